@@ -1,0 +1,37 @@
+"""Tempered fractional diffusion by the local discontinuous Galerkin method.
+
+The names in `__all__` are the public API. They are imported on first use, so that importing the package starts
+no MPI, and reading a result needs only h5py and NumPy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from .api import Level, levels, solve
+    from .mittag_leffler import ml
+    from .post.result import Result, load
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Level", "Result", "RunError", "levels", "load", "ml", "solve"]
+
+_HOMES = {
+    "Level": "api",
+    "levels": "api",
+    "solve": "api",
+    "ml": "mittag_leffler",
+    "Result": "post.result",
+    "load": "post.result",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,88 @@
+"""Solving from Python. Options are the command's, as keywords without the `-tldg_` prefix."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from .config.reader import Entry, merge
+from .config.resolve import resolve
+from .config.table import PREFIX
+from .problem import Array, Settings
+
+if TYPE_CHECKING:
+    from .post.result import Result
+
+OptionsFiles = str | os.PathLike[str] | list[str | os.PathLike[str]] | None
+
+
+@dataclass(frozen=True)
+class Level:
+    """One time level, on this rank's cells.
+
+    Attributes:
+        step, time: where in the run it lies.
+        coefficients: of the Legendre polynomials, laid out like a snapshot.
+        cells: the slices of the whole grid's cells that this rank holds.
+    """
+
+    step: int
+    time: float
+    coefficients: Array
+    cells: tuple[slice, ...]
+
+
+def _prepare(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: dict[str, Any]) -> tuple[Settings, Any]:
+    from .parallel import MPI, together
+    from .startup import check_launcher
+
+    check_launcher(MPI.COMM_WORLD.size)
+    comm = MPI.COMM_WORLD if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+    entries = [Entry("options_file", os.fspath(f)) for f in (files if isinstance(files, list) else [files]) if f]
+    entries += [Entry(PREFIX + name.removesuffix("_"), value) for name, value in options.items() if value is not None]
+    entries += [Entry(name.lstrip("-").lower(), "" if value is None else value) for name, value in petsc.items()]
+    with together(comm):
+        merged = merge(entries)
+        if options.get("output") is None:  # a file is written only on this call's own request
+            merged.pop(PREFIX + "output", None)
+        return resolve(merged, default_output=False), comm
+
+
+def solve(
+    *, comm: Any = None, options_file: OptionsFiles = None, petsc: Mapping[str, Any] | None = None, **options: Any
+) -> "Result":
+    """Solve one problem, collectively over `comm` (by default, all ranks), and return its result.
+
+    `options` are those of `tldg run -help`; write `lambda_` for lambda. A field or expression may also be a number,
+    a function of NumPy arrays with parameters named among x, y, z and t, or (for a field) an array of cell values.
+    `petsc` holds PETSc's own options, such as {"pc_type": "lu"}. No file is written unless `output` is given.
+    Raises InputError for bad input, and RunError if the run fails.
+    """
+    settings, comm = _prepare(comm, options_file, petsc or {}, options)
+    from .job import Job, managed
+
+    with managed(comm) as cleanup:
+        job = Job(settings, comm, cleanup)
+        for _ in job.levels():
+            pass
+        return job.store.result()
+
+
+def levels(
+    *, comm: Any = None, options_file: OptionsFiles = None, petsc: Mapping[str, Any] | None = None, **options: Any
+) -> Iterator[Level]:
+    """Like `solve`, but yield every level as it is computed, from step 0. To stop early, all ranks must."""
+    settings, comm = _prepare(comm, options_file, petsc or {}, options)
+    return _levels(settings, comm)
+
+
+def _levels(settings: Settings, comm: Any) -> Iterator[Level]:
+    from .job import Job, managed
+
+    with managed(comm) as cleanup:
+        job = Job(settings, comm, cleanup)
+        grid = job.simulation.grid
+        with closing(job.levels(lockstep=True)) as steps:
+            for n, u in steps:
+                yield Level(n, float(settings.stepping.time(n)), grid.legendre(u), grid.partition.box(comm.rank))

@@ -1,0 +1,43 @@
+"""tldg restart RESULT.h5 [OPTIONS...]
+
+Continues a run from its last checkpoint, with the options stored in it, on any number of ranks.
+-tldg_final_time or -tldg_steps extends it at the same dt. Solver and output options may change; the problem may not.
+"""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..errors import InputError
+from . import is_first, launch
+from .run import execute, listen_for_stop
+
+
+def main(arguments: Sequence[str]) -> None:
+    if launch.wants_help(arguments):
+        if is_first():
+            print(f"usage: {__doc__}", end="")
+        return
+    if arguments[0].startswith("-"):
+        raise InputError("name the result first, as in `tldg restart tldg.h5 -tldg_final_time 2`.")
+    began, stop, path = time.monotonic(), listen_for_stop(), Path(arguments[0]).resolve()
+    changes = launch.read_options(arguments[1:])
+    from ..config.continuation import continued
+    from ..post.result import load
+
+    settings = launch.read_once(lambda: continued(load(arguments[0]), changes))
+    launch.start(settings.petsc, settings.output.quiet)
+    from ..job import Job, claim_output, managed
+    from ..parallel import notice, on_root
+    from ..storage.result_file import Previous
+
+    comm = launch.world()
+    with managed(comm) as cleanup:
+        claim_output(comm, path, True, cleanup)
+        previous = on_root(comm, lambda: Previous.read(path))
+        if previous.finished and max(previous.snapshots) >= settings.stepping.steps:
+            notice(comm, f"{path} is finished. To extend it, give a later -tldg_final_time.")
+            return
+        job = Job(settings, comm, cleanup, previous)
+        notice(comm, f"Restarting from step {job.first_step}" + " (there is no checkpoint)" * (job.first_step == 0))
+        execute(job, began, stop)

@@ -1,0 +1,56 @@
+"""tldg run OPTIONS..."""
+
+import signal
+import time
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+from ..config.resolve import resolve
+from . import is_first, launch
+
+if TYPE_CHECKING:
+    from ..job import Job
+
+
+def main(arguments: Sequence[str]) -> None:
+    if launch.wants_help(arguments):
+        from ..config.reference import help_text
+
+        if is_first():
+            print(help_text())
+        return
+    began, stop = time.monotonic(), listen_for_stop()
+    entries = launch.read_options(arguments)
+    settings = launch.read_once(lambda: resolve(entries))
+    launch.start(settings.petsc, settings.output.quiet)
+    from ..job import Job, managed
+
+    with managed(launch.world()) as cleanup:
+        execute(Job(settings, launch.world(), cleanup), began, stop)
+
+
+def listen_for_stop() -> Callable[[], bool]:
+    """Turn SIGUSR1, SIGTERM and Ctrl-C into a request to stop. A second Ctrl-C does not wait."""
+    received: list[int] = []
+
+    def note(number: int, frame: object) -> None:
+        received.append(number)
+        if number == signal.SIGINT:
+            signal.signal(number, signal.SIG_DFL)
+
+    for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, note)
+    return lambda: bool(received)
+
+
+def execute(job: "Job", began: float, stop: Callable[[], bool]) -> None:
+    from .report import Progress, closing_summary, opening_summary
+
+    job.began = began
+    opening_summary(job)
+    ready = time.monotonic()
+    with Progress(job) as progress:
+        for _ in job.levels(stop, progress):
+            pass
+    closing_summary(job, ready - began, time.monotonic() - ready)
+    launch.warn_of_unused(job.settings.petsc)

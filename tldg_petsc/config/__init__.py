@@ -1,0 +1,1 @@
+"""From options, however they were written, to a checked `Settings`. No MPI, no PETSc."""

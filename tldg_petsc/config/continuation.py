@@ -1,0 +1,88 @@
+"""The settings of a restart: the stored options, with the changes that a restart allows."""
+
+import math
+from dataclasses import replace
+
+from ..errors import InputError
+from ..post.result import Result
+from ..problem import Settings
+from .fields import CellArray
+from .reader import Entries, Entry
+from .resolve import resolve
+from .table import OPTIONS, PREFIX
+from .values import Values
+
+_SOLVER_CHOICE = ("pc_", "ksp_type", "mg_", "sub_", "mat_mumps_")
+
+
+def continued(result: Result, changes: Entries) -> Settings:
+    stored = _stored(result)
+    before = resolve(stored)
+    changes = {name: entry for name, entry in changes.items() if name not in ("tldg_output", "tldg_overwrite")}
+    for name in [name for name in changes if name.startswith(PREFIX)]:
+        if OPTIONS[name.removeprefix(PREFIX)].restart == "fixed":
+            _require_unchanged(changes.pop(name), stored, result, before)
+    if changes.keys() & {"pc_type", "tldg_solver"}:  # the old solver's settings would fight the new one's
+        stored = {name: entry for name, entry in stored.items() if not name.startswith(_SOLVER_CHOICE)}
+
+    steps, notes = _length(changes, before)
+    clock = {"tldg_steps": steps, "tldg_final_time": steps * before.stepping.dt}
+    asked = Values(changes).get("final_time") or before.stepping.final_time
+    if math.isclose(asked, clock["tldg_final_time"], rel_tol=1e-9):
+        clock["tldg_final_time"] = asked
+    settings = resolve(stored | changes | {name: Entry(name, value) for name, value in clock.items()})
+    return replace(settings, warnings=(*settings.warnings, *notes))
+
+
+def _stored(result: Result) -> Entries:
+    cells, entries = tuple(len(edges) - 1 for edges in result.edges), {}
+    with result._source() as file:
+        fields = list(file.get("fields", ()))
+    for name, value in result.options.items():
+        short = name.removeprefix(PREFIX)
+        if short in fields:
+            array = CellArray((result.path, f"fields/{short}"), f"-{name}", cells)
+            entries[name] = Entry(name, array, value)
+        elif not (name.startswith(PREFIX) and OPTIONS[short].restart == "fresh"):
+            entries[name] = Entry(name, value)
+    return entries | {"tldg_output": Entry("tldg_output", result.path)}
+
+
+def _require_unchanged(entry: Entry, stored: Entries, result: Result, before: Settings) -> None:
+    """Repeating an option is harmless, so that a job script can pass the same options file again."""
+    old = result.options.get(entry.name)
+    if entry.value == old:
+        return
+    if entry.name == "tldg_dt":
+        dt = Values({entry.name: entry}).get("dt")
+        same = math.isclose(dt, before.stepping.dt, rel_tol=1e-9)
+    else:
+        same = resolve(stored | {entry.name: entry}).text.replace(" ", "") == before.text.replace(" ", "")
+    if not same:
+        was = f"it was {old}" if old else "it was not set"
+        raise InputError(f"{entry.label}: a restart cannot change this ({was}). Leave it out, or start a new run.")
+
+
+def _length(changes: Entries, before: Settings) -> tuple[int, list[str]]:
+    values, stepping, notes = Values(changes), before.stepping, []
+    end, steps = values.get("final_time"), values.get("steps")
+    name = "steps" if end is None else "final_time"
+    if end is not None and steps is not None and not math.isclose(end, steps * stepping.dt, rel_tol=1e-9):
+        lead = changes["tldg_final_time"].layer - changes["tldg_steps"].layer
+        if lead == 0:
+            raise values.error("steps", "a restart keeps dt. Give only one of -tldg_final_time and -tldg_steps.")
+        name = "final_time" if lead > 0 else "steps"
+    if name == "final_time":
+        steps = math.ceil(min(end / stepping.dt, 1e18) * (1 - 1e-10))
+        if not math.isclose(end, steps * stepping.dt, rel_tol=1e-9):
+            notes.append(f"a restart keeps dt = {stepping.dt:g}, so the run ends at t = {steps * stepping.dt:.9g}.")
+    steps = steps or stepping.steps
+    if steps < stepping.steps:
+        raise values.error(name, f"a restart cannot shorten a run. Go to t = {stepping.final_time:g} or later.")
+    if steps > stepping.horizon and stepping.history == "compressed" and before.problem.alpha < 1:
+        raise values.error(
+            name,
+            f"the history was compressed for times up to {stepping.horizon * stepping.dt:g}. "
+            f"Stop there, or start a new run with -tldg_max_final_time {steps * stepping.dt:g} or more.",
+        )
+    return steps, notes

@@ -1,0 +1,138 @@
+"""Expressions as data: parsed into a tree of whitelisted operations on floats, and never executed."""
+
+import ast
+import difflib
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..problem import Array, Function
+from .separation import separate
+from .tree import COMPARISONS, FUNCTIONS, Node, evaluate, make, variables_of
+
+MAX_LENGTH, MAX_DEPTH = 4000, 150
+
+_OPERATORS: dict[type, str] = {
+    ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "pow", ast.Mod: "mod",
+    ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=",
+    ast.And: "and", ast.Or: "or",
+}  # fmt: skip
+_SYNONYMS = {"ln": "log", "minimum": "min", "maximum": "max", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
+
+
+class Expression(Function):
+    def __init__(self, tree: Node, label: str) -> None:
+        self.tree, self.label = tree, label
+        self.variables = variables_of(tree)
+        self.is_zero = tree == 0.0
+
+    def __call__(self, **coordinates: Any) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(evaluate(self.tree, coordinates), dtype=float)
+
+    def products(self) -> list[list[Function]]:
+        return [[Expression(factor, self.label) for factor in term] for term in separate(self.tree)]
+
+    def conditions(self) -> list[Function]:
+        found = dict.fromkeys(_conditions(self.tree))
+        return [Expression(tree, self.label) for tree in found if variables_of(tree) == {"t"}]
+
+
+def _conditions(tree: Node) -> Iterator[Node]:
+    """The piecewise-constant quantities behind each jump or kink, innermost first."""
+    if not isinstance(tree, tuple):
+        return
+    name, *arguments = tree
+    for argument in arguments:
+        yield from _conditions(argument)
+    if name in COMPARISONS or name in ("sign", "floor", "ceil", "heaviside"):
+        yield tree
+    elif name in ("abs", "min", "max"):
+        yield ("<", *arguments, 0.0)[:3]
+    elif name == "mod":
+        yield ("floor", ("/", *arguments))
+
+
+def parse(text: str, label: str, variables: str = "", constants: Mapping[str, float] | None = None) -> Expression:
+    """Parse `text`, in which each letter of `variables` and each of the `constants` may appear."""
+    known: dict[str, Node] = {"pi": np.pi, "e": np.e, **(constants or {}), **{name: name for name in variables}}
+    try:
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"it is over {MAX_LENGTH} characters long. Shorten it, or give the values in a file")
+        source = re.sub(r"\blambda\b", "lambda_", " ".join(text.lower().split())).replace("^", "**")
+        # As `and` and `or`, these bind more loosely than comparisons, which is what people mean.
+        source = re.sub(r"\|\|?", " or ", re.sub("&&?", " and ", source))
+        if "#" in source:
+            raise SyntaxError
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            syntax = ast.parse(source.strip(), mode="eval").body
+        return Expression(_convert(syntax, known, 0), label)
+    except InputError as error:
+        reason = str(error)
+    except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError):
+        reason = "it is malformed. Check the brackets, and write every product with *, as in 2*sin(pi*x)"
+    shown = text if len(text) <= 70 else text[:67] + "..."
+    raise InputError(f"{label}: cannot use '{shown}': {reason}.")
+
+
+def _convert(syntax: ast.expr, known: Mapping[str, Node], depth: int) -> Node:
+    if depth > MAX_DEPTH:
+        raise InputError(f"it nests more than {MAX_DEPTH} operations. Simplify it")
+
+    def inner(child: ast.expr) -> Node:
+        return _convert(child, known, depth + 1)
+
+    match syntax:
+        case ast.Constant(value=int() | float() as value):
+            return float(value)
+        case ast.Name(id=name):
+            name = name.removesuffix("_")
+            if name not in known:
+                raise InputError(f"there is no '{name}' here. The names you can use are {', '.join(sorted(known))}")
+            return known[name]
+        case ast.UnaryOp(op=ast.UAdd()):
+            return inner(syntax.operand)
+        case ast.UnaryOp(op=ast.USub()):
+            return make("*", -1.0, inner(syntax.operand))
+        case ast.UnaryOp():
+            return make("==", inner(syntax.operand), 0.0)
+        case ast.BinOp(op=op) if type(op) in _OPERATORS:
+            return make(_OPERATORS[type(op)], inner(syntax.left), inner(syntax.right))
+        case ast.BoolOp(op=op) if depth + len(syntax.values) <= MAX_DEPTH:
+            parts = [_convert(value, known, depth + len(syntax.values)) for value in syntax.values]
+            return reduce(lambda a, b: make(_OPERATORS[type(op)], a, b), parts)
+        case ast.Compare(ops=ops) if len(ops) <= 2 and all(type(op) in _OPERATORS for op in ops):
+            sides = [inner(syntax.left), *map(inner, syntax.comparators)]
+            if len(ops) == 2 and any(isinstance(part, ast.Compare) for part in ast.walk(syntax.comparators[0])):
+                # The middle is evaluated twice, so nesting there would double the time at each level.
+                raise InputError("it nests comparisons inside a chained one. Write a < b < c as (a < b) & (b < c)")
+            tests = [make(_OPERATORS[type(op)], a, b) for op, a, b in zip(ops, sides, sides[1:])]
+            return reduce(lambda a, b: make("and", a, b), tests)
+        case ast.Call(func=ast.Name(id=name), keywords=[]):
+            return _call(_SYNONYMS.get(name, name), [inner(argument) for argument in syntax.args])
+        case ast.Tuple():
+            raise InputError("it has a comma outside a function. For a decimal comma, write a point")
+    raise InputError("only numbers, arithmetic, comparisons and the functions listed by -help are allowed")
+
+
+def _call(name: str, arguments: list[Node]) -> Node:
+    if name not in FUNCTIONS:
+        nearest = difflib.get_close_matches(name, FUNCTIONS, 1)
+        raise InputError(f"there is no function '{name}'. " + (f"Try {nearest[0]}" if nearest else "-help lists them"))
+    if name == "ml" and len(arguments) == 2:
+        arguments.insert(1, 1.0)
+    count = FUNCTIONS[name][0]
+    if len(arguments) != count:
+        wanted = "2 or 3" if name == "ml" else count
+        raise InputError(f"{name} takes {wanted} argument(s), not {len(arguments)}. Decimals take a point, not a comma")
+    if name == "ml":
+        if not all(isinstance(parameter, float) for parameter in arguments[:2]):
+            raise InputError("the parameters a and b of ml must be constants")
+        make("ml", *arguments[:2], 0.0)  # reports parameters out of range now, not during the run
+    return make(name, *arguments)

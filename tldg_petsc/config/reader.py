@@ -1,0 +1,192 @@
+"""Gathering options from the command line, PETSC_OPTIONS and files, as people really write them.
+
+PETSc's own reader stops at a byte-order mark or an unquoted expression, and lets a file override the command line.
+"""
+
+import codecs
+import difflib
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from .table import OPTIONS, PREFIX
+
+
+@dataclass(frozen=True)
+class Entry:
+    name: str  # lower case, without the dash
+    value: Any  # text, unless it came from Python
+    where: str = ""
+    folder: Path = Path()  # of the file it stands in
+    layer: int = 0  # higher layers override lower ones
+
+    @property
+    def label(self) -> str:
+        return f"-{self.name} ({self.where})" if self.where else f"-{self.name}"
+
+
+Entries = dict[str, Entry]
+
+_INCLUDES = ("options_file", "options_file_yaml")
+_NAME = re.compile(r"--?([A-Za-z][\w-]*)(?:[=:](.*))?")
+_WORD = re.compile(r"""(?:"[^"]*"|'[^']*'|[^\s#])+|#.*""")
+_TYPOGRAPHY = str.maketrans(
+    {**dict.fromkeys("\u2010\u2011\u2013\u2014\u2212", "-"), **dict.fromkeys("\u201c\u201d", '"'),
+     **dict.fromkeys("\u2018\u2019", "'"), **dict.fromkeys("\ufeff\u200b\x1a")}
+)  # fmt: skip
+
+
+def gather(arguments: Sequence[str], environment: str = "") -> Entries:
+    """All options, later layers winning: PETSC_OPTIONS, each file in turn, then the command line."""
+    words = [w.translate(_TYPOGRAPHY) if _NAME.fullmatch(w.translate(_TYPOGRAPHY)) else w for w in arguments]
+    return merge(list(_from_words(_split(environment), "PETSC_OPTIONS")), list(_from_words(words, "")))
+
+
+def merge(*groups: Sequence[Entry]) -> Entries:
+    """Combine groups of entries, each overriding the files that it includes and the groups before it."""
+    merged: Entries = {}
+    for number, layer in enumerate((layer for group in groups for layer in _layers(group, ())), 1):
+        for entry in layer:
+            _check_name(entry)
+            merged[entry.name] = replace(entry, layer=number)
+    return merged
+
+
+def from_text(text: str, name: str, folder: Path = Path()) -> list[Entry]:
+    """The entries of an options file in PETSc's plain format."""
+    entries: list[Entry] = []
+    prefixes: list[str] = []
+    pending = ""
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+        line = pending + line.translate(_TYPOGRAPHY).strip()
+        if line.startswith(("#", "!", "%", "//", ";")):
+            continue
+        words = _split(line)
+        pending = line.removesuffix("\\") + " " if words and line.endswith(words[-1]) and line[-1] == "\\" else ""
+        for entry in () if pending else _from_words(words, f"{name}, line {number}"):
+            if entry.name == "prefix_push":
+                prefixes.append(entry.value.lower())
+            elif entry.name == "prefix_pop":
+                del prefixes[-1:]
+            else:
+                entries.append(replace(entry, name="".join(prefixes) + entry.name, folder=folder))
+    return entries + list(_from_words(_split(pending), name))
+
+
+def _layers(entries: Sequence[Entry], open_files: tuple[Path, ...]) -> Iterator[list[Entry]]:
+    for entry in entries:
+        if entry.name in _INCLUDES:
+            path = Path(entry.value).expanduser()
+            if not path.exists() and (entry.folder / path).exists():
+                path = entry.folder / path
+            if path.resolve() in open_files:
+                raise InputError(f"{entry.label}: {path} includes itself. Remove that line.")
+            yield from _layers(_from_file(path, entry), (*open_files, path.resolve()))
+    yield [entry for entry in entries if entry.name not in _INCLUDES]
+
+
+def _from_file(path: Path, entry: Entry) -> list[Entry]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(2**24)
+    except OSError as error:
+        raise InputError(f"{entry.label}: cannot read '{entry.value}': {error.strerror}. Check the path.") from error
+    text = _decode(data)
+    if "\0" in text or len(data) == 2**24:
+        raise InputError(f"{entry.label}: {path} is not an options file. Save the options as plain text.")
+    if entry.name.endswith("yaml") or path.suffix.lower() in (".yaml", ".yml") or text.startswith(("%YAML", "---")):
+        return _from_yaml(text, path)
+    return from_text(text, str(path), path.parent)
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32", "replace")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", "replace")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+
+
+def _from_yaml(text: str, path: Path) -> list[Entry]:
+    import yaml
+
+    def flatten(node: Any, names: tuple[str, ...], line: int) -> Iterator[Entry]:
+        where = f"{path}, line {line + 1}"
+        items = node.value if isinstance(node, yaml.SequenceNode) else [node]
+        if isinstance(node, yaml.MappingNode) and len(names) < 8:
+            for key, value in node.value:
+                name = str(key.value).lower().lstrip("-").rstrip("_")
+                yield from flatten(value, names if name == "<<" else (*names, name), key.start_mark.line)
+        elif names and all(isinstance(item, yaml.ScalarNode) for item in items):
+            value = ",".join("" if item.tag.endswith(":null") else item.value.strip() for item in items)
+            yield Entry("_".join(names), value, where, path.parent)
+        else:
+            raise InputError(f"{where}: expected `name: value`, such as `tldg_alpha: 0.5`, with flat lists only.")
+
+    try:
+        documents = yaml.compose_all(text.translate(_TYPOGRAPHY).expandtabs(), yaml.SafeLoader)
+        return [entry for node in documents for entry in flatten(node, (), node.start_mark.line)]
+    except (yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f"{path}, line {mark.line + 1}" if mark else path
+        problem = getattr(error, "problem", "it does not parse")
+        raise InputError(f"{where}: not valid YAML: {problem}. Put expressions in quotes.") from error
+
+
+def _split(line: str) -> list[str]:
+    return [word for word in _WORD.findall(line) if not word.startswith("#")]
+
+
+def _from_words(words: Sequence[str], where: str) -> Iterator[Entry]:
+    found: list[list[str]] = []
+    for position, word in enumerate(words):
+        match = _NAME.fullmatch(word)
+        if match and not (found and _continues(found[-1], match[1].lower(), words[position + 1 :])):
+            found.append([match[1].lower(), *([match[2]] if match[2] else [])])
+        elif not found:
+            raise InputError(
+                f"{where or 'command line'}: '{word[:40]}' is not an option. "
+                "Options start with a dash, as in -tldg_alpha 0.5 or -options_file FILE; comments start with #."
+            )
+        elif word != "=" or len(found[-1]) > 1:
+            found[-1].append(word)
+    for name, *values in found:
+        value = " ".join(values).strip()
+        quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "\"'"
+        yield Entry(name, value[1:-1] if quoted else value, where)
+
+
+def _continues(current: list[str], name: str, following: Sequence[str]) -> bool:
+    """Whether a word such as `-x` or `-pi` belongs to the value being read."""
+    option = OPTIONS.get(current[0].removeprefix(PREFIX))
+    if option is None or option.kind in ("flag", "choice", "path"):
+        return False
+    if len(current) > 1 and following and re.match(r"[\w.]", following[0]):
+        return False  # a value follows, so it is an option that lacks its prefix
+    return re.fullmatch(r"(-?(x|y|z|t|s|e|pi|alpha|lambda|beta|inf|nan|\d+))+", name) is not None
+
+
+def _check_name(entry: Entry) -> None:
+    """Refuse what looks meant for this program but is none of its options. The rest is PETSc's."""
+    name = entry.name.replace("-", "_")
+    stem = name.removeprefix(PREFIX)
+    if entry.name.startswith(PREFIX) and entry.name.removeprefix(PREFIX) in OPTIONS:
+        return
+    if name.startswith(PREFIX[:-1]) or stem in OPTIONS:
+        nearest = difflib.get_close_matches(stem, OPTIONS, 1, 0.0)
+    else:
+        head, _, tail = name.partition("_")
+        misspelt = tail in OPTIONS and difflib.get_close_matches(head, [PREFIX[:-1]], 1, 0.7)
+        nearest = [tail] if misspelt else difflib.get_close_matches(name, OPTIONS, 1, 0.9)
+        if name.startswith("option") and difflib.get_close_matches(name, _INCLUDES, 1, 0.9):
+            raise InputError(f"{entry.label}: there is no such option. Did you mean -options_file?")
+    if nearest:
+        raise InputError(f"{entry.label}: there is no such option. Did you mean -{PREFIX}{nearest[0]}?")

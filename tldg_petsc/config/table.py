@@ -1,0 +1,113 @@
+"""The option table. It drives parsing, `-help`, the reference page and the options stored in a result."""
+
+from dataclasses import dataclass
+
+from ..problem import AXES
+
+PREFIX = "tldg_"
+FACES = tuple(f"{axis}{end}" for axis in AXES for end in ("min", "max"))
+BOUNDARIES = ("periodic", "dirichlet", "neumann", "robin", "flux")
+
+EQUATION = """\
+Solves, on a box in 1, 2 or 3 dimensions, the time-tempered fractional diffusion equation
+
+    D_t^(alpha,lambda) u = L u + f,      L u = div(kappa grad u) - div(b u) - c u.
+
+With hats for Laplace transforms in time and G(s) = (s + lambda)^alpha - lambda^alpha, the models are
+
+    tempered           (s + lambda)^alpha u^ - (s + lambda)^(alpha-1) u0 = L u^ + f^
+    conservative       G(s) (u^ - u0/s) = L u^ + f^
+    mobile_immobile    (s + beta G(s)) u^ - u0 = L u^ + f^"""
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    kind: str  # number, integer, numbers, integers, choice, flag, path, expression or field
+    help: str
+    default: str | None = None
+    absent: str = "none"  # what holds when there is no default
+    interval: str = ""  # such as "(0, 1]"
+    choices: tuple[str, ...] = ()
+    variants: tuple[str, ...] = ("",)  # what stands for {} in the name
+    restart: str = "fixed"  # fixed, free (stored, may change) or fresh (not carried over)
+
+    @property
+    def names(self) -> list[str]:
+        return [self.name.format(variant) for variant in self.variants]
+
+
+POSITIVE, NON_NEGATIVE = "(0, inf)", "[0, inf)"
+# fmt: off
+SECTIONS = {
+    "Equation": (
+        Option("model", "choice", "how the past acts", "tempered",
+               choices=("tempered", "conservative", "mobile_immobile")),
+        Option("alpha", "number", "fractional order", absent="required", interval="(0, 1]"),
+        Option("lambda", "number", "tempering rate", "0", interval=NON_NEGATIVE),
+        Option("beta", "number", "capacity of the immobile zone", absent="required by mobile_immobile",
+               interval=NON_NEGATIVE),
+        Option("kappa", "field", "diffusivity, > 0", "1"),
+        Option("kappa_{}", "field", "diffusivity along one axis", absent="-tldg_kappa", variants=AXES),
+        Option("velocity_{}", "field", "velocity b along one axis", "0", variants=AXES),
+        Option("reaction", "field", "first-order loss rate c", "0"),
+        Option("initial", "field", "initial state u0", "0"),
+        Option("initial_point", "numbers", "x[,y[,z]]: adds a unit mass there to u0"),
+        Option("source", "expression", "source f; may use t", "0"),
+        Option("exact", "expression", "exact solution, to report the error; may use t", restart="free"),
+    ),
+    "Space": (
+        Option("domain", "numbers", "x0,x1[,y0,y1[,z0,z1]]", absent="unit box"),
+        Option("cells", "integers", "nx[,ny[,nz]]; sets the dimension", absent="required", interval="[1, inf)"),
+        Option("grid_{}", "expression", "grades the cells: increasing in s, from [0, 1] onto [0, 1]", "s",
+               variants=AXES),
+        Option("degree", "integer", "polynomial degree k", "2", interval="[0, 30]"),
+    ),
+    "Boundaries": (
+        Option("bc", "choice", "condition on every face", "periodic", choices=BOUNDARIES),
+        Option("bc_value", "expression", "its value g; may use t", "0"),
+        Option("bc_robin", "number", "its coefficient r", absent="required by robin", interval=NON_NEGATIVE),
+        Option("bc_{}", "choice", "condition on one face", absent="-tldg_bc", choices=BOUNDARIES, variants=FACES),
+        Option("bc_{}_value", "expression", "g on one face", absent="-tldg_bc_value", variants=FACES),
+        Option("bc_{}_robin", "number", "r on one face", absent="-tldg_bc_robin", interval=NON_NEGATIVE,
+               variants=FACES),
+    ),
+    "Time": (
+        Option("final_time", "number", "end of the run", absent="give two of these three", interval=POSITIVE,
+               restart="free"),
+        Option("steps", "integer", "number of steps", absent="give two of these three", interval="[1, 1e9]",
+               restart="free"),
+        Option("dt", "number", "step; shrinks to divide the final time", absent="give two of these three",
+               interval=POSITIVE),
+        Option("order", "integer", "order q in time", "3", interval="[1, 5]"),
+        Option("start", "choice", "plain is the paper's scheme, first order on most solutions", "corrected",
+               choices=("corrected", "plain")),
+        Option("history", "choice", "full is the paper's exact sum", "compressed", choices=("compressed", "full")),
+        Option("history_tol", "number", "relative accuracy of the compression", "1e-10", interval="(0, 0.1]"),
+        Option("history_memory", "number", "MB per rank for the full history; older levels stay in HDF5",
+               absent="half the free memory", interval=POSITIVE, restart="free"),
+        Option("max_final_time", "number", "how far a restart may extend a compressed history",
+               absent="10 times the final time", interval=POSITIVE),
+    ),
+    "Solver": (
+        Option("solver", "choice", "preconditioner; -pc_type overrides it", "auto",
+               choices=("auto", "diagonalisation", "multigrid", "direct"), restart="free"),
+    ),
+    "Output": (
+        Option("output", "path", "result file", "tldg.h5", restart="fresh"),
+        Option("overwrite", "flag", "replace an existing result", "false", restart="fresh"),
+        Option("snapshots", "integer", "number of equal intervals between snapshots",
+               absent="10, unless times are given", interval="[0, 1e9]", restart="free"),
+        Option("snapshot_times", "numbers", "times of snapshots; each goes to the nearest step",
+               interval=NON_NEGATIVE, restart="free"),
+        Option("gradient", "flag", "store the LDG gradient p with each snapshot", "false"),
+        Option("probes", "numbers", "points to record at every step: coordinates, one point after another"),
+        Option("checkpoint_every", "integer", "steps between checkpoints; 0 turns all checkpoints off",
+               absent="by wall time", interval=NON_NEGATIVE, restart="free"),
+        Option("max_wall_time", "number", "seconds; then checkpoint and stop", interval=NON_NEGATIVE,
+               restart="fresh"),
+        Option("quiet", "flag", "print warnings and errors only", "false", restart="fresh"),
+    ),
+}
+# fmt: on
+OPTIONS = {name: option for section in SECTIONS.values() for option in section for name in option.names}

@@ -1,0 +1,73 @@
+"""Expression trees and their operations. A node is a float, a variable's name, or (operation, *arguments)."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..mittag_leffler import ml
+
+Node = float | str | tuple[Any, ...]
+
+
+def _special(name: str) -> Callable[[Any], Any]:
+    def function(x: Any) -> Any:
+        import scipy.special  # slow to import, and most runs never need it
+
+        return getattr(scipy.special, name)(x)
+
+    return function
+
+
+def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *arguments: test(*arguments) * 1.0
+
+
+_PLAIN = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "expm1", "log", "log2", "log10", "log1p", "sqrt")
+FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+    **{name: (1, getattr(np, name)) for name in (*_PLAIN, "abs", "sign", "floor", "ceil")},
+    **{f"a{name}": (1, getattr(np, f"arc{name}")) for name in _PLAIN[:6]},
+    **{name: (1, _special(name)) for name in ("erf", "erfc", "erfcx", "gamma")},
+    "heaviside": (1, lambda x: np.heaviside(x, 0.5)),
+    "atan2": (2, np.arctan2),
+    "hypot": (2, np.hypot),
+    "min": (2, np.minimum),
+    "max": (2, np.maximum),
+    "mod": (2, np.mod),
+    "pow": (2, np.power),
+    "where": (3, np.where),
+    "ml": (3, ml),
+}
+COMPARISONS = {
+    "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal, "==": np.equal, "!=": np.not_equal,
+}  # fmt: skip
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "and": _truth(np.logical_and),
+    "or": _truth(np.logical_or),
+    **{name: _truth(test) for name, test in COMPARISONS.items()},
+    **{name: function for name, (_, function) in FUNCTIONS.items()},
+}
+
+
+def make(operation: str, *arguments: Node) -> Node:
+    """A node, folded to a float if it is constant."""
+    if all(isinstance(argument, float) for argument in arguments):
+        with np.errstate(all="ignore"):
+            return float(_OPERATIONS[operation](*arguments))
+    return (operation, *arguments)
+
+
+def evaluate(tree: Node, coordinates: Mapping[str, Any]) -> Any:
+    if isinstance(tree, tuple):
+        return _OPERATIONS[tree[0]](*[evaluate(argument, coordinates) for argument in tree[1:]])
+    return coordinates[tree] if isinstance(tree, str) else tree
+
+
+def variables_of(tree: Node) -> frozenset[str]:
+    if isinstance(tree, tuple):
+        return frozenset().union(*map(variables_of, tree[1:]))
+    return frozenset([tree] if isinstance(tree, str) else [])

@@ -1,0 +1,160 @@
+"""Typed, checked values of options, and the record of what each resolved to."""
+
+import difflib
+import math
+import os
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..problem import CellValues, Field, Function
+from .expression import parse
+from .fields import FILE_FIELD, CellArray, PythonFunction
+from .reader import Entries, Entry
+from .table import OPTIONS, PREFIX
+
+FROM_PYTHON = "<python>"
+_FLAGS = {**dict.fromkeys(("", "1", "true", "yes", "on"), True), **dict.fromkeys(("0", "false", "no", "off"), False)}
+
+
+def as_text(value: Any) -> str:
+    """A value as an options file would hold it."""
+    if isinstance(value, str | os.PathLike):
+        return str(value).strip()
+    if isinstance(value, bool | np.bool_):
+        return str(value).lower()
+    if isinstance(value, float | np.floating):
+        return repr(float(value)).removesuffix(".0")
+    if isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim):
+        return ",".join(map(as_text, value))
+    return str(value)
+
+
+class Values:
+    """Reads options by their short names."""
+
+    def __init__(self, entries: Entries) -> None:
+        self.given = {name.removeprefix(PREFIX): entry for name, entry in entries.items() if name.startswith(PREFIX)}
+        self.petsc = {name: as_text(entry.value) for name, entry in entries.items() if not name.startswith(PREFIX)}
+        self.resolved: dict[str, str] = {}
+        self.cell_fields: dict[str, CellValues] = {}
+        self.warnings: list[str] = []
+
+    def label(self, name: str) -> str:
+        return self.given[name].label if name in self.given else f"-{PREFIX}{name}"
+
+    def error(self, name: str, message: str) -> InputError:
+        return InputError(f"{self.label(name)}: {message}")
+
+    def specific(self, name: str, general: str) -> str:
+        return name if name in self.given else general
+
+    def record(self, name: str, value: Any) -> None:
+        self.resolved[name] = as_text(value)
+
+    def _entry(self, name: str) -> Entry | None:
+        default = OPTIONS[name].default
+        entry = self.given.get(name) or (None if default is None else Entry(PREFIX + name, default))
+        if entry and OPTIONS[name].kind != "flag" and isinstance(entry.value, str) and not entry.value.strip():
+            raise self.error(name, f"its value is missing ({OPTIONS[name].help}). Write one after it.")
+        return entry
+
+    def require(self, name: str, example: str) -> Any:
+        if name not in self.given:
+            raise InputError(f"-{PREFIX}{name} is required ({OPTIONS[name].help}). Add -{PREFIX}{name} {example}, say.")
+        return self.get(name)
+
+    def get(self, name: str) -> Any:
+        """The value of an option that is no function; None if it has neither value nor default."""
+        option, entry = OPTIONS[name], self._entry(name)
+        if entry is None:
+            return None
+        text = as_text(entry.value)
+        value: Any = text
+        if option.kind in ("flag", "choice"):
+            choices: Mapping[str, Any] = _FLAGS if option.kind == "flag" else {c: c for c in option.choices}
+            value = choices.get(text.lower().replace("-", "_"))
+            if value is None:
+                allowed = option.choices or ("true", "false")
+                hint = "".join(f" Did you mean {c}?" for c in difflib.get_close_matches(text.lower(), allowed, 1))
+                raise self.error(name, f"'{text}' is not one of {', '.join(allowed)}.{hint}")
+        elif option.kind in ("numbers", "integers"):
+            value = tuple(self._number(name, item) for item in self._items(name, text))
+        elif option.kind != "path":
+            value = self._number(name, text)
+        self.record(name, value)
+        return value
+
+    def _items(self, name: str, text: str) -> list[str]:
+        if text[:1] + text[-1:] == "[]" or re.fullmatch(r"\([^()]*\)", text):
+            text = text[1:-1]
+        if re.search(r"\d,\d", text) and re.search(r";|\d\s+-?\d", text):
+            raise self.error(name, f"'{text}' seems to use a decimal comma. Write decimals with a point: 0.5,1.5")
+        plain = re.fullmatch(r"([-+]?[\d.][\d.eE+-]*(\s+|$))+", text)
+        return text.split() if plain else text.strip().removesuffix(",").split(",")
+
+    def _number(self, name: str, text: str) -> float:
+        option = OPTIONS[name]
+        try:
+            value = float(text)
+        except ValueError:
+            try:
+                value = float(parse(text, "")())
+            except InputError:
+                cure = "Write decimals with a point, not a comma." if "," in text else "Write one like 20 or 2.5e-3."
+                raise self.error(name, f"'{text.strip()[:70]}' is not a number. {cure}") from None
+        if not math.isfinite(value):
+            raise self.error(name, f"'{text}' is not finite. Give a finite number.")
+        if option.interval:
+            low, high = map(float, option.interval[1:-1].split(","))
+            if not low <= value <= high or (value == low and option.interval[0] == "("):
+                raise self.error(name, f"{text.strip()} is out of range. Choose a value in {option.interval}.")
+        if not option.kind.startswith("integer"):
+            return value
+        if value != round(value):
+            raise self.error(name, f"{text.strip()} is not a whole number. Give one.")
+        return round(value)
+
+    def function(self, name: str, variables: str, constants: Mapping[str, float]) -> Function:
+        entry = self._entry(name)
+        assert entry is not None
+        if callable(entry.value):
+            self.record(name, FROM_PYTHON)
+            return PythonFunction(entry.value, entry.label, variables)
+        text = " ".join(as_text(entry.value).split())
+        if text == FROM_PYTHON:
+            raise self.error(name, "it was a Python function, which a file cannot hold. Solve again from Python.")
+        if FILE_FIELD.fullmatch(text) or np.ndim(entry.value):
+            raise self.error(name, "this option takes an expression, not an array.")
+        self.record(name, text)
+        return parse(text, entry.label, variables, constants)
+
+    def field(self, name: str, variables: str, constants: Mapping[str, float], cells: tuple[int, ...]) -> Field:
+        entry = self._entry(name)
+        assert entry is not None
+        source = os.fspath(entry.value) if isinstance(entry.value, os.PathLike) else entry.value
+        if isinstance(source, CellValues):
+            self.record(name, entry.where)
+        elif isinstance(source, str) and FILE_FIELD.fullmatch(source):
+            self.record(name, source)
+        elif np.ndim(source):
+            self.record(name, FROM_PYTHON)
+            source = np.asarray(source)
+        else:
+            return self.function(name, variables, constants)
+        if name not in self.cell_fields:
+            stored = isinstance(source, CellValues)
+            self.cell_fields[name] = source if stored else CellArray(source, entry.label, cells, entry.folder)
+        return self.cell_fields[name]
+
+    def text(self) -> str:
+        """Every resolved option as an options file. `overwrite` is left out: reusing it could cost a result."""
+        ours = {PREFIX + name: self.resolved[name] for name in OPTIONS if name in self.resolved and name != "overwrite"}
+        lines = [
+            f'-{name} "{value}"' if re.search(r"[\s#]|^-[A-Za-z]", value) else f"-{name} {value}".rstrip()
+            for name, value in (ours | self.petsc).items()
+        ]
+        return "\n".join(lines) + "\n"

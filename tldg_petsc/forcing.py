@@ -1,0 +1,159 @@
+"""What drives each step: the initial state, the source and the boundary values, with their corrections."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from .errors import InputError
+from .memory import switches
+from .memory.corrections import Sampling, jump_weights
+from .memory.weights import Kernel
+from .parallel import MPI, raise_if_any, together, total, warn
+from .problem import Array, Function, Stepping
+from .space.grid import Grid
+from .space.loads import Load
+
+_BATCH = 512  # steps whose scalar factors are evaluated together
+
+
+class Forcing:
+    """The right-hand side of step n, less the history.
+
+    The corrected start makes the constant function 1 into the samples c_n = 1 + b_n, with b_n = 0 from step q on.
+    The initial state enters as (N * c)_n u0, with N from the model. What is solved for is then v^n = u^n + b_n u0.
+    """
+
+    def __init__(
+        self, grid: Grid, stepping: Stepping, damping: float, initial: Array, entry: Kernel, loads: Sequence[Load]
+    ) -> None:
+        self.grid, self.stepping, self.damping, self.entry = grid, stepping, damping, entry
+        self.excess = jump_weights(stepping.order)[0] if stepping.corrected and stepping.order > 1 else np.zeros(0)
+        self.error: Exception | None = None  # raised by a user's function; reported when the ranks next confer
+
+        steady = [load for load in loads if load.vector is not None and not load.function.variables]
+        loads = [load for load in loads if load.function.variables]
+        if steady:
+            loads.append(Load(steady[0].function, sum(load.vector for load in steady)))
+        terms = [(load, self._sampling(load)) for load in loads]
+        self.separable = [(load.function, sampling) for load, sampling in terms if load.vector is not None]
+        self.general = [(load.add, sampling) for load, sampling in terms if load.add is not None]
+        self.vectors = np.array([initial, *(load.vector for load in loads if load.vector is not None)])
+        self.initial = self.vectors[0]
+        self._work = np.empty(grid.size)
+        self._first, self._factors, self._active = 0, np.zeros((0, 0)), [False]
+        self._warn_if_lasting(loads)
+
+    def _value(self, load: Load, t: float) -> Array:
+        """Something proportional to the load at time t."""
+        with together(self.grid.comm):
+            if load.add is None:
+                return load.function(t=t)
+            load.add(t, 1.0, out := np.zeros(self.grid.size))
+        return out
+
+    def _size(self, load: Load, t: float) -> float:
+        largest = np.nan_to_num(np.abs(self._value(load, t)).max(), nan=np.inf, posinf=np.inf)
+        return float(total(self.grid.comm, largest, MPI.MAX))
+
+    def _sampling(self, load: Load) -> Sampling:
+        stepping, function, dt = self.stepping, load.function, self.stepping.dt
+        if self._size(load, dt) == np.inf:
+            raise InputError(f"{function.label}: it is not finite at t = {dt:g}. Look for a division by zero.")
+        if not stepping.corrected:
+            return Sampling(stepping.order, dt, stepping.steps, self.damping, None, [])
+        with together(self.grid.comm):
+            conditions = function.conditions()
+            if conditions is None:
+                found = switches.of_signal(partial(_signal, self.grid, function), stepping.final_time, stepping.steps)
+            else:
+                tests = [partial(_of_time, condition) for condition in conditions]
+                found = switches.of_conditions(tests, stepping.final_time, stepping.steps)
+        # A switch at zero, as in t > 0, only says from which side to take the first value.
+        start: float | None = found.pop(0)[1] if found and found[0][1] < 1e-20 * dt else 0.0
+        if start or self._size(load, 0.0) == np.inf:
+            near, nearer = self._size(load, 1e-10 * dt), self._size(load, 1e-14 * dt)
+            start = 1e-14 * dt if nearer < np.inf and nearer <= 1.001 * near else None
+        if start is None:
+            warn(
+                self.grid.comm,
+                f"{function.label} is infinite at t = 0, so the start cannot be corrected for it. "
+                "Expect an order in time of 1 or less, whatever -tldg_order is.",
+            )
+        return Sampling(stepping.order, dt, stepping.steps, self.damping, start, found)
+
+    def _warn_if_lasting(self, loads: Sequence[Load]) -> None:
+        rate, dt, end = self.damping, self.stepping.dt, self.stepping.final_time
+        for load in loads if rate * dt > 0.5 else ():
+            sizes = [self._size(load, t) for t in (0.0, dt, end - dt, end)]
+            if any(after > np.exp(-rate * dt / 2) * before for before, after in (sizes[:2], sizes[2:])):
+                warn(
+                    self.grid.comm,
+                    f"{load.function.label} outlasts the tempering, and lambda*dt = {rate * dt:.3g} is over 0.5: the "
+                    f"tempered model is inaccurate there. Use -tldg_dt {0.5 / rate:.3g} or less.",
+                )
+                return
+
+    def _tabulate(self, first: int) -> None:
+        steps = np.arange(first, min(first + _BATCH, self.stepping.steps + 1))
+        times = steps * self.stepping.dt
+        factors = np.empty((len(steps), len(self.vectors)))
+        sums = self.entry.sums(np.arange(first - len(self.excess) - 1, steps[-1]))
+        factors[:, 0] = sums[-len(steps) :]
+        if self.excess.size:
+            factors[:, 0] += np.convolve(np.diff(sums), self.excess, "valid")
+        factors[:, 0] *= np.exp(-self.damping * times)
+        for column, (function, sampling) in zip(factors.T[1:], self.separable):
+            moved = self.stepping.time(steps)
+            for n in sampling.moved.keys() & range(first, first + len(steps)):
+                moved[n - first] = sampling.moved[n]
+            column[:] = function(t=moved)
+            for n in sampling.extra.keys() & range(first, first + len(steps)):
+                column[n - first] += sum(weight * function(t=t) for t, weight in sampling.extra[n])
+        self._first, self._factors, self._active = first, factors, factors.any(axis=1).tolist()
+
+    def add(self, n: int, out: Array) -> None:
+        try:
+            if not 0 <= n - self._first < len(self._factors):
+                self._tabulate(n)
+            if self._active[n - self._first]:
+                out += np.dot(self._factors[n - self._first], self.vectors, self._work)
+            for add, sampling in self.general:
+                add(sampling.moved.get(n, float(self.stepping.time(n))), 1.0, out)
+                for t, weight in sampling.extra.get(n, ()):
+                    add(t, weight, out)
+        except Exception as error:
+            self.error = self.error or error
+            out[:] = np.nan
+
+    def norms(self) -> tuple[float, float]:
+        """The norm of u0, and the largest norm of the rest at up to 64 steps spread over the run."""
+        squares = [self.initial @ self.initial]
+        for n in np.unique(np.linspace(1, self.stepping.steps, 64).astype(int)).tolist():
+            self.add(n, load := np.zeros(self.grid.size))
+            load -= self._factors[n - self._first, 0] * self.initial
+            squares.append(load @ load)
+        initial, *loads = np.sqrt(total(self.grid.comm, np.nan_to_num(squares)))
+        return initial, max(loads)
+
+    def raise_errors(self) -> None:
+        raise_if_any(self.grid.comm, self.error)
+
+    def solution(self, n: int, v: Array) -> Array:
+        """u^n, from v^n."""
+        if n > len(self.excess):
+            return v
+        return v - self.excess[n - 1] * np.exp(-self.damping * n * self.stepping.dt) * self.initial
+
+
+def _of_time(function: Function, times: Array) -> Array:
+    return np.broadcast_to(function(t=times), times.shape)
+
+
+def _signal(grid: Grid, function: Function, times: Array) -> Array:
+    """A function boiled down to one number per time: a weighted sum over points scattered through the box."""
+    if function.variables == {"t"}:
+        return _of_time(function, times)
+    scatter = np.arange(1, 401) * np.array([[0.8191725134], [0.6710436067], [0.5497004779], [0.7548776662]]) % 1
+    points = {axis.name: axis.start + (axis.end - axis.start) * s for axis, s in zip(grid.axes, scatter)}
+    return np.array([np.sum(function(**points, t=t) * (1 + scatter[3])) for t in times])

@@ -1,0 +1,1 @@
+"""The discretisation in time: models, weights, corrections and histories. NumPy only."""

@@ -1,0 +1,79 @@
+"""Restoring order q where the data jump: at t = 0 (Jin, Li and Zhou's starting correction), and at any switch.
+
+Sampling a function that starts abruptly misstates its moments by the end terms of the Euler-Maclaurin formula.
+Adding those terms back on the next q - 1 steps makes the samples act like the function itself.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..problem import Array
+
+_BERNOULLI = ([1, -1 / 2], [1, -1, 1 / 6], [1, -3 / 2, 1 / 2, 0], [1, -2, 1, 0, -1 / 30])
+
+
+def jump_weights(order: int, theta: float = 1.0) -> Array:
+    """b[m, n]: what a jump in dt^m g^(m) adds to the n-th step after it, the first being theta * dt away."""
+    if order == 1:
+        return np.array([[theta - 1]])
+    weights = np.zeros((order - 1, order - 1))
+    for m in range(order - 1):
+        count = order - 1 - m
+        minus_zeta = [np.polyval(_BERNOULLI[k], theta) / (k + 1) for k in range(m, m + count)]
+        powers = np.vander(theta + np.arange(count), increasing=True).T
+        weights[m, :count] = np.linalg.solve(powers, minus_zeta) / math.factorial(m)
+    return weights
+
+
+class Sampling:
+    """When to evaluate a forcing term: at t_n, unless `moved`, and at the `extra` (time, weight) pairs of step n.
+
+    `switches` are the (before, after) times that bracket each jump, in order. `start` stands for t = 0,
+    and is None if the term has no value there.
+    """
+
+    def __init__(
+        self,
+        order: int,
+        dt: float,
+        steps: int,
+        damping: float,
+        start: float | None,
+        switches: Sequence[tuple[float, float]],
+    ) -> None:
+        self.order, self.dt, self.damping = order, dt, damping
+        self.moved: dict[int, float] = {}
+        self.extra: dict[int, list[tuple[float, float]]] = defaultdict(list)
+        begins = [start or 0.0, *(after for _, after in switches)]
+        ends = [*(before for before, _ in switches), steps * dt]
+        if start is not None:
+            self._add(1.0, 1, 1.0, start, ends[0])
+        for i, (before, after) in enumerate(switches):
+            step = round(after / dt)
+            if math.isclose(step * dt, after, rel_tol=1e-12):  # on a step, which then belongs to the time before
+                self.moved[step] = before
+                step, theta = step + 1, 1.0
+            else:
+                step = math.ceil(after / dt)
+                theta = step - after / dt
+            self._add(-1.0, step, theta, before, begins[i])
+            self._add(1.0, step, theta, after, ends[i + 1])
+
+    def _add(self, sign: float, step: int, theta: float, edge: float, limit: float) -> None:
+        """Add the end terms of the smooth piece from `edge` to `limit`, by derivatives of g = exp(damping t) f."""
+        weights, count = jump_weights(self.order, theta), max(1, self.order - 1)
+        spacing = min(1.0, abs(limit - edge) / self.dt / max(1, count - 1))
+        while count > 1 and spacing**count < 1e-7:  # differences over a sliver would be all rounding error
+            count -= 1
+        if self.damping * self.dt * spacing > 1:
+            spacing = 1 / (self.damping * self.dt)
+        nodes, spacing = np.arange(count), math.copysign(spacing or 1.0, limit - edge)
+        factors = [math.factorial(m) / spacing**m for m in nodes]
+        derivatives = np.array(factors)[:, None] * np.linalg.inv(np.vander(nodes, increasing=True))
+        times = np.clip(edge + nodes * spacing * self.dt, min(edge, limit), max(edge, limit))
+        for n, row in enumerate(weights[:count].T @ derivatives, step):
+            row = sign * row * np.exp(-self.damping * (n * self.dt - times))
+            self.extra[n] += [(t, weight) for t, weight in zip(times.tolist(), row.tolist()) if weight]

@@ -1,0 +1,66 @@
+"""Finding the times at which data switch, to the last bit."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from ..problem import Array
+
+Signal = Callable[[Array], Array]
+Switches = list[tuple[float, float]]
+_BATCH = 2**16
+
+
+def _scan(end: float, intervals: int) -> Iterator[Array]:
+    for first in range(0, intervals, _BATCH):
+        yield np.arange(first, min(first + _BATCH, intervals) + 1) / intervals * end
+
+
+def _bisect(signal: Signal, before: Array, after: Array) -> tuple[Array, Array, Array]:
+    """Shrink each interval to the half over which the signal changes more. Also return what change is left."""
+    low, high = signal(before), signal(after)
+    for _ in range(80 if len(before) else 0):
+        middle = (before + after) / 2
+        value = signal(middle)
+        first = np.abs(value - low) >= np.abs(high - value)
+        before, low = np.where(first, before, middle), np.where(first, low, value)
+        after, high = np.where(first, middle, after), np.where(first, value, high)
+    return before, after, np.abs(high - low)
+
+
+def _merged(found: Switches) -> Switches:
+    switches: Switches = []
+    for before, after in sorted(found):
+        if switches and before <= switches[-1][1] * (1 + 1e-12):
+            switches[-1] = (switches[-1][0], max(after, switches[-1][1]))
+        else:
+            switches.append((before, after))
+    return switches
+
+
+def of_conditions(conditions: Sequence[Signal], end: float, steps: int) -> Switches:
+    """Where any of the piecewise-constant `conditions` changes. Each is also sampled where those before it did."""
+    found: Switches = []
+    for condition in conditions:
+        known = np.ravel(found)
+        for times in _scan(end, max(4 * steps, _BATCH)):
+            times = np.union1d(times, known[(known > times[0]) & (known < times[-1])])
+            changes = np.flatnonzero(np.abs(np.diff(condition(times))) > 0)
+            before, after, _ = _bisect(condition, times[changes], times[changes + 1])
+            found += zip(before.tolist(), after.tolist())
+    return _merged(found)
+
+
+def of_signal(signal: Signal, end: float, steps: int) -> Switches:
+    """The jumps of a function whose form is unknown: at most one in a step, standing out from the steps around."""
+    found: Switches = []
+    for times in _scan(end, max(steps, 256)):
+        values = signal(times)
+        change = np.pad(np.diff(values), 2, mode="reflect" if len(values) > 2 else "constant")
+        trend = np.median(np.lib.stride_tricks.sliding_window_view(change, 5), axis=1)
+        surprise, floor = np.abs(change[2:-2] - trend), 1e-9 * np.abs(values[np.isfinite(values)]).max(initial=0)
+        suspects = np.flatnonzero(surprise > np.maximum(floor, 0.3 * np.abs(trend)))
+        before, after, jump = _bisect(signal, times[suspects], times[suspects + 1])
+        real = jump > 0.1 * surprise[suspects]
+        found += zip(before[real].tolist(), after[real].tolist())
+    return _merged(found)

@@ -1,0 +1,1 @@
+"""Reading, drawing and converting results. No MPI, no PETSc."""

@@ -1,0 +1,171 @@
+"""Reading a result. Needs only h5py and NumPy."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..errors import InputError
+from ..problem import AXES, Array
+
+FORMAT, VERSION = "tldg", 1
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+@contextmanager
+def open_result(path: Path) -> Iterator[Any]:
+    if not os.path.isfile(path):
+        raise InputError(f"{path}: there is no such file. Give the path of a result, such as tldg.h5.")
+    try:
+        try:
+            file = h5py.File(path, "r")
+        except OSError:  # the file system has no locks, or this very process is writing the file
+            file = h5py.File(path, "r", locking=False)
+    except OSError as error:
+        fault = "it is not readable" if isinstance(error, PermissionError) else "it is not HDF5, or it is truncated"
+        raise InputError(f"{path} is not a tldg result: {fault}. Give a file that `tldg run` wrote.") from error
+    with file:
+        try:
+            kind = _text(file.attrs.get("format"))
+            if kind != FORMAT:
+                what = "a history file" if kind.startswith(FORMAT) else "another program's HDF5 file"
+                raise InputError(f"{path} is not a tldg result but {what}. Give the file named by -tldg_output.")
+            if (version := file.attrs["format_version"]) > VERSION:
+                raise InputError(f"{path} has format version {version}, newer than this reads. Upgrade tldg_petsc.")
+            yield file
+        except (OSError, KeyError, RuntimeError) as error:
+            raise InputError(f"{path} is damaged: {error}. Restore it from a copy, or run again.") from error
+
+
+def load(path: str | os.PathLike[str]) -> "Result":
+    """Open a result file, be it finished, still running or killed. Fields are read only when asked for."""
+    location = Path(path).absolute()
+    with open_result(Path(path)) as file:
+        return Result(lambda: open_result(location), dict(file.attrs), location)
+
+
+class Result:
+    """What a run had stored when it was loaded. Get one from `load` or `solve`.
+
+    Attributes:
+        path: the file; None if the result is in memory.
+        status: "running" (or killed), "stopped", "finished" or "failed".
+        options: every resolved option as text, by its name without the dash, such as "tldg_alpha".
+        times, steps: of the snapshots that are whole. A `snapshot` argument is an index into these.
+        edges: the cell edges along each axis.
+        degree: the polynomial degree.
+        error: the L2 error at the final time against -tldg_exact, or None.
+    """
+
+    def __init__(
+        self,
+        source: Callable[[], AbstractContextManager[Any]],
+        attributes: Mapping[str, Any],
+        path: Path | None,
+        corner: Sequence[int] = (0, 0, 0),
+        combine: Callable[[Array], Array] = np.asarray,
+    ) -> None:
+        # In memory, each rank holds the box of cells from `corner` on, and `combine` sums over the ranks.
+        self._source, self._attributes, self._corner, self._combine = source, attributes, corner, combine
+        self.path = path
+        with source() as data:
+            self.status = _text(attributes["status"])
+            lines = (line[1:].partition(" ") for line in _text(attributes["options"]).splitlines())
+            self.options = {name: value.strip('"') for name, _, value in lines}
+            times = data["snapshots"]["time"][:]
+            whole = np.isfinite(times)
+            self.times, self.steps = times[whole], data["snapshots"]["step"][:][whole]
+            self.edges = tuple(data["mesh"][name][:] for name in AXES if name in data["mesh"])
+            self.degree = int(data["snapshots"]["u"].shape[-1] - 1)
+            self._stored = list(data["snapshots"])
+            error = float(data["l2_error"][0])
+            self.error = None if np.isnan(error) else error
+
+    def __repr__(self) -> str:
+        cells = " x ".join(str(len(edges) - 1) for edges in self.edges)
+        return f"<Result {self.status}: {cells} cells of degree {self.degree}, {len(self.times)} snapshots>"
+
+    @cached_property
+    def series(self) -> dict[str, Array]:
+        """Each series by name, such as "time", "mass" and "probes", up to the last level written."""
+        with self._source() as data:
+            written = np.isfinite(data["series"]["time"][:])
+            count = len(written) if written.all() else int(written.argmin())
+            return {name: values[:count] for name, values in data["series"].items() if name != "probe"}
+
+    def _read(self, data: Any, snapshot: int, name: str = "u", box: tuple[Any, ...] = ()) -> Array:
+        if not -len(self.steps) <= snapshot < len(self.steps):
+            raise InputError(f"there is no snapshot {snapshot}: the result holds {len(self.steps)}, counted from 0.")
+        # A restart may have inserted snapshots since this result was loaded.
+        index = int(np.searchsorted(data["snapshots"]["step"][:], self.steps[snapshot]))
+        return np.asarray(data["snapshots"][name][(index, *box)])
+
+    def coefficients(self, snapshot: int = -1) -> Array:
+        """A snapshot's Legendre coefficients, laid out as in the file. In memory, those of this rank's cells."""
+        with self._source() as data:
+            return self._read(data, snapshot).copy()
+
+    def u(self, points: Any, snapshot: int = -1) -> Array:
+        """The solution at points of shape (..., dimension); in 1D, of any shape. On a face, from the lower side."""
+        return self._evaluate(points, snapshot, "u", None)
+
+    def gradient(self, points: Any, snapshot: int = -1) -> Array:
+        """The gradient, with components along a last axis except in 1D.
+
+        It is the LDG gradient p if the run stored that, and otherwise the derivative of u within each cell.
+        """
+        parts = [
+            self._evaluate(points, snapshot, *((f"p_{name}", None) if f"p_{name}" in self._stored else ("u", a)))
+            for a, name in enumerate(AXES[: len(self.edges)])
+        ]
+        return parts[0] if len(parts) == 1 else np.stack(parts, -1)
+
+    def _evaluate(self, points: Any, snapshot: int, name: str, derivative: int | None) -> Array:
+        d, points = len(self.edges), np.asarray(points, dtype=float)
+        if d > 1 and points.shape[-1:] != (d,):
+            raise InputError(f"the result is {d}D, so points need shape (..., {d}), not {points.shape}.")
+        shape = points.shape[:-1] if d > 1 else points.shape
+        cells, factors = np.empty((d, points.size // d), dtype=int), []
+        for a, (edges, x) in enumerate(zip(self.edges, points.reshape(-1, d).T)):
+            cells[a], reference = locate(edges, x, AXES[a])
+            factors.append(legendre.legvander(reference, self.degree))
+            if a == derivative:
+                slopes = legendre.legval(reference, legendre.legder(np.eye(self.degree + 1))).T
+                factors[a] = slopes * 2 / np.diff(edges)[cells[a], None]
+        cells -= np.array(self._corner[:d])[:, None]
+        values = np.zeros(cells.shape[1])
+        with self._source() as data:
+            held = np.array(data["snapshots"][name].shape[1 : 1 + d])[:, None]
+            own = np.flatnonzero(np.all((cells >= 0) & (cells < held), axis=0))
+            # Read tile by tile, and of each tile only the box around its points.
+            side = max(1, round(65536 ** (1 / d)) // (self.degree + 1))
+            tiles = np.ravel_multi_index(tuple(cells[:, own] // side), tuple(held[:, 0] // side + 1))
+            order = np.argsort(tiles, kind="stable")
+            for group in np.split(own[order], np.flatnonzero(np.diff(tiles[order])) + 1) if own.size else ():
+                low, high = cells[:, group].min(axis=1), cells[:, group].max(axis=1) + 1
+                box = self._read(data, snapshot, name, tuple(map(slice, low, high)))
+                found = box[tuple(cells[:, group] - low[:, None])]
+                for factor in factors:
+                    found = np.einsum("pi...,pi->p...", found, factor[group])
+                values[group] = found
+        return self._combine(values).reshape(shape)[()]
+
+
+def locate(edges: Array, x: Array, name: str) -> tuple[Array, Array]:
+    """The cell of each coordinate, the lower one on a face, and its position there in [-1, 1]."""
+    rounding = 4 * np.spacing(np.abs(edges[[0, -1]]).max())
+    outside = ~((x >= edges[0] - rounding) & (x <= edges[-1] + rounding))
+    if outside.any():
+        raise InputError(f"{name} = {x[outside][0]:g} is outside the domain. Stay in [{edges[0]:g}, {edges[-1]:g}].")
+    widths = np.diff(edges)
+    cells = np.searchsorted(edges[1:-1] + np.minimum(rounding, 1e-6 * widths[1:]), x)
+    return cells, 2 * (x - edges[cells]) / widths[cells] - 1

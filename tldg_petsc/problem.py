@@ -1,0 +1,149 @@
+"""What is solved, how, and what is kept of it: plain frozen data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+AXES = ("x", "y", "z")
+
+
+class Function(ABC):
+    """A function of some of x, y, z and t (or of s, for a grading)."""
+
+    label: str  # the option it came from, for messages
+    variables: frozenset[str]
+    is_zero = False
+
+    @abstractmethod
+    def __call__(self, **coordinates: Any) -> Array:
+        """The values, in any shape that broadcasts against the coordinates."""
+
+    def products(self) -> list[list["Function"]]:
+        """The function as a sum of products of factors that share no variable."""
+        return [[self]]
+
+    def conditions(self) -> list["Function"] | None:
+        """Functions of t alone that change value where this one may switch; None if that cannot be known."""
+        return None
+
+
+class CellValues(ABC):
+    """A field with one value per cell."""
+
+    label: str
+    is_zero = False
+
+    @abstractmethod
+    def read(self, cells: Sequence[Array]) -> Array:
+        """The values on the tensor product of the given cell numbers."""
+
+
+Field = Function | CellValues
+
+
+@dataclass(frozen=True)
+class Boundary:
+    kind: str
+    value: Function
+    robin: float
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str
+    start: float
+    end: float
+    cells: int
+    grading: Function | None
+    boundaries: tuple[Boundary, Boundary]
+    kappa: Field
+    velocity: Field
+
+    @property
+    def periodic(self) -> bool:
+        return self.boundaries[0].kind == "periodic"
+
+    def edges(self, numbers: Array) -> Array:
+        """The positions of the given faces, computed on demand so that no rank holds a whole axis."""
+        s = numbers / self.cells
+        if self.grading is not None:
+            s = np.where((s == 0) | (s == 1), s, self.grading(s=s))
+        return np.where(numbers == self.cells, self.end, self.start + (self.end - self.start) * s)
+
+    def widths(self, cells: Array) -> Array:
+        if self.grading is None:
+            return np.full(cells.shape, (self.end - self.start) / self.cells)
+        return self.edges(cells + 1) - self.edges(cells)
+
+    def points(self, cells: Array, reference: Array) -> Array:
+        """Points of [-1, 1] mapped into each cell in turn, as one flat array."""
+        low, high = self.edges(cells)[:, None], self.edges(cells + 1)[:, None]
+        return (low * (1 - reference) / 2 + high * (1 + reference) / 2).ravel()
+
+
+@dataclass(frozen=True)
+class Problem:
+    model: str
+    alpha: float
+    tempering: float
+    capacity: float
+    axes: tuple[Axis, ...]
+    degree: int
+    reaction: Field
+    initial: Field
+    initial_point: tuple[float, ...]
+    source: Function
+    exact: Function | None
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        return tuple(axis.cells for axis in self.axes)
+
+    @property
+    def advective(self) -> bool:
+        return not all(axis.velocity.is_zero for axis in self.axes)
+
+
+@dataclass(frozen=True)
+class Stepping:
+    final_time: float
+    steps: int
+    dt: float
+    order: int
+    corrected: bool
+    history: str
+    history_tol: float
+    history_memory: float | None  # MB per rank
+    horizon: int  # steps that the compression must serve
+
+    def time(self, steps: Any) -> Array:
+        return np.where(steps == self.steps, self.final_time, steps * self.dt)
+
+
+@dataclass(frozen=True)
+class Output:
+    path: str | None
+    overwrite: bool
+    snapshots: tuple[int, ...]  # steps
+    probes: tuple[tuple[float, ...], ...]
+    gradient: bool
+    checkpoint_every: int | None
+    max_wall_time: float | None
+    quiet: bool
+
+
+@dataclass(frozen=True)
+class Settings:
+    problem: Problem
+    stepping: Stepping
+    output: Output
+    solver: str
+    petsc: dict[str, str]
+    cell_fields: dict[str, CellValues]  # by option name; stored with the result
+    text: str  # every resolved option, as an options file
+    warnings: tuple[str, ...]

@@ -1,0 +1,93 @@
+"""The numbers recorded at every level. Ranks keep their shares, and sum them many levels at a time."""
+
+import numpy as np
+
+from .errors import RunError
+from .memory.histories import History
+from .memory.weights import bdf
+from .parallel import total
+from .problem import Array, Output, Stepping
+from .space.grid import Grid
+from .space.measures import Moments, Probes, square_norm
+
+MAX_BATCH = 2048
+
+
+class ImmobileMass:
+    """The mass that has left the mobile zone: the time integral of the exchange term, by the scheme itself."""
+
+    def __init__(self, history: History, first_weight: float, excess: Array, stepping: Stepping) -> None:
+        self.history, self.first_weight, self.excess = history, first_weight, excess.tolist()
+        self.derivative = (bdf(stepping.order) / stepping.dt).tolist()
+        self.recent = [0.0] * stepping.order  # latest first
+        self.initial: float | None = None
+
+    def __call__(self, mobile: Array) -> Array:
+        """Continue the series, given the mobile mass at the next levels."""
+        result, past = np.zeros(len(mobile)), np.zeros(1)
+        for i, mass in enumerate(mobile.tolist()):
+            if self.initial is None:
+                self.initial = mass
+                continue
+            if self.history.count < len(self.excess):
+                mass += self.excess[self.history.count] * self.initial
+            self.history.recall(past)
+            self.history.push(mass)
+            exchange = self.first_weight * mass - past.item()
+            older = sum([a * b for a, b in zip(self.derivative[1:], self.recent)])
+            result[i] = latest = (exchange - older) / self.derivative[0]
+            self.recent = [latest, *self.recent[:-1]]
+        return result
+
+
+class Series:
+    def __init__(self, grid: Grid, output: Output, stepping: Stepping, immobile: ImmobileMass | None) -> None:
+        self.grid, self.stepping, self.immobile = grid, stepping, immobile
+        self.moments = Moments(grid)
+        self.probes = Probes(grid, output.probes) if output.probes else None
+        self.first = 0  # the earliest level not yet collected
+        self._shares = np.zeros((min(MAX_BATCH, stepping.steps) + 1, self.moments.count + len(output.probes)))
+        self._squares = np.zeros(len(self._shares), np.longdouble)
+        self._iterations = np.zeros(len(self._shares), np.int32)
+        self._pending = 0
+
+    def resume(self, mass: Array) -> None:
+        """Go on after the levels whose masses are given."""
+        self.first = len(mass)
+        if self.immobile:
+            self.immobile(mass)
+
+    def record(self, u: Array, iterations: int) -> None:
+        row = self._pending
+        self._shares[row, : self.moments.count] = self.moments(u)
+        if self.probes:
+            self._shares[row, self.moments.count :] = self.probes(u)
+        self._squares[row], self._iterations[row] = square_norm(u), iterations
+        self._pending += 1
+
+    def collect(self) -> tuple[int, dict[str, Array]]:
+        """The first level recorded since the last call, and each series from there on."""
+        first, count = self.first, self._pending
+        self.first, self._pending = first + count, 0
+        sums, squares = total(self.grid.comm, self._shares[:count]), total(self.grid.comm, self._squares[:count])
+        mass, centres, variances = self.moments.summarise(sums)
+        series = {"mass": mass, "l2_norm": np.sqrt(squares).astype(float), "iterations": self._iterations[:count].copy()}
+        for axis, centre, variance in zip(self.grid.axes, centres, variances):
+            series |= {f"centre_{axis.name}": centre, f"variance_{axis.name}": variance}
+        if self.immobile:
+            series["immobile_mass"] = self.immobile(mass)
+        series |= {"probes": sums[:, self.moments.count :], "time": self.stepping.time(first + np.arange(count))}
+        return first, series
+
+
+def require_bounded(first: int, series: dict[str, Array], limit: float) -> None:
+    """Raise at the first level whose norm is not finite, or is over `limit`."""
+    norms = series["l2_norm"]
+    for i in np.flatnonzero(~(norms < limit))[:1]:
+        where = f"step {first + i} (t = {series['time'][i]:g})"
+        if np.isfinite(norms[i]):
+            raise RunError(f"the solution is blowing up at {where}. Use -tldg_order 2, or a smaller -tldg_dt.")
+        raise RunError(
+            f"the solution is not finite at {where}. Check that -tldg_source and the boundary values are finite "
+            "then, and that a negative -tldg_reaction has not made it overflow."
+        )

@@ -1,0 +1,156 @@
+"""The time loop: it yields levels and writes nothing."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack
+
+import numpy as np
+
+from .errors import InputError
+from .forcing import Forcing
+from .machine import free_memory
+from .memory.compression import compress
+from .memory.histories import CompressedHistory, FullHistory, History
+from .memory.models import model_of
+from .memory.weights import Kernel, exact_kernel
+from .parallel import MPI, Comm, PETSc, on_root, together, total, warn
+from .problem import Array, Settings
+from .series import ImmobileMass, Series
+from .solvers.level import LevelSolver
+from .space.assembly import discretise
+from .space.grid import Grid, split_cells
+from .space.loads import boundary_loads, source_loads
+from .space.mass import MassBalance, is_closed
+from .space.partition import Partition
+from .space.projection import point_mass, project
+from .stability import unstable
+
+STAGES = {name: PETSc.Log.Stage(name.capitalize()) for name in ("assembly", "history", "solve", "output")}
+
+
+class Simulation:
+    """One problem, discretised on a communicator. PETSc's objects live until `cleanup` closes."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        comm: Comm,
+        cleanup: ExitStack,
+        partition: Partition | None = None,
+        fit: Kernel | None = None,
+    ) -> None:
+        problem, stepping = settings.problem, settings.stepping
+        self.settings, self.comm, self.model = settings, comm, model_of(problem)
+        partition = partition or split_cells(problem.cells, comm.size)
+        self.fit = fit or on_root(comm, self._fit)
+        capacity, spare = self._budget(partition)
+        self.grid = grid = Grid(problem, comm, partition)
+
+        mu = self.model.shift * stepping.dt
+        unit = self.fit or exact_kernel(problem.alpha, stepping.order, mu, stepping.steps + 1)
+        kernel, entry, exchange = self.model.kernels(unit, stepping.order, stepping.dt)
+        shift = kernel.head[0]
+        self.history = self._history(kernel, grid.size, capacity)
+
+        operators, reaction = discretise(grid, problem)
+        if (lowest := total(comm, reaction.min(), MPI.MIN)) <= -shift:
+            raise InputError(f"{problem.reaction.label}: a growth rate of {-lowest:g} needs a smaller -tldg_dt.")
+        initial = project(grid, problem.initial).ravel()
+        if problem.initial_point:
+            initial += point_mass(grid, problem.initial_point).ravel()
+        loads = [*source_loads(grid, problem.source), *boundary_loads(grid, operators, -1.0)]
+        self.forcing = Forcing(grid, stepping, self.model.damping, initial, entry, loads)
+        del initial, loads
+
+        # Each solve's error stays in the history, so the errors of a run add up by about this factor.
+        pile_up = shift / max(self.model.symbol(1 / stepping.final_time + self.model.damping), 1e-300)
+        tolerance = float(np.clip(1e-9 / pile_up, 1e-13, 1e-10))
+        self.solver = LevelSolver(grid, operators, shift + reaction, settings, tolerance, spare, cleanup)
+        self.balance = MassBalance(grid, shift) if is_closed(problem) else None
+
+        immobile = None
+        if self.model.starts_empty:
+            tally = self._history(exchange, 1, stepping.steps)
+            immobile = ImmobileMass(tally, exchange.head[0], self.forcing.excess, stepping)
+        self.series = Series(grid, settings.output, stepping, immobile)
+        self.ceiling = self._ceiling() if problem.advective else np.inf
+
+    def levels(self) -> Iterator[tuple[int, Array]]:
+        """Yield (n, u^n) for each level not yet computed. The array is reused."""
+        history, forcing, solver, series = self.history, self.forcing, self.solver, self.series
+        remembering, solving = STAGES["history"], STAGES["solve"]
+        if history.count == 0:
+            series.record(forcing.initial, 0)
+            yield 0, forcing.initial
+        for n in range(history.count + 1, self.settings.stepping.steps + 1):
+            # (A + d_0) v^n = -sum(d_j v^(n-j), j >= 1) + the initial state's share + f^n
+            remembering.push()
+            history.recall(solver.b)
+            remembering.pop()
+            solving.push()
+            try:
+                forcing.add(n, solver.b)
+                if self.balance:
+                    self.balance.expect(solver.b)
+                iterations = solver.solve(n)
+                if self.balance:
+                    self.balance.restore(solver.x)
+            finally:
+                solving.pop()
+            history.push(solver.x)
+            u = forcing.solution(n, solver.x)
+            series.record(u, iterations)
+            yield n, u
+
+    def _fit(self) -> Kernel | None:
+        """The compressed kernel, unless the full history is wanted or would be smaller."""
+        stepping, alpha = self.settings.stepping, self.model.alpha
+        if stepping.history == "full" or (alpha < 1 and stepping.steps <= 32 and stepping.history_tol >= 1e-12):
+            return None
+        fit = compress(alpha, stepping.order, self.model.shift * stepping.dt, stepping.horizon, stepping.history_tol)
+        return fit if fit.vectors <= stepping.steps else None
+
+    def _history(self, kernel: Kernel, size: int, capacity: int) -> History:
+        decay = self.model.damping * self.settings.stepping.dt
+        if self.fit:
+            return CompressedHistory(kernel, decay, size)
+        return FullHistory(kernel, decay, size, self.settings.stepping.steps, capacity)
+
+    def _budget(self, partition: Partition) -> tuple[int, float]:
+        """How many levels a rank may hold, and the bytes then left. Refuses a problem that cannot fit."""
+        problem, stepping, output = self.settings.problem, self.settings.stepping, self.settings.output
+        d, m = len(problem.axes), problem.degree + 1
+        vector, free = 8.0 * partition.largest * m**d, free_memory(self.comm)
+        kept = 0 if output.path else len(output.snapshots) * (1 + d * output.gradient)
+        fixed = vector * (16 + 12 * m * d + kept)  # work vectors, and the matrix while it is assembled
+        capacity = self.fit.vectors if self.fit else stepping.steps
+        if stepping.history == "full":
+            fixed += 100.0 * stepping.steps  # the weights
+            budget = (free - fixed) / 2 if stepping.history_memory is None else 1e6 * stepping.history_memory
+            capacity = min(capacity, max(2, int(budget / vector)))
+            if capacity < stepping.steps and not output.path:
+                raise InputError("-tldg_history_memory: the full history does not fit. Name an output file for it.")
+        needed, unknowns = fixed + vector * capacity, math.prod(problem.cells) * m**d
+        if needed > free:
+            raise InputError(
+                f"-tldg_cells: {unknowns:.3g} unknowns need about {needed / 1e9:.3g} GB of memory per rank, and "
+                f"{free / 1e9:.3g} GB is free. Use fewer cells, a lower -tldg_degree, or more nodes."
+            )
+        if max(unknowns, vector / 8 * 3 * m * d) > np.iinfo(PETSc.IntType).max:
+            raise InputError(f"-tldg_cells: {unknowns:.3g} unknowns need more ranks, or a PETSc with 64-bit indices.")
+        return capacity, free - needed
+
+    def _ceiling(self) -> float:
+        """The norm at which to stop: none, unless the scheme is unstable. Then, far above what the data explain."""
+        stepping = self.settings.stepping
+        with together(self.comm):
+            unsafe = unstable(self.grid, self.model, stepping)
+        if not self.comm.allreduce(unsafe, MPI.LOR):
+            return np.inf
+        warn(
+            self.comm,
+            f"with this advection, -tldg_order {stepping.order} is unstable at dt = {stepping.dt:g}: some waves "
+            "will grow. Use -tldg_order 2, which is A-stable, or a smaller -tldg_dt.",
+        )
+        initial, strongest = self.forcing.norms()
+        return 1e3 * (initial + strongest / self.model.symbol(1 / stepping.final_time)) or np.inf

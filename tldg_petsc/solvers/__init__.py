@@ -1,0 +1,1 @@
+"""The KSP that solves each level, and its preconditioners."""

@@ -1,0 +1,180 @@
+"""The one KSP that solves every time level, and the checks that keep a bad solve from passing quietly."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, RunError
+from ..parallel import PETSc, petsc_errors
+from ..problem import Array, Settings
+from ..space.assembly import assemble
+from ..space.grid import Grid
+from ..space.ldg import LineOperator
+from .choice import choose
+from .diagonalisation import Diagonalisation
+from .direct import PartitionedLU
+from .multigrid import add_levels, multigrid_options
+from .separable import nearest_sum
+
+_SYMMETRIC_PCS = ("none", "jacobi", "pbjacobi", "sor", "icc", "hypre", "gamg")
+
+
+@contextmanager
+def _options(values: dict[str, str], override: bool) -> Iterator[None]:
+    """Lend entries to PETSc's global options database, and leave it as it was."""
+    database = PETSc.Options()
+    before = database.getAll()
+    changed = {k: v for k, v in values.items() if k not in before or (override and (before[k] or "") != v)}
+    try:
+        for name, value in changed.items():
+            database.setValue(name, value or None)
+        yield
+    finally:
+        for name in changed:
+            database.setValue(name, before[name] or None) if name in before else database.delValue(name)
+
+
+class LevelSolver:
+    """Solves (A + diagonal) x = b. Fill `b`, call `solve`, read `x`."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        operators: Sequence[LineOperator],
+        diagonal: Array,
+        settings: Settings,
+        tolerance: float,
+        memory: float,
+        cleanup: ExitStack,
+    ) -> None:
+        self.comm, self.symmetric = grid.comm, not settings.problem.advective
+        self.matrix = assemble(grid, operators, diagonal)
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
+        self.b, self.x = np.zeros(grid.size), np.zeros(grid.size)
+        sizes = (grid.size, grid.global_size)
+        self._b, self._x = (PETSc.Vec().createWithArray(v, sizes, comm=self.comm) for v in (self.b, self.x))
+        self.ksp = PETSc.KSP().create(self.comm)
+        for item in (self.matrix, self._b, self._x, self.ksp):
+            cleanup.callback(item.destroy)
+        self.ksp.setOperators(self.matrix)
+
+        with petsc_errors(self.comm, lambda said: _refusal(said, settings.petsc)), _options(settings.petsc, True):
+            self.name, exact, defaults = self._precondition(grid, operators, diagonal, settings, memory, cleanup)
+            defaults.setdefault("ksp_type", "preonly" if exact else "cg" if self.symmetric else "gmres")
+            if PETSc.Options().getString("ksp_type", defaults["ksp_type"]) != "preonly":
+                defaults |= {"ksp_rtol": repr(tolerance), "ksp_max_it": "5000"}
+                defaults |= {} if exact else {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,12"}
+            with _options(defaults, False):
+                self.ksp.setFromOptions()
+                self.ksp.setUp()
+                self.ksp.setUpOnBlocks()
+        self.iterative = self.ksp.getType() != "preonly"
+        self._blind = not self.iterative or self.ksp.getNormType() == PETSc.KSP.NormType.NONE
+        self._solves = 0
+
+    def _precondition(
+        self,
+        grid: Grid,
+        operators: Sequence[LineOperator],
+        diagonal: Array,
+        settings: Settings,
+        memory: float,
+        cleanup: ExitStack,
+    ) -> tuple[str, bool, dict[str, str]]:
+        """Set up the PC. Return its name, whether it is an exact inverse, and default options for it."""
+        name, pc = settings.solver, self.ksp.getPC()
+        pivot = {"pc_factor_zeropivot": "1e-300"}  # the default is an absolute 1e-14, which SI units can undercut
+        given = PETSc.Options().getString("pc_type", "")
+        if given and (given, name) != ("mg", "multigrid"):
+            if given in ("icc", "cholesky") and not self.symmetric:
+                raise InputError(f"-pc_type {given} needs a symmetric matrix, and advection spoils that. Use lu or ilu.")
+            exact = given in ("lu", "cholesky", "redundant", "svd")
+            krylov = {} if exact or given in _SYMMETRIC_PCS else {"ksp_type": "gmres"}
+            return f"PETSc's {given}", exact, pivot | krylov
+        if name in ("auto", "diagonalisation") and grid.dimension == 1:
+            name = "direct"  # the only axis is the banded one
+        if name in ("auto", "diagonalisation"):
+            nearest = nearest_sum(grid, operators, diagonal)
+            if name == "auto":
+                name = choose(grid, nearest, self.symmetric, settings.stepping.steps, memory)
+            if name == "diagonalisation":
+                context = Diagonalisation(grid, nearest, cleanup)
+                pc.setType("python")
+                pc.setPythonContext(context)
+                return "fast diagonalisation", context.exact, {}
+        if name == "multigrid":
+            if grid.basis.degree:
+                add_levels(pc, grid)
+            return name, False, multigrid_options(self.symmetric, grid.basis.degree)
+        if grid.dimension == 1 and self.comm.size > 1:
+            pc.setType("python")
+            pc.setPythonContext(PartitionedLU(grid, self.matrix, cleanup))
+            return "direct (partitioned banded LU)", True, {}
+        if grid.dimension == 1:
+            return "direct (banded LU)", True, pivot | {"pc_type": "lu", "pc_factor_mat_ordering_type": "natural"}
+        factorisation = "cholesky" if self.symmetric else "lu"
+        if PETSc.Sys.hasExternalPackage("mumps"):
+            options = {"pc_type": factorisation, "pc_factor_mat_solver_type": "mumps"}
+            return f"direct (MUMPS {factorisation})", True, options
+        if self.comm.size > 1:
+            options = {"pc_type": "redundant", "redundant_pc_factor_zeropivot": "1e-300"}
+            return "direct (sparse LU on every rank)", True, options
+        return "direct (sparse LU)", True, pivot | {"pc_type": "lu"}
+
+    def solve(self, step: int) -> int:
+        """Return the number of iterations."""
+        self._b.stateIncrease()  # NumPy wrote to it, so any norm that PETSc remembers is stale
+        if self.iterative:
+            # At unit size, a solution that has decayed by hundreds of orders neither underflows nor meets -ksp_atol.
+            scale = self._b.norm(PETSc.NormType.INFINITY)
+            if not 1e-300 < scale < np.inf:
+                self.x[:] = 0 * self.b
+                return 0
+            self._b.scale(1 / scale)
+            self._x.stateIncrease()
+        try:
+            self.ksp.solve(self._b, self._x)
+        except PETSc.Error:
+            with petsc_errors(self.comm, lambda said: RunError(f"the solve at step {step} failed: {said}")):
+                raise
+        if self.ksp.getConvergedReason() < 0:
+            self._explain(step)
+        self._solves += 1
+        if self._blind and (self._solves & (self._solves - 1) == 0 or self._solves % 256 == 0):
+            self._check_residual(step)
+        if self.iterative:
+            self._x.scale(scale)
+        return int(self.ksp.getIterationNumber())
+
+    def _explain(self, step: int) -> None:
+        code, reasons = self.ksp.getConvergedReason(), vars(PETSc.KSP.ConvergedReason)
+        reason = next((name for name, value in reasons.items() if value == code and name.isupper()), code)
+        if np.isfinite(self._b.norm()):  # otherwise the data are to blame, and the series will say so
+            raise RunError(
+                f"the solve at step {step} failed with {reason} after {self.ksp.getIterationNumber()} iterations "
+                f"({self.ksp.getType()}, {self.name}). Try -tldg_solver direct, or other -ksp_ and -pc_ options."
+            )
+        self.x[:] = np.nan
+
+    def _check_residual(self, step: int) -> None:
+        """This KSP measures nothing itself, so nothing else would notice an inexact preconditioner."""
+        residual, largest = self._b.duplicate(), PETSc.NormType.INFINITY
+        self.matrix.mult(self._x, residual)
+        residual.axpy(-1, self._b)
+        misfit, load = residual.norm(largest), self._b.norm(largest)
+        residual.destroy()
+        if misfit > 1e-6 * load + 1e-290 and misfit > 1e-12 * self.matrix.norm(largest) * self._x.norm(largest):
+            raise RunError(
+                f"the solve at step {step} left a relative residual of {misfit / load:.1e}: -ksp_type "
+                f"{self.ksp.getType()} with {self.name} does not solve the system. Use -ksp_type gmres."
+            )
+
+
+def _refusal(said: str, options: dict[str, Any]) -> InputError:
+    """PETSc rarely names the option that it objects to, but it quotes the value."""
+    quoted = [k for k, v in options.items() if len(v) > 1 and re.search(rf"(?<!\w){re.escape(v)}(?!\w)", said)]
+    culprits = " ".join(f"-{name} {options[name]}" for name in quoted or options) or "the default solver"
+    return InputError(f"PETSc cannot use {culprits}: {said.rstrip('.')}. Correct it, or choose another -tldg_solver.")

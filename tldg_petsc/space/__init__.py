@@ -1,0 +1,1 @@
+"""The discretisation in space: basis, grid, projection and the LDG operator."""

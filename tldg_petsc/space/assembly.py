@@ -1,0 +1,66 @@
+"""Line operators into a distributed PETSc Mat. Each rank inserts its own rows only, so nothing is communicated."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..parallel import PETSc, together
+from ..problem import Array, Problem
+from .grid import Grid, require_finite
+from .ldg import REACH, LineOperator, Lines
+
+
+def discretise(grid: Grid, problem: Problem) -> tuple[list[LineOperator], Array]:
+    """The operator A, as its share along each axis and the reaction rate at the nodes."""
+    with together(grid.comm):
+        reaction = grid.sample(problem.reaction, grid.cells, [grid.basis.nodes] * grid.dimension)
+        require_finite(problem.reaction, reaction)
+        return [Lines(grid, a).transport() for a in range(grid.dimension)], reaction
+
+
+def neighbours(cells: Array, count: int, m: int, offsets: Array) -> Array:
+    """The indices along an axis of `count` cells that a block row refers to: shape (cells, offsets * m)."""
+    return (((cells[:, None] + offsets) % count)[..., None] * m + np.arange(m)).reshape(len(cells), -1)
+
+
+def _rows(grid: Grid, operator: LineOperator) -> tuple[Array, Array]:
+    """Each local row's columns and values along one axis. PETSc skips the zeros, whose column is -1."""
+    a, m, blocks = operator.axis, grid.basis.size, operator.blocks
+    used = np.flatnonzero(blocks.any(axis=(*range(blocks.ndim - 2), -1)))
+    if not used.size:
+        used = np.array([REACH])
+    values = blocks[..., used[0] : used[-1] + 1, :].reshape(*blocks.shape[:-4], grid.shape[a], -1)
+    values = np.moveaxis(values, -2, a)
+
+    indices = grid.layout.indices(grid.comm.rank)
+    reached = neighbours(grid.cells[a], grid.axes[a].cells, m, np.arange(used[0], used[-1] + 1) - REACH)
+    indices[a] = reached.ravel()
+    columns = grid.layout.number(indices).astype(PETSc.IntType)
+    columns = columns.reshape(*grid.shape[:a], *reached.shape, *grid.shape[a + 1 :])
+    columns = np.where(values != 0, np.repeat(np.moveaxis(columns, a + 1, -1), m, a), PETSc.IntType(-1))
+    return columns.reshape(grid.size, -1), values
+
+
+def assemble(grid: Grid, operators: Sequence[LineOperator], diagonal: Array) -> Any:
+    """The Mat of the operators' sum plus a diagonal, with no stored zeros off the diagonal."""
+    first = int(grid.layout.number([index[:1] for index in grid.layout.indices(grid.comm.rank)]).item())
+    rows = np.arange(first, first + grid.size, dtype=PETSc.IntType)[:, None]
+    parts = [_rows(grid, operator) for operator in operators]
+    near, far = np.ones(grid.size, PETSc.IntType), np.zeros(grid.size, PETSc.IntType)
+    for columns, _ in parts:
+        local = (columns >= first) & (columns < first + grid.size)
+        near += (local & (columns != rows)).sum(axis=1, dtype=PETSc.IntType)
+        far += (~local & (columns >= 0)).sum(axis=1, dtype=PETSc.IntType)
+
+    matrix = PETSc.Mat().create(grid.comm)
+    matrix.setSizes([(grid.size, grid.global_size)] * 2)
+    matrix.setType(PETSc.Mat.Type.AIJ)
+    # Periodic axes of a cell or two reach the same neighbour twice, which overcounts.
+    matrix.setPreallocationNNZ((near.clip(max=grid.size), far.clip(max=grid.global_size - grid.size)))
+    matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
+    for columns, values in [*parts, (rows, diagonal[..., None])]:
+        values = np.broadcast_to(values, (*grid.shape, columns.shape[1])).reshape(columns.shape)
+        matrix.setValuesRCV(rows, columns, values, PETSc.InsertMode.ADD_VALUES)
+    matrix.assemble()
+    return matrix

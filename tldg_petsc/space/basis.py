@@ -1,0 +1,59 @@
+"""Polynomials on the reference cell [-1, 1], and products along the axes of a tensor.
+
+The solver's basis is Lagrange's at the k+1 Gauss points, scaled to be orthonormal. The mass matrix is the identity,
+and a coefficient field is diagonal, so an unknown couples only along the grid lines through it, whatever kappa is.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..problem import Array
+
+
+@cache
+def gauss(count: int) -> tuple[Array, Array]:
+    """Gauss points in [-1, 1], with weights that sum to 1."""
+    points, weights = legendre.leggauss(count)
+    return points, weights / 2
+
+
+class Basis:
+    """The k+1 functions, orthonormal on a cell of width 1. On a cell of width h, divide them by sqrt(h)."""
+
+    def __init__(self, degree: int) -> None:
+        self.degree, self.size = degree, degree + 1
+        self.nodes, weights = gauss(self.size)
+        self.constant = np.sqrt(weights)  # the coefficients of the function 1
+        # Column j holds basis function j in the standard Legendre polynomials.
+        self.to_legendre = (2 * np.arange(self.size) + 1)[:, None] * legendre.legvander(self.nodes, degree).T
+        self.to_legendre *= self.constant
+        self.left, self.right = self.values(np.array([-1.0, 1.0]))
+        slopes = legendre.legval(self.nodes, legendre.legder(self.to_legendre)).T
+        self.derivative = 2 * self.constant[:, None] * slopes
+
+    def values(self, points: Array) -> Array:
+        """The functions at reference points, along a new last axis."""
+        return legendre.legvander(points, self.degree) @ self.to_legendre
+
+
+def along(values: Array, axis: int, dimension: int) -> Array:
+    """A 1D array shaped to broadcast along one axis."""
+    return values.reshape([-1 if a == axis else 1 for a in range(dimension)])
+
+
+def outer(factors: Sequence[Array]) -> Array:
+    product = np.ones(())
+    for factor in factors:
+        product = np.multiply.outer(product, factor)
+    return product
+
+
+def per_cell(matrix: Array, values: Array, axis: int) -> Array:
+    """Apply `matrix` within each cell along one axis, on which every cell has as many entries as it has columns."""
+    before, after = values.shape[:axis], values.shape[axis + 1 :]
+    if not after:
+        return (values.reshape(-1, matrix.shape[1]) @ matrix.T).reshape(*before, -1)
+    return (matrix @ values.reshape(-1, matrix.shape[1], int(np.prod(after)))).reshape(*before, -1, *after)

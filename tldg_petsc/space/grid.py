@@ -1,0 +1,94 @@
+"""One rank's box of cells, and the layout of its unknowns.
+
+A state is an array with `cells * (k+1)` entries along each axis: one per Gauss point, in order of position.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import InputError
+from ..parallel import Comm, together
+from ..problem import Array, CellValues, Field, Problem
+from .basis import Basis, along, outer, per_cell
+from .partition import Partition, balanced
+
+
+def split_cells(cells: Sequence[int], ranks: int) -> Partition:
+    partition = balanced(cells, ranks)
+    if partition is None:
+        fewer = next(count for count in range(ranks, 0, -1) if balanced(cells, count))
+        raise InputError(
+            f"-tldg_cells {','.join(map(str, cells))} cannot be cut into boxes for {ranks} ranks with a cell or more "
+            f"in each. Use {fewer} rank{'s' * (fewer > 1)}, or more cells."
+        )
+    return partition
+
+
+def require_finite(field: Field, values: Array) -> None:
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"{field.label}: it is not finite somewhere in the domain. "
+            "Look for NaN data, a division by zero, an overflow, or a root or logarithm of a negative number."
+        )
+
+
+class Grid:
+    def __init__(self, problem: Problem, comm: Comm, partition: Partition) -> None:
+        self.comm, self.axes, self.dimension = comm, problem.axes, len(problem.axes)
+        self.basis = Basis(problem.degree)
+        self.partition, self.layout = partition, partition.scaled(self.basis.size)
+        self.cells = partition.indices(comm.rank)
+        self.shape = tuple(len(cells) * self.basis.size for cells in self.cells)
+        self.global_shape = tuple(n * self.basis.size for n in problem.cells)
+        self.size, self.global_size = math.prod(self.shape), math.prod(self.global_shape)
+        with together(comm):
+            self.widths = [axis.widths(cells) for axis, cells in zip(self.axes, self.cells)]
+            for axis, widths in zip(self.axes, self.widths):
+                if not widths.min() > 1e-15 * np.abs(axis.edges(np.array([0, axis.cells]))).min():
+                    raise InputError(
+                        f"{axis.grading.label if axis.grading else '-tldg_domain'}: some cells along {axis.name} "
+                        "have no positive width. The grading must increase strictly in s, like s^2."
+                    )
+        # Coefficients are values at the Gauss points times the roots of their weights.
+        self.roots = [np.outer(np.sqrt(widths), self.basis.constant).ravel() for widths in self.widths]
+
+    def constant(self) -> Array:
+        """The coefficients of the function 1."""
+        return outer(self.roots)
+
+    def sample(self, field: Field, cells: Sequence[Array], reference: Sequence[Array], **time: float) -> Array:
+        """A field at reference points of the given cells. Axes on which it does not depend may have length 1."""
+        if isinstance(field, CellValues):
+            values = field.read(cells)
+            for a, points in enumerate(reference):
+                values = np.repeat(values, len(points), a)
+            return values
+        coordinates = {
+            axis.name: along(axis.points(cells[a], reference[a]), a, self.dimension)
+            for a, axis in enumerate(self.axes)
+            if axis.name in field.variables
+        }
+        return np.array(field(**coordinates, **time), ndmin=self.dimension)
+
+    def locate(self, a: int, x: float) -> list[tuple[int, float]]:
+        """The local cells that touch x on axis `a`, with its reference position: +-1 if it is on a face."""
+        axis, cells = self.axes[a], self.cells[a]
+        low, high = axis.edges(cells), axis.edges(cells + 1)
+        slack = 4 * np.spacing(max(abs(axis.start), abs(axis.end)) if axis.grading is None else abs(x))
+        found = np.flatnonzero((low - slack <= x) & (x <= high + slack))
+        low, high = low[found], high[found]
+        inside = 2 * (x - low) / (high - low) - 1
+        reference = np.where(high - x <= slack, 1.0, np.where(x - low <= slack, -1.0, inside))
+        return list(zip(found.tolist(), reference.tolist()))
+
+    def legendre(self, state: Array) -> Array:
+        """A state as standard Legendre coefficients, with shape (cells along each axis, k+1 for each axis)."""
+        values, m, d = state.reshape(self.shape), self.basis.size, self.dimension
+        for a in range(d):
+            values = per_cell(self.basis.to_legendre, values, a)
+        values = values.reshape([n for cells in self.cells for n in (len(cells), m)])
+        values = values.transpose(*range(0, 2 * d, 2), *range(1, 2 * d, 2))
+        scale = outer([widths**-0.5 for widths in self.widths])
+        return np.multiply(values, scale.reshape(scale.shape + (1,) * d), order="C")

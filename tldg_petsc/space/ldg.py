@@ -1,0 +1,135 @@
+"""The LDG discretisation along one axis, for all of a rank's grid lines at once.
+
+An operator is held as `blocks[..., cell, i, o, j]`: the coupling of node i of a cell to node j of the cell that lies
+o - REACH further on. The leading axes run over the lines, and have length 1 where nothing varies.
+Beyond a boundary stands a ghost cell that holds the boundary value g, so boundaries are faces like any other.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..problem import Array, Field
+from .grid import Grid, require_finite
+
+REACH = 2
+
+
+@dataclass(frozen=True)
+class LineOperator:
+    axis: int
+    blocks: Array
+    # For each end of the axis that this rank feels: its local cells, and what g = 1 adds to them.
+    boundary: dict[int, tuple[slice, Array]]
+
+
+class Lines:
+    """Coefficients on the rank's cells and REACH more on either side, and the faces between those cells."""
+
+    def __init__(self, grid: Grid, a: int) -> None:
+        self.grid, self.a, self.axis = grid, a, grid.axes[a]
+        axis, basis = self.axis, grid.basis
+        self.index = np.arange(grid.cells[a][0] - REACH, grid.cells[a][-1] + REACH + 1)
+        self.cells = self.index % axis.cells if axis.periodic else self.index.clip(0, axis.cells - 1)
+        self.width = axis.widths(self.cells)
+        self.left, self.right = (trace / np.sqrt(self.width)[:, None] for trace in (basis.left, basis.right))
+        self.derivative = basis.derivative / self.width[:, None, None]
+        self.kappa = self._sample(axis.kappa, basis.nodes)
+        if self.kappa.min() <= 0:
+            raise InputError(f"{axis.kappa.label}: it falls to {self.kappa.min():g}. Make it positive everywhere.")
+
+        face = self.index[1:]
+        self.interior = axis.periodic | ((face > 0) & (face < axis.cells))
+        self.ends = [~self.interior & (face == 0), ~self.interior & (face == axis.cells)]
+        lower, upper = (end & (b.kind == "dirichlet") for end, b in zip(self.ends, axis.boundaries))
+        below, above = self.kappa[..., :-1, -1], self.kappa[..., 1:, 0]
+        # u is taken from below, so the jump enters the gradient above. Where kappa jumps up, that turns round.
+        turned = self.interior & (above > 2 * below)
+        self.lifts_up, self.lifts_down = (self.interior & ~turned) | lower, turned | upper
+        stiffness = np.where(self.lifts_down, below / self.width[:-1], 0.0)
+        self.penalty = basis.size**2 * stiffness
+
+    def _sample(self, field: Field, reference: Array) -> Array:
+        grid, a = self.grid, self.a
+        cells = [self.cells if b == a else own for b, own in enumerate(grid.cells)]
+        values = grid.sample(field, cells, [reference if b == a else grid.basis.nodes for b in range(grid.dimension)])
+        require_finite(field, values)
+        values = np.moveaxis(values, a, -1)
+        lines = values.shape[:-1]
+        return np.broadcast_to(values, (*lines, len(self.cells) * len(reference))).reshape(*lines, -1, len(reference))
+
+    def _gradient(self) -> dict[int, Array]:
+        """D, by offset of the cell it reads, on all but the outermost cells."""
+        up, down = self.lifts_up[..., :-1, None, None], self.lifts_down[..., 1:, None, None]
+        left, right = self.left[1:-1, :, None], self.right[1:-1, :, None]
+        blocks = {
+            -1: up * -left * self.right[:-2, None, :],
+            0: self.derivative[1:-1] + up * left * self.left[1:-1, None, :],
+        }
+        if down.any():
+            blocks[0] = blocks[0] - down * right * self.right[1:-1, None, :]
+            blocks[1] = down * right * self.left[2:, None, :]
+        return blocks
+
+    def _fluxes(self) -> tuple[Array, Array]:
+        """The penalty, upwind and boundary fluxes across each face, as multiples of u below it and u above it."""
+        lower, upper = self.ends
+        speed = self._sample(self.axis.velocity, np.array([-1.0, 1.0]))
+        below, above = speed[..., :-1, 1], speed[..., 1:, 0]
+        speed = np.where(lower, above, np.where(upper, below, self.interior * (below + above) / 2))
+        from_below, from_above = np.maximum(speed, 0) + self.penalty, np.minimum(speed, 0) - self.penalty
+        start, end = self.axis.boundaries
+        if start.kind != "dirichlet":
+            from_below = np.where(lower, 1.0, from_below)
+            from_above = np.where(lower, speed * (start.kind != "flux") - start.robin, from_above)
+        if end.kind != "dirichlet":
+            from_below = np.where(upper, speed * (end.kind != "flux") + end.robin, from_below)
+            from_above = np.where(upper, -1.0, from_above)
+        return from_below[..., None, None], from_above[..., None, None]
+
+    def gradient(self) -> LineOperator:
+        """The paper's second unknown: p = D u."""
+        return self._collect([(offset, block[..., 1:-1, :, :]) for offset, block in self._gradient().items()])
+
+    def transport(self) -> LineOperator:
+        """This axis's share of A = -L: D' K D, the face fluxes, and advection within cells."""
+        count, own = len(self.index) - 2 * REACH, slice(REACH, -REACH)
+        gradient = self._gradient()
+        weight = (self.kappa * (self.axis.periodic | (self.index == self.cells))[:, None])[..., 1:-1, :, None]
+        terms = []
+        for back, test in gradient.items():
+            rows = (..., slice(1 - back, 1 - back + count), slice(None), slice(None))
+            weighted = (weight[rows] * test[rows]).swapaxes(-1, -2)
+            terms += [(offset - back, weighted @ trial[rows]) for offset, trial in gradient.items()]
+
+        from_below, from_above = self._fluxes()
+        left, right = self.left[own, :, None], self.right[own, :, None]
+        terms += [
+            (-1, -from_below[..., 1:-2, :, :] * left * self.right[1:-3, None, :]),
+            (0, -from_above[..., 1:-2, :, :] * left * self.left[own, None, :]),
+            (0, from_below[..., 2:-1, :, :] * right * self.right[own, None, :]),
+            (1, from_above[..., 2:-1, :, :] * right * self.left[3:-1, None, :]),
+        ]
+        if not self.axis.velocity.is_zero:
+            speed = self._sample(self.axis.velocity, self.grid.basis.nodes)[..., own, None, :]
+            terms.append((0, -self.derivative[own].swapaxes(-1, -2) * speed))
+        return self._collect(terms)
+
+    def _collect(self, terms: list[tuple[int, Array]]) -> LineOperator:
+        """Sum the terms, and move the ghost cells' columns to the boundary data."""
+        *lines, count, m, _ = np.broadcast_shapes(*(block.shape for _, block in terms))
+        blocks = np.zeros((*lines, count, m, 2 * REACH + 1, m))
+        for offset, block in terms:
+            blocks[..., REACH + offset, :] += block
+        boundary = {}
+        for side, ghost in enumerate(() if self.axis.periodic else (-1, self.axis.cells)):
+            offsets = ghost - self.index[REACH:-REACH]
+            near = np.flatnonzero(np.abs(offsets) <= REACH)
+            if near.size:
+                one = self.grid.basis.constant * np.sqrt(self.width[self.index == ghost])
+                columns = [blocks[..., cell, :, REACH + offsets[cell], :] for cell in near]  # at most REACH cells
+                boundary[side] = (slice(near[0] * m, (near[-1] + 1) * m), np.concatenate(columns, -2) @ one)
+                for column in columns:
+                    column[...] = 0
+        return LineOperator(self.a, blocks, boundary)

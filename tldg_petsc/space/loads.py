@@ -1,0 +1,81 @@
+"""Sources and boundary values as vectors: F(t) = sum of g(t) times a fixed vector, plus whatever does not separate."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..errors import InputError
+from ..problem import Array, Function
+from .grid import Grid
+from .ldg import LineOperator
+from .projection import FixedRule, project_product
+
+
+@dataclass(frozen=True)
+class Load:
+    """One term of F: `function(t=t) * vector` if it separates. If not, `add(t, weight, out)` adds it to `out`."""
+
+    function: Function
+    vector: Array | None = None
+    add: Callable[[float, float, Array], None] | None = None
+
+
+class _Always(Function):
+    variables = frozenset()
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+
+    def __call__(self, **coordinates: object) -> Array:
+        return np.ones(())
+
+    def conditions(self) -> list[Function]:
+        return []
+
+
+def source_loads(grid: Grid, source: Function) -> list[Load]:
+    return _loads(grid, source, range(grid.dimension), {}, (), np.ones(()))
+
+
+def boundary_loads(grid: Grid, operators: Sequence[LineOperator], sign: float) -> Iterator[Load]:
+    """What the boundary values add to the operators' action, times `sign`."""
+    for operator in operators:
+        a, axis = operator.axis, grid.axes[operator.axis]
+        for side, (boundary, place) in enumerate(zip(axis.boundaries, (axis.start, axis.end))):
+            nowhere = (slice(0), np.zeros((1,) * (grid.dimension - 1) + (0,)))
+            rows, response = operator.boundary.get(side, nowhere)
+            others = [b for b in range(grid.dimension) if b != a]
+            region = (*[slice(None)] * a, rows)
+            yield from _loads(grid, boundary.value, others, {axis.name: place}, region, sign * np.moveaxis(response, -1, a))
+
+
+def _loads(
+    grid: Grid,
+    function: Function,
+    axes: Sequence[int],
+    fixed: dict[str, float],
+    region: tuple[slice, ...],
+    response: Array,
+) -> list[Load]:
+    def add(rule: FixedRule, steady: Array, t: float, weight: float, out: Array) -> None:
+        out.reshape(grid.shape)[region] += steady * (weight * rule(t))
+
+    def term(factors: list[Function]) -> Load:
+        timed = next((factor for factor in factors if "t" in factor.variables), _Always(function.label))
+        if timed.variables - {"t"}:
+            rule = FixedRule(grid, timed, [a for a in axes if grid.axes[a].name in timed.variables], fixed)
+            rest = [a for a in axes if a not in rule.axes]
+            steady = project_product(grid, [factor for factor in factors if factor is not timed], rest, fixed)
+            return Load(timed, add=partial(add, rule, response * steady))
+        vector = np.zeros(grid.shape)
+        vector[region] = response * project_product(grid, [f for f in factors if f is not timed], axes, fixed)
+        return Load(timed, vector.ravel())
+
+    if function.is_zero:
+        return []
+    try:
+        return [term(factors) for factors in function.products()]
+    except InputError:  # a factor may overflow where the product does not
+        return [term([function])]

@@ -1,0 +1,90 @@
+"""Finding and starting MPI and PETSc. Standard library only: this runs before NumPy is imported."""
+
+import glob
+import importlib
+import importlib.util
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from .errors import InputError
+
+# Where launchers announce the job's size and a process's rank.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+
+def launched() -> tuple[int, int] | None:
+    """The size and rank that a launcher announced, if there is one."""
+    for size, rank in _LAUNCHERS:
+        if os.environ.get(size, "").isdigit():
+            return int(os.environ[size]), int(os.environ.get(rank, 0))
+    return None
+
+
+def find_petsc4py() -> None:
+    """Put Debian's petsc4py on the path: it is hidden unless PETSc's development package is installed."""
+    if importlib.util.find_spec("petsc4py") is None:
+        sys.path += sorted(glob.glob("/usr/lib/petscdir/petsc*/*-real/lib/python3/dist-packages"))[-1:]
+
+
+def threads_chosen() -> bool:
+    return any(f"{library}_NUM_THREADS" in os.environ for library in ("OMP", "OPENBLAS", "MKL"))
+
+
+def prepare_process() -> None:
+    """Defaults for a process that the `tldg` command owns. Anything the user has exported stands."""
+    if not threads_chosen():
+        os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    if launched() is None and "PMIX_RANK" not in os.environ:
+        # A lone Open MPI process needs no daemon and no network, which take 0.3 s to start.
+        os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
+        os.environ.setdefault("OMPI_MCA_pml", "ob1")
+        os.environ.setdefault("OMPI_MCA_btl", "self")
+
+
+def _require(module: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except (ImportError, RuntimeError) as error:
+        raise InputError(f"solving needs {module}, which does not import ({error}). Run `tldg doctor`.") from error
+
+
+def start_mpi() -> Any:
+    """Initialise MPI and return mpi4py's `MPI`."""
+    # Open MPI's shared file pointers are not used here, and their locks can outlive a killed job.
+    os.environ.setdefault("OMPI_MCA_sharedfp", "^sm,lockedfile")
+    mpi = _require("mpi4py.MPI")
+    if mpi.COMM_WORLD.size > 1:
+        os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # Debian's h5py knows only some launchers
+    return mpi
+
+
+def check_launcher(size: int) -> None:
+    """Refuse to be one of several lone copies, all of which would write the same file."""
+    announced = (launched() or (1, 0))[0]
+    if size == 1 and announced > 1:
+        raise InputError(
+            f"the launcher started {announced} processes, but each finds itself alone: it belongs to another MPI "
+            "than mpi4py does. Use the mpirun of the MPI that `tldg doctor` names."
+        )
+
+
+def start_petsc(arguments: Sequence[str] = ()) -> Any:
+    """Initialise PETSc, unless the program already has, and return petsc4py's `PETSc`."""
+    start_mpi()
+    find_petsc4py()
+    if "petsc4py.PETSc" not in sys.modules:
+        _require("petsc4py").init(["tldg", "-no_signal_handler", *arguments])
+    petsc = _require("petsc4py.PETSc")
+    if petsc.ScalarType.__name__ != "float64":
+        raise InputError(
+            f"this PETSc was built for {petsc.ScalarType.__name__} scalars. "
+            "Point PETSC_DIR at a real, double-precision build (Debian: python3-petsc4py-real)."
+        )
+    return petsc

@@ -1,0 +1,184 @@
+"""The history file: checkpoints, and the levels that do not fit in memory. docs/file-format.md has its layout.
+
+A compressed history is written to a new file, which then replaces the old one. A full history only grows, so its
+levels are appended in place, and one small record says how many are whole.
+"""
+
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..errors import InputError
+from ..memory.histories import FullHistory, History
+from ..memory.weights import Kernel
+from ..parallel import together, total
+from ..problem import Array
+from ..space.grid import Grid
+from .shared import SharedFile, reserve
+
+FORMAT, VERSION = "tldg-history", 1
+_KERNEL = ("head", "rates", "amplitudes")
+_SLAB = 2**20  # numbers moved at a time
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    step: int
+    fit: Kernel | None  # None if the vectors are plain levels
+    checksums: Array
+
+    @property
+    def seal(self) -> int:
+        parts = [np.array([self.step], "<u8"), self.checksums.astype("<u8")]
+        parts += [getattr(self.fit, name).astype("<f8") for name in _KERNEL if self.fit]
+        return zlib.crc32(b"".join(part.tobytes() for part in parts))
+
+
+def _refusal(path: Path, fault: str) -> InputError:
+    return InputError(f"{path} {fault}. Put the run's own history file back, or remove this one to start from t = 0.")
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[Any]:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+        raise _refusal(path, "is truncated or damaged") from error
+
+
+def read_checkpoint(path: Path, run_id: str) -> Checkpoint | None:
+    """The latest checkpoint, without its vectors; None if none was made."""
+    if not path.exists():
+        return None
+    with _reading(path) as file:
+        if np.bytes_(file.attrs.get("format", "")).decode() != FORMAT:
+            raise _refusal(path, "is not a history file")
+        if (version := file.attrs["format_version"]) > VERSION:
+            raise InputError(f"{path} has format version {version}, newer than this program reads. Upgrade tldg_petsc.")
+        if np.bytes_(file.attrs["run_id"]).decode() != run_id:
+            raise _refusal(path, "belongs to another run")
+        step, seal = file["checkpoint"][:].tolist()
+        fit = Kernel(*(file[f"kernel/{name}"][:] for name in _KERNEL)) if "kernel" in file else None
+        checkpoint = Checkpoint(step, fit, file["checksums"][: fit.vectors if fit else step])
+        if checkpoint.seal != seal:
+            raise _refusal(path, "is damaged: its checkpoint record fails its checksum")
+    return checkpoint if step else None
+
+
+class HistoryFile:
+    def __init__(self, path: Path, grid: Grid, run_id: str, history: History, fit: Kernel | None, steps: int) -> None:
+        self.path, self.grid, self.run_id, self.history, self.fit = path, grid, run_id, history, fit
+        self.capacity = fit.vectors if fit else steps
+        self.file: SharedFile | None = None
+        self.checksums: list[int] = []  # of the vectors in `file`
+        self.step = 0  # of the latest checkpoint
+        self.slab = max(1, _SLAB // grid.layout.largest)
+        if isinstance(history, FullHistory):
+            history.archive = self
+
+    @property
+    def size(self) -> int:
+        return 8 * self.capacity * (self.grid.global_size + 1)
+
+    def _create(self) -> SharedFile:
+        def lay_out(file: Any) -> None:
+            # Fixed-length strings and the 1.8 format put all metadata under HDF5's own checksums.
+            file.attrs.update(format=np.bytes_(FORMAT), format_version=VERSION, run_id=np.bytes_(self.run_id))
+            file["checkpoint"] = np.array([0, Checkpoint(0, self.fit, np.zeros(0)).seal], np.uint64)
+            for name in _KERNEL if self.fit else ():
+                file[f"kernel/{name}"] = getattr(self.fit, name)
+            reserve(file, "checksums", (self.capacity,), np.uint64)
+            reserve(file, "vectors", (self.capacity, *self.grid.global_shape))
+
+        self.checksums = []
+        self.file = SharedFile(self.grid.comm, self.path, self.size, lay_out, ("v108", "v108"))
+        return self.file
+
+    def _checksums(self, vectors: Array) -> Array:
+        """Sums of the numbers' bits times odd multipliers fixed by position, so the same on any ranks."""
+        position = np.ravel_multi_index(np.ix_(*self.grid.layout.indices(self.grid.comm.rank)), self.grid.global_shape)
+        bits, multipliers = vectors.view(np.uint64), (2 * position.ravel() + 1).astype(np.uint64)
+        return total(self.grid.comm, np.array([(row ^ (row >> np.uint64(32))) @ multipliers for row in bits]))
+
+    def _write(self, file: SharedFile, vectors: Array) -> None:
+        for start in range(0, len(vectors), self.slab):
+            part, first = vectors[start : start + self.slab], len(self.checksums)
+            rows = (slice(first, first + len(part)),)
+            file.write_boxes("vectors", rows, self.grid.layout, part.reshape(-1, *self.grid.shape))
+            file.write(first, {"checksums": (checksums := self._checksums(part))})
+            self.checksums += checksums.tolist()
+
+    def _commit(self, file: SharedFile, step: int) -> None:
+        file.sync()
+        seal = Checkpoint(step, self.fit, np.array(self.checksums, np.uint64)).seal
+        file.write(0, {"checkpoint": np.array([step, seal], np.uint64)})
+        file.sync()
+        if file.current != self.path:
+            file.publish(reopen=not self.fit)
+        self.step = step
+
+    def save(self) -> None:
+        """Make a checkpoint."""
+        history = self.history
+        if history.count == self.step:
+            return
+        if isinstance(history, FullHistory):
+            file = self.file or self._create()
+            self._write(file, history.rows[len(self.checksums) - history.archived : history.count - history.archived])
+        else:
+            self._write(file := self._create(), history.rows)
+        self._commit(file, history.count)
+
+    def append(self, first: int, levels: Array) -> None:
+        file = self.file or self._create()
+        self._write(file, levels[len(self.checksums) - first :])
+        file.sync()
+
+    def read(self, stop: int, buffer: Array) -> Iterator[Array]:
+        """The first `stop` levels appended, a bufferful at a time. Each rank reads its own box."""
+        assert self.file is not None
+        with together(self.grid.comm), _reading(self.file.current) as file:
+            for first in range(0, stop, len(buffer)):
+                yield self._read_into(file, first, buffer[: stop - first])
+
+    def _read_into(self, file: Any, first: int, out: Array) -> Array:
+        box = (slice(first, first + len(out)), *self.grid.layout.box(self.grid.comm.rank))
+        file["vectors"].read_direct(out.reshape(-1, *self.grid.shape), box)
+        return out
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        """Put the history back as it was, checking every vector."""
+        history, count = self.history, len(checkpoint.checksums)
+        buffer, scratch = np.empty((min(self.slab, count), self.grid.size)), np.empty(self.grid.size)
+        for first in range(0, count, self.slab):
+            with together(self.grid.comm), _reading(self.path) as file:
+                part = self._read_into(file, first, buffer[: count - first])
+            if np.any(self._checksums(part) != checkpoint.checksums[first : first + len(part)]):
+                raise _refusal(self.path, "is damaged: its vectors fail their checksums")
+            if isinstance(history, FullHistory):  # the new file has room for an extended run
+                self._write(self.file or self._create(), part)
+                if not history.spills:
+                    history.rows[first : first + len(part)] = part
+            elif checkpoint.fit:
+                history.rows[first : first + len(part)] = part
+            else:  # a run too short to be worth compressing has been extended
+                for level in part:
+                    history.recall(scratch)
+                    history.push(level)
+        history.resume(checkpoint.step)
+        self.step = checkpoint.step
+        if self.file:
+            self._commit(self.file, self.step)
+
+    def close(self) -> None:
+        if self.file is not None:
+            self.file.discard()

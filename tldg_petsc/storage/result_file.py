@@ -1,0 +1,203 @@
+"""Where snapshots and series go: the result file, or each rank's memory. docs/file-format.md has the layout."""
+
+import math
+import os
+import platform
+import uuid
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import mpi4py
+import numpy as np
+
+from .. import __version__
+from ..parallel import MPI, PETSc, on_root, together, total
+from ..post.result import FORMAT, VERSION, Result, load, open_result
+from ..problem import Array, Settings
+from ..space.grid import Grid
+from .shared import SharedFile, reserve
+
+
+def _attributes(settings: Settings) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "options": settings.text,
+        "tldg_petsc_version": __version__,
+        "python_version": platform.python_version(),
+        "numpy_version": np.__version__,
+        "petsc_version": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi4py_version": mpi4py.__version__,
+        "mpi_version": MPI.Get_library_version().replace("\0", "").splitlines()[0].split(",")[0],
+        "h5py_version": h5py.__version__,
+        "hdf5_version": h5py.version.hdf5_version,
+    }
+
+
+def _series(settings: Settings) -> dict[str, tuple[tuple[int, ...], Any, float]]:
+    """Each series' shape, type and value until written. Time comes last, because it marks a level as whole."""
+    levels = (settings.stepping.steps + 1,)
+    names = ["mass", "l2_norm", *(f"{m}_{axis.name}" for axis in settings.problem.axes for m in ("centre", "variance"))]
+    names += ["immobile_mass"] * (settings.problem.model == "mobile_immobile")
+    return {
+        **dict.fromkeys(names, (levels, float, np.nan)),
+        "iterations": (levels, np.int32, 0),
+        "probes": ((*levels, len(settings.output.probes)), float, np.nan),
+        "time": (levels, float, np.nan),
+    }
+
+
+def _fields(settings: Settings) -> list[str]:
+    return ["u", *(f"p_{axis.name}" for axis in settings.problem.axes if settings.output.gradient)]
+
+
+@dataclass(frozen=True)
+class Previous:
+    """What a restart takes from the result that it continues."""
+
+    run_id: str
+    finished: bool
+    snapshots: dict[int, bool]  # for each planned step, whether it is whole
+    mass: Array  # at each level written
+
+    @classmethod
+    def read(cls, path: Path) -> "Previous":
+        with open_result(path) as file:
+            snapshots = dict(zip(file["snapshots/step"][:].tolist(), np.isfinite(file["snapshots/time"][:]).tolist()))
+            mass = file["series/mass"][: np.isfinite(file["series/time"][:]).sum()]
+            return cls(file.attrs["run_id"], file.attrs["status"] == "finished", snapshots, mass)
+
+
+class MemoryResult:
+    """Each rank keeps its own cells of each snapshot."""
+
+    def __init__(self, settings: Settings, grid: Grid, steps: list[int]) -> None:
+        self.grid, self.attributes = grid, _attributes(settings)
+        shape = (len(steps), *map(len, grid.cells), *[grid.basis.size] * grid.dimension)
+        self.data: dict[str, Any] = {
+            "mesh": {axis.name: axis.edges(np.arange(axis.cells + 1)) for axis in grid.axes},
+            "series": {name: np.full(shape, fill, kind) for name, (shape, kind, fill) in _series(settings).items()},
+            "snapshots": {"time": np.full(len(steps), np.nan), "step": np.array(steps)},
+        }
+        self.data["snapshots"] |= {name: np.empty(shape) for name in _fields(settings)}
+
+    def write_series(self, first: int, series: dict[str, Array]) -> None:
+        for name, values in series.items():
+            self.data["series"][name][first : first + len(values)] = values
+
+    def write_snapshot(self, index: int, t: float, fields: dict[str, Array]) -> None:
+        for name, values in (fields | {"time": np.array(t)}).items():
+            self.data["snapshots"][name][index] = values
+
+    def finish(self, status: str, error: float = math.nan) -> None:
+        self.attributes["status"], self.data["l2_error"] = status, np.array([error])
+
+    def result(self) -> Result:
+        comm, corner = self.grid.comm, [cells[0] for cells in self.grid.cells]
+        data, attributes = self.data, self.attributes
+        return Result(lambda: nullcontext(data), attributes, None, corner, lambda values: total(comm, values))
+
+
+class ResultFile:
+    def __init__(self, path: Path, settings: Settings, grid: Grid, steps: list[int], run_id: str) -> None:
+        """Lay out the file under a temporary name."""
+        self.path, self.settings, self.grid, self.steps, self.run_id = path, settings, grid, steps, run_id
+        self.placeholder = uuid.uuid4().hex
+        numbers = len(steps) * len(_fields(settings)) * grid.global_size + 2 * sum(settings.problem.cells)
+        numbers += len(settings.cell_fields) * math.prod(settings.problem.cells)
+        numbers += sum(math.prod(shape) for shape, _, _ in _series(settings).values())
+        self.file = SharedFile(grid.comm, path, 8 * numbers + len(settings.text), self._lay_out, "earliest")
+        self.status_offset = on_root(grid.comm, self._find_status)
+        self._set_status("running")
+
+    def _lay_out(self, file: Any) -> None:
+        grid, settings = self.grid, self.settings
+        file.attrs["status"] = self.placeholder
+        file.attrs.update(_attributes(settings), run_id=self.run_id)
+        reserve(file, "l2_error", (1,), fill=np.nan)
+        for name in settings.cell_fields:
+            reserve(file, f"fields/{name}", settings.problem.cells)
+
+        file["snapshots/step"] = np.array(self.steps, np.int64)
+        scales = [reserve(file, "snapshots/time", (len(self.steps),), fill=np.nan)]
+        for axis in grid.axes:
+            edges = reserve(file, f"mesh/{axis.name}", (axis.cells + 1,))
+            scales.append(reserve(file, f"snapshots/{axis.name}", (axis.cells,)))
+            for first in range(0, axis.cells, 2**16):
+                x = axis.edges(np.arange(first, min(first + 2**16, axis.cells) + 1))
+                edges[first : first + len(x)], scales[-1][first : first + len(x) - 1] = x, (x[:-1] + x[1:]) / 2
+            edges.make_scale(axis.name)
+        modes = np.arange(grid.basis.size)
+        scales += [file.create_dataset(f"snapshots/mode_{axis.name}", data=modes) for axis in grid.axes]
+        fields = [reserve(file, f"snapshots/{name}", tuple(map(len, scales))) for name in _fields(settings)]
+        _attach(scales, [file["snapshots/step"], *fields])
+
+        *series, time = (reserve(file, f"series/{name}", *layout) for name, layout in _series(settings).items())
+        points = np.array(settings.output.probes).reshape(-1, grid.dimension)
+        probe = file.create_dataset("series/probe", data=np.arange(len(points)))
+        _attach([time, probe], series)
+        file["series/probes"].attrs["points"] = points if points.size < 4000 else "see the options"
+
+    def _find_status(self) -> int:
+        with self.file.current.open("rb") as file:
+            return file.read(2**16).index(self.placeholder.encode())
+
+    def _set_status(self, status: str) -> None:
+        """Overwrite the attribute's characters where they lie. HDF5 would take two writes, and a kill can part them."""
+
+        def overwrite() -> None:
+            with self.file.current.open("r+b") as file:
+                os.pwrite(file.fileno(), status.encode().ljust(len(self.placeholder), b"\0"), self.status_offset)
+
+        on_root(self.grid.comm, overwrite)
+
+    def store_fields(self) -> None:
+        for name, field in self.settings.cell_fields.items():
+            with together(self.grid.comm):
+                values = field.read(self.grid.cells)
+            self.file.write_boxes(f"fields/{name}", (), self.grid.partition, values)
+
+    def adopt(self) -> None:
+        """Copy in all that is whole in the result being restarted."""
+        grid, comm = self.grid, self.grid.comm
+        with together(comm), open_result(self.path) as old:
+            times, steps, levels = old["snapshots/time"][:], old["snapshots/step"][:], len(old["series/time"])
+        for index in np.flatnonzero(np.isfinite(times)):
+            with together(comm), open_result(self.path) as old:
+                box = (index, *grid.partition.box(comm.rank))
+                fields = {name: old["snapshots"][name][box] for name in _fields(self.settings)}
+            self.write_snapshot(self.steps.index(steps[index]), times[index], fields)
+        for first in range(0, levels, 2**16):
+            with together(comm), open_result(self.path) as old:
+                series = {name: old["series"][name][first : first + 2**16] for name in _series(self.settings)}
+            self.write_series(first, series)
+        self.file.sync()
+
+    def write_series(self, first: int, series: dict[str, Array]) -> None:
+        self.file.write(first, {f"series/{name}": values for name, values in series.items()})
+
+    def write_snapshot(self, index: int, t: float, fields: dict[str, Array]) -> None:
+        for name, values in fields.items():
+            self.file.write_boxes(f"snapshots/{name}", (index,), self.grid.partition, values)
+        self.file.write(index, {"snapshots/time": np.array([t])})
+
+    def finish(self, status: str, error: float = math.nan) -> None:
+        if not math.isnan(error):
+            self.file.write(0, {"l2_error": np.array([error])})
+        self.file.close()
+        self._set_status(status)
+
+    def result(self) -> Result:
+        return load(self.path)
+
+
+def _attach(scales: list[Any], datasets: list[Any]) -> None:
+    """Label the datasets' axes, as xarray and netCDF expect."""
+    for scale in scales:
+        scale.make_scale(scale.name.rpartition("/")[2])
+    for dataset in datasets:
+        for dimension, scale in zip(dataset.dims, scales):
+            dimension.attach_scale(scale)
