@@ -23,7 +23,9 @@ def _free_on_node() -> float:
     groups = Path("/proc/self/cgroup")
     own = Path(groups.read_text().strip().rpartition(":")[2] if groups.exists() else "/")
     for group in (own, *own.parents):
-        limit = _number(f"/sys/fs/cgroup{group}/memory.max") or _number(f"/sys/fs/cgroup/memory{group}/memory.limit_in_bytes")
+        limit = _number(f"/sys/fs/cgroup{group}/memory.max") or _number(
+            f"/sys/fs/cgroup/memory{group}/memory.limit_in_bytes"
+        )
         if limit:
             free = min(free, limit - (_number(f"/sys/fs/cgroup{group}/memory.stat", r"^anon (\d+)") or 0))
     return free

@@ -71,7 +71,11 @@ class Series:
         self.first, self._pending = first + count, 0
         sums, squares = total(self.grid.comm, self._shares[:count]), total(self.grid.comm, self._squares[:count])
         mass, centres, variances = self.moments.summarise(sums)
-        series = {"mass": mass, "l2_norm": np.sqrt(squares).astype(float), "iterations": self._iterations[:count].copy()}
+        series = {
+            "mass": mass,
+            "l2_norm": np.sqrt(squares).astype(float),
+            "iterations": self._iterations[:count].copy(),
+        }
         for axis, centre, variance in zip(self.grid.axes, centres, variances):
             series |= {f"centre_{axis.name}": centre, f"variance_{axis.name}": variance}
         if self.immobile:

@@ -25,7 +25,9 @@ def unstable(grid: Grid, model: Model, stepping: Stepping) -> bool:
     courant, peclet = (speed / width).sum(axis=0), (speed**2 / kappa).sum(axis=0)
 
     # The symbol on the circle of growth factors 2^(1/steps). An eigenvalue that it encircles grows faster.
-    circle = np.exp(2j * np.pi * np.linspace(-1, 1, 801) ** 3 / 2 - np.log(2) / stepping.steps - model.damping * stepping.dt)
+    circle = np.exp(
+        2j * np.pi * np.linspace(-1, 1, 801) ** 3 / 2 - np.log(2) / stepping.steps - model.damping * stepping.dt
+    )
     locus = model.symbol(np.polyval(bdf(stepping.order)[::-1], circle) / stepping.dt)
     for cell in {courant.argmax(), peclet.argmax(), (courant * peclet).argmax()}:
         spectra = [_spectrum(grid.basis, *axis) for axis in zip(speed[:, cell], kappa[:, cell], width[:, cell])]

@@ -39,7 +39,9 @@ def closing_summary(job: Job, setup: float, stepping: float) -> None:
         lines.append(f"Error    {error:.6e} in L2" + (f", {error / norm:.3e} relative" if norm else ""))
     each = stepping / steps / job.simulation.grid.global_size * 1e9
     iterations = f", {job.iterations / steps:.1f} iterations a step" * job.simulation.solver.iterative
-    lines.append(f"Timings  set-up {setup:.2f} s, stepping {stepping:.2f} s ({each:.0f} ns per unknown and step{iterations})")
+    lines.append(
+        f"Timings  set-up {setup:.2f} s, stepping {stepping:.2f} s ({each:.0f} ns per unknown and step{iterations})"
+    )
     lines.append(f"Result   {job.settings.output.path}")
     if job.status == "stopped":
         lines.append(f"Continue with: tldg restart {job.settings.output.path}")
@@ -67,7 +69,9 @@ class Progress:
         if self.shown and _on_terminal():
             from tqdm import tqdm
 
-            self.bar = tqdm(total=self.steps, initial=self.first, unit="step", file=sys.stdout, ncols=80, nrows=24, leave=False)
+            self.bar = tqdm(
+                total=self.steps, initial=self.first, unit="step", file=sys.stdout, ncols=80, nrows=24, leave=False
+            )
 
     def __call__(self, step: int) -> None:
         elapsed = time.monotonic() - self.began

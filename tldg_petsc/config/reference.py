@@ -29,7 +29,9 @@ def _columns(option: Option) -> tuple[list[str], str, str, str]:
 
 
 def _notes() -> str:
-    return "\n\n".join(textwrap.fill(" ".join(part.split()), 118, break_on_hyphens=False) for part in _NOTES.split("\n\n"))
+    return "\n\n".join(
+        textwrap.fill(" ".join(part.split()), 118, break_on_hyphens=False) for part in _NOTES.split("\n\n")
+    )
 
 
 def help_text() -> str:

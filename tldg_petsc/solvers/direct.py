@@ -40,7 +40,9 @@ class PartitionedLU:
         self.spikes = np.empty((len(ghosts), grid.size))
         for spike, ghost in zip(self.spikes, ghosts):
             self.load.set(0)
-            self.load.setValues(ends.astype(PETSc.IntType), [values[columns == ghost].sum() for columns, values in rows])
+            self.load.setValues(
+                ends.astype(PETSc.IntType), [values[columns == ghost].sum() for columns, values in rows]
+            )
             self.local.apply(self.load, self.solution)
             spike[:] = self.solution.array_r
         self.spikes[np.abs(self.spikes) < 1e-150] = 0  # subnormal numbers are slow

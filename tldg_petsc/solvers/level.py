@@ -90,7 +90,9 @@ class LevelSolver:
         given = PETSc.Options().getString("pc_type", "")
         if given and (given, name) != ("mg", "multigrid"):
             if given in ("icc", "cholesky") and not self.symmetric:
-                raise InputError(f"-pc_type {given} needs a symmetric matrix, and advection spoils that. Use lu or ilu.")
+                raise InputError(
+                    f"-pc_type {given} needs a symmetric matrix, and advection spoils that. Use lu or ilu."
+                )
             exact = given in ("lu", "cholesky", "redundant", "svd")
             krylov = {} if exact or given in _SYMMETRIC_PCS else {"ksp_type": "gmres"}
             return f"PETSc's {given}", exact, pivot | krylov

@@ -48,7 +48,9 @@ def boundary_loads(grid: Grid, operators: Sequence[LineOperator], sign: float) -
             rows, response = operator.boundary.get(side, nowhere)
             others = [b for b in range(grid.dimension) if b != a]
             region = (*[slice(None)] * a, rows)
-            yield from _loads(grid, boundary.value, others, {axis.name: place}, region, sign * np.moveaxis(response, -1, a))
+            yield from _loads(
+                grid, boundary.value, others, {axis.name: place}, region, sign * np.moveaxis(response, -1, a)
+            )
 
 
 def _loads(

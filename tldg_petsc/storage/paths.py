@@ -49,9 +49,15 @@ def claim(result: Path, may_replace: bool) -> Iterator[None]:
         try:
             file = lock.open("a")
         except OSError as error:
-            raise InputError(f"{label}: cannot write there: {error.strerror}. Choose a folder that exists and is writable.") from error
+            raise InputError(
+                f"{label}: cannot write there: {error.strerror}. Choose a folder that exists and is writable."
+            ) from error
         with file:
-            if _try_lock(file.fileno(), fcntl.LOCK_EX) and lock.exists() and lock.stat().st_ino == os.fstat(file.fileno()).st_ino:
+            if (
+                _try_lock(file.fileno(), fcntl.LOCK_EX)
+                and lock.exists()
+                and lock.stat().st_ino == os.fstat(file.fileno()).st_ino
+            ):
                 try:
                     if result.exists() and not may_replace:
                         raise InputError(f"{label}: the file exists. Choose another name, or add -tldg_overwrite.")

@@ -1,0 +1,85 @@
+"""Report the versions found, whether HDF5 is parallel, and what to mend. Exits 1 if solving cannot work."""
+
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Sequence
+
+from .. import __version__
+from . import is_first
+from .arguments import Parser
+
+# Each probe runs in a process of its own, since a broken library may crash on import. It prints what it found.
+_PREAMBLE = "from tldg_petsc import startup; startup.prepare_process(); startup.find_petsc4py()\n"
+_PROBES = {
+    "numpy": "import numpy; print(numpy.__version__)",
+    "scipy": "import scipy.special; print(scipy.__version__)",
+    "mpi4py": "import mpi4py; from mpi4py import MPI\n"
+    "print(mpi4py.__version__, 'on', MPI.Get_library_version().splitlines()[0].split(',')[0].strip(chr(0)))",
+    "petsc4py": "import petsc4py; from petsc4py import PETSc as P\n"
+    "extras = [name for name in ('hypre', 'mumps') if P.Sys.hasExternalPackage(name)] or ['no hypre or mumps']\n"
+    "print(f'{petsc4py.__version__}, {P.ScalarType.__name__}, {P.IntType.__name__} indices,', ', '.join(extras))",
+    "h5py": "import h5py; kind = 'parallel' if h5py.get_config().mpi else 'serial'\n"
+    "print(f'{h5py.__version__}, HDF5 {h5py.version.hdf5_version}, {kind}')",
+    "matplotlib": "import matplotlib; print(matplotlib.__version__)",
+}
+_DEBIAN = {"petsc4py": "python3-petsc4py python3-petsc4py-real", "h5py": "python3-h5py-mpi"}
+_ENVIRONMENT = {
+    "H5PY_ALWAYS_USE_MPI": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+
+
+def _probe(code: str, launcher: Sequence[str] = ()) -> tuple[bool, str]:
+    outer = ("OMPI_", "PMI", "PRTE_")  # of a job that this command itself runs in
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(outer)} | _ENVIRONMENT
+    command = [*launcher, sys.executable, "-c", _PREAMBLE + code]
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, timeout=60, env=environment, input="")
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return False, type(error).__name__
+    if done.returncode:
+        said = [line for line in done.stderr.splitlines() if line.strip("-* ")]
+        return False, said[-1] if said else f"exit code {done.returncode}"
+    return True, done.stdout.strip()
+
+
+def main(arguments: Sequence[str]) -> int:
+    Parser("doctor", __doc__).parse_args(arguments)
+    if not is_first():
+        return 0
+    print(f"{'tldg_petsc':12}{__version__}, Python {sys.version.split()[0]} at {sys.executable}")
+    faults, advice, found = [], [], {}
+    for name, code in _PROBES.items():
+        works, text = _probe(code)
+        print(f"{name:12}{text if works else f'missing or broken ({text})'}", flush=True)
+        if works:
+            found[name] = text
+        elif name == "matplotlib":
+            advice.append("Plotting needs matplotlib: pip install matplotlib.")
+        else:
+            faults.append(
+                f"{name} does not import. On Debian, apt-get install {_DEBIAN.get(name, 'python3-' + name)} and use "
+                f"the system's Python; elsewhere, pip install {name}. See docs/install.md."
+            )
+    if "float64" not in found.get("petsc4py", "float64"):
+        faults.append("This PETSc has complex or single-precision scalars. Point PETSC_DIR at a real, double build.")
+    if found.get("h5py", "").endswith("serial"):
+        advice.append("This h5py is serial, so output goes through rank 0. docs/install.md builds a parallel one.")
+
+    launcher = shutil.which("mpirun") or shutil.which("mpiexec")
+    if launcher is None:
+        advice.append("There is no mpirun on PATH. One rank works without it; for more, install or load your MPI.")
+    elif "mpi4py" in found:
+        works, text = _probe("from mpi4py import MPI; print(MPI.COMM_WORLD.size, end='')", (launcher, "-n", "2"))
+        print(f"{'mpirun':12}{launcher}: {'starts one job of 2 ranks' if text == '22' else 'does not work'}")
+        if text != "22":
+            fault = "starts lone copies, so it belongs to another MPI" if works else f"fails ({text})"
+            faults.append(f"{launcher} {fault}. Put the mpirun of mpi4py's MPI, named above, first on PATH.")
+    print(*(f"\nproblem: {text}" for text in faults), *(f"\nnote: {text}" for text in advice), sep="", end="")
+    print("" if faults else "\nReady to solve.")
+    return int(bool(faults))

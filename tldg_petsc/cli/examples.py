@@ -1,0 +1,32 @@
+"""List the shipped options files, or copy them into a folder."""
+
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..errors import InputError
+from .arguments import Parser
+
+
+def folder() -> Path:
+    package = Path(__file__).resolve().parent.parent
+    return package / "options" if (package / "options").is_dir() else package.parent / "options"
+
+
+def main(arguments: Sequence[str]) -> None:
+    parser = Parser("examples", __doc__)
+    parser.add_argument("folder", nargs="?", type=Path, metavar="DIR", help="where to copy them; edited files are kept")
+    target = parser.parse_args(arguments).folder
+    for source in sorted(folder().rglob("*.opts"), key=lambda path: (len(path.parts), path)):
+        name = source.relative_to(folder())
+        if target is None:
+            print(f"{name!s:30}{source.read_text().splitlines()[0].lstrip('# ')}")
+            continue
+        copy = target / name
+        try:
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            if not copy.exists():
+                shutil.copyfile(source, copy)
+            print(f"{copy}" + " (yours differs, and is kept)" * (copy.read_bytes() != source.read_bytes()))
+        except OSError as error:
+            raise InputError(f"cannot write {copy}: {error.strerror}. Choose another folder.") from error

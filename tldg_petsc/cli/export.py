@@ -1,0 +1,27 @@
+"""Convert a result: its snapshots to .vtkhdf for ParaView, or its series to .csv."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..errors import InputError
+from ..post.export import write_csv, write_vtkhdf
+from ..post.result import load
+from .arguments import Parser, check_destination, replacing
+
+_WRITERS = {".vtkhdf": write_vtkhdf, ".csv": write_csv}
+
+
+def main(arguments: Sequence[str]) -> None:
+    parser = Parser("export", __doc__)
+    parser.add_argument("result", type=Path, metavar="RESULT.h5")
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="FILE.vtkhdf or FILE.csv")
+    given = parser.parse_args(arguments)
+    check_destination(given.output, "-o", list(_WRITERS))
+    result = load(given.result)
+    if not len(result.times):
+        raise InputError(f"{given.result} holds no snapshot yet. Wait for the run, or restart it.")
+    if given.output.resolve() == given.result.resolve():
+        raise InputError(f"-o {given.output}: that is the result itself. Choose another name.")
+    with replacing(given.output) as path:
+        _WRITERS[given.output.suffix.lower()](result, path)
+    print(given.output)

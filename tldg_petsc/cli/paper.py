@@ -1,0 +1,97 @@
+"""Recompute the tables of Sun, Li and Zhao with the solver, beside the printed values."""
+
+import csv
+import itertools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ..api import solve
+from ..errors import RunError
+from . import launch
+from .arguments import Parser
+from .examples import folder
+
+Row = dict[str, Any]
+_NOTES = {6: "the paper labels these rows with half their h", 12: "the printed alpha = 0.9 column does not reproduce"}
+
+
+def printed_rows() -> list[Row]:
+    with Path(__file__).with_name("paper_tables.csv").open() as file:
+        rows = csv.DictReader(line for line in file if not line.startswith("#"))
+        return [{name: text if name == "measure" else float(text or "nan") for name, text in r.items()} for r in rows]
+
+
+def recompute(row: Row, comm: Any) -> float:
+    """The error that a row of a table reports."""
+    import numpy as np
+
+    x = 2 / row["cells"]
+    result = solve(
+        comm=comm,
+        options_file=folder() / ("manufactured.opts" if row["example"] == 1 else "mittag_leffler.opts"),
+        **{name: row[name] for name in ("alpha", "lambda", "degree", "order", "cells", "dt", "steps")},
+        start="plain",
+        history="full",
+        snapshots=1,
+        probes=x,
+    )
+    if row["measure"] == "l2_final":
+        return float(result.error or 0)
+    t = result.series["time"]
+    exact = np.exp(-row["lambda"] * t) * (t**5 + 1) * np.sin(2 * np.pi * x)
+    return math.sqrt(row["dt"] * np.sum((result.series["probes"][1:, 0] - exact[1:]) ** 2))
+
+
+def main(arguments: Sequence[str]) -> None:
+    parser = Parser("paper", __doc__)
+    parser.add_argument("tables", nargs="*", type=int, metavar="TABLE", help="1 to 12; by default, all")
+    tables = parser.parse_args(arguments).tables or range(1, 13)
+    if not set(tables) <= set(range(1, 13)):
+        parser.error("the paper's tables are numbered 1 to 12")
+    world = launch.world()
+    launch.start({})
+    from ..parallel import MPI, log
+
+    log.disabled = True  # the paper's coarsest steps draw warnings that are beside the point here
+    rows = [row for row in printed_rows() if row["table"] in tables]
+    for table, group in itertools.groupby(rows, lambda row: int(row["table"])):
+        own = list(group)
+        errors = world.allgather([recompute(row, MPI.COMM_SELF) for row in own[world.rank :: world.size]])
+        for i, row in enumerate(own):
+            row["ours"] = errors[i % world.size][i // world.size]
+            row["off"] = abs(row["ours"] / row["printed_error"] - 1)
+        if world.rank == 0:
+            print(_table(table, own), flush=True)
+    checked = [row["off"] <= row["rel_tolerance"] for row in rows if row["rel_tolerance"] > 0]
+    if not all(checked):
+        raise RunError(f"only {sum(checked)} of {len(checked)} reproducible rows agree within their tolerance.")
+    if world.rank == 0:
+        print(f"All {len(checked)} reproducible rows agree within their tolerance.")
+
+
+def _table(number: int, rows: list[Row]) -> str:
+    in_time = rows[0]["measure"] == "point_in_time"
+    measure = "error at x = 2h, L2 in time; orders in dt" if in_time else "L2 error at the end; orders in h"
+    note = f" ({_NOTES[number]})" if number in _NOTES else ""
+    lines = [
+        f"Table {number}: Example {rows[0]['example']:.0f}, {measure}{note}",
+        "  k  q  alpha  lambda  cells  steps          ours  order       printed  order  difference",
+    ]
+
+    def case(row: Row) -> tuple[float, ...]:
+        return row["degree"], row["alpha"], row["lambda"]
+
+    for _, group in itertools.groupby(sorted(rows, key=case), case):
+        for before, row in itertools.pairwise([{}, *group]):
+            line = "{degree:3.0f}{order:3.0f}{alpha:7g}{lambda:8g}{cells:7.0f}{steps:7.0f}".format_map(row)
+            for column in ("ours", "printed_error"):
+                order = ""
+                if before:
+                    ratio = before["dt"] / row["dt"] if in_time else row["cells"] / before["cells"]
+                    order = f"{math.log(before[column] / row[column], ratio):.2f}"
+                line += f"{row[column]:14.6e}{order:>7}"
+            verdict = "  OUTSIDE TOLERANCE" * (row["off"] > row["rel_tolerance"])
+            lines.append(f"{line}{row['off']:12.1e}{verdict}")
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,43 @@
+"""Draw results: by default, profiles over time in 1D, maps in 2D, and slices in 3D. Several results are overlaid."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..errors import InputError
+from ..post import canvas, plots
+from ..post.result import load
+from .arguments import Parser, check_destination, numbers, replacing
+
+
+def main(arguments: Sequence[str]) -> None:
+    parser = Parser("plot", __doc__)
+    parser.add_argument("results", nargs="+", type=Path, metavar="RESULT.h5")
+    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help=".png, .pdf or .svg; .gif for an animation")
+    parser.add_argument("--kind", choices=plots.KINDS, default="fields", help="what to draw (default: fields)")
+    parser.add_argument("--times", type=numbers, default=(), metavar="T,...", help="draw the snapshots nearest these")
+    parser.add_argument("--at", type=numbers, default=(), metavar="X,Y,Z", help="slice through here, not at the peak")
+    parser.add_argument("--log", choices=("x", "y", "xy", "u"), default="", help="log axes; u for a map's colours")
+    parser.add_argument("--labels", nargs="+", metavar="LABEL", help="one for each result (default: the file names)")
+    given = parser.parse_args(arguments)
+    output = given.output or Path(given.results[0].stem + ".png")
+    check_destination(output, "-o", (*canvas.STILLS, ".gif"))
+    animated = output.suffix.lower() == ".gif"
+    if animated and given.kind != "fields":
+        parser.error("only --kind fields can be animated")
+    labels = given.labels or [path.stem for path in given.results]
+    if len(labels) != len(given.results):
+        parser.error("--labels needs one label for each result")
+    canvas.matplotlib()
+    results = [load(path) for path in given.results]
+    for result in results:
+        if not len(result.times):
+            raise InputError(f"{result.path} holds no snapshot yet. Wait for the run, or restart it.")
+    curves = given.kind in ("probes", "moments") or (given.kind == "fields" and len(results[0].edges) == 1)
+    log = given.log.replace("u", "y") if curves else given.log and "u"
+    view = plots.View(labels, given.times, given.at, log)
+    with replacing(output) as path:
+        if animated:
+            plots.animate(results, view, path)
+        else:
+            canvas.save(plots.KINDS[given.kind](results, view), path)
+    print(output)

@@ -1,0 +1,74 @@
+"""A refinement study: the same problem, with cells or steps doubled again and again."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .config.reader import Entries, Entry
+from .config.resolve import resolve
+from .config.table import PREFIX
+from .job import Job, managed
+from .parallel import Comm, together, total
+from .problem import Array, CellValues, Settings
+from .space.grid import split_cells
+from .space.measures import refine, square_norm
+
+_NOT_FOR_A_STUDY = ("output", "snapshots", "snapshot_times", "max_wall_time", "gradient", "dt", "steps")
+
+
+@dataclass(frozen=True)
+class Row:
+    cells: tuple[int, ...]
+    steps: int
+    h: float  # the mean width of a cell along x
+    dt: float
+    error: float  # against the exact solution or, without one, the next finer level
+    order: float
+
+
+class _Subdivided(CellValues):
+    def __init__(self, field: CellValues, factor: int) -> None:
+        self.field, self.factor, self.label = field, factor, field.label
+
+    def read(self, cells: Sequence[Array]) -> Array:
+        parents = [np.unique(numbers // self.factor, return_inverse=True) for numbers in cells]
+        return self.field.read([unique for unique, _ in parents])[np.ix_(*(inverse for _, inverse in parents))]
+
+
+def _refined(entries: Entries, base: Settings, space: int, time: int) -> Settings:
+    changes = {
+        "cells": [n * space for n in base.problem.cells],
+        "steps": base.stepping.steps * time,
+        "final_time": base.stepping.final_time,
+        "snapshots": 1,
+        **{name: _Subdivided(field, space) for name, field in base.cell_fields.items()},
+    }
+    kept = {name: entry for name, entry in entries.items() if name.removeprefix(PREFIX) not in _NOT_FOR_A_STUDY}
+    settings = resolve(kept | {PREFIX + name: Entry(PREFIX + name, value) for name, value in changes.items()}, False)
+    return replace(settings, warnings=())
+
+
+def study(entries: Entries, base: Settings, comm: Comm, in_space: bool, in_time: bool, levels: int) -> Iterator[Row]:
+    # Every level is cut among the ranks like the coarsest, so that two can be compared without moving either.
+    partition = split_cells(base.problem.cells, comm.size)
+    coarser, last_error = None, math.nan
+    for level in range(levels):
+        space, time = 2 ** (level * in_space), 2 ** (level * in_time)
+        with together(comm):
+            settings = _refined(entries, base, space, time)
+        with managed(comm) as cleanup:
+            job = Job(settings, comm, cleanup, partition=partition.scaled(space))
+            *_, (_, u) = (item for item in job.levels() if item[0] == settings.stepping.steps)
+        grid, measured, error = job.simulation.grid, settings, job.error and job.error[0]
+        if error is None and coarser:
+            measured, coarse_grid, coarse_u = coarser
+            error = float(np.sqrt(total(comm, square_norm(u - refine(coarse_grid, coarse_u, grid)))))
+        coarser = settings, grid, u
+        if error is not None:
+            order = math.log2(last_error / error) if error > 0 and last_error > 0 else math.nan
+            axis, stepping, last_error = measured.problem.axes[0], measured.stepping, error
+            yield Row(
+                measured.problem.cells, stepping.steps, (axis.end - axis.start) / axis.cells, stepping.dt, error, order
+            )

@@ -1,0 +1,29 @@
+"""Figures that need no display, and the one place that imports matplotlib."""
+
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+
+STILLS = (".png", ".pdf", ".svg")
+
+
+def matplotlib() -> Any:
+    try:
+        import matplotlib.backends.backend_agg
+        import matplotlib.figure
+    except ImportError as error:
+        raise InputError("plotting needs matplotlib: pip install matplotlib (the extra tldg_petsc[plot])") from error
+    return matplotlib
+
+
+def panels(count: int, columns: int, width: float, height: float) -> tuple[Any, list[Any]]:
+    """A figure with `count` axes, each of the given size in inches."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = matplotlib().figure.Figure((width * columns, height * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def save(figure: Any, path: Path) -> None:
+    figure.savefig(path, dpi=130)
