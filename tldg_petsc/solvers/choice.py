@@ -1,6 +1,6 @@
 """Picking the preconditioner that finishes the run soonest.
 
-Costs are nanoseconds on one core, fitted to the timings in docs/solvers.md. Only their ratios matter.
+Costs are nanoseconds on one core, fitted to timings like those in docs/solvers.md. Only their ratios matter.
 """
 
 import math
@@ -10,34 +10,37 @@ from ..space.grid import Grid
 from .separable import KroneckerSum
 
 
-def factor_entries(grid: Grid) -> float:
-    """Entries in a triangular factor under nested dissection."""
-    sides = sorted(axis.cells for axis in grid.axes)
-    m = grid.basis.size
-    if grid.dimension == 1:
-        return 2.0 * m * grid.global_size
-    if grid.dimension == 2:
-        return grid.global_size * m * (2 + 2.5 * math.log2(sides[0]))
-    return grid.global_size * m * m * (2 + 2.2 * sides[0] * (1 + 0.5 * math.log2(sides[1] / sides[0])))
+def factor_size(grid: Grid) -> tuple[float, float]:
+    """The entries of a sparse Cholesky factor in 2D or 3D, and the time to compute them."""
+    *across, longest = sorted(grid.global_shape)
+    m, n = grid.basis.size, grid.global_size
+    separator, pieces = m * math.prod(across), longest / across[-1]
+    entries = 8 * n * m * math.log2(1 + across[0] / m) * (1 if grid.dimension == 2 else 1.5)
+    if grid.dimension == 3:
+        entries += 2 * pieces * separator**2
+    return entries, 5000 * n + (0.5 if grid.dimension == 2 else 0.14) * pieces * separator**3
 
 
 def choose(grid: Grid, nearest: KroneckerSum, symmetric: bool, steps: int, memory: float) -> str:
     n, ranks = grid.global_size, grid.comm.size
-    stencil = 3 * grid.basis.size * grid.dimension
+    product = 3 * grid.basis.size * grid.dimension  # with the matrix, per unknown
+
+    def iterated(first: float, each: float) -> float:
+        """Guesses from earlier levels cut the iterations more and more, but a solve never costs less than three."""
+        return n * each * (first * steps**0.6 + 3 * steps) / ranks
 
     dense = [length for a, length in enumerate(grid.global_shape) if a != nearest.banded]
-    apply = 5 + sum(dense) / 8 + 15 * (nearest.banded is not None)
-    iterations = 5 * math.sqrt(nearest.contrast) + 400 * nearest.skew
-    each = apply if nearest.exact else iterations * (apply + stencil)
-    costs = {
-        "diagonalisation": 0.3 * sum(length**3 for length in dense) + steps * n * each / ranks,
-        "multigrid": n * stencil * (100 + steps * 100) / ranks,
-    }
-    if 48 * max(dense) ** 2 > memory:
-        del costs["diagonalisation"]
+    transform = 5 + sum(dense) / 8 + 15 * (nearest.banded is not None)
+    iterations = 9 * math.sqrt(nearest.contrast) + 10 * nearest.skew * (1 + nearest.skew)
+    costs = {"multigrid": 1000 * n / ranks + iterated(12 + 7 * grid.basis.degree, 8 * product)}
+    if 48 * max(dense) ** 2 < memory:
+        stepping = steps * n * transform / ranks if nearest.exact else iterated(iterations, transform + 1.3 * product)
+        costs["diagonalisation"] = 0.3 * sum(length**3 for length in dense) + stepping
 
-    entries = factor_entries(grid) * (1 if symmetric else 2)
-    sharing = math.sqrt(ranks) if PETSc.Sys.hasExternalPackage("mumps") else 1
-    if 30 * entries / sharing < memory and entries < 2**31:
-        costs["direct"] = (n * 4000 + 0.3 * entries**2 / n + steps * 2.5 * entries) / sharing
+    entries, factoring = (size * (1 if symmetric else 1.7) for size in factor_size(grid))
+    sharing = math.sqrt(ranks)
+    if not PETSc.Sys.hasExternalPackage("mumps"):  # PETSc's own LU: slower to factor, and the same on every rank
+        entries, factoring, sharing = 2 * entries, 20 * factoring, 1
+    if 24 * entries / sharing < memory and entries < 2**31:
+        costs["direct"] = (factoring + steps * (200 * n + 2 * factor_size(grid)[0])) / sharing
     return min(costs, key=costs.__getitem__)

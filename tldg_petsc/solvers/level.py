@@ -16,7 +16,7 @@ from ..space.ldg import LineOperator
 from .choice import choose
 from .diagonalisation import Diagonalisation
 from .direct import PartitionedLU
-from .multigrid import add_levels, multigrid_options
+from .multigrid import multigrid
 from .separable import nearest_sum
 
 _SYMMETRIC_PCS = ("none", "jacobi", "pbjacobi", "sor", "icc", "hypre", "gamg")
@@ -66,13 +66,14 @@ class LevelSolver:
             defaults.setdefault("ksp_type", "preonly" if exact else "cg" if self.symmetric else "gmres")
             if PETSc.Options().getString("ksp_type", defaults["ksp_type"]) != "preonly":
                 defaults |= {"ksp_rtol": repr(tolerance), "ksp_max_it": "5000"}
-                defaults |= {} if exact else {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,12"}
+                guess = "2,24" if self.symmetric else "1,16"  # the best in the span of so many earlier levels
+                defaults |= {} if exact else {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": guess}
             with _options(defaults, False):
                 self.ksp.setFromOptions()
                 self.ksp.setUp()
                 self.ksp.setUpOnBlocks()
         self.iterative = self.ksp.getType() != "preonly"
-        self._blind = not self.iterative or self.ksp.getNormType() == PETSc.KSP.NormType.NONE
+        self._slack = 1e-12 + 100 * self.ksp.getTolerances()[0] * self.iterative
         self._solves = 0
 
     def _precondition(
@@ -108,9 +109,7 @@ class LevelSolver:
                 pc.setPythonContext(context)
                 return "fast diagonalisation", context.exact, {}
         if name == "multigrid":
-            if grid.basis.degree:
-                add_levels(pc, grid)
-            return name, False, multigrid_options(self.symmetric, grid.basis.degree)
+            return name, False, multigrid(pc, grid, self.symmetric, cleanup)
         if grid.dimension == 1 and self.comm.size > 1:
             pc.setType("python")
             pc.setPythonContext(PartitionedLU(grid, self.matrix, cleanup))
@@ -120,6 +119,8 @@ class LevelSolver:
         factorisation = "cholesky" if self.symmetric else "lu"
         if PETSc.Sys.hasExternalPackage("mumps"):
             options = {"pc_type": factorisation, "pc_factor_mat_solver_type": "mumps"}
+            if grid.dimension == 2:  # approximate minimum fill is the quickest ordering there
+                options["mat_mumps_icntl_7"] = "2"
             return f"direct (MUMPS {factorisation})", True, options
         if self.comm.size > 1:
             options = {"pc_type": "redundant", "redundant_pc_factor_zeropivot": "1e-300"}
@@ -145,7 +146,7 @@ class LevelSolver:
         if self.ksp.getConvergedReason() < 0:
             self._explain(step)
         self._solves += 1
-        if self._blind and (self._solves & (self._solves - 1) == 0 or self._solves % 256 == 0):
+        if self._solves.bit_count() == 1 or self._solves % 256 == 0:
             self._check_residual(step)
         if self.iterative:
             self._x.scale(scale)
@@ -162,16 +163,17 @@ class LevelSolver:
         self.x[:] = np.nan
 
     def _check_residual(self, step: int) -> None:
-        """This KSP measures nothing itself, so nothing else would notice an inexact preconditioner."""
+        """Now and then, do not take the KSP's word: it may measure nothing, or through a bad preconditioner."""
         residual, largest = self._b.duplicate(), PETSc.NormType.INFINITY
         self.matrix.mult(self._x, residual)
         residual.axpy(-1, self._b)
         misfit, load = residual.norm(largest), self._b.norm(largest)
         residual.destroy()
-        if misfit > 1e-6 * load + 1e-290 and misfit > 1e-12 * self.matrix.norm(largest) * self._x.norm(largest):
+        if misfit > 1e-6 * load + 1e-290 and misfit > self._slack * self.matrix.norm(largest) * self._x.norm(largest):
             raise RunError(
                 f"the solve at step {step} left a relative residual of {misfit / load:.1e}: -ksp_type "
-                f"{self.ksp.getType()} with {self.name} does not solve the system. Use -ksp_type gmres."
+                f"{self.ksp.getType()} with {self.name} does not solve the system. "
+                "Leave out -ksp_type, or use -tldg_solver direct."
             )
 
 

@@ -21,7 +21,7 @@ class KroneckerSum:
     blocks: list[Array]  # for each whole axis: (cells, k+1, 2 REACH + 1, k+1)
     shift: float
     banded: int | None  # the axis that is solved directly instead of diagonalised
-    skew: float  # the advection left out, relative to the diagonal
+    skew: float  # the advection left out, relative to the rest of the operator on the waves where it is largest
     exact: bool
     contrast: float  # the range of the true diagonal over this one's
 
@@ -40,7 +40,7 @@ def nearest_sum(grid: Grid, operators: Sequence[LineOperator], diagonal: Array) 
         return np.einsum("...ii->...i", blocks[..., REACH, :])
 
     shift = float(total(comm, diagonal.mean() * grid.size)) / grid.global_size
-    means, misfit = [], 0.0
+    means, skews, misfit = [], [], 0.0
     true, separable, remainder = diagonal, np.full((1,) * d, shift), diagonal - shift
     for a, operator in enumerate(operators):
         mean = line_mean(a, operator.blocks)
@@ -55,20 +55,23 @@ def nearest_sum(grid: Grid, operators: Sequence[LineOperator], diagonal: Array) 
         true = true + np.moveaxis(own_diagonal(operator.blocks).reshape(*operator.blocks.shape[: d - 1], -1), -1, a)
         separable = separable + along(own_diagonal(mean)[grid.cells[a]], a, d)
         means.append(mean)
+        skews.append(0.0 if grid.axes[a].velocity.is_zero else _skew(operator.blocks, shift, grid.axes[a].cells))
     misfit = max(misfit, np.abs(remainder).max() / abs(shift))
     ratio = np.abs(true / separable)
     misfit, high, low = total(comm, [misfit, ratio.max(), -ratio.min()], MPI.MAX)
 
-    skews = [0.0 if axis.velocity.is_zero else _skew(mean, shift) for axis, mean in zip(grid.axes, means)]
+    skews = total(comm, skews, MPI.MAX)
     banded = max(range(d), key=lambda a: (skews[a], grid.global_shape[a]))
-    skew = math.fsum(skews) - skews[banded]
+    skew = math.fsum(skews[a] for a in range(d) if a != banded or misfit >= 1e-13)
     long = skews[banded] > 0 or grid.global_shape[banded] > LONG_AXIS
     return KroneckerSum(means, shift, banded if long else None, skew, misfit < 1e-13 and skew == 0, -high / low)
 
 
-def _skew(blocks: Array, shift: float) -> float:
-    """How unsymmetric the coupling between neighbouring cells is."""
-    forward, backward = blocks[:, :, REACH + 1], np.roll(blocks[:, :, REACH - 1], -1, 0).swapaxes(1, 2)
-    within = blocks[:, :, REACH]
-    odd = np.abs(forward - backward).max(axis=(1, 2)) + np.abs(within - within.swapaxes(1, 2)).max(axis=(1, 2))
-    return float((odd / (np.abs(within).max(axis=(1, 2)) + abs(shift))).max())
+def _skew(blocks: Array, shift: float, cells: int) -> float:
+    """Advection's largest share on any wave, |b| / sqrt(kappa shift) in effect, from the cells' own blocks."""
+    own = blocks[..., REACH, :]
+    odd = np.abs(own - own.swapaxes(-1, -2)).max(axis=(-1, -2))
+    if own.shape[-1] == 1:  # at degree 0, advection shows only between cells
+        odd = np.abs(blocks[..., 0, REACH + 1, 0] - blocks[..., 0, REACH - 1, 0])
+    stiffness = np.abs(own).max(axis=(-1, -2)) + 1e-300
+    return float((odd / np.sqrt(stiffness * (abs(shift) + stiffness / cells**2))).max()) + 1e-300

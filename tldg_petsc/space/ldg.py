@@ -47,7 +47,9 @@ class Lines:
         # u is taken from below, so the jump enters the gradient above. Where kappa jumps up, that turns round.
         turned = self.interior & (above > 2 * below)
         self.lifts_up, self.lifts_down = (self.interior & ~turned) | lower, turned | upper
-        stiffness = np.where(self.lifts_down, below / self.width[:-1], 0.0)
+        # Jumps down are penalised like jumps up, so that a medium and its mirror image are treated alike.
+        falls = self.interior & (below > 2 * above)
+        stiffness = self.lifts_down * below / self.width[:-1] + falls * above / self.width[1:]
         self.penalty = basis.size**2 * stiffness
 
     def _sample(self, field: Field, reference: Array) -> Array:

@@ -16,8 +16,9 @@ from ..problem import Array, CellValues, Field, Function
 from .basis import along, gauss, outer, per_cell
 from .grid import Grid, require_finite
 
-# By number of variables: the fewest pieces along an axis at first sight, and points per piece beyond the degree.
-_FIRST_LOOK = {1: (2048, 10), 2: (64, 6), 3: (12, 4)}
+# By number of variables: the fewest pieces along an axis at first sight; points per piece beyond the degree; and how
+# small the top Legendre coefficients must be. The rule is exact to twice their degree, so it errs by about their square.
+_EFFORT = {1: (2048, 10, 1e-7), 2: (64, 6, 1e-6), 3: (12, 4, 1e-4)}
 _BUDGET = 30_000_000  # evaluations spent on refinement, over all ranks
 _CHUNK = 200_000  # evaluations at a time
 
@@ -105,7 +106,7 @@ class _Adaptive:
 
     def __init__(self, grid: Grid, function: Function, axes: list[int], fixed: dict[str, float]) -> None:
         self.grid, self.function, self.axes, self.fixed = grid, function, axes, fixed
-        self.pieces, extra = _FIRST_LOOK[len(axes)]
+        self.pieces, extra, self.smooth = _EFFORT[len(axes)]
         count = grid.basis.degree + extra
         self.points, self.weights, self.tail = _lobatto(count + count % 2)  # even: a cell's centre is often special
         self.counts = [len(grid.cells[a]) for a in axes]
@@ -163,5 +164,5 @@ class _Adaptive:
         roughness = np.array(tails) * divisible
         for rule in rules:
             values = values.reshape(len(cell), n, math.prod(values.shape[1:]) // n).transpose(0, 2, 1) @ rule
-        error = np.where(roughness.max(axis=0) > 1e-6 * peak, roughness.max(axis=0) * volume, 0.0)
+        error = np.where(roughness.max(axis=0) > self.smooth * peak, roughness.max(axis=0) * volume, 0.0)
         return values.reshape(len(cell), self.result.shape[1]), peak, error, roughness.argmax(axis=0)

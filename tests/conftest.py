@@ -1,0 +1,63 @@
+import os
+
+# Before NumPy and MPI start: test workers share the cores.
+from tldg_petsc.startup import prepare_process
+
+CLEAN = dict(os.environ)
+prepare_process()
+
+import subprocess  # noqa: E402
+import sys  # noqa: E402
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+# An MPI that has started leaves variables in the C environment that would derail a launcher, so pass one explicitly.
+ENVIRONMENT = {name: value for name, value in CLEAN.items() if not name.startswith("OMPI_MCA_")} | {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_orte_execute_quiet": "1",
+    "OMPI_MCA_odls_base_sigkill_timeout": "0",
+    "OMPI_MCA_pml": "ob1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMP_NUM_THREADS": "1",
+}
+
+
+class Shell:
+    """Runs `tldg` or Python in a test's own folder, under a real mpirun if there is more than one rank."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def start(self, *arguments, ranks=1, python=False, env=None, **popen):
+        launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+        command = [*launcher, sys.executable, *([] if python else ["-m", "tldg_petsc"]), *map(str, arguments)]
+        streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | popen
+        return subprocess.Popen(command, cwd=self.folder, env=ENVIRONMENT | (env or {}), text=True, **streams)
+
+    def __call__(self, *arguments, code=0, **options):
+        process = self.start(*arguments, **options)
+        try:
+            out, err = process.communicate(timeout=180)
+        finally:
+            process.terminate()
+        assert process.returncode == code, out + err
+        return subprocess.CompletedProcess(arguments, code, out, err)
+
+    def refuses(self, *arguments, naming, code=2, **options):
+        """The command fails with one message, which holds all the given words."""
+        done = self(*arguments, code=code, **options)
+        assert done.stderr.count("error:") == 1 and "Traceback" not in done.stderr, done.stderr
+        assert all(word in done.stderr for word in naming), done.stderr
+
+
+@pytest.fixture
+def shell(tmp_path):
+    return Shell(tmp_path)

@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from truth import OPTIONS, ROOT, assert_same, words
+
+import tldg_petsc
+from tldg_petsc import InputError, levels, solve
+
+BASE = {"alpha": 0.5, "cells": [4, 3], "bc": "dirichlet", "final_time": 1, "steps": 20}
+
+
+def test_the_public_names():
+    assert tldg_petsc.__all__ == ["InputError", "Level", "Result", "RunError", "levels", "load", "ml", "solve"]
+    assert all(getattr(tldg_petsc, name).__doc__ for name in tldg_petsc.__all__)
+
+
+def test_callables_equal_expressions_equal_the_command(shell, monkeypatch):
+    monkeypatch.chdir(shell.folder)
+    text = {"initial": "sin(x)", "kappa": "1 + y", "source": "x*y*cos(t)", "bc_value": "t", "grid_x": "s^2"}
+    functions = {"initial": np.sin, "kappa": lambda y: 1 + y, "source": lambda a, b, c: a * b * np.cos(c)}
+    result = solve(**BASE, **functions, bc_value=lambda t: t, grid_x=lambda s: s**2)
+    assert not list(shell.folder.iterdir())
+    shell("run", *words(**BASE | text | {"cells": "4,3"}))
+    assert_same(result, shell.folder / "tldg.h5", 1e-10)
+
+
+def test_levels_are_the_snapshots():
+    result = solve(**BASE, initial="x", snapshots=20)
+    for level, t in zip(list(levels(**BASE, initial="x")), result.times, strict=True):
+        assert level.time == t and np.array_equal(level.coefficients, result.coefficients(level.step))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"aplha": 1}, "Did you mean -tldg_alpha"),
+        ({"initial": lambda z: z}, "only x, y exist"),
+        ({"alpha": None}, "required"),
+    ],
+)
+def test_errors_are_exceptions(options, message):
+    with pytest.raises(InputError, match=message):
+        solve(**BASE | options)
+
+
+def test_import_starts_nothing_and_solving_ignores_argv(shell):
+    code = (
+        "import sys, tldg_petsc; from tldg_petsc import solve, load\n"
+        "assert 'mpi4py.MPI' not in sys.modules and 'petsc4py' not in sys.modules\n"
+        "solve(alpha=1, cells=2, dt=1, steps=1)"
+    )
+    assert shell("-c", code, "-ksp_view", "-help", python=True).stdout == ""
+
+
+def test_a_thousand_solves_leak_nothing(shell):
+    code = """
+import resource, tldg_petsc
+from tldg_petsc.parallel import PETSc
+def solves(count):
+    for i in range(count):
+        solver = ["direct", "multigrid", "diagonalisation", "auto"][i % 4]
+        cells = [8, 8] if i % 4 < 3 else 300
+        tldg_petsc.solve(alpha=0.5, cells=cells, initial=1, dt=1, steps=2, solver=solver, petsc={"ksp_rtol": 1e-9})
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+options, before = PETSc.Options().getAll(), solves(100)
+print(solves(1000) - before)
+assert PETSc.Options().getAll() == options
+"""
+    assert float(shell("-c", code, python=True).stdout) < 5  # MB
+
+
+def test_fitting_recovers_the_parameters(shell):
+    lines = shell(ROOT / "scripts" / "fit_breakthrough.py", python=True).stdout.splitlines()[-3:]
+    for _, true, fitted in map(str.split, lines):
+        assert float(fitted) == pytest.approx(float(true), rel=0.05)
+
+
+def test_an_options_files_output_is_not_written_unasked(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert solve(options_file=OPTIONS / "gaussian.opts").path is None and not list(tmp_path.iterdir())
