@@ -70,10 +70,11 @@ class Series:
         first, count = self.first, self._pending
         self.first, self._pending = first + count, 0
         sums, squares = total(self.grid.comm, self._shares[:count]), total(self.grid.comm, self._squares[:count])
-        mass, centres, variances = self.moments.summarise(sums)
+        norms = np.sqrt(squares).astype(float)
+        mass, centres, variances = self.moments.summarise(sums, norms)
         series = {
             "mass": mass,
-            "l2_norm": np.sqrt(squares).astype(float),
+            "l2_norm": norms,
             "iterations": self._iterations[:count].copy(),
         }
         for axis, centre, variance in zip(self.grid.axes, centres, variances):

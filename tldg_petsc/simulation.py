@@ -49,7 +49,7 @@ class Simulation:
         mu = self.model.shift * stepping.dt
         unit = self.fit or exact_kernel(problem.alpha, stepping.order, mu, stepping.steps + 1)
         kernel, entry, exchange = self.model.kernels(unit, stepping.order, stepping.dt)
-        shift = kernel.head[0]
+        self.shift = shift = kernel.head[0]
         self.history = self._history(kernel, grid.size, capacity)
 
         operators, reaction = discretise(grid, problem)

@@ -83,6 +83,8 @@ def _profiles(results: Sequence[Result], view: View) -> Any:
     if np.ptp(later) and max(np.ptp(u) for _, u in curves) > 4 * np.ptp(later) and "y" not in view.log:
         margin = 0.08 * np.ptp(later)  # a sharp initial state would flatten all the rest
         axes.set_ylim(later.min() - margin, later.max() + margin)
+        for line, (t, _) in zip(axes.lines, curves):
+            line.set(**({} if t else {"color": "0.7", "linewidth": 0.6}))
     axes.set(xlabel="x", ylabel="u", title=_caption(results[0]) * single, xmargin=0)
     axes.legend(fontsize="small", frameon=False, **({"loc": "upper left", "bbox_to_anchor": (1, 1)} if single else {}))
     _scales(axes, view)
@@ -221,8 +223,7 @@ def animate(results: Sequence[Result], view: View, path: Path) -> None:
         figure = fields(results, View(view.labels, [t], at, view.log))
         if limits:
             figure.axes[0].set_ylim(limits)
-            figure.set_layout_engine("none")  # or the axes would shift with the legend's width
-            figure.subplots_adjust(0.1, 0.12, 0.8, 0.92)
+            figure.axes[0].legend(frameon=False, loc="upper right")  # outside, its width would shift the axes
         canvas = matplotlib().backends.backend_agg.FigureCanvasAgg(figure)
         canvas.draw()
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())

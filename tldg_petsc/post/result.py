@@ -87,7 +87,7 @@ class Result:
             self.edges = tuple(data["mesh"][name][:] for name in AXES if name in data["mesh"])
             self.degree = int(data["snapshots"]["u"].shape[-1] - 1)
             self._stored = list(data["snapshots"])
-            error = float(data["l2_error"][0])
+            error = float(data["snapshots"]["l2_error"][-1])
             self.error = None if np.isnan(error) else error
 
     def __repr__(self) -> str:

@@ -16,6 +16,7 @@ class Moments:
 
     def __init__(self, grid: Grid) -> None:
         self.origin = np.array([(axis.start + axis.end) / 2 for axis in grid.axes])
+        self.volume = math.prod(axis.end - axis.start for axis in grid.axes)
         points, weights = gauss(grid.basis.size + 1)
         rule = grid.basis.values(points) * weights[:, None]
         self.factors = []
@@ -31,13 +32,14 @@ class Moments:
             state = factor @ state.reshape(-1, factor.shape[1], state.shape[-1] // factor.shape[1])
         return state.ravel()
 
-    def summarise(self, sums: Array) -> tuple[Array, Array, Array]:
+    def summarise(self, sums: Array, norms: Array) -> tuple[Array, Array, Array]:
         """Mass, and each axis's centre and variance, from rows of summed moments. Without mass they are NaN."""
         strides = 3 ** np.arange(len(self.origin))[::-1]
         mass = sums[:, 0]
+        weight = np.where(np.abs(mass) > 1e-9 * norms * np.sqrt(self.volume), mass, np.nan)  # else rounding error
         with np.errstate(all="ignore"):
-            centre = sums[:, strides].T / mass
-            return mass, centre + self.origin[:, None], sums[:, 2 * strides].T / mass - centre**2
+            centre = sums[:, strides].T / weight
+            return mass, centre + self.origin[:, None], sums[:, 2 * strides].T / weight - centre**2
 
 
 class Probes:

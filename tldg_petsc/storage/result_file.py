@@ -82,6 +82,7 @@ class MemoryResult:
             "series": {name: np.full(shape, fill, kind) for name, (shape, kind, fill) in _series(settings).items()},
             "snapshots": {"time": np.full(len(steps), np.nan), "step": np.array(steps)},
         }
+        self.data["snapshots"]["l2_error"] = np.full(len(steps), np.nan)
         self.data["snapshots"] |= {name: np.empty(shape) for name in _fields(settings)}
 
     def write_series(self, first: int, series: dict[str, Array]) -> None:
@@ -93,7 +94,7 @@ class MemoryResult:
             self.data["snapshots"][name][index] = values
 
     def finish(self, status: str, error: float = math.nan) -> None:
-        self.attributes["status"], self.data["l2_error"] = status, np.array([error])
+        self.attributes["status"], self.data["snapshots"]["l2_error"][-1] = status, error
 
     def result(self) -> Result:
         comm, corner = self.grid.comm, [cells[0] for cells in self.grid.cells]
@@ -117,7 +118,6 @@ class ResultFile:
         grid, settings = self.grid, self.settings
         file.attrs["status"] = self.placeholder
         file.attrs.update(_attributes(settings), run_id=self.run_id)
-        reserve(file, "l2_error", (1,), fill=np.nan)
         for name in settings.cell_fields:
             reserve(file, f"fields/{name}", settings.problem.cells)
 
@@ -133,7 +133,8 @@ class ResultFile:
         modes = np.arange(grid.basis.size)
         scales += [file.create_dataset(f"snapshots/mode_{axis.name}", data=modes) for axis in grid.axes]
         fields = [reserve(file, f"snapshots/{name}", tuple(map(len, scales))) for name in _fields(settings)]
-        _attach(scales, [file["snapshots/step"], *fields])
+        errors = reserve(file, "snapshots/l2_error", (len(self.steps),), fill=np.nan)
+        _attach(scales, [file["snapshots/step"], errors, *fields])
 
         *series, time = (reserve(file, f"series/{name}", *layout) for name, layout in _series(settings).items())
         points = np.array(settings.output.probes).reshape(-1, grid.dimension)
@@ -186,7 +187,7 @@ class ResultFile:
 
     def finish(self, status: str, error: float = math.nan) -> None:
         if not math.isnan(error):
-            self.file.write(0, {"l2_error": np.array([error])})
+            self.file.write(len(self.steps) - 1, {"snapshots/l2_error": np.array([error])})
         self.file.close()
         self._set_status(status)
 

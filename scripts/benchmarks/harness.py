@@ -1,0 +1,61 @@
+"""Running measurements in processes of their own, and printing ratios."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).resolve().parent
+ENVIRONMENT = os.environ | {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+Run = dict[str, Any]
+
+
+def process(*command: Any, **environment: str) -> tuple[float, str]:
+    """The wall time and the output of a command."""
+    began = time.perf_counter()
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, env=ENVIRONMENT | environment)
+    if done.returncode:
+        sys.exit(f"{' '.join(map(str, command))} failed:\n{done.stdout}{done.stderr}")
+    return time.perf_counter() - began, done.stdout
+
+
+def measure(options: dict[str, Any], ranks: int = 1, **more: Any) -> Run:
+    launcher = ["mpirun", "-n", ranks] if ranks > 1 else []
+    given = {"alpha": 0.5, "final_time": 1, "snapshots": 1} | options | more
+    output = process(*launcher, sys.executable, HERE / "worker.py", json.dumps(given))[1]
+    return json.loads(output.splitlines()[-1])
+
+
+def agree(*values: float, within: float) -> None:
+    if not all(math.isclose(value, values[0], rel_tol=within) for value in values):
+        sys.exit(f"the answers compared do not agree within {within:g}: {values}")
+
+
+def report(measure: str, ratio: float, target: str, detail: str) -> None:
+    """`target` is a bound such as "<= 2.5" or ">= 30", or empty."""
+    verdict = ""
+    if target:
+        sign, bound = target.split()
+        verdict = "met" if (ratio <= float(bound) if sign == "<=" else ratio >= float(bound)) else "MISSED"
+    shown = f"{ratio:.0f}" if ratio >= 100 else f"{ratio:.3g}"
+    print(f"| {measure} | {shown} | {target} | {verdict} | {detail} |", flush=True)
+
+
+def peer_python() -> Path:
+    """The peers need newer libraries than the solver's environment may hold, so they get their own."""
+    folder = HERE.parent.parent / ".venv-peers"
+    if not (folder / "ready").exists():
+        print(f"installing pycaputo into {folder}", file=sys.stderr)
+        process(sys.executable, "-m", "venv", folder)
+        process(folder / "bin" / "python", "-m", "pip", "install", "--quiet", "pycaputo")
+        (folder / "ready").touch()
+    return folder / "bin" / "python"

@@ -1,0 +1,234 @@
+"""Measure the solver against its targets, each ratio side by side in one run. Prints a Markdown table."""
+
+import argparse
+import json
+import os
+import re
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from harness import HERE, agree, measure, peer_python, process, report
+from traffic import traffic
+
+from tldg_petsc import load
+
+WAVE = {"initial": "sin(2*pi*x)", "exact": "ml(alpha, -4*pi^2*t^alpha) * sin(2*pi*x)"}
+# Many modes at once, so that no iteration or guess has it easy.
+BLOB = {"bc": "dirichlet", "initial": "exp(-30*(x - 0.4)^2)"}
+BLOB_2D = BLOB | {"initial": "exp(-30*((x - 0.4)^2 + (y - 0.6)^2))"}
+BLOB_3D = BLOB | {"initial": "exp(-30*((x - 0.4)^2 + (y - 0.6)^2 + (z - 0.5)^2))"}
+SMOOTH = "2.5 + 1.5*sin(2*pi*x)*sin(2*pi*y)*sin(2*pi*z)"
+AMG = {"ksp_type": "cg", "pc_type": "hypre"}
+
+
+def blocks(cells: int, dimension: int) -> str:
+    """A file of kappa, constant on each of 8 blocks an axis, and log-uniform over a contrast of 1e4."""
+    values = 1e4 ** np.random.default_rng(0).random([8] * dimension) / 100
+    np.save("kappa.npy", np.kron(values, np.ones([cells // 8] * dimension)))
+    return "kappa.npy"
+
+
+def has(package: str) -> bool:
+    code = f"from tldg_petsc.parallel import PETSc; print(PETSc.Sys.hasExternalPackage('{package}'))"
+    return "True" in process(sys.executable, "-c", code)[1]
+
+
+def pycaputo(quick: bool) -> None:
+    options = WAVE | {"cells": 20, "degree": 5, "order": 4, "steps": 22}
+    error = measure(options, export="matrix.npz")["error"]
+    ours = measure(options, exact=None, repeats=30)["total"]
+    command = (peer_python(), "-O", HERE / "with_pycaputo.py", "matrix.npz", *["--uniform"] * (not quick))
+    peer = json.loads(process(*command, OMP_NUM_THREADS="1")[1])
+    for i, run in enumerate(peer["runs"]):
+        if max(error, run["error"]) > 2e-5:
+            sys.exit(f"an error is over 2e-5: ours {error}, pycaputo's {run['error']}")
+        detail = f"{run['time']:.3g} s against {1e3 * ours:.1f} ms"
+        report(
+            f"pycaputo {peer['version']} ({run['title']}) over ours", run["time"] / ours, ">= 500" * (i != 1), detail
+        )
+
+
+def scipy(quick: bool) -> None:
+    steps = 2000 if quick else 8000
+    options = BLOB | {"alpha": 0.5, "cells": 2000, "final_time": 1, "steps": steps}
+    measure(options, steps=1, export="matrix.npz")
+    theirs, answer = process(sys.executable, HERE / "with_scipy.py", "matrix.npz", 0.5, steps)
+    words = [word for name, value in options.items() for word in (f"-tldg_{name}", value)]
+    ours = min(process(sys.executable, "-m", "tldg_petsc", "run", *words, "-tldg_overwrite")[0] for _ in range(3))
+    agree(float(answer), load("tldg.h5").series["l2_norm"][-1], within=1e-6)
+    title = f"SciPy script over ours, whole process: 6,000 unknowns, {steps:,} steps"
+    report(title, theirs / ours, "" if quick else ">= 30", f"{theirs:.1f} s against {ours:.2f} s")
+
+
+def memory(quick: bool) -> None:
+    cases = (
+        ("1D, 30,000 unknowns", BLOB | {"cells": 10000, "steps": 2000 if quick else 8000}, "<= 2.5", "<= 2"),
+        ("3D, 20^3 cells", BLOB_3D | {"cells": [20] * 3, "steps": 150 if quick else 400}, "<= 1.6", "<= 1.6"),
+    )
+    for title, options, over_heat, over_solve in cases:
+        heat, fractional = (measure(options, alpha=alpha, bare=True, repeats=3 - 2 * quick) for alpha in (1, 0.5))
+        each = 1e9 / heat["unknowns"]
+        title += f", {options['steps']:,} steps"
+        detail = f"{fractional['step'] * each:.1f} against {heat['step'] * each:.1f} ns per unknown and step"
+        report(
+            f"Fractional run over alpha = 1, set-up left out: {title}",
+            fractional["step"] / heat["step"],
+            over_heat,
+            detail,
+        )
+        detail = f"the solve takes {heat['bare'] * each:.1f} ns per unknown"
+        report(f"Step with alpha = 1 over bare KSP.solve: {title}", heat["step"] / heat["bare"], over_solve, detail)
+
+
+def boomeramg(quick: bool) -> None:
+    if not has("hypre"):
+        print("| BoomerAMG: this PETSc has no hypre | | | | |")
+        return
+    for title, kappa, target in (("constant kappa", 1, ">= 50"), ("kappa varying by 4", SMOOTH, ">= 10")):
+        options = BLOB_3D | {"cells": [16] * 3, "kappa": kappa, "steps": 2 if quick else 20}
+        ours, theirs = measure(options, repeats=2), measure(options, petsc=AMG)
+        agree(ours["norm"], theirs["norm"], within=1e-8)
+        detail = f"{theirs['step']:.3g} s against {ours['step']:.2g} s a step, over {options['steps']} steps"
+        report(
+            f"CG with BoomerAMG over the default: 16^3 cells, {title}", theirs["step"] / ours["step"], target, detail
+        )
+
+
+def choice(quick: bool) -> None:
+    cells = 64 if quick else 128
+    rivals: dict[str, Any] = {name: {"solver": name} for name in ("multigrid", "direct")}
+    for package, factorisation in (("mumps", "cholesky"), ("mumps", "lu"), ("cholmod", "cholesky")):
+        if has(package.replace("cholmod", "suitesparse")):
+            petsc = {"pc_type": factorisation, "pc_factor_mat_solver_type": package}
+            rivals[f"{package} {factorisation}"] = {"petsc": petsc}
+    if not quick:  # diagonalisation, BoomerAMG and GAMG are far behind: see the `solvers` group
+        rivals["PETSc cholesky"] = {"petsc": {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}}
+    for steps in (10, 100 if quick else 500):
+        options = BLOB_2D | {"cells": [cells] * 2, "kappa": blocks(cells, 2), "steps": steps}
+        ours, runs = measure(options), {name: measure(options, **more) for name, more in rivals.items()}
+        agree(ours["norm"], *(run["norm"] for run in runs.values()), within=1e-7)
+        detail = f"{ours['solver']} {ours['total']:.1f} s; " + ", ".join(
+            f"{k} {r['total']:.1f}" for k, r in runs.items()
+        )
+        ratio = ours["total"] / min(run["total"] for run in runs.values())
+        report(f"Default over the best other: {cells}^2 cells, contrast 1e4, {steps} steps", ratio, "<= 1.2", detail)
+
+
+def ranks(quick: bool) -> None:
+    n, steps = (24, 60) if quick else (32, 150)
+    for title, options, target, within in (
+        (f"3D, {n}^3 cells", BLOB_3D | {"cells": [n] * 3}, ">= 1.6", 1e-10),
+        # So fine a grid has a condition number of 1e12.
+        ("1D, a million unknowns", BLOB | {"cells": 333334}, ">= 1", 1e-4),
+    ):
+        one, two = (measure(options, count, steps=steps, repeats=2 - quick) for count in (1, 2))
+        agree(one["norm"], two["norm"], within=within)
+        detail = f"{one['total']:.2f} s against {two['total']:.2f} s"
+        report(f"One rank over two: {title}, {steps} steps", one["total"] / two["total"], target, detail)
+
+
+def scaling(quick: bool) -> None:
+    for title, options, more_cells in (
+        ("1D", BLOB | {"cells": 4000, "steps": 500 if quick else 2000}, 40000),
+        ("3D", BLOB_3D | {"cells": [12, 12, 15], "steps": 100 if quick else 200}, [24, 30, 30]),
+    ):
+        base = measure(options, repeats=1)
+        longer, larger = measure(options, steps=10 * options["steps"]), measure(options, cells=more_cells)
+        agree(base["norm"], longer["norm"], larger["norm"], within=1e-3)
+        for what, run, slower, bigger in (("steps", longer, "<= 11", "<= 1.1"), ("cells", larger, "<= 15", "<= 11")):
+            detail = f"{run['total']:.2f} s against {base['total']:.2f} s"
+            report(f"Ten times the {what}, {title}: time", run["total"] / base["total"], slower, detail)
+            detail = f"{run['memory'] / 1e6:.0f} MB against {base['memory'] / 1e6:.0f} MB at the peak"
+            report(f"Ten times the {what}, {title}: memory", run["memory"] / base["memory"], bigger, detail)
+
+
+def overhead(quick: bool) -> None:
+    run = measure(WAVE, cells=10, steps=20000 if quick else 100000, bare=True, output="small.h5", overwrite=True)
+    detail = f"{1e6 * run['step']:.1f} against {1e6 * run['bare']:.2f} microseconds"
+    report("Step over bare KSP.solve: 1D, 30 unknowns, writing a file", run["step"] / run["bare"], "<= 30", detail)
+
+
+def size(quick: bool) -> None:
+    n = 24 if quick else 48
+    options = BLOB_3D | {"cells": [n] * 3, "steps": 100, "output": "large.h5", "overwrite": True}
+    one, two = (measure(options, count) for count in (1, 2))
+    agree(one["norm"], two["norm"], within=1e-10)
+    title = f"{n}^3 cells, 100 steps, 2 ranks, writing files"
+    report(
+        f"Peak kB per unknown: {title}", two["memory"] / two["unknowns"] / 1e3, "<= 2", f"{two['unknowns']:,} unknowns"
+    )
+    report(
+        "Set-up over stepping: the same",
+        two["setup"] / two["stepping"],
+        "<= 1",
+        f"{two['setup']:.1f} s, {two['stepping']:.1f} s",
+    )
+    report(
+        "Memory of a rank, on two over on one: the same",
+        two["growth"] / one["growth"],
+        "<= 1",
+        f"{two['growth'] / 1e6:.0f} MB",
+    )
+
+
+def solvers(quick: bool) -> None:
+    """The table of docs/solvers.md."""
+    print("\n| Problem | Solver | Iterations, first step | Set-up, s | Stepping, s |\n|" + " --- |" * 5)
+    n, presets = 32 if quick else 128, ("diagonalisation", "multigrid", "direct")
+    for title, options, names in (
+        (f"2D, {n}^2, constant", BLOB_2D | {"cells": [n] * 2}, (*presets, "hypre")),
+        ("2D, 32^2, contrast 1e4", BLOB_2D | {"cells": [32] * 2, "kappa": 32}, (*presets, "hypre")),
+        (f"2D, {n}^2, contrast 1e4", BLOB_2D | {"cells": [n] * 2, "kappa": n}, (*presets[1:], "hypre")),
+        ("3D, 16^3, constant", BLOB_3D | {"cells": [16] * 3}, (*presets[:2], "hypre", "gamg")),
+        ("3D, 16^3, smooth, contrast 4", BLOB_3D | {"cells": [16] * 3, "kappa": SMOOTH}, presets[:2]),
+        ("3D, 16^3, contrast 1e4", BLOB_3D | {"cells": [16] * 3, "kappa": 16}, presets[:2]),
+    ):
+        if isinstance(options.get("kappa"), int):
+            options["kappa"] = blocks(options["kappa"], len(options["cells"]))
+        runs = {
+            name: measure(options, steps=10, solver=name, petsc={"ksp_rtol": 1e-10})
+            if name in presets
+            else measure(options, steps=10, petsc={"pc_type": name, "ksp_rtol": 1e-10})
+            for name in names
+            if name != "hypre" or has(name)
+        }
+        agree(*(run["norm"] for run in runs.values()), within=1e-6)
+        for name, run in runs.items():
+            print(
+                f"| {title} | {name} | {run['iterations'][0]} | {run['setup']:.2f} | {run['stepping']:.2f} |",
+                flush=True,
+            )
+
+
+TARGETS = (pycaputo, scipy, memory, boomeramg, choice, ranks, scaling, overhead, size)
+GROUPS = {group.__name__: group for group in (*TARGETS, solvers, traffic)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
+    parser.add_argument(
+        "groups", nargs="*", metavar="GROUP", help=f"of {', '.join(GROUPS)}; by default all but the last two"
+    )
+    parser.add_argument("--quick", action="store_true", help="smaller cases, in about two minutes")
+    given = parser.parse_args()
+    if not GROUPS.keys() >= set(given.groups):
+        parser.error(f"the groups are {', '.join(GROUPS)}")
+    cpu = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else None
+    gigabytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e9
+    print(f"{model[1] if model else os.uname().machine}, {os.cpu_count()} cores, {gigabytes:.0f} GB")
+    print(process(sys.executable, "-m", "tldg_petsc", "doctor")[1].partition("matplotlib")[0])
+    groups = [GROUPS[name] for name in given.groups] or TARGETS
+    if set(groups) & set(TARGETS):
+        print("| Measure | Ratio | Target | | Detail |\n|" + " --- |" * 5)
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        for group in groups:
+            group(given.quick)
+
+
+if __name__ == "__main__":
+    main()

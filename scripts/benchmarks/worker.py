@@ -1,0 +1,70 @@
+"""One measurement of the solver, in a process of its own. Takes JSON options, and prints a line of JSON."""
+
+import json
+import resource
+import sys
+import time
+from typing import Any
+
+from tldg_petsc.startup import prepare_process
+
+prepare_process()
+
+import numpy as np  # noqa: E402
+
+from tldg_petsc.api import _prepare  # noqa: E402
+from tldg_petsc.job import Job, managed  # noqa: E402
+from tldg_petsc.parallel import MPI  # noqa: E402
+
+
+def peak_memory() -> float:
+    return 1024.0 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def bare_solve(solver: Any, seconds: float) -> float:
+    """The time of KSP.solve alone, with its vectors in cache, as a loop that did nothing else would see it."""
+    count, began = 0, time.perf_counter()
+    while time.perf_counter() - began < seconds:
+        for _ in range(20):
+            solver.ksp.solve(solver._b, solver._x)
+        count += 20
+    return (time.perf_counter() - began) / count
+
+
+def measure(options: dict[str, Any], petsc: dict[str, Any], bare: bool, export: str | None) -> dict[str, Any]:
+    idle, began = peak_memory(), time.perf_counter()
+    settings, comm = _prepare(None, None, petsc, options)
+    with managed(comm) as cleanup:
+        job = Job(settings, comm, cleanup)
+        ready = time.perf_counter()
+        for _ in job.levels():
+            pass
+        done, solver, result = time.perf_counter(), job.simulation.solver, job.store.result()
+        if export:
+            starts, columns, values = solver.matrix.getValuesCSR()
+            shift, initial = job.simulation.shift, job.simulation.forcing.initial
+            np.savez(
+                export, starts=starts, columns=columns, values=values, shift=shift, initial=initial, final=solver.x
+            )
+        return {
+            "setup": ready - began,
+            "stepping": done - ready,
+            "total": done - began,
+            "step": (done - ready) / settings.stepping.steps,
+            "bare": bare_solve(solver, 0.3) if bare else None,
+            "memory": comm.allreduce(peak_memory()),
+            "growth": comm.allreduce(peak_memory() - idle, MPI.MAX),
+            "unknowns": job.simulation.grid.global_size,
+            "norm": result.series["l2_norm"][-1],
+            "error": job.error and job.error[0] / job.error[1],
+            "iterations": result.series["iterations"][1:].tolist()[:1000],
+            "solver": solver.name,
+        }
+
+
+if __name__ == "__main__":
+    given = json.loads(sys.argv[1])
+    petsc, bare, export, repeats = (given.pop(name, None) for name in ("petsc", "bare", "export", "repeats"))
+    runs = [measure(given, petsc or {}, bare, export) for _ in range(repeats or 1)]
+    if MPI.COMM_WORLD.rank == 0:
+        print("\n" + json.dumps(min(runs, key=lambda run: run["total"])))
