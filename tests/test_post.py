@@ -147,10 +147,29 @@ def test_the_papers_figures(shell):
     ("options", "flags", "ranks", "order"),
     [
         (["-options_file", OPTIONS / "manufactured.opts", *words(cells=8, steps=16)], ["--plot", "c.png"], 1, 3),
-        (["-options_file", OPTIONS / "mittag_leffler.opts", *words(degree=6, order=2, steps=20)], ["--refine", "time"], 1, 2),
-        (words(alpha=0.5, cells="5,4", grid_x="(s + s^2)/2", degree=1, bc="dirichlet", source="sin(pi*x)*sin(pi*y)", dt=1, steps=4), ["--refine", "space"], 3, 2),
+        (
+            ["-options_file", OPTIONS / "mittag_leffler.opts", *words(degree=6, order=2, steps=20)],
+            ["--refine", "time"],
+            1,
+            2,
+        ),
+        (
+            words(
+                alpha=0.5,
+                cells="5,4",
+                grid_x="(s + s^2)/2",
+                degree=1,
+                bc="dirichlet",
+                source="sin(pi*x)*sin(pi*y)",
+                dt=1,
+                steps=4,
+            ),
+            ["--refine", "space"],
+            3,
+            2,
+        ),
     ],
-)  # fmt: skip
+)
 def test_converge(shell, options, flags, ranks, order):
     rows = list(csv.DictReader(shell("converge", *flags, *options, "--format=csv", ranks=ranks).stdout.splitlines()))
     assert float(rows[-1]["order"]) == pytest.approx(order, abs=0.15)

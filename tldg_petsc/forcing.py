@@ -34,7 +34,7 @@ class Forcing:
         steady = [load for load in loads if load.vector is not None and not load.function.variables]
         loads = [load for load in loads if load.function.variables]
         if steady:
-            loads.append(Load(steady[0].function, sum(load.vector for load in steady)))
+            loads.append(Load(steady[0].function, np.sum([np.asarray(load.vector) for load in steady], axis=0)))
         terms = [(load, self._sampling(load)) for load in loads]
         self.separable = [(load.function, sampling) for load, sampling in terms if load.vector is not None]
         self.general = [(load.add, sampling) for load, sampling in terms if load.add is not None]
@@ -117,7 +117,7 @@ class Forcing:
             if not 0 <= n - self._first < len(self._factors):
                 self._tabulate(n)
             if self._active[n - self._first]:
-                out += np.dot(self._factors[n - self._first], self.vectors, self._work)
+                out += self._factors[n - self._first].dot(self.vectors, self._work)
             for add, sampling in self.general:
                 add(sampling.moved.get(n, float(self.stepping.time(n))), 1.0, out)
                 for t, weight in sampling.extra.get(n, ()):

@@ -37,7 +37,7 @@ def _stage(name: str) -> Iterator[None]:
 
 @contextmanager
 def managed(comm: Comm) -> Iterator[ExitStack]:
-    """A stack of clean-ups, most of them collective: so they are skipped after an error that other ranks may not share."""
+    """A stack of clean-ups. Most are collective, so they are skipped after an error that other ranks may not share."""
     cleanup = ExitStack()
     try:
         yield cleanup

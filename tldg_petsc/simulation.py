@@ -66,7 +66,9 @@ class Simulation:
         pile_up = shift / max(self.model.symbol(1 / stepping.final_time + self.model.damping), 1e-300)
         tolerance = float(np.clip(1e-9 / pile_up, 1e-13, 1e-10))
         self.solver = LevelSolver(grid, operators, shift + reaction, settings, tolerance, spare, cleanup)
-        self.balance = MassBalance(grid, shift) if is_closed(problem) else None
+        rounding = np.finfo(float).eps * self.solver.norm / shift * pile_up
+        drifts = self.solver.iterative or rounding > 1e-11
+        self.balance = MassBalance(grid, shift) if drifts and is_closed(problem) else None
 
         immobile = None
         if self.model.starts_empty:

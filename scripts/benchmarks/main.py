@@ -17,7 +17,7 @@ from tldg_petsc import load
 
 WAVE = {"initial": "sin(2*pi*x)", "exact": "ml(alpha, -4*pi^2*t^alpha) * sin(2*pi*x)"}
 # Many modes at once, so that no iteration or guess has it easy.
-BLOB = {"bc": "dirichlet", "initial": "exp(-30*(x - 0.4)^2)"}
+BLOB: dict[str, Any] = {"bc": "dirichlet", "initial": "exp(-30*(x - 0.4)^2)"}
 BLOB_2D = BLOB | {"initial": "exp(-30*((x - 0.4)^2 + (y - 0.6)^2))"}
 BLOB_3D = BLOB | {"initial": "exp(-30*((x - 0.4)^2 + (y - 0.6)^2 + (z - 0.5)^2))"}
 SMOOTH = "2.5 + 1.5*sin(2*pi*x)*sin(2*pi*y)*sin(2*pi*z)"

@@ -9,30 +9,19 @@ from harness import process
 from tldg_petsc.space.partition import balanced
 
 
-def counted(cells: list[int], ranks: int, solver: str) -> tuple[float, float, float]:
-    """Messages and bytes over all ranks, for one application of the PC and one product with the matrix, if iterative."""
-    options = [
-        "-tldg_cells",
-        ",".join(map(str, cells)),
-        "-tldg_solver",
-        solver,
-        "-tldg_initial",
-        "x",
-        "-tldg_bc",
-        "dirichlet",
-    ]
-    fixed = "-tldg_alpha 0.5 -tldg_dt 1 -tldg_steps 3 -tldg_overwrite -tldg_quiet -log_view".split()
-    log = process("mpirun", "-n", ranks, sys.executable, "-m", "tldg_petsc", "run", *options, *fixed)[1]
-    stage = log.partition("Event Stage")[2].rpartition(": Solve")[2]
-    # Columns of an event: count, its ratio, time, its ratio, flops, their ratio, messages, their mean length.
-    line = re.search(r"^PCApply\s+(.*)", stage, re.MULTILINE)
-    assert line, log
-    columns = line[1].split()
-    return (
-        float(columns[6]) / float(columns[0]),
-        float(columns[6]) * float(columns[7]) / float(columns[0]),
-        float(columns[0]),
-    )
+def counted(cells: list[int], ranks: int, solver: str) -> tuple[float, float]:
+    """Messages and bytes over all ranks for each iteration: the difference between two runs, free of set-up."""
+    options = f"-tldg_cells {','.join(map(str, cells))} -tldg_solver {solver} -tldg_initial x*x -tldg_bc dirichlet"
+    options += " -tldg_alpha 0.5 -tldg_dt 1 -tldg_checkpoint_every 0 -tldg_overwrite -tldg_quiet -log_view -tldg_steps"
+    totals = []
+    for steps in (4, 7):
+        log = process("mpirun", "-n", ranks, sys.executable, "-m", "tldg_petsc", "run", *options.split(), steps)[1]
+        # A stage's columns: time, flops, messages and their mean length, each followed by a percentage.
+        columns = re.findall(r"\d: +Solve:(.*)", log)[0].split()
+        applications = re.findall(r"\nPCApply +(\d+)", re.split(r"Event Stage \d+: Solve", log)[1])[0]
+        totals.append([float(columns[4]), float(columns[4]) * float(columns[6]), float(applications)])
+    messages, size, applications = (after - before for before, after in zip(*totals))
+    return messages / applications, size / applications
 
 
 def modelled(cells: list[int], ranks: int, solver: str, m: int = 3) -> tuple[float, float]:
@@ -43,9 +32,9 @@ def modelled(cells: list[int], ranks: int, solver: str, m: int = 3) -> tuple[flo
         return ranks * (ranks - 1), ranks * (ranks - 1) * 4 * m * 8
     if solver == "diagonalisation":  # there and back, once for each axis that is cut
         return sum(2 * ranks * (p - 1) for p in cut), sum(2 * 8 * unknowns * (1 - 1 / p) for p in cut)
-    # Multigrid: a layer of cells crosses each cut, both ways, in each of four sweeps or products at full degree.
+    # Multigrid: a layer of cells crosses each cut, both ways, in each of three sweeps or products at full degree.
     faces = [(2 * ranks * (p - 1) / p, 2 * (p - 1) * 8 * unknowns / n) for p, n in zip(partition.pieces, cells)]
-    return 4 * sum(count for count, _ in faces), 4 * sum(size for _, size in faces)
+    return 3 * sum(count for count, _ in faces), 3 * sum(size for _, size in faces)
 
 
 def traffic(quick: bool) -> None:
@@ -53,5 +42,5 @@ def traffic(quick: bool) -> None:
     for solver, cells in (("direct", [4096]), ("diagonalisation", [16] * 3), ("multigrid", [16] * 3)):
         for ranks in (2, 4) if quick else (2, 4, 8):
             model, log = modelled(cells, ranks, solver), counted(cells, ranks, solver)
-            figures = f"{model[0]:.0f} | {log[0]:.0f} | {model[1] / 1e3:.4g} | {log[1] / 1e3:.3g}"
+            figures = f"{model[0]:.0f} | {log[0]:.0f} | {model[1] / 1e3:.4g} | {log[1] / 1e3:.4g}"
             print(f"| {solver} | {cells[0]}{'^3' * (len(cells) > 1)} | {ranks} | {figures} |", flush=True)

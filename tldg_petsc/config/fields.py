@@ -39,7 +39,7 @@ class PythonFunction(Function):
                 times = np.asarray(coordinates["t"], dtype=float)
                 return np.array([self.function(t) for t in times.ravel()], dtype=float).reshape(times.shape)
         space = [name for name in self.names if name != "t"]
-        given = dict(zip(space, np.broadcast_arrays(*[coordinates[name] for name in space])))
+        given: dict[str, Any] = dict(zip(space, np.broadcast_arrays(*[coordinates[name] for name in space])))
         given["t"] = np.float64(coordinates.get("t", 0.0))
         with np.errstate(all="ignore"):
             return np.asarray(self.function(*[given[name] for name in self.names]), dtype=float)

@@ -53,9 +53,9 @@ def _conjuncts(test: Node) -> list[Node]:
 
 def _masked(term: Term, test: Node) -> Term:
     """The term where `test` holds, else zero. The mask wraps the factors that may be undefined outside it."""
-    inside = [factor for factor in term if variables_of(factor) & variables_of(test)]
+    inside: Term = [factor for factor in term if variables_of(factor) & variables_of(test)]
     outside = [factor for factor in term if factor not in inside]
-    return [*outside, make("where", test, reduce(_times, inside, 1.0), 0.0)]
+    return [*outside, make("where", test, reduce(_times, [1.0, *inside]), 0.0)]
 
 
 def _times(a: Node, b: Node) -> Node:

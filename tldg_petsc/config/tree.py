@@ -38,7 +38,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "where": (3, np.where),
     "ml": (3, ml),
 }
-COMPARISONS = {
+COMPARISONS: dict[str, Callable[..., Any]] = {
     "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal, "==": np.equal, "!=": np.not_equal,
 }  # fmt: skip
 _OPERATIONS: dict[str, Callable[..., Any]] = {

@@ -45,7 +45,7 @@ class History(ABC):
     def recall(self, out: Array) -> None:
         if self.position == self.block:
             self.first_row, self.position = self._begin_block(), 0
-        np.dot(self._recent[self.position], self.rows[self.first_row : self.first_row + self.position + 1], out)
+        self._recent[self.position].dot(self.rows[self.first_row : self.first_row + self.position + 1], out)
 
     def push(self, level: Array | float) -> None:
         self.rows[self.first_row + self.position] = level
@@ -76,6 +76,7 @@ class CompressedHistory(History):
     def _begin_block(self) -> int:
         first = self.count % self.window
         width = _CACHE // len(self.rows) + 64
+        usual = np.setbufsize(256)  # with a larger buffer, NumPy copies each strided row before it adds
         for start in range(0, self.rows.shape[1], width):
             part = self.rows[:, start : start + width]
             shares = self._shares[first] @ part
@@ -84,6 +85,7 @@ class CompressedHistory(History):
                 running *= self._fade
                 running += self._absorb @ oldest
             oldest[:] = shares
+        np.setbufsize(usual)
         return first
 
     def resume(self, count: int) -> None:

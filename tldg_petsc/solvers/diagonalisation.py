@@ -7,6 +7,7 @@ A long or advective axis is not diagonalised: for each mode of the other axes, i
 import math
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,11 +45,11 @@ class Diagonalisation:
         values, stiffest, softest = np.full((1,) * d, operator.shift), 0.0, operator.shift
         for a in range(d):
             if a != self.banded:
-                spectrum, self.vectors[a] = on_root(self.comm, lambda a=a: _eigenpairs(operator.blocks[a]))  # type: ignore[misc]
+                spectrum, self.vectors[a] = on_root(self.comm, partial(_eigenpairs, operator.blocks[a]))
                 values = values + along(spectrum[last.layout.box(self.comm.rank)[a]], a, d)
                 stiffest, softest = stiffest + spectrum[-1], softest + spectrum[0]
         # Eigenvalues err by rounding times the largest, which on a harshly graded grid is no longer small.
-        self.exact = operator.exact and np.finfo(float).eps * stiffest < 1e-9 * softest
+        self.exact = bool(operator.exact and np.finfo(float).eps * stiffest < 1e-9 * softest)
         if self.banded is None:
             self.inverse = (1 / values).ravel()
         else:

@@ -53,6 +53,7 @@ class LevelSolver:
         self.comm, self.symmetric = grid.comm, not settings.problem.advective
         self.matrix = assemble(grid, operators, diagonal)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
+        self.norm = self.matrix.norm(PETSc.NormType.INFINITY)
         self.b, self.x = np.zeros(grid.size), np.zeros(grid.size)
         sizes = (grid.size, grid.global_size)
         self._b, self._x = (PETSc.Vec().createWithArray(v, sizes, comm=self.comm) for v in (self.b, self.x))
@@ -169,7 +170,7 @@ class LevelSolver:
         residual.axpy(-1, self._b)
         misfit, load = residual.norm(largest), self._b.norm(largest)
         residual.destroy()
-        if misfit > 1e-6 * load + 1e-290 and misfit > self._slack * self.matrix.norm(largest) * self._x.norm(largest):
+        if misfit > 1e-6 * load + 1e-290 and misfit > self._slack * self.norm * self._x.norm(largest):
             raise RunError(
                 f"the solve at step {step} left a relative residual of {misfit / load:.1e}: -ksp_type "
                 f"{self.ksp.getType()} with {self.name} does not solve the system. "

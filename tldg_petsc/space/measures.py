@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Moments:
 
     def __call__(self, state: Array) -> Array:
         """Every product of powers 0 to 2 of the coordinates, flattened."""
-        state = self.factors[0] @ state.reshape(self.factors[0].shape[1], -1)
+        state = self.factors[0].dot(state.reshape(self.factors[0].shape[1], -1))
         for factor in self.factors[1:]:
             state = factor @ state.reshape(-1, factor.shape[1], state.shape[-1] // factor.shape[1])
         return state.ravel()
@@ -64,10 +65,11 @@ class Probes:
         return np.einsum("pi,pi->p", state[self.indices], self.weights)
 
 
-def square_norm(values: Array) -> np.longdouble:
+def square_norm(values: Array) -> Any:
     """The sum of squares, in a type wide enough that it neither underflows nor overflows."""
-    square = np.vdot(values, values)
-    return np.longdouble(square) if 1e-280 < square < 1e280 else np.square(values, dtype=np.longdouble).sum()
+    values = values.ravel()
+    square = values.dot(values)
+    return square if 1e-280 < square < 1e280 else np.square(values, dtype=np.longdouble).sum()
 
 
 def distance(grid: Grid, state: Array, exact: Function, t: float) -> tuple[float, float]:

@@ -17,7 +17,7 @@ from .basis import along, gauss, outer, per_cell
 from .grid import Grid, require_finite
 
 # By number of variables: the fewest pieces along an axis at first sight; points per piece beyond the degree; and how
-# small the top Legendre coefficients must be. The rule is exact to twice their degree, so it errs by about their square.
+# small the top Legendre coefficients must be. The rule is exact to twice their degree: it errs by their square.
 _EFFORT = {1: (2048, 10, 1e-7), 2: (64, 6, 1e-6), 3: (12, 4, 1e-4)}
 _BUDGET = 30_000_000  # evaluations spent on refinement, over all ranks
 _CHUNK = 200_000  # evaluations at a time
