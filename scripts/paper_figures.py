@@ -17,7 +17,8 @@ SYMBOLS = {"alpha": r"$\alpha$", "lambda_": r"$\lambda$", "final_time": "t"}
 
 def panel(axes: Any, example: str, varied: str, values: list[float], **fixed: Any) -> None:
     for value in values:
-        result = solve(options_file=OPTIONS / example, **(fixed | {varied: value}))
+        options: dict[str, Any] = fixed | {varied: value}
+        result = solve(options_file=OPTIONS / example, **options)
         axes.plot(*plots.profile(result, -1), label=f"{SYMBOLS[varied]} = {value:g}")
     axes.set(xlabel="x", ylabel="u", title=", ".join(f"{SYMBOLS[name]} = {value:g}" for name, value in fixed.items()))
     axes.legend(frameon=False)

@@ -57,5 +57,5 @@ def assert_same(first, second, tolerance=1e-9):
         assert np.abs(u - v).max() <= tolerance * np.abs(v).max(), step
     assert a.series.keys() == b.series.keys()
     for name in a.series.keys() - {"iterations"}:
-        scale = np.nanmax(np.abs(b.series[name]), initial=0)
+        scale = np.ptp(b.edges[0]) if "centre" in name else np.nanmax(np.abs(b.series[name]), initial=0)
         np.testing.assert_allclose(a.series[name], b.series[name], rtol=0, atol=tolerance * scale + 1e-13, err_msg=name)

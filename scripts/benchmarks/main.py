@@ -178,14 +178,15 @@ def solvers(quick: bool) -> None:
     """The table of docs/solvers.md."""
     print("\n| Problem | Solver | Iterations, first step | Set-up, s | Stepping, s |\n|" + " --- |" * 5)
     n, presets = 32 if quick else 128, ("diagonalisation", "multigrid", "direct")
-    for title, options, names in (
+    cases: tuple[tuple[str, dict[str, Any], tuple[str, ...]], ...] = (
         (f"2D, {n}^2, constant", BLOB_2D | {"cells": [n] * 2}, (*presets, "hypre")),
         ("2D, 32^2, contrast 1e4", BLOB_2D | {"cells": [32] * 2, "kappa": 32}, (*presets, "hypre")),
         (f"2D, {n}^2, contrast 1e4", BLOB_2D | {"cells": [n] * 2, "kappa": n}, (*presets[1:], "hypre")),
         ("3D, 16^3, constant", BLOB_3D | {"cells": [16] * 3}, (*presets[:2], "hypre", "gamg")),
         ("3D, 16^3, smooth, contrast 4", BLOB_3D | {"cells": [16] * 3, "kappa": SMOOTH}, presets[:2]),
         ("3D, 16^3, contrast 1e4", BLOB_3D | {"cells": [16] * 3, "kappa": 16}, presets[:2]),
-    ):
+    )
+    for title, options, names in cases:
         if isinstance(options.get("kappa"), int):
             options["kappa"] = blocks(options["kappa"], len(options["cells"]))
         runs = {

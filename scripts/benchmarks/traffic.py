@@ -30,8 +30,9 @@ def modelled(cells: list[int], ranks: int, solver: str, m: int = 3) -> tuple[flo
     unknowns, cut = math.prod(cells) * m**d, [p for p in partition.pieces if p > 1]
     if solver == "direct":  # every rank sends two cells from each of its ends to every other
         return ranks * (ranks - 1), ranks * (ranks - 1) * 4 * m * 8
-    if solver == "diagonalisation":  # there and back, once for each axis that is cut
-        return sum(2 * ranks * (p - 1) for p in cut), sum(2 * 8 * unknowns * (1 - 1 / p) for p in cut)
+    if solver == "diagonalisation":  # all to all, there and back; at most twice that if every axis is cut
+        transposes = 4 if len(cut) == d else 2
+        return transposes * ranks * (ranks - 1), transposes * 8 * unknowns * (1 - 1 / ranks)
     # Multigrid: a layer of cells crosses each cut, both ways, in each of three sweeps or products at full degree.
     faces = [(2 * ranks * (p - 1) / p, 2 * (p - 1) * 8 * unknowns / n) for p, n in zip(partition.pieces, cells)]
     return 3 * sum(count for count, _ in faces), 3 * sum(size for _, size in faces)

@@ -64,7 +64,7 @@ def balanced(cells: Sequence[int], ranks: int) -> Partition | None:
     """The partition whose largest box, with a halo, is smallest; None if each leaves some rank without a cell."""
 
     def load(partition: Partition) -> int:
-        return math.prod(-(-n // p) + (p > 1) for n, p in zip(cells, partition.pieces))
+        return math.prod(-(-n // p) + min(p - 1, 2) for n, p in zip(cells, partition.pieces))
 
     full = [partition for partition in partitions(cells, ranks) if all(np.less_equal(partition.pieces, cells))]
     return min(full, key=load, default=None)

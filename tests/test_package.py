@@ -1,0 +1,114 @@
+"""The manual's commands, the scripts, the wheel, and `tldg doctor`."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from conftest import ENVIRONMENT
+from truth import OPTIONS, ROOT, assert_same
+
+from tldg_petsc import load, solve
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+
+
+def bash(script, folder):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    options = {"capture_output": True, "text": True, "timeout": 300, "stdin": subprocess.DEVNULL}
+    return subprocess.run(["bash", "-ec", script], cwd=folder, env=ENVIRONMENT | {"PATH": path}, **options)
+
+
+def test_the_tutorial_and_the_manuals_code(shell):
+    done = bash("".join(blocks("tutorial.md", "sh")), shell.folder)
+    assert done.returncode == 0 and "warning" not in done.stderr.lower(), done.stderr
+    for page in ("tutorial.md", "python-api.md", "file-format.md"):
+        assert shell("-c", "".join(blocks(page, "python")), python=True).stderr == ""
+    series = load(shell.folder / "slab.h5").series
+    assert series["time"][-1] == 20 and series["mass"][40] + series["immobile_mass"][40] == pytest.approx(1, abs=1e-6)
+
+
+def test_links_in_the_manual():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
+
+
+def test_the_run_script_from_another_folder(tmp_path):
+    done = bash(f"'{ROOT}/scripts/run' -n 2 -options_file '{OPTIONS}/gaussian.opts'", tmp_path)
+    assert done.returncode == 0 and "2 ranks" in done.stdout, done.stderr
+    assert_same(tmp_path / "gaussian.h5", solve(options_file=OPTIONS / "gaussian.opts"))
+    assert bash(f"'{ROOT}/scripts/run' -n two", tmp_path).returncode == 2
+
+
+def test_the_wheel_works_outside_the_checkout(shell):
+    pip = ["-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation", "--no-index", "--target", "site"]
+    shell(*pip, ROOT, python=True)
+    site = {"env": {"PYTHONPATH": str(shell.folder / "site")}}
+    assert str(shell.folder) in shell("-c", "import tldg_petsc; print(tldg_petsc.__file__)", python=True, **site).stdout
+    shell("examples", "ex", **site)
+    assert len(list((shell.folder / "ex").rglob("*.opts"))) == len(list(OPTIONS.rglob("*.opts")))
+    shell("run", "-options_file", "ex/gaussian.opts", **site)
+    assert "All 12 reproducible rows agree" in shell("paper", 1, **site).stdout
+
+
+def test_examples_keep_edited_files(shell):
+    (shell.folder / "gaussian.opts").write_text("mine")
+    assert "is kept" in shell("examples", ".").stdout and (shell.folder / "gaussian.opts").read_text() == "mine"
+
+
+def test_doctor_on_a_sound_installation(shell):
+    assert "Ready to solve" in shell("doctor").stdout
+
+
+COMPLEX = """
+import numpy
+__version__ = "3"
+def init(arguments): pass
+"""
+COMPLEX_PETSC = """
+from numpy import complex128 as ScalarType, int32 as IntType
+class Sys: hasExternalPackage = staticmethod(lambda name: False)
+"""
+SERIAL_H5PY = """
+from types import SimpleNamespace as Space
+__version__, version, get_config = "3", Space(hdf5_version="1"), lambda: Space(mpi=False)
+"""
+
+
+@pytest.mark.parametrize(
+    ("files", "code", "advice", "refusal"),
+    [
+        ({"petsc4py.py": "raise ImportError('gone')"}, 1, "petsc4py does not import", "tldg doctor"),
+        ({"petsc4py/__init__.py": COMPLEX, "petsc4py/PETSc.py": COMPLEX_PETSC}, 1, "complex", "complex128"),
+        ({"h5py.py": SERIAL_H5PY}, 0, "goes through rank 0", None),
+        ({"mpirun": '#!/bin/sh\nshift 2; "$@"; "$@"'}, 1, "belongs to another MPI", None),
+    ],
+)
+def test_doctor_explains(shell, files, code, advice, refusal):
+    for name, text in files.items():
+        path = shell.folder / "mock" / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+        path.chmod(0o755)
+    mock = str(shell.folder / "mock")
+    environment = {"PYTHONPATH": f"{mock}:{ROOT}", "PATH": f"{mock}:{os.environ['PATH']}"}
+    assert advice in shell("doctor", code=code, env=environment).stdout
+    if refusal:
+        shell.refuses("run", "-options_file", OPTIONS / "gaussian.opts", env=environment, naming=[refusal])
+
+
+@pytest.mark.parametrize("name", ["compressed", "full"])
+def test_files_of_format_1_open_and_restart(shell, name):
+    for path in (ROOT / "tests" / "data" / "format_1").glob(f"{name}*.h5"):
+        shutil.copy(path, shell.folder)
+    path = shell.folder / f"{name}.h5"
+    assert load(path).status == "stopped" and load(path).u(0.3, 0) == pytest.approx(0.09)
+    assert "from step 53" in shell("restart", path, ranks=2).stdout
+    options = {"model": "mobile_immobile", "alpha": 0.5, "beta": 1, "cells": 3, "kappa": [1, 5, 2], "initial": "x^2"}
+    assert_same(path, solve(**options, bc="dirichlet", probes=0.5, final_time=1, steps=80))
