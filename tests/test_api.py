@@ -16,11 +16,33 @@ def test_the_public_names():
 def test_callables_equal_expressions_equal_the_command(shell, monkeypatch):
     monkeypatch.chdir(shell.folder)
     text = {"initial": "sin(x)", "kappa": "1 + y", "source": "x*y*cos(t)", "bc_value": "t", "grid_x": "s^2"}
-    functions = {"initial": np.sin, "kappa": lambda y: 1 + y, "source": lambda a, b, c: a * b * np.cos(c)}
+    functions = {
+        "initial": lambda x, scale=1: np.sin(x) * scale,
+        "kappa": lambda y: 1 + y,
+        "source": lambda a, b, c: a * b * np.cos(c),
+    }
     result = solve(**BASE, **functions, bc_value=lambda t: t, grid_x=lambda s: s**2)
     assert not list(shell.folder.iterdir())
     shell("run", *words(**BASE | text | {"cells": "4,3"}))
     assert_same(result, shell.folder / "tldg.h5", 1e-10)
+
+
+def shifting(x, t=0):
+    x -= 0.5
+    return x * x + t
+
+
+@pytest.mark.parametrize("source", [shifting, np.vectorize(shifting), lambda *point: (point[0] - 0.5) ** 2 + point[1]])
+def test_functions_of_other_shapes(source):
+    assert solve(alpha=1, cells=2, source=source, final_time=1, steps=50).series["mass"][-1] == pytest.approx(7 / 12)
+
+
+def test_a_result_notices_that_its_file_was_replaced(tmp_path):
+    first, _ = (solve(**BASE, initial=value, output=tmp_path / "a.h5", overwrite=True) for value in (1, 7))
+    with pytest.raises(InputError, match="replaced"):
+        first.u([0.5, 0.5])
+    with pytest.raises(InputError, match="share its history"):
+        solve(**BASE, output=tmp_path / "a.hdf5")
 
 
 def test_levels_are_the_snapshots():
@@ -34,6 +56,13 @@ def test_levels_are_the_snapshots():
     [
         ({"aplha": 1}, "Did you mean -tldg_alpha"),
         ({"initial": lambda z: z}, "only x, y exist"),
+        ({"bc_value": lambda time: time}, "by name"),
+        ({"bc_value": np.poly1d([1, 0])}, "by name"),
+        ({"initial": lambda x: float(x)}, "-tldg_initial.*element by element"),
+        ({"exact": "log(x - 0.5)"}, "-tldg_exact.*not finite"),
+        ({"kappa": "x - 0.01"}, "-tldg_kappa.*positive"),
+        ({"kappa": 1e308}, "overflows"),
+        ({"petsc": {"pc_type": "mg", "pc_mg_levels": 3}}, "-pc_mg_levels"),
         ({"alpha": None}, "required"),
     ],
 )

@@ -69,7 +69,7 @@ def test_doctor_on_a_sound_installation(shell):
 COMPLEX = """
 import numpy
 __version__ = "3"
-def init(arguments): pass
+def init(arguments, comm): pass
 """
 COMPLEX_PETSC = """
 from numpy import complex128 as ScalarType, int32 as IntType

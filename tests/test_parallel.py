@@ -72,6 +72,18 @@ def test_a_result_in_memory_is_evaluated_across_ranks(shell):
     assert shell("-c", code, python=True, ranks=3).stderr == ""
 
 
+def test_one_rank_may_solve_alone_and_then_all_together(shell):
+    code = """
+import tldg_petsc as t; from mpi4py import MPI
+options = dict(alpha=1, cells=[4, 4], initial="x", dt=1, steps=1)
+if MPI.COMM_WORLD.rank == 0:
+    t.solve(comm=MPI.COMM_SELF, **options)
+try: t.solve(**options).u([MPI.COMM_WORLD.rank, 0])
+except t.InputError as error: print(error)
+"""
+    assert shell("-c", code, python=True, ranks=2).stdout.count("the same points") == 2
+
+
 def test_an_error_in_one_ranks_function_reaches_all(shell):
     code = (
         "import tldg_petsc as t\n"
@@ -79,7 +91,7 @@ def test_an_error_in_one_ranks_function_reaches_all(shell):
         "    if t > 0.5 and x.min() > 0.5: raise ZeroDivisionError('mine')\n"
         "    return x\n"
         "try: t.solve(alpha=1, cells=8, source=source, final_time=1, steps=100)\n"
-        "except t.RunError as error: print(error)"
+        "except t.InputError as error: print(error)"
     )
     assert shell("-c", code, python=True, ranks=2).stdout.count("ZeroDivisionError: mine") == 2
 

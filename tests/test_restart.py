@@ -69,6 +69,14 @@ def test_a_finished_run_extends_tenfold(shell, history, steps):
     assert set(early) < set(load(path).steps)
 
 
+def test_the_same_options_may_be_given_again(shell):
+    options = words(alpha=0.5, cells=4, initial="x", exact=0, final_time=1, dt=0.03)
+    shell("run", *options, "-tldg_max_wall_time", 0)
+    shell("restart", "tldg.h5", *options)
+    result = load(shell.folder / "tldg.h5")
+    assert result.steps[-1] == 34 and result.error == pytest.approx(result.series["l2_norm"][-1])
+
+
 @pytest.fixture
 def stopped(tmp_path):
     interrupt(tmp_path / "a.h5", 100, **PROBLEM, steps=200)

@@ -103,7 +103,10 @@ def test_pulses_deliver_their_mass(order, source, mass):
     assert series["mass"][-1] + series["immobile_mass"][-1] == pytest.approx(mass, rel=1e-7)
 
 
-@pytest.mark.parametrize("source", [lambda t: 1 if t < 0.1234 else 0, lambda x, t: 2 * x * (t < 0.1234)])
+@pytest.mark.parametrize(
+    "source",
+    [lambda t: 1 if t < 0.1234 else 0, lambda t: 100.0 * (0.501 < t < 0.502234), lambda x, t: 2 * x * (t < 0.1234)],
+)
 def test_pulses_from_python_functions(source):
     assert last(alpha=1, source=source, steps=100) == pytest.approx(0.1234, rel=1e-10)
 
@@ -135,6 +138,12 @@ def test_removable_singularity_keeps_the_order(caplog):
         ({"lambda_": 100, "source": 1}, "lambda*dt"),
         ({"lambda_": 100, "source": "exp(-lambda*t)"}, None),
         ({"lambda_": 100, "source": 1, "model": "conservative"}, None),
+        ({"reaction": -9}, "growth rate"),
+        ({"initial": "abs(x - 0.3001234) < 1e-9"}, "zero wherever"),
+        ({"source": "sign(sin(1e6*t))"}, "switches too often"),
+        ({"source": lambda x, t: (x < 0.21) * (1 + t)}, "too rough"),
+        ({"petsc": {"pc_typo": "lu"}}, "-pc_typo was never used"),
+        ({"petsc": {"pc_type": "LU", "ksp_monitor": False}, "probes": []}, None),
         ({"order": 5, "snapshots": 5}, "rings"),
         ({"steps": None, "dt": 0.3}, "shrinks to 0.25"),
     ],

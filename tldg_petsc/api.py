@@ -1,7 +1,7 @@
 """Solving from Python. Options are the command's, as keywords without the `-tldg_` prefix."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,7 @@ from .problem import Array, Settings
 if TYPE_CHECKING:
     from .post.result import Result
 
-OptionsFiles = str | os.PathLike[str] | list[str | os.PathLike[str]] | None
+OptionsFiles = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,8 @@ def _prepare(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: 
 
     check_launcher(MPI.COMM_WORLD.size)
     comm = MPI.COMM_WORLD if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
-    entries = [Entry("options_file", os.fspath(f)) for f in (files if isinstance(files, list) else [files]) if f]
+    paths = [files] if isinstance(files, str | os.PathLike) else files or ()
+    entries = [Entry("options_file", os.fspath(path)) for path in paths]
     entries += [Entry(PREFIX + name.removesuffix("_"), value) for name, value in options.items() if value is not None]
     entries += [Entry(name.lstrip("-").lower(), "" if value is None else value) for name, value in petsc.items()]
     with together(comm):

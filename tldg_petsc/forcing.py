@@ -63,12 +63,7 @@ class Forcing:
         if not stepping.corrected:
             return Sampling(stepping.order, dt, stepping.steps, self.damping, None, [])
         with together(self.grid.comm):
-            conditions = function.conditions()
-            if conditions is None:
-                found = switches.of_signal(partial(_signal, self.grid, function), stepping.final_time, stepping.steps)
-            else:
-                tests = [partial(_of_time, condition) for condition in conditions]
-                found = switches.of_conditions(tests, stepping.final_time, stepping.steps)
+            found = self._switches(function)
         # A switch at zero, as in t > 0, only says from which side to take the first value.
         start: float | None = found.pop(0)[1] if found and found[0][1] < 1e-20 * dt else 0.0
         if start or self._size(load, 0.0) == np.inf:
@@ -81,6 +76,17 @@ class Forcing:
                 "Expect an order in time of 1 or less, whatever -tldg_order is.",
             )
         return Sampling(stepping.order, dt, stepping.steps, self.damping, start, found)
+
+    def _switches(self, function: Function) -> switches.Switches:
+        end, steps, conditions = self.stepping.final_time, self.stepping.steps, function.conditions()
+        try:
+            if conditions is not None:
+                return switches.of_conditions([partial(_of_time, condition) for condition in conditions], end, steps)
+            samples = max(2 * steps, 8192) if function.variables == {"t"} else max(steps, 1024)
+            return switches.of_signal(partial(_signal, self.grid, function), end, steps, samples)
+        except switches.TooMany:
+            warn(self.grid.comm, f"{function.label} switches too often for these steps. Use a smaller -tldg_dt.")
+            return []
 
     def _warn_if_lasting(self, loads: Sequence[Load]) -> None:
         rate, dt, end = self.damping, self.stepping.dt, self.stepping.final_time

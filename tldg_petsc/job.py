@@ -1,5 +1,6 @@
 """A simulation with its files: when to store, when to checkpoint, and when to stop. Commands and API both run this."""
 
+import os
 import time
 import uuid
 from collections.abc import Callable, Generator, Iterator
@@ -70,7 +71,7 @@ class Job:
     ) -> None:
         """Set everything up. The caller of a restart has already claimed the output."""
         self.settings, self.comm, self.began = settings, comm, time.monotonic()
-        self.path = Path(settings.output.path).expanduser().resolve() if settings.output.path else None
+        self.path = Path(os.path.expanduser(settings.output.path)).resolve() if settings.output.path else None
         self.status, self.iterations = "running", 0
         self.error: tuple[float, float] | None = None  # the L2 norms of the error and of the exact solution
         for message in settings.warnings:
@@ -155,23 +156,23 @@ class Job:
                             self._checkpoint()
                     progress(n)
                     if n == stepping.steps or stopping:
-                        self._finish("finished" if n == stepping.steps else "stopped", u)
+                        self._finish("finished" if n == stepping.steps else "stopped")
                 yield n, u
                 if self.status != "running":
                     return
-            self._finish("finished", None)  # killed after its last checkpoint
+            self._finish("finished")  # killed after its last checkpoint
         except GeneratorExit:
             if self.status == "running":
                 self._store_series()
                 if every != 0:
                     self._checkpoint()
-                self._finish("stopped", None)
+                self._finish("stopped")
             raise
         except (InputError, RunError):
             with suppress(InputError, RunError):
                 self._store_series()
             with suppress(RunError):
-                self._finish("failed", None)
+                self._finish("failed")
             raise
 
     def _confer(self, stop: bool, steps: int, since: float) -> Array:
@@ -193,12 +194,14 @@ class Job:
 
     def _store(self, n: int, u: Array) -> None:
         self._store_series()
+        grid, t, exact = self.simulation.grid, float(self.settings.stepping.time(n)), self.settings.problem.exact
+        if exact and n == self.settings.stepping.steps:
+            self.error = distance(grid, u, exact, t)
         if n in self.pending:
-            grid, t = self.simulation.grid, float(self.settings.stepping.time(n))
             fields = {"u": grid.legendre(u)}
             if self.gradient:
                 fields |= {f"p_{axis.name}": grid.legendre(self.gradient(a, u, t)) for a, axis in enumerate(grid.axes)}
-            self.store.write_snapshot(self.pending.pop(n), t, fields)
+            self.store.write_snapshot(self.pending.pop(n), t, fields, self.error[0] if self.error else np.nan)
 
     def _checkpoint(self) -> None:
         if self.history_file and isinstance(self.store, ResultFile):
@@ -208,9 +211,6 @@ class Job:
             now = time.monotonic()
             self._checkpoint_due = now + max(_CHECKPOINT_AFTER, (now - start) / _CHECKPOINT_SHARE)
 
-    def _finish(self, status: str, u: Array | None) -> None:
-        exact = self.settings.problem.exact
-        if status == "finished" and exact and u is not None:
-            self.error = distance(self.simulation.grid, u, exact, self.settings.stepping.final_time)
+    def _finish(self, status: str) -> None:
         self.status = status
-        self.store.finish(status, self.error[0] if self.error else np.nan)
+        self.store.finish(status)

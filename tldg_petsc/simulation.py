@@ -18,11 +18,11 @@ from .problem import Array, Settings
 from .series import ImmobileMass, Series
 from .solvers.level import LevelSolver
 from .space.assembly import discretise
-from .space.grid import Grid, split_cells
+from .space.grid import Grid, require_finite, split_cells
 from .space.loads import boundary_loads, source_loads
 from .space.mass import MassBalance, is_closed
 from .space.partition import Partition
-from .space.projection import point_mass, project
+from .space.projection import initial_state
 from .stability import unstable
 
 STAGES = {name: PETSc.Log.Stage(name.capitalize()) for name in ("assembly", "history", "solve", "output")}
@@ -53,14 +53,10 @@ class Simulation:
         self.history = self._history(kernel, grid.size, capacity)
 
         operators, reaction = discretise(grid, problem)
-        if (lowest := total(comm, reaction.min(), MPI.MIN)) <= -shift:
-            raise InputError(f"{problem.reaction.label}: a growth rate of {-lowest:g} needs a smaller -tldg_dt.")
-        initial = project(grid, problem.initial).ravel()
-        if problem.initial_point:
-            initial += point_mass(grid, problem.initial_point).ravel()
-        loads = [*source_loads(grid, problem.source), *boundary_loads(grid, operators, -1.0)]
-        self.forcing = Forcing(grid, stepping, self.model.damping, initial, entry, loads)
-        del initial, loads
+        self._check_data(reaction)
+        loads = [*source_loads(grid, problem.source, stepping.dt), *boundary_loads(grid, operators, -1.0, stepping.dt)]
+        self.forcing = Forcing(grid, stepping, self.model.damping, initial_state(grid, problem), entry, loads)
+        del loads
 
         # Each solve's error stays in the history, so the errors of a run add up by about this factor.
         pile_up = shift / max(self.model.symbol(1 / stepping.final_time + self.model.damping), 1e-300)
@@ -141,6 +137,19 @@ class Simulation:
         if max(unknowns, vector / 8 * 3 * m * d) > np.iinfo(PETSc.IntType).max:
             raise InputError(f"-tldg_cells: {unknowns:.3g} unknowns need more ranks, or a PETSc with 64-bit indices.")
         return capacity, free - needed
+
+    def _check_data(self, reaction: Array) -> None:
+        problem, grid = self.settings.problem, self.grid
+        growth = -total(self.comm, reaction.min(), MPI.MIN)
+        complaint = f"{problem.reaction.label}: a growth rate of {growth:g} needs a smaller -tldg_dt"
+        if growth >= self.shift:
+            raise InputError(f"{complaint}.")
+        if growth > 0.3**self.model.alpha * self.shift:
+            warn(self.comm, f"{complaint} to be followed accurately.")
+        with together(self.comm):
+            if problem.exact:
+                nodes, end = [grid.basis.nodes] * grid.dimension, self.settings.stepping.final_time
+                require_finite(problem.exact, grid.sample(problem.exact, grid.cells, nodes, t=end))
 
     def _ceiling(self) -> float:
         """The norm at which to stop: none, unless the scheme is unstable. Then, far above what the data explain."""

@@ -75,12 +75,19 @@ def check_launcher(size: int) -> None:
         )
 
 
-def start_petsc(arguments: Sequence[str] = ()) -> Any:
-    """Initialise PETSc, unless the program already has, and return petsc4py's `PETSc`."""
-    start_mpi()
+def start_petsc(arguments: Sequence[str] = (), comm: Any = None) -> Any:
+    """Initialise PETSc, unless the program already has, and return petsc4py's `PETSc`.
+
+    By default each process does so alone: a library cannot count on every rank calling it.
+    """
+    mpi = start_mpi()
     find_petsc4py()
     if "petsc4py.PETSc" not in sys.modules:
-        _require("petsc4py").init(["tldg", "-no_signal_handler", *arguments])
+        try:
+            _require("petsc4py").init(["tldg", "-no_signal_handler", *arguments], comm=comm or mpi.COMM_SELF)
+        except (ImportError, RuntimeError) as error:
+            cure = f"Check the options {' '.join(arguments)}, or run" if arguments else "Run"
+            raise InputError(f"PETSc does not start ({str(error).splitlines()[0]}). {cure} `tldg doctor`.") from error
     petsc = _require("petsc4py.PETSc")
     if petsc.ScalarType.__name__ != "float64":
         raise InputError(

@@ -29,14 +29,19 @@ def main(arguments: Sequence[str]) -> None:
     if launch.wants_help(arguments):
         print(parser.format_help() * (comm.rank == 0), end="")
         return
-    own = [word.startswith("--") or (i > 0 and arguments[i - 1].startswith("--")) for i, word in enumerate(arguments)]
-    given, rest = parser.parse_known_args([word for word, mine in zip(arguments, own) if mine])
+    own, others, words = [], [], iter(arguments)
+    for word in words:
+        if word.partition("=")[0] in ("--refine", "--levels", "--format", "--plot"):
+            own += [word] if "=" in word else [word, next(words, "")]
+        else:
+            others.append(word)
+    given = parser.parse_args(own)
     if not 2 <= given.levels <= 30:
         parser.error("--levels must be from 2 to 30")
     if given.plot:
         check_destination(given.plot, "--plot", canvas.STILLS)
         canvas.matplotlib()
-    entries = launch.read_options([word for word, mine in zip(arguments, own) if not mine or word in rest])
+    entries = launch.read_options(others)
     base = launch.read_once(lambda: resolve(entries))
     launch.start(base.petsc, quiet=True)
     from ..convergence import study

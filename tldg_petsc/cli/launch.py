@@ -1,13 +1,13 @@
 """Starting MPI and PETSc for a command that solves. PETSc must start last, because it takes its options then."""
 
-import ctypes
 import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
+
 from ..config.reader import Entries, gather
-from ..config.values import as_text
 from ..errors import InputError
 from ..startup import check_launcher, start_mpi, start_petsc
 
@@ -43,23 +43,17 @@ def read_options(arguments: Sequence[str]) -> Entries:
     return read_once(lambda: gather(arguments, environment))
 
 
-def start(options: Mapping[str, Any], quiet: bool = False) -> None:
-    start_petsc([word for name, value in options.items() for word in (f"-{name}", as_text(value)) if word])
+def start(options: Mapping[str, str], quiet: bool = False) -> None:
+    start_petsc([word for name, value in options.items() for word in (f"-{name}", value) if word], world())
+    np.seterr(all="ignore")  # what is not finite gets one message of ours
     if quiet:
         logging.getLogger("tldg_petsc").setLevel(logging.WARNING)
 
 
 def warn_of_unused(options: Mapping[str, str]) -> None:
-    from ..parallel import MPI, PETSc, warn
+    from ..parallel import PETSc
+    from ..solvers import options as database
 
-    for name in options:
-        if not name.startswith(_READ_AT_EXIT) and not _used(PETSc, name):
-            warn(MPI.COMM_WORLD, f"the PETSc option -{name} was never used. Check its spelling, and the solver in use.")
-
-
-def _used(petsc: Any, name: str) -> bool:
-    if hasattr(petsc.Options, "used"):
-        return bool(petsc.Options().used(name))
-    used = ctypes.c_int(0)  # older petsc4py does not wrap this call
-    ctypes.CDLL(petsc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
-    return bool(used.value)
+    for name in database.warn_of_unused(world(), [name for name in options if not name.startswith(_READ_AT_EXIT)]):
+        if "options_left" not in options:
+            PETSc.Options().delValue(name)  # or a newer PETSc would say it again at exit

@@ -40,6 +40,8 @@ def _stored(result: Result) -> Entries:
         fields = list(file.get("fields", ()))
     for name, value in result.options.items():
         short = name.removeprefix(PREFIX)
+        if name.startswith(PREFIX) and short not in OPTIONS:
+            raise InputError(f"{result.path} was made with -{name}, which this version lacks. Upgrade tldg_petsc.")
         if short in fields:
             array = CellArray((result.path, f"fields/{short}"), f"-{name}", cells)
             entries[name] = Entry(name, array, value)
@@ -55,7 +57,8 @@ def _require_unchanged(entry: Entry, stored: Entries, result: Result, before: Se
         return
     if entry.name == "tldg_dt":
         dt = Values({entry.name: entry}).get("dt")
-        same = math.isclose(dt, before.stepping.dt, rel_tol=1e-9)
+        shrinks_to_it = math.ceil(before.stepping.final_time / dt) == before.stepping.steps
+        same = shrinks_to_it or math.isclose(dt, before.stepping.dt, rel_tol=1e-9)
     else:
         same = resolve(stored | {entry.name: entry}).text.replace(" ", "") == before.text.replace(" ", "")
     if not same:

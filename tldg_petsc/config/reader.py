@@ -5,6 +5,7 @@ PETSc's own reader stops at a byte-order mark or an unquoted expression, and let
 
 import codecs
 import difflib
+import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -79,7 +80,7 @@ def from_text(text: str, name: str, folder: Path = Path()) -> list[Entry]:
 def _layers(entries: Sequence[Entry], open_files: tuple[Path, ...]) -> Iterator[list[Entry]]:
     for entry in entries:
         if entry.name in _INCLUDES:
-            path = Path(entry.value).expanduser()
+            path = Path(os.path.expanduser(entry.value))
             if not path.exists() and (entry.folder / path).exists():
                 path = entry.folder / path
             if path.resolve() in open_files:

@@ -58,7 +58,7 @@ SECTIONS = {
     ),
     "Space": (
         Option("domain", "numbers", "x0,x1[,y0,y1[,z0,z1]]", absent="unit box"),
-        Option("cells", "integers", "nx[,ny[,nz]]; sets the dimension", absent="required", interval="[1, inf)"),
+        Option("cells", "integers", "nx[,ny[,nz]]; sets the dimension", absent="required", interval="[1, 1e12]"),
         Option("grid_{}", "expression", "grades the cells: increasing in s, from [0, 1] onto [0, 1]", "s",
                variants=AXES),
         Option("degree", "integer", "polynomial degree k", "2", interval="[0, 30]"),

@@ -33,12 +33,25 @@ def as_text(value: Any) -> str:
     return str(value)
 
 
+def _for_petsc(entries: Entries) -> dict[str, str]:
+    options = {}
+    for name, entry in entries.items():
+        text = "" if name.startswith(PREFIX) else as_text(entry.value)
+        reports = re.search(r"view|monitor|_reason", name)  # PETSc would take true or false for a file's name
+        if name.startswith(PREFIX) or (reports and text.lower() == "false"):
+            continue
+        if name.endswith(("ksp_type", "pc_type", "solver_type", "ordering_type", "hypre_type")):
+            text = text.lower()
+        options[name] = "" if reports and text.lower() == "true" else text
+    return options
+
+
 class Values:
     """Reads options by their short names."""
 
     def __init__(self, entries: Entries) -> None:
         self.given = {name.removeprefix(PREFIX): entry for name, entry in entries.items() if name.startswith(PREFIX)}
-        self.petsc = {name: as_text(entry.value) for name, entry in entries.items() if not name.startswith(PREFIX)}
+        self.petsc = _for_petsc(entries)
         self.resolved: dict[str, str] = {}
         self.cell_fields: dict[str, CellValues] = {}
         self.warnings: list[str] = []
@@ -70,7 +83,8 @@ class Values:
     def get(self, name: str) -> Any:
         """The value of an option that is no function; None if it has neither value nor default."""
         option, entry = OPTIONS[name], self._entry(name)
-        if entry is None:
+        if entry is None or (option.kind == "numbers" and not as_text(entry.value)):
+            self.given.pop(name, None)  # an empty list from Python
             return None
         text = as_text(entry.value)
         value: Any = text

@@ -11,6 +11,15 @@ Switches = list[tuple[float, float]]
 _BATCH = 2**16
 
 
+class TooMany(Exception):
+    """The data switch about as often as the steps fall, so there is no smooth piece to correct."""
+
+
+def _limit(count: int, steps: int) -> None:
+    if count > 1000 + steps // 2:
+        raise TooMany
+
+
 def _scan(end: float, intervals: int) -> Iterator[Array]:
     for first in range(0, intervals, _BATCH):
         yield np.arange(first, min(first + _BATCH, intervals) + 1) / intervals * end
@@ -46,15 +55,16 @@ def of_conditions(conditions: Sequence[Signal], end: float, steps: int) -> Switc
         for times in _scan(end, max(4 * steps, _BATCH)):
             times = np.union1d(times, known[(known > times[0]) & (known < times[-1])])
             changes = np.flatnonzero(np.abs(np.diff(condition(times))) > 0)
+            _limit(len(found) + len(changes), steps)
             before, after, _ = _bisect(condition, times[changes], times[changes + 1])
             found += zip(before.tolist(), after.tolist())
     return _merged(found)
 
 
-def of_signal(signal: Signal, end: float, steps: int) -> Switches:
-    """The jumps of a function whose form is unknown: at most one in a step, standing out from the steps around."""
+def of_signal(signal: Signal, end: float, steps: int, samples: int) -> Switches:
+    """The jumps of a function whose form is unknown: at most one between samples, standing out from those around."""
     found: Switches = []
-    for times in _scan(end, max(steps, 256)):
+    for times in _scan(end, samples):
         values = signal(times)
         change = np.pad(np.diff(values), 2, mode="reflect" if len(values) > 2 else "constant")
         trend = np.median(np.lib.stride_tricks.sliding_window_view(change, 5), axis=1)
@@ -63,4 +73,5 @@ def of_signal(signal: Signal, end: float, steps: int) -> Switches:
         before, after, jump = _bisect(signal, times[suspects], times[suspects + 1])
         real = jump > 0.1 * surprise[suspects]
         found += zip(before[real].tolist(), after[real].tolist())
+        _limit(len(found), steps)
     return _merged(found)

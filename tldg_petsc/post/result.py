@@ -50,11 +50,22 @@ def load(path: str | os.PathLike[str]) -> "Result":
     """Open a result file, be it finished, still running or killed. Fields are read only when asked for."""
     location = Path(path).absolute()
     with open_result(Path(path)) as file:
-        return Result(lambda: open_result(location), dict(file.attrs), location)
+        attributes = dict(file.attrs)
+
+    @contextmanager
+    def reopen() -> Iterator[Any]:
+        with open_result(location) as file:
+            if file.attrs["run_id"] != attributes["run_id"]:
+                raise InputError(f"{path} has been replaced by another run since it was loaded. Load it again.")
+            yield file
+
+    return Result(reopen, attributes, location)
 
 
 class Result:
     """What a run had stored when it was loaded. Get one from `load` or `solve`.
+
+    A result in memory is spread over the ranks that solved it: all must call `u` and `gradient`, with the same points.
 
     Attributes:
         path: the file; None if the result is in memory.
@@ -72,7 +83,7 @@ class Result:
         attributes: Mapping[str, Any],
         path: Path | None,
         corner: Sequence[int] = (0, 0, 0),
-        combine: Callable[[Array], Array] = np.asarray,
+        combine: Callable[[Array, Array], Array] = lambda points, values: values,
     ) -> None:
         # In memory, each rank holds the box of cells from `corner` on, and `combine` sums over the ranks.
         self._source, self._attributes, self._corner, self._combine = source, attributes, corner, combine
@@ -157,7 +168,7 @@ class Result:
                 for factor in factors:
                     found = np.einsum("pi...,pi->p...", found, factor[group])
                 values[group] = found
-        return self._combine(values).reshape(shape)[()]
+        return self._combine(points, values).reshape(shape)[()]
 
 
 def locate(edges: Array, x: Array, name: str) -> tuple[Array, Array]:

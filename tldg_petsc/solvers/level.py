@@ -1,8 +1,8 @@
 """The one KSP that solves every time level, and the checks that keep a bad solve from passing quietly."""
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -17,24 +17,10 @@ from .choice import choose
 from .diagonalisation import Diagonalisation
 from .direct import PartitionedLU
 from .multigrid import multigrid
+from .options import lent, warn_of_unused
 from .separable import nearest_sum
 
 _SYMMETRIC_PCS = ("none", "jacobi", "pbjacobi", "sor", "icc", "hypre", "gamg")
-
-
-@contextmanager
-def _options(values: dict[str, str], override: bool) -> Iterator[None]:
-    """Lend entries to PETSc's global options database, and leave it as it was."""
-    database = PETSc.Options()
-    before = database.getAll()
-    changed = {k: v for k, v in values.items() if k not in before or (override and (before[k] or "") != v)}
-    try:
-        for name, value in changed.items():
-            database.setValue(name, value or None)
-        yield
-    finally:
-        for name in changed:
-            database.setValue(name, before[name] or None) if name in before else database.delValue(name)
 
 
 class LevelSolver:
@@ -62,17 +48,18 @@ class LevelSolver:
             cleanup.callback(item.destroy)
         self.ksp.setOperators(self.matrix)
 
-        with petsc_errors(self.comm, lambda said: _refusal(said, settings.petsc)), _options(settings.petsc, True):
+        with petsc_errors(self.comm, lambda said: _refusal(said, settings.petsc)), lent(settings.petsc, True) as own:
             self.name, exact, defaults = self._precondition(grid, operators, diagonal, settings, memory, cleanup)
             defaults.setdefault("ksp_type", "preonly" if exact else "cg" if self.symmetric else "gmres")
             if PETSc.Options().getString("ksp_type", defaults["ksp_type"]) != "preonly":
                 defaults |= {"ksp_rtol": repr(tolerance), "ksp_max_it": "5000"}
                 guess = "2,24" if self.symmetric else "1,16"  # the best in the span of so many earlier levels
                 defaults |= {} if exact else {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": guess}
-            with _options(defaults, False):
+            with lent(defaults, False):
                 self.ksp.setFromOptions()
                 self.ksp.setUp()
                 self.ksp.setUpOnBlocks()
+            warn_of_unused(self.comm, own)
         self.iterative = self.ksp.getType() != "preonly"
         self._slack = 1e-12 + 100 * self.ksp.getTolerances()[0] * self.iterative
         self._solves = 0
@@ -90,7 +77,9 @@ class LevelSolver:
         name, pc = settings.solver, self.ksp.getPC()
         pivot = {"pc_factor_zeropivot": "1e-300"}  # the default is an absolute 1e-14, which SI units can undercut
         given = PETSc.Options().getString("pc_type", "")
-        if given and (given, name) != ("mg", "multigrid"):
+        if given == "mg":  # with no DM, only our levels can make it work
+            name = "multigrid"
+        elif given:
             if given in ("icc", "cholesky") and not self.symmetric:
                 raise InputError(
                     f"-pc_type {given} needs a symmetric matrix, and advection spoils that. Use lu or ilu."
@@ -110,6 +99,10 @@ class LevelSolver:
                 pc.setPythonContext(context)
                 return "fast diagonalisation", context.exact, {}
         if name == "multigrid":
+            if PETSc.Options().getInt("pc_mg_levels", 2) != 2:
+                raise InputError(
+                    "-pc_mg_levels: there are two, and the coarse one is algebraic multigrid. Leave it out."
+                )
             return name, False, multigrid(pc, grid, self.symmetric, cleanup)
         if grid.dimension == 1 and self.comm.size > 1:
             pc.setType("python")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..parallel import PETSc, together
 from ..problem import Array, Problem
 from .grid import Grid, require_finite
@@ -16,7 +17,11 @@ def discretise(grid: Grid, problem: Problem) -> tuple[list[LineOperator], Array]
     with together(grid.comm):
         reaction = grid.sample(problem.reaction, grid.cells, [grid.basis.nodes] * grid.dimension)
         require_finite(problem.reaction, reaction)
-        return [Lines(grid, a).transport() for a in range(grid.dimension)], reaction
+        with np.errstate(all="ignore"):
+            operators = [Lines(grid, a).transport() for a in range(grid.dimension)]
+        if not all(operator.blocks.max() < 1e150 for operator in operators):
+            raise InputError("the matrix overflows. Choose units that bring -tldg_kappa and -tldg_domain nearer to 1.")
+    return operators, reaction
 
 
 def neighbours(cells: Array, count: int, m: int, offsets: Array) -> Array:

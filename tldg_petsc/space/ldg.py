@@ -36,8 +36,9 @@ class Lines:
         self.left, self.right = (trace / np.sqrt(self.width)[:, None] for trace in (basis.left, basis.right))
         self.derivative = basis.derivative / self.width[:, None, None]
         self.kappa = self._sample(axis.kappa, basis.nodes)
-        if self.kappa.min() <= 0:
-            raise InputError(f"{axis.kappa.label}: it falls to {self.kappa.min():g}. Make it positive everywhere.")
+        lowest = min(self.kappa.min(), self._sample(axis.kappa, np.array([-0.999, 0.999])).min())
+        if lowest <= 0:
+            raise InputError(f"{axis.kappa.label}: it falls to {lowest:g}. Make it positive everywhere.")
 
         face = self.index[1:]
         self.interior = axis.periodic | ((face > 0) & (face < axis.cells))

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..errors import InputError
+from ..parallel import together, total, warn
 from ..problem import Array, Function
 from .grid import Grid
 from .ldg import LineOperator
@@ -35,11 +36,13 @@ class _Always(Function):
         return []
 
 
-def source_loads(grid: Grid, source: Function) -> list[Load]:
-    return _loads(grid, source, range(grid.dimension), {}, (), np.ones(()))
+def source_loads(grid: Grid, source: Function, t: float) -> list[Load]:
+    return _loads(grid, source, range(grid.dimension), {}, (), np.ones(()), t)
 
 
-def boundary_loads(grid: Grid, operators: Sequence[LineOperator], sign: float) -> Iterator[Load]:
+def boundary_loads(
+    grid: Grid, operators: Sequence[LineOperator], sign: float, t: float | None = None
+) -> Iterator[Load]:
     """What the boundary values add to the operators' action, times `sign`."""
     for operator in operators:
         a, axis = operator.axis, grid.axes[operator.axis]
@@ -49,7 +52,7 @@ def boundary_loads(grid: Grid, operators: Sequence[LineOperator], sign: float) -
             others = [b for b in range(grid.dimension) if b != a]
             region = (*[slice(None)] * a, rows)
             yield from _loads(
-                grid, boundary.value, others, {axis.name: place}, region, sign * np.moveaxis(response, -1, a)
+                grid, boundary.value, others, {axis.name: place}, region, sign * np.moveaxis(response, -1, a), t
             )
 
 
@@ -60,6 +63,7 @@ def _loads(
     fixed: dict[str, float],
     region: tuple[slice, ...],
     response: Array,
+    trial_time: float | None,
 ) -> list[Load]:
     def add(rule: FixedRule, steady: Array, t: float, weight: float, out: Array) -> None:
         out.reshape(grid.shape)[region] += steady * (weight * rule(t))
@@ -68,6 +72,8 @@ def _loads(
         timed = next((factor for factor in factors if "t" in factor.variables), _Always(function.label))
         if timed.variables - {"t"}:
             rule = FixedRule(grid, timed, [a for a in axes if grid.axes[a].name in timed.variables], fixed)
+            if trial_time is not None and rule.axes:
+                _warn_if_rough(grid, rule, fixed, trial_time)
             rest = [a for a in axes if a not in rule.axes]
             steady = project_product(grid, [factor for factor in factors if factor is not timed], rest, fixed)
             return Load(timed, add=partial(add, rule, response * steady))
@@ -81,3 +87,17 @@ def _loads(
         return [term(factors) for factors in function.products()]
     except InputError:  # a factor may overflow where the product does not
         return [term([function])]
+
+
+def _warn_if_rough(grid: Grid, rule: FixedRule, fixed: dict[str, float], t: float) -> None:
+    """Try the fixed rule, once, against the adaptive one."""
+    accurate = project_product(grid, [rule.function], rule.axes, fixed | {"t": t})
+    with together(grid.comm):
+        squares = [np.sum((rule(t) - accurate) ** 2), np.sum(accurate**2)]
+    error, size = np.sqrt(total(grid.comm, squares))
+    if error > 0.02 * size:
+        warn(
+            grid.comm,
+            f"{rule.function.label} is too rough for these cells: its projection at t = {t:g} is off by "
+            f"{error / (size or error):.0%}. Refine the cells, or write it as an expression of the form g(t)*h(x).",
+        )

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..errors import InputError
-from ..parallel import MPI, together, total
-from ..problem import Array, CellValues, Field, Function
+from ..parallel import MPI, together, total, warn
+from ..problem import Array, CellValues, Field, Function, Problem
 from .basis import along, gauss, outer, per_cell
 from .grid import Grid, require_finite
 
@@ -23,7 +23,17 @@ _BUDGET = 30_000_000  # evaluations spent on refinement, over all ranks
 _CHUNK = 200_000  # evaluations at a time
 
 
-def project(grid: Grid, field: Field) -> Array:
+def initial_state(grid: Grid, problem: Problem) -> Array:
+    state = _project(grid, problem.initial).ravel()
+    if not problem.initial.is_zero and not total(grid.comm, np.count_nonzero(state)):
+        cure = "If it is a tiny patch, refine the cells there, or use -tldg_initial_point."
+        warn(grid.comm, f"{problem.initial.label} is zero wherever it was sampled. {cure}")
+    if problem.initial_point:
+        state += _point_mass(grid, problem.initial_point).ravel()
+    return state
+
+
+def _project(grid: Grid, field: Field) -> Array:
     """Accurately project a field, however narrow or rough."""
     if isinstance(field, CellValues):
         with together(grid.comm):
@@ -74,7 +84,7 @@ class FixedRule:
         return values * self.scale
 
 
-def point_mass(grid: Grid, point: Sequence[float]) -> Array:
+def _point_mass(grid: Grid, point: Sequence[float]) -> Array:
     """A unit mass. On a face, the cells on either side take half each."""
     factors = []
     for a, (axis, x) in enumerate(zip(grid.axes, point)):

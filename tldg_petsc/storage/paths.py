@@ -10,13 +10,15 @@ from pathlib import Path
 
 from ..errors import InputError
 
+_SUFFIXES = (".h5", ".hdf5", ".hdf")
+
 
 def history_path(result: Path) -> Path:
     return result.with_name(_stem(result) + ".history.h5")
 
 
 def _stem(result: Path) -> str:
-    return result.stem if result.suffix.lower() in (".h5", ".hdf5", ".hdf") else result.name
+    return result.stem if result.suffix.lower() in _SUFFIXES else result.name
 
 
 def _lock_path(result: Path) -> Path:
@@ -45,6 +47,10 @@ def claim(result: Path, may_replace: bool) -> Iterator[None]:
     label, lock = f"-tldg_output {result}", _lock_path(result)
     if result.name.endswith(".history.h5") or (os.path.exists(result) and not result.is_file()):
         raise InputError(f"{label}: that is not a name a result can have. Give one like run.h5.")
+    for suffix in ("", *_SUFFIXES):
+        twin = result.with_name(_stem(result) + suffix)
+        if twin != result and os.path.isfile(twin) and history_path(result).exists() and not result.exists():
+            raise InputError(f"{label}: it would share its history file with {twin.name}. Choose another name.")
     for _ in range(20):  # the ranks of a killed job take a moment to die
         try:
             file = lock.open("a")

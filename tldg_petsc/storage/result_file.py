@@ -4,6 +4,7 @@ import math
 import os
 import platform
 import uuid
+import zlib
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ import mpi4py
 import numpy as np
 
 from .. import __version__
+from ..errors import InputError
 from ..parallel import MPI, PETSc, on_root, together, total
 from ..post.result import FORMAT, VERSION, Result, load, open_result
 from ..problem import Array, Settings
@@ -89,17 +91,23 @@ class MemoryResult:
         for name, values in series.items():
             self.data["series"][name][first : first + len(values)] = values
 
-    def write_snapshot(self, index: int, t: float, fields: dict[str, Array]) -> None:
-        for name, values in (fields | {"time": np.array(t)}).items():
+    def write_snapshot(self, index: int, t: float, fields: dict[str, Array], error: float) -> None:
+        for name, values in (fields | {"l2_error": np.array(error), "time": np.array(t)}).items():
             self.data["snapshots"][name][index] = values
 
-    def finish(self, status: str, error: float = math.nan) -> None:
-        self.attributes["status"], self.data["snapshots"]["l2_error"][-1] = status, error
+    def finish(self, status: str) -> None:
+        self.attributes["status"] = status
 
     def result(self) -> Result:
         comm, corner = self.grid.comm, [cells[0] for cells in self.grid.cells]
         data, attributes = self.data, self.attributes
-        return Result(lambda: nullcontext(data), attributes, None, corner, lambda values: total(comm, values))
+
+        def combine(points: Array, values: Array) -> Array:
+            if len(set(comm.allgather(zlib.crc32(points.tobytes())))) > 1:
+                raise InputError("a result in memory is spread over the ranks, so all must ask for the same points.")
+            return total(comm, values)
+
+        return Result(lambda: nullcontext(data), attributes, None, corner, combine)
 
 
 class ResultFile:
@@ -165,12 +173,13 @@ class ResultFile:
         """Copy in all that is whole in the result being restarted."""
         grid, comm = self.grid, self.grid.comm
         with together(comm), open_result(self.path) as old:
-            times, steps, levels = old["snapshots/time"][:], old["snapshots/step"][:], len(old["series/time"])
+            times, steps, errors = (old["snapshots"][name][:] for name in ("time", "step", "l2_error"))
+            levels = len(old["series/time"])
         for index in np.flatnonzero(np.isfinite(times)):
             with together(comm), open_result(self.path) as old:
                 box = (index, *grid.partition.box(comm.rank))
                 fields = {name: old["snapshots"][name][box] for name in _fields(self.settings)}
-            self.write_snapshot(self.steps.index(steps[index]), times[index], fields)
+            self.write_snapshot(self.steps.index(steps[index]), times[index], fields, errors[index])
         for first in range(0, levels, 2**16):
             with together(comm), open_result(self.path) as old:
                 series = {name: old["series"][name][first : first + 2**16] for name in _series(self.settings)}
@@ -180,14 +189,12 @@ class ResultFile:
     def write_series(self, first: int, series: dict[str, Array]) -> None:
         self.file.write(first, {f"series/{name}": values for name, values in series.items()})
 
-    def write_snapshot(self, index: int, t: float, fields: dict[str, Array]) -> None:
+    def write_snapshot(self, index: int, t: float, fields: dict[str, Array], error: float) -> None:
         for name, values in fields.items():
             self.file.write_boxes(f"snapshots/{name}", (index,), self.grid.partition, values)
-        self.file.write(index, {"snapshots/time": np.array([t])})
+        self.file.write(index, {"snapshots/l2_error": np.array([error]), "snapshots/time": np.array([t])})
 
-    def finish(self, status: str, error: float = math.nan) -> None:
-        if not math.isnan(error):
-            self.file.write(len(self.steps) - 1, {"snapshots/l2_error": np.array([error])})
+    def finish(self, status: str) -> None:
         self.file.close()
         self._set_status(status)
 
