@@ -89,7 +89,7 @@ def test_automatic_choice():
     assert described(cells=[12] * 3)[:2] == ("fast diagonalisation", "preonly")
     assert described(cells=[12] * 3, kappa="2 + sin(9*x*y*z)")[:2] == ("fast diagonalisation", "cg")
     assert described(cells=[12] * 3, kappa="1e4^(sin(9*x*y*z) > 0)")[:2] == ("multigrid", "cg")
-    assert "direct" in described(cells=[32, 32], kappa=blocks(32), steps=5000)[0]
+    assert "direct" in described(cells=[32, 32], kappa=blocks(32), velocity_x=1, order=2, steps=50)[0]
 
 
 def test_the_matrix_is_as_sparse_as_the_operator():

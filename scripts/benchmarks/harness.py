@@ -31,8 +31,15 @@ def process(*command: Any, **environment: str) -> tuple[float, str]:
 def measure(options: dict[str, Any], ranks: int = 1, **more: Any) -> Run:
     launcher = ["mpirun", "-n", ranks] if ranks > 1 else []
     given = {"alpha": 0.5, "final_time": 1, "snapshots": 1} | options | more
+    given.pop("ranks", None)
     output = process(*launcher, sys.executable, HERE / "worker.py", json.dumps(given))[1]
     return json.loads(output.splitlines()[-1])
+
+
+def compare(rounds: int, *cases: dict[str, Any]) -> list[Run]:
+    """Each case's fastest run. They take turns, so that a slow spell of the machine falls on all alike."""
+    runs = [[measure(case, case.get("ranks", 1)) for case in cases] for _ in range(rounds)]
+    return [min(own, key=lambda run: run["total"]) for own in zip(*runs)]
 
 
 def agree(*values: float, within: float) -> None:

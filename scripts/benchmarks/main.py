@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import HERE, agree, measure, peer_python, process, report
+from harness import HERE, agree, compare, measure, peer_python, process, report
 from traffic import traffic
 
 from tldg_petsc import load
@@ -69,7 +69,7 @@ def memory(quick: bool) -> None:
         ("3D, 20^3 cells", BLOB_3D | {"cells": [20] * 3, "steps": 150 if quick else 400}, "<= 1.6", "<= 1.6"),
     )
     for title, options, over_heat, over_solve in cases:
-        heat, fractional = (measure(options, alpha=alpha, bare=True, repeats=3 - 2 * quick) for alpha in (1, 0.5))
+        heat, fractional = compare(1 if quick else 3, *(options | {"alpha": a, "bare": True} for a in (1, 0.5)))
         each = 1e9 / heat["unknowns"]
         title += f", {options['steps']:,} steps"
         detail = f"{fractional['step'] * each:.1f} against {heat['step'] * each:.1f} ns per unknown and step"
@@ -104,11 +104,12 @@ def choice(quick: bool) -> None:
         if has(package.replace("cholmod", "suitesparse")):
             petsc = {"pc_type": factorisation, "pc_factor_mat_solver_type": package}
             rivals[f"{package} {factorisation}"] = {"petsc": petsc}
-    if not quick:  # diagonalisation, BoomerAMG and GAMG are far behind: see the `solvers` group
-        rivals["PETSc cholesky"] = {"petsc": {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}}
+    # The rest are far behind here: PETSc's own factorisations take 30 s, and the `solvers` group times the others.
     for steps in (10, 100 if quick else 500):
         options = BLOB_2D | {"cells": [cells] * 2, "kappa": blocks(cells, 2), "steps": steps}
-        ours, runs = measure(options), {name: measure(options, **more) for name, more in rivals.items()}
+        rounds = 3 if steps == 10 and not quick else 1
+        ours, *others = compare(rounds, options, *(options | more for more in rivals.values()))
+        runs = dict(zip(rivals, others))
         agree(ours["norm"], *(run["norm"] for run in runs.values()), within=1e-7)
         detail = f"{ours['solver']} {ours['total']:.1f} s; " + ", ".join(
             f"{k} {r['total']:.1f}" for k, r in runs.items()
@@ -124,7 +125,7 @@ def ranks(quick: bool) -> None:
         # So fine a grid has a condition number of 1e12.
         ("1D, a million unknowns", BLOB | {"cells": 333334}, ">= 1", 1e-4),
     ):
-        one, two = (measure(options, count, steps=steps, repeats=2 - quick) for count in (1, 2))
+        one, two = compare(1 if quick else 3, *(options | {"steps": steps, "ranks": count} for count in (1, 2)))
         agree(one["norm"], two["norm"], within=within)
         detail = f"{one['total']:.2f} s against {two['total']:.2f} s"
         report(f"One rank over two: {title}, {steps} steps", one["total"] / two["total"], target, detail)
@@ -135,8 +136,8 @@ def scaling(quick: bool) -> None:
         ("1D", BLOB | {"cells": 4000, "steps": 500 if quick else 2000}, 40000),
         ("3D", BLOB_3D | {"cells": [12, 12, 15], "steps": 100 if quick else 200}, [24, 30, 30]),
     ):
-        base = measure(options, repeats=1)
-        longer, larger = measure(options, steps=10 * options["steps"]), measure(options, cells=more_cells)
+        variants = options | {"steps": 10 * options["steps"]}, options | {"cells": more_cells}
+        base, longer, larger = compare(1 if quick else 3, options, *variants)
         agree(base["norm"], longer["norm"], larger["norm"], within=1e-3)
         for what, run, slower, bigger in (("steps", longer, "<= 11", "<= 1.1"), ("cells", larger, "<= 15", "<= 11")):
             detail = f"{run['total']:.2f} s against {base['total']:.2f} s"
@@ -184,7 +185,7 @@ def solvers(quick: bool) -> None:
         (f"2D, {n}^2, contrast 1e4", BLOB_2D | {"cells": [n] * 2, "kappa": n}, (*presets[1:], "hypre")),
         ("3D, 16^3, constant", BLOB_3D | {"cells": [16] * 3}, (*presets[:2], "hypre", "gamg")),
         ("3D, 16^3, smooth, contrast 4", BLOB_3D | {"cells": [16] * 3, "kappa": SMOOTH}, presets[:2]),
-        ("3D, 16^3, contrast 1e4", BLOB_3D | {"cells": [16] * 3, "kappa": 16}, presets[:2]),
+        ("3D, 16^3, contrast 1e4", BLOB_3D | {"cells": [16] * 3, "kappa": 16}, presets[1:2]),
     )
     for title, options, names in cases:
         if isinstance(options.get("kappa"), int):

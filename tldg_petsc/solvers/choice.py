@@ -21,26 +21,38 @@ def factor_size(grid: Grid) -> tuple[float, float]:
     return entries, 5000 * n + (0.5 if grid.dimension == 2 else 0.14) * pieces * separator**3
 
 
+def sparse_direct(grid: Grid, symmetric: bool, steps: int) -> tuple[float, float, str]:
+    """The time, the bytes per rank and the name of the quickest package for a sparse factorisation."""
+    entries, factoring = factor_size(grid)
+    solving = steps * (200 * grid.global_size + 2 * entries)
+    size, factoring = (24 * entries, factoring) if symmetric else (40 * entries, 1.7 * factoring)
+    sharing = math.sqrt(grid.comm.size)
+    # PETSc's own LU is always there, but it is slow to factor, and every rank repeats it.
+    found = [(20 * factoring + 0.8 * solving, 48 * entries, "petsc")]
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        found.append(((factoring + solving) / sharing, size / sharing, "mumps"))
+    if PETSc.Sys.hasExternalPackage("suitesparse") and symmetric and grid.comm.size == 1:
+        found.append((2 * factoring + 0.7 * solving, size, "cholmod"))
+    return min(found)
+
+
 def choose(grid: Grid, nearest: KroneckerSum, symmetric: bool, steps: int, memory: float) -> str:
     n, ranks = grid.global_size, grid.comm.size
     product = 3 * grid.basis.size * grid.dimension  # with the matrix, per unknown
 
     def iterated(first: float, each: float) -> float:
-        """Guesses from earlier levels cut the iterations more and more, but a solve never costs less than three."""
-        return n * each * (first * steps**0.6 + 3 * steps) / ranks
+        """Guesses from earlier levels cut the iterations more and more, but a solve has a fixed cost too."""
+        return n * each * (first * min(steps**0.8, 3 * steps**0.35) + 2.5 * steps) / ranks
 
     dense = [length for a, length in enumerate(grid.global_shape) if a != nearest.banded]
     transform = 5 + sum(dense) / 8 + 15 * (nearest.banded is not None)
     iterations = 9 * math.sqrt(nearest.contrast) + 10 * nearest.skew * (1 + nearest.skew)
-    costs = {"multigrid": 1000 * n / ranks + iterated(12 + 7 * grid.basis.degree, 8 * product)}
+    sweeps = (12 + 7 * grid.basis.degree) * (1 if symmetric else 2)
+    costs = {"multigrid": 1000 * n / ranks + iterated(sweeps, 6.5 * product)}
     if 48 * max(dense) ** 2 < memory:
         stepping = steps * n * transform / ranks if nearest.exact else iterated(iterations, transform + 1.3 * product)
         costs["diagonalisation"] = 0.3 * sum(length**3 for length in dense) + stepping
-
-    entries, factoring = (size * (1 if symmetric else 1.7) for size in factor_size(grid))
-    sharing = math.sqrt(ranks)
-    if not PETSc.Sys.hasExternalPackage("mumps"):  # PETSc's own LU: slower to factor, and the same on every rank
-        entries, factoring, sharing = 2 * entries, 20 * factoring, 1
-    if 24 * entries / sharing < memory and entries < 2**31:
-        costs["direct"] = (factoring + steps * (200 * n + 2 * factor_size(grid)[0])) / sharing
+    time, size, _ = sparse_direct(grid, symmetric, steps)
+    if size < min(memory, 4e10):  # beyond that, 32-bit indices overflow
+        costs["direct"] = time
     return min(costs, key=costs.__getitem__)

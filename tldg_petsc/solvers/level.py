@@ -13,7 +13,7 @@ from ..problem import Array, Settings
 from ..space.assembly import assemble
 from ..space.grid import Grid
 from ..space.ldg import LineOperator
-from .choice import choose
+from .choice import choose, sparse_direct
 from .diagonalisation import Diagonalisation
 from .direct import PartitionedLU
 from .multigrid import multigrid
@@ -111,11 +111,12 @@ class LevelSolver:
         if grid.dimension == 1:
             return "direct (banded LU)", True, pivot | {"pc_type": "lu", "pc_factor_mat_ordering_type": "natural"}
         factorisation = "cholesky" if self.symmetric else "lu"
-        if PETSc.Sys.hasExternalPackage("mumps"):
-            options = {"pc_type": factorisation, "pc_factor_mat_solver_type": "mumps"}
-            if grid.dimension == 2:  # approximate minimum fill is the quickest ordering there
+        package = sparse_direct(grid, self.symmetric, settings.stepping.steps)[2]
+        if package != "petsc":
+            options = {"pc_type": factorisation, "pc_factor_mat_solver_type": package}
+            if package == "mumps" and grid.dimension == 2:  # approximate minimum fill is the quickest ordering there
                 options["mat_mumps_icntl_7"] = "2"
-            return f"direct (MUMPS {factorisation})", True, options
+            return f"direct ({package.upper()} {factorisation})", True, options
         if self.comm.size > 1:
             options = {"pc_type": "redundant", "redundant_pc_factor_zeropivot": "1e-300"}
             return "direct (sparse LU on every rank)", True, options
