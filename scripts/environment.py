@@ -20,7 +20,9 @@ STACK = ("numpy", "scipy", "h5py", "mpi4py", "petsc4py")
 
 def check() -> int:
     find_petsc4py()
-    missing = [name for name in (*STACK, "ensurepip") if importlib.util.find_spec(name) is None]
+    # A package without an origin is a bare folder, as Debian 13's python3-h5py-mpi leaves without python3-h5py.
+    specs = {name: importlib.util.find_spec(name) for name in (*STACK, "ensurepip")}
+    missing = [name for name, spec in specs.items() if spec is None or spec.origin is None]
     if missing:
         print(f"setup: {sys.executable} lacks {', '.join(missing)}", file=sys.stderr)
     return len(missing)

@@ -24,7 +24,7 @@ _PROBES = {
     "print(f'{h5py.__version__}, HDF5 {h5py.version.hdf5_version}, {kind}')",
     "matplotlib": "import matplotlib; print(matplotlib.__version__)",
 }
-_DEBIAN = {"petsc4py": "python3-petsc4py python3-petsc4py-real", "h5py": "python3-h5py-mpi"}
+_DEBIAN = {"petsc4py": "python3-petsc4py python3-petsc4py-real", "h5py": "python3-h5py python3-h5py-mpi"}
 _ENVIRONMENT = {
     "H5PY_ALWAYS_USE_MPI": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
