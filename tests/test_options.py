@@ -94,6 +94,8 @@ def test_precedence(tmp_path):
         ("-tldg_domain 1,0", "-tldg_domain.*larger end"),
         ("-tldg_steps 2.5", "-tldg_steps.*whole number"),
         ("-tldg_aplha 0.5", "Did you mean -tldg_alpha"),
+        ("-tldg_velocity 1", "Did you mean -tldg_velocity_x"),
+        ("-tldg_kappa k.csv", "FILE.npy"),
         ("-tdlg_alpha 0.5", "Did you mean -tldg_alpha"),
         ("-alpha 0.5", "Did you mean -tldg_alpha"),
         ("-tldg_initial x -lambda 2", "Did you mean -tldg_lambda"),

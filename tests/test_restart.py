@@ -1,6 +1,5 @@
 import os
 import random
-import resource
 import shutil
 import signal
 import time
@@ -144,10 +143,15 @@ def test_bad_history_files_harm_nothing(shell, stopped, harm, naming):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_no_room_for_a_file_harms_nothing(shell, ranks):
     options = words(alpha=0.5, cells=20000, initial="x", dt=1, steps=200, snapshots=1)
-    limited = {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (12_000_000,) * 2), "ranks": ranks}
-    shell.refuses("run", *options, "-tldg_snapshots", 100, naming=["cannot write", "tldg.h5"], **limited)
+    limited = (  # only once MPI has made its own files
+        "import resource, sys, mpi4py.MPI, tldg_petsc.cli\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (12_000_000,) * 2)\n"
+        "sys.exit(tldg_petsc.cli.main())"
+    )
+    command, how = ["-c", limited, "run", *options], {"python": True, "ranks": ranks}
+    shell.refuses(*command, "-tldg_snapshots", 100, naming=["cannot write", "tldg.h5"], **how)
     assert not list(shell.folder.iterdir())
-    shell.refuses("run", *options, code=1, naming=["cannot write", "tldg.history.h5"], **limited)
+    shell.refuses(*command, code=1, naming=["cannot write", "tldg.history.h5"], **how)
     assert sorted(contents(shell.folder)) == ["tldg.h5"] and len(load(shell.folder / "tldg.h5").times) == 2
 
 

@@ -45,8 +45,10 @@ def _prepare(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: 
     entries += [Entry(name.lstrip("-").lower(), "" if value is None else value) for name, value in petsc.items()]
     with together(comm):
         merged = merge(entries)
-        if options.get("output") is None:  # a file is written only on this call's own request
-            merged.pop(PREFIX + "output", None)
+        # None unsets a file's option. A result is written only on this call's own request.
+        for name, value in ({"output": None} | options).items():
+            if value is None:
+                merged.pop(PREFIX + name.removesuffix("_"), None)
         return resolve(merged, default_output=False), comm
 
 

@@ -43,6 +43,15 @@ class Forcing:
         self._work = np.empty(grid.size)
         self._first, self._factors, self._active = 0, np.zeros((0, 0)), [False]
         self._warn_if_lasting(loads)
+        for function, sampling in self.separable:
+            with together(grid.comm):
+                misfit = sampling.misfit(partial(_of_time, function), stepping.steps, function.conditions() is not None)
+            if misfit > 0.02:
+                warn(
+                    grid.comm,
+                    f"{function.label} changes too fast for the steps, which misstate what it delivers by "
+                    f"{misfit:.0%}. Use a smaller -tldg_dt.",
+                )
 
     def _value(self, load: Load, t: float) -> Array:
         """Something proportional to the load at time t."""
@@ -110,13 +119,8 @@ class Forcing:
             factors[:, 0] += np.convolve(np.diff(sums), self.excess, "valid")
         factors[:, 0] *= np.exp(-self.damping * times)
         for column, (function, sampling) in zip(factors.T[1:], self.separable):
-            moved = self.stepping.time(steps)
-            for n in sampling.moved.keys() & range(first, first + len(steps)):
-                moved[n - first] = sampling.moved[n]
-            column[:] = function(t=moved)
-            for n in sampling.extra.keys() & range(first, first + len(steps)):
-                column[n - first] += sum(weight * function(t=t) for t, weight in sampling.extra[n])
-        self._first, self._factors, self._active = first, factors, factors.any(axis=1).tolist()
+            column[:] = sampling.values(partial(_of_time, function), first, self.stepping.time(steps))
+        self._first, self._factors, self._active = first, factors, list(np.any(factors, axis=1))
 
     def add(self, n: int, out: Array) -> None:
         try:

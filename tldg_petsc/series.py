@@ -17,15 +17,15 @@ class ImmobileMass:
     """The mass that has left the mobile zone: the time integral of the exchange term, by the scheme itself."""
 
     def __init__(self, history: History, first_weight: float, excess: Array, stepping: Stepping) -> None:
-        self.history, self.first_weight, self.excess = history, first_weight, excess.tolist()
-        self.derivative = (bdf(stepping.order) / stepping.dt).tolist()
+        self.history, self.first_weight, self.excess = history, first_weight, excess
+        self.derivative = [float(weight) / stepping.dt for weight in bdf(stepping.order)]
         self.recent = [0.0] * stepping.order  # latest first
         self.initial: float | None = None
 
     def __call__(self, mobile: Array) -> Array:
         """Continue the series, given the mobile mass at the next levels."""
         result, past = np.zeros(len(mobile)), np.zeros(1)
-        for i, mass in enumerate(mobile.tolist()):
+        for i, mass in enumerate(map(float, mobile)):
             if self.initial is None:
                 self.initial = mass
                 continue

@@ -33,6 +33,7 @@ def _describe(path: Path, result: Result) -> str:
         "Snapshots": f"{len(times)}, at t = {', '.join(times if len(times) < 14 else [*times[:8], '...', times[-1]])}",
         "Series": f"{', '.join(sorted(series))}; {series['probes'].shape[1]} probe(s)",
         "Mass": levels and f"{series['mass'][0]:.9g} at first, {series['mass'][-1]:.9g} at last",
+        "Immobile": levels and "immobile_mass" in series and f"{series['immobile_mass'][-1]:.9g} more at last",
         "Error": result.error is not None and f"{result.error:.6e} in L2",
         "Checkpoint": _checkpoint(history_path(path.resolve()), result),
         "Continue": result.status != "finished" and not is_being_written(path) and f"tldg restart {path}",

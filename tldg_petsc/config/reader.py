@@ -121,7 +121,9 @@ def _from_yaml(text: str, path: Path) -> list[Entry]:
 
     def flatten(node: Any, names: tuple[str, ...], line: int) -> Iterator[Entry]:
         where = f"{path}, line {line + 1}"
-        items = node.value if isinstance(node, yaml.SequenceNode) else [node]
+        items = [node]
+        for _ in range(2):  # a list of points is as good as a flat one
+            items = [part for item in items for part in (item.value if item.id == "sequence" else [item])]
         if isinstance(node, yaml.MappingNode) and len(names) < 8:
             for key, value in node.value:
                 name = str(key.value).lower().lstrip("-").rstrip("_")
@@ -130,7 +132,7 @@ def _from_yaml(text: str, path: Path) -> list[Entry]:
             value = ",".join("" if item.tag.endswith(":null") else item.value.strip() for item in items)
             yield Entry("_".join(names), value, where, path.parent)
         else:
-            raise InputError(f"{where}: expected `name: value`, such as `tldg_alpha: 0.5`, with flat lists only.")
+            raise InputError(f"{where}: expected `name: value`, such as `tldg_alpha: 0.5`, or a list.")
 
     try:
         documents = yaml.compose_all(text.translate(_TYPOGRAPHY).expandtabs(), yaml.SafeLoader)
@@ -181,8 +183,8 @@ def _check_name(entry: Entry) -> None:
     stem = name.removeprefix(PREFIX)
     if entry.name.startswith(PREFIX) and entry.name.removeprefix(PREFIX) in OPTIONS:
         return
-    if name.startswith(PREFIX[:-1]) or stem in OPTIONS:
-        nearest = difflib.get_close_matches(stem, OPTIONS, 1, 0.0)
+    if name.startswith(PREFIX[:-1]) or stem in OPTIONS or f"{stem}_x" in OPTIONS:
+        nearest = [f"{stem}_x"] if f"{stem}_x" in OPTIONS else difflib.get_close_matches(stem, OPTIONS, 1, 0.0)
     else:
         head, _, tail = name.partition("_")
         misspelt = tail in OPTIONS and difflib.get_close_matches(head, [PREFIX[:-1]], 1, 0.7)

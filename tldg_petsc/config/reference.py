@@ -9,7 +9,8 @@ from .tree import FUNCTIONS
 _NOTES = f"""\
 Options come from PETSC_OPTIONS, then from each -options_file FILE in turn (plain or YAML), then from the command
 line; the later wins. Options without the -tldg_ prefix are PETSc's: -ksp_type, -pc_type, -ksp_view, -log_view and
-the rest act on the solve of each time level. Numbers may be constant expressions, such as 2*pi.
+the rest act on the solve of each time level. Numbers may be constant expressions, such as 2*pi. In YAML, write
+`tldg_cells: [40, 20]`, or nest `cells: [40, 20]` under `tldg:`.
 
 With n the outward normal, dirichlet is u = g; neumann is kappa du/dn = g (an outflow, where there is advection);
 robin is kappa du/dn + r u = g; flux is (kappa grad u - b u).n = g, the total inflow (a wall at 0, or an inlet).

@@ -154,6 +154,8 @@ class Values:
             self.record(name, entry.where)
         elif isinstance(source, str) and FILE_FIELD.fullmatch(source):
             self.record(name, source)
+        elif isinstance(source, str) and re.search(r"\.(csv|txt|dat|npz|mat|xlsx?|tiff?)$", source.lower()):
+            raise self.error(name, f"cannot read {source}. Save the values as FILE.npy, or as FILE.h5:/DATASET.")
         elif np.ndim(source):
             self.record(name, FROM_PYTHON)
             source = np.asarray(source)

@@ -6,7 +6,7 @@ Adding those terms back on the next q - 1 steps makes the samples act like the f
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -45,6 +45,7 @@ class Sampling:
         switches: Sequence[tuple[float, float]],
     ) -> None:
         self.order, self.dt, self.damping = order, dt, damping
+        self.switches, self.regular = switches, start is not None
         self.moved: dict[int, float] = {}
         self.extra: dict[int, list[tuple[float, float]]] = defaultdict(list)
         begins = [start or 0.0, *(after for _, after in switches)]
@@ -62,6 +63,35 @@ class Sampling:
             self._add(-1.0, step, theta, before, begins[i])
             self._add(1.0, step, theta, after, ends[i + 1])
 
+    def values(self, function: Callable[[Array], Array], first: int, times: Array) -> Array:
+        """The corrected samples of a function of time, for the steps from `first` on that fall at `times`."""
+        steps, times = range(first, first + len(times)), times.copy()
+        for n in filter(self.moved.__contains__, steps) if self.moved else ():
+            times[n - first] = self.moved[n]
+        values = function(times).copy()
+        for n in filter(self.extra.get, steps):
+            extra, weights = np.transpose(self.extra[n])
+            values[n - first] += weights @ function(extra)
+        return values
+
+    def misfit(self, function: Callable[[Array], Array], steps: int, cheap: bool) -> float:
+        """How far the samples' sum is from the function's integral, as when a pulse slips between steps.
+
+        Both are tapered to zero at the end, of the run or of its first 2^16 steps.
+        """
+        count = min(steps, 2**16)
+        if not self.regular or count < 20 or self.damping * self.dt > 0.1:
+            return 0.0
+        end, times = count * self.dt, self.dt * np.arange(1, count + 1)
+        edges = np.union1d(np.linspace(0, end, max(4 * count, 2**16 if cheap else 2**13)), np.ravel(self.switches))
+        edges = edges[edges <= end]
+        middles = (edges[1:] + edges[:-1]) / 2
+        with np.errstate(all="ignore"):
+            pieces = function(middles) * np.diff(edges) * (1 - middles / end)
+            sampled = self.dt * self.values(function, 1, times) @ (1 - times / end)
+            expected = self.dt * np.abs(function(times)).max() * (self.order == 1)  # order 1 errs by a step's worth
+            return float((abs(sampled - pieces.sum()) - expected) / np.abs(pieces).sum())
+
     def _add(self, sign: float, step: int, theta: float, edge: float, limit: float) -> None:
         """Add the end terms of the smooth piece from `edge` to `limit`, by derivatives of g = exp(damping t) f."""
         weights, count = jump_weights(self.order, theta), max(1, self.order - 1)
@@ -76,4 +106,4 @@ class Sampling:
         times = np.clip(edge + nodes * spacing * self.dt, min(edge, limit), max(edge, limit))
         for n, row in enumerate(weights[:count].T @ derivatives, step):
             row = sign * row * np.exp(-self.damping * (n * self.dt - times))
-            self.extra[n] += [(t, weight) for t, weight in zip(times.tolist(), row.tolist()) if weight]
+            self.extra[n] += [(t, weight) for t, weight in zip(times, row) if weight]

@@ -57,7 +57,7 @@ def of_conditions(conditions: Sequence[Signal], end: float, steps: int) -> Switc
             changes = np.flatnonzero(np.abs(np.diff(condition(times))) > 0)
             _limit(len(found) + len(changes), steps)
             before, after, _ = _bisect(condition, times[changes], times[changes + 1])
-            found += zip(before.tolist(), after.tolist())
+            found += zip(before, after)
     return _merged(found)
 
 
@@ -72,6 +72,6 @@ def of_signal(signal: Signal, end: float, steps: int, samples: int) -> Switches:
         suspects = np.flatnonzero(surprise > np.maximum(floor, 0.3 * np.abs(trend)))
         before, after, jump = _bisect(signal, times[suspects], times[suspects + 1])
         real = jump > 0.1 * surprise[suspects]
-        found += zip(before[real].tolist(), after[real].tolist())
+        found += zip(before[real], after[real])
         _limit(len(found), steps)
     return _merged(found)

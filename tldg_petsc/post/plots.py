@@ -214,7 +214,7 @@ def animate(results: Sequence[Result], view: View, path: Path) -> None:
 
     first = results[0]
     times = view.times or first.times[_spread(first, 200)].tolist()
-    at = view.at or _through(first, view, -1).tolist()
+    at = view.at or list(_through(first, view, -1))
     limits = (
         fields(results, View(view.labels, times, at, view.log)).axes[0].get_ylim() if len(first.edges) == 1 else None
     )

@@ -45,7 +45,7 @@ def along(values: Array, axis: int, dimension: int) -> Array:
 
 
 def outer(factors: Sequence[Array]) -> Array:
-    product = np.ones(())
+    product: Array = np.ones(())
     for factor in factors:
         product = np.multiply.outer(product, factor)
     return product

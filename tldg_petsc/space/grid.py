@@ -81,7 +81,7 @@ class Grid:
         low, high = low[found], high[found]
         inside = 2 * (x - low) / (high - low) - 1
         reference = np.where(high - x <= slack, 1.0, np.where(x - low <= slack, -1.0, inside))
-        return list(zip(found.tolist(), reference.tolist()))
+        return list(zip(map(int, found), map(float, reference)))
 
     def legendre(self, state: Array) -> Array:
         """A state as standard Legendre coefficients, with shape (cells along each axis, k+1 for each axis)."""

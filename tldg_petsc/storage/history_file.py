@@ -115,7 +115,7 @@ class HistoryFile:
             rows = (slice(first, first + len(part)),)
             file.write_boxes("vectors", rows, self.grid.layout, part.reshape(-1, *self.grid.shape))
             file.write(first, {"checksums": (checksums := self._checksums(part))})
-            self.checksums += checksums.tolist()
+            self.checksums += map(int, checksums)
 
     def _commit(self, file: SharedFile, step: int) -> None:
         file.sync()
