@@ -45,7 +45,7 @@ class Sampling:
         switches: Sequence[tuple[float, float]],
     ) -> None:
         self.order, self.dt, self.damping = order, dt, damping
-        self.switches, self.regular = switches, start is not None
+        self.switches, self.start = switches, start
         self.moved: dict[int, float] = {}
         self.extra: dict[int, list[tuple[float, float]]] = defaultdict(list)
         begins = [start or 0.0, *(after for _, after in switches)]
@@ -77,20 +77,25 @@ class Sampling:
     def misfit(self, function: Callable[[Array], Array], steps: int, cheap: bool) -> float:
         """How far the samples' sum is from the function's integral, as when a pulse slips between steps.
 
-        Both are tapered to zero at the end, of the run or of its first 2^16 steps.
+        Both are tapered to zero at the end of the run, or of its first 2^16 steps, less what a step's delay explains.
         """
         count = min(steps, 2**16)
-        if not self.regular or count < 20 or self.damping * self.dt > 0.1:
+        if self.start is None or count < 20:
             return 0.0
         end, times = count * self.dt, self.dt * np.arange(1, count + 1)
         edges = np.union1d(np.linspace(0, end, max(4 * count, 2**16 if cheap else 2**13)), np.ravel(self.switches))
         edges = edges[edges <= end]
         middles = (edges[1:] + edges[:-1]) / 2
+        undamped = Sampling(self.order, self.dt, steps, 0.0, self.start, self.switches) if self.damping else self
+
+        def taper(t: Array) -> Array:
+            return np.clip(4 * (1 - t / end), 0, 1)
+
         with np.errstate(all="ignore"):
-            pieces = function(middles) * np.diff(edges) * (1 - middles / end)
-            sampled = self.dt * self.values(function, 1, times) @ (1 - times / end)
-            expected = self.dt * np.abs(function(times)).max() * (self.order == 1)  # order 1 errs by a step's worth
-            return float((abs(sampled - pieces.sum()) - expected) / np.abs(pieces).sum())
+            pieces, samples = function(middles) * np.diff(edges), self.dt * undamped.values(function, 1, times)
+            delay = np.abs(pieces) @ (taper(middles - 2 * self.dt) - taper(middles + self.dt))
+            delay += np.abs(samples).max() * (self.order == 1)
+            return float((abs(samples @ taper(times) - pieces @ taper(middles)) - delay) / np.abs(pieces).sum())
 
     def _add(self, sign: float, step: int, theta: float, edge: float, limit: float) -> None:
         """Add the end terms of the smooth piece from `edge` to `limit`, by derivatives of g = exp(damping t) f."""
