@@ -80,7 +80,7 @@ class Sampling:
         Both are tapered to zero at the end of the run, or of its first 2^16 steps, less what a step's delay explains.
         """
         count = min(steps, 2**16)
-        if self.start is None or count < 20:
+        if self.start is None or count < 20 or self.damping * self.dt > 0.1:  # data may decay that fast by design
             return 0.0
         end, times = count * self.dt, self.dt * np.arange(1, count + 1)
         edges = np.union1d(np.linspace(0, end, max(4 * count, 2**16 if cheap else 2**13)), np.ravel(self.switches))

@@ -48,7 +48,7 @@ def choose(grid: Grid, nearest: KroneckerSum, symmetric: bool, steps: int, memor
     transform = 5 + sum(dense) / 8 + 15 * (nearest.banded is not None)
     iterations = 9 * math.sqrt(nearest.contrast) + 10 * nearest.skew * (1 + nearest.skew)
     sweeps = (12 + 7 * grid.basis.degree) * (1 if symmetric else 2)
-    costs = {"multigrid": 1000 * n / ranks + iterated(sweeps, 6.5 * product)}
+    costs = {"multigrid": 1000 * n / ranks + iterated(sweeps, 5.5 * product)}
     if 48 * max(dense) ** 2 < memory:
         stepping = steps * n * transform / ranks if nearest.exact else iterated(iterations, transform + 1.3 * product)
         costs["diagonalisation"] = 0.3 * sum(length**3 for length in dense) + stepping
