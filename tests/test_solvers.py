@@ -5,6 +5,7 @@ from truth import OPTIONS, assert_same
 from tldg_petsc import InputError, RunError, ml, solve
 from tldg_petsc.api import _prepare
 from tldg_petsc.job import Job, managed
+from tldg_petsc.parallel import PETSc
 
 BASE = {"alpha": 0.5, "initial": "exp(x)", "final_time": 1, "steps": 5}
 
@@ -49,8 +50,6 @@ def test_presets_agree_with_lu(solver, cells, extra):
 
 @pytest.mark.parametrize("pc", ["jacobi", "sor", "ilu", "asm", "gamg", "cholesky", "hypre"])
 def test_petscs_own_preconditioners(pc):
-    from tldg_petsc.parallel import PETSc
-
     if pc == "hypre" and not PETSc.Sys.hasExternalPackage(pc):
         pytest.skip("this PETSc has no hypre")
     options = BASE | {"cells": [6, 6], "bc": "dirichlet"}
@@ -89,7 +88,8 @@ def test_automatic_choice():
     assert described(cells=[12] * 3)[:2] == ("fast diagonalisation", "preonly")
     assert described(cells=[12] * 3, kappa="2 + sin(9*x*y*z)")[:2] == ("fast diagonalisation", "cg")
     assert described(cells=[12] * 3, kappa="1e4^(sin(9*x*y*z) > 0)")[:2] == ("multigrid", "cg")
-    assert "direct" in described(cells=[32, 32], kappa=blocks(32), velocity_x=1, order=2, steps=50)[0]
+    flow = "direct" if PETSc.Sys.hasExternalPackage("mumps") else "multigrid"  # PETSc's own LU is too slow
+    assert flow in described(cells=[32, 32], kappa=blocks(32), velocity_x=1, order=2, steps=50)[0]
 
 
 def test_the_matrix_is_as_sparse_as_the_operator():
