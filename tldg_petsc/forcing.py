@@ -43,15 +43,7 @@ class Forcing:
         self._work = np.empty(grid.size)
         self._first, self._factors, self._active = 0, np.zeros((0, 0)), [False]
         self._warn_if_lasting(loads)
-        for function, sampling in self.separable:
-            with together(grid.comm):
-                misfit = sampling.misfit(partial(_of_time, function), stepping.steps, function.conditions() is not None)
-            if misfit > 0.02:
-                warn(
-                    grid.comm,
-                    f"{function.label} changes too fast for the steps, which misstate what it delivers by "
-                    f"{misfit:.0%}. Use a smaller -tldg_dt.",
-                )
+        self._warn_if_missed()
 
     def _value(self, load: Load, t: float) -> Array:
         """Something proportional to the load at time t."""
@@ -108,6 +100,20 @@ class Forcing:
                     f"tempered model is inaccurate there. Use -tldg_dt {0.5 / rate:.3g} or less.",
                 )
                 return
+
+    def _warn_if_missed(self) -> None:
+        for function, sampling in self.separable:
+            if not function.variables:  # no step can miss a constant
+                continue
+            with together(self.grid.comm):
+                cheap = function.conditions() is not None
+                misfit = sampling.misfit(partial(_of_time, function), self.stepping.steps, cheap)
+            if misfit > 0.02:
+                warn(
+                    self.grid.comm,
+                    f"{function.label} changes too fast for the steps, which misstate what it delivers by "
+                    f"{misfit:.0%}. Use a smaller -tldg_dt.",
+                )
 
     def _tabulate(self, first: int) -> None:
         steps = np.arange(first, min(first + _BATCH, self.stepping.steps + 1))
