@@ -13,16 +13,17 @@ import numpy as np
 from ..errors import InputError
 from ..problem import Array, Function
 from .separation import separate
+from .spelling import SYNONYMS, normalise
 from .tree import COMPARISONS, FUNCTIONS, Node, evaluate, make, variables_of
 
 MAX_LENGTH, MAX_DEPTH = 4000, 150
+_PARAMETERS = ("alpha", "lambda", "beta")  # constants that may be written in any case
 
 _OPERATORS: dict[type, str] = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "pow", ast.Mod: "mod",
     ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=",
     ast.And: "and", ast.Or: "or",
 }  # fmt: skip
-_SYNONYMS = {"ln": "log", "minimum": "min", "maximum": "max", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
 
 
 class Expression(Function):
@@ -64,19 +65,20 @@ def parse(text: str, label: str, variables: str = "", constants: Mapping[str, fl
     try:
         if len(text) > MAX_LENGTH:
             raise InputError(f"it is over {MAX_LENGTH} characters long. Shorten it, or give the values in a file")
-        source = re.sub(r"\blambda\b", "lambda_", " ".join(text.lower().split())).replace("^", "**")
-        # As `and` and `or`, these bind more loosely than comparisons, which is what people mean.
-        source = re.sub(r"\|\|?", " or ", re.sub("&&?", " and ", source))
-        if "#" in source:
-            raise SyntaxError
+        source = normalise(text, [name for name in constants or () if name not in _PARAMETERS], variables)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            syntax = ast.parse(source.strip(), mode="eval").body
-        return Expression(_convert(syntax, known, 0), label)
+            syntax = ast.parse(source, mode="eval").body
+        tree = _convert(syntax, known, 0)
+        if isinstance(tree, float) and re.search(r"\s%", source):
+            raise InputError("% may be a remainder or start a comment. Write mod(a, b), or start comments with #")
+        return Expression(tree, label)
     except InputError as error:
         reason = str(error)
     except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError):
         reason = "it is malformed. Check the brackets, and write every product with *, as in 2*sin(pi*x)"
+    if re.search(r"\s(%|!|//)\s*[A-Za-z]{2}", text) and "#" not in reason:
+        reason += ". If the end is a comment, start it with #"
     shown = text if len(text) <= 70 else text[:67] + "..."
     raise InputError(f"{label}: cannot use '{shown}': {reason}.")
 
@@ -92,7 +94,7 @@ def _convert(syntax: ast.expr, known: Mapping[str, Node], depth: int) -> Node:
         case ast.Constant(value=int() | float() as value):
             return float(value)
         case ast.Name(id=name):
-            name = name.removesuffix("_")
+            name = name if name in known else name.removesuffix("_")
             if name not in known:
                 raise InputError(f"there is no '{name}' here. The names you can use are {', '.join(sorted(known))}")
             return known[name]
@@ -114,11 +116,41 @@ def _convert(syntax: ast.expr, known: Mapping[str, Node], depth: int) -> Node:
                 raise InputError("it nests comparisons inside a chained one. Write a < b < c as (a < b) & (b < c)")
             tests = [make(_OPERATORS[type(op)], a, b) for op, a, b in zip(ops, sides, sides[1:])]
             return reduce(lambda a, b: make("and", a, b), tests)
+        case ast.IfExp():
+            return make("where", inner(syntax.test), inner(syntax.body), inner(syntax.orelse))
         case ast.Call(func=ast.Name(id=name), keywords=[]):
-            return _call(_SYNONYMS.get(name, name), [inner(argument) for argument in syntax.args])
+            arguments = [inner(argument) for argument in syntax.args]
+            foreign = _foreign_call(name, arguments)
+            return _call(SYNONYMS.get(name, name), arguments) if foreign is None else foreign
         case ast.Tuple():
             raise InputError("it has a comma outside a function. For a decimal comma, write a point")
     raise InputError("only numbers, arithmetic, comparisons and the functions listed by -help are allowed")
+
+
+def _foreign_call(name: str, arguments: list[Node]) -> Node | None:
+    """A function of another language that is more than a synonym of one of ours."""
+    match name, arguments:
+        case "heaviside", [x, float() as at_zero]:  # NumPy
+            return make("heaviside", x) if at_zero == 0.5 else _step(x, at_zero)
+        case "clip", [x, low, high]:
+            return make("min", make("max", x, low), high)
+        case "square", [x]:
+            return make("pow", x, 2.0)
+        case "logical_and" | "logical_or", [first, second]:
+            return make(name.removeprefix("logical_"), first, second)
+        case "merge", [chosen, otherwise, test]:  # Fortran
+            return make("where", test, chosen, otherwise)
+        case "unitstep", [x]:  # Mathematica
+            return make(">=", x, 0.0)
+        case "boole" | "double" | "dble" | "real" | "float", [x]:
+            return x
+    return None
+
+
+def _step(x: Node, at_zero: float) -> Node:
+    if at_zero in (0.0, 1.0):
+        return make(">=" if at_zero else ">", x, 0.0)
+    return make("where", make("==", x, 0.0), at_zero, make(">", x, 0.0))
 
 
 def _call(name: str, arguments: list[Node]) -> Node:

@@ -32,6 +32,19 @@ class Entry:
 Entries = dict[str, Entry]
 
 _INCLUDES = ("options_file", "options_file_yaml")
+# What other programs call our options.
+_OTHER_NAMES = {
+    "diffusivity": "kappa", "diffusion": "kappa", "dispersion": "kappa", "conductivity": "kappa", "d": "kappa",
+    "k": "kappa", "tempering": "lambda", "decay": "reaction", "speed": "velocity_x", "advection": "velocity_x",
+    "u0": "initial", "ic": "initial", "initial_condition": "initial", "f": "source", "rhs": "source",
+    "forcing": "source", "t": "final_time", "tmax": "final_time", "t_end": "final_time", "end_time": "final_time",
+    "time_step": "dt", "timestep": "dt", "nt": "steps", "n": "cells", "nx": "cells", "elements": "cells",
+    "length": "domain", "boundary": "bc", "out": "output",
+}  # fmt: skip
+_OTHER_FACES = {
+    "left": "xmin", "right": "xmax", "west": "xmin", "east": "xmax", "inlet": "xmin", "outlet": "xmax",
+    "bottom": "ymin", "top": "ymax", "south": "ymin", "north": "ymax",
+}  # fmt: skip
 _NAME = re.compile(r"--?([A-Za-z][\w-]*)(?:[=:](.*))?")
 _WORD = re.compile(r"""(?:"[^"]*"|'[^']*'|[^\s#])+|#.*""")
 _TYPOGRAPHY = str.maketrans(
@@ -141,7 +154,9 @@ def _from_yaml(text: str, path: Path) -> list[Entry]:
         mark = getattr(error, "problem_mark", None)
         where = f"{path}, line {mark.line + 1}" if mark else path
         problem = getattr(error, "problem", "it does not parse")
-        raise InputError(f"{where}: not valid YAML: {problem}. Put expressions in quotes.") from error
+        tabbed = re.search(r"^ *\t", text, re.MULTILINE)
+        cure = "Indent with spaces, not with a tab." if tabbed else "Put expressions in quotes."
+        raise InputError(f"{where}: not valid YAML: {problem}. {cure}") from error
 
 
 def _split(line: str) -> list[str]:
@@ -177,6 +192,15 @@ def _continues(current: list[str], name: str, following: Sequence[str]) -> bool:
     return re.fullmatch(r"(-?(x|y|z|t|s|e|pi|alpha|lambda|beta|inf|nan|\d+))+", name) is not None
 
 
+def _meant(stem: str) -> str:
+    """The option that an unknown name most likely stands for."""
+    words = [_OTHER_FACES.get(word, _OTHER_NAMES.get(word, word)) for word in stem.split("_")]
+    for guess in (_OTHER_NAMES.get(stem), f"{stem}_x", "_".join(words), "_".join(["bc", *words])):
+        if guess in OPTIONS:
+            return str(guess)
+    return difflib.get_close_matches(stem, OPTIONS, 1, 0.0)[0]
+
+
 def _check_name(entry: Entry) -> None:
     """Refuse what looks meant for this program but is none of its options. The rest is PETSc's."""
     name = entry.name.replace("-", "_")
@@ -184,7 +208,7 @@ def _check_name(entry: Entry) -> None:
     if entry.name.startswith(PREFIX) and entry.name.removeprefix(PREFIX) in OPTIONS:
         return
     if name.startswith(PREFIX[:-1]) or stem in OPTIONS or f"{stem}_x" in OPTIONS:
-        nearest = [f"{stem}_x"] if f"{stem}_x" in OPTIONS else difflib.get_close_matches(stem, OPTIONS, 1, 0.0)
+        nearest = [_meant(stem)]
     else:
         head, _, tail = name.partition("_")
         misspelt = tail in OPTIONS and difflib.get_close_matches(head, [PREFIX[:-1]], 1, 0.7)
