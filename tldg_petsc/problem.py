@@ -33,14 +33,15 @@ class Function(ABC):
 
 
 class CellValues(ABC):
-    """A field with one value per cell."""
+    """A field with one value per cell; or, along the axis `faces`, one per face, and linear across each cell."""
 
     label: str
+    faces: int | None = None
     is_zero = False
 
     @abstractmethod
     def read(self, cells: Sequence[Array]) -> Array:
-        """The values on the tensor product of the given cell numbers."""
+        """The values on the tensor product of the given cell (or face) numbers."""
 
 
 Field = Function | CellValues

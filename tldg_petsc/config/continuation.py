@@ -6,7 +6,7 @@ from dataclasses import replace
 from ..errors import InputError
 from ..post.result import Result
 from ..problem import Settings
-from .fields import CellArray
+from .arrays import CellArray
 from .reader import Entries, Entry
 from .resolve import resolve
 from .table import OPTIONS, PREFIX

@@ -3,9 +3,7 @@
 PETSc's own reader stops at a byte-order mark or an unquoted expression, and lets a file override the command line.
 """
 
-import codecs
 import difflib
-import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from .arrays import find_file
 from .table import OPTIONS, PREFIX
+from .text import TYPOGRAPHY, read_text
 
 
 @dataclass(frozen=True)
@@ -47,15 +47,11 @@ _OTHER_FACES = {
 }  # fmt: skip
 _NAME = re.compile(r"--?([A-Za-z][\w-]*)(?:[=:](.*))?")
 _WORD = re.compile(r"""(?:"[^"]*"|'[^']*'|[^\s#])+|#.*""")
-_TYPOGRAPHY = str.maketrans(
-    {**dict.fromkeys("\u2010\u2011\u2013\u2014\u2212", "-"), **dict.fromkeys("\u201c\u201d", '"'),
-     **dict.fromkeys("\u2018\u2019", "'"), **dict.fromkeys("\ufeff\u200b\x1a")}
-)  # fmt: skip
 
 
 def gather(arguments: Sequence[str], environment: str = "") -> Entries:
     """All options, later layers winning: PETSC_OPTIONS, each file in turn, then the command line."""
-    words = [w.translate(_TYPOGRAPHY) if _NAME.fullmatch(w.translate(_TYPOGRAPHY)) else w for w in arguments]
+    words = [w.translate(TYPOGRAPHY) if _NAME.fullmatch(w.translate(TYPOGRAPHY)) else w for w in arguments]
     return merge(list(_from_words(_split(environment), "PETSC_OPTIONS")), list(_from_words(words, "")))
 
 
@@ -75,7 +71,7 @@ def from_text(text: str, name: str, folder: Path = Path()) -> list[Entry]:
     prefixes: list[str] = []
     pending = ""
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
-        line = pending + line.translate(_TYPOGRAPHY).strip()
+        line = pending + line.translate(TYPOGRAPHY).strip()
         if line.startswith(("#", "!", "%", "//", ";")):
             continue
         words = _split(line)
@@ -93,9 +89,7 @@ def from_text(text: str, name: str, folder: Path = Path()) -> list[Entry]:
 def _layers(entries: Sequence[Entry], open_files: tuple[Path, ...]) -> Iterator[list[Entry]]:
     for entry in entries:
         if entry.name in _INCLUDES:
-            path = Path(os.path.expanduser(entry.value))
-            if not path.exists() and (entry.folder / path).exists():
-                path = entry.folder / path
+            path = find_file(entry.value, entry.folder)
             if path.resolve() in open_files:
                 raise InputError(f"{entry.label}: {path} includes itself. Remove that line.")
             yield from _layers(_from_file(path, entry), (*open_files, path.resolve()))
@@ -103,30 +97,10 @@ def _layers(entries: Sequence[Entry], open_files: tuple[Path, ...]) -> Iterator[
 
 
 def _from_file(path: Path, entry: Entry) -> list[Entry]:
-    try:
-        with path.open("rb") as file:
-            data = file.read(2**24)
-    except OSError as error:
-        raise InputError(f"{entry.label}: cannot read '{entry.value}': {error.strerror}. Check the path.") from error
-    text = _decode(data)
-    if "\0" in text or len(data) == 2**24:
-        raise InputError(f"{entry.label}: {path} is not an options file. Save the options as plain text.")
+    text = read_text(path, entry.label, "an options file")
     if entry.name.endswith("yaml") or path.suffix.lower() in (".yaml", ".yml") or text.startswith(("%YAML", "---")):
         return _from_yaml(text, path)
     return from_text(text, str(path), path.parent)
-
-
-def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", "replace")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
 
 
 def _from_yaml(text: str, path: Path) -> list[Entry]:
@@ -148,7 +122,7 @@ def _from_yaml(text: str, path: Path) -> list[Entry]:
             raise InputError(f"{where}: expected `name: value`, such as `tldg_alpha: 0.5`, or a list.")
 
     try:
-        documents = yaml.compose_all(text.translate(_TYPOGRAPHY).expandtabs(), yaml.SafeLoader)
+        documents = yaml.compose_all(text.expandtabs(), yaml.SafeLoader)
         return [entry for node in documents for entry in flatten(node, (), node.start_mark.line)]
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)

@@ -11,8 +11,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..problem import CellValues, Field, Function
+from .arrays import ARRAY_FILE, CellArray
+from .callables import PythonFunction
 from .expression import parse
-from .fields import FILE_FIELD, CellArray, PythonFunction
 from .reader import Entries, Entry
 from .table import OPTIONS, PREFIX
 
@@ -141,7 +142,7 @@ class Values:
         text = " ".join(as_text(entry.value).split())
         if text == FROM_PYTHON:
             raise self.error(name, "it was a Python function, which a file cannot hold. Solve again from Python.")
-        if FILE_FIELD.fullmatch(text) or np.ndim(entry.value):
+        if ARRAY_FILE.fullmatch(text) or np.ndim(entry.value):
             raise self.error(name, "this option takes an expression, not an array.")
         self.record(name, text)
         return parse(text, entry.label, variables, constants)
@@ -152,13 +153,13 @@ class Values:
         source = os.fspath(entry.value) if isinstance(entry.value, os.PathLike) else entry.value
         if isinstance(source, CellValues):
             self.record(name, entry.where)
-        elif isinstance(source, str) and FILE_FIELD.fullmatch(source):
+        elif isinstance(source, str) and ARRAY_FILE.fullmatch(source):
             self.record(name, source)
-        elif isinstance(source, str) and re.search(r"\.(csv|txt|dat|npz|mat|xlsx?|tiff?)$", source.lower()):
+        elif isinstance(source, str) and re.search(r"\.(csv|txt|dat|xlsx?|tiff?)$", source.lower()):
             raise self.error(name, f"cannot read {source}. Save the values as FILE.npy, or as FILE.h5:/DATASET.")
         elif np.ndim(source):
             self.record(name, FROM_PYTHON)
-            source = np.asarray(source)
+            source = np.asarray(source) if isinstance(source, list | tuple) else source
         else:
             return self.function(name, variables, constants)
         if name not in self.cell_fields:

@@ -30,7 +30,8 @@ def require_finite(field: Field, values: Array) -> None:
     if not np.isfinite(values).all():
         raise InputError(
             f"{field.label}: it is not finite somewhere in the domain. "
-            "Look for NaN data, a division by zero, an overflow, or a root or logarithm of a negative number."
+            "Look for NaN, masked or missing data, a division by zero, an overflow, or a root or logarithm of a "
+            "negative number."
         )
 
 
