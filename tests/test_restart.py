@@ -118,7 +118,7 @@ def from_another_run(path):
 
 def from_the_future(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 99
 
 
 @pytest.mark.parametrize(

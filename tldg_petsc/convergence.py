@@ -12,6 +12,7 @@ from .config.table import PREFIX
 from .job import Job, managed
 from .parallel import Comm, together, total
 from .problem import Array, CellValues, Settings
+from .space.basis import along
 from .space.grid import split_cells
 from .space.measures import refine, square_norm
 
@@ -29,12 +30,23 @@ class Row:
 
 
 class _Subdivided(CellValues):
+    """The same field on cells that are cut into `factor` along each axis."""
+
     def __init__(self, field: CellValues, factor: int) -> None:
-        self.field, self.factor, self.label = field, factor, field.label
+        self.field, self.factor, self.label, self.faces = field, factor, field.label, field.faces
 
     def read(self, cells: Sequence[Array]) -> Array:
-        parents = [np.unique(numbers // self.factor, return_inverse=True) for numbers in cells]
-        return self.field.read([unique for unique, _ in parents])[np.ix_(*(inverse for _, inverse in parents))]
+        parents = [numbers // self.factor for numbers in cells]
+        values, a = self.field.read(parents), self.faces
+        if a is None:
+            return values
+        share = cells[a] % self.factor / self.factor
+        parents[a] = parents[a] + (share > 0)
+        return values + along(share, a, len(cells)) * (self.field.read(parents) - values)
+
+
+def _subdivided_edges(edges: Array, factor: int) -> Array:
+    return np.interp(np.arange((len(edges) - 1) * factor + 1) / factor, np.arange(len(edges)), edges)
 
 
 def _refined(entries: Entries, base: Settings, space: int, time: int) -> Settings:
@@ -45,6 +57,9 @@ def _refined(entries: Entries, base: Settings, space: int, time: int) -> Setting
         "snapshots": 1,
         **{name: _Subdivided(field, space) for name, field in base.cell_fields.items()},
     }
+    for axis in base.problem.axes:
+        if axis.listed_edges is not None:
+            changes[f"edges_{axis.name}"] = _subdivided_edges(axis.listed_edges, space)
     kept = {name: entry for name, entry in entries.items() if name.removeprefix(PREFIX) not in _NOT_FOR_A_STUDY}
     settings = resolve(kept | {PREFIX + name: Entry(PREFIX + name, value) for name, value in changes.items()}, False)
     return replace(settings, warnings=())

@@ -61,6 +61,7 @@ class Axis:
     end: float
     cells: int
     grading: Function | None
+    listed_edges: Array | None
     boundaries: tuple[Boundary, Boundary]
     kappa: Field
     velocity: Field
@@ -69,15 +70,21 @@ class Axis:
     def periodic(self) -> bool:
         return self.boundaries[0].kind == "periodic"
 
+    @property
+    def uniform(self) -> bool:
+        return self.grading is None and self.listed_edges is None
+
     def edges(self, numbers: Array) -> Array:
         """The positions of the given faces, computed on demand so that no rank holds a whole axis."""
+        if self.listed_edges is not None:
+            return np.asarray(self.listed_edges[numbers])
         s = numbers / self.cells
         if self.grading is not None:
             s = np.where((s == 0) | (s == 1), s, self.grading(s=s))
         return np.where(numbers == self.cells, self.end, self.start + (self.end - self.start) * s)
 
     def widths(self, cells: Array) -> Array:
-        if self.grading is None:
+        if self.uniform:
             return np.full(cells.shape, (self.end - self.start) / self.cells)
         return self.edges(cells + 1) - self.edges(cells)
 
@@ -85,6 +92,12 @@ class Axis:
         """Points of [-1, 1] mapped into each cell in turn, as one flat array."""
         low, high = self.edges(cells)[:, None], self.edges(cells + 1)[:, None]
         return (low * (1 - reference) / 2 + high * (1 + reference) / 2).ravel()
+
+
+@dataclass(frozen=True)
+class PointSource:
+    point: tuple[float, ...]
+    rate: Function  # of t
 
 
 @dataclass(frozen=True)
@@ -99,6 +112,7 @@ class Problem:
     initial: Field
     initial_point: tuple[float, ...]
     source: Function
+    point_source: PointSource | None
     exact: Function | None
 
     @property

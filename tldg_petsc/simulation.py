@@ -54,7 +54,7 @@ class Simulation:
 
         operators, reaction = discretise(grid, problem)
         self._check_data(reaction)
-        loads = [*source_loads(grid, problem.source, stepping.dt), *boundary_loads(grid, operators, -1.0, stepping.dt)]
+        loads = [*source_loads(grid, problem, stepping.dt), *boundary_loads(grid, operators, -1.0, stepping.dt)]
         self.forcing = Forcing(grid, stepping, self.model.damping, initial_state(grid, problem), entry, loads)
         del loads
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ..errors import InputError
 from ..post.result import Result
-from ..problem import Settings
+from ..problem import AXES, Settings
 from .arrays import CellArray
 from .reader import Entries, Entry
 from .resolve import resolve
@@ -25,6 +25,7 @@ def continued(result: Result, changes: Entries) -> Settings:
     if changes.keys() & {"pc_type", "tldg_solver"}:  # the old solver's settings would fight the new one's
         stored = {name: entry for name, entry in stored.items() if not name.startswith(_SOLVER_CHOICE)}
 
+    changes |= {name: entry for name, entry in stored.items() if name == "tldg_constants"}
     steps, notes = _length(changes, before)
     clock = {"tldg_steps": steps, "tldg_final_time": steps * before.stepping.dt}
     asked = Values(changes).get("final_time") or before.stepping.final_time
@@ -43,8 +44,11 @@ def _stored(result: Result) -> Entries:
         if name.startswith(PREFIX) and short not in OPTIONS:
             raise InputError(f"{result.path} was made with -{name}, which this version lacks. Upgrade tldg_petsc.")
         if short in fields:
-            array = CellArray((result.path, f"fields/{short}"), f"-{name}", cells)
-            entries[name] = Entry(name, array, value)
+            flow_axis = AXES.index(short[-1]) if short.startswith("velocity_") else None
+            array = CellArray((result.path, f"fields/{short}"), f"-{name}", cells, flow_axis=flow_axis)
+            entries[name] = Entry(name, array, stands_for=value)
+        elif short.startswith("edges_"):
+            entries[name] = Entry(name, result.edges[AXES.index(short[-1])], stands_for=value)
         elif not (name.startswith(PREFIX) and OPTIONS[short].restart == "fresh"):
             entries[name] = Entry(name, value)
     return entries | {"tldg_output": Entry("tldg_output", result.path)}
@@ -56,10 +60,12 @@ def _require_unchanged(entry: Entry, stored: Entries, result: Result, before: Se
     if entry.value == old:
         return
     if entry.name == "tldg_dt":
-        dt = Values({entry.name: entry}).get("dt")
+        dt = Values(stored | {entry.name: entry}).get("dt")
         shrinks_to_it = math.ceil(before.stepping.final_time / dt) == before.stepping.steps
         same = shrinks_to_it or math.isclose(dt, before.stepping.dt, rel_tol=1e-9)
     else:
+        if entry.name == "tldg_constants" and old:  # those that are not named again stand
+            entry = replace(entry, value=[old, entry.value])
         same = resolve(stored | {entry.name: entry}).text.replace(" ", "") == before.text.replace(" ", "")
     if not same:
         was = f"it was {old}" if old else "it was not set"

@@ -23,6 +23,7 @@ class Entry:
     where: str = ""
     folder: Path = Path()  # of the file it stands in
     layer: int = 0  # higher layers override lower ones
+    stands_for: str = ""  # the text to record, if the value is an array that was read already
 
     @property
     def label(self) -> str:
@@ -58,10 +59,14 @@ def gather(arguments: Sequence[str], environment: str = "") -> Entries:
 def merge(*groups: Sequence[Entry]) -> Entries:
     """Combine groups of entries, each overriding the files that it includes and the groups before it."""
     merged: Entries = {}
+    constants: list[Any] = []
     for number, layer in enumerate((layer for group in groups for layer in _layers(group, ())), 1):
         for entry in layer:
             _check_name(entry)
             merged[entry.name] = replace(entry, layer=number)
+            if entry.name == "tldg_constants":  # each is overridden by itself
+                constants.append(entry.value)
+                merged[entry.name] = replace(entry, value=constants)
     return merged
 
 
@@ -111,7 +116,9 @@ def _from_yaml(text: str, path: Path) -> list[Entry]:
         items = [node]
         for _ in range(2):  # a list of points is as good as a flat one
             items = [part for item in items for part in (item.value if item.id == "sequence" else [item])]
-        if isinstance(node, yaml.MappingNode) and len(names) < 8:
+        if isinstance(node, yaml.MappingNode) and "_".join(names) == "tldg_constants":
+            yield Entry("tldg_constants", ",".join(f"{key.value}={value.value}" for key, value in node.value), where)
+        elif isinstance(node, yaml.MappingNode) and len(names) < 8:
             for key, value in node.value:
                 name = str(key.value).lower().lstrip("-").rstrip("_")
                 yield from flatten(value, names if name == "<<" else (*names, name), key.start_mark.line)
@@ -161,9 +168,15 @@ def _continues(current: list[str], name: str, following: Sequence[str]) -> bool:
     option = OPTIONS.get(current[0].removeprefix(PREFIX))
     if option is None or option.kind in ("flag", "choice", "path"):
         return False
+    if len(current) == 1 and not re.match(r"(tldg|ksp|pc|mg|log|options?|prefix)_", name) and not _is_ours(name):
+        return True  # the value is still to come, so this may be a constant
     if len(current) > 1 and following and re.match(r"[\w.]", following[0]):
         return False  # a value follows, so it is an option that lacks its prefix
     return re.fullmatch(r"(-?(x|y|z|t|s|e|pi|alpha|lambda|beta|inf|nan|\d+))+", name) is not None
+
+
+def _is_ours(name: str) -> bool:
+    return name in OPTIONS and name not in ("alpha", "lambda", "beta")
 
 
 def _meant(stem: str) -> str:

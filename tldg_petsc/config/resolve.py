@@ -6,13 +6,14 @@ import re
 import numpy as np
 
 from ..errors import InputError
-from ..problem import AXES, Axis, Boundary, Function, Output, Problem, Settings, Stepping
-from .expression import parse
+from ..problem import AXES, Axis, Output, PointSource, Problem, Settings, Stepping
+from .geometry import read_axes, read_point, read_points
 from .reader import Entries
 from .values import Values
 
 # Steps during which the parasitic roots of each order can still be seen.
 _RINGING = {3: 5, 4: 20, 5: 40}
+_SNAPSHOT_SLIP = 0.05  # how far, relative to its time, a snapshot may move to a step without a word
 
 
 def resolve(entries: Entries, default_output: bool = True) -> Settings:
@@ -35,96 +36,42 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
 
 def _problem(values: Values) -> Problem:
     model, alpha, tempering = values.get("model"), values.require("alpha", "0.5"), values.get("lambda")
-    constants = {"alpha": alpha, "lambda": tempering}
+    values.parameters = {"alpha": alpha, "lambda": tempering}
     if model == "mobile_immobile":
-        constants["beta"] = values.require("beta", "0.5")
+        values.parameters["beta"] = values.require("beta", "0.5")
     elif "beta" in values.given:
-        constants["beta"] = values.get("beta")
+        values.parameters["beta"] = values.get("beta")
         values.warnings.append(f"{values.label('beta')} acts only with -tldg_model mobile_immobile.")
-    cells = values.require("cells", "100")
-    if not 1 <= len(cells) <= 3:
-        raise values.error("cells", f"it has {len(cells)} numbers. Give one for each of 1, 2 or 3 axes.")
-    space = "".join(AXES[: len(cells)])
-    domain = values.get("domain") or (0.0, 1.0) * len(cells)
-    values.record("domain", domain)
-    if len(domain) != 2 * len(cells) or not all(0 < b - a < math.inf for a, b in zip(domain[::2], domain[1::2])):
-        raise values.error(
-            "domain",
-            f"-tldg_cells makes the problem {len(cells)}D, so give {2 * len(cells)} numbers: "
-            "each axis's start, then its larger end. Write decimals with a point.",
-        )
-    axes = tuple(
-        Axis(
-            name,
-            domain[2 * a],
-            domain[2 * a + 1],
-            cells[a],
-            _grading(values, name, constants),
-            _boundaries(values, name, space, constants),
-            values.field(values.specific(f"kappa_{name}", "kappa"), space, constants, cells),
-            values.field(f"velocity_{name}", space, constants, cells),
-        )
-        for a, name in enumerate(space)
-    )
-    for general in values.given.keys() & {"kappa", "bc"}:  # overridden everywhere is no mistake
-        values.get(general) if general == "bc" else values.field(general, space, constants, cells)
-    points = _points(values, "initial_point", axes)
-    if len(points) > 1:
-        raise values.error("initial_point", f"give one point: {len(axes)} number(s), with decimal points.")
+    axes = read_axes(values)
+    cells, variables = tuple(axis.cells for axis in axes), "".join(axis.name for axis in axes) + "t"
+    # A general option that is overridden everywhere is no mistake, so it counts as read.
+    if "kappa" in values.given:
+        values.field("kappa", cells)
+    if "bc" in values.given:
+        values.get("bc")
     return Problem(
-        model,
-        alpha,
-        tempering,
-        constants.get("beta", 0.0),
-        axes,
-        values.get("degree"),
-        values.field("reaction", space, constants, cells),
-        values.field("initial", space, constants, cells),
-        points[0] if points else (),
-        values.function("source", space + "t", constants),
-        values.function("exact", space + "t", constants) if "exact" in values.given else None,
+        model=model,
+        alpha=alpha,
+        tempering=tempering,
+        capacity=values.parameters.get("beta", 0.0),
+        axes=axes,
+        degree=values.get("degree"),
+        reaction=values.field("reaction", cells),
+        initial=values.field("initial", cells),
+        initial_point=read_point(values, "initial_point", axes),
+        source=values.function("source", variables),
+        point_source=_point_source(values, axes),
+        exact=values.function("exact", variables) if "exact" in values.given else None,
     )
 
 
-def _grading(values: Values, axis: str, constants: dict[str, float]) -> Function | None:
-    name = f"grid_{axis}"
-    grading = values.function(name, "s", constants)
-    ends = np.broadcast_to(grading(s=np.array([0.0, 1.0])), 2)
-    if not np.allclose(ends, [0, 1], rtol=0, atol=1e-9):
-        raise values.error(name, f"it must go from 0 to 1 as s does, like s^2, not from {ends[0]:g} to {ends[1]:g}.")
-    return None if values.resolved[name] == "s" else grading
-
-
-def _boundaries(values: Values, axis: str, space: str, constants: dict[str, float]) -> tuple[Boundary, Boundary]:
-    def boundary(face: str) -> Boundary:
-        kind = values.get(values.specific(face, "bc"))
-        if kind == "periodic":
-            return Boundary(kind, parse("0", ""), 0.0)
-        robin = values.require(values.specific(f"{face}_robin", "bc_robin"), "1") if kind == "robin" else 0.0
-        value = values.function(values.specific(f"{face}_value", "bc_value"), space + "t", constants)
-        return Boundary(kind, value, robin)
-
-    faces = (f"bc_{axis}min", f"bc_{axis}max")
-    lower, upper = map(boundary, faces)
-    if (lower.kind == "periodic") != (upper.kind == "periodic"):
-        lone, other = faces if lower.kind == "periodic" else faces[::-1]
-        raise InputError(
-            f"{values.label(lone)} is periodic but its partner {values.label(other)} is not. "
-            "Make both periodic or neither; faces that are not named follow -tldg_bc, periodic by default."
-        )
-    return lower, upper
-
-
-def _points(values: Values, name: str, axes: tuple[Axis, ...]) -> tuple[tuple[float, ...], ...]:
-    flat = values.get(name) or ()
-    if len(flat) % len(axes):
-        raise values.error(name, f"it has {len(flat)} numbers. Give {len(axes)} coordinates for each point.")
-    points = tuple(flat[i : i + len(axes)] for i in range(0, len(flat), len(axes)))
-    for point in points:
-        for x, axis in zip(point, axes):
-            if not axis.start <= x <= axis.end:
-                raise values.error(name, f"{axis.name} = {x:g} is outside. Stay in [{axis.start:g}, {axis.end:g}].")
-    return points
+def _point_source(values: Values, axes: tuple[Axis, ...]) -> PointSource | None:
+    point = read_point(values, "source_point", axes)
+    if point:
+        return PointSource(point, values.function("source_rate", "t"))
+    if "source_rate" in values.given:
+        raise values.error("source_rate", "it is the rate of a point source. Say where with -tldg_source_point.")
+    return None
 
 
 def _clock(values: Values) -> tuple[float, int, float]:
@@ -195,6 +142,13 @@ def _snapshots(values: Values, stepping: Stepping) -> tuple[int, ...]:
     regular = np.linspace(0, stepping.steps, min(count or 1, stepping.steps) + 1)
     listed = np.minimum(np.array(times or ()) / stepping.dt, stepping.steps)
     steps = np.unique(np.rint(np.concatenate([regular, listed])).astype(int)).tolist()
+    for asked, step in zip(times or (), np.rint(listed)):
+        if abs(step * stepping.dt - asked) > _SNAPSHOT_SLIP * asked:
+            values.warnings.append(
+                f"{values.label('snapshot_times')}: the step nearest to {asked:g} is at t = {step * stepping.dt:g}, "
+                f"and the snapshot is taken there. To meet it, use a -tldg_dt that divides {asked:g}."
+            )
+            break
     # The default order rings so briefly that only a time asked for by name is worth a warning.
     if steps[1] < _RINGING.get(stepping.order, 0) and (stepping.order > 3 or times):
         values.warnings.append(
@@ -209,7 +163,7 @@ def _output(values: Values, problem: Problem, stepping: Stepping, default_output
         values.get("output") if default_output or "output" in values.given else None,
         values.get("overwrite"),
         _snapshots(values, stepping),
-        _points(values, "probes", problem.axes),
+        read_points(values, "probes", problem.axes),
         values.get("gradient"),
         values.get("checkpoint_every"),
         values.get("max_wall_time"),

@@ -23,7 +23,7 @@ With hats for Laplace transforms in time and G(s) = (s + lambda)^alpha - lambda^
 @dataclass(frozen=True)
 class Option:
     name: str
-    kind: str  # number, integer, numbers, integers, choice, flag, path, expression or field
+    kind: str  # number, integer, numbers, integers, choice, flag, path, expression, field or definitions
     help: str
     default: str | None = None
     absent: str = "none"  # what holds when there is no default
@@ -49,17 +49,23 @@ SECTIONS = {
                interval=NON_NEGATIVE),
         Option("kappa", "field", "diffusivity, > 0", "1"),
         Option("kappa_{}", "field", "diffusivity along one axis", absent="-tldg_kappa", variants=AXES),
-        Option("velocity_{}", "field", "velocity b along one axis", "0", variants=AXES),
+        Option("velocity_{}", "field", "velocity b along one axis; an array may hold it on the faces", "0",
+               variants=AXES),
         Option("reaction", "field", "first-order loss rate c", "0"),
         Option("initial", "field", "initial state u0", "0"),
         Option("initial_point", "numbers", "x[,y[,z]]: adds a unit mass there to u0"),
         Option("source", "expression", "source f; may use t", "0"),
+        Option("source_point", "numbers", "x[,y[,z]]: adds a point source there to f"),
+        Option("source_rate", "expression", "what that point releases per unit time; may use t", "1"),
+        Option("constants", "definitions", "names that every expression and number may use, as in k=0.3, T=2"),
         Option("exact", "expression", "exact solution, to report the error; may use t", restart="free"),
     ),
     "Space": (
         Option("domain", "numbers", "x0,x1[,y0,y1[,z0,z1]]", absent="unit box"),
         Option("cells", "integers", "nx[,ny[,nz]]; sets the dimension", absent="required", interval="[1, 1e12]"),
         Option("grid_{}", "expression", "grades the cells: increasing in s, from [0, 1] onto [0, 1]", "s",
+               variants=AXES),
+        Option("edges_{}", "numbers", "cell edges, or a file of them; they replace that axis's cells, domain and grid",
                variants=AXES),
         Option("degree", "integer", "polynomial degree k", "2", interval="[0, 30]"),
     ),

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..problem import CellValues, Field, Function
+from ..problem import AXES, Array, CellValues, Field, Function
 from .arrays import ARRAY_FILE, CellArray
 from .callables import PythonFunction
+from .constants import evaluate_constants
 from .expression import parse
+from .lists import groups, names_a_file, read_numbers
 from .reader import Entries, Entry
 from .table import OPTIONS, PREFIX
 
@@ -29,8 +31,12 @@ def as_text(value: Any) -> str:
         return str(value).lower()
     if isinstance(value, float | np.floating):
         return repr(float(value)).removesuffix(".0")
-    if isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim):
+    if isinstance(value, list | tuple | range):
         return ",".join(map(as_text, value))
+    if np.ndim(value):
+        return as_text(np.asarray(value).tolist())
+    if isinstance(value, Mapping):
+        return ",".join(f"{name}={as_text(item)}" for name, item in value.items())
     return str(value)
 
 
@@ -56,6 +62,19 @@ class Values:
         self.resolved: dict[str, str] = {}
         self.cell_fields: dict[str, CellValues] = {}
         self.warnings: list[str] = []
+        self.parameters: dict[str, float] = {}  # the model's, which expressions may use too
+        self.constants = self._constants()
+
+    def _constants(self) -> dict[str, float]:
+        entry = self._entry("constants")
+        constants = evaluate_constants(as_text(entry.value), entry.label) if entry else {}
+        if constants:
+            self.record("constants", constants)
+        self.given.pop("constants", None)
+        for name in constants:
+            if name.lower() in self.petsc:
+                raise InputError(f"-{name} was read as an option. To subtract {name}, put the whole value in quotes.")
+        return constants
 
     def label(self, name: str) -> str:
         return self.given[name].label if name in self.given else f"-{PREFIX}{name}"
@@ -97,19 +116,36 @@ class Values:
                 hint = "".join(f" Did you mean {c}?" for c in difflib.get_close_matches(text.lower(), allowed, 1))
                 raise self.error(name, f"'{text}' is not one of {', '.join(allowed)}.{hint}")
         elif option.kind in ("numbers", "integers"):
-            value = tuple(self._number(name, item) for item in self._items(name, text))
+            value = tuple(self._number(name, item) for group in self._groups(name, text) for item in group)
         elif option.kind != "path":
             value = self._number(name, text)
         self.record(name, value)
         return value
 
-    def _items(self, name: str, text: str) -> list[str]:
-        if text[:1] + text[-1:] == "[]" or re.fullmatch(r"\([^()]*\)", text):
-            text = text[1:-1]
-        if re.search(r"\d,\d", text) and re.search(r";|\d\s+-?\d", text):
-            raise self.error(name, f"'{text}' seems to use a decimal comma. Write decimals with a point: 0.5,1.5")
-        plain = re.fullmatch(r"([-+]?[\d.][\d.eE+-]*(\s+|$))+", text)
-        return text.split() if plain else text.strip().removesuffix(",").split(",")
+    def _groups(self, name: str, text: str) -> list[list[str]]:
+        try:
+            return groups(text)
+        except InputError as error:
+            raise self.error(name, str(error)) from None
+
+    def group_sizes(self, name: str) -> list[int]:
+        """How many numbers each group of a list has, if it was written in several, as points are."""
+        value = self.given[name].value if name in self.given else ()
+        if isinstance(value, str):
+            sizes = [len(group) for group in self._groups(name, value)]
+        else:
+            sizes = [np.size(item) for item in value] if np.iterable(value) else []
+        return sizes if len(sizes) > 1 else []
+
+    def list_or_file(self, name: str) -> Array:
+        entry = self.given[name]
+        if isinstance(entry.value, np.ndarray) and entry.value.ndim == 1 and entry.stands_for:
+            self.record(name, entry.stands_for)
+            return entry.value
+        if names_a_file(entry.value):
+            self.record(name, entry.value)
+            return read_numbers(str(entry.value), entry.label, entry.folder)
+        return np.array(self.get(name) or ())
 
     def _number(self, name: str, text: str) -> float:
         option = OPTIONS[name]
@@ -117,8 +153,10 @@ class Values:
             value = float(text)
         except ValueError:
             try:
-                value = float(parse(text, "")())
-            except InputError:
+                value = float(parse(text, self.label(name), constants=self.constants)())
+            except InputError as error:
+                if "%" in text or "-tldg_constants" in str(error):  # it is ambiguous, and the parser has said how
+                    raise
                 cure = "Write decimals with a point, not a comma." if "," in text else "Write one like 20 or 2.5e-3."
                 raise self.error(name, f"'{text.strip()[:70]}' is not a number. {cure}") from None
         if not math.isfinite(value):
@@ -133,7 +171,7 @@ class Values:
             raise self.error(name, f"{text.strip()} is not a whole number. Give one.")
         return round(value)
 
-    def function(self, name: str, variables: str, constants: Mapping[str, float]) -> Function:
+    def function(self, name: str, variables: str) -> Function:
         entry = self._entry(name)
         assert entry is not None
         if callable(entry.value):
@@ -145,14 +183,14 @@ class Values:
         if ARRAY_FILE.fullmatch(text) or np.ndim(entry.value):
             raise self.error(name, "this option takes an expression, not an array.")
         self.record(name, text)
-        return parse(text, entry.label, variables, constants)
+        return parse(text, entry.label, variables, self.constants | self.parameters)
 
-    def field(self, name: str, variables: str, constants: Mapping[str, float], cells: tuple[int, ...]) -> Field:
+    def field(self, name: str, cells: tuple[int, ...], flow_axis: int | None = None) -> Field:
         entry = self._entry(name)
         assert entry is not None
         source = os.fspath(entry.value) if isinstance(entry.value, os.PathLike) else entry.value
         if isinstance(source, CellValues):
-            self.record(name, entry.where)
+            self.record(name, entry.stands_for)
         elif isinstance(source, str) and ARRAY_FILE.fullmatch(source):
             self.record(name, source)
         elif isinstance(source, str) and re.search(r"\.(csv|txt|dat|xlsx?|tiff?)$", source.lower()):
@@ -161,10 +199,11 @@ class Values:
             self.record(name, FROM_PYTHON)
             source = np.asarray(source) if isinstance(source, list | tuple) else source
         else:
-            return self.function(name, variables, constants)
+            return self.function(name, "".join(AXES[: len(cells)]))
         if name not in self.cell_fields:
-            stored = isinstance(source, CellValues)
-            self.cell_fields[name] = source if stored else CellArray(source, entry.label, cells, entry.folder)
+            if not isinstance(source, CellValues):
+                source = CellArray(source, entry.label, cells, entry.folder, flow_axis)
+            self.cell_fields[name] = source
         return self.cell_fields[name]
 
     def text(self) -> str:

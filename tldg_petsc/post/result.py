@@ -14,7 +14,7 @@ from numpy.polynomial import legendre
 from ..errors import InputError
 from ..problem import AXES, Array
 
-FORMAT, VERSION = "tldg", 1
+FORMAT, VERSION = "tldg", 2
 
 
 def _text(value: Any) -> str:

@@ -48,8 +48,9 @@ class Grid:
             self.widths = [axis.widths(cells) for axis, cells in zip(self.axes, self.cells)]
             for axis, widths in zip(self.axes, self.widths):
                 if not widths.min() > 1e-15 * np.abs(axis.edges(np.array([0, axis.cells]))).min():
+                    culprit = "-tldg_domain" if axis.uniform else f"-tldg_edges_{axis.name}"
                     raise InputError(
-                        f"{axis.grading.label if axis.grading else '-tldg_domain'}: some cells along {axis.name} "
+                        f"{axis.grading.label if axis.grading else culprit}: some cells along {axis.name} "
                         "have no positive width. The grading must increase strictly in s, like s^2."
                     )
         # Coefficients are values at the Gauss points times the roots of their weights.
@@ -62,10 +63,7 @@ class Grid:
     def sample(self, field: Field, cells: Sequence[Array], reference: Sequence[Array], **time: float) -> Array:
         """A field at reference points of the given cells. Axes on which it does not depend may have length 1."""
         if isinstance(field, CellValues):
-            values = field.read(cells)
-            for a, points in enumerate(reference):
-                values = np.repeat(values, len(points), a)
-            return values
+            return self._sample_array(field, cells, reference)
         coordinates = {
             axis.name: along(axis.points(cells[a], reference[a]), a, self.dimension)
             for a, axis in enumerate(self.axes)
@@ -73,11 +71,24 @@ class Grid:
         }
         return np.array(field(**coordinates, **time), ndmin=self.dimension)
 
+    def _sample_array(self, field: CellValues, cells: Sequence[Array], reference: Sequence[Array]) -> Array:
+        def spread(values: Array) -> Array:
+            for a, points in enumerate(reference):
+                values = np.repeat(values, len(points), a)
+            return values
+
+        values, a = spread(field.read(cells)), field.faces
+        if a is None:
+            return values
+        above = spread(field.read([numbers + (b == a) for b, numbers in enumerate(cells)]))
+        share = along(np.tile((1 + reference[a]) / 2, len(cells[a])), a, self.dimension)
+        return values * (1 - share) + above * share
+
     def locate(self, a: int, x: float) -> list[tuple[int, float]]:
         """The local cells that touch x on axis `a`, with its reference position: +-1 if it is on a face."""
         axis, cells = self.axes[a], self.cells[a]
         low, high = axis.edges(cells), axis.edges(cells + 1)
-        slack = 4 * np.spacing(max(abs(axis.start), abs(axis.end)) if axis.grading is None else abs(x))
+        slack = 4 * np.spacing(max(abs(axis.start), abs(axis.end)) if axis.uniform else abs(x))
         found = np.flatnonzero((low - slack <= x) & (x <= high + slack))
         low, high = low[found], high[found]
         inside = 2 * (x - low) / (high - low) - 1

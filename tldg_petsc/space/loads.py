@@ -8,10 +8,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..parallel import together, total, warn
-from ..problem import Array, Function
+from ..problem import Array, Function, Problem
 from .grid import Grid
 from .ldg import LineOperator
-from .projection import FixedRule, project_product
+from .projection import FixedRule, point_mass, project_product
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,12 @@ class _Always(Function):
         return []
 
 
-def source_loads(grid: Grid, source: Function, t: float) -> list[Load]:
-    return _loads(grid, source, range(grid.dimension), {}, (), np.ones(()), t)
+def source_loads(grid: Grid, problem: Problem, t: float) -> list[Load]:
+    loads = _loads(grid, problem.source, range(grid.dimension), {}, (), np.ones(()), t)
+    if problem.point_source:
+        unit = point_mass(grid, problem.point_source.point)
+        loads += _loads(grid, problem.point_source.rate, (), {}, (), unit, t)
+    return loads
 
 
 def boundary_loads(

@@ -19,6 +19,10 @@ class Partition:
         return tuple(len(cuts) - 1 for cuts in self.cuts)
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(cuts[-1] for cuts in self.cuts)
+
+    @property
     def largest(self) -> int:
         return math.prod(int(np.diff(cuts).max()) for cuts in self.cuts)
 
@@ -30,6 +34,10 @@ class Partition:
 
     def scaled(self, factor: int) -> "Partition":
         return Partition(tuple(tuple(factor * cut for cut in cuts) for cuts in self.cuts))
+
+    def with_last_face(self, axis: int | None) -> "Partition":
+        """From a partition of cells, that of their faces along `axis`: the last boxes get one more."""
+        return Partition(tuple((*cuts[:-1], cuts[-1] + (a == axis)) for a, cuts in enumerate(self.cuts)))
 
     def number(self, indices: Sequence[Array]) -> Array:
         """The global numbers of a tensor product of indices. Within a box the last axis runs fastest."""

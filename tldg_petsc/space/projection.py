@@ -29,7 +29,7 @@ def initial_state(grid: Grid, problem: Problem) -> Array:
         cure = "If it is a tiny patch, refine the cells there, or use -tldg_initial_point."
         warn(grid.comm, f"{problem.initial.label} is zero wherever it was sampled. {cure}")
     if problem.initial_point:
-        state += _point_mass(grid, problem.initial_point).ravel()
+        state += point_mass(grid, problem.initial_point).ravel()
     return state
 
 
@@ -84,7 +84,7 @@ class FixedRule:
         return values * self.scale
 
 
-def _point_mass(grid: Grid, point: Sequence[float]) -> Array:
+def point_mass(grid: Grid, point: Sequence[float]) -> Array:
     """A unit mass. On a face, the cells on either side take half each."""
     factors = []
     for a, (axis, x) in enumerate(zip(grid.axes, point)):

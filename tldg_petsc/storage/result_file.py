@@ -17,16 +17,21 @@ import numpy as np
 from .. import __version__
 from ..errors import InputError
 from ..parallel import MPI, PETSc, on_root, together, total
-from ..post.result import FORMAT, VERSION, Result, load, open_result
+from ..post.result import FORMAT, Result, load, open_result
 from ..problem import Array, Settings
 from ..space.grid import Grid
 from .shared import SharedFile, reserve
 
 
+def _version(settings: Settings) -> int:
+    """The oldest format that holds the run, so that older releases can read what they are able to."""
+    return 2 if any(field.faces is not None for field in settings.cell_fields.values()) else 1
+
+
 def _attributes(settings: Settings) -> dict[str, Any]:
     return {
         "format": FORMAT,
-        "format_version": VERSION,
+        "format_version": _version(settings),
         "options": settings.text,
         "tldg_petsc_version": __version__,
         "python_version": platform.python_version(),
@@ -126,8 +131,8 @@ class ResultFile:
         grid, settings = self.grid, self.settings
         file.attrs["status"] = self.placeholder
         file.attrs.update(_attributes(settings), run_id=self.run_id)
-        for name in settings.cell_fields:
-            reserve(file, f"fields/{name}", settings.problem.cells)
+        for name, field in settings.cell_fields.items():
+            reserve(file, f"fields/{name}", grid.partition.with_last_face(field.faces).shape)
 
         file["snapshots/step"] = np.array(self.steps, np.int64)
         scales = [reserve(file, "snapshots/time", (len(self.steps),), fill=np.nan)]
@@ -165,9 +170,10 @@ class ResultFile:
 
     def store_fields(self) -> None:
         for name, field in self.settings.cell_fields.items():
+            boxes = self.grid.partition.with_last_face(field.faces)
             with together(self.grid.comm):
-                values = field.read(self.grid.cells)
-            self.file.write_boxes(f"fields/{name}", (), self.grid.partition, values)
+                values = field.read(boxes.indices(self.grid.comm.rank))
+            self.file.write_boxes(f"fields/{name}", (), boxes, values)
 
     def adopt(self) -> None:
         """Copy in all that is whole in the result being restarted."""
