@@ -31,6 +31,14 @@ class Function(ABC):
         """Functions of t alone that change value where this one may switch; None if that cannot be known."""
         return None
 
+    def bounds(self, **box: tuple[Any, Any]) -> tuple[Array, Array] | None:
+        """Limits on the values while each coordinate stays in its interval; None if they cannot be known."""
+        return None
+
+    def parts(self, variable: str) -> list["Function"] | None:
+        """The functions of one variable alone that this one is built from; None if that cannot be known."""
+        return [self] if self.variables == {variable} else None
+
 
 class CellValues(ABC):
     """A field with one value per cell; or, along the axis `faces`, one per face, and linear across each cell."""
@@ -73,6 +81,11 @@ class Axis:
     @property
     def uniform(self) -> bool:
         return self.grading is None and self.listed_edges is None
+
+    @property
+    def rounding(self) -> float:
+        """A distance that rounding in a position cannot reach."""
+        return float(8 * np.spacing(max(abs(self.start), abs(self.end))))
 
     def edges(self, numbers: Array) -> Array:
         """The positions of the given faces, computed on demand so that no rank holds a whole axis."""

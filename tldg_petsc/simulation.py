@@ -54,7 +54,8 @@ class Simulation:
 
         operators, reaction = discretise(grid, problem)
         self._check_data(reaction)
-        loads = [*source_loads(grid, problem, stepping.dt), *boundary_loads(grid, operators, -1.0, stepping.dt)]
+        trials = stepping.time(np.unique(np.linspace(1, stepping.steps, 5).astype(int))).tolist()
+        loads = [*source_loads(grid, problem, trials), *boundary_loads(grid, operators, -1.0, trials)]
         self.forcing = Forcing(grid, stepping, self.model.damping, initial_state(grid, problem), entry, loads)
         del loads
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..problem import Array, Function
+from .intervals import bounds
 from .separation import separate
 from .spelling import SYNONYMS, normalise
 from .tree import COMPARISONS, FUNCTIONS, Node, evaluate, make, variables_of
@@ -42,6 +43,24 @@ class Expression(Function):
     def conditions(self) -> list[Function]:
         found = dict.fromkeys(_conditions(self.tree))
         return [Expression(tree, self.label) for tree in found if variables_of(tree) == {"t"}]
+
+    def bounds(self, **box: tuple[Any, Any]) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            return bounds(self.tree, {name: (np.asarray(low), np.asarray(high)) for name, (low, high) in box.items()})
+
+    def parts(self, variable: str) -> list[Function]:
+        # Separating first finds the factors of exp(-x^2 - y^2).
+        factors = [factor for term in separate(self.tree) for factor in term]
+        found = dict.fromkeys(part for factor in factors for part in _parts(factor, variable))
+        return [Expression(tree, self.label) for tree in found]
+
+
+def _parts(tree: Node, variable: str) -> Iterator[Node]:
+    if variables_of(tree) == {variable}:
+        yield tree
+    elif isinstance(tree, tuple):
+        for argument in tree[1:]:
+            yield from _parts(argument, variable)
 
 
 def _conditions(tree: Node) -> Iterator[Node]:

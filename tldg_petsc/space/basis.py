@@ -20,6 +20,14 @@ def gauss(count: int) -> tuple[Array, Array]:
     return points, weights / 2
 
 
+@cache
+def lobatto(count: int) -> tuple[Array, Array, Array]:
+    """Gauss-Lobatto points and weights on [0, 1], and the rows that give the top two Legendre coefficients."""
+    points = np.concatenate([[-1], legendre.Legendre.basis(count - 1).deriv().roots(), [1]])
+    to_legendre = np.linalg.inv(legendre.legvander(points, count - 1))
+    return (points + 1) / 2, to_legendre[0], to_legendre[-2:]
+
+
 class Basis:
     """The k+1 functions, orthonormal on a cell of width 1. On a cell of width h, divide them by sqrt(h)."""
 

@@ -11,7 +11,7 @@ from ..parallel import together, total, warn
 from ..problem import Array, Function, Problem
 from .grid import Grid
 from .ldg import LineOperator
-from .projection import FixedRule, point_mass, project_product
+from .projection import FixedRule, point_mass, project_product, warn_of_zero
 
 
 @dataclass(frozen=True)
@@ -36,16 +36,19 @@ class _Always(Function):
         return []
 
 
-def source_loads(grid: Grid, problem: Problem, t: float) -> list[Load]:
-    loads = _loads(grid, problem.source, range(grid.dimension), {}, (), np.ones(()), t)
+def source_loads(grid: Grid, problem: Problem, trials: Sequence[float]) -> list[Load]:
+    """The source's terms. Those that do not separate are checked at the times `trials`."""
+    loads = _loads(grid, problem.source, range(grid.dimension), {}, (), np.ones(()), trials)
+    if loads and not total(grid.comm, sum(load.vector is None or load.vector.any() for load in loads)):
+        warn_of_zero(grid, problem.source.label, "-tldg_source_point")
     if problem.point_source:
         unit = point_mass(grid, problem.point_source.point)
-        loads += _loads(grid, problem.point_source.rate, (), {}, (), unit, t)
+        loads += _loads(grid, problem.point_source.rate, (), {}, (), unit, ())
     return loads
 
 
 def boundary_loads(
-    grid: Grid, operators: Sequence[LineOperator], sign: float, t: float | None = None
+    grid: Grid, operators: Sequence[LineOperator], sign: float, trials: Sequence[float] = ()
 ) -> Iterator[Load]:
     """What the boundary values add to the operators' action, times `sign`."""
     for operator in operators:
@@ -55,9 +58,8 @@ def boundary_loads(
             rows, response = operator.boundary.get(side, nowhere)
             others = [b for b in range(grid.dimension) if b != a]
             region = (*[slice(None)] * a, rows)
-            yield from _loads(
-                grid, boundary.value, others, {axis.name: place}, region, sign * np.moveaxis(response, -1, a), t
-            )
+            response = sign * np.moveaxis(response, -1, a)
+            yield from _loads(grid, boundary.value, others, {axis.name: place}, region, response, trials)
 
 
 def _loads(
@@ -67,7 +69,7 @@ def _loads(
     fixed: dict[str, float],
     region: tuple[slice, ...],
     response: Array,
-    trial_time: float | None,
+    trials: Sequence[float],
 ) -> list[Load]:
     def add(rule: FixedRule, steady: Array, t: float, weight: float, out: Array) -> None:
         out.reshape(grid.shape)[region] += steady * (weight * rule(t))
@@ -76,8 +78,8 @@ def _loads(
         timed = next((factor for factor in factors if "t" in factor.variables), _Always(function.label))
         if timed.variables - {"t"}:
             rule = FixedRule(grid, timed, [a for a in axes if grid.axes[a].name in timed.variables], fixed)
-            if trial_time is not None and rule.axes:
-                _warn_if_rough(grid, rule, fixed, trial_time)
+            if rule.axes:
+                _warn_if_rough(grid, rule, fixed, trials)
             rest = [a for a in axes if a not in rule.axes]
             steady = project_product(grid, [factor for factor in factors if factor is not timed], rest, fixed)
             return Load(timed, add=partial(add, rule, response * steady))
@@ -93,15 +95,22 @@ def _loads(
         return [term([function])]
 
 
-def _warn_if_rough(grid: Grid, rule: FixedRule, fixed: dict[str, float], t: float) -> None:
-    """Try the fixed rule, once, against the adaptive one."""
-    accurate = project_product(grid, [rule.function], rule.axes, fixed | {"t": t})
-    with together(grid.comm):
-        squares = [np.sum((rule(t) - accurate) ** 2), np.sum(accurate**2)]
-    error, size = np.sqrt(total(grid.comm, squares))
-    if error > 0.02 * size:
-        warn(
-            grid.comm,
-            f"{rule.function.label} is too rough for these cells: its projection at t = {t:g} is off by "
-            f"{error / (size or error):.0%}. Refine the cells, or write it as an expression of the form g(t)*h(x).",
-        )
+def _warn_if_rough(grid: Grid, rule: FixedRule, fixed: dict[str, float], trials: Sequence[float]) -> None:
+    """Try the fixed rule against the adaptive one."""
+    for t in trials:
+        try:
+            accurate = project_product(grid, [rule.function], rule.axes, fixed | {"t": t})
+            with together(grid.comm):
+                squares = [np.sum((rule(t) - accurate) ** 2), np.sum(accurate**2)]
+        except InputError:
+            if t == trials[0]:
+                raise
+            return  # the run keeps its levels up to there, and then says what is wrong
+        error, size = np.sqrt(total(grid.comm, squares))
+        if error > 0.02 * size:
+            warn(
+                grid.comm,
+                f"{rule.function.label} is too rough for these cells: its projection at t = {t:g} is off by "
+                f"{error / (size or error):.0%}. Refine the cells, or write it as an expression of the form g(t)*h(x).",
+            )
+            return
