@@ -2,12 +2,9 @@ import math
 
 import numpy as np
 import pytest
-from truth import OPTIONS, orders
+from truth import OPTIONS, STEADY, orders
 
 from tldg_petsc import solve
-
-# One huge implicit step reaches the steady state, so that only the error in space is left.
-STEADY = {"alpha": 1, "order": 1, "steps": 1, "final_time": 1e14}
 
 
 def manufactured(dimension, bc, variable, speed=0):
@@ -120,6 +117,7 @@ def start(**options):
         ("(x - 0.5)^2 + (y - 0.5)^2 < 0.09", [8, 8], 0.09 * math.pi, 1e-6),
         ("(x - 0.5)^2 + (y - 0.5)^2 + (z - 0.5)^2 < 0.09", [4, 4, 4], 0.036 * math.pi, 3e-4),
         (lambda x: 1.0 * (x > 0.123), [4], 0.877, 1e-12),
+        ("1 + 1e9*exp(-((x - 0.3001234)/1e-9)^2)", [5], 1 + math.sqrt(math.pi), 1e-7),
     ],
 )
 def test_rough_initial_data(initial, cells, mass, tolerance):

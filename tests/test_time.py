@@ -144,7 +144,7 @@ def test_removable_singularity_keeps_the_order(caplog):
         ({"source": "where(t < 0.1, sin(10*pi*t), 0)", "order": 1}, None),
         ({"source": "0.5 < t < 0.5001"}, None),
         ({"reaction": -9}, "growth rate"),
-        ({"initial": "abs(x - 0.3001234) < 1e-9"}, "zero wherever"),
+        ({"initial": lambda x: abs(x - 0.3001234) < 1e-9}, "zero wherever"),
         ({"source": "sign(sin(1e6*t))"}, "switches too often"),
         ({"source": lambda x, t: (x < 0.21) * (1 + t)}, "too rough"),
         ({"petsc": {"pc_typo": "lu"}}, "-pc_typo was never used"),

@@ -10,6 +10,8 @@ from tldg_petsc import load
 ROOT = Path(__file__).resolve().parent.parent
 OPTIONS = ROOT / "options"
 MODELS = ("tempered", "conservative", "mobile_immobile")
+# One huge implicit step reaches the steady state, so that only the error in space is left.
+STEADY = {"alpha": 1, "order": 1, "steps": 1, "final_time": 1e14}
 
 
 def invert(transform, t):

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
+from .diagnostics.thin import warn_of_thin_features
 from .errors import InputError
 from .forcing import Forcing
 from .machine import free_memory
@@ -54,6 +55,7 @@ class Simulation:
 
         operators, reaction = discretise(grid, problem)
         self._check_data(reaction)
+        warn_of_thin_features(grid, problem)
         trials = stepping.time(np.unique(np.linspace(1, stepping.steps, 5).astype(int))).tolist()
         loads = [*source_loads(grid, problem, trials), *boundary_loads(grid, operators, -1.0, trials)]
         self.forcing = Forcing(grid, stepping, self.model.damping, initial_state(grid, problem), entry, loads)

@@ -8,15 +8,15 @@ import numpy as np
 from ..errors import InputError
 from ..parallel import PETSc, together
 from ..problem import Array, Problem
-from .grid import Grid, require_finite
+from .coefficients import Coefficient
+from .grid import Grid
 from .ldg import REACH, LineOperator, Lines
 
 
 def discretise(grid: Grid, problem: Problem) -> tuple[list[LineOperator], Array]:
     """The operator A, as its share along each axis and the reaction rate at the nodes."""
     with together(grid.comm):
-        reaction = grid.sample(problem.reaction, grid.cells, [grid.basis.nodes] * grid.dimension)
-        require_finite(problem.reaction, reaction)
+        reaction = Coefficient(grid, problem.reaction, grid.cells, range(grid.dimension)).at_nodes()
         with np.errstate(all="ignore"):
             operators = [Lines(grid, a).transport() for a in range(grid.dimension)]
         if not all(operator.blocks.max() < 1e150 for operator in operators):

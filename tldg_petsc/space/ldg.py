@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..problem import Array, Field
-from .grid import Grid, require_finite
+from ..problem import Array
+from .coefficients import Coefficient
+from .grid import Grid
 
 REACH = 2
 
@@ -35,8 +36,11 @@ class Lines:
         self.width = axis.widths(self.cells)
         self.left, self.right = (trace / np.sqrt(self.width)[:, None] for trace in (basis.left, basis.right))
         self.derivative = basis.derivative / self.width[:, None, None]
-        self.kappa = self._sample(axis.kappa, basis.nodes)
-        lowest = min(self.kappa.min(), self._sample(axis.kappa, np.array([-0.999, 0.999])).min())
+        cells = [self.cells if b == a else own for b, own in enumerate(grid.cells)]
+        kappa = Coefficient(grid, axis.kappa, cells, range(grid.dimension))
+        self.velocity = Coefficient(grid, axis.velocity, cells, [b for b in range(grid.dimension) if b != a])
+        self.kappa = self._by_cell(kappa.at_nodes(in_series=a), basis.size)
+        lowest = min(self.kappa.min(), kappa.across(a, np.array([-0.999, 0.999])).min())
         if lowest <= 0:
             raise InputError(f"{axis.kappa.label}: it falls to {lowest:g}. Make it positive everywhere.")
 
@@ -46,21 +50,20 @@ class Lines:
         lower, upper = (end & (b.kind == "dirichlet") for end, b in zip(self.ends, axis.boundaries))
         below, above = self.kappa[..., :-1, -1], self.kappa[..., 1:, 0]
         # u is taken from below, so the jump enters the gradient above. Where kappa jumps up, that turns round.
-        turned = self.interior & (above > 2 * below)
+        # A cut cell needs that jump, unpenalised, to carry the drop across its layer.
+        ordinary = self.interior & ~kappa.is_cut(a)[1:]
+        turned = ordinary & (above > 2 * below)
         self.lifts_up, self.lifts_down = (self.interior & ~turned) | lower, turned | upper
         # Jumps down are penalised like jumps up, so that a medium and its mirror image are treated alike.
-        falls = self.interior & (below > 2 * above)
+        falls = ordinary & (below > 2 * above)
         stiffness = self.lifts_down * below / self.width[:-1] + falls * above / self.width[1:]
         self.penalty = basis.size**2 * stiffness
 
-    def _sample(self, field: Field, reference: Array) -> Array:
-        grid, a = self.grid, self.a
-        cells = [self.cells if b == a else own for b, own in enumerate(grid.cells)]
-        values = grid.sample(field, cells, [reference if b == a else grid.basis.nodes for b in range(grid.dimension)])
-        require_finite(field, values)
-        values = np.moveaxis(values, a, -1)
+    def _by_cell(self, values: Array, points: int) -> Array:
+        """Values on the grid, as [..., cell, point] along this axis."""
+        values = np.moveaxis(values, self.a, -1)
         lines = values.shape[:-1]
-        return np.broadcast_to(values, (*lines, len(self.cells) * len(reference))).reshape(*lines, -1, len(reference))
+        return np.broadcast_to(values, (*lines, len(self.cells) * points)).reshape(*lines, -1, points)
 
     def _gradient(self) -> dict[int, Array]:
         """D, by offset of the cell it reads, on all but the outermost cells."""
@@ -78,7 +81,7 @@ class Lines:
     def _fluxes(self) -> tuple[Array, Array]:
         """The penalty, upwind and boundary fluxes across each face, as multiples of u below it and u above it."""
         lower, upper = self.ends
-        speed = self._sample(self.axis.velocity, np.array([-1.0, 1.0]))
+        speed = self._by_cell(self.velocity.across(self.a, np.array([-1.0, 1.0])), 2)
         below, above = speed[..., :-1, 1], speed[..., 1:, 0]
         speed = np.where(lower, above, np.where(upper, below, self.interior * (below + above) / 2))
         from_below, from_above = np.maximum(speed, 0) + self.penalty, np.minimum(speed, 0) - self.penalty
@@ -115,7 +118,7 @@ class Lines:
             (1, from_above[..., 2:-1, :, :] * right * self.left[3:-1, None, :]),
         ]
         if not self.axis.velocity.is_zero:
-            speed = self._sample(self.axis.velocity, self.grid.basis.nodes)[..., own, None, :]
+            speed = self._by_cell(self.velocity.at_nodes(), self.grid.basis.size)[..., own, None, :]
             terms.append((0, -self.derivative[own].swapaxes(-1, -2) * speed))
         return self._collect(terms)
 
