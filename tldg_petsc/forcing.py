@@ -8,13 +8,15 @@ import numpy as np
 from .errors import InputError
 from .memory import switches
 from .memory.corrections import Sampling, jump_weights
-from .memory.weights import Kernel
+from .memory.models import Model
+from .memory.weights import Kernel, bdf
 from .parallel import MPI, raise_if_any, together, total, warn
 from .problem import Array, Function, Stepping
 from .space.grid import Grid
 from .space.loads import Load
 
 _BATCH = 512  # steps whose scalar factors are evaluated together
+_LASTING_ERROR = 0.01  # in the response to lasting data, above which the run warns
 
 
 class Forcing:
@@ -25,9 +27,9 @@ class Forcing:
     """
 
     def __init__(
-        self, grid: Grid, stepping: Stepping, damping: float, initial: Array, entry: Kernel, loads: Sequence[Load]
+        self, grid: Grid, stepping: Stepping, model: Model, initial: Array, entry: Kernel, loads: Sequence[Load]
     ) -> None:
-        self.grid, self.stepping, self.damping, self.entry = grid, stepping, damping, entry
+        self.grid, self.stepping, self.damping, self.entry = grid, stepping, model.damping, entry
         self.excess = jump_weights(stepping.order)[0] if stepping.corrected and stepping.order > 1 else np.zeros(0)
         self.error: Exception | None = None  # raised by a user's function; reported when the ranks next confer
 
@@ -42,7 +44,7 @@ class Forcing:
         self.initial = self.vectors[0]
         self._work = np.empty(grid.size)
         self._first, self._factors, self._active = 0, np.zeros((0, 0)), [False]
-        self._warn_if_lasting(loads)
+        self._warn_if_lasting(terms, model.alpha)
         self._warn_if_missed()
 
     def _value(self, load: Load, t: float) -> Array:
@@ -62,7 +64,7 @@ class Forcing:
         if self._size(load, dt) == np.inf:
             raise InputError(f"{function.label}: it is not finite at t = {dt:g}. Look for a division by zero.")
         if not stepping.corrected:
-            return Sampling(stepping.order, dt, stepping.steps, self.damping, None, [])
+            return Sampling(stepping.order, dt, stepping.final_time, self.damping, None, [])
         with together(self.grid.comm):
             found = self._switches(function)
         # A switch at zero, as in t > 0, only says from which side to take the first value.
@@ -76,7 +78,7 @@ class Forcing:
                 f"{function.label} is infinite at t = 0, so the start cannot be corrected for it. "
                 "Expect an order in time of 1 or less, whatever -tldg_order is.",
             )
-        return Sampling(stepping.order, dt, stepping.steps, self.damping, start, found)
+        return Sampling(stepping.order, dt, stepping.final_time, self.damping, start, found)
 
     def _switches(self, function: Function) -> switches.Switches:
         end, steps, conditions = self.stepping.final_time, self.stepping.steps, function.conditions()
@@ -89,17 +91,32 @@ class Forcing:
             warn(self.grid.comm, f"{function.label} switches too often for these steps. Use a smaller -tldg_dt.")
             return []
 
-    def _warn_if_lasting(self, loads: Sequence[Load]) -> None:
-        rate, dt, end = self.damping, self.stepping.dt, self.stepping.final_time
-        for load in loads if rate * dt > 0.5 else ():
-            sizes = [self._size(load, t) for t in (0.0, dt, end - dt, end)]
-            if any(after > np.exp(-rate * dt / 2) * before for before, after in (sizes[:2], sizes[2:])):
+    def _warn_if_lasting(self, terms: Sequence[tuple[Load, Sampling]], alpha: float) -> None:
+        rate, dt, order = self.damping, self.stepping.dt, self.stepping.order
+        error = _lasting_error(alpha, order, rate * dt)
+        if error <= _LASTING_ERROR:
+            return
+        for load, sampling in terms:
+            if self._outlasts(load, sampling):
+                mu = min(rate * dt, 1.0)
+                while _lasting_error(alpha, order, mu) > 0.9 * _LASTING_ERROR:
+                    mu *= 0.9
                 warn(
                     self.grid.comm,
-                    f"{load.function.label} outlasts the tempering, and lambda*dt = {rate * dt:.3g} is over 0.5: the "
-                    f"tempered model is inaccurate there. Use -tldg_dt {0.5 / rate:.3g} or less.",
+                    f"{load.function.label} outlasts the tempering, and at lambda*dt = {rate * dt:.3g} the tempered "
+                    f"weights of order {order} are {error:.1%} off for it. Use -tldg_dt {mu / rate:.2g} or less.",
                 )
                 return
+
+    def _outlasts(self, load: Load, sampling: Sampling) -> bool:
+        """Whether a load falls at under half the tempering's rate, over some step in the run or after a switch."""
+        dt, end = self.stepping.dt, self.stepping.final_time
+        afters = [after for _, after in sampling.switches]
+        for t in [*np.linspace(0, end - dt, 33), *afters[:: 1 + len(afters) // 32]]:
+            before, after = self._size(load, t), self._size(load, min(t + dt, end))
+            if after > np.exp(-self.damping * dt / 2) * before:
+                return True
+        return False
 
     def _warn_if_missed(self) -> None:
         for function, sampling in self.separable:
@@ -142,6 +159,31 @@ class Forcing:
             self.error = self.error or error
             out[:] = np.nan
 
+    @property
+    def events(self) -> list[int]:
+        """The steps at which a correction begins: the first, and the first after each switch."""
+        steps = {first for _, sampling in (*self.separable, *self.general) for first in sampling.by_event}
+        if self.excess.size and total(self.grid.comm, self.initial.any(), MPI.LOR):
+            steps.add(1)
+        return sorted(steps)
+
+    def add_correction(self, event: int, n: int, out: Array) -> None:
+        """Add the part of step n's forcing that is the correction for one event."""
+        factors = np.zeros(len(self.vectors))
+        if event == 1 and self.excess.size:
+            entering = np.convolve(self.entry.weights(n, 0.0), self.excess)[n - 1]
+            factors[0] = entering * np.exp(-self.damping * n * self.stepping.dt)
+        try:
+            for i, (function, sampling) in enumerate(self.separable, 1):
+                factors[i] = sum(weight * function(t=t) for t, weight in sampling.by_event.get(event, {}).get(n, ()))
+            out += factors @ self.vectors
+            for add, sampling in self.general:
+                for t, weight in sampling.by_event.get(event, {}).get(n, ()):
+                    add(t, weight, out)
+        except Exception as error:
+            self.error = self.error or error
+            out[:] = np.nan
+
     def norms(self) -> tuple[float, float]:
         """The norm of u0, and the largest norm of the rest at up to 64 steps spread over the run."""
         squares = [self.initial @ self.initial]
@@ -155,11 +197,18 @@ class Forcing:
     def raise_errors(self) -> None:
         raise_if_any(self.grid.comm, self.error)
 
-    def solution(self, n: int, v: Array) -> Array:
-        """u^n, from v^n."""
+    def surplus(self, n: int) -> float:
+        """The multiple of u0 by which v^n exceeds the corrected scheme's u^n."""
         if n > len(self.excess):
-            return v
-        return v - self.excess[n - 1] * np.exp(-self.damping * n * self.stepping.dt) * self.initial
+            return 0.0
+        return float(self.excess[n - 1] * np.exp(-self.damping * n * self.stepping.dt))
+
+
+def _lasting_error(alpha: float, order: int, mu: float) -> float:
+    """The tempered weights' relative error on a constant, where mu is lambda dt."""
+    if mu < 1e-6:
+        return 0.0
+    return float(abs((np.polyval(bdf(order)[::-1], np.exp(-mu)) / mu) ** alpha - 1))
 
 
 def _of_time(function: Function, times: Array) -> Array:

@@ -116,7 +116,7 @@ class Job:
             if checkpoint.step >= len(previous.mass):
                 raise InputError(f"{self.path} is older than {path}. Remove that to start from t = 0.")
             self.history_file.restore(checkpoint)
-            simulation.series.resume(previous.mass[: checkpoint.step + 1])
+            simulation.resume(previous.mass[: checkpoint.step + 1])
         try:
             self.store = store = ResultFile(self.path, settings, grid, steps, run_id)
         except RunError as error:

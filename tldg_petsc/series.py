@@ -1,10 +1,10 @@
 """The numbers recorded at every level. Ranks keep their shares, and sum them many levels at a time."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .errors import RunError
-from .memory.histories import History
-from .memory.weights import bdf
 from .parallel import total
 from .problem import Array, Output, Stepping
 from .space.grid import Grid
@@ -13,52 +13,23 @@ from .space.measures import Moments, Probes, square_norm
 MAX_BATCH = 2048
 
 
-class ImmobileMass:
-    """The mass that has left the mobile zone: the time integral of the exchange term, by the scheme itself."""
-
-    def __init__(self, history: History, first_weight: float, excess: Array, stepping: Stepping) -> None:
-        self.history, self.first_weight, self.excess = history, first_weight, excess
-        self.derivative = [float(weight) / stepping.dt for weight in bdf(stepping.order)]
-        self.recent = [0.0] * stepping.order  # latest first
-        self.initial: float | None = None
-
-    def __call__(self, mobile: Array) -> Array:
-        """Continue the series, given the mobile mass at the next levels."""
-        result, past = np.zeros(len(mobile)), np.zeros(1)
-        for i, mass in enumerate(map(float, mobile)):
-            if self.initial is None:
-                self.initial = mass
-                continue
-            if self.history.count < len(self.excess):
-                mass += self.excess[self.history.count] * self.initial
-            self.history.recall(past)
-            self.history.push(mass)
-            exchange = self.first_weight * mass - past.item()
-            older = sum([a * b for a, b in zip(self.derivative[1:], self.recent)])
-            result[i] = latest = (exchange - older) / self.derivative[0]
-            self.recent = [latest, *self.recent[:-1]]
-        return result
-
-
 class Series:
-    def __init__(self, grid: Grid, output: Output, stepping: Stepping, immobile: ImmobileMass | None) -> None:
-        self.grid, self.stepping, self.immobile = grid, stepping, immobile
+    def __init__(self, grid: Grid, output: Output, stepping: Stepping, tallies: Sequence[str]) -> None:
+        """`tallies` names the further series, of which the stepper hands in each rank's share."""
+        self.grid, self.stepping, self.tallies = grid, stepping, tallies
         self.moments = Moments(grid)
         self.probes = Probes(grid, output.probes) if output.probes else None
         self.first = 0  # the earliest level not yet collected
         self._shares = np.zeros((min(MAX_BATCH, stepping.steps) + 1, self.moments.count + len(output.probes)))
+        self._tallies = np.zeros((len(self._shares), len(tallies)))
         self._squares = np.zeros(len(self._shares), np.longdouble)
         self._iterations = np.zeros(len(self._shares), np.int32)
         self._pending = 0
 
-    def resume(self, mass: Array) -> None:
-        """Go on after the levels whose masses are given."""
-        self.first = len(mass)
-        if self.immobile:
-            self.immobile(mass)
-
-    def record(self, u: Array, iterations: int) -> None:
+    def record(self, u: Array, iterations: int, tallies: Sequence[float]) -> None:
         row = self._pending
+        if tallies:
+            self._tallies[row] = tallies
         self._shares[row, : self.moments.count] = self.moments(u)
         if self.probes:
             self._shares[row, self.moments.count :] = self.probes(u)
@@ -79,8 +50,8 @@ class Series:
         }
         for axis, centre, variance in zip(self.grid.axes, centres, variances):
             series |= {f"centre_{axis.name}": centre, f"variance_{axis.name}": variance}
-        if self.immobile:
-            series["immobile_mass"] = self.immobile(mass)
+        if self.tallies:
+            series |= dict(zip(self.tallies, total(self.grid.comm, self._tallies[:count]).T))
         series |= {"probes": sums[:, self.moments.count :], "time": self.stepping.time(first + np.arange(count))}
         return first, series
 

@@ -16,7 +16,7 @@ from .memory.models import model_of
 from .memory.weights import Kernel, exact_kernel
 from .parallel import MPI, Comm, PETSc, on_root, together, total, warn
 from .problem import Array, Settings
-from .series import ImmobileMass, Series
+from .series import Series
 from .solvers.level import LevelSolver
 from .space.assembly import discretise
 from .space.grid import Grid, require_finite, split_cells
@@ -25,8 +25,11 @@ from .space.mass import MassBalance, is_closed
 from .space.partition import Partition
 from .space.projection import initial_state
 from .stability import unstable
+from .stepping.first_levels import FirstLevels
+from .stepping.immobile import ImmobileMass
 
 STAGES = {name: PETSc.Log.Stage(name.capitalize()) for name in ("assembly", "history", "solve", "output")}
+TALLIES = ("immobile_mass", "corrected_mass")
 
 
 class Simulation:
@@ -58,7 +61,7 @@ class Simulation:
         warn_of_thin_features(grid, problem)
         trials = stepping.time(np.unique(np.linspace(1, stepping.steps, 5).astype(int))).tolist()
         loads = [*source_loads(grid, problem, trials), *boundary_loads(grid, operators, -1.0, trials)]
-        self.forcing = Forcing(grid, stepping, self.model.damping, initial_state(grid, problem), entry, loads)
+        self.forcing = Forcing(grid, stepping, self.model, initial_state(grid, problem), entry, loads)
         del loads
 
         # Each solve's error stays in the history, so the errors of a run add up by about this factor.
@@ -69,39 +72,72 @@ class Simulation:
         drifts = self.solver.iterative or rounding > 1e-11
         self.balance = MassBalance(grid, shift) if drifts and is_closed(problem) else None
 
-        immobile = None
+        gamma = self.model.effective_order(1 / stepping.dt)
+        self.first_levels = FirstLevels(stepping, self.forcing, kernel, gamma, self._solution)
+        self.immobile = None
         if self.model.starts_empty:
-            tally = self._history(exchange, 1, stepping.steps)
-            immobile = ImmobileMass(tally, exchange.head[0], self.forcing.excess, stepping)
-        self.series = Series(grid, settings.output, stepping, immobile)
+            self.immobile = ImmobileMass(self._history(exchange, 1, stepping.steps), exchange, stepping)
+            self._one = grid.constant().ravel()
+        self.series = Series(grid, settings.output, stepping, TALLIES if self.immobile else ())
         self.ceiling = self._ceiling() if problem.advective else np.inf
+
+    def resume(self, corrected_mass: Array) -> None:
+        """Go on after the levels at which the corrected scheme had the given masses."""
+        self.series.first = len(corrected_mass)
+        if self.immobile:
+            shares = (corrected_mass * (self.comm.rank == 0)).tolist()
+            for n, mass in enumerate(shares[1:], 1):
+                self.immobile.advance(mass + self.forcing.surplus(n) * shares[0])
 
     def levels(self) -> Iterator[tuple[int, Array]]:
         """Yield (n, u^n) for each level not yet computed. The array is reused."""
         history, forcing, solver, series = self.history, self.forcing, self.solver, self.series
         remembering, solving = STAGES["history"], STAGES["solve"]
         if history.count == 0:
-            series.record(forcing.initial, 0)
+            series.record(forcing.initial, 0, (0.0, self._one @ forcing.initial) if self.immobile else ())
             yield 0, forcing.initial
         for n in range(history.count + 1, self.settings.stepping.steps + 1):
             # (A + d_0) v^n = -sum(d_j v^(n-j), j >= 1) + the initial state's share + f^n
-            remembering.push()
-            history.recall(solver.b)
-            remembering.pop()
             solving.push()
             try:
+                responses = self.first_levels.responses(n)
+                remembering.push()
+                history.recall(solver.b)
+                remembering.pop()
                 forcing.add(n, solver.b)
-                if self.balance:
-                    self.balance.expect(solver.b)
-                iterations = solver.solve(n)
-                if self.balance:
-                    self.balance.restore(solver.x)
+                iterations = self._solve(n)
+                history.push(solver.x)
+                tallies = self._tallies(n, solver.x, responses)
+                u = self.first_levels.reported(n, solver.x.copy(), responses) if responses else solver.x
             finally:
                 solving.pop()
-            history.push(solver.x)
-            u = forcing.solution(n, solver.x)
-            series.record(u, iterations)
+            series.record(u, iterations, tallies)
             yield n, u
+
+    def _solve(self, n: int) -> int:
+        if self.balance:
+            self.balance.expect(self.solver.b)
+        iterations = self.solver.solve(n)
+        if self.balance:
+            self.balance.restore(self.solver.x)
+        return iterations
+
+    def _solution(self, load: Array, n: int) -> Array:
+        self.solver.b[:] = load
+        self._solve(n)
+        return self.solver.x.copy()
+
+    def _tallies(self, n: int, v: Array, responses: list[list[Array]]) -> tuple[float, ...]:
+        if not self.immobile:
+            return ()
+        mass = float(self._one @ v)
+        immobile = self.immobile.advance(mass)
+        for levels in responses:
+            caused = self.immobile.caused_by([self._one @ level for level in levels])
+            immobile -= (1 - self.first_levels.slow_share) * caused
+        if surplus := self.forcing.surplus(n):
+            mass -= surplus * (self._one @ self.forcing.initial)
+        return immobile, mass
 
     def _fit(self) -> Kernel | None:
         """The compressed kernel, unless the full history is wanted or would be smaller."""

@@ -32,24 +32,25 @@ class Sampling:
     """When to evaluate a forcing term: at t_n, unless `moved`, and at the `extra` (time, weight) pairs of step n.
 
     `switches` are the (before, after) times that bracket each jump, in order. `start` stands for t = 0,
-    and is None if the term has no value there.
+    and is None if the term has no value there. `by_event` has the same pairs, under the first step after each jump.
     """
 
     def __init__(
         self,
         order: int,
         dt: float,
-        steps: int,
+        end: float,
         damping: float,
         start: float | None,
         switches: Sequence[tuple[float, float]],
     ) -> None:
-        self.order, self.dt, self.damping = order, dt, damping
+        self.order, self.dt, self.end, self.damping = order, dt, end, damping
         self.switches, self.start = switches, start
         self.moved: dict[int, float] = {}
         self.extra: dict[int, list[tuple[float, float]]] = defaultdict(list)
+        self.by_event: dict[int, dict[int, list[tuple[float, float]]]] = {}
         begins = [start or 0.0, *(after for _, after in switches)]
-        ends = [*(before for before, _ in switches), steps * dt]
+        ends = [*(before for before, _ in switches), end]
         if start is not None:
             self._add(1.0, 1, 1.0, start, ends[0])
         for i, (before, after) in enumerate(switches):
@@ -82,11 +83,12 @@ class Sampling:
         count = min(steps, 2**16)
         if self.start is None or count < 20 or self.damping * self.dt > 0.1:  # data may decay that fast by design
             return 0.0
-        end, times = count * self.dt, self.dt * np.arange(1, count + 1)
+        times = np.minimum(self.dt * np.arange(1, count + 1), self.end)
+        end = times[-1]
         edges = np.union1d(np.linspace(0, end, max(4 * count, 2**16 if cheap else 2**13)), np.ravel(self.switches))
         edges = edges[edges <= end]
         middles = (edges[1:] + edges[:-1]) / 2
-        undamped = Sampling(self.order, self.dt, steps, 0.0, self.start, self.switches) if self.damping else self
+        undamped = Sampling(self.order, self.dt, self.end, 0.0, self.start, self.switches) if self.damping else self
 
         def taper(t: Array) -> Array:
             return np.clip(4 * (1 - t / end), 0, 1)
@@ -111,4 +113,6 @@ class Sampling:
         times = np.clip(edge + nodes * spacing * self.dt, min(edge, limit), max(edge, limit))
         for n, row in enumerate(weights[:count].T @ derivatives, step):
             row = sign * row * np.exp(-self.damping * (n * self.dt - times))
-            self.extra[n] += [(t, weight) for t, weight in zip(times, row) if weight]
+            if pairs := [(t, weight) for t, weight in zip(times, row) if weight]:
+                self.extra[n] += pairs
+                self.by_event.setdefault(step, defaultdict(list))[n] += pairs

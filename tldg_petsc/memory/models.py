@@ -24,6 +24,11 @@ class Model:
     def symbol(self, r: Any) -> Any:
         return self.local * r + self.capacity * ((r + self.shift) ** self.alpha - self.shift**self.alpha)
 
+    def effective_order(self, r: float) -> float:
+        """The slope of the symbol on log axes: 1 where the model acts like d/dt, alpha where it is fractional."""
+        slope = self.local + self.capacity * self.alpha * (r + self.shift) ** (self.alpha - 1)
+        return float(min(1.0, r * slope / max(self.symbol(r), 1e-300)))
+
     def kernels(self, unit: Kernel, order: int, dt: float) -> tuple[Kernel, Kernel, Kernel]:
         """The kernels of S, of N, and of S's fractional part, from the kernel of that part at dt = capacity = 1."""
         fractional = unit.scaled(self.capacity * dt**-self.alpha)

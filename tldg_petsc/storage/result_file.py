@@ -48,13 +48,24 @@ def _series(settings: Settings) -> dict[str, tuple[tuple[int, ...], Any, float]]
     """Each series' shape, type and value until written. Time comes last, because it marks a level as whole."""
     levels = (settings.stepping.steps + 1,)
     names = ["mass", "l2_norm", *(f"{m}_{axis.name}" for axis in settings.problem.axes for m in ("centre", "variance"))]
-    names += ["immobile_mass"] * (settings.problem.model == "mobile_immobile")
+    if settings.problem.model == "mobile_immobile":
+        names += ["immobile_mass", "corrected_mass"]
     return {
         **dict.fromkeys(names, (levels, float, np.nan)),
         "iterations": (levels, np.int32, 0),
         "probes": ((*levels, len(settings.output.probes)), float, np.nan),
         "time": (levels, float, np.nan),
     }
+
+
+def _path(series: str) -> str:
+    """Only a restart has use for the mass that the corrected scheme had on the first levels."""
+    return f"restart/{series}" if series == "corrected_mass" else f"series/{series}"
+
+
+def _stored(file: Any, series: str) -> Any:
+    """Release 0.1 reported the corrected scheme on every level, so its mass serves for both."""
+    return file["series/mass" if series == "corrected_mass" and _path(series) not in file else _path(series)]
 
 
 def _fields(settings: Settings) -> list[str]:
@@ -68,13 +79,13 @@ class Previous:
     run_id: str
     finished: bool
     snapshots: dict[int, bool]  # for each planned step, whether it is whole
-    mass: Array  # at each level written
+    mass: Array  # of the corrected scheme, at each level written
 
     @classmethod
     def read(cls, path: Path) -> "Previous":
         with open_result(path) as file:
             snapshots = dict(zip(file["snapshots/step"][:].tolist(), np.isfinite(file["snapshots/time"][:]).tolist()))
-            mass = file["series/mass"][: np.isfinite(file["series/time"][:]).sum()]
+            mass = _stored(file, "corrected_mass")[: np.isfinite(file["series/time"][:]).sum()]
             return cls(file.attrs["run_id"], file.attrs["status"] == "finished", snapshots, mass)
 
 
@@ -86,15 +97,19 @@ class MemoryResult:
         shape = (len(steps), *map(len, grid.cells), *[grid.basis.size] * grid.dimension)
         self.data: dict[str, Any] = {
             "mesh": {axis.name: axis.edges(np.arange(axis.cells + 1)) for axis in grid.axes},
-            "series": {name: np.full(shape, fill, kind) for name, (shape, kind, fill) in _series(settings).items()},
+            "series": {
+                name: np.full(shape, fill, kind)
+                for name, (shape, kind, fill) in _series(settings).items()
+                if _path(name).startswith("series/")
+            },
             "snapshots": {"time": np.full(len(steps), np.nan), "step": np.array(steps)},
         }
         self.data["snapshots"]["l2_error"] = np.full(len(steps), np.nan)
         self.data["snapshots"] |= {name: np.empty(shape) for name in _fields(settings)}
 
     def write_series(self, first: int, series: dict[str, Array]) -> None:
-        for name, values in series.items():
-            self.data["series"][name][first : first + len(values)] = values
+        for name, stored in self.data["series"].items():
+            stored[first : first + len(series[name])] = series[name]
 
     def write_snapshot(self, index: int, t: float, fields: dict[str, Array], error: float) -> None:
         for name, values in (fields | {"l2_error": np.array(error), "time": np.array(t)}).items():
@@ -149,7 +164,7 @@ class ResultFile:
         errors = reserve(file, "snapshots/l2_error", (len(self.steps),), fill=np.nan)
         _attach(scales, [file["snapshots/step"], errors, *fields])
 
-        *series, time = (reserve(file, f"series/{name}", *layout) for name, layout in _series(settings).items())
+        *series, time = (reserve(file, _path(name), *layout) for name, layout in _series(settings).items())
         points = np.array(settings.output.probes).reshape(-1, grid.dimension)
         probe = file.create_dataset("series/probe", data=np.arange(len(points)))
         _attach([time, probe], series)
@@ -188,12 +203,12 @@ class ResultFile:
             self.write_snapshot(self.steps.index(steps[index]), times[index], fields, errors[index])
         for first in range(0, levels, 2**16):
             with together(comm), open_result(self.path) as old:
-                series = {name: old["series"][name][first : first + 2**16] for name in _series(self.settings)}
+                series = {name: _stored(old, name)[first : first + 2**16] for name in _series(self.settings)}
             self.write_series(first, series)
         self.file.sync()
 
     def write_series(self, first: int, series: dict[str, Array]) -> None:
-        self.file.write(first, {f"series/{name}": values for name, values in series.items()})
+        self.file.write(first, {_path(name): values for name, values in series.items()})
 
     def write_snapshot(self, index: int, t: float, fields: dict[str, Array], error: float) -> None:
         for name, values in fields.items():
