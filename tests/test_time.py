@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.interpolate import interp1d
 from truth import MODELS, model_options, orders, relaxation
 
 from tldg_petsc import RunError, levels, solve
@@ -121,6 +122,11 @@ def test_order_q_returns_after_a_switch(model, order):
     assert orders(errors) / 2 == pytest.approx(order, abs=0.3)
 
 
+def test_no_function_is_called_beyond_the_final_time():
+    curve = interp1d([0, 7], [0, 1])
+    assert last(alpha=1, source=lambda t: curve(t), final_time=7, steps=100) == pytest.approx(3.5)
+
+
 def test_singular_source_runs_with_a_warning(caplog):
     exact = relaxation("tempered", 0.5, 0, 1, 1, 0, lambda s: mpmath.gamma(0.7) * s**-0.7)
     assert last(alpha=0.5, reaction=1, source="t^-0.3", steps=1000) == pytest.approx(exact, rel=5e-3)
@@ -138,6 +144,11 @@ def test_removable_singularity_keeps_the_order(caplog):
         ({"lambda_": 100, "source": 1}, "lambda*dt"),
         ({"lambda_": 100, "source": "exp(-lambda*t)"}, None),
         ({"lambda_": 100, "source": 1, "model": "conservative"}, None),
+        ({"lambda_": 500, "source": "where(0.2 < t < 0.8, 1, 0)"}, "lambda*dt"),
+        ({"lambda_": 500, "source": "0.2031 < t < 0.2249"}, "lambda*dt"),
+        ({"lambda_": 49, "alpha": 0.9, "source": 1}, "order 3 are 1.5% off"),
+        ({"lambda_": 10, "source": 1, "order": 1}, "lambda*dt"),
+        ({"lambda_": 10, "source": 1}, None),
         ({"source": "where(t < 0.01, sin(100*pi*t), 0)"}, "changes too fast"),
         ({"source": "exp(-t/0.002)"}, "changes too fast"),
         ({"source": lambda t: np.interp(t, [0, 0.005, 0.01], [0, 1, 0])}, "changes too fast"),

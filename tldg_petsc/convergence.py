@@ -74,7 +74,7 @@ def study(entries: Entries, base: Settings, comm: Comm, in_space: bool, in_time:
         with together(comm):
             settings = _refined(entries, base, space, time)
         with managed(comm) as cleanup:
-            job = Job(settings, comm, cleanup, partition=partition.scaled(space))
+            job = Job(settings, comm, cleanup, partition=partition.scaled(space), judged=False)
             *_, (_, u) = (item for item in job.levels() if item[0] == settings.stepping.steps)
         grid, measured, error = job.simulation.grid, settings, job.error and job.error[0]
         if error is None and coarser:

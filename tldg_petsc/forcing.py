@@ -16,7 +16,7 @@ from .space.grid import Grid
 from .space.loads import Load
 
 _BATCH = 512  # steps whose scalar factors are evaluated together
-_LASTING_ERROR = 0.01  # in the response to lasting data, above which the run warns
+_LASTING_ERROR = 0.005  # of the weights on lasting data; a profile's tail errs by several times as much
 
 
 class Forcing:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .diagnostics.resolution import InSpace, InTime
 from .errors import InputError, RunError
 from .parallel import MPI, Comm, notice, on_root, together, total, warn
 from .problem import Array, Settings
@@ -68,8 +69,12 @@ class Job:
         cleanup: ExitStack,
         previous: Previous | None = None,
         partition: Partition | None = None,
+        judged: bool = True,
     ) -> None:
-        """Set everything up. The caller of a restart has already claimed the output."""
+        """Set everything up. The caller of a restart has already claimed the output.
+
+        A study, which measures errors itself, has no use for snapshots being `judged`.
+        """
         self.settings, self.comm, self.began = settings, comm, time.monotonic()
         self.path = Path(os.path.expanduser(settings.output.path)).resolve() if settings.output.path else None
         self.status, self.iterations = "running", 0
@@ -92,6 +97,19 @@ class Job:
             self.gradient = Gradient(self.simulation.grid, cleanup) if settings.output.gradient else None
         with _stage("output"):
             self._open_store(run_id, previous, checkpoint, cleanup)
+        simulation, snapshots = self.simulation, sorted(self.pending) if judged else []
+        self.in_space = InSpace(simulation.grid, snapshots)
+        self.in_time = InTime(
+            comm,
+            settings.stepping,
+            snapshots,
+            simulation.first_levels.events,
+            simulation.model.damping,
+            simulation.gamma,
+            simulation.resolvent,
+        )
+        self.in_time.begin(self.first_step + 1 if checkpoint else 0)
+        self._norm, self._largest_norm = 0.0, previous.largest_norm if previous else 0.0
 
     def _open_store(
         self, run_id: str, previous: Previous | None, checkpoint: Checkpoint | None, cleanup: ExitStack
@@ -146,6 +164,7 @@ class Job:
         stride, meeting, met = 1, self.first_step, (self.first_step - 1, now)
         try:
             for n, u in self.simulation.levels():
+                self.in_time.observe(n, u)
                 if lockstep or n >= meeting or n in self.pending or (every and n % every == 0):
                     with _stage("output"):
                         self._store(n, u)
@@ -191,6 +210,8 @@ class Job:
         finally:
             good = np.logical_and.accumulate(np.isfinite(series["l2_norm"]))
             self.store.write_series(first, {name: values[good] for name, values in series.items()})
+        if len(norms := series["l2_norm"]):
+            self._norm, self._largest_norm = norms[-1], max(self._largest_norm, norms.max())
 
     def _store(self, n: int, u: Array) -> None:
         self._store_series()
@@ -202,6 +223,9 @@ class Job:
             if self.gradient:
                 fields |= {f"p_{axis.name}": grid.legendre(self.gradient(a, u, t)) for a, axis in enumerate(grid.axes)}
             self.store.write_snapshot(self.pending.pop(n), t, fields, self.error[0] if self.error else np.nan)
+            if n in self.in_space.steps:
+                self.in_space.judge(t, fields["u"], self._norm, self._largest_norm)
+            self.in_time.judge(n, self._norm, self._largest_norm)
 
     def _checkpoint(self) -> None:
         if self.history_file and isinstance(self.store, ResultFile):

@@ -72,7 +72,7 @@ class Simulation:
         drifts = self.solver.iterative or rounding > 1e-11
         self.balance = MassBalance(grid, shift) if drifts and is_closed(problem) else None
 
-        gamma = self.model.effective_order(1 / stepping.dt)
+        self.gamma = gamma = self.model.effective_order(1 / stepping.dt)
         self.first_levels = FirstLevels(stepping, self.forcing, kernel, gamma, self._solution)
         self.immobile = None
         if self.model.starts_empty:
@@ -126,6 +126,13 @@ class Simulation:
         self.solver.b[:] = load
         self._solve(n)
         return self.solver.x.copy()
+
+    def resolvent(self, u: Array, n: int) -> Array:
+        """R u = d_0 (A + d_0)^-1 u, leaving the level just yielded as it is."""
+        level = self.solver.x.copy()
+        result = self._solution(self.shift * u, n)
+        self.solver.x[:] = level
+        return result
 
     def _tallies(self, n: int, v: Array, responses: list[list[Array]]) -> tuple[float, ...]:
         if not self.immobile:

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import h5py
 
+from ..diagnostics import jumps
+from ..post.accuracy import spatial_errors
 from ..post.result import Result, load
 from ..storage.paths import history_path, is_being_written
 from .arguments import Parser
@@ -25,6 +27,8 @@ def _describe(path: Path, result: Result) -> str:
     reached = f"step {levels - 1} of {options['tldg_steps']}, t = {series['time'][-1]:g}" if levels else "no level yet"
     box = " x ".join(f"[{edges[0]:g}, {edges[-1]:g}]" for edges in result.edges)
     times = [f"{t:g}" for t in result.times]
+    estimates = spatial_errors(result)
+    worst = max(estimates, key=estimates.__getitem__, default=0.0)
     facts = {
         "Result": path,
         "Status": f"{status}, at {reached}",
@@ -35,6 +39,8 @@ def _describe(path: Path, result: Result) -> str:
         "Mass": levels and f"{series['mass'][0]:.9g} at first, {series['mass'][-1]:.9g} at last",
         "Immobile": levels and "immobile_mass" in series and f"{series['immobile_mass'][-1]:.9g} more at last",
         "Error": result.error is not None and f"{result.error:.6e} in L2",
+        "Cells": estimates and jumps.describe(estimates),
+        "Warning": estimates and estimates[worst] > jumps.TOO_LARGE and jumps.complaint(estimates[worst], worst),
         "Checkpoint": _checkpoint(history_path(path.resolve()), result),
         "Continue": result.status != "finished" and not is_being_written(path) and f"tldg restart {path}",
         "Made with": ", ".join(

@@ -5,6 +5,7 @@ import sys
 import time
 from typing import Any
 
+from ..diagnostics.jumps import describe
 from ..job import Job
 from ..parallel import notice
 from ..startup import launched
@@ -37,6 +38,8 @@ def closing_summary(job: Job, setup: float, stepping: float) -> None:
     if job.error:
         error, norm = job.error
         lines.append(f"Error    {error:.6e} in L2" + (f", {error / norm:.3e} relative" if norm else ""))
+    if job.in_space.estimates:
+        lines.append(f"Cells    {describe(job.in_space.estimates)}")
     each = stepping / steps / job.simulation.grid.global_size * 1e9
     iterations = f", {job.iterations / steps:.1f} iterations a step" * job.simulation.solver.iterative
     lines.append(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..parallel import together, total
+from ..parallel import Comm, together, total
 from ..problem import Array, Function
 from .basis import gauss, outer, per_cell
 from .grid import Grid
@@ -70,6 +70,11 @@ def square_norm(values: Array) -> Any:
     values = values.ravel()
     square = values.dot(values)
     return square if 1e-280 < square < 1e280 else np.square(values, dtype=np.longdouble).sum()
+
+
+def norm(comm: Comm, values: Array) -> float:
+    """The L2 norm of a state."""
+    return float(np.sqrt(total(comm, np.longdouble(square_norm(values)))))
 
 
 def distance(grid: Grid, state: Array, exact: Function, t: float) -> tuple[float, float]:

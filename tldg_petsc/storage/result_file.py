@@ -80,13 +80,15 @@ class Previous:
     finished: bool
     snapshots: dict[int, bool]  # for each planned step, whether it is whole
     mass: Array  # of the corrected scheme, at each level written
+    largest_norm: float
 
     @classmethod
     def read(cls, path: Path) -> "Previous":
         with open_result(path) as file:
             snapshots = dict(zip(file["snapshots/step"][:].tolist(), np.isfinite(file["snapshots/time"][:]).tolist()))
             mass = _stored(file, "corrected_mass")[: np.isfinite(file["series/time"][:]).sum()]
-            return cls(file.attrs["run_id"], file.attrs["status"] == "finished", snapshots, mass)
+            largest = float(file["series/l2_norm"][: len(mass)].max(initial=0))
+            return cls(file.attrs["run_id"], file.attrs["status"] == "finished", snapshots, mass, largest)
 
 
 class MemoryResult:

@@ -1,0 +1,39 @@
+"""The estimate of the error in space that a run printed, made again from its stored snapshots."""
+
+import math
+
+import numpy as np
+
+from ..diagnostics import jumps
+from ..problem import AXES
+from .result import Result
+
+_SLAB = 2**22  # numbers read at a time
+
+
+def spatial_errors(result: Result) -> dict[float, float]:
+    """The relative estimate, by time."""
+    steps, norms = result.steps.tolist(), result.series["l2_norm"]
+    estimates = {}
+    for step in jumps.judged(steps):
+        if step < len(norms):
+            snapshot, size = steps.index(step), norms[step]
+            error = size * math.sqrt(_squared_error(result, snapshot, size or 1.0))
+            estimates[float(result.times[snapshot])] = jumps.relative(error, size, norms[: step + 1].max())
+    return estimates
+
+
+def _squared_error(result: Result, snapshot: int, scale: float) -> float:
+    widths, options = [np.diff(edges) for edges in result.edges], result.options
+    periodic = [options.get(f"tldg_bc_{name}min", options.get("tldg_bc")) == "periodic" for name in AXES]
+    alone = [len(width) == 1 for width in widths]
+    rows = max(1, _SLAB // math.prod(map(len, widths[1:])) // (result.degree + 1) ** len(widths))
+    square = 0.0
+    with result._source() as data:
+        before = result._read(data, snapshot, "u", (slice(-1, None),)) / scale if periodic[0] else None
+        for first in range(0, len(widths[0]), rows):
+            slab = result._read(data, snapshot, "u", (slice(first, first + rows),)) / scale
+            below = [before, *(slab.take([-1], a) if periodic[a] else None for a in range(1, len(widths)))]
+            square += jumps.squared_error(slab, [widths[0][first : first + rows], *widths[1:]], below, alone)
+            before = slab[-1:]
+    return square
