@@ -9,6 +9,7 @@ from truth import OPTIONS, invert, model_options, relaxation, symbols
 from tldg_petsc import RunError, solve
 from tldg_petsc.api import _prepare
 from tldg_petsc.job import Job, managed
+from tldg_petsc.space.mass import MassBalance
 
 CLOSED = {
     "cells": [12, 10],
@@ -26,9 +27,11 @@ CLOSED = {
 
 @pytest.mark.parametrize("history", ["compressed", "full"])
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
-def test_a_closed_box_keeps_its_mass(history, solver):
-    series = solve(**model_options("conservative", 0.7, 2), **CLOSED, history=history, solver=solver).series
-    assert np.abs(series["mass"] - 1).max() < 1e-12
+def test_a_closed_box_keeps_its_mass(monkeypatch, history, solver):
+    options = model_options("conservative", 0.7, 2) | CLOSED | {"history": history, "solver": solver}
+    assert np.abs(solve(**options).series["mass"] - 1).max() < 1e-12
+    monkeypatch.setattr(MassBalance, "restore", lambda balance, x: None)  # the scheme must keep it unaided
+    assert np.abs(solve(**options).series["mass"] - 1).max() < 1e-8
 
 
 def test_the_operator_itself_conserves_mass():

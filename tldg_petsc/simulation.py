@@ -18,8 +18,10 @@ from .parallel import MPI, Comm, PETSc, on_root, together, total, warn
 from .problem import Array, Settings
 from .series import Series
 from .solvers.level import LevelSolver
+from .solvers.precision import TOLERABLE, Refined, measure_rounding
 from .space.assembly import discretise
 from .space.grid import Grid, require_finite, split_cells
+from .space.ldg import Lines
 from .space.loads import boundary_loads, source_loads
 from .space.mass import MassBalance, is_closed
 from .space.partition import Partition
@@ -69,8 +71,17 @@ class Simulation:
         tolerance = float(np.clip(1e-9 / pile_up, 1e-13, 1e-10))
         self.solver = LevelSolver(grid, operators, shift + reaction, settings, tolerance, spare, cleanup)
         rounding = np.finfo(float).eps * self.solver.norm / shift * pile_up
+        self.precise: LevelSolver | Refined = self.solver
+        if rounding > TOLERABLE:
+            with together(comm):
+                rates = sum((Lines(grid, op.axis).loss(op) for op in operators), shift + reaction)
+            one, rates = grid.constant().ravel(), np.broadcast_to(rates, grid.shape).ravel()
+            error, removed = measure_rounding(self.solver, one, rates, shift)
+            allowed = TOLERABLE * max(removed, 1 / pile_up)  # errors pile up only while the slowest mode lasts
+            if error > allowed:
+                self.precise = Refined(self.solver, one, rates, shift, error, allowed, cleanup)
         drifts = self.solver.iterative or rounding > 1e-11
-        self.balance = MassBalance(grid, shift) if drifts and is_closed(problem) else None
+        self.balance = MassBalance(grid, shift, pile_up) if drifts and is_closed(problem) else None
 
         self.gamma = gamma = self.model.effective_order(1 / stepping.dt)
         self.first_levels = FirstLevels(stepping, self.forcing, kernel, gamma, self._solution)
@@ -91,7 +102,7 @@ class Simulation:
 
     def levels(self) -> Iterator[tuple[int, Array]]:
         """Yield (n, u^n) for each level not yet computed. The array is reused."""
-        history, forcing, solver, series = self.history, self.forcing, self.solver, self.series
+        history, forcing, solver, series = self.history, self.forcing, self.precise, self.series
         remembering, solving = STAGES["history"], STAGES["solve"]
         if history.count == 0:
             series.record(forcing.initial, 0, (0.0, self._one @ forcing.initial) if self.immobile else ())
@@ -116,22 +127,22 @@ class Simulation:
 
     def _solve(self, n: int) -> int:
         if self.balance:
-            self.balance.expect(self.solver.b)
-        iterations = self.solver.solve(n)
+            self.balance.expect(self.precise.b)
+        iterations = self.precise.solve(n)
         if self.balance:
-            self.balance.restore(self.solver.x)
+            self.balance.restore(self.precise.x)
         return iterations
 
     def _solution(self, load: Array, n: int) -> Array:
-        self.solver.b[:] = load
+        self.precise.b[:] = load
         self._solve(n)
-        return self.solver.x.copy()
+        return self.precise.x.copy()
 
     def resolvent(self, u: Array, n: int) -> Array:
         """R u = d_0 (A + d_0)^-1 u, leaving the level just yielded as it is."""
-        level = self.solver.x.copy()
+        level = self.precise.x.copy()
         result = self._solution(self.shift * u, n)
-        self.solver.x[:] = level
+        self.precise.x[:] = level
         return result
 
     def _tallies(self, n: int, v: Array, responses: list[list[Array]]) -> tuple[float, ...]:

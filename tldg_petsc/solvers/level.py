@@ -112,6 +112,9 @@ class LevelSolver:
             return "direct (banded LU)", True, pivot | {"pc_type": "lu", "pc_factor_mat_ordering_type": "natural"}
         factorisation = "cholesky" if self.symmetric else "lu"
         package = sparse_direct(grid, self.symmetric, settings.stepping.steps)[2]
+        if package == "cholmod" and np.finfo(float).eps * self.norm > 0.1 * diagonal.min():
+            # Rounding can make the matrix indefinite, and CHOLMOD then gives up.
+            package = "mumps" if PETSc.Sys.hasExternalPackage("mumps") else "petsc"
         if package != "petsc":
             options = {"pc_type": factorisation, "pc_factor_mat_solver_type": package}
             if package == "mumps" and grid.dimension == 2:  # approximate minimum fill is the quickest ordering there

@@ -78,13 +78,13 @@ class Lines:
             blocks[1] = down * right * self.left[2:, None, :]
         return blocks
 
-    def _fluxes(self) -> tuple[Array, Array]:
+    def _fluxes(self, penalty: Array | float) -> tuple[Array, Array]:
         """The penalty, upwind and boundary fluxes across each face, as multiples of u below it and u above it."""
         lower, upper = self.ends
         speed = self._by_cell(self.velocity.across(self.a, np.array([-1.0, 1.0])), 2)
         below, above = speed[..., :-1, 1], speed[..., 1:, 0]
         speed = np.where(lower, above, np.where(upper, below, self.interior * (below + above) / 2))
-        from_below, from_above = np.maximum(speed, 0) + self.penalty, np.minimum(speed, 0) - self.penalty
+        from_below, from_above = np.maximum(speed, 0) + penalty, np.minimum(speed, 0) - penalty
         start, end = self.axis.boundaries
         if start.kind != "dirichlet":
             from_below = np.where(lower, 1.0, from_below)
@@ -109,7 +109,7 @@ class Lines:
             weighted = (weight[rows] * test[rows]).swapaxes(-1, -2)
             terms += [(offset - back, weighted @ trial[rows]) for offset, trial in gradient.items()]
 
-        from_below, from_above = self._fluxes()
+        from_below, from_above = self._fluxes(self.penalty)
         left, right = self.left[own, :, None], self.right[own, :, None]
         terms += [
             (-1, -from_below[..., 1:-2, :, :] * left * self.right[1:-3, None, :]),
@@ -121,6 +121,23 @@ class Lines:
             speed = self._by_cell(self.velocity.at_nodes(), self.grid.basis.size)[..., own, None, :]
             terms.append((0, -self.derivative[own].swapaxes(-1, -2) * speed))
         return self._collect(terms)
+
+    def loss(self, transport: LineOperator) -> Array:
+        """What `transport` makes of the function 1, as nodal values. Summing its rows would leave rounding error."""
+        basis, own = self.grid.basis, slice(REACH, -REACH)
+        from_below, from_above = (flux[..., 0] for flux in self._fluxes(0.0))
+        fixed = [boundary.kind == "dirichlet" for boundary in self.axis.boundaries]
+        # Beyond a Dirichlet face u is 1 too, until that is taken away below. Other ghost cells hold no u.
+        flux = from_below * (fixed[0] | ~self.ends[0])[:, None] + from_above * (fixed[1] | ~self.ends[1])[:, None]
+        one = np.outer(np.sqrt(self.width[own]), basis.constant)
+        speed = self._by_cell(self.velocity.at_nodes(), basis.size)[..., own, :]
+        image = flux[..., 2:-1, :] * self.right[own] - flux[..., 1:-2, :] * self.left[own]
+        image = image - np.einsum("cji,...cj->...ci", self.derivative[own], speed * one)
+        image = np.broadcast_to(image, transport.blocks.shape[:-2]).reshape(*transport.blocks.shape[:-4], -1).copy()
+        for side, (rows, response) in transport.boundary.items():
+            if fixed[side]:
+                image[..., rows] -= response
+        return np.moveaxis(image / one.ravel(), -1, self.a)
 
     def _collect(self, terms: list[tuple[int, Array]]) -> LineOperator:
         """Sum the terms, and move the ghost cells' columns to the boundary data."""

@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from ..parallel import total
+from ..parallel import total, warn
 from ..problem import Array, Problem
 from .grid import Grid
+
+_MOST_RESTORED = 1e-5  # over a whole run, relative to the mass
+_NOTICEABLE = 1e-4
 
 
 def is_closed(problem: Problem) -> bool:
@@ -19,18 +22,32 @@ def is_closed(problem: Problem) -> bool:
 class MassBalance:
     """In a closed box, (A + shift) x = b implies mass(x) = mass(b) / shift."""
 
-    def __init__(self, grid: Grid, shift: float) -> None:
+    def __init__(self, grid: Grid, shift: float, pile_up: float) -> None:
         self.comm, self.shift, self.one = grid.comm, shift, grid.constant().ravel()
         self._expected, self._work = 0.0, np.empty(grid.size)
+        self._limit = _MOST_RESTORED / pile_up
+        self._lost, self._warned = 0.0, False
 
     def expect(self, b: Array) -> None:
         self._expected = self.one @ b / self.shift
 
     def restore(self, x: Array) -> None:
-        """Spread the defect in proportion to |x|, so that small values keep their relative accuracy."""
+        """Spread the defect in proportion to |x|, so that small values keep their relative accuracy.
+
+        A defect too large to be harmless stays, so that the mass shows the error.
+        """
         size = np.abs(x, self._work)
         sums = self._expected - self.one @ x, self.one @ size
         defect, amount = total(self.comm, sums) if self.comm.size > 1 else sums
-        if 1e-15 * amount < abs(defect) < amount:
+        if 1e-15 * amount < abs(defect) <= self._limit * amount:
             size *= defect / amount
             x += size
+        elif abs(defect) > self._limit * amount > 1e-300 and not self._warned:
+            self._lost += defect / amount
+            if abs(self._lost) > _NOTICEABLE:
+                self._warned = True
+                warn(
+                    self.comm,
+                    f"this closed box has gained or lost {abs(self._lost):.0e} of its mass in inexact solves, and u "
+                    "is off by as much. Use a smaller -ksp_rtol, or -tldg_solver direct.",
+                )

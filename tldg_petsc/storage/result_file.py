@@ -64,7 +64,7 @@ def _path(series: str) -> str:
 
 
 def _stored(file: Any, series: str) -> Any:
-    """Release 0.1 reported the corrected scheme on every level, so its mass serves for both."""
+    """A file without the corrected mass reported that scheme on every level, so its mass serves for both."""
     return file["series/mass" if series == "corrected_mass" and _path(series) not in file else _path(series)]
 
 

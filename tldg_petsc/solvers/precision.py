@@ -1,0 +1,173 @@
+"""Solving accurately where rounding in the matrix rivals the slowest rate of the problem.
+
+A row of A sums to nearly nothing, so rounding in its entries acts as a spurious reaction of about eps |A|. That ruins a
+slow decay, or the level of u in a very conductive region. A product with differences of u is free of it, and its
+residuals correct the ordinary solve.
+"""
+
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from ..errors import RunError
+from ..parallel import MPI, PETSc, total, warn
+from ..problem import Array
+from .level import LevelSolver
+
+EPS = float(np.finfo(float).eps)
+TOLERABLE = 1e-6  # the relative error that rounding may pile up over a run
+_SLIGHT = 1e-3  # a solve with less error than this needs no Krylov method to correct it
+_MOST_CORRECTIONS = 5
+
+
+def measure_rounding(solver: LevelSolver, one: Array, rates: Array, shift: float) -> tuple[float, float]:
+    """A solve's relative error on u = 1, and the share of the slowest mode that a step removes.
+
+    `one` is the function 1, and `rates` is (A + shift) 1 at the nodes.
+    """
+    try:
+        solver.b[:] = rates * one
+        solver.solve(0)
+        error = np.abs(solver.x / one - 1).max()
+        solver.b[:] = shift * one
+        solver.solve(0)
+    except RunError:
+        return np.inf, 0.0
+    error, kept = total(solver.comm, np.nan_to_num([error, (solver.x / one).max()], nan=np.inf), MPI.MAX)
+    return float(error), float(1 - kept)
+
+
+class _Differences:
+    """The matrix as sum_j a_ij (u_j - u_i) + (row sum) u_i, for nodal values u. The context of a Mat."""
+
+    def __init__(self, matrix: Any, one: Array, rates: Array, cleanup: ExitStack) -> None:
+        self.one, self.rates = one, rates
+        starts, columns, entries = matrix.getValuesCSR()
+        reached, columns = np.unique(columns, return_inverse=True)
+        self.nodal = matrix.createVecRight()
+        self.gathered = PETSc.Vec().createSeq(len(reached), comm=PETSc.COMM_SELF)
+        wanted = PETSc.IS().createGeneral(reached, comm=PETSc.COMM_SELF)
+        self.gather = PETSc.Scatter().create(self.nodal, wanted, self.gathered, None)
+        self._spread(one)
+
+        rows = np.repeat(np.searchsorted(reached, np.arange(*matrix.getOwnershipRange())), np.diff(starts))
+        off = np.flatnonzero(rows != columns)
+        pairs, signs = np.stack([columns[off], rows[off]], 1), np.sign(rows[off] - columns[off])
+        self.subtract = _sparse(len(reached), 2 * np.arange(len(off) + 1), np.sort(pairs), np.outer(signs, [1, -1]))
+        weights = entries[off] * self.gathered.array_r[columns[off]]
+        self.combine = _sparse(len(off), np.searchsorted(off, starts), np.arange(len(off)), weights)
+        self.differences, self.sums = self.combine.createVecs()
+        for item in (
+            self.nodal,
+            self.gathered,
+            wanted,
+            self.gather,
+            self.subtract,
+            self.combine,
+            self.differences,
+            self.sums,
+        ):
+            cleanup.callback(item.destroy)
+
+    def _spread(self, values: Array) -> None:
+        self.nodal.array_w[:] = values
+        self.gather.scatter(self.nodal, self.gathered)
+
+    def mult(self, matrix: Any, x: Any, y: Any) -> None:
+        self._spread(x.array_r / self.one)
+        self.subtract.mult(self.gathered, self.differences)
+        self.combine.mult(self.differences, self.sums)
+        y.array_w[:] = self.sums.array_r + self.rates * x.array_r
+
+
+def _sparse(width: int, starts: Array, columns: Array, entries: Array) -> Any:
+    csr = starts.astype(PETSc.IntType), columns.ravel().astype(PETSc.IntType), entries.ravel().astype(float)
+    return PETSc.Mat().createAIJ((len(starts) - 1, width), csr=csr, comm=PETSc.COMM_SELF)
+
+
+class _Inner:
+    """The ordinary solve, as the context of a PC."""
+
+    def __init__(self, solver: LevelSolver) -> None:
+        self.solver, self.iterations = solver, 0
+
+    def apply(self, pc: Any, x: Any, y: Any) -> None:
+        self.solver.b[:] = x.array_r
+        try:
+            self.iterations += self.solver.solve(0)
+            y.array_w[:] = self.solver.x
+        except RunError:  # every rank has it, and PETSc would print a traceback
+            y.array_w[:] = np.nan
+
+
+class Refined:
+    """Solves like a LevelSolver whose relative `error` is known, to `tolerance` instead."""
+
+    def __init__(
+        self,
+        solver: LevelSolver,
+        one: Array,
+        rates: Array,
+        shift: float,
+        error: float,
+        tolerance: float,
+        cleanup: ExitStack,
+    ) -> None:
+        self.comm, self.tolerance, self.inner = solver.comm, tolerance, _Inner(solver)
+        self.b, self.x = np.zeros_like(solver.b), np.zeros_like(solver.x)
+        sizes = solver.matrix.getSizes()
+        self._b, self._x = (PETSc.Vec().createWithArray(v, sizes[0], comm=self.comm) for v in (self.b, self.x))
+        self.product = PETSc.Mat().createPython(sizes, _Differences(solver.matrix, one, rates, cleanup), self.comm)
+        self.product.setUp()
+        self._residual, self._change = solver.matrix.createVecs()
+        self.ksp = PETSc.KSP().create(self.comm)
+        for item in (self._b, self._x, self.product, self._residual, self._change, self.ksp):
+            cleanup.callback(item.destroy)
+        self.ksp.setOperators(self.product)
+        self.ksp.setType("preonly" if error < _SLIGHT else "gmres")
+        self.ksp.setPCSide(PETSc.PC.Side.LEFT)  # so that the norm tested is the error's
+        self.ksp.setTolerances(rtol=1e-5, atol=0, max_it=30)
+        self.ksp.getPC().setType("python")
+        self.ksp.getPC().setPythonContext(self.inner)
+        self._left = 10 * error if error < _SLIGHT else 1.0  # the error after a correction, relative to it
+
+        self._complaint = (
+            f"the problem is beyond double precision: its fastest rate is {solver.norm / shift:.0e} times the step's. "
+            + ("Try -tldg_solver direct. Or lessen" if solver.iterative else "Lessen")
+            + " the contrast in -tldg_kappa, widen the finest cells, or shorten the step."
+        )
+        self._warned = False
+        if EPS**2 * solver.norm / shift > TOLERABLE:  # then the last bit of u alone drives a flux that counts
+            self._warn()
+
+    def _warn(self) -> None:
+        if not self._warned:
+            warn(self.comm, f"the result may be wrong, as {self._complaint}")
+        self._warned = True
+
+    def solve(self, step: int) -> int:
+        largest, self.inner.iterations = PETSc.NormType.INFINITY, 0
+        self._b.stateIncrease()
+        scale = self._b.norm(largest)
+        if not 1e-300 < scale < np.inf:
+            self.x[:] = 0 * self.b
+            return 0
+        self._b.scale(1 / scale)
+        self.ksp.solve(self._b, self._x)
+        for _ in range(_MOST_CORRECTIONS):
+            self.product.mult(self._x, self._residual)
+            self._residual.aypx(-1, self._b)
+            self.ksp.solve(self._residual, self._change)
+            self._x.axpy(1, self._change)
+            error = self._left * self._change.norm(largest) / (self._x.norm(largest) or np.nan)
+            if self.ksp.getConvergedReason() < 0:  # then a small correction proves nothing
+                error = np.inf
+            if error <= self.tolerance:
+                break
+        else:
+            if not error < _SLIGHT:
+                raise RunError(f"at step {step}, {self._complaint}")
+            self._warn()
+        self._x.scale(scale)
+        return self.inner.iterations
