@@ -203,6 +203,7 @@ def test_unused_petsc_options_get_a_warning(shell):
         "run",
         *VALID,
         "-tldg_quiet",
+        "-tldg_snapshots=1",
         "-ksp_typo",
         "cg",
         "-pc_type",

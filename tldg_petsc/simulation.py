@@ -6,6 +6,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
+from .diagnostics.flow import warn_of_divergence
 from .diagnostics.thin import warn_of_thin_features
 from .errors import InputError
 from .forcing import Forcing
@@ -18,7 +19,7 @@ from .parallel import MPI, Comm, PETSc, on_root, together, total, warn
 from .problem import Array, Settings
 from .series import Series
 from .solvers.level import LevelSolver
-from .solvers.precision import TOLERABLE, Refined, measure_rounding
+from .solvers.precision import TOLERABLE, Refined, accurate
 from .space.assembly import discretise
 from .space.grid import Grid, require_finite, split_cells
 from .space.ldg import Lines
@@ -61,6 +62,7 @@ class Simulation:
         operators, reaction = discretise(grid, problem)
         self._check_data(reaction)
         warn_of_thin_features(grid, problem)
+        warn_of_divergence(grid)
         trials = stepping.time(np.unique(np.linspace(1, stepping.steps, 5).astype(int))).tolist()
         loads = [*source_loads(grid, problem, trials), *boundary_loads(grid, operators, -1.0, trials)]
         self.forcing = Forcing(grid, stepping, self.model, initial_state(grid, problem), entry, loads)
@@ -76,10 +78,7 @@ class Simulation:
             with together(comm):
                 rates = sum((Lines(grid, op.axis).loss(op) for op in operators), shift + reaction)
             one, rates = grid.constant().ravel(), np.broadcast_to(rates, grid.shape).ravel()
-            error, removed = measure_rounding(self.solver, one, rates, shift)
-            allowed = TOLERABLE * max(removed, 1 / pile_up)  # errors pile up only while the slowest mode lasts
-            if error > allowed:
-                self.precise = Refined(self.solver, one, rates, shift, error, allowed, cleanup)
+            self.precise = accurate(self.solver, one, rates, shift, pile_up, self.forcing.initial, cleanup)
         drifts = self.solver.iterative or rounding > 1e-11
         self.balance = MassBalance(grid, shift, pile_up) if drifts and is_closed(problem) else None
 
@@ -111,15 +110,16 @@ class Simulation:
             # (A + d_0) v^n = -sum(d_j v^(n-j), j >= 1) + the initial state's share + f^n
             solving.push()
             try:
-                responses = self.first_levels.responses(n)
                 remembering.push()
                 history.recall(solver.b)
                 remembering.pop()
                 forcing.add(n, solver.b)
                 iterations = self._solve(n)
                 history.push(solver.x)
-                tallies = self._tallies(n, solver.x, responses)
-                u = self.first_levels.reported(n, solver.x.copy(), responses) if responses else solver.x
+                v = solver.x.copy() if self.first_levels.events_before(n) else solver.x
+                responses = self.first_levels.responses(n)
+                tallies = self._tallies(n, v, responses)
+                u = self.first_levels.reported(n, v, responses) if responses else v
             finally:
                 solving.pop()
             series.record(u, iterations, tallies)

@@ -20,6 +20,7 @@ _DECAYED = 1e-3  # relative to the largest norm so far: below this, errors in ti
 # By order: onset, power, and for how many levels that holds.
 _TRANSIENT = {1: (1.0, 1, 4), 2: (2.0, 3, 6), 3: (3.3, 5, 9), 4: (4.0, 3, 12), 5: (5.0, 2, 24)}
 _SLOW_SHARE = 0.2  # of that error, what is left in modes that hardly decay
+_SLOW_AT_FIRST = {1: 0.13, 2: 0.11, 3: 0.048, 4: 0.09, 5: 0.14}  # those modes' own error on level 1, at the worst alpha
 
 
 class InSpace:
@@ -114,7 +115,8 @@ class InTime:
             return
         difference = self.resolvent(difference, n)
         if lag:
-            difference -= (1 - _SLOW_SHARE) * self.resolvent(difference, n)
+            slow_share = min(1.0, _SLOW_AT_FIRST[order] / factor) if lag == 1 else _SLOW_SHARE
+            difference -= (1 - slow_share) * self.resolvent(difference, n)
         if factor * norm(self.comm, difference) <= limit:
             return
         if lag:

@@ -19,13 +19,34 @@ EPS = float(np.finfo(float).eps)
 TOLERABLE = 1e-6  # the relative error that rounding may pile up over a run
 _SLIGHT = 1e-3  # a solve with less error than this needs no Krylov method to correct it
 _MOST_CORRECTIONS = 5
+_DECAYED = 1e-6  # relative to the largest solution so far: below this, errors count as absolute
 
 
-def measure_rounding(solver: LevelSolver, one: Array, rates: Array, shift: float) -> tuple[float, float]:
-    """A solve's relative error on u = 1, and the share of the slowest mode that a step removes.
+def accurate(
+    solver: LevelSolver, one: Array, rates: Array, shift: float, pile_up: float, initial: Array, cleanup: ExitStack
+) -> "LevelSolver | Refined":
+    """The solver, refined if its errors would be too large once they have piled up by the given factor.
 
     `one` is the function 1, and `rates` is (A + shift) 1 at the nodes.
     """
+    error, removed = _measure(solver, one, rates, shift)
+    allowed = TOLERABLE * max(removed, 1 / pile_up)  # errors pile up only while the slowest mode lasts
+    if error <= allowed:
+        return solver
+    refined = Refined(solver, one, rates, shift, error, allowed, cleanup)
+    try:
+        refined.check(one, rates, initial)
+    except RunError:  # the preconditioner is too weak for GMRES
+        if error > _SLIGHT / TOLERABLE * allowed:
+            raise
+        if error > 100 * allowed:
+            refined.warn()
+        return solver
+    return refined
+
+
+def _measure(solver: LevelSolver, one: Array, rates: Array, shift: float) -> tuple[float, float]:
+    """A solve's relative error on u = 1, and the share of the slowest mode that a step removes."""
     try:
         solver.b[:] = rates * one
         solver.solve(0)
@@ -86,19 +107,14 @@ def _sparse(width: int, starts: Array, columns: Array, entries: Array) -> Any:
     return PETSc.Mat().createAIJ((len(starts) - 1, width), csr=csr, comm=PETSc.COMM_SELF)
 
 
-class _Inner:
-    """The ordinary solve, as the context of a PC."""
+class _Borrowed:
+    """Another KSP's preconditioner, as the context of a PC. A PC itself belongs to one operator."""
 
-    def __init__(self, solver: LevelSolver) -> None:
-        self.solver, self.iterations = solver, 0
+    def __init__(self, pc: Any) -> None:
+        self.pc = pc
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
-        self.solver.b[:] = x.array_r
-        try:
-            self.iterations += self.solver.solve(0)
-            y.array_w[:] = self.solver.x
-        except RunError:  # every rank has it, and PETSc would print a traceback
-            y.array_w[:] = np.nan
+        self.pc.apply(x, y)
 
 
 class Refined:
@@ -114,7 +130,7 @@ class Refined:
         tolerance: float,
         cleanup: ExitStack,
     ) -> None:
-        self.comm, self.tolerance, self.inner = solver.comm, tolerance, _Inner(solver)
+        self.comm, self.tolerance = solver.comm, tolerance
         self.b, self.x = np.zeros_like(solver.b), np.zeros_like(solver.x)
         sizes = solver.matrix.getSizes()
         self._b, self._x = (PETSc.Vec().createWithArray(v, sizes[0], comm=self.comm) for v in (self.b, self.x))
@@ -125,29 +141,37 @@ class Refined:
         for item in (self._b, self._x, self.product, self._residual, self._change, self.ksp):
             cleanup.callback(item.destroy)
         self.ksp.setOperators(self.product)
-        self.ksp.setType("preonly" if error < _SLIGHT else "gmres")
+        nearly_exact = error < _SLIGHT and not solver.iterative
+        self.ksp.setType("preonly" if nearly_exact else "gmres")
         self.ksp.setPCSide(PETSc.PC.Side.LEFT)  # so that the norm tested is the error's
-        self.ksp.setTolerances(rtol=1e-5, atol=0, max_it=30)
+        self.ksp.setTolerances(rtol=1e-5, atol=0, max_it=300)
         self.ksp.getPC().setType("python")
-        self.ksp.getPC().setPythonContext(self.inner)
-        self._left = 10 * error if error < _SLIGHT else 1.0  # the error after a correction, relative to it
+        self.ksp.getPC().setPythonContext(_Borrowed(solver.ksp.getPC()))
+        self._left = 10 * error if nearly_exact else 1.0  # the error after a correction, relative to it
 
         self._complaint = (
             f"the problem is beyond double precision: its fastest rate is {solver.norm / shift:.0e} times the step's. "
             + ("Try -tldg_solver direct. Or lessen" if solver.iterative else "Lessen")
             + " the contrast in -tldg_kappa, widen the finest cells, or shorten the step."
         )
-        self._warned = False
-        if EPS**2 * solver.norm / shift > TOLERABLE:  # then the last bit of u alone drives a flux that counts
-            self._warn()
+        self._warned, self._largest = False, 0.0
+        self._hopeless = EPS**2 * solver.norm / shift > TOLERABLE  # the last bit of u alone drives a flux that counts
 
-    def _warn(self) -> None:
+    def check(self, one: Array, rates: Array, initial: Array) -> None:
+        """Solve for u = 1, since a poor preconditioner can be blind to the slowest mode."""
+        self.b[:] = rates * one
+        self.solve(1)
+        error, self._largest = total(self.comm, [np.abs(self.x / one - 1).max(), np.abs(initial).max()], MPI.MAX)
+        if self._hopeless or error > 100 * self.tolerance:
+            self.warn()
+
+    def warn(self) -> None:
         if not self._warned:
             warn(self.comm, f"the result may be wrong, as {self._complaint}")
         self._warned = True
 
     def solve(self, step: int) -> int:
-        largest, self.inner.iterations = PETSc.NormType.INFINITY, 0
+        largest = PETSc.NormType.INFINITY
         self._b.stateIncrease()
         scale = self._b.norm(largest)
         if not 1e-300 < scale < np.inf:
@@ -155,12 +179,15 @@ class Refined:
             return 0
         self._b.scale(1 / scale)
         self.ksp.solve(self._b, self._x)
+        iterations = self.ksp.getIterationNumber()
         for _ in range(_MOST_CORRECTIONS):
             self.product.mult(self._x, self._residual)
             self._residual.aypx(-1, self._b)
             self.ksp.solve(self._residual, self._change)
+            iterations += self.ksp.getIterationNumber()
             self._x.axpy(1, self._change)
-            error = self._left * self._change.norm(largest) / (self._x.norm(largest) or np.nan)
+            size = max(self._x.norm(largest), _DECAYED * self._largest / scale, 1e-300)
+            error = self._left * self._change.norm(largest) / size
             if self.ksp.getConvergedReason() < 0:  # then a small correction proves nothing
                 error = np.inf
             if error <= self.tolerance:
@@ -168,6 +195,7 @@ class Refined:
         else:
             if not error < _SLIGHT:
                 raise RunError(f"at step {step}, {self._complaint}")
-            self._warn()
+            self.warn()
         self._x.scale(scale)
-        return self.inner.iterations
+        self._largest = max(self._largest, self._x.norm(largest))
+        return int(iterations)

@@ -42,10 +42,13 @@ class FirstLevels:
         self.slow_share = gamma * (forcing.entry.head[0] / kernel.head[0]) ** 2  # gamma R^2 on a constant
         self._responses: dict[int, list[Array]] = {}
 
+    def events_before(self, n: int) -> list[int]:
+        """Those that level n follows closely."""
+        return self.events[bisect_right(self.events, n - self.window) : bisect_right(self.events, n)]
+
     def responses(self, n: int) -> list[list[Array]]:
         """For each event that level n follows closely, the response to its correction on the levels up to n."""
-        recent = self.events[bisect_right(self.events, n - self.window) : bisect_right(self.events, n)]
-        self._responses = {event: self._responses.get(event, []) for event in recent}
+        self._responses = {event: self._responses.get(event, []) for event in self.events_before(n)}
         for event, responses in self._responses.items():
             for step in range(event + len(responses), n + 1):  # several only after a restart
                 load = np.zeros(len(self.forcing.initial))
