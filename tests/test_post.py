@@ -8,7 +8,7 @@ from truth import OPTIONS, ROOT, words
 
 from tldg_petsc import InputError, load, solve
 from tldg_petsc.cli import main
-from tldg_petsc.post import plots
+from tldg_petsc.post import canvas, plots
 
 
 def result_of(folder, dimension, degree=3):
@@ -43,6 +43,32 @@ def test_values_and_gradients_anywhere(tmp_path):
     for bad in (lambda: result.u([3, 1, 0]), lambda: result.u([1, 1]), lambda: result.u([1, 1, 0], 4)):
         with pytest.raises(InputError):
             bad()
+
+
+def test_a_snapshot_is_named_by_its_index(tmp_path):
+    result = result_of(tmp_path, 1)
+    assert [result.at(t) for t in (0, 1 / 3, 1)] == [0, 1, 3]
+    with pytest.raises(InputError, match=r"result.at\(t\)"):
+        result.u(0.5, 0.5)
+    with pytest.raises(InputError, match=r"nearest is at t = 0\.666"):
+        result.at(0.6)
+
+
+def test_results_come_back_from_a_pool(shell):
+    (shell.folder / "pool.py").write_text("""
+import multiprocessing, tldg_petsc
+def run(output):
+    return tldg_petsc.solve(alpha=1, cells=4, initial=3, dt=1, steps=2, output=output)
+with multiprocessing.Pool(2) as pool:
+    print(*(f"{result.u(0.5):g} {result.series['mass'][1]:g}" for result in pool.map(run, [None, "a.h5"])))
+""")
+    assert shell("pool.py", python=True).stdout == "3 3 3 3\n"
+
+
+def test_a_time_far_from_any_snapshot_draws_a_warning(shell):
+    result_of(shell.folder, 1)
+    assert "no snapshot near t = 50, so t = 1 is drawn" in shell("plot", "a.h5", "--times", 50).stderr
+    assert shell("plot", "a.h5", "--times", "0,0.33").stderr == ""
 
 
 def test_reading_needs_only_h5py_and_numpy(shell):
@@ -131,6 +157,48 @@ def test_every_kind_of_picture(tmp_path, dimension):
     ):
         assert tldg("plot", path, *flags, "-o", tmp_path / name) == 0
         assert (tmp_path / name).read_bytes().startswith(start)
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_a_saved_picture_shows_the_solution(tmp_path, dimension):
+    """Its pixels are those of the figure whose data the tests below check."""
+    from PIL import Image
+
+    result = result_of(tmp_path, dimension)
+    assert tldg("plot", result.path, "--times", 1, "-o", tmp_path / "a.png") == 0
+    assert tldg("plot", result.path, "--times", "0,1", "-o", tmp_path / "a.gif") == 0
+    canvas.save(plots.fields([result], plots.View(["a"], times=[1])), tmp_path / "b.png")
+    saved, expected = (np.array(Image.open(tmp_path / name).convert("RGB"), int) for name in ("a.png", "b.png"))
+    assert np.array_equal(saved, expected) and (np.ptp(saved, axis=-1) > 30).mean() > 0.001
+    assert Image.open(tmp_path / "a.gif").n_frames == 2
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_maps_put_each_value_in_its_place(tmp_path, dimension):
+    view = plots.View(["a"], times=[0], at=[1, 1.5, 0.5][:dimension])
+    (mesh,) = plots.fields([result_of(tmp_path, dimension)], view).axes[0].collections
+    corners = np.asarray(mesh.get_coordinates())
+    x, y = np.moveaxis((corners[1:, 1:] + corners[:-1, :-1]) / 2, -1, 0)
+    expected = x**2 * (y**3 + 1) * (2.125 if dimension == 3 else 1)
+    np.testing.assert_allclose(mesh.get_array().ravel(), expected.ravel(), atol=1e-11)
+
+
+def test_curves_over_time_are_the_series(tmp_path):
+    result, view = result_of(tmp_path, 2), plots.View(["a"])
+    (line,) = plots.probes([result], view).axes[0].lines
+    np.testing.assert_array_equal(line.get_data(), [result.series["time"], result.series["probes"][:, 0]])
+    lines = [line for axes in plots.moments([result], view).axes for line in axes.lines]
+    assert [line.get_label() for line in lines] == ["mass", "centre_x", "centre_y", "variance_x", "variance_y"]
+    for line in lines:
+        np.testing.assert_array_equal(line.get_ydata(), result.series[line.get_label()])
+
+
+def test_the_space_time_picture_has_a_row_for_each_snapshot(tmp_path):
+    result = result_of(tmp_path, 1)
+    (mesh,) = plots.spacetime([result], plots.View(["a"])).axes[0].collections
+    edges = np.asarray(mesh.get_coordinates())[0, :, 0]
+    expected = [result.u((edges[1:] + edges[:-1]) / 2, snapshot) for snapshot in range(4)]
+    np.testing.assert_allclose(mesh.get_array().reshape(4, -1), expected)
 
 
 def test_profiles_are_drawn_as_polynomials(tmp_path):

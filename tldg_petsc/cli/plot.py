@@ -1,12 +1,15 @@
 """Draw results: by default, profiles over time in 1D, maps in 2D, and slices in 3D. Several results are overlaid."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import InputError
 from ..post import canvas, plots
-from ..post.result import load
+from ..post.result import Result, load
 from .arguments import Parser, check_destination, numbers, replacing
+
+_FAR = 0.05  # how far, relative to a time asked for, the snapshot drawn may lie without a word
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -32,6 +35,7 @@ def main(arguments: Sequence[str]) -> None:
     for result in results:
         if not len(result.times):
             raise InputError(f"{result.path} holds no snapshot yet. Wait for the run, or restart it.")
+        _warn_of_far_times(result, given.times)
     curves = given.kind in ("probes", "moments") or (given.kind == "fields" and len(results[0].edges) == 1)
     log = given.log.replace("u", "y") if curves else given.log and "u"
     view = plots.View(labels, given.times, given.at, log)
@@ -41,3 +45,13 @@ def main(arguments: Sequence[str]) -> None:
         else:
             canvas.save(plots.KINDS[given.kind](results, view), path)
     print(output)
+
+
+def _warn_of_far_times(result: Result, times: Sequence[float]) -> None:
+    for t in times:
+        nearest = result.times[abs(result.times - t).argmin()]
+        if abs(nearest - t) > _FAR * abs(t):
+            logging.getLogger("tldg_petsc").warning(
+                f"--times: {result.path} has no snapshot near t = {t:g}, so t = {nearest:g} is drawn. "
+                "To store one, run with -tldg_snapshot_times."
+            )

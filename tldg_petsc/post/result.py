@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -51,15 +51,15 @@ def load(path: str | os.PathLike[str]) -> "Result":
     location = Path(path).absolute()
     with open_result(Path(path)) as file:
         attributes = dict(file.attrs)
+    return Result(partial(_reopen, location, attributes["run_id"]), attributes, location)
 
-    @contextmanager
-    def reopen() -> Iterator[Any]:
-        with open_result(location) as file:
-            if file.attrs["run_id"] != attributes["run_id"]:
-                raise InputError(f"{path} has been replaced by another run since it was loaded. Load it again.")
-            yield file
 
-    return Result(reopen, attributes, location)
+@contextmanager
+def _reopen(path: Path, run_id: str) -> Iterator[Any]:
+    with open_result(path) as file:
+        if file.attrs["run_id"] != run_id:
+            raise InputError(f"{path} has been replaced by another run since it was loaded. Load it again.")
+        yield file
 
 
 class Result:
@@ -83,7 +83,7 @@ class Result:
         attributes: Mapping[str, Any],
         path: Path | None,
         corner: Sequence[int] = (0, 0, 0),
-        combine: Callable[[Array, Array], Array] = lambda points, values: values,
+        combine: Callable[[Array, Array], Array] | None = None,
     ) -> None:
         # In memory, each rank holds the box of cells from `corner` on, and `combine` sums over the ranks.
         self._source, self._attributes, self._corner, self._combine = source, attributes, corner, combine
@@ -105,6 +105,11 @@ class Result:
         cells = " x ".join(str(len(edges) - 1) for edges in self.edges)
         return f"<Result {self.status}: {cells} cells of degree {self.degree}, {len(self.times)} snapshots>"
 
+    def __getstate__(self) -> dict[str, Any]:
+        if self._combine:
+            raise InputError("this result is spread over several ranks, so it cannot be pickled. Give `output` a file.")
+        return self.__dict__
+
     @cached_property
     def series(self) -> dict[str, Array]:
         """Each series by name, such as "time", "mass" and "probes", up to the last level written."""
@@ -114,11 +119,25 @@ class Result:
             return {name: values[:count] for name, values in data["series"].items() if name != "probe"}
 
     def _read(self, data: Any, snapshot: int, name: str = "u", box: tuple[Any, ...] = ()) -> Array:
+        if not isinstance(snapshot, int | np.integer):
+            raise InputError(
+                f"snapshot is an index into `times`, not {snapshot!r}. For a time t, use `result.at(t)`; "
+                "for a point in 2D or 3D, give its coordinates in one list."
+            )
         if not -len(self.steps) <= snapshot < len(self.steps):
             raise InputError(f"there is no snapshot {snapshot}: the result holds {len(self.steps)}, counted from 0.")
         # A restart may have inserted snapshots since this result was loaded.
         index = int(np.searchsorted(data["snapshots"]["step"][:], self.steps[snapshot]))
         return np.asarray(data["snapshots"][name][(index, *box)])
+
+    def at(self, t: float) -> int:
+        """The index of the snapshot at time t."""
+        if len(self.times):
+            index = int(np.abs(self.times - t).argmin())
+            if abs(self.times[index] - t) <= 1e-6 * abs(t):
+                return index
+        nearest = f"The nearest is at t = {self.times[index]:.9g}" if len(self.times) else "There is none yet"
+        raise InputError(f"there is no snapshot at t = {t:g}. {nearest}; `times` lists them all.")
 
     def coefficients(self, snapshot: int = -1) -> Array:
         """A snapshot's Legendre coefficients, laid out as in the file. In memory, those of this rank's cells."""
@@ -168,7 +187,9 @@ class Result:
                 for factor in factors:
                     found = np.einsum("pi...,pi->p...", found, factor[group])
                 values[group] = found
-        return self._combine(points, values).reshape(shape)[()]
+        if self._combine:
+            values = self._combine(points, values)
+        return values.reshape(shape)[()]
 
 
 def locate(edges: Array, x: Array, name: str) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import uuid
 import zlib
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -129,7 +130,7 @@ class MemoryResult:
                 raise InputError("a result in memory is spread over the ranks, so all must ask for the same points.")
             return total(comm, values)
 
-        return Result(lambda: nullcontext(data), attributes, None, corner, combine)
+        return Result(partial(nullcontext, data), attributes, None, corner, combine if comm.size > 1 else None)
 
 
 class ResultFile:
