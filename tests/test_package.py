@@ -7,11 +7,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from conftest import ENVIRONMENT
 from truth import OPTIONS, ROOT, assert_same
 
-from tldg_petsc import load, solve
+from tldg_petsc import load, ml, solve
 
 
 def blocks(page, language):
@@ -28,7 +29,11 @@ def test_the_tutorial_and_the_manuals_code(shell):
     done = bash("".join(blocks("tutorial.md", "sh")), shell.folder)
     assert done.returncode == 0 and "warning" not in done.stderr.lower(), done.stderr
     for page in ("tutorial.md", "python-api.md", "file-format.md"):
-        assert shell("-c", "".join(blocks(page, "python")), python=True).stderr == ""
+        code = "".join(blocks(page, "python"))
+        printed = shell("-c", code, python=True)
+        assert printed.stderr == "" and printed.stdout.splitlines() == re.findall("# prints: (.*)", code)
+    promised = re.search(r"Cells +error.*", (ROOT / "docs" / "accuracy.md").read_text())[0]
+    assert promised in done.stdout
     series = load(shell.folder / "slab.h5").series
     assert series["time"][-1] == 20 and series["mass"][40] + series["immobile_mass"][40] == pytest.approx(1, abs=1e-6)
 
@@ -111,4 +116,21 @@ def test_files_of_format_1_open_and_restart(shell, name):
     assert load(path).status == "stopped" and load(path).u(0.3, 0) == pytest.approx(0.09)
     assert "from step 53" in shell("restart", path, ranks=2).stdout
     options = {"model": "mobile_immobile", "alpha": 0.5, "beta": 1, "cells": 3, "kappa": [1, 5, 2], "initial": "x^2"}
-    assert_same(path, solve(**options, bc="dirichlet", probes=0.5, final_time=1, steps=80))
+    assert_same(path, solve(**options, bc="dirichlet", probes=0.5, final_time=1, steps=80), since=3)
+
+
+def test_files_of_format_2_open_and_restart(shell):
+    for path in (ROOT / "tests" / "data" / "format_2").iterdir():
+        shutil.copy(path, shell.folder)
+    assert "from step 53" in shell("restart", "faces.h5", ranks=2).stdout
+    options = {"model": "mobile_immobile", "alpha": 0.5, "beta": 1, "edges_x": [0, 0.2, 0.5, 1], "velocity_x": "1 + x"}
+    expected = solve(**options, initial="x^2", source_point=0.3, bc="dirichlet", final_time=1, steps=80)
+    assert_same(shell.folder / "faces.h5", expected)
+
+
+def test_the_manuals_levels_example_stops_at_the_right_time():
+    def largest_mean(t):  # of the cells at the centre; the source adds under 0.003
+        return np.exp(-2 * t) * ml(0.5, -2 * np.pi**2 * t**0.5) * (16 / np.pi * np.sin(np.pi / 16)) ** 2
+
+    t = float(re.search(r"prints: below 0.1 at t = (.*)", (ROOT / "docs" / "python-api.md").read_text())[1])
+    assert largest_mean(t - 0.01) > 0.097 > largest_mean(t)

@@ -93,11 +93,12 @@ def test_layers_conduct_in_series():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_medium_and_its_mirror_image_agree(seed):
-    kappa = np.kron(1e4 ** np.random.default_rng(seed).random((8, 8)), np.ones((4, 4))) / 100
-    options = {"alpha": 0.5, "cells": [32, 32], "bc": "dirichlet", "source": 1, "final_time": 1, "steps": 4}
+@pytest.mark.parametrize(("cells", "promised"), [(1, 0.012), (4, 0.003)])
+def test_a_medium_and_its_mirror_image_agree(seed, cells, promised):
+    kappa = np.kron(1e4 ** np.random.default_rng(seed).random((8, 8)), np.ones((cells, cells))) / 100
+    options = {"alpha": 0.5, "cells": kappa.shape, "bc": "dirichlet", "source": 1, "final_time": 1, "steps": 4}
     means, mirrored = (solve(**options, kappa=k).coefficients()[..., 0, 0] for k in (kappa, kappa[::-1, ::-1]))
-    assert np.linalg.norm(means - mirrored[::-1, ::-1]) < 0.01 * np.linalg.norm(means)
+    assert np.linalg.norm(means - mirrored[::-1, ::-1]) < promised * np.linalg.norm(means)
 
 
 def start(**options):

@@ -50,8 +50,11 @@ def words(**options):
     return [word for name, value in options.items() for word in (f"-tldg_{name.rstrip('_')}", str(value))]
 
 
-def assert_same(first, second, tolerance=1e-9):
-    """Two results hold the same last snapshot, the same wherever else both have one, and the same series."""
+def assert_same(first, second, tolerance=1e-9, since=0):
+    """Two results hold the same last snapshot, the same wherever else both have one, and the same series.
+
+    Levels before `since` are left out: they stay as an older release recorded them.
+    """
     a, b = (load(item) if isinstance(item, Path) else item for item in (first, second))
     assert a.status == b.status == "finished" and a.steps[-1] == b.steps[-1]
     for step in np.intersect1d(a.steps, b.steps):
@@ -60,4 +63,5 @@ def assert_same(first, second, tolerance=1e-9):
     assert a.series.keys() == b.series.keys()
     for name in a.series.keys() - {"iterations"}:
         scale = np.ptp(b.edges[0]) if "centre" in name else np.nanmax(np.abs(b.series[name]), initial=0)
-        np.testing.assert_allclose(a.series[name], b.series[name], rtol=0, atol=tolerance * scale + 1e-13, err_msg=name)
+        ours, theirs = a.series[name][since:], b.series[name][since:]
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * scale + 1e-13, err_msg=name)

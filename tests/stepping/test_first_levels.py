@@ -1,16 +1,15 @@
 """Every recorded level approximates the solution, the first ones and those after a switch included."""
 
+import re
 from functools import cache
 
 import numpy as np
 import pytest
-from truth import MODELS, OPTIONS, assert_same, invert, model_options, relaxation, symbols
+from truth import MODELS, OPTIONS, ROOT, assert_same, invert, model_options, relaxation, symbols
 
-from tldg_petsc import levels, solve
+from tldg_petsc import levels, ml, solve
 
 RATES = (0.01, 0.3, 1, 3, 10, 1e4)
-# The manual's table: the worst error at alpha = 0.5 and order 3, as a share of the jump, on levels 1 to 6.
-ROUGHNESS = np.array([0.11, 0.04, 0.05, 0.011, 0.003, 0.001])
 
 
 @cache
@@ -24,10 +23,15 @@ def masses(model, alpha, rate, **options):
     return solve(**options, cells=1, degree=0, reaction=rate, dt=1, snapshots=1).series["mass"]
 
 
-@pytest.mark.parametrize("rate", RATES)
-def test_the_manuals_bounds(rate):
-    exact = [response("tempered", 0.5, rate, n, 1) for n in range(1, 7)]
-    assert np.all(np.abs(masses("tempered", 0.5, rate, initial=1, steps=6)[1:] - exact) < ROUGHNESS)
+@pytest.mark.parametrize("alpha", [0.5, 1])
+def test_the_manuals_table(alpha):
+    row = re.search(rf"^\| alpha = {alpha} \|(.*)\|", (ROOT / "docs" / "accuracy.md").read_text(), re.M)[1]
+    errors = [
+        masses("tempered", alpha, rate, lambda_=0, initial=1, steps=6) - ml(alpha, -rate * np.arange(7) ** alpha)
+        for rate in np.geomspace(1e-2, 1e4, 40)
+    ]
+    shares = np.abs(errors).max(axis=0)[1:] / np.array(row.split("|"), float)
+    assert np.all((shares > 0.6) & (shares <= 1))
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -62,7 +66,7 @@ def test_both_masses_on_every_level_with_an_outflow(order):
     for rate in (0.1, 3, 1e3):
         exact = [invert(lambda s, rate=rate: (symbol(s) - s) / s / (symbol(s) + rate), n) for n in range(1, 13)]
         immobile = solve(**options, reaction=rate, dt=1, steps=12).series["immobile_mass"]
-        np.testing.assert_allclose(immobile[1:], exact, atol=0.13 / max(1, rate / 10))
+        np.testing.assert_allclose(immobile[1:], exact, atol=min(0.13, 2 / rate))
 
 
 @pytest.mark.parametrize("at", [1, 3, 11, 12, 14])

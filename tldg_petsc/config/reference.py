@@ -20,8 +20,14 @@ and the functions {" ".join(FUNCTIONS)}.
 Mittag-Leffler's function is ml(a, z) or ml(a, b, z), with constant a in [0.01, 1] and b in (0, 10]. An expression is
 data and is never executed; it may have {MAX_LENGTH} characters and nest {MAX_DEPTH} operations.
 
-A field is an expression without t, or FILE.npy or FILE.h5:/DATASET with one value per cell, x being the first index.
-Such a file is looked for from the working folder, and then from the options file's."""
+Expressions may also use -tldg_constants, and are read as MATLAB, Fortran, Mathematica and NumPy write them: x.^2,
+1.0d-3, Sin[Pi*x], np.sin(x), c ? a : b. A lone capital T is t, unless it is a constant. Points may be grouped, as in
+(0.5,0.5),(0.2,0.2). What could mean two things, such as 1/2 -1/4, is refused.
+
+A field is an expression without t, or an array with one value per cell: FILE.npy, or FILE.h5:/DATASET, which also
+serves netCDF-4 and MATLAB files. x is the first index, unless the dimensions are labelled. Packed values are unpacked,
+and missing ones refused. A velocity with one more entry along its own axis lies on the faces. Edges are a list, an
+array file or a text file of numbers. A file is looked for from the working folder, and then from the options file's."""
 
 
 def _columns(option: Option) -> tuple[list[str], str, str, str]:
