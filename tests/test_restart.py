@@ -7,7 +7,7 @@ import time
 import h5py
 import numpy as np
 import pytest
-from truth import assert_same, words
+from truth import assert_same, wait_for, words
 
 from tldg_petsc import InputError, levels, load, solve
 
@@ -20,13 +20,6 @@ def interrupt(path, at, **options):
     for level in levels(**options, output=path):
         if level.step == at:
             break
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.002)
 
 
 def has_begun(path):

@@ -1,5 +1,6 @@
 """Independent references, and ways to compare with them."""
 
+import time
 from pathlib import Path
 
 import mpmath
@@ -48,6 +49,13 @@ def orders(errors):
 
 def words(**options):
     return [word for name, value in options.items() for word in (f"-tldg_{name.rstrip('_')}", str(value))]
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
 
 
 def assert_same(first, second, tolerance=1e-9, since=0):

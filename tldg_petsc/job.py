@@ -20,12 +20,14 @@ from .space.measures import distance
 from .space.partition import Partition
 from .startup import threads_chosen
 from .storage import paths, shared
+from .storage.claim import Claim, claim
 from .storage.history_file import Checkpoint, HistoryFile, read_checkpoint
 from .storage.result_file import MemoryResult, Previous, ResultFile
 
 _CONFER_EVERY = 0.1  # seconds between the ranks' meetings to sum series and look at the clock
 _CHECKPOINT_AFTER = 30.0  # seconds, at least
 _CHECKPOINT_SHARE = 0.04
+_COMMIT_SHARE = 0.02  # of the time, spent waiting for the disk before data are marked as whole
 
 
 @contextmanager
@@ -55,10 +57,11 @@ def managed(comm: Comm) -> Iterator[ExitStack]:
 _abandoned: list[ExitStack] = []  # kept from the garbage collector, which would close files collectively
 
 
-def claim_output(comm: Comm, path: Path, may_replace: bool, cleanup: ExitStack) -> None:
+def claim_output(comm: Comm, path: Path, may_replace: bool, cleanup: ExitStack) -> Claim | None:
+    """Rank 0 holds the claim."""
     with together(comm):
-        if comm.rank == 0:
-            cleanup.enter_context(paths.claim(path, may_replace))
+        held = cleanup.enter_context(claim(path, may_replace)) if comm.rank == 0 else None
+    return held
 
 
 class Job:
@@ -68,6 +71,7 @@ class Job:
         comm: Comm,
         cleanup: ExitStack,
         previous: Previous | None = None,
+        claim: Claim | None = None,
         partition: Partition | None = None,
         judged: bool = True,
     ) -> None:
@@ -91,12 +95,16 @@ class Job:
             history_path = paths.history_path(self.path)
             checkpoint = on_root(comm, lambda: read_checkpoint(history_path, run_id))
         elif self.path:
-            claim_output(comm, self.path, settings.output.overwrite, cleanup)
+            claim = claim_output(comm, self.path, settings.output.overwrite, cleanup)
+        self.claim = claim
         with _stage("assembly"):
             self.simulation = Simulation(settings, comm, cleanup, partition, checkpoint.fit if checkpoint else None)
             self.gradient = Gradient(self.simulation.grid, cleanup) if settings.output.gradient else None
         with _stage("output"):
-            self._open_store(run_id, previous, checkpoint, cleanup)
+            try:
+                self._open_store(run_id, previous, checkpoint, cleanup)
+            except RunError as error:  # nothing has begun
+                raise InputError(str(error)) from error
         simulation, snapshots = self.simulation, sorted(self.pending) if judged else []
         self.in_space = InSpace(simulation.grid, snapshots)
         self.in_time = InTime(
@@ -127,6 +135,7 @@ class Job:
             return
         if self.comm.size > 1 and not shared.PARALLEL:
             notice(self.comm, "note: this h5py is serial, so all output goes through rank 0")
+        self._verify_claim()
         path = paths.history_path(self.path)
         self.history_file = HistoryFile(path, grid, run_id, simulation.history, simulation.fit, settings.stepping.steps)
         cleanup.callback(self.history_file.close)
@@ -135,17 +144,17 @@ class Job:
                 raise InputError(f"{self.path} is older than {path}. Remove that to start from t = 0.")
             self.history_file.restore(checkpoint)
             simulation.resume(previous.mass[: checkpoint.step + 1])
-        try:
-            self.store = store = ResultFile(self.path, settings, grid, steps, run_id)
-        except RunError as error:
-            raise InputError(str(error)) from error
+        self.store = store = ResultFile(self.path, settings, grid, steps, run_id)
         cleanup.callback(store.file.discard)
-        store.store_fields()
-        if previous:
-            store.adopt()
-        else:
+        store.prepare(restarting=previous is not None)
+        if not previous:
             on_root(self.comm, lambda: path.unlink(missing_ok=True))
         store.file.publish()
+
+    def _verify_claim(self) -> None:
+        with together(self.comm):
+            if self.claim:
+                self.claim.verify()
 
     def levels(
         self,
@@ -161,6 +170,7 @@ class Job:
         every, now = output.checkpoint_every, time.monotonic()
         size = self.history_file.size if self.history_file and self.simulation.fit else 0
         self._checkpoint_due = now + max(_CHECKPOINT_AFTER, size / 1e8 / _CHECKPOINT_SHARE)
+        self._commit_due = now + _CONFER_EVERY
         stride, meeting, met = 1, self.first_step, (self.first_step - 1, now)
         try:
             for n, u in self.simulation.levels():
@@ -168,7 +178,9 @@ class Job:
                 if lockstep or n >= meeting or n in self.pending or (every and n % every == 0):
                     with _stage("output"):
                         self._store(n, u)
-                        stopping, overdue, wait = self._confer(stop(), n - met[0], met[1])
+                        stopping, overdue, may_commit, wait = self._confer(stop(), n - met[0], met[1])
+                        if may_commit or (lockstep and n in output.snapshots):
+                            self._commit()
                         stride = max(1, min(2 * stride, int(wait), MAX_BATCH))
                         meeting, met = n + stride, (n, time.monotonic())
                         if every != 0 and (n == stepping.steps or stopping or (n % every == 0 if every else overdue)):
@@ -195,11 +207,16 @@ class Job:
             raise
 
     def _confer(self, stop: bool, steps: int, since: float) -> Array:
-        """Agree whether to stop, whether a checkpoint is due, and how many steps to take until the next meeting."""
+        """Agree whether to stop, to checkpoint and to commit, and how many steps to take until the next meeting."""
         now, limit = time.monotonic(), self.settings.output.max_wall_time
         late = limit is not None and now - self.began >= limit
-        clock = [late, now > self._checkpoint_due, _CONFER_EVERY * steps / max(now - since, 1e-9)]
-        return total(self.comm, np.multiply(clock, self.comm.rank == 0) + np.array([stop, 0, 0]), MPI.MAX)
+        clock = [
+            late,
+            now > self._checkpoint_due,
+            now > self._commit_due,
+            _CONFER_EVERY * steps / max(now - since, 1e-9),
+        ]
+        return total(self.comm, np.multiply(clock, self.comm.rank == 0) + np.array([stop, 0, 0, 0]), MPI.MAX)
 
     def _store_series(self) -> None:
         self.simulation.forcing.raise_errors()
@@ -227,9 +244,18 @@ class Job:
                 self.in_space.judge(t, fields["u"], self._norm, self._largest_norm)
             self.in_time.judge(n, self._norm, self._largest_norm)
 
+    def _commit(self) -> None:
+        if self.path:
+            start = time.monotonic()
+            self._verify_claim()
+            self.store.commit()
+            now = time.monotonic()
+            self._commit_due = now + (now - start) / _COMMIT_SHARE
+
     def _checkpoint(self) -> None:
         if self.history_file and isinstance(self.store, ResultFile):
             start = time.monotonic()
+            self._commit()
             self.store.file.sync()  # a restart trusts the result up to the checkpoint
             self.history_file.save()
             now = time.monotonic()

@@ -1,10 +1,11 @@
 """MPI and PETSc, started on import, and the means by which ranks speak once and fail together."""
 
 import logging
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
@@ -27,6 +28,15 @@ def notice(comm: Comm, message: str) -> None:
 def warn(comm: Comm, message: str) -> None:
     if comm.rank == 0:
         log.warning(message)
+
+
+def abort(comm: Comm, message: str) -> NoReturn:
+    """End the whole job from one rank, when the others wait in a library's collective call and cannot be told."""
+    if comm.rank:
+        time.sleep(2)  # if rank 0 knows too, it speaks and this one is ended
+    print(f"error: {message}", file=sys.stderr, flush=True)
+    comm.Abort(1)
+    raise SystemExit(1)
 
 
 def raise_if_any(comm: Comm, error: Exception | None) -> None:
@@ -65,15 +75,15 @@ def total(comm: Comm, values: Any, op: Any = MPI.SUM) -> Any:
 
 @contextmanager
 def petsc_errors(comm: Comm, translate: Callable[[str], Exception]) -> Iterator[None]:
-    """Turn a PETSc error that all ranks met into one of ours. If some did not, it passes on unchanged."""
+    """Turn a PETSc error that all ranks met into one of ours. If some did not, it ends the job."""
     try:
         yield
     except PETSc.Error as error:
-        arrived, deadline = comm.Ibarrier(), time.monotonic() + 10
+        lines = [line.partition("] ")[2] or line for line in str(error).splitlines()]
+        said = " ".join([line for line in lines[1:] if "() at " not in line and "http" not in line] or lines[:1])
+        arrived, deadline = comm.Ibarrier(), time.monotonic() + 5
         while not arrived.Test():
             if time.monotonic() > deadline:
-                raise
+                abort(comm, str(translate(said)))
             time.sleep(0.01)
-        lines = [line.partition("] ")[2] or line for line in str(error).splitlines()]
-        said = [line for line in lines[1:] if "() at " not in line and "http" not in line]
-        raise translate(comm.bcast(" ".join(said or lines[:1]))) from error
+        raise translate(comm.bcast(said)) from error

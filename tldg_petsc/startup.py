@@ -57,8 +57,8 @@ def _require(module: str) -> Any:
 
 def start_mpi() -> Any:
     """Initialise MPI and return mpi4py's `MPI`."""
-    # Open MPI's shared file pointers are not used here, and their locks can outlive a killed job.
-    os.environ.setdefault("OMPI_MCA_sharedfp", "^sm,lockedfile")
+    # Open MPI's shared file pointers are not used here. This kind needs locks, and leaves files behind.
+    os.environ.setdefault("OMPI_MCA_sharedfp", "^lockedfile")
     mpi = _require("mpi4py.MPI")
     if mpi.COMM_WORLD.size > 1:
         os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # Debian's h5py knows only some launchers

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import h5py
-
 from ..diagnostics import jumps
+from ..hdf5 import open_hdf5
 from ..post.accuracy import spatial_errors
 from ..post.result import Result, load
-from ..storage.paths import history_path, is_being_written
+from ..storage.claim import writer
+from ..storage.paths import history_path
 from .arguments import Parser
 
 
@@ -21,8 +21,11 @@ def main(arguments: Sequence[str]) -> None:
 
 def _describe(path: Path, result: Result) -> str:
     options, series, status = result.options, result.series, result.status
-    if status == "running" and not is_being_written(path):
-        status = "killed (marked as running, but no job holds its lock)"
+    job = writer(path)
+    if status == "running" and job is None:
+        status = "killed (marked as running, but its job has gone)"
+    elif status == "running" and job:
+        status = f"running or ended ({job})"
     levels = len(series["time"])
     reached = f"step {levels - 1} of {options['tldg_steps']}, t = {series['time'][-1]:g}" if levels else "no level yet"
     box = " x ".join(f"[{edges[0]:g}, {edges[-1]:g}]" for edges in result.edges)
@@ -42,7 +45,7 @@ def _describe(path: Path, result: Result) -> str:
         "Cells": estimates and jumps.describe(estimates),
         "Warning": estimates and estimates[worst] > jumps.TOO_LARGE and jumps.complaint(estimates[worst], worst),
         "Checkpoint": _checkpoint(history_path(path.resolve()), result),
-        "Continue": result.status != "finished" and not is_being_written(path) and f"tldg restart {path}",
+        "Continue": result.status != "finished" and job is None and f"tldg restart {path}",
         "Made with": ", ".join(
             f"{name.removesuffix('_version')} {version}"
             for name, version in result._attributes.items()
@@ -54,7 +57,7 @@ def _describe(path: Path, result: Result) -> str:
 
 
 def _checkpoint(path: Path, result: Result) -> str:
-    with suppress(OSError, KeyError, RuntimeError), h5py.File(path, "r", locking=False) as file:
+    with suppress(OSError, KeyError, RuntimeError), open_hdf5(path) as file:
         if file.attrs["run_id"] == result._attributes["run_id"].encode():
             return f"step {file['checkpoint'][0]}, in {path.name}"
     return f"{path.name} is damaged, or from another run" if path.exists() else "none"

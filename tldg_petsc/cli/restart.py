@@ -33,11 +33,11 @@ def main(arguments: Sequence[str]) -> None:
 
     comm = launch.world()
     with managed(comm) as cleanup:
-        claim_output(comm, path, True, cleanup)
+        claim = claim_output(comm, path, True, cleanup)
         previous = on_root(comm, lambda: Previous.read(path))
         if previous.finished and max(previous.snapshots) >= settings.stepping.steps:
             notice(comm, f"{path} is finished. To extend it, give a later -tldg_final_time.")
             return
-        job = Job(settings, comm, cleanup, previous)
+        job = Job(settings, comm, cleanup, previous, claim)
         notice(comm, f"Restarting from step {job.first_step}" + " (there is no checkpoint)" * (job.first_step == 0))
         execute(job, began, stop)

@@ -128,9 +128,9 @@ def _from_classic_netcdf(path: Path, dataset: str | None, label: str) -> Stored:
 
 @contextmanager
 def _from_hdf5(path: Path, dataset: str | None, label: str) -> Iterator[Stored]:
-    import h5py
+    from ..hdf5 import open_hdf5
 
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         values = _named(file, dataset, path, label)
         scales = [dimension[0] if len(dimension) else None for dimension in values.dims]
         labels = [

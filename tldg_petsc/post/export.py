@@ -56,7 +56,7 @@ def write_vtkhdf(result: Result, path: Path) -> None:
             stop = min(first + thickness, shape[0])
             yield slice(first, stop), first * plane, stop * plane
 
-    with h5py.File(path, "w") as file, result._source() as data:
+    with h5py.File(path, "w", locking=False) as file, result._source() as data:
         root = file.create_group("VTKHDF")
         root.attrs["Version"] = (2, 0)
         root.attrs["Type"] = np.bytes_("UnstructuredGrid")

@@ -7,11 +7,11 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from numpy.polynomial import legendre
 
 from ..errors import InputError
+from ..hdf5 import open_hdf5
 from ..problem import AXES, Array
 
 FORMAT, VERSION = "tldg", 2
@@ -26,10 +26,7 @@ def open_result(path: Path) -> Iterator[Any]:
     if not os.path.isfile(path):
         raise InputError(f"{path}: there is no such file. Give the path of a result, such as tldg.h5.")
     try:
-        try:
-            file = h5py.File(path, "r")
-        except OSError:  # the file system has no locks, or this very process is writing the file
-            file = h5py.File(path, "r", locking=False)
+        file = open_hdf5(path)
     except OSError as error:
         fault = "it is not readable" if isinstance(error, PermissionError) else "it is not HDF5, or it is truncated"
         raise InputError(f"{path} is not a tldg result: {fault}. Give a file that `tldg run` wrote.") from error

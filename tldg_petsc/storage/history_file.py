@@ -11,15 +11,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, RunError
+from ..hdf5 import open_hdf5
 from ..memory.histories import FullHistory, History
 from ..memory.weights import Kernel
 from ..parallel import together, total
 from ..problem import Array
 from ..space.grid import Grid
+from .runs import Runs, read_run
 from .shared import SharedFile, reserve
 
 FORMAT, VERSION = "tldg-history", 1
@@ -47,7 +48,7 @@ def _refusal(path: Path, fault: str) -> InputError:
 @contextmanager
 def _reading(path: Path) -> Iterator[Any]:
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             yield file
     except InputError:
         raise
@@ -82,12 +83,18 @@ class HistoryFile:
         self.checksums: list[int] = []  # of the vectors in `file`
         self.step = 0  # of the latest checkpoint
         self.slab = max(1, _SLAB // grid.layout.largest)
+        self._runs: dict[int, Runs] = {}
         if isinstance(history, FullHistory):
             history.archive = self
 
     @property
     def size(self) -> int:
         return 8 * self.capacity * (self.grid.global_size + 1)
+
+    def _runs_for(self, rows: int) -> Runs:
+        if rows not in self._runs:
+            self._runs = {rows: Runs(self.grid.comm, self.grid.layout, rows)}
+        return self._runs[rows]
 
     def _create(self) -> SharedFile:
         def lay_out(file: Any) -> None:
@@ -99,6 +106,7 @@ class HistoryFile:
             reserve(file, "checksums", (self.capacity,), np.uint64)
             reserve(file, "vectors", (self.capacity, *self.grid.global_shape))
 
+        self.close()
         self.checksums = []
         self.file = SharedFile(self.grid.comm, self.path, self.size, lay_out, ("v108", "v108"))
         return self.file
@@ -112,19 +120,28 @@ class HistoryFile:
     def _write(self, file: SharedFile, vectors: Array) -> None:
         for start in range(0, len(vectors), self.slab):
             part, first = vectors[start : start + self.slab], len(self.checksums)
-            rows = (slice(first, first + len(part)),)
-            file.write_boxes("vectors", rows, self.grid.layout, part.reshape(-1, *self.grid.shape))
+            file.write_boxes("vectors", first, self._runs_for(len(part)), part)
             file.write(first, {"checksums": (checksums := self._checksums(part))})
             self.checksums += map(int, checksums)
 
     def _commit(self, file: SharedFile, step: int) -> None:
-        file.sync()
-        seal = Checkpoint(step, self.fit, np.array(self.checksums, np.uint64)).seal
-        file.write(0, {"checkpoint": np.array([step, seal], np.uint64)})
-        file.sync()
-        if file.current != self.path:
-            file.publish(reopen=not self.fit)
+        if file.current == self.path:
+            file.sync()  # the levels must reach the disk before the record that counts them
+            try:
+                self._record(file, step)
+            except RunError:
+                self._record(file, self.step)  # half a record would spoil the checkpoint before it
+                raise
+            file.sync()
+        else:
+            self._record(file, step)
+            file.sync()
+            file.publish()
         self.step = step
+
+    def _record(self, file: SharedFile, step: int) -> None:
+        checksums = np.array(self.checksums if self.fit else self.checksums[:step], np.uint64)
+        file.write(0, {"checkpoint": np.array([step, Checkpoint(step, self.fit, checksums).seal], np.uint64)})
 
     def save(self) -> None:
         """Make a checkpoint."""
@@ -137,6 +154,8 @@ class HistoryFile:
         else:
             self._write(file := self._create(), history.rows)
         self._commit(file, history.count)
+        if self.fit:
+            self.close()
 
     def append(self, first: int, levels: Array) -> None:
         file = self.file or self._create()
@@ -144,15 +163,18 @@ class HistoryFile:
         file.sync()
 
     def read(self, stop: int, buffer: Array) -> Iterator[Array]:
-        """The first `stop` levels appended, a bufferful at a time. Each rank reads its own box."""
+        """The first `stop` levels appended, a bufferful at a time."""
         assert self.file is not None
-        with together(self.grid.comm), _reading(self.file.current) as file:
-            for first in range(0, stop, len(buffer)):
-                yield self._read_into(file, first, buffer[: stop - first])
+        for first in range(0, stop, len(buffer)):
+            yield self._read_into(self.file.current, first, buffer[: stop - first])
 
-    def _read_into(self, file: Any, first: int, out: Array) -> Array:
-        box = (slice(first, first + len(out)), *self.grid.layout.box(self.grid.comm.rank))
-        file["vectors"].read_direct(out.reshape(-1, *self.grid.shape), box)
+    def _read_into(self, path: Path, first: int, out: Array) -> Array:
+        for start in range(0, len(out), self.slab):
+            part = out[start : start + self.slab]
+            runs = self._runs_for(len(part))
+            with together(self.grid.comm), _reading(path) as file:
+                run = read_run(file["vectors"], first + start, runs)
+            part[:] = runs.to_box(run).reshape(part.shape)
         return out
 
     def restore(self, checkpoint: Checkpoint) -> None:
@@ -160,8 +182,7 @@ class HistoryFile:
         history, count = self.history, len(checkpoint.checksums)
         buffer, scratch = np.empty((min(self.slab, count), self.grid.size)), np.empty(self.grid.size)
         for first in range(0, count, self.slab):
-            with together(self.grid.comm), _reading(self.path) as file:
-                part = self._read_into(file, first, buffer[: count - first])
+            part = self._read_into(self.path, first, buffer[: count - first])
             if np.any(self._checksums(part) != checkpoint.checksums[first : first + len(part)]):
                 raise _refusal(self.path, "is damaged: its vectors fail their checksums")
             if isinstance(history, FullHistory):  # the new file has room for an extended run
@@ -182,3 +203,4 @@ class HistoryFile:
     def close(self) -> None:
         if self.file is not None:
             self.file.discard()
+            self.file = None

@@ -1,7 +1,6 @@
 """Where snapshots and series go: the result file, or each rank's memory. docs/file-format.md has the layout."""
 
 import math
-import os
 import platform
 import uuid
 import zlib
@@ -21,6 +20,7 @@ from ..parallel import MPI, PETSc, on_root, together, total
 from ..post.result import FORMAT, Result, load, open_result
 from ..problem import Array, Settings
 from ..space.grid import Grid
+from .runs import Runs, read_run
 from .shared import SharedFile, reserve
 
 
@@ -87,7 +87,9 @@ class Previous:
     def read(cls, path: Path) -> "Previous":
         with open_result(path) as file:
             snapshots = dict(zip(file["snapshots/step"][:].tolist(), np.isfinite(file["snapshots/time"][:]).tolist()))
-            mass = _stored(file, "corrected_mass")[: np.isfinite(file["series/time"][:]).sum()]
+            mass = _stored(file, "corrected_mass")[
+                : np.logical_and.accumulate(np.isfinite(file["series/time"][:])).sum()
+            ]
             largest = float(file["series/l2_norm"][: len(mass)].max(initial=0))
             return cls(file.attrs["run_id"], file.attrs["status"] == "finished", snapshots, mass, largest)
 
@@ -118,6 +120,9 @@ class MemoryResult:
         for name, values in (fields | {"l2_error": np.array(error), "time": np.array(t)}).items():
             self.data["snapshots"][name][index] = values
 
+    def commit(self) -> None:
+        """Memory needs none."""
+
     def finish(self, status: str) -> None:
         self.attributes["status"] = status
 
@@ -142,8 +147,8 @@ class ResultFile:
         numbers += len(settings.cell_fields) * math.prod(settings.problem.cells)
         numbers += sum(math.prod(shape) for shape, _, _ in _series(settings).values())
         self.file = SharedFile(grid.comm, path, 8 * numbers + len(settings.text), self._lay_out, "earliest")
-        self.status_offset = on_root(grid.comm, self._find_status)
-        self._set_status("running")
+        self.runs = Runs(grid.comm, grid.partition, 1)
+        self._unmarked: list[tuple[str, int, Array]] = []  # the times of data that may not be on the disk yet
 
     def _lay_out(self, file: Any) -> None:
         grid, settings = self.grid, self.settings
@@ -173,54 +178,89 @@ class ResultFile:
         _attach([time, probe], series)
         file["series/probes"].attrs["points"] = points if points.size < 4000 else "see the options"
 
+    def prepare(self, restarting: bool) -> None:
+        """Write all that the file must hold before it is published."""
+        self.status_offset = on_root(self.grid.comm, self._find_status)
+        self._set_status("running")
+        self._store_fields()
+        if restarting:
+            self._adopt()
+        self._mark()  # until it is renamed, nobody reads the marks
+        self.file.sync()
+
     def _find_status(self) -> int:
         with self.file.current.open("rb") as file:
             return file.read(2**16).index(self.placeholder.encode())
 
     def _set_status(self, status: str) -> None:
         """Overwrite the attribute's characters where they lie. HDF5 would take two writes, and a kill can part them."""
+        self.file.overwrite(self.status_offset, status.encode().ljust(len(self.placeholder), b"\0"))
 
-        def overwrite() -> None:
-            with self.file.current.open("r+b") as file:
-                os.pwrite(file.fileno(), status.encode().ljust(len(self.placeholder), b"\0"), self.status_offset)
-
-        on_root(self.grid.comm, overwrite)
-
-    def store_fields(self) -> None:
+    def _store_fields(self) -> None:
         for name, field in self.settings.cell_fields.items():
             boxes = self.grid.partition.with_last_face(field.faces)
             with together(self.grid.comm):
                 values = field.read(boxes.indices(self.grid.comm.rank))
-            self.file.write_boxes(f"fields/{name}", (), boxes, values)
+            self.file.write_boxes(f"fields/{name}", 0, Runs(self.grid.comm, boxes, 1), values)
 
-    def adopt(self) -> None:
+    def _adopt(self) -> None:
         """Copy in all that is whole in the result being restarted."""
-        grid, comm = self.grid, self.grid.comm
-        with together(comm), open_result(self.path) as old:
-            times, steps, errors = (old["snapshots"][name][:] for name in ("time", "step", "l2_error"))
-            levels = len(old["series/time"])
-        for index in np.flatnonzero(np.isfinite(times)):
+        comm = self.grid.comm
+        times, steps, errors = on_root(
+            comm, lambda: self._old(["snapshots/time", "snapshots/step", "snapshots/l2_error"])
+        )
+        for index in np.flatnonzero(np.isfinite(times)).tolist():
             with together(comm), open_result(self.path) as old:
-                box = (index, *grid.partition.box(comm.rank))
-                fields = {name: old["snapshots"][name][box] for name in _fields(self.settings)}
+                runs = {name: read_run(old["snapshots"][name], index, self.runs) for name in _fields(self.settings)}
+            fields = {name: self.runs.to_box(run) for name, run in runs.items()}
             self.write_snapshot(self.steps.index(steps[index]), times[index], fields, errors[index])
-        for first in range(0, levels, 2**16):
-            with together(comm), open_result(self.path) as old:
-                series = {name: _stored(old, name)[first : first + 2**16] for name in _series(self.settings)}
-            self.write_series(first, series)
-        self.file.sync()
+        for first in range(0, self.settings.stepping.steps + 1, 2**16):
+            series = {}
+            with together(comm):
+                if comm.rank == 0:
+                    with open_result(self.path) as old:
+                        series = {
+                            _path(name): _stored(old, name)[first : first + 2**16] for name in _series(self.settings)
+                        }
+            self.file.write(first, series)
+
+    def _old(self, names: list[str]) -> list[Array]:
+        with open_result(self.path) as old:
+            return [old[name][:] for name in names]
 
     def write_series(self, first: int, series: dict[str, Array]) -> None:
-        self.file.write(first, {_path(name): values for name, values in series.items()})
+        self.file.write(first, {_path(name): values for name, values in series.items() if name != "time"})
+        self._unmarked.append(("series/time", first, series["time"]))
 
     def write_snapshot(self, index: int, t: float, fields: dict[str, Array], error: float) -> None:
         for name, values in fields.items():
-            self.file.write_boxes(f"snapshots/{name}", (index,), self.grid.partition, values)
-        self.file.write(index, {"snapshots/l2_error": np.array([error]), "snapshots/time": np.array([t])})
+            self.file.write_boxes(f"snapshots/{name}", index, self.runs, values)
+        self.file.write(index, {"snapshots/l2_error": np.array([error])})
+        self._unmarked.append(("snapshots/time", index, np.array([t])))
+
+    def commit(self) -> None:
+        """Mark what has been written as whole, once it is on the disk."""
+        if self._unmarked and not self.file.failed:
+            self.file.sync()
+            self._mark()
+
+    def _mark(self) -> None:
+        marks, self._unmarked = self._unmarked, []
+        for name in ("series/time", "snapshots/time"):
+            rows = [(first, times) for marked, first, times in marks if marked == name]
+            while rows:  # adjacent rows go in one write
+                count = 1
+                while count < len(rows) and rows[count][0] == rows[count - 1][0] + len(rows[count - 1][1]):
+                    count += 1
+                self.file.write(rows[0][0], {name: np.concatenate([times for _, times in rows[:count]])})
+                del rows[:count]
 
     def finish(self, status: str) -> None:
-        self.file.close()
+        self.commit()
+        if not self.file.failed:
+            self.file.sync()
         self._set_status(status)
+        self.file.sync()
 
     def result(self) -> Result:
         return load(self.path)

@@ -1,12 +1,13 @@
-"""An HDF5 file that all ranks write, and that a kill at any moment leaves readable.
+"""An HDF5 file that all ranks write, and that a kill or a failed write at any moment leaves readable and right.
 
-HDF5's metadata is what a kill can tear. So rank 0 lays the whole file out under another name, with all its space
-reserved, and after it is renamed into place nothing but raw numbers are ever written.
+HDF5's metadata is what a kill can tear. So rank 0 lays the whole file out under another name, and after it is renamed
+into place nothing but raw numbers are ever written. Each write is one rank's unbroken run of bytes, and is read back.
 """
 
+import math
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,15 @@ import h5py
 import numpy as np
 
 from ..errors import RunError
-from ..parallel import Comm, on_root, together
+from ..parallel import Comm, abort, together
 from ..problem import Array
-from ..space.partition import Partition
+from . import disk
+from .mpi_name import mpi_name
+from .runs import Runs, blocks
 
 PARALLEL = bool(h5py.get_config().mpi)
+_PIECE = 2**20  # numbers written and read back at a time
+_CURE = "Check the disk's space and your quota, or choose another -tldg_output."
 
 
 def reserve(file: Any, name: str, shape: tuple[int, ...], dtype: Any = float, fill: Any = None) -> Any:
@@ -32,116 +37,152 @@ def reserve(file: Any, name: str, shape: tuple[int, ...], dtype: Any = float, fi
     return dataset
 
 
-def _claim_space(path: Path, size: int) -> None:
-    """Fail now if the disk is full: later, MPI-IO may hang on the error or swallow it."""
-    with path.open("ab") as file:
-        if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(file.fileno(), 0, size)
-
-
 class SharedFile:
+    """Several ranks write through parallel HDF5. A lone rank, or rank 0 for all if h5py is serial, writes directly."""
+
     def __init__(self, comm: Comm, path: Path, size: int, lay_out: Callable[[Any], None], libver: Any) -> None:
         """Create the file, of about `size` bytes, beside `path`. `publish` puts it there."""
         self.comm, self.path, self.current = comm, path, path.with_name(path.name + ".partial")
-        self.collective = comm.size > 1 and PARALLEL
+        self.parallel = comm.size > 1 and PARALLEL
+        self.failed = False  # once a write has, nothing may be marked as whole
         self.file: Any = None
+        self.descriptor: int | None = None
+        self._datasets: dict[str, Any] = {}
+        self._places: dict[str, tuple[int, tuple[int, ...], Any]] = {}  # offset, shape and type
+        try:
+            with self._reporting(f" ({size / 1e6:.3g} MB)"):
+                if comm.rank == 0:
+                    self._create(size, lay_out, libver)
+            self._places = comm.bcast(self._places)
+            self._open()
+        except RunError:
+            self.discard()
+            raise
 
-        def create() -> None:
-            try:
-                self.current.unlink(missing_ok=True)
-                _claim_space(self.current, size + 2**16)
-                with h5py.File(self.current, "w", libver=libver, locking=False) as file:
-                    lay_out(file)
-                _claim_space(self.current, self.current.stat().st_size)
-            except BaseException:
-                self.current.unlink(missing_ok=True)
-                raise
+    def _create(self, size: int, lay_out: Callable[[Any], None], libver: Any) -> None:
+        def note(name: str, item: Any) -> None:
+            if isinstance(item, h5py.Dataset):
+                self._places[name] = item.id.get_offset(), item.shape, item.dtype
 
-        with self._reporting(f" ({size / 1e6:.3g} MB)"):
-            if comm.rank == 0:
-                create()
-        self._open()
+        self.current.unlink(missing_ok=True)
+        disk.require_room(self.current.parent, size)
+        self.descriptor = os.open(self.current, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+        stream = disk.Forgiving(self.descriptor)
+        try:
+            with h5py.File(stream, "w", libver=libver) as file:
+                lay_out(file)
+                file.visititems(note)
+        finally:
+            if stream.error:
+                raise stream.error
+        disk.reserve_space(self.descriptor)
+        if self.parallel:  # other machines are about to read it
+            disk.sync(self.descriptor)
 
     @contextmanager
     def _reporting(self, detail: str = "") -> Iterator[None]:
-        with together(self.comm):
-            try:
-                yield
-            except OSError as error:
-                reason = os.strerror(error.errno) if error.errno else error
-                cure = "Free some disk space, or choose another -tldg_output."
-                raise RunError(f"cannot write {self.path}{detail}: {reason}. {cure}") from error
+        try:
+            with together(self.comm):
+                try:
+                    yield
+                except OSError as error:
+                    reason = os.strerror(error.errno) if error.errno else error
+                    raise RunError(f"cannot write {self.path}{detail}: {reason}. {_CURE}") from error
+        except RunError:
+            self.failed = True
+            raise
 
     def _open(self) -> None:
+        if not self.parallel:
+            return
         with self._reporting():
-            if self.collective:
-                self.file = h5py.File(self.current, "r+", driver="mpio", comm=self.comm)
-            elif self.comm.rank == 0:  # unlocked, so that others can read it meanwhile
-                self.file = h5py.File(self.current, "r+", locking=False)
-        self._datasets: dict[str, Any] = {}
+            if self.descriptor is None:
+                self.descriptor = os.open(self.current, os.O_RDWR)
+        with mpi_name(self.comm, self.current) as name, self._reporting():
+            self.file = h5py.File(name, "r+", driver="mpio", comm=self.comm)
 
-    def _dataset(self, name: str) -> Any:
+    def _put(self, name: str, start: int, run: Array) -> None:
+        """Write a dataset's values from the flat index `start` on."""
+        offset, shape, kind = self._places[name]
+        run = np.ascontiguousarray(run, kind).ravel()
+        if not self.parallel:
+            assert self.descriptor is not None
+            disk.write_at(self.descriptor, offset + start * run.itemsize, run)
+            return
         if name not in self._datasets:
             self._datasets[name] = self.file[name]
-        return self._datasets[name]
+        for first in range(0, len(run), _PIECE):
+            for index, block in blocks(shape, start + first, run[first : first + _PIECE]):
+                self._datasets[name].write_direct(block, None, index)
+                self._datasets[name].read_direct(found := np.empty_like(block), index)
+                if found.tobytes() != block.tobytes():  # Open MPI reports success for a write that failed
+                    raise disk.not_read_back()
 
-    def write_boxes(self, name: str, leading: tuple[Any, ...], boxes: Partition, values: Array) -> None:
-        """Write every rank's box of `dataset[leading]`."""
-        comm = self.comm
+    def write_boxes(self, name: str, first_row: int, runs: Runs, values: Array) -> None:
+        """Write every rank's box of a dataset's rows from `first_row` on."""
+        comm, run = self.comm, runs.from_box(values)
+        width = len(run) // runs.count
+        origin = first_row * math.prod(runs.boxes.shape) * width
         with self._reporting():
-            if self.file is None:
+            if self.parallel:
+                self._put(name, origin + runs.start * width, run)
+            elif comm.rank:
                 comm.recv(source=0)
-                comm.Send(np.ascontiguousarray(values), 0)
-                return
-            dataset, failure = self._dataset(name), None
-            for rank in [comm.rank] if self.collective else range(comm.size):
-                box = boxes.box(rank)
-                if rank != comm.rank:  # a serial h5py: rank 0 writes for the others, one box at a time
-                    comm.send(None, rank)
-                    outer = [len(range(*part.indices(dataset.shape[0]))) for part in leading if type(part) is slice]
-                    inner = dataset.shape[len(leading) + len(box) :]
-                    comm.Recv(values := np.empty((*outer, *(part.stop - part.start for part in box), *inner)), rank)
-                try:
-                    with dataset.collective if self.collective else nullcontext():
-                        dataset[leading + box] = values
-                except OSError as error:
-                    failure = error  # the others still wait to be heard
-            if failure:
-                raise failure
+                comm.Send(run, 0)
+            else:
+                self._put_for_all(name, origin + runs.bounds * width, run)
 
-    def write(self, first: int, arrays: dict[str, Array]) -> None:
-        """Write rank 0's small arrays from row `first` on, in order."""
+    def _put_for_all(self, name: str, bounds: Array, run: Array) -> None:
+        failure = None
+        for rank in range(self.comm.size):
+            if rank:
+                self.comm.send(None, rank)
+                self.comm.Recv(run := np.empty(bounds[rank + 1] - bounds[rank]), rank)
+            try:
+                self._put(name, int(bounds[rank]), run)
+            except OSError as error:
+                failure = error  # the others still wait to be heard
+        if failure:
+            raise failure
+
+    def write(self, first_row: int, arrays: dict[str, Array]) -> None:
+        """Write rank 0's small arrays from `first_row` on, in order."""
         with self._reporting():
-            for name, values in arrays.items() if self.comm.rank == 0 else ():
-                if values.size:
-                    self._dataset(name)[first : first + len(values)] = values
-                    if not self.collective:  # HDF5 buffers small writes, unless they go through MPI-IO
-                        self.file.flush()
+            if self.comm.rank == 0:
+                for name, values in arrays.items():
+                    if values.size:
+                        self._put(name, first_row * values[0].size, values)
+
+    def overwrite(self, offset: int, data: bytes) -> None:
+        with self._reporting():
+            if self.comm.rank == 0:
+                assert self.descriptor is not None
+                disk.write_at(self.descriptor, offset, data)
 
     def sync(self) -> None:
-        """Wait until everything written is on the disk."""
+        """Wait until everything written is on the disk. HDF5's flush would hang if it failed on one rank alone."""
         with self._reporting():
-            if self.file is not None:
-                self.file.flush()
-                if not self.collective:
-                    os.fsync(self.file.id.get_vfd_handle())
+            if self.descriptor is not None:
+                disk.sync(self.descriptor)
 
-    def publish(self, reopen: bool = True) -> None:
-        self.close()
-        on_root(self.comm, lambda: os.replace(self.current, self.path))
+    def publish(self) -> None:
+        """Give the file its name. Sync it first."""
+        with self._reporting():
+            if self.comm.rank == 0:
+                disk.rename(self.current, self.path)
         self.current = self.path
-        if reopen:
-            self._open()
-
-    def close(self) -> None:
-        file, self.file, self._datasets = self.file, None, {}
-        with self._reporting():
-            if file is not None:
-                file.close()
 
     def discard(self) -> None:
         """Close, and remove the file if it was never published."""
-        with suppress(RunError):
-            self.close()
+        file, self.file, self._datasets = self.file, None, {}
+        if file is not None:
+            try:
+                file.close()  # it writes the superblock again, as it was
+            except (OSError, RuntimeError):
+                abort(self.comm, f"cannot write {self.path} while closing it. What it holds stands. {_CURE}")
+        if self.descriptor is not None:
+            with suppress(OSError):  # what mattered has been synced
+                os.close(self.descriptor)
+            self.descriptor = None
         if self.current != self.path and self.comm.rank == 0:
             self.current.unlink(missing_ok=True)
