@@ -29,6 +29,9 @@ CASES = {
         "probes": [0.4, 0.5],
     },
     "thin": {"cells": [130, 1], "degree": 2, "solver": "diagonalisation", "initial": "x*y"},
+    "thin_flow": {"cells": [9, 2], "degree": 0, "solver": "diagonalisation", "velocity_x": 2, "initial": "x*y"},
+    "thin_3d": {"cells": [1, 160, 1], "degree": 1, "solver": "diagonalisation", "bc": "dirichlet", "kappa_y": "1 + y"},
+    "thin_across": {"cells": [5, 8], "degree": 0, "solver": "diagonalisation", "velocity_y": 1, "initial": "x*y"},
     "3d": {"cells": [4, 3, 5], "degree": 1, "solver": "diagonalisation", "initial": "x^2 + y*z < 0.5", "steps": 9},
     "3d_flow": {"cells": [4, 2, 3], "velocity_z": 3, "order": 2, "solver": "diagonalisation", "initial": "x*z"},
     "rough_diagonalisation": {"cells": [6, 5], "solver": "diagonalisation"} | ROUGH,
@@ -40,20 +43,17 @@ CASES = {
 }
 SCRIPT = """
 import json, sys, tldg_petsc
-if sys.argv[2] == "serial":
-    import tldg_petsc.parallel, tldg_petsc.storage.shared
-    tldg_petsc.storage.shared.PARALLEL = False
 for name, options in json.loads(sys.argv[1]).items():
     tldg_petsc.solve(**options, output=name + ".h5")
 """
 
 
-@pytest.mark.parametrize(("ranks", "hdf5"), [(2, "parallel"), (3, "parallel"), (4, "parallel"), (3, "serial")])
-def test_ranks_agree(shell, monkeypatch, ranks, hdf5):
+@pytest.mark.parametrize(("ranks", "io"), [(2, {}), (3, {}), (4, {}), (3, {"OMPI_MCA_io": "romio321"})])
+def test_ranks_agree(shell, monkeypatch, ranks, io):
     monkeypatch.chdir(shell.folder)
     np.save("kappa.npy", np.random.default_rng(0).uniform(0.1, 9, (5, 4)))
     cases = {name: BASE | options for name, options in CASES.items()}
-    shell("-c", SCRIPT, json.dumps(cases), hdf5, python=True, ranks=ranks)
+    shell("-c", SCRIPT, json.dumps(cases), python=True, ranks=ranks, env=io)
     for name, options in cases.items():
         ours, alone = load(f"{name}.h5"), solve(**options, output="alone.h5", overwrite=True)
         assert_same(ours, alone, 1e-8)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .diagnostics.resolution import InSpace, InTime
 from .errors import InputError, RunError
-from .parallel import MPI, Comm, notice, on_root, together, total, warn
+from .parallel import MPI, Comm, on_root, together, total, warn
 from .problem import Array, Settings
 from .series import MAX_BATCH, require_bounded
 from .simulation import STAGES, Simulation
@@ -19,7 +19,7 @@ from .space.gradient import Gradient
 from .space.measures import distance
 from .space.partition import Partition
 from .startup import threads_chosen
-from .storage import paths, shared
+from .storage import paths
 from .storage.claim import Claim, claim
 from .storage.history_file import Checkpoint, HistoryFile, read_checkpoint
 from .storage.result_file import MemoryResult, Previous, ResultFile
@@ -133,8 +133,6 @@ class Job:
         if self.path is None:
             self.store = MemoryResult(settings, grid, steps)
             return
-        if self.comm.size > 1 and not shared.PARALLEL:
-            notice(self.comm, "note: this h5py is serial, so all output goes through rank 0")
         self._verify_claim()
         path = paths.history_path(self.path)
         self.history_file = HistoryFile(path, grid, run_id, simulation.history, simulation.fit, settings.stepping.steps)

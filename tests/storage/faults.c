@@ -14,7 +14,7 @@
 #include <unistd.h>
 
 #define REAL(name) ((long (*)())dlsym(RTLD_NEXT, name))
-enum { FAILS, LIES, FALLS_SHORT, KEEPS_FAILING, AT_CLOSING };
+enum { FAILS, LIES, FALLS_SHORT, KEEPS_FAILING };
 static int countdown, mode, broken;
 static char path[4096];
 
@@ -48,10 +48,7 @@ static void note(const char *call, long offset, long size) {
 ssize_t pwrite64(int descriptor, const void *data, size_t size, off64_t offset) {
     if (!ours(descriptor)) return REAL("pwrite64")(descriptor, data, size, offset);
     note("write", offset, size);
-    /* Parallel HDF5 writes the superblock as it closes a published file. A failure there ends the job at once. */
-    int closing = offset == 0 && !strstr(path, ".partial");
-    int after_a_failure = offset == 0 && broken;
-    if (closing != (mode == AT_CLOSING) || after_a_failure || !is_due()) return REAL("pwrite64")(descriptor, data, size, offset);
+    if (!is_due()) return REAL("pwrite64")(descriptor, data, size, offset);
     if (mode == LIES) return size;
     if (mode == FALLS_SHORT) return REAL("pwrite64")(descriptor, data, size / 2, offset);
     broken = mode == KEEPS_FAILING;
@@ -65,7 +62,7 @@ ssize_t pwrite(int descriptor, const void *data, size_t size, off_t offset) {
 int fdatasync(int descriptor) {
     if (!ours(descriptor)) return REAL("fdatasync")(descriptor);
     note("sync", 0, 0);
-    return mode != AT_CLOSING && is_due() && mode != LIES ? fail(EIO) : 0;
+    return is_due() && mode != LIES ? fail(EIO) : 0;
 }
 
 int fallocate(int descriptor, int how, off_t offset, off_t size) {

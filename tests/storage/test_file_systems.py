@@ -19,7 +19,7 @@ HERE = Path(__file__).parent
 SMALL = {"alpha": 0.5, "cells": "2,4", "degree": 1, "initial": "1 + x*y", "probes": "0.3,0.4", "dt": 0.1, "steps": 4}
 SMALL |= {"snapshots": 2}
 ENDLESS = words(alpha=0.5, cells=200, initial="x", dt=1e-3, steps=2_000_000, snapshots=1)
-FAILS, LIES, FALLS_SHORT, KEEPS_FAILING, AT_CLOSING = range(5)
+FAILS, LIES, FALLS_SHORT, KEEPS_FAILING = range(4)
 ROMIO = {"OMPI_MCA_io": "romio321"}
 
 
@@ -57,18 +57,15 @@ def test_each_write_fails_in_turn(shell, poor, ranks, rank, mode, history, strid
     assert int(done.stdout.split()[-1]) >= 5
 
 
-@pytest.mark.parametrize(("rank", "count", "mode", "status"), [(2, 3, FAILS, "failed"), (0, 1, AT_CLOSING, "running")])
-def test_a_failed_write_gets_one_message(shell, poor, rank, count, mode, status):
+def test_a_failed_write_gets_one_message(shell, poor):
     code = (
         "import ctypes, os, sys, tldg_petsc.cli\n"
-        f"ctypes.CDLL(None).fault_arm({count} * (os.environ['OMPI_COMM_WORLD_RANK'] == '{rank}'), {mode})\n"
+        "ctypes.CDLL(None).fault_arm(3 * (os.environ['OMPI_COMM_WORLD_RANK'] == '2'), 0)\n"
         "sys.exit(tldg_petsc.cli.main())"
     )
     how = {"python": True, "ranks": 4, "env": poor, "code": 1}
-    shell.refuses(
-        "-c", code, "run", *words(**SMALL | {"alpha": 1}, checkpoint_every=2), naming=["cannot write", "quota"], **how
-    )
-    assert load(shell.folder / "tldg.h5").status == status
+    shell.refuses("-c", code, "run", *words(**SMALL), naming=["cannot write", "tldg.h5", "quota"], **how)
+    assert load(shell.folder / "tldg.h5").status == "failed"
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

@@ -2,6 +2,9 @@
 
 HDF5's metadata is what a kill can tear. So rank 0 lays the whole file out under another name, and after it is renamed
 into place nothing but raw numbers are ever written. Each write is one rank's unbroken run of bytes, and is read back.
+
+The ranks write through MPI-IO at the datasets' offsets, as HDF5's own parallel driver would. That driver cannot be
+used: it rewrites the superblock on closing, and if that write fails, all ranks hang inside it.
 """
 
 import math
@@ -15,14 +18,13 @@ import h5py
 import numpy as np
 
 from ..errors import RunError
-from ..parallel import Comm, abort, together
+from ..parallel import MPI, Comm, together
 from ..problem import Array
 from . import disk
 from .mpi_name import mpi_name
-from .runs import Runs, blocks
+from .runs import Runs
 
-PARALLEL = bool(h5py.get_config().mpi)
-_PIECE = 2**20  # numbers written and read back at a time
+_PIECE = 2**22  # bytes written and read back at a time
 _CURE = "Check the disk's space and your quota, or choose another -tldg_output."
 
 
@@ -38,17 +40,13 @@ def reserve(file: Any, name: str, shape: tuple[int, ...], dtype: Any = float, fi
 
 
 class SharedFile:
-    """Several ranks write through parallel HDF5. A lone rank, or rank 0 for all if h5py is serial, writes directly."""
-
     def __init__(self, comm: Comm, path: Path, size: int, lay_out: Callable[[Any], None], libver: Any) -> None:
         """Create the file, of about `size` bytes, beside `path`. `publish` puts it there."""
         self.comm, self.path, self.current = comm, path, path.with_name(path.name + ".partial")
-        self.parallel = comm.size > 1 and PARALLEL
         self.failed = False  # once a write has, nothing may be marked as whole
-        self.file: Any = None
+        self.file: Any = None  # MPI's, if there are several ranks
         self.descriptor: int | None = None
-        self._datasets: dict[str, Any] = {}
-        self._places: dict[str, tuple[int, tuple[int, ...], Any]] = {}  # offset, shape and type
+        self._places: dict[str, tuple[int, Any]] = {}  # each dataset's offset and type
         try:
             with self._reporting(f" ({size / 1e6:.3g} MB)"):
                 if comm.rank == 0:
@@ -62,7 +60,7 @@ class SharedFile:
     def _create(self, size: int, lay_out: Callable[[Any], None], libver: Any) -> None:
         def note(name: str, item: Any) -> None:
             if isinstance(item, h5py.Dataset):
-                self._places[name] = item.id.get_offset(), item.shape, item.dtype
+                self._places[name] = item.id.get_offset(), item.dtype
 
         self.current.unlink(missing_ok=True)
         disk.require_room(self.current.parent, size)
@@ -76,7 +74,7 @@ class SharedFile:
             if stream.error:
                 raise stream.error
         disk.reserve_space(self.descriptor)
-        if self.parallel:  # other machines are about to read it
+        if self.comm.size > 1:  # other machines are about to read it
             disk.sync(self.descriptor)
 
     @contextmanager
@@ -85,65 +83,45 @@ class SharedFile:
             with together(self.comm):
                 try:
                     yield
-                except OSError as error:
-                    reason = os.strerror(error.errno) if error.errno else error
+                except (OSError, MPI.Exception) as error:
+                    reason = getattr(error, "strerror", None) or str(error).splitlines()[-1]
                     raise RunError(f"cannot write {self.path}{detail}: {reason}. {_CURE}") from error
         except RunError:
             self.failed = True
             raise
 
     def _open(self) -> None:
-        if not self.parallel:
+        if self.comm.size == 1:
             return
         with self._reporting():
             if self.descriptor is None:
                 self.descriptor = os.open(self.current, os.O_RDWR)
         with mpi_name(self.comm, self.current) as name, self._reporting():
-            self.file = h5py.File(name, "r+", driver="mpio", comm=self.comm)
+            self.file = MPI.File.Open(self.comm, str(name), MPI.MODE_RDWR)
 
-    def _put(self, name: str, start: int, run: Array) -> None:
+    def _put(self, name: str, start: int, values: Array) -> None:
         """Write a dataset's values from the flat index `start` on."""
-        offset, shape, kind = self._places[name]
-        run = np.ascontiguousarray(run, kind).ravel()
-        if not self.parallel:
+        offset, kind = self._places[name]
+        self._write_at(offset + start * kind.itemsize, np.ascontiguousarray(values, kind).ravel().view(np.uint8))
+
+    def _write_at(self, offset: int, data: Array) -> None:
+        if self.file is None:
             assert self.descriptor is not None
-            disk.write_at(self.descriptor, offset + start * run.itemsize, run)
+            disk.write_at(self.descriptor, offset, data)
             return
-        if name not in self._datasets:
-            self._datasets[name] = self.file[name]
-        for first in range(0, len(run), _PIECE):
-            for index, block in blocks(shape, start + first, run[first : first + _PIECE]):
-                self._datasets[name].write_direct(block, None, index)
-                self._datasets[name].read_direct(found := np.empty_like(block), index)
-                if found.tobytes() != block.tobytes():  # Open MPI reports success for a write that failed
-                    raise disk.not_read_back()
+        for first in range(0, len(data), _PIECE):
+            part = data[first : first + _PIECE]
+            self.file.Write_at(offset + first, part)
+            self.file.Read_at(offset + first, found := ~part)
+            if not np.array_equal(found, part):  # Open MPI can report success for a write that failed
+                raise disk.not_read_back()
 
     def write_boxes(self, name: str, first_row: int, runs: Runs, values: Array) -> None:
         """Write every rank's box of a dataset's rows from `first_row` on."""
-        comm, run = self.comm, runs.from_box(values)
+        run = runs.from_box(values)
         width = len(run) // runs.count
-        origin = first_row * math.prod(runs.boxes.shape) * width
         with self._reporting():
-            if self.parallel:
-                self._put(name, origin + runs.start * width, run)
-            elif comm.rank:
-                comm.recv(source=0)
-                comm.Send(run, 0)
-            else:
-                self._put_for_all(name, origin + runs.bounds * width, run)
-
-    def _put_for_all(self, name: str, bounds: Array, run: Array) -> None:
-        failure = None
-        for rank in range(self.comm.size):
-            if rank:
-                self.comm.send(None, rank)
-                self.comm.Recv(run := np.empty(bounds[rank + 1] - bounds[rank]), rank)
-            try:
-                self._put(name, int(bounds[rank]), run)
-            except OSError as error:
-                failure = error  # the others still wait to be heard
-        if failure:
-            raise failure
+            self._put(name, (first_row * math.prod(runs.boxes.shape) + runs.start) * width, run)
 
     def write(self, first_row: int, arrays: dict[str, Array]) -> None:
         """Write rank 0's small arrays from `first_row` on, in order."""
@@ -156,11 +134,10 @@ class SharedFile:
     def overwrite(self, offset: int, data: bytes) -> None:
         with self._reporting():
             if self.comm.rank == 0:
-                assert self.descriptor is not None
-                disk.write_at(self.descriptor, offset, data)
+                self._write_at(offset, np.frombuffer(data, np.uint8))
 
     def sync(self) -> None:
-        """Wait until everything written is on the disk. HDF5's flush would hang if it failed on one rank alone."""
+        """Wait until everything written is on the disk."""
         with self._reporting():
             if self.descriptor is not None:
                 disk.sync(self.descriptor)
@@ -174,14 +151,12 @@ class SharedFile:
 
     def discard(self) -> None:
         """Close, and remove the file if it was never published."""
-        file, self.file, self._datasets = self.file, None, {}
+        file, self.file = self.file, None
         if file is not None:
-            try:
-                file.close()  # it writes the superblock again, as it was
-            except (OSError, RuntimeError):
-                abort(self.comm, f"cannot write {self.path} while closing it. What it holds stands. {_CURE}")
+            with suppress(MPI.Exception):  # what mattered has been synced
+                file.Close()
         if self.descriptor is not None:
-            with suppress(OSError):  # what mattered has been synced
+            with suppress(OSError):
                 os.close(self.descriptor)
             self.descriptor = None
         if self.current != self.path and self.comm.rank == 0:
