@@ -74,9 +74,9 @@ def test_precedence(tmp_path):
     (tmp_path / "a").write_text("-tldg_alpha 0.1\n-tldg_lambda 1\n-tldg_degree 1\n-tldg_final_time 1\n-tldg_steps 5")
     (tmp_path / "b").write_text("-tldg_alpha 0.2\n-tldg_lambda 2\n-options_file a")
     arguments = ["-tldg_alpha", "0.3", "-options_file", str(tmp_path / "b"), "-tldg_dt", "0.01"]
-    settings = resolve(gather(arguments, "-tldg_cells 7 -tldg_degree 4"))
+    settings = resolve(gather(arguments, {"PETSC_OPTIONS": "-tldg_cells 7 -tldg_degree 4"}))
     problem = settings.problem
-    assert (problem.alpha, problem.tempering, problem.degree, problem.cells) == (0.3, 2, 1, (7,))
+    assert (problem.alpha, problem.tempering, problem.degree, problem.cells) == (0.3, 1, 1, (7,))
     assert (settings.stepping.steps, settings.stepping.final_time) == (100, 1)
 
 

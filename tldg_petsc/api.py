@@ -3,10 +3,11 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from .config.reader import Entry, merge
+from .config.petsc import SOLVER_PREFIXES, check_viewers
+from .config.reader import Entry, merge, surroundings
 from .config.resolve import resolve
 from .config.table import PREFIX
 from .problem import Array, Settings
@@ -34,7 +35,7 @@ class Level:
 
 
 def _prepare(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: dict[str, Any]) -> tuple[Settings, Any]:
-    from .parallel import MPI, together
+    from .parallel import MPI, on_root, together
     from .startup import check_launcher
 
     check_launcher(MPI.COMM_WORLD.size)
@@ -43,13 +44,31 @@ def _prepare(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: 
     entries = [Entry("options_file", os.fspath(path)) for path in paths]
     entries += [Entry(PREFIX + name.removesuffix("_"), value) for name, value in options.items() if value is not None]
     entries += [Entry(name.lstrip("-").lower(), "" if value is None else value) for name, value in petsc.items()]
+    standing = on_root(comm, _standing_entries)
     with together(comm):
-        merged = merge(entries)
+        merged = merge(entries, standing)
         # None unsets a file's option. A result is written only on this call's own request.
         for name, value in ({"output": None} | options).items():
             if value is None:
                 merged.pop(PREFIX + name.removesuffix("_"), None)
-        return resolve(merged, default_output=False), comm
+        settings = resolve(merged, default_output=False)
+        if comm.rank == 0:
+            check_viewers(settings.petsc)
+    return settings, comm
+
+
+def _standing_entries() -> list[Entry]:
+    """What .petscrc, the environment and the calling program have said of this problem or its solver."""
+    from .parallel import PETSc
+
+    database = PETSc.Options().getAll()
+    skip = [Entry("skip_petscrc", database["skip_petscrc"] or "")] if "skip_petscrc" in database else []
+    found = merge([], [replace(entry, standing=True) for entry in surroundings(os.environ, skip)])
+    entries = [entry for name, entry in found.items() if name.startswith(PREFIX)]
+    for name, value in database.items():
+        if name.lower().startswith(SOLVER_PREFIXES):
+            entries.append(Entry(name.lower(), value or "", "PETSc's options", standing=True))
+    return entries
 
 
 def solve(

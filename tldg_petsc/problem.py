@@ -172,6 +172,7 @@ class Settings:
     output: Output
     solver: str
     petsc: dict[str, str]
+    unremarked: frozenset[str]  # PETSc's options that draw no warning if it never uses them
     cell_fields: dict[str, CellValues]  # by option name; stored with the result
     text: str  # every resolved option, as an options file
     warnings: tuple[str, ...]

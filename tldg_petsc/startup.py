@@ -59,23 +59,27 @@ def start_mpi() -> Any:
     """Initialise MPI and return mpi4py's `MPI`."""
     # Open MPI's shared file pointers are not used here. This kind needs locks, and leaves files behind.
     os.environ.setdefault("OMPI_MCA_sharedfp", "^lockedfile")
-    mpi = _require("mpi4py.MPI")
-    if mpi.COMM_WORLD.size > 1:
-        os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # Debian's h5py knows only some launchers
-    return mpi
+    return _require("mpi4py.MPI")
+
+
+def _under_a_slurm_shell() -> bool:
+    """A shell from `srun --pty` hands the step's size down to whatever is typed in it."""
+    others = any(size in os.environ for size, _ in _LAUNCHERS if not size.startswith("SLURM"))
+    is_task = os.environ.get("SLURM_TASK_PID") == str(os.getpid())
+    return not others and not is_task and os.environ.get("SLURM_PROCID", "0") == "0"
 
 
 def check_launcher(size: int) -> None:
     """Refuse to be one of several lone copies, all of which would write the same file."""
     announced = (launched() or (1, 0))[0]
-    if size == 1 and announced > 1:
+    if size == 1 and announced > 1 and not _under_a_slurm_shell():
         raise InputError(
             f"the launcher started {announced} processes, but each finds itself alone: it belongs to another MPI "
             "than mpi4py does. Use the mpirun of the MPI that `tldg doctor` names."
         )
 
 
-def start_petsc(arguments: Sequence[str] = (), comm: Any = None) -> Any:
+def start_petsc(arguments: Sequence[str] = (), comm: Any = None, read_rc: bool = True) -> Any:
     """Initialise PETSc, unless the program already has, and return petsc4py's `PETSc`.
 
     By default each process does so alone: a library cannot count on every rank calling it.
@@ -84,7 +88,8 @@ def start_petsc(arguments: Sequence[str] = (), comm: Any = None) -> Any:
     find_petsc4py()
     if "petsc4py.PETSc" not in sys.modules:
         try:
-            _require("petsc4py").init(["tldg", "-no_signal_handler", *arguments], comm=comm or mpi.COMM_SELF)
+            flags = ["-no_signal_handler"] if read_rc else ["-no_signal_handler", "-skip_petscrc"]
+            _require("petsc4py").init(["tldg", *flags, *arguments], comm=comm or mpi.COMM_SELF)
         except (ImportError, RuntimeError) as error:
             cure = f"Check the options {' '.join(arguments)}, or run" if arguments else "Run"
             raise InputError(f"PETSc does not start ({str(error).splitlines()[0]}). {cure} `tldg doctor`.") from error

@@ -60,7 +60,7 @@ def main(arguments: Sequence[str]) -> None:
     show("\\hline\n\\end{tabular}" * (given.format == "latex"))
     if given.plot:
         on_root(comm, lambda: _draw(rows, "dt" if given.refine == "time" else "h", against, given.plot))
-    launch.warn_of_unused(base.petsc)
+    launch.warn_of_unused(base)
 
 
 def _fields(row: "Row") -> list[str]:

@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..config.petsc import check_viewers
 from ..config.reader import Entries, gather
 from ..errors import InputError
+from ..problem import Settings
 from ..startup import check_launcher, start_mpi, start_petsc
 
 T = TypeVar("T")
@@ -39,21 +41,27 @@ def read_once(task: Callable[[], T]) -> T:
 
 
 def read_options(arguments: Sequence[str]) -> Entries:
-    environment = os.environ.pop("PETSC_OPTIONS", "")  # PETSc would stumble over our expressions
+    environment = dict(os.environ)
+    for name in ("PETSC_OPTIONS", "PETSC_OPTIONS_YAML"):  # PETSc gets what they hold from `start`
+        os.environ.pop(name, None)
     return read_once(lambda: gather(arguments, environment))
 
 
 def start(options: Mapping[str, str], quiet: bool = False) -> None:
-    start_petsc([word for name, value in options.items() for word in (f"-{name}", value) if word], world())
+    read_once(lambda: check_viewers(dict(options)))
+    words = [word for name, value in options.items() for word in (f"-{name}", value) if word]
+    start_petsc(words, world(), read_rc=False)
     np.seterr(all="ignore")  # what is not finite gets one message of ours
     if quiet:
         logging.getLogger("tldg_petsc").setLevel(logging.WARNING)
 
 
-def warn_of_unused(options: Mapping[str, str]) -> None:
+def warn_of_unused(settings: Settings) -> None:
     from ..parallel import PETSc
     from ..solvers import options as database
 
-    for name in database.warn_of_unused(world(), [name for name in options if not name.startswith(_READ_AT_EXIT)]):
-        if "options_left" not in options:
+    unused = database.unused([name for name in settings.petsc if not name.startswith(_READ_AT_EXIT)])
+    database.warn_of(world(), [name for name in unused if name not in settings.unremarked])
+    for name in unused:
+        if "options_left" not in settings.petsc:
             PETSc.Options().delValue(name)  # or a newer PETSc would say it again at exit

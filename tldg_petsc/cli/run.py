@@ -53,4 +53,4 @@ def execute(job: "Job", began: float, stop: Callable[[], bool]) -> None:
         for _ in job.levels(stop, progress):
             pass
     closing_summary(job, ready - began, time.monotonic() - ready)
-    launch.warn_of_unused(job.settings.petsc)
+    launch.warn_of_unused(job.settings)

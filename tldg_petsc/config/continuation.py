@@ -7,6 +7,7 @@ from ..errors import InputError
 from ..post.result import Result
 from ..problem import AXES, Settings
 from .arrays import CellArray
+from .petsc import SOLVER_PREFIXES
 from .reader import Entries, Entry
 from .resolve import resolve
 from .table import OPTIONS, PREFIX
@@ -19,6 +20,12 @@ def continued(result: Result, changes: Entries) -> Settings:
     stored = _stored(result)
     before = resolve(stored)
     changes = {name: entry for name, entry in changes.items() if name not in ("tldg_output", "tldg_overwrite")}
+    # What a .petscrc gave the run is among the stored options; what it says now is no request to change them.
+    changes = {
+        name: entry
+        for name, entry in changes.items()
+        if not (entry.standing and name.startswith((PREFIX, *SOLVER_PREFIXES)))
+    }
     for name in [name for name in changes if name.startswith(PREFIX)]:
         if OPTIONS[name.removeprefix(PREFIX)].restart == "fixed":
             _require_unchanged(changes.pop(name), stored, result, before)

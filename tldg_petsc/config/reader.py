@@ -1,11 +1,13 @@
-"""Gathering options from the command line, PETSC_OPTIONS and files, as people really write them.
+"""Gathering options from every source that PETSc has, as people really write them.
 
-PETSc's own reader stops at a byte-order mark or an unquoted expression, and lets a file override the command line.
+PETSc's own reader stops at a byte-order mark or an unquoted expression, and works only once PETSc has started, which
+is too late for options such as -log_view. The tests hold this one to its results.
 """
 
 import difflib
+import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -24,6 +26,7 @@ class Entry:
     folder: Path = Path()  # of the file it stands in
     layer: int = 0  # higher layers override lower ones
     stands_for: str = ""  # the text to record, if the value is an array that was read already
+    standing: bool = False  # from a .petscrc, and so not meant for this run alone
 
     @property
     def label(self) -> str:
@@ -32,7 +35,9 @@ class Entry:
 
 Entries = dict[str, Entry]
 
-_INCLUDES = ("options_file", "options_file_yaml")
+_INCLUDES = ("options_file", "options_file_yaml", "options_string_yaml")
+_ALIAS = " alias"  # no option can have this name
+_NO = ("0", "false", "no", "off")
 # What other programs call our options.
 _OTHER_NAMES = {
     "diffusivity": "kappa", "diffusion": "kappa", "dispersion": "kappa", "conductivity": "kappa", "d": "kappa",
@@ -50,19 +55,35 @@ _NAME = re.compile(r"--?([A-Za-z][\w-]*)(?:[=:](.*))?")
 _WORD = re.compile(r"""(?:"[^"]*"|'[^']*'|[^\s#])+|#.*""")
 
 
-def gather(arguments: Sequence[str], environment: str = "") -> Entries:
-    """All options, later layers winning: PETSC_OPTIONS, each file in turn, then the command line."""
+def gather(arguments: Sequence[str], environment: Mapping[str, str] | None = None) -> Entries:
+    """All options: those that PETSc finds by itself in the `environment`, then the command line's."""
     words = [w.translate(TYPOGRAPHY) if _NAME.fullmatch(w.translate(TYPOGRAPHY)) else w for w in arguments]
-    return merge(list(_from_words(_split(environment), "PETSC_OPTIONS")), list(_from_words(words, "")))
+    own = list(_from_words(words, ""))
+    return merge(own, surroundings(environment, own) if environment is not None else [])
 
 
-def merge(*groups: Sequence[Entry]) -> Entries:
-    """Combine groups of entries, each overriding the files that it includes and the groups before it."""
+def surroundings(environment: Mapping[str, str], own: Sequence[Entry] = ()) -> list[Entry]:
+    """What PETSc reads before a program's own arguments, in its order."""
+    entries = list(_from_words(_split(environment.get("PETSC_OPTIONS", "")), "PETSC_OPTIONS"))
+    if text := environment.get("PETSC_OPTIONS_YAML"):
+        entries.append(Entry("options_string_yaml", text, "PETSC_OPTIONS_YAML"))
+    if any(entry.name == "skip_petscrc" and entry.value.lower() not in _NO for entry in (*entries, *own)):
+        return entries
+    files = [Path(environment.get("HOME", "")) / ".petscrc", Path(".petscrc"), Path("petscrc")]
+    return [*(Entry("options_file", str(path), standing=True) for path in files if os.path.isfile(path)), *entries]
+
+
+def merge(own: Sequence[Entry], before: Sequence[Entry] = ()) -> Entries:
+    """Combine entries as PETSc does, the later winning, except that the `own` ones beat the files that they include."""
+    expansion = _Expansion()
+    expansion.read(before, ())
+    expansion.read(own, (), on_top=True)
     merged: Entries = {}
     constants: list[Any] = []
-    for number, layer in enumerate((layer for group in groups for layer in _layers(group, ())), 1):
+    for number, layer in enumerate(expansion.layers, 1):
         for entry in layer:
-            _check_name(entry)
+            if entry.name.startswith(PREFIX[:-1]) or not entry.standing:  # a .petscrc serves other programs too
+                _check_name(entry)
             merged[entry.name] = replace(entry, layer=number)
             if entry.name == "tldg_constants":  # each is overridden by itself
                 constants.append(entry.value)
@@ -70,45 +91,74 @@ def merge(*groups: Sequence[Entry]) -> Entries:
     return merged
 
 
+class _Expansion:
+    """Follows includes, prefixes and aliases, all of which reach from one source into the next."""
+
+    def __init__(self) -> None:
+        self.layers: list[list[Entry]] = []
+        self.prefixes: list[str] = []
+        self.aliases: dict[str, str] = {}
+
+    def read(self, entries: Sequence[Entry], open_files: tuple[Path, ...], on_top: bool = False) -> None:
+        for entry in entries:
+            if entry.name == _ALIAS:  # it holds for the whole of its file
+                self.aliases.update([entry.value])
+        layer: list[Entry] = []
+        for entry in entries:
+            if entry.name in _INCLUDES:
+                if not on_top:
+                    self.layers.append(layer)
+                    layer = []
+                self._include(entry, open_files)
+            elif entry.name == "prefix_push":
+                if not re.fullmatch(r"[A-Za-z0-9_]+", str(entry.value)):
+                    raise InputError(f"{entry.label}: give a prefix without a dash, as in -prefix_push mg_coarse_.")
+                self.prefixes.append(entry.value.lower())
+            elif entry.name == "prefix_pop":
+                del self.prefixes[-1:]
+            elif entry.name != _ALIAS:
+                name = "".join(self.prefixes) + entry.name
+                layer.append(replace(entry, name=self.aliases.get(name, name)))
+        self.layers.append(layer)
+
+    def _include(self, entry: Entry, open_files: tuple[Path, ...]) -> None:
+        if entry.name == "options_string_yaml":
+            entries = _from_yaml(entry.value, entry.where or "-options_string_yaml", entry.folder)
+        else:
+            path = find_file(entry.value, entry.folder)
+            if path.resolve() in open_files:
+                raise InputError(f"{entry.label}: {path} includes itself. Remove that line.")
+            entries, open_files = _from_file(path, entry), (*open_files, path.resolve())
+        self.read([replace(found, standing=entry.standing) for found in entries], open_files)
+
+
 def from_text(text: str, name: str, folder: Path = Path()) -> list[Entry]:
     """The entries of an options file in PETSc's plain format."""
     entries: list[Entry] = []
-    prefixes: list[str] = []
     pending = ""
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
-        line = pending + line.translate(TYPOGRAPHY).strip()
+        line, where = pending + line.translate(TYPOGRAPHY).strip(), f"{name}, line {number}"
         if line.startswith(("#", "!", "%", "//", ";")):
             continue
         words = _split(line)
         pending = line.removesuffix("\\") + " " if words and line.endswith(words[-1]) and line[-1] == "\\" else ""
-        for entry in () if pending else _from_words(words, f"{name}, line {number}"):
-            if entry.name == "prefix_push":
-                prefixes.append(entry.value.lower())
-            elif entry.name == "prefix_pop":
-                del prefixes[-1:]
-            else:
-                entries.append(replace(entry, name="".join(prefixes) + entry.name, folder=folder))
+        if words and words[0].lower() == "alias":
+            if len(words) != 3 or not all(map(_NAME.fullmatch, words[1:])):
+                raise InputError(f"{where}: an alias takes two names, as in `alias -a -tldg_alpha`.")
+            entries.append(Entry(_ALIAS, tuple(word.lstrip("-").lower() for word in words[1:]), where))
+        elif not pending:
+            entries += [replace(entry, folder=folder) for entry in _from_words(words, where)]
     return entries + list(_from_words(_split(pending), name))
-
-
-def _layers(entries: Sequence[Entry], open_files: tuple[Path, ...]) -> Iterator[list[Entry]]:
-    for entry in entries:
-        if entry.name in _INCLUDES:
-            path = find_file(entry.value, entry.folder)
-            if path.resolve() in open_files:
-                raise InputError(f"{entry.label}: {path} includes itself. Remove that line.")
-            yield from _layers(_from_file(path, entry), (*open_files, path.resolve()))
-    yield [entry for entry in entries if entry.name not in _INCLUDES]
 
 
 def _from_file(path: Path, entry: Entry) -> list[Entry]:
     text = read_text(path, entry.label, "an options file")
     if entry.name.endswith("yaml") or path.suffix.lower() in (".yaml", ".yml") or text.startswith(("%YAML", "---")):
-        return _from_yaml(text, path)
+        return _from_yaml(text, str(path), path.parent)
     return from_text(text, str(path), path.parent)
 
 
-def _from_yaml(text: str, path: Path) -> list[Entry]:
+def _from_yaml(text: str, path: str, folder: Path) -> list[Entry]:
     import yaml
 
     def flatten(node: Any, names: tuple[str, ...], line: int) -> Iterator[Entry]:
@@ -121,10 +171,11 @@ def _from_yaml(text: str, path: Path) -> list[Entry]:
         elif isinstance(node, yaml.MappingNode) and len(names) < 8:
             for key, value in node.value:
                 name = str(key.value).lower().lstrip("-").rstrip("_")
-                yield from flatten(value, names if name == "<<" else (*names, name), key.start_mark.line)
+                if not name.startswith("$$"):  # PETSc's mark for an anchor that is no option
+                    yield from flatten(value, names if name in ("<<", "$") else (*names, name), key.start_mark.line)
         elif names and all(isinstance(item, yaml.ScalarNode) for item in items):
             value = ",".join("" if item.tag.endswith(":null") else item.value.strip() for item in items)
-            yield Entry("_".join(names), value, where, path.parent)
+            yield Entry("_".join(names), value, where, folder)
         else:
             raise InputError(f"{where}: expected `name: value`, such as `tldg_alpha: 0.5`, or a list.")
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..problem import AXES, Axis, Output, PointSource, Problem, Settings, Stepping
 from .geometry import read_axes, read_point, read_points
+from .petsc import TYPES, check_types
 from .reader import Entries
 from .values import Values
 
@@ -24,13 +25,23 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
     solver = values.get("solver")
     if "solver" in values.given and "pc_type" in entries and entries["pc_type"].layer < values.given["solver"].layer:
         del values.petsc["pc_type"]
+    check_types(entries, values.petsc)
+    standing = frozenset(name for name in values.petsc if entries[name].standing)
     for name in values.given.keys() - values.resolved.keys():
         if (axis := re.search(r"_([xyz])(min|max|$)", name)) and AXES.index(axis[1]) >= len(problem.axes):
             raise values.error(name, f"the problem has no {axis[1]} axis. Remove it, or add the axis to -tldg_cells.")
     for name in sorted(values.given.keys() - values.resolved.keys()):
         values.warnings.append(f"{values.label(name)} has no effect with this model and these boundaries.")
     return Settings(
-        problem, stepping, output, solver, values.petsc, values.cell_fields, values.text(), tuple(values.warnings)
+        problem=problem,
+        stepping=stepping,
+        output=output,
+        solver=solver,
+        petsc=values.petsc,
+        unremarked=standing.union(TYPES),
+        cell_fields=values.cell_fields,
+        text=values.text(),
+        warnings=tuple(values.warnings),
     )
 
 
@@ -159,6 +170,11 @@ def _snapshots(values: Values, stepping: Stepping) -> tuple[int, ...]:
 
 
 def _output(values: Values, problem: Problem, stepping: Stepping, default_output: bool) -> Output:
+    if values.get("max_wall_time") is not None and values.get("checkpoint_every") == 0:
+        values.warnings.append(
+            f"{values.label('checkpoint_every')} is 0, so a run that stops at -tldg_max_wall_time can only restart "
+            "from t = 0. Leave it out."
+        )
     return Output(
         values.get("output") if default_output or "output" in values.given else None,
         values.get("overwrite"),

@@ -16,6 +16,7 @@ from .callables import PythonFunction
 from .constants import evaluate_constants
 from .expression import parse
 from .lists import groups, names_a_file, read_numbers
+from .petsc import is_report
 from .reader import Entries, Entry
 from .table import OPTIONS, PREFIX
 
@@ -44,8 +45,8 @@ def _for_petsc(entries: Entries) -> dict[str, str]:
     options = {}
     for name, entry in entries.items():
         text = "" if name.startswith(PREFIX) else as_text(entry.value)
-        reports = re.search(r"view|monitor|_reason", name)  # PETSc would take true or false for a file's name
-        if name.startswith(PREFIX) or (reports and text.lower() == "false"):
+        reports = is_report(name)  # PETSc would take true or false for a file's name
+        if name.startswith(PREFIX) or name == "skip_petscrc" or (reports and text.lower() == "false"):
             continue
         if name.endswith(("ksp_type", "pc_type", "solver_type", "ordering_type", "hypre_type")):
             text = text.lower()

@@ -12,12 +12,12 @@ from ..parallel import PETSc, petsc_errors
 from ..problem import Array, Settings
 from ..space.assembly import assemble
 from ..space.grid import Grid
-from ..space.ldg import LineOperator
+from ..space.ldg import REACH, LineOperator
 from .choice import choose, sparse_direct
 from .diagonalisation import Diagonalisation
 from .direct import PartitionedLU
 from .multigrid import multigrid
-from .options import lent, warn_of_unused
+from .options import lent, only, unused, warn_of
 from .separable import nearest_sum
 
 _SYMMETRIC_PCS = ("none", "jacobi", "pbjacobi", "sor", "icc", "hypre", "gamg")
@@ -37,7 +37,10 @@ class LevelSolver:
         cleanup: ExitStack,
     ) -> None:
         self.comm, self.symmetric = grid.comm, not settings.problem.advective
-        self.matrix = assemble(grid, operators, diagonal)
+        self._options = only(settings.petsc)
+        with petsc_errors(self.comm, lambda said: _refusal(said, settings.petsc)), lent(self._options, True) as own:
+            self.matrix = assemble(grid, operators, diagonal)
+            pending = unused(own)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         self.norm = self.matrix.norm(PETSc.NormType.INFINITY)
         self.b, self.x = np.zeros(grid.size), np.zeros(grid.size)
@@ -48,7 +51,7 @@ class LevelSolver:
             cleanup.callback(item.destroy)
         self.ksp.setOperators(self.matrix)
 
-        with petsc_errors(self.comm, lambda said: _refusal(said, settings.petsc)), lent(settings.petsc, True) as own:
+        with petsc_errors(self.comm, lambda said: _refusal(said, settings.petsc)), lent(self._options, True):
             self.name, exact, defaults = self._precondition(grid, operators, diagonal, settings, memory, cleanup)
             defaults.setdefault("ksp_type", "preonly" if exact else "cg" if self.symmetric else "gmres")
             if PETSc.Options().getString("ksp_type", defaults["ksp_type"]) != "preonly":
@@ -59,7 +62,8 @@ class LevelSolver:
                 self.ksp.setFromOptions()
                 self.ksp.setUp()
                 self.ksp.setUpOnBlocks()
-            warn_of_unused(self.comm, own)
+            # PETSc reads some options anew at each solve, so these must be lent again then.
+            self._late = [name for name in unused(pending) if name not in settings.unremarked]
         self.iterative = self.ksp.getType() != "preonly"
         self._slack = 1e-12 + 100 * self.ksp.getTolerances()[0] * self.iterative
         self._solves = 0
@@ -106,7 +110,7 @@ class LevelSolver:
             return name, False, multigrid(pc, grid, self.symmetric, cleanup)
         if grid.dimension == 1 and self.comm.size > 1:
             pc.setType("python")
-            pc.setPythonContext(PartitionedLU(grid, self.matrix, cleanup))
+            pc.setPythonContext(PartitionedLU(self.comm, self.matrix, 1, REACH * grid.basis.size, cleanup))
             return "direct (partitioned banded LU)", True, {}
         if grid.dimension == 1:
             return "direct (banded LU)", True, pivot | {"pc_type": "lu", "pc_factor_mat_ordering_type": "natural"}
@@ -137,7 +141,10 @@ class LevelSolver:
             self._b.scale(1 / scale)
             self._x.stateIncrease()
         try:
-            self.ksp.solve(self._b, self._x)
+            if self._late:
+                self._solve_with_options()
+            else:
+                self.ksp.solve(self._b, self._x)
         except PETSc.Error:
             with petsc_errors(self.comm, lambda said: RunError(f"the solve at step {step} failed: {said}")):
                 raise
@@ -149,6 +156,13 @@ class LevelSolver:
         if self.iterative:
             self._x.scale(scale)
         return int(self.ksp.getIterationNumber())
+
+    def _solve_with_options(self) -> None:
+        with lent(self._options, True):
+            self.ksp.solve(self._b, self._x)
+            never = unused(self._late) if self._solves == 0 else []
+        warn_of(self.comm, never)
+        self._late = [name for name in self._late if name not in never]
 
     def _explain(self, step: int) -> None:
         code, reasons = self.ksp.getConvergedReason(), vars(PETSc.KSP.ConvergedReason)

@@ -1,35 +1,48 @@
 """PETSc's global options database: borrowing it, and finding what it never used."""
 
 import ctypes
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
+from ..config.petsc import SOLVER_PREFIXES
 from ..parallel import Comm, PETSc, warn
 
 
 @contextmanager
-def lent(values: dict[str, str], override: bool) -> Iterator[list[str]]:
-    """Put entries in the database for a while, and leave it as it was. Gives the names that were put in."""
+def lent(values: Mapping[str, str | None], override: bool) -> Iterator[list[str]]:
+    """Put entries in the database for a while, or with None take them out. Gives the names that were put in."""
     database = PETSc.Options()
-    before = database.getAll()
-    changed = [name for name in values if name not in before or (override and (before[name] or "") != values[name])]
+    before = {name: value or "" for name, value in database.getAll().items()}
+    changed = [name for name, value in values.items() if value != before.get(name) and (override or name not in before)]
+
+    def put(name: str, value: str | None) -> None:
+        if value is None:
+            database.delValue(name)
+        else:
+            database.setValue(name, value or None)
+
     try:
         for name in changed:
-            database.setValue(name, values[name] or None)
-        yield changed
+            put(name, values[name])
+        yield [name for name in changed if values[name] is not None]
     finally:
         for name in changed:
-            if name in before:
-                database.setValue(name, before[name] or None)
-            else:
-                database.delValue(name)
+            put(name, before.get(name))
 
 
-def warn_of_unused(comm: Comm, names: Iterable[str]) -> list[str]:
-    unused = [name for name in names if not _used(name)]
-    for name in unused:
+def only(options: Mapping[str, str]) -> dict[str, str | None]:
+    """What to lend so that these are the solver's only options, which the stored ones then repeat."""
+    others = [name for name in PETSc.Options().getAll() if name.lower().startswith(SOLVER_PREFIXES)]
+    return {**{name: None for name in others if name.lower() not in options}, **options}
+
+
+def unused(names: Iterable[str]) -> list[str]:
+    return [name for name in names if not _used(name)]
+
+
+def warn_of(comm: Comm, names: Iterable[str]) -> None:
+    for name in names:
         warn(comm, f"the PETSc option -{name} was never used. Check its spelling, and the solver in use.")
-    return unused
 
 
 def _used(name: str) -> bool:
