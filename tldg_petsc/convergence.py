@@ -10,11 +10,11 @@ from .config.reader import Entries, Entry
 from .config.resolve import resolve
 from .config.table import PREFIX
 from .job import Job, managed
-from .parallel import Comm, together, total
+from .parallel import Comm, together
 from .problem import Array, CellValues, Settings
 from .space.basis import along
 from .space.grid import split_cells
-from .space.measures import refine, square_norm
+from .space.measures import norm, refine
 
 _NOT_FOR_A_STUDY = ("output", "snapshots", "snapshot_times", "max_wall_time", "gradient", "dt", "steps")
 
@@ -79,7 +79,7 @@ def study(entries: Entries, base: Settings, comm: Comm, in_space: bool, in_time:
         grid, measured, error = job.simulation.grid, settings, job.error and job.error[0]
         if error is None and coarser:
             measured, coarse_grid, coarse_u = coarser
-            error = float(np.sqrt(total(comm, square_norm(u - refine(coarse_grid, coarse_u, grid)))))
+            error = norm(comm, u - refine(coarse_grid, coarse_u, grid))
         coarser = settings, grid, u
         if error is not None:
             order = math.log2(last_error / error) if error > 0 and last_error > 0 else math.nan

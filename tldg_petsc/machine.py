@@ -1,8 +1,10 @@
 """How much memory a rank may use."""
 
+import itertools
 import os
 import re
 import resource
+from collections.abc import Iterator
 from pathlib import Path
 
 from .parallel import MPI, Comm
@@ -19,16 +21,26 @@ def _number(path: str, pattern: str = r"^(\d+)") -> float | None:
 def _free_on_node() -> float:
     kilobytes = _number("/proc/meminfo", r"^MemAvailable:\s*(\d+)")
     free = 1024 * kilobytes if kilobytes else float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    # Containers and batch schedulers set their limit on a control group, or on one of its parents.
-    groups = Path("/proc/self/cgroup")
-    own = Path(groups.read_text().strip().rpartition(":")[2] if groups.exists() else "/")
-    for group in (own, *own.parents):
-        limit = _number(f"/sys/fs/cgroup{group}/memory.max") or _number(
-            f"/sys/fs/cgroup/memory{group}/memory.limit_in_bytes"
-        )
-        if limit:
-            free = min(free, limit - (_number(f"/sys/fs/cgroup{group}/memory.stat", r"^anon (\d+)") or 0))
-    return free
+    return min([free, *_room_in_groups(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))])
+
+
+def _room_in_groups(membership: Path, mounts: Path) -> Iterator[float]:
+    """Containers and batch schedulers set their limit on a control group, or on one of its parents."""
+    try:
+        lines = membership.read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, own = line.split(":", 2)
+        if not controllers:  # version 2, alone or in the hybrid layout
+            roots, limit_file, in_use = [mounts, mounts / "unified"], "memory.max", "anon"
+        elif "memory" in controllers.split(","):
+            roots, limit_file, in_use = [mounts / controllers], "memory.limit_in_bytes", "total_rss"
+        else:
+            continue
+        for root, group in itertools.product(roots, (Path(own), *Path(own).parents)):
+            if limit := _number(f"{root}{group}/{limit_file}"):
+                yield limit - (_number(f"{root}{group}/memory.stat", rf"^{in_use} (\d+)") or 0)
 
 
 def free_memory(comm: Comm) -> float:

@@ -8,7 +8,7 @@ from .errors import RunError
 from .parallel import total
 from .problem import Array, Output, Stepping
 from .space.grid import Grid
-from .space.measures import Moments, Probes, square_norm
+from .space.measures import Moments, Probes, joined_norms, local_norm
 
 MAX_BATCH = 2048
 
@@ -22,7 +22,7 @@ class Series:
         self.first = 0  # the earliest level not yet collected
         self._shares = np.zeros((min(MAX_BATCH, stepping.steps) + 1, self.moments.count + len(output.probes)))
         self._tallies = np.zeros((len(self._shares), len(tallies)))
-        self._squares = np.zeros(len(self._shares), np.longdouble)
+        self._norms = np.zeros(len(self._shares))
         self._iterations = np.zeros(len(self._shares), np.int32)
         self._pending = 0
 
@@ -33,15 +33,14 @@ class Series:
         self._shares[row, : self.moments.count] = self.moments(u)
         if self.probes:
             self._shares[row, self.moments.count :] = self.probes(u)
-        self._squares[row], self._iterations[row] = square_norm(u), iterations
+        self._norms[row], self._iterations[row] = local_norm(u), iterations
         self._pending += 1
 
     def collect(self) -> tuple[int, dict[str, Array]]:
         """The first level recorded since the last call, and each series from there on."""
         first, count = self.first, self._pending
         self.first, self._pending = first + count, 0
-        sums, squares = total(self.grid.comm, self._shares[:count]), total(self.grid.comm, self._squares[:count])
-        norms = np.sqrt(squares).astype(float)
+        sums, norms = total(self.grid.comm, self._shares[:count]), joined_norms(self.grid.comm, self._norms[:count])
         mass, centres, variances = self.moments.summarise(sums, norms)
         series = {
             "mass": mass,

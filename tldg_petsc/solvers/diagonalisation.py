@@ -1,7 +1,8 @@
 """Fast diagonalisation: the inverse of a Kronecker sum, from each axis's eigenvectors.
 
 The state is transformed along the axes that are whole on every rank, and redistributed until all have been.
-A long or advective axis is not diagonalised: for each mode of the other axes, it is a banded solve.
+A long or advective axis is not diagonalised: for each mode of the other axes, it is a banded solve. Where there are
+too few such lines to go round, each is cut among all the ranks.
 """
 
 import math
@@ -12,15 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from ..parallel import PETSc, on_root, total
+from ..parallel import MPI, Comm, PETSc, together, total
 from ..problem import Array
 from ..space.assembly import neighbours
 from ..space.basis import along
 from ..space.grid import Grid
 from ..space.ldg import REACH
 from ..space.partition import Partition, partitions
-from .direct import banded_lu
-from .separable import KroneckerSum
+from .direct import PartitionedLU, banded_lu
+from .separable import KroneckerSum, cuts_lines
+
+_MESSAGE = 2**30  # bytes; MPI counts in 32 bits
 
 
 @dataclass
@@ -45,7 +48,7 @@ class Diagonalisation:
         values, stiffest, softest = np.full((1,) * d, operator.shift), 0.0, operator.shift
         for a in range(d):
             if a != self.banded:
-                spectrum, self.vectors[a] = on_root(self.comm, partial(_eigenpairs, operator.blocks[a]))
+                spectrum, self.vectors[a] = _shared_eigenpairs(self.comm, operator.blocks[a])
                 values = values + along(spectrum[last.layout.box(self.comm.rank)[a]], a, d)
                 stiffest, softest = stiffest + spectrum[-1], softest + spectrum[0]
         # Eigenvalues err by rounding times the largest, which on a harshly graded grid is no longer small.
@@ -53,27 +56,17 @@ class Diagonalisation:
         if self.banded is None:
             self.inverse = (1 / values).ravel()
         else:
-            self._factor_lines(operator.blocks[self.banded], values.ravel())
+            self._factor_lines(operator, self.banded, values.ravel())
         self.work = np.empty((2, max(math.prod(stage.shape) for stage in self.stages)))
         self.flops = sum(4 * math.prod(s.shape) * s.shape[a] for s in self.stages for a in s.axes if a != self.banded)
 
     def _plan(self, grid: Grid) -> list[_Stage]:
-        pending = sorted(range(grid.dimension), key=lambda a: a == self.banded)
-        stages, layout = [], grid.layout
-        options = partitions(grid.global_shape, self.comm.size)
-        while True:
-            whole = [a for a in pending if layout.pieces[a] == 1]
-            if whole != pending and self.banded in whole:
-                whole.remove(self.banded)  # it comes last
-            pending = [a for a in pending if a not in whole]
-            stages.append(_Stage(layout, whole, tuple(map(len, layout.indices(self.comm.rank)))))
+        stages: list[_Stage] = []
+        for layout, axes in plan(grid.partition, grid.basis.size, self.banded):
+            stages.append(_Stage(layout, axes, tuple(map(len, layout.indices(self.comm.rank)))))
             if len(stages) > 1:
                 self._connect(stages[-2], stages[-1])
-            if not pending:
-                return stages
-            # A further transpose costs about as much as a third more work on the busiest rank.
-            possible = [option for option in options if option.pieces[pending[0]] == 1]
-            layout = min(possible, key=lambda o: o.largest * (3 + sum(o.pieces[a] > 1 for a in pending)))
+        return stages
 
     def _connect(self, old: _Stage, new: _Stage) -> None:
         sizes = [math.prod(stage.shape) for stage in (old, new)]
@@ -85,22 +78,32 @@ class Diagonalisation:
         for item in (source, target, new.scatter, origins, places):
             self.cleanup.callback(item.destroy)
 
-    def _factor_lines(self, blocks: Array, shifts: Array) -> None:
-        """One block-diagonal matrix holds the banded system of every local line."""
-        columns, values = _rows(blocks)
-        n, width = columns.shape
-        offsets = n * np.arange(len(shifts))[:, None, None]
-        rows = np.arange(n * len(shifts), dtype=PETSc.IntType)[:, None]
-        counts = np.tile((values != 0).sum(axis=1).clip(max=n - 1) + 1, len(shifts)).astype(PETSc.IntType)
-        matrix = PETSc.Mat().createAIJ(len(rows), nnz=counts if len(rows) else 0, comm=PETSc.COMM_SELF)
-        if len(rows):
-            columns = np.where(values != 0, columns + offsets, -1).reshape(-1, width).astype(PETSc.IntType)
-            matrix.setValuesRCV(rows, columns, np.tile(values, (len(shifts), 1)), True)
-            matrix.setValuesRCV(rows, rows, np.repeat(shifts, n)[:, None], True)
+    def _factor_lines(self, operator: KroneckerSum, a: int, shifts: Array) -> None:
+        """One matrix holds the banded system of every line that this rank has a share in."""
+        layout, lines = self.stages[-1].layout, len(shifts)
+        cuts, m = layout.cuts[a], operator.blocks[a].shape[1]
+        comm = self.comm if len(cuts) > 2 else MPI.COMM_SELF
+        cells, numbering = np.arange(cuts[comm.rank] // m, cuts[comm.rank + 1] // m), Partition(((0, lines), cuts))
+        columns, values = _rows(operator.rows(a, cells), cells, cuts[-1] // m)
+        size, width = lines * len(columns), columns.shape[1]
+        counts = np.tile((values != 0).sum(axis=1).clip(max=len(columns) - 1) + 1, lines).astype(PETSc.IntType)
+        beyond = np.tile(((columns // m < cells[0]) | (columns // m > cells[-1])).sum(axis=1), lines)
+        beyond = beyond.clip(max=cuts[-1] - len(columns)).astype(PETSc.IntType)
+        matrix = PETSc.Mat().createAIJ([(size, None)] * 2, nnz=(counts, beyond) if size else 0, comm=comm)
+        if size:
+            rows = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)[:, None]
+            numbers = numbering.number([np.arange(lines), columns.ravel()]).reshape(lines, -1, width)
+            numbers = np.where(values != 0, numbers, -1).reshape(size, width).astype(PETSc.IntType)
+            matrix.setValuesRCV(rows, numbers, np.tile(values, (lines, 1)), True)
+            matrix.setValuesRCV(rows, rows, np.repeat(shifts, len(columns))[:, None], True)
         matrix.assemble()
-        self.lines, self.line_ends = banded_lu(matrix, self.cleanup), matrix.createVecs()
+        self.line_ends = matrix.createVecs()
         for item in (matrix, *self.line_ends):
             self.cleanup.callback(item.destroy)
+        if comm.size > 1:
+            self.solve_lines = partial(PartitionedLU(comm, matrix, lines, REACH * m, self.cleanup).apply, None)
+        else:
+            self.solve_lines = partial(banded_lu(matrix, self.cleanup).apply)
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         state, result = x.array_r, y.array_w
@@ -139,7 +142,7 @@ class Diagonalisation:
         lines = np.moveaxis(state.reshape(shape), a, -1)
         load, solution = self.line_ends
         load.array_w.reshape(lines.shape)[...] = lines
-        self.lines.apply(load, solution)
+        self.solve_lines(load, solution)
         lines[...] = solution.array_r.reshape(lines.shape)
         return state
 
@@ -151,14 +154,49 @@ class Diagonalisation:
             viewer.printfASCII(f"  on {' x '.join(map(str, stage.layout.pieces))} ranks, along: {work or 'none'}\n")
 
 
-def _rows(blocks: Array) -> tuple[Array, Array]:
-    cells, m = blocks.shape[:2]
-    columns = neighbours(np.arange(cells), cells, m, np.arange(-REACH, REACH + 1))
-    return np.repeat(columns, m, 0), blocks.reshape(cells * m, -1)
+def plan(cells: Partition, m: int, banded: int | None) -> list[tuple[Partition, list[int]]]:
+    """The distributions of the nodes that the state passes through, each with the axes dealt with in it."""
+    layout, d, ranks = cells.scaled(m), len(cells.shape), math.prod(cells.pieces)
+    if banded is not None and cuts_lines(cells, m, banded):
+        along_only = next(option for option in partitions(cells.shape, ranks) if option.pieces[banded] == ranks)
+        last = along_only.scaled(m), sorted(range(d), key=lambda a: a == banded)
+        return [last] if along_only == cells else [(layout, []), last]
+    pending, stages = sorted(range(d), key=lambda a: a == banded), []
+    options = partitions(layout.shape, ranks)
+    while True:
+        whole = [a for a in pending if layout.pieces[a] == 1]
+        if whole != pending and banded in whole:
+            whole.remove(banded)  # it comes last
+        pending = [a for a in pending if a not in whole]
+        stages.append((layout, whole))
+        if not pending:
+            return stages
+        # A further transpose costs about as much as a third more work on the busiest rank.
+        possible = [option for option in options if option.pieces[pending[0]] == 1]
+        layout = min(possible, key=lambda o: o.largest * (3 + sum(o.pieces[a] > 1 for a in pending)))
+
+
+def _rows(blocks: Array, cells: Array, count: int) -> tuple[Array, Array]:
+    """The columns and values of each row of the given cells, on an axis of `count` cells."""
+    m = blocks.shape[1]
+    columns = neighbours(cells, count, m, np.arange(-REACH, REACH + 1))
+    return np.repeat(columns, m, 0), blocks.reshape(len(cells) * m, -1)
+
+
+def _shared_eigenpairs(comm: Comm, blocks: Array) -> tuple[Array, Array]:
+    """From rank 0, so that all have the same signs."""
+    n = blocks.shape[0] * blocks.shape[1]
+    with together(comm):
+        spectrum, vectors = _eigenpairs(blocks) if comm.rank == 0 else (np.empty(n), np.empty((n, n)))
+    comm.Bcast(spectrum)
+    vectors = np.ascontiguousarray(vectors)
+    for part in np.array_split(vectors, 1 + vectors.nbytes // _MESSAGE):
+        comm.Bcast(part)
+    return spectrum, vectors
 
 
 def _eigenpairs(blocks: Array) -> tuple[Array, Array]:
-    columns, values = _rows(blocks)
+    columns, values = _rows(blocks, np.arange(len(blocks)), len(blocks))
     matrix = np.zeros((len(columns), len(columns)))
     np.add.at(matrix, (np.arange(len(columns))[:, None], columns), values)
     spectrum, vectors = np.linalg.eigh((matrix + matrix.T) / 2)

@@ -11,26 +11,56 @@ from ..problem import Array
 from ..space.basis import along
 from ..space.grid import Grid
 from ..space.ldg import REACH, LineOperator
+from ..space.partition import Partition, partitions
 
 # Past this many nodes, a banded solve along an axis is cheaper than a product with its eigenvectors.
 LONG_AXIS = 300
+_UNEVEN = 1.3  # the busiest rank's work over the mean, beyond which cut lines repay their extra work
 
 
 @dataclass(frozen=True)
 class KroneckerSum:
-    blocks: list[Array]  # for each whole axis: (cells, k+1, 2 REACH + 1, k+1)
+    blocks: list[Array]  # for each axis: (cells, k+1, 2 REACH + 1, k+1)
+    firsts: list[int]  # the cell at which they begin; not 0 if a rank needs only its own
     shift: float
     banded: int | None  # the axis that is solved directly instead of diagonalised
     skew: float  # the advection left out, relative to the rest of the operator on the waves where it is largest
     exact: bool
     contrast: float  # the range of the true diagonal over this one's
 
+    def rows(self, a: int, cells: Array) -> Array:
+        return np.asarray(self.blocks[a][cells - self.firsts[a]])
+
+
+def cuts_lines(cells: Partition, m: int, a: int) -> bool:
+    """Whether lines along an axis are better cut among all the ranks than dealt out whole."""
+    ranks, shape = math.prod(cells.pieces), cells.scaled(m).shape
+    if ranks == 1 or cells.shape[a] < ranks:
+        return False
+    whole = [option for option in partitions(shape, ranks) if option.pieces[a] == 1]
+    busiest = min(option.largest for option in whole)
+    idle = all(np.any(np.greater(option.pieces, shape)) for option in whole if option.largest == busiest)
+    return idle or busiest * ranks > _UNEVEN * math.prod(shape)
+
 
 def nearest_sum(grid: Grid, operators: Sequence[LineOperator], diagonal: Array) -> KroneckerSum:
     comm, d, m = grid.comm, grid.dimension, grid.basis.size
 
+    shift = float(total(comm, diagonal.mean() * grid.size)) / grid.global_size
+    skews = [
+        0.0 if axis.velocity.is_zero else _skew(op.blocks, shift, axis.cells) for axis, op in zip(grid.axes, operators)
+    ]
+    skews = total(comm, skews, MPI.MAX)
+    banded = max(range(d), key=lambda a: (skews[a], grid.global_shape[a]))
+    long = skews[banded] > 0 or grid.global_shape[banded] > LONG_AXIS
+    # On a long thin grid, no rank should hold the whole of the long axis.
+    local_only = long and grid.partition.pieces[banded] == comm.size and cuts_lines(grid.partition, m, banded)
+    firsts = [int(grid.cells[a][0]) if local_only and a == banded else 0 for a in range(d)]
+
     def line_mean(a: int, local: Array) -> Array:
         """Average over all lines along axis `a`; the first d - 1 axes of `local` run over this rank's."""
+        if local_only and a == banded:
+            return np.array(local.mean(axis=tuple(range(d - 1))))
         whole = np.zeros((grid.axes[a].cells, *local.shape[d:]))
         share = grid.size / grid.shape[a] / (grid.global_size / grid.global_shape[a])
         whole[grid.cells[a]] = local.mean(axis=tuple(range(d - 1))) * share
@@ -39,32 +69,36 @@ def nearest_sum(grid: Grid, operators: Sequence[LineOperator], diagonal: Array) 
     def own_diagonal(blocks: Array) -> Array:
         return np.einsum("...ii->...i", blocks[..., REACH, :])
 
-    shift = float(total(comm, diagonal.mean() * grid.size)) / grid.global_size
-    means, skews, misfit = [], [], 0.0
+    means, misfit = [], 0.0
     true, separable, remainder = diagonal, np.full((1,) * d, shift), diagonal - shift
     for a, operator in enumerate(operators):
         mean = line_mean(a, operator.blocks)
-        local = mean[grid.cells[a]]
+        own = grid.cells[a] - firsts[a]
+        local = mean[own]
         size = np.abs(local).max(axis=(1, 2, 3), keepdims=True).clip(min=1e-300)
         misfit = max(misfit, (np.abs(operator.blocks - local) / size).max())
         # A reaction that is a sum of functions of one coordinate separates too.
         rate = np.moveaxis(diagonal - shift, a, -1)
         rate = line_mean(a, np.broadcast_to(rate, (*rate.shape[:-1], grid.shape[a])).reshape(*rate.shape[:-1], -1, m))
         own_diagonal(mean)[...] += rate
-        remainder = remainder - along(rate[grid.cells[a]], a, d)
+        remainder = remainder - along(rate[own], a, d)
         true = true + np.moveaxis(own_diagonal(operator.blocks).reshape(*operator.blocks.shape[: d - 1], -1), -1, a)
-        separable = separable + along(own_diagonal(mean)[grid.cells[a]], a, d)
+        separable = separable + along(own_diagonal(mean)[own], a, d)
         means.append(mean)
-        skews.append(0.0 if grid.axes[a].velocity.is_zero else _skew(operator.blocks, shift, grid.axes[a].cells))
     misfit = max(misfit, np.abs(remainder).max() / abs(shift))
     ratio = np.abs(true / separable)
     misfit, high, low = total(comm, [misfit, ratio.max(), -ratio.min()], MPI.MAX)
 
-    skews = total(comm, skews, MPI.MAX)
-    banded = max(range(d), key=lambda a: (skews[a], grid.global_shape[a]))
     skew = math.fsum(skews[a] for a in range(d) if a != banded or misfit >= 1e-13)
-    long = skews[banded] > 0 or grid.global_shape[banded] > LONG_AXIS
-    return KroneckerSum(means, shift, banded if long else None, skew, misfit < 1e-13 and skew == 0, -high / low)
+    return KroneckerSum(
+        blocks=means,
+        firsts=firsts,
+        shift=shift,
+        banded=banded if long else None,
+        skew=skew,
+        exact=misfit < 1e-13 and skew == 0,
+        contrast=-high / low,
+    )
 
 
 def _skew(blocks: Array, shift: float, cells: int) -> float:

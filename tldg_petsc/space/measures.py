@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..parallel import Comm, together, total
+from ..parallel import MPI, Comm, together, total
 from ..problem import Array, Function
 from .basis import gauss, outer, per_cell
 from .grid import Grid
@@ -65,16 +65,32 @@ class Probes:
         return np.einsum("pi,pi->p", state[self.indices], self.weights)
 
 
-def square_norm(values: Array) -> Any:
-    """The sum of squares, in a type wide enough that it neither underflows nor overflows."""
+def local_norm(values: Array) -> float:
+    """The root of the sum of squares, also where those would underflow or overflow."""
     values = values.ravel()
     square = values.dot(values)
-    return square if 1e-280 < square < 1e280 else np.square(values, dtype=np.longdouble).sum()
+    if 1e-280 < square < 1e280:
+        return math.sqrt(square)
+    scale = float(np.abs(values).max())
+    if not 0 < scale < math.inf:
+        return scale
+    values = values / scale
+    return scale * math.sqrt(values.dot(values))
+
+
+def joined_norms(comm: Comm, norms: Any) -> Array:
+    """The norms of whole states, from those of each rank's parts."""
+    norms = np.array(norms, dtype=float)
+    if comm.size == 1:
+        return norms
+    scale = total(comm, np.nan_to_num(norms, nan=0.0, posinf=0.0), MPI.MAX)
+    scale = np.where(scale > 0, scale, 1.0)
+    return np.asarray(scale * np.sqrt(total(comm, (norms / scale) ** 2)))
 
 
 def norm(comm: Comm, values: Array) -> float:
     """The L2 norm of a state."""
-    return float(np.sqrt(total(comm, np.longdouble(square_norm(values)))))
+    return float(joined_norms(comm, local_norm(values)))
 
 
 def distance(grid: Grid, state: Array, exact: Function, t: float) -> tuple[float, float]:
@@ -82,7 +98,7 @@ def distance(grid: Grid, state: Array, exact: Function, t: float) -> tuple[float
     points, weights = gauss(grid.basis.size + 3)
     values, m = grid.basis.values(points) * np.sqrt(weights)[:, None], grid.basis.size
     roots = [np.outer(np.sqrt(widths), np.sqrt(weights)) for widths in grid.widths]
-    squares = np.zeros(2, np.longdouble)
+    norms = np.zeros(2)
     slab = max(1, 50_000 * len(grid.cells[0]) // grid.size)
     with together(grid.comm):
         for first in range(0, len(grid.cells[0]), slab):
@@ -92,9 +108,9 @@ def distance(grid: Grid, state: Array, exact: Function, t: float) -> tuple[float
             cells = [grid.cells[0][first : first + slab], *grid.cells[1:]]
             theirs = grid.sample(exact, cells, [points] * grid.dimension, t=t)
             theirs = theirs * outer([roots[0][first : first + slab].ravel(), *(root.ravel() for root in roots[1:])])
-            squares += [square_norm(ours - theirs), square_norm(theirs)]
-    error, norm = np.sqrt(total(grid.comm, squares))
-    return float(error), float(norm)
+            norms = np.hypot(norms, [local_norm(ours - theirs), local_norm(theirs)])
+    error, size = joined_norms(grid.comm, norms)
+    return float(error), float(size)
 
 
 def refine(grid: Grid, state: Array, fine: Grid) -> Array:
