@@ -7,9 +7,13 @@ from .table import EQUATION, PREFIX, SECTIONS, Option
 from .tree import FUNCTIONS
 
 _NOTES = f"""\
-Options come from PETSC_OPTIONS, then from each -options_file FILE in turn (plain or YAML), then from the command
-line; the later wins. Options without the -tldg_ prefix are PETSc's: -ksp_type, -pc_type, -ksp_view, -log_view and
-the rest act on the solve of each time level. Numbers may be constant expressions, such as 2*pi. In YAML, write
+Options come, as in any PETSc program, from ~/.petscrc, ./.petscrc and ./petscrc (unless -skip_petscrc), PETSC_OPTIONS,
+PETSC_OPTIONS_YAML and each -options_file FILE in turn (plain or YAML). The later wins, also where a file includes
+another; but the command line beats its files wherever they stand on it. -prefix_push, -prefix_pop and a file's
+`alias -new -old` work. The result stores them all.
+Options without the -tldg_ prefix are PETSc's: -ksp_type, -pc_type, -ksp_view, -log_view and
+the rest act on the solve of each time level; -mat_type is aij and -vec_type standard.
+Numbers may be constant expressions, such as 2*pi. In YAML, write
 `tldg_cells: [40, 20]`, or nest `cells: [40, 20]` under `tldg:`.
 
 With n the outward normal, dirichlet is u = g; neumann is kappa du/dn = g (an outflow, where there is advection);
