@@ -261,4 +261,5 @@ class Job:
 
     def _finish(self, status: str) -> None:
         self.status = status
+        self.in_time.conclude(self._largest_norm)
         self.store.finish(status)

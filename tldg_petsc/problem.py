@@ -35,6 +35,10 @@ class Function(ABC):
         """Limits on the values while each coordinate stays in its interval; None if they cannot be known."""
         return None
 
+    def regions(self) -> list["Function"]:
+        """The indicators of regions with oblique or curved edges that this function is built from, if known."""
+        return []
+
     def parts(self, variable: str) -> list["Function"] | None:
         """The functions of one variable alone that this one is built from; None if that cannot be known."""
         return [self] if self.variables == {variable} else None

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from .diagnostics.flow import warn_of_divergence
+from .diagnostics.layers import warn_of_strong_layers
 from .diagnostics.thin import warn_of_thin_features
 from .errors import InputError
 from .forcing import Forcing
@@ -62,6 +63,7 @@ class Simulation:
         operators, reaction = discretise(grid, problem)
         self._check_data(reaction)
         warn_of_thin_features(grid, problem)
+        warn_of_strong_layers(grid, problem)
         warn_of_divergence(grid)
         trials = stepping.time(np.unique(np.linspace(1, stepping.steps, 5).astype(int))).tolist()
         loads = [*source_loads(grid, problem, trials), *boundary_loads(grid, operators, -1.0, trials)]

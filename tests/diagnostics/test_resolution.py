@@ -73,6 +73,7 @@ def test_an_early_snapshot_is_right_or_draws_a_warning(caplog, model, order, alp
         {"initial": "sin(pi*x)", "alpha": 1, "final_time": 20, "steps": 2000},
         {"initial_point": 0.5},
         {"bc_xmin_value": "t < 0.15"},
+        {"bc_xmin_value": "exp(-(t - 0.7)^2/0.005)", "alpha": 1},
         {"bc_xmin_value": "sin(20*t)", "alpha": 0.9},
         {"source": 1, "alpha": 1, "order": 1, "steps": 1, "final_time": 1e9},
         {"source": "x", "cells": [20, 1], "bc_ymin": "periodic", "bc_ymax": "periodic"},

@@ -40,12 +40,19 @@ def test_a_huge_contrast(caplog, contrast, cells):
     assert result.u([0.25, 0.5][: len(cells)]) == pytest.approx(0.644186, abs=2e-6) and not caplog.text
 
 
+def test_a_very_conductive_disc(caplog):
+    options = {"alpha": 1, "order": 1, "final_time": 1e3, "steps": 40, "snapshots": 1, "cells": [16, 16], "source": 1}
+    discs = (f"where(hypot(x - 0.5, y - 0.5) < 0.25, {contrast}, 1)" for contrast in (1e6, 1e12))
+    mild, huge = (solve(**options, bc="dirichlet", kappa=disc).u([0.5, 0.5]) for disc in discs)
+    assert huge == pytest.approx(mild, rel=1e-3) and not caplog.text
+
+
 def test_a_huge_contrast_on_three_ranks(shell):
     assert shell("run", *words(**HALVES, kappa="where(x<0.5,1e12,1)"), ranks=3).stderr == ""
     assert load(shell.folder / "tldg.h5").u(0.25) == pytest.approx(0.644186, abs=2e-6)
 
 
-@pytest.mark.parametrize(("contrast", "cells", "solver"), [(1e30, 200, "auto"), (1e20, [20, 8], "multigrid")])
+@pytest.mark.parametrize(("contrast", "cells", "solver"), [(1e30, 200, "auto"), (1e26, [20, 8], "multigrid")])
 def test_beyond_double_precision(caplog, contrast, cells, solver):
     try:
         solve(**HALVES | {"cells": cells, "solver": solver}, kappa=f"where(x<0.5,{contrast},1)")

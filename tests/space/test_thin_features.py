@@ -46,6 +46,27 @@ def test_a_skin_keeps_its_resistance_wherever_it_lies(degree, place):
         assert drop == pytest.approx(0.1 / resistance, rel=5e-4)
 
 
+@pytest.mark.parametrize("x", ["x", "(1 - x)", "abs(x - 0.25)"])
+def test_an_exponential_skin_on_a_face(x):
+    result = solve(**STEADY, **ACROSS, cells=20, kappa=f"1 / (1 + 1e5*exp(-1e5*{x}))")
+    assert result.u(0.75) - result.u(0.65) == pytest.approx(0.1 / (3 if "abs" in x else 2), rel=1e-3)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize(("wall", "other", "x"), [("xmin", "xmax", "x"), ("xmax", "xmin", "(1 - x)")])
+def test_a_skin_behind_a_robin_wall(degree, wall, other, x):
+    options = {"bc": "robin", "bc_robin": 10, f"bc_{wall}_value": 10, f"bc_{other}": "dirichlet", "degree": degree}
+    assert solve(**STEADY, **options, cells=10, kappa=f"where({x} < 1e-6, 1e-6, 1)").u(0.5) == pytest.approx(0.5 / 2.1)
+
+
+def test_a_short_fracture_from_a_python_function():
+    options = STEADY | ACROSS | {"cells": [20, 20]}
+    expected = solve(**options, kappa="where(abs(y - 0.53) < 1e-3 & x < 0.35, 1e6, 1)")
+    assert_same(
+        solve(**options, kappa=lambda x, y: np.where((abs(y - 0.53) < 1e-3) & (x < 0.35), 1e6, 1)), expected, 1e-6
+    )
+
+
 def test_a_fracture_keeps_its_conductance():
     options = {"cells": [4, 5], "bc": "neumann", "bc_xmin": "dirichlet", "bc_xmax_value": 1, "kappa_y": 1e4}
     result = solve(**STEADY, **options, kappa_x="where(abs(y - 0.43) < 5e-7, 1e6, 1)")
@@ -108,6 +129,23 @@ def test_a_tiny_source_delivers_its_mass(source, cells):
         ({"kappa_y": "where(abs(hypot(x - 0.5, y - 0.5) - 0.3) < 1e-4, 1e-4, 1 + x)"}, "-tldg_kappa_y has"),
         ({"kappa": lambda x, y: np.where(abs(x - y**2) < 0.005, 1e-3, 1)}, "thinner"),
         ({"reaction": "where(hypot(x - 0.41, y - 0.33) < 1e-5, 1e9, 0)"}, "near x = 0.41, y = 0.33"),
+        ({"kappa": "where(abs(x - 0.4 - 0.2*y) < 1e-4, 1e-6, 1 + (mod(20*y, 1) < 0.5))"}, "feature thinner"),
+        ({"kappa": "where(x > 1 - 1e-6, 1e-8, 1)", "velocity_x": 1}, "x = 0.975, and the flow crosses it"),
+        ({"kappa": "where(abs(y - 0.53) < 1e-6, 1e-7, 1)", "source_point": [0.1, 0.54]}, "point release"),
+        ({"kappa": "where(abs(x - 0.53) < 1e-6, 1e-6, 1)", "reaction": "1e6*(abs(x - 0.53) < 1e-6)"}, "it is strong"),
+        ({"kappa": 0.01, "velocity_x": 1, "reaction": "5e6*(abs(x - 0.5) < 1e-6)"}, "it is strong"),
+        ({"reaction": "1e8*exp(-((x - 0.53)^2 + (y - 0.52)^2)/1e-6)"}, "it is strong"),
+        ({"kappa": "where(x < 0.33, 1, 0.02)", "velocity_x": 1, "reaction": "9*(x > 0.33)"}, None),
+        (
+            {
+                "kappa": "where(abs(x - 0.53) < 1e-6, 1e-7, 1)",
+                "velocity_y": 1,
+                "source_point": [0.1, 0.54],
+                "source_rate": 0,
+            },
+            None,
+        ),
+        ({"kappa": "where(hypot(x - 0.5, y - 0.5) < 0.2, 1e-3, 1 + 9*(y < 0.01))"}, None),
         ({"velocity_x": "1 + 100*(abs(x - 0.41) < 1e-5)"}, "-tldg_velocity_x has"),
         ({"source": "abs(x - y - 0.1234) < 1e-7"}, "too fine to integrate"),
         ({"source": "(t > 0.5) * (hypot(x - t/2, y - 0.33) < 1e-4)"}, "too rough"),

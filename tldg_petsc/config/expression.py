@@ -54,6 +54,20 @@ class Expression(Function):
         found = dict.fromkeys(part for factor in factors for part in _parts(factor, variable))
         return [Expression(tree, self.label) for tree in found]
 
+    def regions(self) -> list[Function]:
+        return [Expression(tree, self.label) for tree in dict.fromkeys(_regions(self.tree))]
+
+
+def _regions(tree: Node) -> Iterator[Node]:
+    if not isinstance(tree, tuple):
+        return
+    if tree[0] in (*COMPARISONS, "and", "or"):
+        if any(len(variables_of(condition)) > 1 for condition in _conditions(tree)):
+            yield tree
+    else:
+        for argument in tree[1:]:
+            yield from _regions(argument)
+
 
 def _parts(tree: Node, variable: str) -> Iterator[Node]:
     if variables_of(tree) == {variable}:

@@ -75,6 +75,7 @@ class InTime:
         self.events, self.decay = sorted({1, *events}), math.exp(-damping * stepping.dt)
         self.shares: dict[int, list[tuple[int, float]]] = defaultdict(list)  # by level: a snapshot, and a weight
         self.sums: dict[int, Array] = {}
+        self.worst = 0.0, 0  # the largest error that was too large for its snapshot, and that step
         self.snapshots = [n for n in snapshots if n > 0]
 
     def begin(self, first: int) -> None:
@@ -110,16 +111,22 @@ class InTime:
         difference, lag, order = self.sums.pop(n), self._lag(n), self.stepping.order
         onset, power, _ = _TRANSIENT[order]
         factor = self.gamma ** min(lag, 2) * min(1.5, (onset / lag) ** power) if lag else self.gamma / (order + 1)
-        limit = _TOO_LARGE_IN_TIME * max(size, _DECAYED * largest)
+        limit = max(_TOO_LARGE_IN_TIME * max(size, _DECAYED * largest), self.worst[0])
         if factor * norm(self.comm, difference) <= limit:  # R can only lessen it, so spare the solves
             return
         difference = self.resolvent(difference, n)
         if lag:
             slow_share = min(1.0, _SLOW_AT_FIRST[order] / factor) if lag == 1 else _SLOW_SHARE
             difference -= (1 - slow_share) * self.resolvent(difference, n)
-        if factor * norm(self.comm, difference) <= limit:
+        if (error := factor * norm(self.comm, difference)) > limit:
+            self.worst = error, n
+
+    def conclude(self, largest: float) -> None:
+        """Only now is it known whether a poor snapshot was too faint to matter, as before a late pulse."""
+        error, n = self.worst
+        if error <= _TOO_LARGE_IN_TIME * _DECAYED * largest:
             return
-        if lag:
+        if lag := self._lag(n):
             cause = f"it is only level {lag} after {'the start' if lag == n else 'a switch'}"
         else:
             cause = "the solution changes too much within a step there"
@@ -128,5 +135,3 @@ class InTime:
             f"the snapshot at t = {self.stepping.time(n):g} is poorly resolved in time, and may be off by "
             f"{_TOO_LARGE_IN_TIME:.0%} or much more: {cause}. Use a smaller -tldg_dt, or more -tldg_steps.",
         )
-        self.shares.clear()
-        self.sums.clear()

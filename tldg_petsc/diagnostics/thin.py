@@ -6,7 +6,7 @@ A feature is thin if the coefficient stands out at some point, and does so throu
 import itertools
 from collections.abc import Iterator
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,7 +44,11 @@ def warn_of_thin_features(grid: Grid, problem: Problem) -> None:
         if not isinstance(field, Function) or (len(field.variables) < 2 and field.variables <= names):
             continue
         with together(grid.comm), np.errstate(all="ignore"):
-            place = _Inspection(grid, field, averaged, positive).thin_place()
+            inspection = _Inspection(grid, field, averaged, positive)
+            place = inspection.thin_place()
+            if not place and inspection.has_averaged_cells:  # their layers may hide others that are oblique
+                others = (_Inspection(grid, _Marked(region), (), True).thin_place() for region in field.regions())
+                place = next(filter(None, others), None)
         places = [place for place in grid.comm.allgather(place) if place]
         if places:
             where = ", ".join(f"{name} = {x:.4g}" for name, x in places[0].items())
@@ -53,6 +57,20 @@ def warn_of_thin_features(grid: Grid, problem: Problem) -> None:
                 f"{field.label} has a feature thinner than the cells near {where}, which they may miss or misjudge. "
                 f"Refine there until it is two cells wide, with -tldg_edges_{min(field.variables)} or -tldg_cells.",
             )
+
+
+class _Marked(Function):
+    """A region's indicator, as a positive field in which either side stands out from the other."""
+
+    def __init__(self, region: Function) -> None:
+        self.region, self.label, self.variables = region, region.label, region.variables
+
+    def __call__(self, **coordinates: Any) -> Array:
+        return 1 + 2 * _CONTRAST * self.region(**coordinates)
+
+    def bounds(self, **box: tuple[Any, Any]) -> tuple[Array, Array] | None:
+        bounds = self.region.bounds(**box)
+        return bounds and (1 + 2 * _CONTRAST * bounds[0], 1 + 2 * _CONTRAST * bounds[1])
 
 
 class _Inspection:
@@ -70,6 +88,7 @@ class _Inspection:
             self.ends.append(axis.edges(cells + 1) - axis.rounding)
         self.shape = tuple(map(len, self.starts))
         self.own = (slice(_NEARBY, -_NEARBY),) * len(self.used)
+        self.has_averaged_cells = False
 
     def thin_place(self) -> dict[str, float] | None:
         bounds = self._bounds()
@@ -77,6 +96,7 @@ class _Inspection:
             return None
         seen, rough = self._samples()
         usual, whole = self._usual(seen), ~self._averaged_cells()
+        self.has_averaged_cells = not whole.all()
         for cell in np.argwhere(self._stands_out(seen, usual) & rough[self.own] & whole)[:1]:
             start, end = self._corners(cell[None])
             return dict(zip(self.names, (start[0] + end[0]) / 2))

@@ -17,6 +17,7 @@ from .level import LevelSolver
 
 EPS = float(np.finfo(float).eps)
 TOLERABLE = 1e-6  # the relative error that rounding may pile up over a run
+_HARMLESS = 1000  # times that, what may be left without a word if corrections cannot remove it
 _SLIGHT = 1e-3  # a solve with less error than this needs no Krylov method to correct it
 _MOST_CORRECTIONS = 5
 _DECAYED = 1e-6  # relative to the largest solution so far: below this, errors count as absolute
@@ -37,10 +38,8 @@ def accurate(
     try:
         refined.check(one, rates, initial)
     except RunError:  # the preconditioner is too weak for GMRES
-        if error > _SLIGHT / TOLERABLE * allowed:
+        if error > _HARMLESS * allowed:
             raise
-        if error > 100 * allowed:
-            refined.warn()
         return solver
     return refined
 
@@ -162,7 +161,7 @@ class Refined:
         self.b[:] = rates * one
         self.solve(1)
         error, self._largest = total(self.comm, [np.abs(self.x / one - 1).max(), np.abs(initial).max()], MPI.MAX)
-        if self._hopeless or error > 100 * self.tolerance:
+        if self._hopeless or error > _HARMLESS * self.tolerance:
             self.warn()
 
     def warn(self) -> None:
@@ -195,7 +194,8 @@ class Refined:
         else:
             if not error < _SLIGHT:
                 raise RunError(f"at step {step}, {self._complaint}")
-            self.warn()
+            if error > _HARMLESS * self.tolerance:
+                self.warn()
         self._x.scale(scale)
         self._largest = max(self._largest, self._x.norm(largest))
         return int(iterations)

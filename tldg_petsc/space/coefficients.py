@@ -14,7 +14,7 @@ from .basis import along, gauss
 from .cuts import breakpoints
 from .grid import Grid, require_finite
 
-_PIECE_POINTS = 4
+_PIECE_POINTS = 6
 _CHUNK = 2_000_000  # evaluations at a time
 
 

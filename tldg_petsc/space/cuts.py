@@ -15,9 +15,9 @@ from .basis import lobatto
 _POINTS = 14  # samples of a piece
 _SMOOTH = 1e-4  # the relative size of the top Legendre coefficients at which they resolve it
 _FAINT = 1e-9  # relative to a cell's peak, what is not worth resolving
-_SCAN = 2**15  # samples along an axis that stand in for the bounds of a Python function
+_SCAN = 2**14  # samples along an axis that stand in for the bounds of a Python function
 _MOST_PIECES = 2**18
-_LINES = np.array([0.1382, 0.3917, 0.6459, 0.8795])  # where a Python function of several variables is scanned
+_LINES = 12  # along which a Python function of several variables is scanned
 
 
 class _Pieces(NamedTuple):
@@ -54,12 +54,10 @@ def breakpoints(field: Function, axes: Sequence[Axis], a: int, cells: Array) -> 
         return np.unique(np.concatenate([[], *(_Search(part, axis, cells).breakpoints() for part in parts)]))
     # Of a function whose form is unknown, only what two lines share can be a layer.
     found = []
-    for shift in range(len(_LINES)):
-        others = {
-            other.name: other.start + (other.end - other.start) * _LINES[(shift + b) % len(_LINES)]
-            for b, other in enumerate(axes)
-            if b != a
-        }
+    for line in range(_LINES):
+        shares = (line * np.array([1, 5, 7]) % _LINES + 0.4142) / _LINES  # scattered, and off any round number
+        others = {other.name: other.start + (other.end - other.start) * share for other, share in zip(axes, shares)}
+        del others[axis.name]
         found.append(_Search(_Line(field, axis.name, others), axis, cells).breakpoints())
     positions, counts = np.unique(np.concatenate(found), return_counts=True)
     return positions[counts > 1]
@@ -99,12 +97,14 @@ class _Search:
         return _Pieces(np.sort(np.append(cells.cell, jumps.cell)), starts, ends).select(ends > starts)
 
     def _is_singular(self, cells: _Pieces, leaves: _Pieces) -> Array:
-        """Whether the function changes a hundredfold within the cell's shortest piece, and that touches a face."""
+        """Whether the cell's shortest piece touches a face, and the function still has not settled there."""
         order = np.lexsort((leaves.end - leaves.start, leaves.cell))
         shortest = leaves.select(order[np.searchsorted(leaves.cell[order], cells.cell)])
-        first, last = np.abs(self._values(shortest.start)), np.abs(self._values(shortest.end))
-        touches = (shortest.start == cells.start) | (shortest.end == cells.end)
-        return touches & ~((first < 100 * last) & (last < 100 * first))
+        lower, length = shortest.start == cells.start, shortest.end - shortest.start
+        face, inward = np.where(lower, cells.start, cells.end), np.where(lower, 1, -1)
+        at, near = (np.abs(self._values(face + inward * step)) for step in (self.axis.rounding, length / 32))
+        settled = (at < 2 * near) & (near < 2 * at) & (length > 1000 * self.axis.rounding)
+        return np.asarray((lower | (shortest.end == cells.end)) & ~settled)
 
     def _bisect(self, pieces: _Pieces) -> _Pieces:
         leaves = [pieces.select(np.zeros(0, int))]

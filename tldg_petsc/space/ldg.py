@@ -53,11 +53,16 @@ class Lines:
         # A cut cell needs that jump, unpenalised, to carry the drop across its layer.
         ordinary = self.interior & ~kappa.is_cut(a)[1:]
         turned = ordinary & (above > 2 * below)
-        self.lifts_up, self.lifts_down = (self.interior & ~turned) | lower, turned | upper
+        # The first cell has no jump below it unless u is given there, so it takes the one above if it needs it more.
+        contrast = self.kappa.max(axis=-1) / self.kappa.min(axis=-1)
+        needy = (face == 1) & kappa.is_cut(a)[:-1] & (contrast[..., :-1] > contrast[..., 1:])
+        borrowed = self.interior & needy & (not axis.periodic and axis.boundaries[0].kind != "dirichlet")
+        self.lifts_up = (self.interior & ~turned & ~borrowed) | lower
+        self.lifts_down = turned | borrowed | upper
         # Jumps down are penalised like jumps up, so that a medium and its mirror image are treated alike.
         falls = ordinary & (below > 2 * above)
         stiffness = self.lifts_down * below / self.width[:-1] + falls * above / self.width[1:]
-        self.penalty = basis.size**2 * stiffness
+        self.penalty = basis.size**2 * stiffness * ~borrowed
 
     def _by_cell(self, values: Array, points: int) -> Array:
         """Values on the grid, as [..., cell, point] along this axis."""
