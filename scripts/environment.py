@@ -12,7 +12,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 sys.path.insert(0, str(ROOT))
 
-from tldg_petsc.startup import find_petsc4py  # noqa: E402
+from tldg_petsc.runtime.startup import find_petsc4py  # noqa: E402
 
 # These are compiled against each other and the machine's MPI, so pip must never replace them.
 STACK = ("numpy", "scipy", "h5py", "mpi4py", "petsc4py")

@@ -1,7 +1,7 @@
 import os
 
 # Before NumPy and MPI start: test workers share the cores.
-from tldg_petsc.startup import prepare_process
+from tldg_petsc.runtime.startup import prepare_process
 
 CLEAN = dict(os.environ)
 prepare_process()

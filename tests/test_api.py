@@ -83,7 +83,7 @@ def test_import_starts_nothing_and_solving_ignores_argv(shell):
 def test_a_thousand_solves_leak_nothing(shell):
     code = """
 import resource, tldg_petsc
-from tldg_petsc.parallel import PETSc
+from tldg_petsc.runtime.parallel import PETSc
 def solves(count):
     for i in range(count):
         solver = ["direct", "multigrid", "diagonalisation", "auto"][i % 4]

@@ -5,7 +5,7 @@ from truth import OPTIONS, assert_same
 from tldg_petsc import InputError, RunError, ml, solve
 from tldg_petsc.api import _prepare
 from tldg_petsc.job import Job, managed
-from tldg_petsc.parallel import PETSc
+from tldg_petsc.runtime.parallel import PETSc
 
 BASE = {"alpha": 0.5, "initial": "exp(x)", "final_time": 1, "steps": 5}
 

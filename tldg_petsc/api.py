@@ -35,8 +35,8 @@ class Level:
 
 
 def _prepare(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: dict[str, Any]) -> tuple[Settings, Any]:
-    from .parallel import MPI, on_root, together
-    from .startup import check_launcher
+    from .runtime.parallel import MPI, on_root, together
+    from .runtime.startup import check_launcher
 
     check_launcher(MPI.COMM_WORLD.size)
     comm = MPI.COMM_WORLD if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
@@ -59,7 +59,7 @@ def _prepare(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: 
 
 def _standing_entries() -> list[Entry]:
     """What .petscrc, the environment and the calling program have said of this problem or its solver."""
-    from .parallel import PETSc
+    from .runtime.parallel import PETSc
 
     database = PETSc.Options().getAll()
     skip = [Entry("skip_petscrc", database["skip_petscrc"] or "")] if "skip_petscrc" in database else []

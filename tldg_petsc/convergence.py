@@ -10,8 +10,8 @@ from .config.reader import Entries, Entry
 from .config.resolve import resolve
 from .config.table import PREFIX
 from .job import Job, managed
-from .parallel import Comm, together
 from .problem import Array, CellValues, Settings
+from .runtime.parallel import Comm, together
 from .space.basis import along
 from .space.grid import split_cells
 from .space.measures import norm, refine

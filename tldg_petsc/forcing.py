@@ -10,8 +10,8 @@ from .memory import switches
 from .memory.corrections import Sampling, jump_weights
 from .memory.models import Model
 from .memory.weights import Kernel, bdf
-from .parallel import MPI, raise_if_any, together, total, warn
 from .problem import Array, Function, Stepping
+from .runtime.parallel import MPI, raise_if_any, together, total, warn
 from .space.grid import Grid
 from .space.loads import Load
 

@@ -11,14 +11,14 @@ import numpy as np
 
 from .diagnostics.resolution import InSpace, InTime
 from .errors import InputError, RunError
-from .parallel import MPI, Comm, on_root, together, total, warn
 from .problem import Array, Settings
+from .runtime.parallel import MPI, Comm, on_root, together, total, warn
+from .runtime.startup import threads_chosen
 from .series import MAX_BATCH, require_bounded
 from .simulation import STAGES, Simulation
 from .space.gradient import Gradient
 from .space.measures import distance
 from .space.partition import Partition
-from .startup import threads_chosen
 from .storage import paths
 from .storage.claim import Claim, claim
 from .storage.history_file import Checkpoint, HistoryFile, read_checkpoint

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .errors import RunError
-from .parallel import total
 from .problem import Array, Output, Stepping
+from .runtime.parallel import total
 from .space.grid import Grid
 from .space.measures import Moments, Probes, joined_norms, local_norm
 

@@ -11,13 +11,13 @@ from .diagnostics.layers import warn_of_strong_layers
 from .diagnostics.thin import warn_of_thin_features
 from .errors import InputError
 from .forcing import Forcing
-from .machine import free_memory
 from .memory.compression import compress
 from .memory.histories import CompressedHistory, FullHistory, History
 from .memory.models import model_of
 from .memory.weights import Kernel, exact_kernel
-from .parallel import MPI, Comm, PETSc, on_root, together, total, warn
 from .problem import Array, Settings
+from .runtime.machine import free_memory
+from .runtime.parallel import MPI, Comm, PETSc, on_root, together, total, warn
 from .series import Series
 from .solvers.level import LevelSolver
 from .solvers.precision import TOLERABLE, Refined, accurate

@@ -32,7 +32,7 @@ def blocks(cells: int, dimension: int) -> str:
 
 
 def has(package: str) -> bool:
-    code = f"from tldg_petsc.parallel import PETSc; print(PETSc.Sys.hasExternalPackage('{package}'))"
+    code = f"from tldg_petsc.runtime.parallel import PETSc; print(PETSc.Sys.hasExternalPackage('{package}'))"
     return "True" in process(sys.executable, "-c", code)[1]
 
 

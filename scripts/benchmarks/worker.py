@@ -6,7 +6,7 @@ import sys
 import time
 from typing import Any
 
-from tldg_petsc.startup import prepare_process
+from tldg_petsc.runtime.startup import prepare_process
 
 prepare_process()
 
@@ -14,7 +14,7 @@ import numpy as np  # noqa: E402
 
 from tldg_petsc.api import _prepare  # noqa: E402
 from tldg_petsc.job import Job, managed  # noqa: E402
-from tldg_petsc.parallel import MPI  # noqa: E402
+from tldg_petsc.runtime.parallel import MPI  # noqa: E402
 
 
 def peak_memory() -> float:

@@ -42,7 +42,7 @@ def test_the_reader_agrees_with_petscs_own(shell, monkeypatch, line):
         "PETSC_OPTIONS_YAML": "e: yaml",
     }
     code = (
-        "import sys, json, tldg_petsc.startup as s; s.find_petsc4py()\n"
+        "import sys, json, tldg_petsc.runtime.startup as s; s.find_petsc4py()\n"
         "import petsc4py; petsc4py.init(['x', *sys.argv[1:]])\n"
         "from petsc4py import PETSc; print(json.dumps(PETSc.Options().getAll()))"
     )

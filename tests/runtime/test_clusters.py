@@ -12,7 +12,8 @@ import pytest
 from conftest import ENVIRONMENT
 from truth import ROOT, words
 
-from tldg_petsc import load, machine, solve
+from tldg_petsc import load, solve
+from tldg_petsc.runtime import machine
 from tldg_petsc.solvers.diagonalisation import plan
 from tldg_petsc.space.partition import balanced
 

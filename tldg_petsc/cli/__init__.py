@@ -10,7 +10,7 @@ from importlib import import_module
 
 from .. import __version__
 from ..errors import InputError, RunError
-from ..startup import launched, prepare_process
+from ..runtime.startup import launched, prepare_process
 
 COMMANDS = {
     "run": "solve one problem; `tldg run -help` lists the options",

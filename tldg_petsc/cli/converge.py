@@ -45,7 +45,7 @@ def main(arguments: Sequence[str]) -> None:
     base = launch.read_once(lambda: resolve(entries))
     launch.start(base.petsc, quiet=True)
     from ..convergence import study
-    from ..parallel import on_root
+    from ..runtime.parallel import on_root
 
     def show(line: str) -> None:
         if comm.rank == 0 and line:

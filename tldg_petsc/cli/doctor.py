@@ -11,7 +11,7 @@ from . import is_first
 from .arguments import Parser
 
 # Each probe runs in a process of its own, since a broken library may crash on import. It prints what it found.
-_PREAMBLE = "from tldg_petsc import startup; startup.prepare_process(); startup.find_petsc4py()\n"
+_PREAMBLE = "from tldg_petsc.runtime import startup; startup.prepare_process(); startup.find_petsc4py()\n"
 _PROBES = {
     "numpy": "import numpy; print(numpy.__version__)",
     "scipy": "import scipy.special; print(scipy.__version__)",

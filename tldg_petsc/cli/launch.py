@@ -11,7 +11,7 @@ from ..config.petsc import check_viewers
 from ..config.reader import Entries, gather
 from ..errors import InputError
 from ..problem import Settings
-from ..startup import check_launcher, start_mpi, start_petsc
+from ..runtime.startup import check_launcher, start_mpi, start_petsc
 
 T = TypeVar("T")
 _READ_AT_EXIT = ("log_", "options_", "malloc", "memory_", "citations", "objects_dump", "get_total_flops")
@@ -57,7 +57,7 @@ def start(options: Mapping[str, str], quiet: bool = False) -> None:
 
 
 def warn_of_unused(settings: Settings) -> None:
-    from ..parallel import PETSc
+    from ..runtime.parallel import PETSc
     from ..solvers import options as database
 
     unused = database.unused([name for name in settings.petsc if not name.startswith(_READ_AT_EXIT)])

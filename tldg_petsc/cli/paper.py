@@ -52,7 +52,7 @@ def main(arguments: Sequence[str]) -> None:
         parser.error("the paper's tables are numbered 1 to 12")
     world = launch.world()
     launch.start({})
-    from ..parallel import MPI, log
+    from ..runtime.parallel import MPI, log
 
     log.disabled = True  # the paper's coarsest steps draw warnings that are beside the point here
     rows = [row for row in printed_rows() if row["table"] in tables]

@@ -7,8 +7,8 @@ from typing import Any
 
 from ..diagnostics.jumps import describe
 from ..job import Job
-from ..parallel import notice
-from ..startup import launched
+from ..runtime.parallel import notice
+from ..runtime.startup import launched
 
 _LINE_EVERY = 10.0  # seconds, when not on a terminal
 

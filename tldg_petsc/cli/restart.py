@@ -28,7 +28,7 @@ def main(arguments: Sequence[str]) -> None:
     settings = launch.read_once(lambda: continued(load(arguments[0]), changes))
     launch.start(settings.petsc, settings.output.quiet)
     from ..job import Job, claim_output, managed
-    from ..parallel import notice, on_root
+    from ..runtime.parallel import notice, on_root
     from ..storage.result_file import Previous
 
     comm = launch.world()

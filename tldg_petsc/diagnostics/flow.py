@@ -6,8 +6,8 @@ changes abruptly.
 
 import numpy as np
 
-from ..parallel import MPI, together, total, warn
 from ..problem import Array, CellValues
+from ..runtime.parallel import MPI, together, total, warn
 from ..space.basis import along
 from ..space.grid import Grid
 

@@ -6,8 +6,8 @@ across the cell because of it, and something else acts there too: a flow, a sink
 
 import numpy as np
 
-from ..parallel import together, warn
 from ..problem import Array, CellValues, Problem
+from ..runtime.parallel import together, warn
 from ..space.basis import along, per_cell
 from ..space.coefficients import Coefficient
 from ..space.grid import Grid

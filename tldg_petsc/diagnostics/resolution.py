@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..parallel import MPI, Comm, total, warn
 from ..problem import Array, Stepping
+from ..runtime.parallel import MPI, Comm, total, warn
 from ..space.grid import Grid
 from ..space.measures import norm
 from . import jumps

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..parallel import together, warn
 from ..problem import Array, Function, Problem
+from ..runtime.parallel import together, warn
 from ..space.basis import along, lobatto
 from ..space.coefficients import Coefficient
 from ..space.grid import Grid

@@ -5,7 +5,7 @@ Costs are nanoseconds on one core, fitted to timings like those in docs/solvers.
 
 import math
 
-from ..parallel import PETSc
+from ..runtime.parallel import PETSc
 from ..space.grid import Grid
 from .separable import KroneckerSum
 

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..parallel import MPI, Comm, PETSc, together, total
 from ..problem import Array
+from ..runtime.parallel import MPI, Comm, PETSc, together, total
 from ..space.assembly import neighbours
 from ..space.basis import along
 from ..space.grid import Grid

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..parallel import Comm, PETSc
 from ..problem import Array
+from ..runtime.parallel import Comm, PETSc
 
 
 def banded_lu(matrix: Any, cleanup: ExitStack) -> Any:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, RunError
-from ..parallel import PETSc, petsc_errors
 from ..problem import Array, Settings
+from ..runtime.parallel import PETSc, petsc_errors
 from ..space.assembly import assemble
 from ..space.grid import Grid
 from ..space.ldg import REACH, LineOperator

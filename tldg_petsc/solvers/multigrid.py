@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..parallel import PETSc, together
 from ..problem import Array
+from ..runtime.parallel import PETSc, together
 from ..space.basis import along
 from ..space.grid import Grid
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from ..config.petsc import SOLVER_PREFIXES
-from ..parallel import Comm, PETSc, warn
+from ..runtime.parallel import Comm, PETSc, warn
 
 
 @contextmanager

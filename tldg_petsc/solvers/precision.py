@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import RunError
-from ..parallel import MPI, PETSc, total, warn
 from ..problem import Array
+from ..runtime.parallel import MPI, PETSc, total, warn
 from .level import LevelSolver
 
 EPS = float(np.finfo(float).eps)

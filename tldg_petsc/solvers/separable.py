@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import MPI, total
 from ..problem import Array
+from ..runtime.parallel import MPI, total
 from ..space.basis import along
 from ..space.grid import Grid
 from ..space.ldg import REACH, LineOperator

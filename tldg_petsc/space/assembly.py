@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..parallel import PETSc, together
 from ..problem import Array, Problem
+from ..runtime.parallel import PETSc, together
 from .coefficients import Coefficient
 from .grid import Grid
 from .ldg import REACH, LineOperator, Lines

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import InputError
-from ..parallel import Comm, together
 from ..problem import Array, CellValues, Field, Problem
+from ..runtime.parallel import Comm, together
 from .basis import Basis, along, outer, per_cell
 from .partition import Partition, balanced
 

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from ..errors import InputError
-from ..parallel import together, total, warn
 from ..problem import Array, Function, Problem
+from ..runtime.parallel import together, total, warn
 from .grid import Grid
 from .ldg import LineOperator
 from .projection import FixedRule, point_mass, project_product, warn_of_zero

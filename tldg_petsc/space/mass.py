@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..parallel import total, warn
 from ..problem import Array, Problem
+from ..runtime.parallel import total, warn
 from .grid import Grid
 
 _MOST_RESTORED = 1e-5  # over a whole run, relative to the mass

@@ -17,8 +17,8 @@ from ..errors import InputError, RunError
 from ..hdf5 import open_hdf5
 from ..memory.histories import FullHistory, History
 from ..memory.weights import Kernel
-from ..parallel import together, total
 from ..problem import Array
+from ..runtime.parallel import together, total
 from ..space.grid import Grid
 from .runs import Runs, read_run
 from .shared import SharedFile, reserve

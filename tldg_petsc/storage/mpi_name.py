@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..parallel import MPI, Comm
+from ..runtime.parallel import MPI, Comm
 
 
 @contextmanager

@@ -16,9 +16,9 @@ import numpy as np
 
 from .. import __version__
 from ..errors import InputError
-from ..parallel import MPI, PETSc, on_root, together, total
 from ..post.result import FORMAT, Result, load, open_result
 from ..problem import Array, Settings
+from ..runtime.parallel import MPI, PETSc, on_root, together, total
 from ..space.grid import Grid
 from .runs import Runs, read_run
 from .shared import SharedFile, reserve

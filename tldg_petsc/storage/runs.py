@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..parallel import Comm
 from ..problem import Array
+from ..runtime.parallel import Comm
 from ..space.partition import Partition
 
 

@@ -18,8 +18,8 @@ import h5py
 import numpy as np
 
 from ..errors import RunError
-from ..parallel import MPI, Comm, together
 from ..problem import Array
+from ..runtime.parallel import MPI, Comm, together
 from . import disk
 from .mpi_name import mpi_name
 from .runs import Runs

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from .errors import InputError
+from ..errors import InputError
 
 # Where launchers announce the job's size and a process's rank.
 _LAUNCHERS = (

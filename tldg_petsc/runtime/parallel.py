@@ -9,7 +9,7 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from .errors import InputError, RunError
+from ..errors import InputError, RunError
 from .startup import start_mpi, start_petsc
 
 MPI = start_mpi()
