@@ -12,9 +12,9 @@ from .config.table import PREFIX
 from .job import Job, managed
 from .problem import Array, CellValues, Settings
 from .runtime.parallel import Comm, together
-from .space.basis import along
-from .space.grid import split_cells
-from .space.measures import norm, refine
+from .space.box.basis import along
+from .space.box.grid import split_cells
+from .space.box.measures import norm, refine
 
 _NOT_FOR_A_STUDY = ("output", "snapshots", "snapshot_times", "max_wall_time", "gradient", "dt", "steps")
 

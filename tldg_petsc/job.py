@@ -16,8 +16,8 @@ from .runtime.parallel import MPI, Comm, on_root, together, total, warn
 from .runtime.startup import threads_chosen
 from .series import MAX_BATCH, require_bounded
 from .simulation import STAGES, Simulation
-from .space.gradient import Gradient
-from .space.measures import distance
+from .space.box.gradient import Gradient
+from .space.box.measures import distance
 from .space.partition import Partition
 from .storage import paths
 from .storage.claim import Claim, claim

@@ -21,13 +21,13 @@ from .runtime.parallel import MPI, Comm, PETSc, on_root, together, total, warn
 from .series import Series
 from .solvers.level import LevelSolver
 from .solvers.precision import TOLERABLE, Refined, accurate
-from .space.assembly import discretise
-from .space.grid import Grid, require_finite, split_cells
-from .space.ldg import Lines
-from .space.loads import boundary_loads, source_loads
+from .space.box.assembly import discretise
+from .space.box.grid import Grid, require_finite, split_cells
+from .space.box.ldg import Lines
+from .space.box.loads import boundary_loads, source_loads
+from .space.box.projection import initial_state
 from .space.mass import MassBalance, is_closed
 from .space.partition import Partition
-from .space.projection import initial_state
 from .stability import unstable
 from .stepping.first_levels import FirstLevels
 from .stepping.immobile import ImmobileMass

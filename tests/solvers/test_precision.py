@@ -5,7 +5,7 @@ import pytest
 from truth import MODELS, model_options, relaxation, words
 
 from tldg_petsc import RunError, load, solve
-from tldg_petsc.space import ldg
+from tldg_petsc.space.box import ldg
 
 SLOW = {"cells": 1000, "bc": "neumann", "initial": 1, "final_time": 1e9, "steps": 100}
 HALVES = {"alpha": 1, "cells": 200, "bc": "neumann", "initial": "x<0.5", "final_time": 0.05, "steps": 100}

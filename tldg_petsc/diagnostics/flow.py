@@ -8,8 +8,8 @@ import numpy as np
 
 from ..problem import Array, CellValues
 from ..runtime.parallel import MPI, together, total, warn
-from ..space.basis import along
-from ..space.grid import Grid
+from ..space.box.basis import along
+from ..space.box.grid import Grid
 
 _IMBALANCE = 0.05  # of a cell's net outflow, relative to the most that passes through any cell
 

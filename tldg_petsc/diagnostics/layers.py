@@ -8,9 +8,9 @@ import numpy as np
 
 from ..problem import Array, CellValues, Problem
 from ..runtime.parallel import together, warn
-from ..space.basis import along, per_cell
-from ..space.coefficients import Coefficient
-from ..space.grid import Grid
+from ..space.box.basis import along, per_cell
+from ..space.box.coefficients import Coefficient
+from ..space.box.grid import Grid
 
 _APART = 2  # a layer may straddle a face, so it is compared with the cells this far off
 _STRONG = 0.3  # a layer's Peclet or Damkohler number, at which the error reaches a few percent

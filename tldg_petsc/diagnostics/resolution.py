@@ -9,8 +9,8 @@ import numpy as np
 
 from ..problem import Array, Stepping
 from ..runtime.parallel import MPI, Comm, total, warn
-from ..space.grid import Grid
-from ..space.measures import norm
+from ..space.box.grid import Grid
+from ..space.box.measures import norm
 from . import jumps
 
 _TOO_LARGE_IN_TIME = 0.05  # relative to the solution's norm

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..problem import Array, Function, Problem
 from ..runtime.parallel import together, warn
-from ..space.basis import along, lobatto
-from ..space.coefficients import Coefficient
-from ..space.grid import Grid
+from ..space.box.basis import along, lobatto
+from ..space.box.coefficients import Coefficient
+from ..space.box.grid import Grid
 
 _CONTRAST = 4.0  # how many times larger or smaller a value must be to stand out
 _NEARBY = 2  # cells

@@ -6,7 +6,7 @@ Costs are nanoseconds on one core, fitted to timings like those in docs/solvers.
 import math
 
 from ..runtime.parallel import PETSc
-from ..space.grid import Grid
+from ..space.box.grid import Grid
 from .separable import KroneckerSum
 
 

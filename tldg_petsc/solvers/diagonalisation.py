@@ -15,10 +15,10 @@ import numpy as np
 
 from ..problem import Array
 from ..runtime.parallel import MPI, Comm, PETSc, together, total
-from ..space.assembly import neighbours
-from ..space.basis import along
-from ..space.grid import Grid
-from ..space.ldg import REACH
+from ..space.box.assembly import neighbours
+from ..space.box.basis import along
+from ..space.box.grid import Grid
+from ..space.box.ldg import REACH
 from ..space.partition import Partition, partitions
 from .direct import PartitionedLU, banded_lu
 from .separable import KroneckerSum, cuts_lines

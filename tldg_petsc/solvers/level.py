@@ -10,9 +10,9 @@ import numpy as np
 from ..errors import InputError, RunError
 from ..problem import Array, Settings
 from ..runtime.parallel import PETSc, petsc_errors
-from ..space.assembly import assemble
-from ..space.grid import Grid
-from ..space.ldg import REACH, LineOperator
+from ..space.box.assembly import assemble
+from ..space.box.grid import Grid
+from ..space.box.ldg import REACH, LineOperator
 from .choice import choose, sparse_direct
 from .diagonalisation import Diagonalisation
 from .direct import PartitionedLU

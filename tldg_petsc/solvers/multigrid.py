@@ -11,8 +11,8 @@ import numpy as np
 
 from ..problem import Array
 from ..runtime.parallel import PETSc, together
-from ..space.basis import along
-from ..space.grid import Grid
+from ..space.box.basis import along
+from ..space.box.grid import Grid
 
 
 def multigrid(pc: Any, grid: Grid, symmetric: bool, cleanup: ExitStack) -> dict[str, str]:

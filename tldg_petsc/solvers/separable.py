@@ -8,9 +8,9 @@ import numpy as np
 
 from ..problem import Array
 from ..runtime.parallel import MPI, total
-from ..space.basis import along
-from ..space.grid import Grid
-from ..space.ldg import REACH, LineOperator
+from ..space.box.basis import along
+from ..space.box.grid import Grid
+from ..space.box.ldg import REACH, LineOperator
 from ..space.partition import Partition, partitions
 
 # Past this many nodes, a banded solve along an axis is cheaper than a product with its eigenvectors.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..problem import Array
-from .basis import along
+from .box.basis import along
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from ..memory.histories import FullHistory, History
 from ..memory.weights import Kernel
 from ..problem import Array
 from ..runtime.parallel import together, total
-from ..space.grid import Grid
+from ..space.box.grid import Grid
 from .runs import Runs, read_run
 from .shared import SharedFile, reserve
 

@@ -19,7 +19,7 @@ from ..errors import InputError
 from ..post.result import FORMAT, Result, load, open_result
 from ..problem import Array, Settings
 from ..runtime.parallel import MPI, PETSc, on_root, together, total
-from ..space.grid import Grid
+from ..space.box.grid import Grid
 from .runs import Runs, read_run
 from .shared import SharedFile, reserve
 

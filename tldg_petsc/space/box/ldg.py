@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
-from ..problem import Array
+from ...errors import InputError
+from ...problem import Array
 from .coefficients import Coefficient
 from .grid import Grid
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import InputError
-from ..problem import Array, CellValues, Field, Function, Problem
-from ..runtime.parallel import together, total, warn
+from ...errors import InputError
+from ...problem import Array, CellValues, Field, Function, Problem
+from ...runtime.parallel import together, total, warn
 from .adaptive import AdaptiveRule
 from .basis import along, gauss, outer, per_cell
 from .grid import Grid, require_finite

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..problem import Array
+from ...problem import Array
 
 
 @cache

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import InputError
-from ..problem import Array, CellValues, Field, Problem
-from ..runtime.parallel import Comm, together
+from ...errors import InputError
+from ...problem import Array, CellValues, Field, Problem
+from ...runtime.parallel import Comm, together
+from ..partition import Partition, balanced
 from .basis import Basis, along, outer, per_cell
-from .partition import Partition, balanced
 
 
 def split_cells(cells: Sequence[int], ranks: int) -> Partition:

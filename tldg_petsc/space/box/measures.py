@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..problem import Array, Function
-from ..runtime.parallel import MPI, Comm, together, total
+from ...problem import Array, Function
+from ...runtime.parallel import MPI, Comm, together, total
 from .basis import gauss, outer, per_cell
 from .grid import Grid
 

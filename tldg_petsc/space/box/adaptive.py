@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..problem import Array, Function
-from ..runtime.parallel import MPI, together, total, warn
+from ...problem import Array, Function
+from ...runtime.parallel import MPI, together, total, warn
 from .basis import lobatto
 from .grid import Grid, require_finite
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem import Array, Axis, CellValues, Field
+from ...problem import Array, Axis, CellValues, Field
 from .basis import along, gauss
 from .cuts import breakpoints
 from .grid import Grid, require_finite

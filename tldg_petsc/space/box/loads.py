@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from ..errors import InputError
-from ..problem import Array, Function, Problem
-from ..runtime.parallel import together, total, warn
+from ...errors import InputError
+from ...problem import Array, Function, Problem
+from ...runtime.parallel import together, total, warn
 from .grid import Grid
 from .ldg import LineOperator
 from .projection import FixedRule, point_mass, project_product, warn_of_zero

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..problem import Array, Axis, Function
+from ...problem import Array, Axis, Function
 from .adaptive import beyond_samples
 from .basis import lobatto
 

@@ -4,8 +4,8 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from ..problem import Array
-from ..runtime.parallel import together
+from ...problem import Array
+from ...runtime.parallel import together
 from .assembly import assemble
 from .grid import Grid
 from .ldg import Lines

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..problem import Array, Problem
-from ..runtime.parallel import PETSc, together
+from ...errors import InputError
+from ...problem import Array, Problem
+from ...runtime.parallel import PETSc, together
 from .coefficients import Coefficient
 from .grid import Grid
 from .ldg import REACH, LineOperator, Lines

@@ -1,0 +1,1 @@
+"""LDG on a box with a tensor grid."""
