@@ -9,7 +9,7 @@ from truth import OPTIONS, invert, model_options, relaxation, symbols
 from tldg_petsc import RunError, solve
 from tldg_petsc.api import _prepare
 from tldg_petsc.job import Job, managed
-from tldg_petsc.space.mass import MassBalance
+from tldg_petsc.solvers.mass import MassBalance
 
 CLOSED = {
     "cells": [12, 10],

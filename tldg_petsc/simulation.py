@@ -10,7 +10,6 @@ from .diagnostics.flow import warn_of_divergence
 from .diagnostics.layers import warn_of_strong_layers
 from .diagnostics.thin import warn_of_thin_features
 from .errors import InputError
-from .forcing import Forcing
 from .memory.compression import compress
 from .memory.histories import CompressedHistory, FullHistory, History
 from .memory.models import model_of
@@ -20,16 +19,17 @@ from .runtime.machine import free_memory
 from .runtime.parallel import MPI, Comm, PETSc, on_root, together, total, warn
 from .series import Series
 from .solvers.level import LevelSolver
+from .solvers.mass import MassBalance, is_closed
 from .solvers.precision import TOLERABLE, Refined, accurate
 from .space.box.assembly import discretise
 from .space.box.grid import Grid, require_finite, split_cells
 from .space.box.ldg import Lines
 from .space.box.loads import boundary_loads, source_loads
 from .space.box.projection import initial_state
-from .space.mass import MassBalance, is_closed
 from .space.partition import Partition
 from .stability import unstable
 from .stepping.first_levels import FirstLevels
+from .stepping.forcing import Forcing
 from .stepping.immobile import ImmobileMass
 
 STAGES = {name: PETSc.Log.Stage(name.capitalize()) for name in ("assembly", "history", "solve", "output")}

@@ -20,7 +20,7 @@ from ..memory.weights import Kernel
 from ..problem import Array, Stepping
 
 if TYPE_CHECKING:
-    from ..forcing import Forcing
+    from .forcing import Forcing
 
 # For each order, the levels on which the corrected scheme's worst error over all decay rates is the larger.
 WINDOW = {1: 1, 2: 1, 3: 2, 4: 5, 5: 10}

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..problem import Array, Problem
 from ..runtime.parallel import total, warn
-from .box.grid import Grid
+from ..space.box.grid import Grid
 
 _MOST_RESTORED = 1e-5  # over a whole run, relative to the mass
 _NOTICEABLE = 1e-4

@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from .errors import InputError
-from .memory import switches
-from .memory.corrections import Sampling, jump_weights
-from .memory.models import Model
-from .memory.weights import Kernel, bdf
-from .problem import Array, Function, Stepping
-from .runtime.parallel import MPI, raise_if_any, together, total, warn
-from .space.box.grid import Grid
-from .space.box.loads import Load
+from ..errors import InputError
+from ..memory import switches
+from ..memory.corrections import Sampling, jump_weights
+from ..memory.models import Model
+from ..memory.weights import Kernel, bdf
+from ..problem import Array, Function, Stepping
+from ..runtime.parallel import MPI, raise_if_any, together, total, warn
+from ..space.box.grid import Grid
+from ..space.box.loads import Load
 
 _BATCH = 512  # steps whose scalar factors are evaluated together
 _LASTING_ERROR = 0.005  # of the weights on lasting data; a profile's tail errs by several times as much
