@@ -98,7 +98,7 @@ def test_an_error_in_one_ranks_function_reaches_all(shell):
 
 def test_an_unforeseen_error_on_one_rank_ends_all(shell):
     code = (
-        "import os, sys, tldg_petsc.cli, tldg_petsc.series as s\n"
+        "import os, sys, tldg_petsc.cli, tldg_petsc.diagnostics.series as s\n"
         "if os.environ['OMPI_COMM_WORLD_RANK'] == '1': s.Series.record = None\n"
         "sys.exit(tldg_petsc.cli.main())"
     )

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from .diagnostics.resolution import InSpace, InTime
+from .diagnostics.series import MAX_BATCH, require_bounded
 from .errors import InputError, RunError
 from .problem import Array, Settings
 from .runtime.parallel import MPI, Comm, on_root, together, total, warn
 from .runtime.startup import threads_chosen
-from .series import MAX_BATCH, require_bounded
 from .simulation import STAGES, Simulation
 from .space.box.gradient import Gradient
 from .space.box.measures import distance

@@ -8,6 +8,8 @@ import numpy as np
 
 from .diagnostics.flow import warn_of_divergence
 from .diagnostics.layers import warn_of_strong_layers
+from .diagnostics.series import Series
+from .diagnostics.stability import unstable
 from .diagnostics.thin import warn_of_thin_features
 from .errors import InputError
 from .memory.compression import compress
@@ -17,7 +19,6 @@ from .memory.weights import Kernel, exact_kernel
 from .problem import Array, Settings
 from .runtime.machine import free_memory
 from .runtime.parallel import MPI, Comm, PETSc, on_root, together, total, warn
-from .series import Series
 from .solvers.level import LevelSolver
 from .solvers.mass import MassBalance, is_closed
 from .solvers.precision import TOLERABLE, Refined, accurate
@@ -27,7 +28,6 @@ from .space.box.ldg import Lines
 from .space.box.loads import boundary_loads, source_loads
 from .space.box.projection import initial_state
 from .space.partition import Partition
-from .stability import unstable
 from .stepping.first_levels import FirstLevels
 from .stepping.forcing import Forcing
 from .stepping.immobile import ImmobileMass

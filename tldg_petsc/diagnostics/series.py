@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .errors import RunError
-from .problem import Array, Output, Stepping
-from .runtime.parallel import total
-from .space.box.grid import Grid
-from .space.box.measures import Moments, Probes, joined_norms, local_norm
+from ..errors import RunError
+from ..problem import Array, Output, Stepping
+from ..runtime.parallel import total
+from ..space.box.grid import Grid
+from ..space.box.measures import Moments, Probes, joined_norms, local_norm
 
 MAX_BATCH = 2048
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .memory.models import Model
-from .memory.weights import bdf
-from .problem import Array, Stepping
-from .space.box.basis import Basis
-from .space.box.grid import Grid
+from ..memory.models import Model
+from ..memory.weights import bdf
+from ..problem import Array, Stepping
+from ..space.box.basis import Basis
+from ..space.box.grid import Grid
 
 # BDF of each order is stable within this many degrees of the negative real axis.
 _SECTOR = {1: 90.0, 2: 90.0, 3: 86.03, 4: 73.35, 5: 51.84}
