@@ -14,7 +14,7 @@ from . import launch
 from .arguments import Parser, check_destination, replacing
 
 if TYPE_CHECKING:
-    from ..convergence import Row
+    from ..studies.convergence import Row
 
 _COLUMNS = ("cells", "steps", "h", "dt", "error", "order")
 
@@ -44,8 +44,8 @@ def main(arguments: Sequence[str]) -> None:
     entries = launch.read_options(others)
     base = launch.read_once(lambda: resolve(entries))
     launch.start(base.petsc, quiet=True)
-    from ..convergence import study
     from ..runtime.parallel import on_root
+    from ..studies.convergence import study
 
     def show(line: str) -> None:
         if comm.rank == 0 and line:

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .config.reader import Entries, Entry
-from .config.resolve import resolve
-from .config.table import PREFIX
-from .job import Job, managed
-from .problem import Array, CellValues, Settings
-from .runtime.parallel import Comm, together
-from .space.box.basis import along
-from .space.box.grid import split_cells
-from .space.box.measures import norm, refine
+from ..config.reader import Entries, Entry
+from ..config.resolve import resolve
+from ..config.table import PREFIX
+from ..job import Job, managed
+from ..problem import Array, CellValues, Settings
+from ..runtime.parallel import Comm, together
+from ..space.box.basis import along
+from ..space.box.grid import split_cells
+from ..space.box.measures import norm, refine
 
 _NOT_FOR_A_STUDY = ("output", "snapshots", "snapshot_times", "max_wall_time", "gradient", "dt", "steps")
 

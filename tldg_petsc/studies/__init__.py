@@ -1,0 +1,1 @@
+"""Many runs: convergence, and the paper's tables."""
