@@ -12,7 +12,7 @@ from .errors import InputError, RunError
 if TYPE_CHECKING:
     from .api import Level, levels, solve
     from .mittag_leffler import ml
-    from .post.result import Result, load
+    from .storage.result import Result, load
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "Level", "Result", "RunError", "levels", "load", "ml", "solve"]
@@ -22,8 +22,8 @@ _HOMES = {
     "levels": "api",
     "solve": "api",
     "ml": "mittag_leffler",
-    "Result": "post.result",
-    "load": "post.result",
+    "Result": "storage.result",
+    "load": "storage.result",
 }
 
 

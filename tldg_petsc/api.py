@@ -13,7 +13,7 @@ from .config.table import PREFIX
 from .problem import Array, Settings
 
 if TYPE_CHECKING:
-    from .post.result import Result
+    from .storage.result import Result
 
 OptionsFiles = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..post.export import write_csv, write_vtkhdf
-from ..post.result import load
+from ..storage.result import load
 from .arguments import Parser, check_destination, replacing
 
 _WRITERS = {".vtkhdf": write_vtkhdf, ".csv": write_csv}

@@ -5,11 +5,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..diagnostics import jumps
-from ..hdf5 import open_hdf5
 from ..post.accuracy import spatial_errors
-from ..post.result import Result, load
 from ..storage.claim import writer
+from ..storage.opening import open_hdf5
 from ..storage.paths import history_path
+from ..storage.result import Result, load
 from .arguments import Parser
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..post import canvas, plots
-from ..post.result import Result, load
+from ..storage.result import Result, load
 from .arguments import Parser, check_destination, numbers, replacing
 
 _FAR = 0.05  # how far, relative to a time asked for, the snapshot drawn may lie without a word

@@ -23,7 +23,7 @@ def main(arguments: Sequence[str]) -> None:
     began, stop, path = time.monotonic(), listen_for_stop(), Path(arguments[0]).resolve()
     changes = launch.read_options(arguments[1:])
     from ..config.continuation import continued
-    from ..post.result import load
+    from ..storage.result import load
 
     settings = launch.read_once(lambda: continued(load(arguments[0]), changes))
     launch.start(settings.petsc, settings.output.quiet)

@@ -128,7 +128,7 @@ def _from_classic_netcdf(path: Path, dataset: str | None, label: str) -> Stored:
 
 @contextmanager
 def _from_hdf5(path: Path, dataset: str | None, label: str) -> Iterator[Stored]:
-    from ..hdf5 import open_hdf5
+    from ..storage.opening import open_hdf5
 
     with open_hdf5(path) as file:
         values = _named(file, dataset, path, label)

@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 from ..errors import InputError
-from ..post.result import Result
 from ..problem import AXES, Settings
+from ..storage.result import Result
 from .arrays import CellArray
 from .petsc import SOLVER_PREFIXES
 from .reader import Entries, Entry

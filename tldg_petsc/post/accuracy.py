@@ -6,7 +6,7 @@ import numpy as np
 
 from ..diagnostics import jumps
 from ..problem import AXES
-from .result import Result
+from ..storage.result import Result
 
 _SLAB = 2**22  # numbers read at a time
 

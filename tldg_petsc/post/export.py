@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..problem import Array
-from .result import Result
+from ..storage.result import Result
 
 _LAGRANGE_CELL = {1: 68, 2: 70, 3: 72}  # VTK's curve, quadrilateral and hexahedron
 # VTK lists a cell's corners, then the points inside its edges, its faces and itself. 0 and 1 are ends; - is between.

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..problem import AXES, Array
+from ..storage.result import Result
 from .canvas import matplotlib, panels
-from .result import Result
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, RunError
-from ..hdf5 import open_hdf5
 from ..memory.histories import FullHistory, History
 from ..memory.weights import Kernel
 from ..problem import Array
 from ..runtime.parallel import together, total
 from ..space.box.grid import Grid
+from .opening import open_hdf5
 from .runs import Runs, read_run
 from .shared import SharedFile, reserve
 

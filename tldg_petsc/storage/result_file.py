@@ -16,10 +16,10 @@ import numpy as np
 
 from .. import __version__
 from ..errors import InputError
-from ..post.result import FORMAT, Result, load, open_result
 from ..problem import Array, Settings
 from ..runtime.parallel import MPI, PETSc, on_root, together, total
 from ..space.box.grid import Grid
+from .result import FORMAT, Result, load, open_result
 from .runs import Runs, read_run
 from .shared import SharedFile, reserve
 

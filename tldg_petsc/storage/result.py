@@ -11,8 +11,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..errors import InputError
-from ..hdf5 import open_hdf5
 from ..problem import AXES, Array
+from .opening import open_hdf5
 
 FORMAT, VERSION = "tldg", 2
 
