@@ -76,7 +76,8 @@ def test_reading_needs_only_h5py_and_numpy(shell):
     code = (
         "import sys; sys.modules.update(dict.fromkeys(['petsc4py', 'scipy', 'matplotlib', 'yaml', 'tqdm']))\n"
         "import tldg_petsc, tldg_petsc.cli as cli\n"
-        "assert abs(tldg_petsc.load('a.h5').u(1.5, 0) - 2.25) < 1e-12 and 'tldg_petsc.runtime.parallel' not in sys.modules\n"
+        "assert abs(tldg_petsc.load('a.h5').u(1.5, 0) - 2.25) < 1e-12\n"
+        "assert 'tldg_petsc.runtime.parallel' not in sys.modules\n"
         "assert cli.main(['info', 'a.h5']) == cli.main(['export', 'a.h5', '-o', 'a.csv']) == 0\n"
         "sys.exit(cli.main(['plot', 'a.h5']))"
     )

@@ -14,7 +14,7 @@ from truth import ROOT, words
 
 from tldg_petsc import load, solve
 from tldg_petsc.runtime import machine
-from tldg_petsc.solvers.diagonalisation import plan
+from tldg_petsc.solvers.kronecker import plan
 from tldg_petsc.space.partition import balanced
 
 

@@ -13,9 +13,9 @@ from ..runtime.parallel import PETSc, petsc_errors
 from ..space.box.assembly import assemble
 from ..space.box.grid import Grid
 from ..space.box.ldg import REACH, LineOperator
+from .banded import PartitionedLU
 from .choice import choose, sparse_direct
-from .diagonalisation import Diagonalisation
-from .direct import PartitionedLU
+from .kronecker import Diagonalisation
 from .multigrid import multigrid
 from .options import lent, only, unused, warn_of
 from .separable import nearest_sum

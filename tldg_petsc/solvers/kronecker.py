@@ -20,7 +20,7 @@ from ..space.box.basis import along
 from ..space.box.grid import Grid
 from ..space.box.ldg import REACH
 from ..space.partition import Partition, partitions
-from .direct import PartitionedLU, banded_lu
+from .banded import PartitionedLU, banded_lu
 from .separable import KroneckerSum, cuts_lines
 
 _MESSAGE = 2**30  # bytes; MPI counts in 32 bits
