@@ -1,0 +1,72 @@
+"""What a solver offers a stepper, and what a preconditioner offers a solver."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from ..problem import Array
+from ..space.interface import Operator
+
+# The default is an absolute 1e-14, which SI units can undercut.
+ANY_PIVOT = {"pc_factor_zeropivot": "1e-300"}
+
+
+class Solver(Protocol):
+    """Solves (A + shift) x = b. Set the shift; then fill `b`, call `solve` and read `x`, as often as needed."""
+
+    b: Array
+    x: Array
+
+    def set_shift(self, shift: float | Array, pile_up: float, size: float = 0.0) -> None:
+        """Use this shift from now on; an array has one for each node. `b` and `x` stay the same arrays.
+
+        `pile_up` is the factor by which the solves' errors will add up over the run. `size` is the largest entry of
+        a typical state: a solve that leaves next to nothing of that need not get the remainder right.
+        """
+
+    def solve(self, step: int) -> int:
+        """Return the number of iterations. `step` is for messages."""
+
+
+@dataclass(frozen=True)
+class System:
+    """The matrix to be preconditioned, and how it will be used."""
+
+    space: Operator
+    shift: float | Array
+    matrix: Any
+    norm: float  # of the matrix
+    solves: int
+    memory: float  # bytes free on each rank
+
+    def iterating(self, first: float, each: float) -> float:
+        """The cost of all solves, if the `first` takes so many iterations, `each` of so many ns for an unknown."""
+        # Guesses from earlier levels cut the iterations more and more, but a solve has a fixed cost too.
+        firsts, fixed = min(self.solves**0.8, 3 * self.solves**0.35), 2.5 * self.solves
+        return self.per_unknown(each * (first * firsts + fixed))
+
+    def per_unknown(self, cost: float) -> float:
+        return cost * self.space.global_size / self.space.comm.size
+
+    @property
+    def product(self) -> float:
+        """The cost of a product with the matrix, for an unknown."""
+        return 3 * (self.space.degree + 1) * len(self.space.extents)
+
+
+@dataclass(frozen=True)
+class Setup:
+    name: str  # as the summary shows it
+    exact: bool  # whether it is the inverse, so that no Krylov method is needed
+    defaults: dict[str, str] = field(default_factory=dict)  # PETSc's options, where the user gives none
+
+
+class Preconditioner(Protocol):
+    def __init__(self, system: System) -> None: ...
+
+    def applies(self) -> bool: ...
+
+    def cost(self) -> float:
+        """Nanoseconds for the whole run, fitted to timings like those in docs/solvers.md; inf if it will not fit."""
+
+    def set_up(self, pc: Any, cleanup: ExitStack) -> Setup: ...

@@ -1,0 +1,43 @@
+"""What every stepper offers. It knows vectors and "solve with this shift", and nothing of cells."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from ..memory.histories import History
+from ..memory.weights import Kernel
+from ..problem import Array
+
+
+class Step(NamedTuple):
+    """One level, as it is recorded."""
+
+    n: int
+    u: Array  # reused for the next level
+    iterations: int
+    tallies: tuple[float, ...]  # this rank's shares of the stepper's own series
+
+
+@dataclass(frozen=True)
+class State:
+    """All that a stepper remembers. A checkpoint reads and writes it in place."""
+
+    history: History
+    fit: Kernel | None  # the compressed kernel that the history's vectors belong to; None if they are plain levels
+
+
+class Stepper(Protocol):
+    state: State
+    tallies: tuple[str, ...]  # the names of its own series
+
+    def prepare(self) -> None:
+        """Set the solver up. It is apart from building the stepper, so that the run can be checked in between."""
+
+    def resume(self, tallies: dict[str, Array]) -> None:
+        """Go on from a `state` that has been put back, given its own series up to there."""
+
+    def levels(self) -> Iterator[Step]:
+        """Each level not yet computed, from level 0 on."""
+
+    def raise_errors(self) -> None:
+        """Raise on all ranks what a user's function has raised on any. Steps themselves do not stop to confer."""
