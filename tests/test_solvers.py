@@ -4,8 +4,8 @@ from truth import OPTIONS, assert_same
 
 from tldg_petsc import InputError, RunError, ml, solve
 from tldg_petsc.api import _prepare
-from tldg_petsc.job import Job, managed
-from tldg_petsc.runtime.parallel import PETSc
+from tldg_petsc.job import Job
+from tldg_petsc.runtime.parallel import PETSc, managed
 
 BASE = {"alpha": 0.5, "initial": "exp(x)", "final_time": 1, "steps": 5}
 
@@ -14,7 +14,7 @@ def described(petsc=None, **options):
     """The solver's name, its KSP type, and the matrix's nonzeros per row."""
     settings, comm = _prepare(None, None, petsc or {}, BASE | options)
     with managed(comm) as cleanup:
-        solver = Job(settings, comm, cleanup).simulation.solver
+        solver = Job(settings, comm, cleanup).simulation.solver.level
         return solver.name, solver.ksp.getType(), solver.matrix.getInfo()["nz_used"] / solver.matrix.size[0]
 
 

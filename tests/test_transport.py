@@ -8,7 +8,8 @@ from truth import OPTIONS, invert, model_options, relaxation, symbols
 
 from tldg_petsc import RunError, solve
 from tldg_petsc.api import _prepare
-from tldg_petsc.job import Job, managed
+from tldg_petsc.job import Job
+from tldg_petsc.runtime.parallel import managed
 from tldg_petsc.solvers.mass import MassBalance
 
 CLOSED = {
@@ -38,9 +39,9 @@ def test_the_operator_itself_conserves_mass():
     settings, comm = _prepare(None, None, {}, CLOSED | {"alpha": 1, "order": 1})
     with managed(comm) as cleanup:
         simulation = Job(settings, comm, cleanup).simulation
-        matrix = simulation.solver.matrix
+        matrix = simulation.solver.level.matrix
         one, image = matrix.createVecs()
-        one.array[:] = simulation.grid.constant().ravel()
+        one.array[:] = simulation.space.one
         matrix.multTranspose(one, image)
         np.testing.assert_allclose(image.array, one.array / settings.stepping.dt, rtol=1e-10)
 

@@ -6,11 +6,11 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from .config.petsc import SOLVER_PREFIXES, check_viewers
+from .config.petsc import check_viewers
 from .config.reader import Entry, merge, surroundings
 from .config.resolve import resolve
 from .config.table import PREFIX
-from .problem import Array, Settings
+from .problem import SOLVER_PREFIXES, Array, Settings
 
 if TYPE_CHECKING:
     from .storage.result import Result
@@ -82,7 +82,8 @@ def solve(
     Raises InputError for bad input, and RunError if the run fails.
     """
     settings, comm = _prepare(comm, options_file, petsc or {}, options)
-    from .job import Job, managed
+    from .job import Job
+    from .runtime.parallel import managed
 
     with managed(comm) as cleanup:
         job = Job(settings, comm, cleanup)
@@ -100,11 +101,12 @@ def levels(
 
 
 def _levels(settings: Settings, comm: Any) -> Iterator[Level]:
-    from .job import Job, managed
+    from .job import Job
+    from .runtime.parallel import managed
 
     with managed(comm) as cleanup:
         job = Job(settings, comm, cleanup)
-        grid = job.simulation.grid
+        space = job.simulation.space
         with closing(job.levels(lockstep=True)) as steps:
             for n, u in steps:
-                yield Level(n, float(settings.stepping.time(n)), grid.legendre(u), grid.partition.box(comm.rank))
+                yield Level(n, float(settings.stepping.time(n)), space.coefficients(u), space.cell_boxes.box(comm.rank))

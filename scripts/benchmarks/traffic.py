@@ -28,8 +28,8 @@ def modelled(cells: list[int], ranks: int, solver: str, m: int = 3) -> tuple[flo
     partition, d = balanced(cells, ranks), len(cells)
     assert partition
     unknowns, cut = math.prod(cells) * m**d, [p for p in partition.pieces if p > 1]
-    if solver == "direct":  # every rank sends two cells from each of its ends to every other
-        return ranks * (ranks - 1), ranks * (ranks - 1) * 4 * m * 8
+    if solver == "direct":  # each rank sends two cells from either end to one rank, and gets one back for each
+        return 2 * (ranks - 1), (ranks - 1) * 6 * m * 8
     if solver == "diagonalisation":  # all to all, there and back; at most twice that if every axis is cut
         transposes = 4 if len(cut) == d else 2
         return transposes * ranks * (ranks - 1), transposes * 8 * unknowns * (1 - 1 / ranks)

@@ -13,8 +13,8 @@ prepare_process()
 import numpy as np  # noqa: E402
 
 from tldg_petsc.api import _prepare  # noqa: E402
-from tldg_petsc.job import Job, managed  # noqa: E402
-from tldg_petsc.runtime.parallel import MPI  # noqa: E402
+from tldg_petsc.job import Job  # noqa: E402
+from tldg_petsc.runtime.parallel import MPI, managed  # noqa: E402
 
 
 def peak_memory() -> float:
@@ -39,10 +39,11 @@ def measure(options: dict[str, Any], petsc: dict[str, Any], bare: bool, export: 
         ready = time.perf_counter()
         for _ in job.levels():
             pass
-        done, solver, result = time.perf_counter(), job.simulation.solver, job.store.result()
+        done, solver, result = time.perf_counter(), job.simulation.solver.level, job.store.result()
         if export:
             starts, columns, values = solver.matrix.getValuesCSR()
-            shift, initial = job.simulation.shift, job.simulation.forcing.initial
+            stepper: Any = job.simulation.stepper
+            shift, initial = stepper.shift, stepper.forcing.initial
             np.savez(
                 export, starts=starts, columns=columns, values=values, shift=shift, initial=initial, final=solver.x
             )
@@ -54,7 +55,7 @@ def measure(options: dict[str, Any], petsc: dict[str, Any], bare: bool, export: 
             "bare": bare_solve(solver, 0.3) if bare else None,
             "memory": comm.allreduce(peak_memory()),
             "growth": comm.allreduce(peak_memory() - idle, MPI.MAX),
-            "unknowns": job.simulation.grid.global_size,
+            "unknowns": job.simulation.space.global_size,
             "norm": result.series["l2_norm"][-1],
             "error": job.error and job.error[0] / job.error[1],
             "iterations": result.series["iterations"][1:].tolist()[:1000],

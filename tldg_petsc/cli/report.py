@@ -14,37 +14,39 @@ _LINE_EVERY = 10.0  # seconds, when not on a terminal
 
 
 def opening_summary(job: Job) -> None:
-    problem, stepping, simulation = job.settings.problem, job.settings.stepping, job.simulation
-    beta = f", beta = {problem.capacity:g}" * (problem.model == "mobile_immobile")
-    ranks = " x ".join(map(str, simulation.grid.partition.pieces))
-    history = f"{stepping.history}, {len(simulation.history.rows)} vectors in memory"
-    chosen = " (chosen automatically)" * (job.settings.solver == "auto" and "pc_type" not in job.settings.petsc)
+    problem, stepping, space = job.settings.problem, job.settings.stepping, job.simulation.space
+    model = f"{problem.model}, alpha = {problem.alpha:g}, lambda = {problem.tempering:g}"
+    if problem.model == "mobile_immobile":
+        model += f", beta = {problem.capacity:g}"
+    ranks = " x ".join(map(str, space.cell_boxes.pieces)) + (" ranks" if job.comm.size > 1 else " rank")
+    level = job.simulation.solver.level
+    solver = f"{level.name}, KSP {level.ksp.getType()}"
+    if job.settings.solver == "auto" and "pc_type" not in job.settings.petsc:
+        solver += " (chosen automatically)"
     lines = [
-        f"Model    {problem.model}, alpha = {problem.alpha:g}, lambda = {problem.tempering:g}{beta}",
+        f"Model    {model}",
         f"Space    {' x '.join(map(str, problem.cells))} cells of degree {problem.degree}, "
-        f"{simulation.grid.global_size:,} unknowns, on {ranks} rank{'s' * (job.comm.size > 1)}",
+        f"{space.global_size:,} unknowns, on {ranks}",
         f"Time     {stepping.steps:,} steps of {stepping.dt:g} to t = {stepping.final_time:g}, "
         f"order {stepping.order}, {'corrected' if stepping.corrected else 'plain'} start",
-        f"History  {history}",
-        f"Solver   {simulation.solver.name}, KSP {simulation.solver.ksp.getType()}{chosen}",
+        f"History  {stepping.history}, {len(job.simulation.stepper.state.history.rows)} vectors in memory",
+        f"Solver   {solver}",
     ]
     notice(job.comm, "\n".join(lines))
 
 
 def closing_summary(job: Job, setup: float, stepping: float) -> None:
-    step = job.simulation.history.count
-    steps, t = max(1, step - job.first_step), job.settings.stepping.time(step)
-    lines = [f"{job.status.capitalize():9}at step {step:,}, t = {t:g}"]
+    steps = max(1, job.step - job.first_step)
+    lines = [f"{job.status.capitalize():9}at step {job.step:,}, t = {job.settings.stepping.time(job.step):g}"]
     if job.error:
         error, norm = job.error
         lines.append(f"Error    {error:.6e} in L2" + (f", {error / norm:.3e} relative" if norm else ""))
-    if job.in_space.estimates:
-        lines.append(f"Cells    {describe(job.in_space.estimates)}")
-    each = stepping / steps / job.simulation.grid.global_size * 1e9
-    iterations = f", {job.iterations / steps:.1f} iterations a step" * job.simulation.solver.iterative
-    lines.append(
-        f"Timings  set-up {setup:.2f} s, stepping {stepping:.2f} s ({each:.0f} ns per unknown and step{iterations})"
-    )
+    if job.resolution.estimates:
+        lines.append(f"Cells    {describe(job.resolution.estimates)}")
+    rate = f"{stepping / steps / job.simulation.space.global_size * 1e9:.0f} ns per unknown and step"
+    if job.simulation.solver.level.iterative:
+        rate += f", {job.iterations / steps:.1f} iterations a step"
+    lines.append(f"Timings  set-up {setup:.2f} s, stepping {stepping:.2f} s ({rate})")
     lines.append(f"Result   {job.settings.output.path}")
     if job.status == "stopped":
         lines.append(f"Continue with: tldg restart {job.settings.output.path}")

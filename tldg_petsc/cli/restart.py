@@ -27,8 +27,8 @@ def main(arguments: Sequence[str]) -> None:
 
     settings = launch.read_once(lambda: continued(load(arguments[0]), changes))
     launch.start(settings.petsc, settings.output.quiet)
-    from ..job import Job, claim_output, managed
-    from ..runtime.parallel import notice, on_root
+    from ..job import Job, claim_output
+    from ..runtime.parallel import managed, notice, on_root
     from ..storage.result_file import Previous
 
     comm = launch.world()
@@ -39,5 +39,5 @@ def main(arguments: Sequence[str]) -> None:
             notice(comm, f"{path} is finished. To extend it, give a later -tldg_final_time.")
             return
         job = Job(settings, comm, cleanup, previous, claim)
-        notice(comm, f"Restarting from step {job.first_step}" + " (there is no checkpoint)" * (job.first_step == 0))
+        notice(comm, f"Restarting from step {job.first_step or '0 (there is no checkpoint)'}")
         execute(job, began, stop)

@@ -23,7 +23,8 @@ def main(arguments: Sequence[str]) -> None:
     entries = launch.read_options(arguments)
     settings = launch.read_once(lambda: resolve(entries))
     launch.start(settings.petsc, settings.output.quiet)
-    from ..job import Job, managed
+    from ..job import Job
+    from ..runtime.parallel import managed
 
     with managed(launch.world()) as cleanup:
         execute(Job(settings, launch.world(), cleanup), began, stop)

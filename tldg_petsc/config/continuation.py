@@ -4,10 +4,9 @@ import math
 from dataclasses import replace
 
 from ..errors import InputError
-from ..problem import AXES, Settings
+from ..problem import AXES, SOLVER_PREFIXES, Settings
 from ..storage.result import Result
 from .arrays import CellArray
-from .petsc import SOLVER_PREFIXES
 from .reader import Entries, Entry
 from .resolve import resolve
 from .table import OPTIONS, PREFIX

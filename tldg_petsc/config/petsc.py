@@ -1,4 +1,4 @@
-"""The options that are PETSc's: which of them shape the solver, and what can be refused before PETSc starts."""
+"""The options that are PETSc's: what can be refused before PETSc starts."""
 
 import os
 import re
@@ -7,7 +7,6 @@ from pathlib import Path
 from ..errors import InputError
 from .reader import Entries
 
-SOLVER_PREFIXES = ("ksp_", "pc_", "mg_", "sub_", "mat_", "vec_", "redundant_", "fieldsplit_")
 # The preconditioners read and write these types' arrays.
 TYPES = {"mat_type": ("aij", "seqaij", "mpiaij"), "vec_type": ("standard", "seq", "mpi")}
 

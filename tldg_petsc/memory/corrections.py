@@ -67,13 +67,17 @@ class Sampling:
     def values(self, function: Callable[[Array], Array], first: int, times: Array) -> Array:
         """The corrected samples of a function of time, for the steps from `first` on that fall at `times`."""
         steps, times = range(first, first + len(times)), times.copy()
-        for n in filter(self.moved.__contains__, steps) if self.moved else ():
+        for n in self.moved.keys() & steps:
             times[n - first] = self.moved[n]
         values = function(times).copy()
         for n in filter(self.extra.get, steps):
             extra, weights = np.transpose(self.extra[n])
             values[n - first] += weights @ function(extra)
         return values
+
+    def correction(self, event: int, n: int) -> list[tuple[float, float]]:
+        """The pairs that one event adds to step n."""
+        return self.by_event.get(event, {}).get(n, [])
 
     def misfit(self, function: Callable[[Array], Array], steps: int, cheap: bool) -> float:
         """How far the samples' sum is from the function's integral, as when a pulse slips between steps.

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..diagnostics import jumps
 from ..problem import AXES
+from ..space.jumps import squared_error
 from ..storage.result import Result
 
 _SLAB = 2**22  # numbers read at a time
@@ -34,6 +35,6 @@ def _squared_error(result: Result, snapshot: int, scale: float) -> float:
         for first in range(0, len(widths[0]), rows):
             slab = result._read(data, snapshot, "u", (slice(first, first + rows),)) / scale
             below = [before, *(slab.take([-1], a) if periodic[a] else None for a in range(1, len(widths)))]
-            square += jumps.squared_error(slab, [widths[0][first : first + rows], *widths[1:]], below, alone)
+            square += squared_error(slab, [widths[0][first : first + rows], *widths[1:]], below, alone)
             before = slab[-1:]
     return square

@@ -4,7 +4,7 @@ import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -18,6 +18,8 @@ Comm = Any
 T = TypeVar("T")
 
 log = logging.getLogger("tldg_petsc")
+# What -log_view reports on. Each serves in a `with`.
+STAGES = {name: PETSc.Log.Stage(name.capitalize()) for name in ("assembly", "history", "solve", "output")}
 
 
 def notice(comm: Comm, message: str) -> None:
@@ -87,3 +89,21 @@ def petsc_errors(comm: Comm, translate: Callable[[str], Exception]) -> Iterator[
                 abort(comm, str(translate(said)))
             time.sleep(0.01)
         raise translate(comm.bcast(said)) from error
+
+
+@contextmanager
+def managed(comm: Comm) -> Iterator[ExitStack]:
+    """A stack of clean-ups. Most are collective, so they are skipped after an error that other ranks may not share."""
+    cleanup = ExitStack()
+    try:
+        yield cleanup
+    except BaseException as error:
+        if comm.size == 1 or isinstance(error, InputError | RunError | GeneratorExit):
+            cleanup.close()
+        else:
+            _abandoned.append(cleanup)
+        raise
+    cleanup.close()
+
+
+_abandoned: list[ExitStack] = []  # kept from the garbage collector, which would close files collectively

@@ -1,1 +1,1 @@
-"""The KSP that solves each level, and its preconditioners."""
+"""Solving (A + shift) x = b. `interface.py` says what a solver and a preconditioner offer."""

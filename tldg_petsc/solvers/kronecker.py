@@ -1,4 +1,4 @@
-"""Fast diagonalisation: the inverse of a Kronecker sum, from each axis's eigenvectors.
+"""The inverse of a Kronecker sum, from each axis's eigenvectors.
 
 The state is transformed along the axes that are whole on every rank, and redistributed until all have been.
 A long or advective axis is not diagonalised: for each mode of the other axes, it is a banded solve. Where there are
@@ -37,7 +37,7 @@ class _Stage:
     ends: tuple[Any, Any] = (None, None)  # empty Vecs of the two distributions, to lend arrays to
 
 
-class Diagonalisation:
+class KroneckerInverse:
     """The context of a PC of type python."""
 
     def __init__(self, grid: Grid, operator: KroneckerSum, cleanup: ExitStack) -> None:

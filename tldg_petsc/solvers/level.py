@@ -1,7 +1,6 @@
 """The one KSP that solves every time level, and the checks that keep a bad solve from passing quietly."""
 
 import re
-from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -10,124 +9,54 @@ import numpy as np
 from ..errors import InputError, RunError
 from ..problem import Array, Settings
 from ..runtime.parallel import PETSc, petsc_errors
-from ..space.box.assembly import assemble
-from ..space.box.grid import Grid
-from ..space.box.ldg import REACH, LineOperator
-from .banded import PartitionedLU
-from .choice import choose, sparse_direct
-from .kronecker import Diagonalisation
-from .multigrid import multigrid
+from ..space.interface import Operator
+from .choice import choose
+from .interface import Setup, System
 from .options import lent, only, unused, warn_of
-from .separable import nearest_sum
 
-_SYMMETRIC_PCS = ("none", "jacobi", "pbjacobi", "sor", "icc", "hypre", "gamg")
+_CHECK_EVERY = 256  # solves, besides every power of two
+_FAILED = 1e-6  # a relative residual that no sound solve leaves, unless rounding explains it
 
 
 class LevelSolver:
-    """Solves (A + diagonal) x = b. Fill `b`, call `solve`, read `x`."""
+    """Solves (A + shift) x = b for one shift, in the given arrays."""
 
     def __init__(
         self,
-        grid: Grid,
-        operators: Sequence[LineOperator],
-        diagonal: Array,
+        space: Operator,
+        shift: float | Array,
+        arrays: tuple[Array, Array],
         settings: Settings,
         tolerance: float,
         memory: float,
         cleanup: ExitStack,
     ) -> None:
-        self.comm, self.symmetric = grid.comm, not settings.problem.advective
-        self._options = only(settings.petsc)
-        with petsc_errors(self.comm, lambda said: _refusal(said, settings.petsc)), lent(self._options, True) as own:
-            self.matrix = assemble(grid, operators, diagonal)
-            pending = unused(own)
-        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
-        self.norm = self.matrix.norm(PETSc.NormType.INFINITY)
-        self.b, self.x = np.zeros(grid.size), np.zeros(grid.size)
-        sizes = (grid.size, grid.global_size)
-        self._b, self._x = (PETSc.Vec().createWithArray(v, sizes, comm=self.comm) for v in (self.b, self.x))
+        self.comm, self._options, self._solves = space.comm, only(settings.petsc), 0
+        self.b, self.x = arrays
+        sizes = (space.size, space.global_size)
+        self._b, self._x = (PETSc.Vec().createWithArray(v, sizes, comm=self.comm) for v in arrays)
         self.ksp = PETSc.KSP().create(self.comm)
-        for item in (self.matrix, self._b, self._x, self.ksp):
+        for item in (self._b, self._x, self.ksp):
             cleanup.callback(item.destroy)
-        self.ksp.setOperators(self.matrix)
 
-        with petsc_errors(self.comm, lambda said: _refusal(said, settings.petsc)), lent(self._options, True):
-            self.name, exact, defaults = self._precondition(grid, operators, diagonal, settings, memory, cleanup)
-            defaults.setdefault("ksp_type", "preonly" if exact else "cg" if self.symmetric else "gmres")
-            if PETSc.Options().getString("ksp_type", defaults["ksp_type"]) != "preonly":
-                defaults |= {"ksp_rtol": repr(tolerance), "ksp_max_it": "5000"}
-                guess = "2,24" if self.symmetric else "1,16"  # the best in the span of so many earlier levels
-                defaults |= {} if exact else {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": guess}
-            with lent(defaults, False):
+        with petsc_errors(self.comm, lambda said: _refusal(said, settings.petsc)), lent(self._options, True) as own:
+            self.matrix = space.matrix(shift)
+            cleanup.callback(self.matrix.destroy)
+            self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, space.symmetric)
+            self.norm = self.matrix.norm(PETSc.NormType.INFINITY)
+            self.ksp.setOperators(self.matrix)
+            system = System(space, shift, self.matrix, self.norm, solves=settings.stepping.steps, memory=memory)
+            setup = choose(system, settings.solver).set_up(self.ksp.getPC(), cleanup)
+            with lent(_defaults(setup, space.symmetric, tolerance), False):
                 self.ksp.setFromOptions()
                 self.ksp.setUp()
                 self.ksp.setUpOnBlocks()
             # PETSc reads some options anew at each solve, so these must be lent again then.
-            self._late = [name for name in unused(pending) if name not in settings.unremarked]
-        self.iterative = self.ksp.getType() != "preonly"
-        self._slack = 1e-12 + 100 * self.ksp.getTolerances()[0] * self.iterative
-        self._solves = 0
-
-    def _precondition(
-        self,
-        grid: Grid,
-        operators: Sequence[LineOperator],
-        diagonal: Array,
-        settings: Settings,
-        memory: float,
-        cleanup: ExitStack,
-    ) -> tuple[str, bool, dict[str, str]]:
-        """Set up the PC. Return its name, whether it is an exact inverse, and default options for it."""
-        name, pc = settings.solver, self.ksp.getPC()
-        pivot = {"pc_factor_zeropivot": "1e-300"}  # the default is an absolute 1e-14, which SI units can undercut
-        given = PETSc.Options().getString("pc_type", "")
-        if given == "mg":  # with no DM, only our levels can make it work
-            name = "multigrid"
-        elif given:
-            if given in ("icc", "cholesky") and not self.symmetric:
-                raise InputError(
-                    f"-pc_type {given} needs a symmetric matrix, and advection spoils that. Use lu or ilu."
-                )
-            exact = given in ("lu", "cholesky", "redundant", "svd")
-            krylov = {} if exact or given in _SYMMETRIC_PCS else {"ksp_type": "gmres"}
-            return f"PETSc's {given}", exact, pivot | krylov
-        if name in ("auto", "diagonalisation") and grid.dimension == 1:
-            name = "direct"  # the only axis is the banded one
-        if name in ("auto", "diagonalisation"):
-            nearest = nearest_sum(grid, operators, diagonal)
-            if name == "auto":
-                name = choose(grid, nearest, self.symmetric, settings.stepping.steps, memory)
-            if name == "diagonalisation":
-                context = Diagonalisation(grid, nearest, cleanup)
-                pc.setType("python")
-                pc.setPythonContext(context)
-                return "fast diagonalisation", context.exact, {}
-        if name == "multigrid":
-            if PETSc.Options().getInt("pc_mg_levels", 2) != 2:
-                raise InputError(
-                    "-pc_mg_levels: there are two, and the coarse one is algebraic multigrid. Leave it out."
-                )
-            return name, False, multigrid(pc, grid, self.symmetric, cleanup)
-        if grid.dimension == 1 and self.comm.size > 1:
-            pc.setType("python")
-            pc.setPythonContext(PartitionedLU(self.comm, self.matrix, 1, REACH * grid.basis.size, cleanup))
-            return "direct (partitioned banded LU)", True, {}
-        if grid.dimension == 1:
-            return "direct (banded LU)", True, pivot | {"pc_type": "lu", "pc_factor_mat_ordering_type": "natural"}
-        factorisation = "cholesky" if self.symmetric else "lu"
-        package = sparse_direct(grid, self.symmetric, settings.stepping.steps)[2]
-        if package == "cholmod" and np.finfo(float).eps * self.norm > 0.1 * diagonal.min():
-            # Rounding can make the matrix indefinite, and CHOLMOD then gives up.
-            package = "mumps" if PETSc.Sys.hasExternalPackage("mumps") else "petsc"
-        if package != "petsc":
-            options = {"pc_type": factorisation, "pc_factor_mat_solver_type": package}
-            if package == "mumps" and grid.dimension == 2:  # approximate minimum fill is the quickest ordering there
-                options["mat_mumps_icntl_7"] = "2"
-            return f"direct ({package.upper()} {factorisation})", True, options
-        if self.comm.size > 1:
-            options = {"pc_type": "redundant", "redundant_pc_factor_zeropivot": "1e-300"}
-            return "direct (sparse LU on every rank)", True, options
-        return "direct (sparse LU)", True, pivot | {"pc_type": "lu"}
+            self._late = [name for name in unused(own) if name not in settings.unremarked]
+        self.name, self.iterative = setup.name, self.ksp.getType() != "preonly"
+        self._slack = 1e-12  # the residual that is no fault, relative to |A| |x|
+        if self.iterative:
+            self._slack += 100 * self.ksp.getTolerances()[0]
 
     def solve(self, step: int) -> int:
         """Return the number of iterations."""
@@ -151,7 +80,7 @@ class LevelSolver:
         if self.ksp.getConvergedReason() < 0:
             self._explain(step)
         self._solves += 1
-        if self._solves.bit_count() == 1 or self._solves % 256 == 0:
+        if self._solves.bit_count() == 1 or self._solves % _CHECK_EVERY == 0:
             self._check_residual(step)
         if self.iterative:
             self._x.scale(scale)
@@ -181,12 +110,25 @@ class LevelSolver:
         residual.axpy(-1, self._b)
         misfit, load = residual.norm(largest), self._b.norm(largest)
         residual.destroy()
-        if misfit > 1e-6 * load + 1e-290 and misfit > self._slack * self.norm * self._x.norm(largest):
+        if misfit > _FAILED * load + 1e-290 and misfit > self._slack * self.norm * self._x.norm(largest):
             raise RunError(
                 f"the solve at step {step} left a relative residual of {misfit / load:.1e}: -ksp_type "
                 f"{self.ksp.getType()} with {self.name} does not solve the system. "
                 "Leave out -ksp_type, or use -tldg_solver direct."
             )
+
+
+def _defaults(setup: Setup, symmetric: bool, tolerance: float) -> dict[str, str]:
+    """The preconditioner's options, and those of the Krylov method that suits it."""
+    defaults = dict(setup.defaults)
+    krylov = "cg" if symmetric else "gmres"
+    defaults.setdefault("ksp_type", "preonly" if setup.exact else krylov)
+    if PETSc.Options().getString("ksp_type", defaults["ksp_type"]) == "preonly":
+        return defaults
+    defaults |= {"ksp_rtol": repr(tolerance), "ksp_max_it": "5000"}
+    if not setup.exact:  # start from the best in the span of so many earlier levels
+        defaults |= {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "2,24" if symmetric else "1,16"}
+    return defaults
 
 
 def _refusal(said: str, options: dict[str, Any]) -> InputError:

@@ -2,34 +2,25 @@
 
 import numpy as np
 
-from ..problem import Array, Problem
+from ..problem import Array
 from ..runtime.parallel import total, warn
-from ..space.box.grid import Grid
+from ..space.interface import Operator
 
 _MOST_RESTORED = 1e-5  # over a whole run, relative to the mass
 _NOTICEABLE = 1e-4
 
 
-def is_closed(problem: Problem) -> bool:
-    """Whether the mass changes only by what the data put in, so that the columns of A sum to zero."""
-    return problem.reaction.is_zero and all(
-        boundary.kind in ("periodic", "flux") or (boundary.kind == "neumann" and axis.velocity.is_zero)
-        for axis in problem.axes
-        for boundary in axis.boundaries
-    )
-
-
 class MassBalance:
-    """In a closed box, (A + shift) x = b implies mass(x) = mass(b) / shift."""
+    """In a closed box, (A + shift) x = b implies mass(shift x) = mass(b)."""
 
-    def __init__(self, grid: Grid, shift: float, pile_up: float) -> None:
-        self.comm, self.shift, self.one = grid.comm, shift, grid.constant().ravel()
-        self._expected, self._work = 0.0, np.empty(grid.size)
+    def __init__(self, space: Operator, shift: float | Array, pile_up: float) -> None:
+        self.comm, self.one, self.shifted = space.comm, space.one, shift * space.one
+        self._expected, self._work = 0.0, np.empty(space.size)
         self._limit = _MOST_RESTORED / pile_up
         self._lost, self._warned = 0.0, False
 
     def expect(self, b: Array) -> None:
-        self._expected = self.one @ b / self.shift
+        self._expected = float(self.one @ b)
 
     def restore(self, x: Array) -> None:
         """Spread the defect in proportion to |x|, so that small values keep their relative accuracy.
@@ -37,7 +28,7 @@ class MassBalance:
         A defect too large to be harmless stays, so that the mass shows the error.
         """
         size = np.abs(x, self._work)
-        sums = self._expected - self.one @ x, self.one @ size
+        sums = self._expected - self.shifted @ x, self.shifted @ size
         defect, amount = total(self.comm, sums) if self.comm.size > 1 else sums
         if 1e-15 * amount < abs(defect) <= self._limit * amount:
             size *= defect / amount

@@ -3,65 +3,71 @@
 Levels of intermediate degree cost more than they save, because their Galerkin operators have dense cell blocks.
 """
 
-import math
 from contextlib import ExitStack
 from typing import Any
 
-import numpy as np
+from ..errors import InputError
+from ..runtime.parallel import PETSc
+from .interface import ANY_PIVOT, Setup, System
 
-from ..problem import Array
-from ..runtime.parallel import PETSc, together
-from ..space.box.basis import along
-from ..space.box.grid import Grid
-
-
-def multigrid(pc: Any, grid: Grid, symmetric: bool, cleanup: ExitStack) -> dict[str, str]:
-    """Give the PC its levels, and return its default options."""
-    algebraic = {"pc_type": "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"}
-    if algebraic["pc_type"] == "gamg":  # without a threshold, aggregates straddle jumps in kappa
-        algebraic |= {"pc_gamg_threshold": "0.05", "mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
-    matrix, interpolation = pc.getOperators()[0], _interpolation(grid)
-    coarse = matrix.ptap(interpolation)
-    if symmetric and grid.basis.degree:
-        coarse.scale(0.5)  # steps between cell means are stiffer than the smooth error that they stand for
-    smoothed = matrix if symmetric else _damped(matrix, grid)
-    for item in (interpolation, coarse, smoothed):
-        cleanup.callback(item.destroy)
-    pc.setType("mg")
-    pc.setMGLevels(2)
-    pc.setMGInterpolation(1, interpolation)
-    pc.getMGCoarseSolve().setOperators(coarse)
-    pc.getMGSmoother(1).setOperators(matrix, smoothed)
-    return {
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": "1",
-        "mg_levels_pc_type": "sor" if symmetric else "bjacobi",  # Gauss-Seidel diverges on high-order upwinding
-        "mg_levels_pc_sor_lits": str(1 + grid.basis.degree // 3),
-        "mg_levels_sub_pc_factor_zeropivot": "1e-300",
-        "mg_coarse_ksp_type": "preonly",
-        **{f"mg_coarse_{name}": value for name, value in algebraic.items()},
-    }
+_SET_UP = 1000  # ns for an unknown
+_PRODUCTS = 5.5  # with the matrix, that an iteration is worth
+_COARSE_SCALE = 0.5  # steps between cell means are stiffer than the smooth error that they stand for
+_DAMPING = 0.25  # of the crossing rates
 
 
-def _interpolation(grid: Grid) -> Any:
-    """From plain cell means, so that the smooth vector is all ones, as algebraic multigrid assumes."""
-    counts = [len(cells) for cells in grid.cells]
-    cells = np.ravel_multi_index(np.ix_(*[np.repeat(np.arange(n), grid.basis.size) for n in counts]), counts)
-    columns = (cells.ravel() + (grid.comm.exscan(math.prod(counts)) or 0)).astype(PETSc.IntType)
-    rows = (np.arange(grid.size + 1, dtype=PETSc.IntType), columns, grid.constant().ravel())
-    return PETSc.Mat().createAIJ([(grid.size, None), (math.prod(counts), None)], csr=rows, comm=grid.comm)
+class Multigrid:
+    def __init__(self, system: System) -> None:
+        self.system, self.space = system, system.space
+
+    def applies(self) -> bool:
+        return True
+
+    def cost(self) -> float:
+        iterations = (12 + 7 * self.space.degree) * (1 if self.space.symmetric else 2)
+        return self.system.per_unknown(_SET_UP) + self.system.iterating(iterations, _PRODUCTS * self.system.product)
+
+    def set_up(self, pc: Any, cleanup: ExitStack) -> Setup:
+        if PETSc.Options().getInt("pc_mg_levels", 2) != 2:
+            raise InputError("-pc_mg_levels: there are two, and the coarse one is algebraic multigrid. Leave it out.")
+        # From plain cell means, so that the smooth vector is all ones, as algebraic multigrid assumes.
+        matrix, interpolation = self.system.matrix, self.space.cell_constants()
+        coarse = matrix.ptap(interpolation)
+        if self.space.symmetric and self.space.degree:
+            coarse.scale(_COARSE_SCALE)
+        smoothed = matrix if self.space.symmetric else self._damped()
+        for item in (interpolation, coarse, smoothed):
+            cleanup.callback(item.destroy)
+        pc.setType("mg")
+        pc.setMGLevels(2)
+        pc.setMGInterpolation(1, interpolation)
+        pc.getMGCoarseSolve().setOperators(coarse)
+        pc.getMGSmoother(1).setOperators(matrix, smoothed)
+        return Setup("multigrid", exact=False, defaults=self._defaults())
+
+    def _defaults(self) -> dict[str, str]:
+        smoother = {
+            "ksp_type": "richardson",
+            "ksp_max_it": "1",
+            "pc_type": "sor" if self.space.symmetric else "bjacobi",  # Gauss-Seidel diverges on high-order upwinding
+            "pc_sor_lits": str(1 + self.space.degree // 3),
+            **_prefixed("sub_", ANY_PIVOT),
+        }
+        coarse = {"ksp_type": "preonly", "pc_type": "hypre"}
+        if not PETSc.Sys.hasExternalPackage("hypre"):
+            coarse["pc_type"] = "gamg"
+            coarse["pc_gamg_threshold"] = "0.05"  # without one, aggregates straddle jumps in kappa
+            coarse |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
+        return _prefixed("mg_levels_", smoother) | _prefixed("mg_coarse_", coarse)
+
+    def _damped(self) -> Any:
+        """The matrix with more on its diagonal where the flow is fast, without which its ILU(0) is unstable."""
+        damped, damping = self.system.matrix.copy(), self.system.matrix.createVecRight()
+        damping.array_w[:] = _DAMPING * self.space.crossing_rates()
+        damped.setDiagonal(damping, PETSc.InsertMode.ADD_VALUES)
+        damping.destroy()
+        return damped
 
 
-def _damped(matrix: Any, grid: Grid) -> Any:
-    """The matrix with more on its diagonal where the flow is fast, without which its ILU(0) factors are unstable."""
-    nodes, m = [grid.basis.nodes] * grid.dimension, grid.basis.size
-    crossings: Array = np.zeros(grid.shape)
-    with together(grid.comm):
-        for a, (axis, widths) in enumerate(zip(grid.axes, grid.widths)):
-            spacing = along(np.repeat(widths / m, m), a, grid.dimension)
-            crossings += np.abs(grid.sample(axis.velocity, grid.cells, nodes)) / spacing
-    damped, damping = matrix.copy(), matrix.createVecRight()
-    damping.array_w[:] = 0.25 * crossings.ravel()
-    damped.setDiagonal(damping, PETSc.InsertMode.ADD_VALUES)
-    damping.destroy()
-    return damped
+def _prefixed(prefix: str, options: dict[str, str]) -> dict[str, str]:
+    return {prefix + name: value for name, value in options.items()}

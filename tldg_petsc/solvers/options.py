@@ -4,7 +4,7 @@ import ctypes
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
-from ..config.petsc import SOLVER_PREFIXES
+from ..problem import SOLVER_PREFIXES
 from ..runtime.parallel import Comm, PETSc, warn
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from ..errors import RunError
 from ..problem import Array
 from ..runtime.parallel import MPI, PETSc, total, warn
+from ..space.interface import Operator
 from .level import LevelSolver
 
 EPS = float(np.finfo(float).eps)
@@ -24,19 +25,23 @@ _DECAYED = 1e-6  # relative to the largest solution so far: below this, errors c
 
 
 def accurate(
-    solver: LevelSolver, one: Array, rates: Array, shift: float, pile_up: float, initial: Array, cleanup: ExitStack
+    solver: LevelSolver,
+    space: Operator,
+    shift: float | Array,
+    least_shift: float,
+    pile_up: float,
+    size: float,
+    cleanup: ExitStack,
 ) -> "LevelSolver | Refined":
-    """The solver, refined if its errors would be too large once they have piled up by the given factor.
-
-    `one` is the function 1, and `rates` is (A + shift) 1 at the nodes.
-    """
+    """The solver, refined if its errors would be too large once they have piled up by the given factor."""
+    one, rates = space.one, shift + space.loss()
     error, removed = _measure(solver, one, rates, shift)
     allowed = TOLERABLE * max(removed, 1 / pile_up)  # errors pile up only while the slowest mode lasts
     if error <= allowed:
         return solver
-    refined = Refined(solver, one, rates, shift, error, allowed, cleanup)
+    refined = Refined(solver, one, rates, least_shift, error, allowed, cleanup)
     try:
-        refined.check(one, rates, initial)
+        refined.check(one, rates, size)
     except RunError:  # the preconditioner is too weak for GMRES
         if error > _HARMLESS * allowed:
             raise
@@ -44,7 +49,7 @@ def accurate(
     return refined
 
 
-def _measure(solver: LevelSolver, one: Array, rates: Array, shift: float) -> tuple[float, float]:
+def _measure(solver: LevelSolver, one: Array, rates: Array, shift: float | Array) -> tuple[float, float]:
     """A solve's relative error on u = 1, and the share of the slowest mode that a step removes."""
     try:
         solver.b[:] = rates * one
@@ -130,7 +135,7 @@ class Refined:
         cleanup: ExitStack,
     ) -> None:
         self.comm, self.tolerance = solver.comm, tolerance
-        self.b, self.x = np.zeros_like(solver.b), np.zeros_like(solver.x)
+        self.b, self.x = solver.b, solver.x
         sizes = solver.matrix.getSizes()
         self._b, self._x = (PETSc.Vec().createWithArray(v, sizes[0], comm=self.comm) for v in (self.b, self.x))
         self.product = PETSc.Mat().createPython(sizes, _Differences(solver.matrix, one, rates, cleanup), self.comm)
@@ -156,11 +161,11 @@ class Refined:
         self._warned, self._largest = False, 0.0
         self._hopeless = EPS**2 * solver.norm / shift > TOLERABLE  # the last bit of u alone drives a flux that counts
 
-    def check(self, one: Array, rates: Array, initial: Array) -> None:
+    def check(self, one: Array, rates: Array, size: float) -> None:
         """Solve for u = 1, since a poor preconditioner can be blind to the slowest mode."""
         self.b[:] = rates * one
         self.solve(1)
-        error, self._largest = total(self.comm, [np.abs(self.x / one - 1).max(), np.abs(initial).max()], MPI.MAX)
+        error, self._largest = total(self.comm, np.abs(self.x / one - 1).max(), MPI.MAX), size
         if self._hopeless or error > _HARMLESS * self.tolerance:
             self.warn()
 

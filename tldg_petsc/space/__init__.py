@@ -1,1 +1,1 @@
-"""The discretisation in space: basis, grid, projection and the LDG operator."""
+"""Discretisations in space. `interface.py` says what each offers."""

@@ -1,1 +1,1 @@
-"""Stepping in time."""
+"""Discretisations in time. `interface.py` says what each offers."""

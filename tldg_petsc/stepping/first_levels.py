@@ -12,15 +12,12 @@ u_plain is v less the response w to the correction alone. The history keeps v, s
 
 from bisect import bisect_right
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..memory.weights import Kernel
 from ..problem import Array, Stepping
-
-if TYPE_CHECKING:
-    from .forcing import Forcing
+from .forcing import Forcing
 
 # For each order, the levels on which the corrected scheme's worst error over all decay rates is the larger.
 WINDOW = {1: 1, 2: 1, 3: 2, 4: 5, 5: 10}
@@ -30,7 +27,7 @@ class FirstLevels:
     def __init__(
         self,
         stepping: Stepping,
-        forcing: "Forcing",
+        forcing: Forcing,
         kernel: Kernel,
         gamma: float,
         solve: Callable[[Array, int], Array],

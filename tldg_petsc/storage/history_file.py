@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, RunError
-from ..memory.histories import FullHistory, History
+from ..memory.histories import FullHistory
 from ..memory.weights import Kernel
 from ..problem import Array
 from ..runtime.parallel import together, total
-from ..space.box.grid import Grid
+from ..space.interface import Space
+from ..stepping.interface import State
 from .opening import open_hdf5
 from .runs import Runs, read_run
 from .shared import SharedFile, reserve
@@ -76,24 +77,25 @@ def read_checkpoint(path: Path, run_id: str) -> Checkpoint | None:
 
 
 class HistoryFile:
-    def __init__(self, path: Path, grid: Grid, run_id: str, history: History, fit: Kernel | None, steps: int) -> None:
-        self.path, self.grid, self.run_id, self.history, self.fit = path, grid, run_id, history, fit
-        self.capacity = fit.vectors if fit else steps
+    def __init__(self, path: Path, space: Space, run_id: str, state: State, steps: int) -> None:
+        self.path, self.space, self.run_id, self.history, self.fit = path, space, run_id, state.history, state.fit
+        self.comm, self.boxes = space.comm, space.node_boxes
+        self.capacity = state.fit.vectors if state.fit else steps
         self.file: SharedFile | None = None
         self.checksums: list[int] = []  # of the vectors in `file`
         self.step = 0  # of the latest checkpoint
-        self.slab = max(1, _SLAB // grid.layout.largest)
+        self.slab = max(1, _SLAB // self.boxes.largest)
         self._runs: dict[int, Runs] = {}
-        if isinstance(history, FullHistory):
-            history.archive = self
+        if isinstance(self.history, FullHistory):
+            self.history.archive = self
 
     @property
     def size(self) -> int:
-        return 8 * self.capacity * (self.grid.global_size + 1)
+        return 8 * self.capacity * (self.space.global_size + 1)
 
     def _runs_for(self, rows: int) -> Runs:
         if rows not in self._runs:
-            self._runs = {rows: Runs(self.grid.comm, self.grid.layout, rows)}
+            self._runs = {rows: Runs(self.comm, self.boxes, rows)}
         return self._runs[rows]
 
     def _create(self) -> SharedFile:
@@ -101,21 +103,22 @@ class HistoryFile:
             # Fixed-length strings and the 1.8 format put all metadata under HDF5's own checksums.
             file.attrs.update(format=np.bytes_(FORMAT), format_version=VERSION, run_id=np.bytes_(self.run_id))
             file["checkpoint"] = np.array([0, Checkpoint(0, self.fit, np.zeros(0)).seal], np.uint64)
-            for name in _KERNEL if self.fit else ():
-                file[f"kernel/{name}"] = getattr(self.fit, name)
+            if self.fit:
+                for name in _KERNEL:
+                    file[f"kernel/{name}"] = getattr(self.fit, name)
             reserve(file, "checksums", (self.capacity,), np.uint64)
-            reserve(file, "vectors", (self.capacity, *self.grid.global_shape))
+            reserve(file, "vectors", (self.capacity, *self.boxes.shape))
 
         self.close()
         self.checksums = []
-        self.file = SharedFile(self.grid.comm, self.path, self.size, lay_out, ("v108", "v108"))
+        self.file = SharedFile(self.comm, self.path, self.size, lay_out, ("v108", "v108"))
         return self.file
 
     def _checksums(self, vectors: Array) -> Array:
         """Sums of the numbers' bits times odd multipliers fixed by position, so the same on any ranks."""
-        position = np.ravel_multi_index(np.ix_(*self.grid.layout.indices(self.grid.comm.rank)), self.grid.global_shape)
+        position = np.ravel_multi_index(np.ix_(*self.boxes.indices(self.comm.rank)), self.boxes.shape)
         bits, multipliers = vectors.view(np.uint64), (2 * position.ravel() + 1).astype(np.uint64)
-        return total(self.grid.comm, np.array([(row ^ (row >> np.uint64(32))) @ multipliers for row in bits]))
+        return total(self.comm, np.array([(row ^ (row >> np.uint64(32))) @ multipliers for row in bits]))
 
     def _write(self, file: SharedFile, vectors: Array) -> None:
         for start in range(0, len(vectors), self.slab):
@@ -172,7 +175,7 @@ class HistoryFile:
         for start in range(0, len(out), self.slab):
             part = out[start : start + self.slab]
             runs = self._runs_for(len(part))
-            with together(self.grid.comm), _reading(path) as file:
+            with together(self.comm), _reading(path) as file:
                 run = read_run(file["vectors"], first + start, runs)
             part[:] = runs.to_box(run).reshape(part.shape)
         return out
@@ -180,7 +183,7 @@ class HistoryFile:
     def restore(self, checkpoint: Checkpoint) -> None:
         """Put the history back as it was, checking every vector."""
         history, count = self.history, len(checkpoint.checksums)
-        buffer, scratch = np.empty((min(self.slab, count), self.grid.size)), np.empty(self.grid.size)
+        buffer, scratch = np.empty((min(self.slab, count), self.space.size)), np.empty(self.space.size)
         for first in range(0, count, self.slab):
             part = self._read_into(self.path, first, buffer[: count - first])
             if np.any(self._checksums(part) != checkpoint.checksums[first : first + len(part)]):

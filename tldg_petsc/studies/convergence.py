@@ -9,12 +9,14 @@ import numpy as np
 from ..config.reader import Entries, Entry
 from ..config.resolve import resolve
 from ..config.table import PREFIX
-from ..job import Job, managed
+from ..job import Job
 from ..problem import Array, CellValues, Settings
-from ..runtime.parallel import Comm, together
+from ..runtime.parallel import Comm, managed, together
 from ..space.box.basis import along
+from ..space.box.box import Box
 from ..space.box.grid import split_cells
-from ..space.box.measures import norm, refine
+from ..space.box.measures import refine
+from ..space.norms import norm
 
 _NOT_FOR_A_STUDY = ("output", "snapshots", "snapshot_times", "max_wall_time", "gradient", "dt", "steps")
 
@@ -76,7 +78,9 @@ def study(entries: Entries, base: Settings, comm: Comm, in_space: bool, in_time:
         with managed(comm) as cleanup:
             job = Job(settings, comm, cleanup, partition=partition.scaled(space), judged=False)
             *_, (_, u) = (item for item in job.levels() if item[0] == settings.stepping.steps)
-        grid, measured, error = job.simulation.grid, settings, job.error and job.error[0]
+        assert isinstance(job.simulation.space, Box)
+        grid, measured = job.simulation.space.grid, settings
+        error = job.error[0] if job.error else None
         if error is None and coarser:
             measured, coarse_grid, coarse_u = coarser
             error = norm(comm, u - refine(coarse_grid, coarse_u, grid))

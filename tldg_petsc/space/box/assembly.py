@@ -1,5 +1,6 @@
 """Line operators into a distributed PETSc Mat. Each rank inserts its own rows only, so nothing is communicated."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,16 +13,22 @@ from .coefficients import Coefficient
 from .grid import Grid
 from .ldg import REACH, LineOperator, Lines
 
+_LARGEST_ENTRY = 1e150  # a solver squares them
 
-def discretise(grid: Grid, problem: Problem) -> tuple[list[LineOperator], Array]:
-    """The operator A, as its share along each axis and the reaction rate at the nodes."""
+
+def reaction_rates(grid: Grid, problem: Problem) -> Array:
     with together(grid.comm):
-        reaction = Coefficient(grid, problem.reaction, grid.cells, range(grid.dimension)).at_nodes()
+        rates = Coefficient(grid, problem.reaction, grid.cells, range(grid.dimension)).at_nodes()
+    return rates
+
+
+def line_operators(grid: Grid) -> list[LineOperator]:
+    with together(grid.comm):
         with np.errstate(all="ignore"):
             operators = [Lines(grid, a).transport() for a in range(grid.dimension)]
-        if not all(operator.blocks.max() < 1e150 for operator in operators):
+        if not all(operator.blocks.max() < _LARGEST_ENTRY for operator in operators):
             raise InputError("the matrix overflows. Choose units that bring -tldg_kappa and -tldg_domain nearer to 1.")
-    return operators, reaction
+    return operators
 
 
 def neighbours(cells: Array, count: int, m: int, offsets: Array) -> Array:
@@ -69,3 +76,11 @@ def assemble(grid: Grid, operators: Sequence[LineOperator], diagonal: Array) -> 
         matrix.setValuesRCV(rows, columns, values, PETSc.InsertMode.ADD_VALUES)
     matrix.assemble()
     return matrix
+
+
+def cell_constants(grid: Grid) -> Any:
+    counts = [len(cells) for cells in grid.cells]
+    cells = np.ravel_multi_index(np.ix_(*[np.repeat(np.arange(n), grid.basis.size) for n in counts]), counts)
+    columns = (cells.ravel() + (grid.comm.exscan(math.prod(counts)) or 0)).astype(PETSc.IntType)
+    rows = (np.arange(grid.size + 1, dtype=PETSc.IntType), columns, grid.constant().ravel())
+    return PETSc.Mat().createAIJ([(grid.size, None), (math.prod(counts), None)], csr=rows, comm=grid.comm)

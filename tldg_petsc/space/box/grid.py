@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...problem import Array, CellValues, Field, Problem
-from ...runtime.parallel import Comm, together
+from ...runtime.parallel import MPI, Comm, together
 from ..partition import Partition, balanced
 from .basis import Basis, along, outer, per_cell
 
@@ -94,6 +94,21 @@ class Grid:
         inside = 2 * (x - low) / (high - low) - 1
         reference = np.where(high - x <= slack, 1.0, np.where(x - low <= slack, -1.0, inside))
         return list(zip(map(int, found), map(float, reference)))
+
+    def layer_below(self, coefficients: Array, a: int) -> Array | None:
+        """The layer of cells just before this rank's box along an axis, from the rank that holds it."""
+        comm, pieces, periodic = self.comm, self.partition.pieces, self.axes[a].periodic
+        place = np.array(np.unravel_index(comm.rank, pieces))
+
+        def neighbour(offset: int) -> int:
+            if not periodic and not 0 <= place[a] + offset < pieces[a]:
+                return int(MPI.PROC_NULL)
+            return int(np.ravel_multi_index(tuple(place + offset * (np.arange(len(pieces)) == a)), pieces, "wrap"))
+
+        layer = np.ascontiguousarray(coefficients.take([-1], a))
+        if pieces[a] > 1:
+            comm.Sendrecv_replace(layer, neighbour(1), source=neighbour(-1))
+        return None if neighbour(-1) == MPI.PROC_NULL else layer
 
     def legendre(self, state: Array) -> Array:
         """A state as standard Legendre coefficients, with shape (cells along each axis, k+1 for each axis)."""

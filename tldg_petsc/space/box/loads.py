@@ -1,7 +1,6 @@
 """Sources and boundary values as vectors: F(t) = sum of g(t) times a fixed vector, plus whatever does not separate."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -9,18 +8,10 @@ import numpy as np
 from ...errors import InputError
 from ...problem import Array, Function, Problem
 from ...runtime.parallel import together, total, warn
+from ..interface import Load
 from .grid import Grid
 from .ldg import LineOperator
 from .projection import FixedRule, point_mass, project_product, warn_of_zero
-
-
-@dataclass(frozen=True)
-class Load:
-    """One term of F: `function(t=t) * vector` if it separates. If not, `add(t, weight, out)` adds it to `out`."""
-
-    function: Function
-    vector: Array | None = None
-    add: Callable[[float, float, Array], None] | None = None
 
 
 class _Always(Function):

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ...problem import Array, Function
-from ...runtime.parallel import MPI, Comm, together, total
+from ...runtime.parallel import together
+from ..norms import joined_norms, local_norm
 from .basis import gauss, outer, per_cell
 from .grid import Grid
 
@@ -63,34 +63,6 @@ class Probes:
 
     def __call__(self, state: Array) -> Array:
         return np.einsum("pi,pi->p", state[self.indices], self.weights)
-
-
-def local_norm(values: Array) -> float:
-    """The root of the sum of squares, also where those would underflow or overflow."""
-    values = values.ravel()
-    square = values.dot(values)
-    if 1e-280 < square < 1e280:
-        return math.sqrt(square)
-    scale = float(np.abs(values).max())
-    if not 0 < scale < math.inf:
-        return scale
-    values = values / scale
-    return scale * math.sqrt(values.dot(values))
-
-
-def joined_norms(comm: Comm, norms: Any) -> Array:
-    """The norms of whole states, from those of each rank's parts."""
-    norms = np.array(norms, dtype=float)
-    if comm.size == 1:
-        return norms
-    scale = total(comm, np.nan_to_num(norms, nan=0.0, posinf=0.0), MPI.MAX)
-    scale = np.where(scale > 0, scale, 1.0)
-    return np.asarray(scale * np.sqrt(total(comm, (norms / scale) ** 2)))
-
-
-def norm(comm: Comm, values: Array) -> float:
-    """The L2 norm of a state."""
-    return float(joined_norms(comm, local_norm(values)))
 
 
 def distance(grid: Grid, state: Array, exact: Function, t: float) -> tuple[float, float]:

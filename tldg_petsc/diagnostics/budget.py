@@ -1,0 +1,52 @@
+"""Whether a run fits in memory, and what is left for its history and its preconditioner."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..problem import Settings
+from ..runtime.machine import free_memory
+from ..runtime.parallel import Comm, PETSc
+from ..space.interface import Size
+
+_WORK_VECTORS = 16
+_ASSEMBLY = 4  # numbers held for each entry of the matrix while it is assembled
+_WEIGHTS = 100  # bytes for each step of a full history
+
+
+@dataclass(frozen=True)
+class Budget:
+    levels: int  # of the history, that a rank may hold
+    spare: float  # bytes on each rank
+
+
+def budget(settings: Settings, size: Size, history_vectors: int, comm: Comm) -> Budget:
+    """Refuses a problem that cannot fit. Only a full history can do with fewer than its `history_vectors`."""
+    stepping, output = settings.stepping, settings.output
+    vector, free = 8.0 * size.on_a_rank, free_memory(comm)
+    fixed = vector * (_WORK_VECTORS + _ASSEMBLY * size.row_length + _snapshots_in_memory(settings))
+    levels = history_vectors
+    if stepping.history == "full":
+        fixed += _WEIGHTS * stepping.steps
+        allowed = (free - fixed) / 2 if stepping.history_memory is None else 1e6 * stepping.history_memory
+        levels = min(levels, max(2, int(allowed / vector)))
+        if levels < stepping.steps and not output.path:
+            raise InputError("-tldg_history_memory: the full history does not fit. Name an output file for it.")
+    needed = fixed + vector * levels
+    if needed > free:
+        raise InputError(
+            f"-tldg_cells: {size.unknowns:.3g} unknowns need about {needed / 1e9:.3g} GB of memory per rank, and "
+            f"{free / 1e9:.3g} GB is free. Use fewer cells, a lower -tldg_degree, or more nodes."
+        )
+    if max(size.unknowns, size.on_a_rank * size.row_length) > np.iinfo(PETSc.IntType).max:
+        raise InputError(f"-tldg_cells: {size.unknowns:.3g} unknowns need more ranks, or a PETSc with 64-bit indices.")
+    return Budget(levels=levels, spare=free - needed)
+
+
+def _snapshots_in_memory(settings: Settings) -> int:
+    output = settings.output
+    if output.path:
+        return 0
+    fields = 1 + len(settings.problem.axes) if output.gradient else 1
+    return fields * len(output.snapshots)

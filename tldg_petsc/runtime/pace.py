@@ -1,0 +1,51 @@
+"""When the ranks meet to sum the series and look at the clock, and what they agree to do then."""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from .parallel import MPI, Comm, total
+
+MAX_BATCH = 2048  # levels between meetings, at most
+_MEET_EVERY = 0.1  # seconds
+_CHECKPOINT_AFTER = 30.0  # seconds, at least
+# Shares of the time that may go on checkpoints, and on waiting for the disk before data are marked as whole.
+_CHECKPOINT_SHARE, _COMMIT_SHARE = 0.04, 0.02
+_DISK_SPEED = 1e8  # bytes a second, until a checkpoint has been timed
+
+
+class Agreed(NamedTuple):
+    stop: bool
+    checkpoint: bool
+    commit: bool
+
+
+class Pace:
+    """Rank 0's clock decides for all."""
+
+    def __init__(self, comm: Comm, first_step: int, deadline: float, checkpoint_size: float) -> None:
+        """`deadline` is on the monotonic clock, and `checkpoint_size` in bytes."""
+        self.comm, self.deadline = comm, deadline
+        self.next_meeting, self._stride = first_step, 1
+        self._met_at, self._met = first_step - 1, time.monotonic()
+        self._commit_due = self._met + _MEET_EVERY
+        self.checkpoint_took(checkpoint_size / _DISK_SPEED)
+
+    def meet(self, n: int, stop: bool) -> Agreed:
+        """Any rank may ask to `stop`."""
+        now = time.monotonic()
+        votes = np.array([stop, 0.0, 0.0, 0.0])
+        if self.comm.rank == 0:
+            steps_until_next = _MEET_EVERY * (n - self._met_at) / max(now - self._met, 1e-9)
+            votes += [now >= self.deadline, now > self._checkpoint_due, now > self._commit_due, steps_until_next]
+        stopping, checkpoint, commit, steps = total(self.comm, votes, MPI.MAX)
+        self._stride = max(1, min(2 * self._stride, int(steps), MAX_BATCH))
+        self.next_meeting, self._met_at, self._met = n + self._stride, n, now
+        return Agreed(bool(stopping), bool(checkpoint), bool(commit))
+
+    def commit_took(self, seconds: float) -> None:
+        self._commit_due = time.monotonic() + seconds / _COMMIT_SHARE
+
+    def checkpoint_took(self, seconds: float) -> None:
+        self._checkpoint_due = time.monotonic() + max(_CHECKPOINT_AFTER, seconds / _CHECKPOINT_SHARE)

@@ -1,0 +1,34 @@
+"""One of PETSc's own preconditioners, named by -pc_type."""
+
+import math
+from contextlib import ExitStack
+from typing import Any
+
+from ..errors import InputError
+from ..runtime.parallel import PETSc
+from .interface import ANY_PIVOT, Setup, System
+
+_EXACT = ("lu", "cholesky", "redundant", "svd")
+_SYMMETRIC = ("none", "jacobi", "pbjacobi", "sor", "icc", "hypre", "gamg")
+_NEED_SYMMETRY = ("icc", "cholesky")
+
+
+class Builtin:
+    def __init__(self, system: System) -> None:
+        self.system, self.type = system, PETSc.Options().getString("pc_type", "")
+
+    def applies(self) -> bool:
+        return self.system.space.symmetric or self.type not in _NEED_SYMMETRY
+
+    def cost(self) -> float:
+        return math.inf  # unknown, so it is used only when asked for
+
+    def set_up(self, pc: Any, cleanup: ExitStack) -> Setup:
+        if not self.applies():
+            raise InputError(
+                f"-pc_type {self.type} needs a symmetric matrix, and advection spoils that. Use lu or ilu."
+            )
+        defaults = dict(ANY_PIVOT)
+        if self.type not in (*_EXACT, *_SYMMETRIC):
+            defaults["ksp_type"] = "gmres"
+        return Setup(f"PETSc's {self.type}", exact=self.type in _EXACT, defaults=defaults)

@@ -1,0 +1,136 @@
+"""The box as a `Space`: it joins the grid, the LDG operator, the projections and the measures."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...problem import Array, Function, Output, Problem
+from ...runtime.parallel import Comm, together
+from .. import jumps
+from ..interface import Load, Size
+from ..partition import Partition
+from . import assembly, loads, measures, waves
+from .basis import along
+from .gradient import Gradient
+from .grid import Grid
+from .ldg import REACH, LineOperator, Lines
+from .projection import initial_state
+
+# Multiples of these, modulo 1, spread evenly through a cube.
+_IRRATIONAL = (0.8191725134, 0.6710436067, 0.5497004779)
+
+
+def size_of(problem: Problem, partition: Partition) -> Size:
+    d, m = len(problem.axes), problem.degree + 1
+    return Size(unknowns=math.prod(problem.cells) * m**d, on_a_rank=partition.largest * m**d, row_length=3 * m * d)
+
+
+class Box:
+    def __init__(self, problem: Problem, output: Output, comm: Comm, partition: Partition, cleanup: ExitStack) -> None:
+        self.problem, self.comm, self.degree = problem, comm, problem.degree
+        self.grid = grid = Grid(problem, comm, partition)
+        self.size, self.global_size, self.extents = grid.size, grid.global_size, grid.global_shape
+        self.cell_boxes, self.node_boxes = grid.partition, grid.layout
+        self.bandwidth = REACH * grid.basis.size if grid.dimension == 1 else None
+        self.symmetric, self.closed = not problem.advective, _is_closed(problem)
+        self.reaction = assembly.reaction_rates(grid, problem)
+        self._operators: list[LineOperator] | None = assembly.line_operators(grid)
+        self._moments = measures.Moments(grid)
+        self._probes = measures.Probes(grid, output.probes) if output.probes else None
+        self.share_count = self._moments.count + len(output.probes)
+        self._gradient = Gradient(grid, cleanup) if output.gradient else None
+
+    @cached_property
+    def one(self) -> Array:
+        return self.grid.constant().ravel()
+
+    def initial_state(self) -> Array:
+        return initial_state(self.grid, self.problem)
+
+    def loads(self, trials: Sequence[float]) -> list[Load]:
+        sources = loads.source_loads(self.grid, self.problem, trials)
+        return [*sources, *loads.boundary_loads(self.grid, self.operators, -1.0, trials)]
+
+    def scattered_points(self, count: int) -> dict[str, Array]:
+        shares = np.outer(_IRRATIONAL, np.arange(1, count + 1)) % 1
+        return {axis.name: axis.start + (axis.end - axis.start) * s for axis, s in zip(self.grid.axes, shares)}
+
+    @property
+    def operators(self) -> list[LineOperator]:
+        """A's share along each axis."""
+        if self._operators is None:
+            self._operators = assembly.line_operators(self.grid)
+        return self._operators
+
+    def release(self) -> None:
+        self._operators = None
+
+    def diagonal(self, shift: float | Array) -> Array:
+        """The reaction plus the shift, with length 1 on any axis along which it is constant."""
+        return np.asarray(self.reaction + (np.reshape(shift, self.grid.shape) if np.ndim(shift) else shift))
+
+    def matrix(self, shift: float | Array) -> Any:
+        return assembly.assemble(self.grid, self.operators, self.diagonal(shift))
+
+    def loss(self) -> Array:
+        operators = self.operators
+        with together(self.comm):
+            rates = sum((Lines(self.grid, operator.axis).loss(operator) for operator in operators), self.reaction)
+        return np.broadcast_to(rates, self.grid.shape).ravel()
+
+    def cell_constants(self) -> Any:
+        return assembly.cell_constants(self.grid)
+
+    def crossing_rates(self) -> Array:
+        grid, m = self.grid, self.grid.basis.size
+        rates: Array = np.zeros(grid.shape)
+        with together(self.comm):
+            for a, (axis, widths) in enumerate(zip(grid.axes, grid.widths)):
+                speed = grid.sample(axis.velocity, grid.cells, [grid.basis.nodes] * grid.dimension)
+                rates += np.abs(speed) / along(np.repeat(widths / m, m), a, grid.dimension)
+        return rates.ravel()
+
+    def waves(self) -> Iterator[Array]:
+        return waves.where_flow_is_strongest(self.grid)
+
+    def shares(self, u: Array, out: Array) -> None:
+        out[: self._moments.count] = self._moments(u)
+        if self._probes:
+            out[self._moments.count :] = self._probes(u)
+
+    def series(self, sums: Array, norms: Array) -> dict[str, Array]:
+        mass, centres, variances = self._moments.summarise(sums, norms)
+        series = {"mass": mass, "probes": sums[:, self._moments.count :]}
+        for axis, centre, variance in zip(self.grid.axes, centres, variances):
+            series |= {f"centre_{axis.name}": centre, f"variance_{axis.name}": variance}
+        return series
+
+    def distance(self, u: Array, exact: Function, t: float) -> tuple[float, float]:
+        return measures.distance(self.grid, u, exact, t)
+
+    def coefficients(self, u: Array) -> Array:
+        return self.grid.legendre(u)
+
+    def fields(self, u: Array, t: float) -> dict[str, Array]:
+        fields = {"u": self.coefficients(u)}
+        if self._gradient:
+            for a, axis in enumerate(self.grid.axes):
+                fields[f"p_{axis.name}"] = self.coefficients(self._gradient(a, u, t))
+        return fields
+
+    def squared_error(self, coefficients: Array) -> float:
+        grid = self.grid
+        below = [grid.layer_below(coefficients, a) for a in range(grid.dimension)]
+        return jumps.squared_error(coefficients, grid.widths, below, [axis.cells == 1 for axis in grid.axes])
+
+
+def _is_closed(problem: Problem) -> bool:
+    return problem.reaction.is_zero and all(
+        boundary.kind in ("periodic", "flux") or (boundary.kind == "neumann" and axis.velocity.is_zero)
+        for axis in problem.axes
+        for boundary in axis.boundaries
+    )

@@ -1,0 +1,34 @@
+"""The operator's eigenvalues on Fourier waves, with frozen coefficients: the space's half of von Neumann's analysis."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...problem import Array, Field
+from .basis import Basis
+from .grid import Grid
+
+
+def where_flow_is_strongest(grid: Grid) -> Iterator[Array]:
+    """In this rank's cells of the largest Courant number, Peclet number, and product of the two."""
+
+    def at_centres(field: Field) -> Array:
+        values = grid.sample(field, grid.cells, [np.zeros(1)] * grid.dimension)
+        return np.broadcast_to(values, [len(cells) for cells in grid.cells]).ravel()
+
+    speed = np.abs([at_centres(axis.velocity) for axis in grid.axes])
+    kappa = np.array([at_centres(axis.kappa) for axis in grid.axes])
+    width = np.reshape(np.meshgrid(*grid.widths, indexing="ij"), (grid.dimension, -1))
+    courant, peclet = (speed / width).sum(axis=0), (speed**2 / kappa).sum(axis=0)
+    for cell in {courant.argmax(), peclet.argmax(), (courant * peclet).argmax()}:
+        spectra = [_spectrum(grid.basis, *axis) for axis in zip(speed[:, cell], kappa[:, cell], width[:, cell])]
+        yield np.concatenate([*spectra, sum(spectra)])
+
+
+def _spectrum(basis: Basis, speed: float, kappa: float, width: float) -> Array:
+    """The eigenvalues of A on Fourier waves of a uniform grid, slowest first within each wave."""
+    phase = np.exp(-1j * np.pi * np.geomspace(1e-4, 1, 120))[:, None, None]
+    gradient = (basis.derivative + np.outer(basis.left, basis.left) - phase * np.outer(basis.left, basis.right)) / width
+    values = np.linalg.eigvals(kappa * gradient.conj().swapaxes(1, 2) @ gradient + speed * gradient)
+    values = values.real + 1j * np.abs(values.imag)
+    return np.take_along_axis(values, np.abs(values).argsort(axis=1), 1).ravel()

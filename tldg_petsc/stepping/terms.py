@@ -1,0 +1,84 @@
+"""A load over time: where it starts and switches, and so when uniform steps must sample it."""
+
+from functools import partial
+
+import numpy as np
+
+from ..errors import InputError
+from ..memory import switches
+from ..memory.corrections import Sampling
+from ..problem import Array, Function, Stepping
+from ..runtime.parallel import MPI, together, total, warn
+from ..space.interface import Load, Vectors
+
+# As shares of a step: a switch this early is at zero; and two times at which a value stands for the one at zero.
+_AT_ZERO, _NEAR, _NEARER = 1e-20, 1e-10, 1e-14
+_SCATTERED = 400  # points that stand for the domain when a function of space and time is searched for switches
+_IRRATIONAL = 0.7548776662
+
+
+class Term:
+    def __init__(self, load: Load, space: Vectors, stepping: Stepping, damping: float) -> None:
+        self.function, self.add, self.space, self.stepping = load.function, load.add, space, stepping
+        if self.size(stepping.dt) == np.inf:
+            raise InputError(
+                f"{self.function.label}: it is not finite at t = {stepping.dt:g}. Look for a division by zero."
+            )
+        start, found = self._jumps() if stepping.corrected else (None, [])
+        self.sampling = Sampling(stepping.order, stepping.dt, stepping.final_time, damping, start, found)
+
+    def factor(self, times: Array) -> Array:
+        """The factor in time of a load that separates."""
+        return _of_time(self.function, times)
+
+    def size(self, t: float) -> float:
+        """Something proportional to the load's size at time t; inf if it is not finite."""
+        with together(self.space.comm):
+            if self.add is None:
+                values = self.function(t=t)
+            else:
+                values = np.zeros(self.space.size)
+                self.add(t, 1.0, values)
+        largest = np.nan_to_num(np.abs(values).max(), nan=np.inf, posinf=np.inf)
+        return float(total(self.space.comm, largest, MPI.MAX))
+
+    def _jumps(self) -> tuple[float | None, switches.Switches]:
+        """The time that stands for t = 0, unless the load is infinite there, and the switches after it."""
+        dt = self.stepping.dt
+        with together(self.space.comm):
+            found = self._switches()
+        # A switch at zero, as in t > 0, only says from which side to take the first value.
+        later = [(before, after) for before, after in found if after >= _AT_ZERO * dt]
+        if len(later) == len(found) and self.size(0.0) < np.inf:
+            return 0.0, later
+        near, nearer = self.size(_NEAR * dt), self.size(_NEARER * dt)
+        if nearer < np.inf and nearer <= 1.001 * near:
+            return _NEARER * dt, later
+        warn(
+            self.space.comm,
+            f"{self.function.label} is infinite at t = 0, so the start cannot be corrected for it. "
+            "Expect an order in time of 1 or less, whatever -tldg_order is.",
+        )
+        return None, later
+
+    def _switches(self) -> switches.Switches:
+        end, steps, conditions = self.stepping.final_time, self.stepping.steps, self.function.conditions()
+        try:
+            if conditions is not None:
+                return switches.of_conditions([partial(_of_time, condition) for condition in conditions], end, steps)
+            if self.function.variables == {"t"}:
+                return switches.of_signal(self.factor, end, steps, samples=max(2 * steps, 8192))
+            return switches.of_signal(self._boiled_down, end, steps, samples=max(steps, 1024))
+        except switches.TooMany:
+            warn(self.space.comm, f"{self.function.label} switches too often for these steps. Use a smaller -tldg_dt.")
+            return []
+
+    def _boiled_down(self, times: Array) -> Array:
+        """One number per time: a sum over scattered points, weighted unevenly so that symmetry cannot cancel it."""
+        points = self.space.scattered_points(_SCATTERED)
+        weights = 1 + np.arange(1, _SCATTERED + 1) * _IRRATIONAL % 1
+        return np.array([np.sum(self.function(**points, t=t) * weights) for t in times])
+
+
+def _of_time(function: Function, times: Array) -> Array:
+    return np.broadcast_to(function(t=times), times.shape)

@@ -1,0 +1,126 @@
+"""What a result holds, and where. docs/file-format.md describes it."""
+
+import math
+import platform
+from typing import Any
+
+import h5py
+import mpi4py
+import numpy as np
+
+from .. import __version__
+from ..problem import Axis, Settings
+from ..runtime.parallel import MPI, PETSc
+from .result import FORMAT
+from .shared import reserve
+
+_AT_A_TIME = 2**16  # cells along an axis
+_ATTRIBUTE_LIMIT = 4000  # numbers; HDF5 keeps an attribute within 64 kB
+
+
+def _version(settings: Settings) -> int:
+    """The oldest format that holds the run, so that older releases can read what they are able to."""
+    return 2 if any(field.faces is not None for field in settings.cell_fields.values()) else 1
+
+
+def attributes(settings: Settings) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "format_version": _version(settings),
+        "options": settings.text,
+        "tldg_petsc_version": __version__,
+        "python_version": platform.python_version(),
+        "numpy_version": np.__version__,
+        "petsc_version": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi4py_version": mpi4py.__version__,
+        "mpi_version": MPI.Get_library_version().replace("\0", "").splitlines()[0].split(",")[0],
+        "h5py_version": h5py.__version__,
+        "hdf5_version": h5py.version.hdf5_version,
+    }
+
+
+def series_layout(settings: Settings) -> dict[str, tuple[tuple[int, ...], Any, float]]:
+    """Each series' shape, type and value until written. Time comes last, because it marks a level as whole."""
+    levels = (settings.stepping.steps + 1,)
+    names = ["mass", "l2_norm", *(f"{m}_{axis.name}" for axis in settings.problem.axes for m in ("centre", "variance"))]
+    if settings.problem.model == "mobile_immobile":
+        names += ["immobile_mass", "corrected_mass"]
+    return {
+        **dict.fromkeys(names, (levels, float, np.nan)),
+        "iterations": (levels, np.int32, 0),
+        "probes": ((*levels, len(settings.output.probes)), float, np.nan),
+        "time": (levels, float, np.nan),
+    }
+
+
+def series_path(series: str) -> str:
+    """Only a restart has use for the mass that the corrected scheme had on the first levels."""
+    return f"restart/{series}" if series == "corrected_mass" else f"series/{series}"
+
+
+def stored_series(file: Any, series: str) -> Any:
+    """A file without the corrected mass reported that scheme on every level, so its mass serves for both."""
+    return file[
+        "series/mass" if series == "corrected_mass" and series_path(series) not in file else series_path(series)
+    ]
+
+
+def field_names(settings: Settings) -> list[str]:
+    return ["u", *(f"p_{axis.name}" for axis in settings.problem.axes if settings.output.gradient)]
+
+
+def size(settings: Settings, snapshots: int) -> int:
+    """About how many bytes the file takes."""
+    problem = settings.problem
+    cells = math.prod(problem.cells)
+    numbers = snapshots * len(field_names(settings)) * cells * (problem.degree + 1) ** len(problem.axes)
+    numbers += 2 * sum(problem.cells) + len(settings.cell_fields) * cells
+    numbers += sum(math.prod(shape) for shape, _, _ in series_layout(settings).values())
+    return 8 * numbers + len(settings.text)
+
+
+def lay_out(file: Any, settings: Settings, steps: list[int]) -> None:
+    for name, field in settings.cell_fields.items():
+        reserve(file, f"fields/{name}", tuple(n + (a == field.faces) for a, n in enumerate(settings.problem.cells)))
+    _lay_out_snapshots(file, settings, steps)
+    _lay_out_series(file, settings)
+
+
+def _lay_out_snapshots(file: Any, settings: Settings, steps: list[int]) -> None:
+    axes, modes = settings.problem.axes, np.arange(settings.problem.degree + 1)
+    file["snapshots/step"] = np.array(steps, np.int64)
+    scales = [reserve(file, "snapshots/time", (len(steps),), fill=np.nan)]
+    scales += [_lay_out_axis(file, axis) for axis in axes]
+    scales += [file.create_dataset(f"snapshots/mode_{axis.name}", data=modes) for axis in axes]
+    fields = [reserve(file, f"snapshots/{name}", tuple(map(len, scales))) for name in field_names(settings)]
+    errors = reserve(file, "snapshots/l2_error", (len(steps),), fill=np.nan)
+    _attach(scales, [file["snapshots/step"], errors, *fields])
+
+
+def _lay_out_axis(file: Any, axis: Axis) -> Any:
+    """Write the cells' edges and centres, and return the dataset of the centres."""
+    edges = reserve(file, f"mesh/{axis.name}", (axis.cells + 1,))
+    centres = reserve(file, f"snapshots/{axis.name}", (axis.cells,))
+    for first in range(0, axis.cells, _AT_A_TIME):
+        x = axis.edges(np.arange(first, min(first + _AT_A_TIME, axis.cells) + 1))
+        edges[first : first + len(x)] = x
+        centres[first : first + len(x) - 1] = (x[:-1] + x[1:]) / 2
+    edges.make_scale(axis.name)
+    return centres
+
+
+def _lay_out_series(file: Any, settings: Settings) -> None:
+    *series, time = (reserve(file, series_path(name), *layout) for name, layout in series_layout(settings).items())
+    points = np.array(settings.output.probes).reshape(-1, len(settings.problem.axes))
+    probe = file.create_dataset("series/probe", data=np.arange(len(points)))
+    _attach([time, probe], series)
+    file["series/probes"].attrs["points"] = points if points.size < _ATTRIBUTE_LIMIT else "see the options"
+
+
+def _attach(scales: list[Any], datasets: list[Any]) -> None:
+    """Label the datasets' axes, as xarray and netCDF expect."""
+    for scale in scales:
+        scale.make_scale(scale.name.rpartition("/")[2])
+    for dataset in datasets:
+        for dimension, scale in zip(dataset.dims, scales):
+            dimension.attach_scale(scale)
