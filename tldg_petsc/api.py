@@ -6,10 +6,11 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from .config.petsc import check_viewers
+from .config.petsc import TYPES, check_viewers
 from .config.reader import Entry, merge, surroundings
 from .config.resolve import resolve
 from .config.table import PREFIX
+from .errors import InputError
 from .problem import SOLVER_PREFIXES, Array, Settings
 
 if TYPE_CHECKING:
@@ -53,7 +54,8 @@ def _prepare(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: 
                 merged.pop(PREFIX + name.removesuffix("_"), None)
         settings = resolve(merged, default_output=False)
         if comm.rank == 0:
-            check_viewers(settings.petsc)
+            own = {name: value for name, value in settings.petsc.items() if name not in settings.unremarked}
+            check_viewers(replace(settings, petsc=own))
     return settings, comm
 
 
@@ -63,12 +65,14 @@ def _standing_entries() -> list[Entry]:
 
     database = PETSc.Options().getAll()
     skip = [Entry("skip_petscrc", database["skip_petscrc"] or "")] if "skip_petscrc" in database else []
-    found = merge([], [replace(entry, standing=True) for entry in surroundings(os.environ, skip)])
-    entries = [entry for name, entry in found.items() if name.startswith(PREFIX)]
-    for name, value in database.items():
-        if name.lower().startswith(SOLVER_PREFIXES):
-            entries.append(Entry(name.lower(), value or "", "PETSc's options", standing=True))
-    return entries
+    known = [Entry(name.lower(), value or "", "PETSc's options", standing=True) for name, value in database.items()]
+    try:  # PETSc cuts an unquoted expression short, so read ours again
+        ours = list(merge([], [replace(entry, standing=True) for entry in surroundings(os.environ, skip)]).values())
+    except InputError:  # as when the program has left the folder of an options file
+        ours = known
+    # The types are meant for the program's own matrices and vectors.
+    solver = [entry for entry in known if entry.name.startswith(SOLVER_PREFIXES) and entry.name not in TYPES]
+    return [entry for entry in ours if entry.name.startswith(PREFIX)] + solver
 
 
 def solve(

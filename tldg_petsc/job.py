@@ -193,15 +193,15 @@ class Job:
         self.store.write_snapshot(self.pending.pop(n), t, fields, self.error[0] if self.error else np.nan)
         self.resolution.judge(n, t, fields["u"])
 
-    def _verify_claim(self) -> None:
+    def _verify_claim(self, result: ResultFile | None = None) -> None:
         with together(self.comm):
             if self.claim:
-                self.claim.verify()
+                self.claim.verify(result_replaced=result is not None and result.file.is_replaced())
 
     def _commit(self) -> None:
         if isinstance(self.store, ResultFile):
             start = time.monotonic()
-            self._verify_claim()
+            self._verify_claim(self.store)
             self.store.commit()
             self.pace.commit_took(time.monotonic() - start)
 

@@ -76,6 +76,16 @@ for solver in (None, "direct"):
     assert "stored: 5 jacobi" in said and "stored: 5 None" in said and said.count("type: jacobi") == 10 + 6
 
 
+def test_a_calling_programs_own_options_do_no_harm(shell):
+    (shell.folder / "mine.opts").write_text("-mat_type baij\n-sub_ksp_view :missing/x\n-dt 3\n")
+    code = f"""import os, tldg_petsc
+first = tldg_petsc.solve(**{PROBLEM})
+os.chdir("..")
+print(first.status, tldg_petsc.solve(**{PROBLEM}).status)"""
+    environment = {"PETSC_OPTIONS": "-options_file mine.opts", "PETSC_OPTIONS_YAML": "{app: [{a: 1}, {b: 2}]}"}
+    assert shell("-c", code, python=True, env=environment).stdout.startswith("finished finished")
+
+
 def test_a_restart_keeps_its_own_options_whatever_petscrc_says_now(shell):
     shell("run", *VALID, "-tldg_lambda", 1)
     (shell.folder / ".petscrc").write_text("-tldg_lambda 5\n-tldg_steps 3\n-pc_type nonesuch")
@@ -100,7 +110,10 @@ def test_matrix_and_vector_types(shell):
     ("option", "value", "cure"),
     [
         ("-log_view", ":missing/p.txt", "writable"),
-        ("-log_view", "p.txt", ":p.txt"),
+        ("-log_view", "log", ":log"),
+        ("-log_view", ":${HOME}/missing/p.txt", "writable"),
+        ("-log_view", "binary:log.bin", "text"),
+        ("-log_view", ":tldg.h5", "overwrite"),
         ("-ksp_monitor", "ascii:.", "writable"),
         ("-ksp_view_mat", "binary:missing/m.dat", "writable"),
         ("-info", "missing/i", "writable"),

@@ -144,6 +144,19 @@ def test_a_job_on_another_node_is_known_by_its_heartbeat(shell, poor):
         process.kill()
 
 
+def test_a_job_whose_files_were_removed_leaves_its_successor_alone(shell):
+    process = shell.start("run", *ENDLESS)
+    try:
+        wait_for((shell.folder / "tldg.h5").exists)
+        for path in list(shell.folder.iterdir()):
+            path.unlink()
+        shell("run", *words(**SMALL))
+        assert "another job has taken it over" in process.communicate(timeout=60)[1]
+    finally:
+        process.kill()
+    shell("restart", "tldg.h5", *words(steps=8))
+
+
 @pytest.mark.parametrize("environment", [{}, ROMIO, {"OMPI_MCA_sharedfp": "individual"}])
 def test_no_scratch_files_even_with_a_colon_in_the_name(shell, environment):
     folder = shell.folder / "12:30"

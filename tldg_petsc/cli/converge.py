@@ -43,7 +43,7 @@ def main(arguments: Sequence[str]) -> None:
         canvas.matplotlib()
     entries = launch.read_options(others)
     base = launch.read_once(lambda: resolve(entries))
-    launch.start(base.petsc, quiet=True)
+    launch.start(base, quiet=True)
     from ..runtime.parallel import on_root
     from ..studies.convergence import study
 

@@ -20,8 +20,10 @@ def main(arguments: Sequence[str]) -> None:
 
 
 def _describe(path: Path, result: Result) -> str:
-    options, series, status = result.options, result.series, result.status
     job = writer(path)
+    if job is None:  # it may have ended just now
+        result = load(path)
+    options, series, status = result.options, result.series, result.status
     if status == "running" and job is None:
         status = "killed (marked as running, but its job has gone)"
     elif status == "running" and job:

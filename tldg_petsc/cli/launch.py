@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -47,8 +47,10 @@ def read_options(arguments: Sequence[str]) -> Entries:
     return read_once(lambda: gather(arguments, environment))
 
 
-def start(options: Mapping[str, str], quiet: bool = False) -> None:
-    read_once(lambda: check_viewers(dict(options)))
+def start(settings: Settings | None, quiet: bool = False) -> None:
+    options = settings.petsc if settings else {}
+    if settings:
+        read_once(lambda: check_viewers(settings))
     words = [word for name, value in options.items() for word in (f"-{name}", value) if word]
     start_petsc(words, world(), read_rc=False)
     np.seterr(all="ignore")  # what is not finite gets one message of ours

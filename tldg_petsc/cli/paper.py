@@ -51,7 +51,7 @@ def main(arguments: Sequence[str]) -> None:
     if not set(tables) <= set(range(1, 13)):
         parser.error("the paper's tables are numbered 1 to 12")
     world = launch.world()
-    launch.start({})
+    launch.start(None)
     from ..runtime.parallel import MPI, log
 
     log.disabled = True  # the paper's coarsest steps draw warnings that are beside the point here

@@ -26,7 +26,7 @@ def main(arguments: Sequence[str]) -> None:
     from ..storage.result import load
 
     settings = launch.read_once(lambda: continued(load(arguments[0]), changes))
-    launch.start(settings.petsc, settings.output.quiet)
+    launch.start(settings, settings.output.quiet)
     from ..job import Job, claim_output
     from ..runtime.parallel import managed, notice, on_root
     from ..storage.result_file import Previous

@@ -22,7 +22,7 @@ def main(arguments: Sequence[str]) -> None:
     began, stop = time.monotonic(), listen_for_stop()
     entries = launch.read_options(arguments)
     settings = launch.read_once(lambda: resolve(entries))
-    launch.start(settings.petsc, settings.output.quiet)
+    launch.start(settings, settings.output.quiet)
     from ..job import Job
     from ..runtime.parallel import managed
 

@@ -173,6 +173,9 @@ def _from_yaml(text: str, path: str, folder: Path) -> list[Entry]:
                 name = str(key.value).lower().lstrip("-").rstrip("_")
                 if not name.startswith("$$"):  # PETSc's mark for an anchor that is no option
                     yield from flatten(value, names if name in ("<<", "$") else (*names, name), key.start_mark.line)
+        elif names and items and all(isinstance(item, yaml.MappingNode) for item in items) and items != [node]:
+            for item in items:  # PETSc's way to list a family of prefixes
+                yield from flatten(item, names, item.start_mark.line)
         elif names and all(isinstance(item, yaml.ScalarNode) for item in items):
             value = ",".join("" if item.tag.endswith(":null") else item.value.strip() for item in items)
             yield Entry("_".join(names), value, where, folder)

@@ -52,7 +52,8 @@ class _Owner:
 
 def _machine() -> str:
     try:
-        return f"{socket.gethostname()} {os.readlink('/proc/self/ns/pid')} {os.getuid()}"
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{socket.gethostname()} {boot} {os.readlink('/proc/self/ns/pid')} {os.getuid()}"
     except OSError:
         return socket.gethostname()
 
@@ -144,11 +145,11 @@ class Claim:
         except OSError as error:
             return error.errno == errno.ESTALE
 
-    def verify(self) -> None:
-        if self._is_lost():
+    def verify(self, result_replaced: bool) -> None:
+        if result_replaced or self._is_lost():
             raise RunError(
-                f"-tldg_output {self.result}: another job has taken it over, which this file system's locks could not "
-                "prevent. This job stops, and leaves the files to that one. Choose another name for it."
+                f"-tldg_output {self.result}: another job has taken it over, for want of a lock that could "
+                "prevent it. This job stops, and leaves the files to that one. Choose another name for it."
             )
 
     def release(self) -> None:

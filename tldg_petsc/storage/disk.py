@@ -2,6 +2,7 @@
 
 import ctypes
 import errno
+import fcntl
 import io
 import os
 from contextlib import suppress
@@ -48,6 +49,15 @@ def reserve_space(descriptor: int) -> None:
         number = ctypes.get_errno()
         if number not in _UNSUPPORTED:
             raise OSError(number, os.strerror(number))
+
+
+def has_locks(descriptor: int) -> bool:
+    try:
+        fcntl.lockf(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB, 1)
+        fcntl.lockf(descriptor, fcntl.LOCK_UN, 1)
+    except OSError as error:
+        return error.errno in (errno.EAGAIN, errno.EACCES)
+    return True
 
 
 def sync(descriptor: int) -> None:

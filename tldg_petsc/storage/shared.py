@@ -96,6 +96,10 @@ class SharedFile:
         with self._reporting():
             if self.descriptor is None:
                 self.descriptor = os.open(self.current, os.O_RDWR)
+        assert self.descriptor is not None
+        # On NFS, ROMIO locks what it writes and aborts if it cannot. Without locks, plain writes are as safe.
+        if not self.comm.allreduce(disk.has_locks(self.descriptor), MPI.LAND):
+            return
         with mpi_name(self.comm, self.current) as name, self._reporting():
             self.file = MPI.File.Open(self.comm, str(name), MPI.MODE_RDWR)
 
@@ -141,6 +145,14 @@ class SharedFile:
         with self._reporting():
             if self.descriptor is not None:
                 disk.sync(self.descriptor)
+
+    def is_replaced(self) -> bool:
+        """Whether another file now has this one's name."""
+        assert self.descriptor is not None
+        try:
+            return not os.path.samestat(os.stat(self.current), os.fstat(self.descriptor))
+        except OSError:
+            return False
 
     def publish(self) -> None:
         """Give the file its name. Sync it first."""
