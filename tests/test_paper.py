@@ -1,6 +1,6 @@
 import pytest
 
-from tldg_petsc.cli import paper
+from tldg_petsc.studies import paper
 
 ROWS = paper.printed_rows()
 

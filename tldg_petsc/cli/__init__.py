@@ -27,8 +27,10 @@ COMMANDS = {
 
 class _Console(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        warning = record.levelno >= logging.WARNING
-        print("warning: " * warning + record.getMessage(), file=sys.stderr if warning else sys.stdout, flush=True)
+        if record.levelno >= logging.WARNING:
+            print(f"warning: {record.getMessage()}", file=sys.stderr, flush=True)
+        else:
+            print(record.getMessage(), flush=True)
 
 
 def is_first() -> bool:
@@ -69,13 +71,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _report(message: str) -> None:
     """Print an error that all ranks share, before the launcher sees any of them exit."""
     mpi = sys.modules.get("mpi4py.MPI")
-    shared = mpi is not None and mpi.COMM_WORLD.size > 1
-    if mpi.COMM_WORLD.rank == 0 if mpi and shared else is_first():
-        print(f"error: {message}", file=sys.stderr, flush=True)
-    elif not shared:
-        time.sleep(2)
-    if mpi and shared:
+    if mpi is not None and mpi.COMM_WORLD.size > 1:
+        if mpi.COMM_WORLD.rank == 0:
+            print(f"error: {message}", file=sys.stderr, flush=True)
         mpi.COMM_WORLD.Barrier()
+    elif is_first():
+        print(f"error: {message}", file=sys.stderr, flush=True)
+    else:
+        time.sleep(2)  # without MPI there is no barrier
 
 
 def _abort(message: str) -> int:

@@ -27,7 +27,8 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw the errors on log axes")
     comm = launch.world()
     if launch.wants_help(arguments):
-        print(parser.format_help() * (comm.rank == 0), end="")
+        if comm.rank == 0:
+            parser.print_help()
         return
     own, others, words = [], [], iter(arguments)
     for word in words:
@@ -48,16 +49,18 @@ def main(arguments: Sequence[str]) -> None:
     from ..studies.convergence import study
 
     def show(line: str) -> None:
-        if comm.rank == 0 and line:
+        if comm.rank == 0:
             print(line, flush=True)
 
     rows: list[Row] = []
     against = "the exact solution" if base.problem.exact else "the next finer level"
     for row in study(entries, base, comm, given.refine != "time", given.refine != "space", given.levels):
-        show("" if rows else _heading(given.format, f"L2 error at t = {base.stepping.final_time:g} against {against}"))
+        if not rows:
+            show(_heading(given.format, f"L2 error at t = {base.stepping.final_time:g} against {against}"))
         show(_line(given.format, _fields(row)))
         rows.append(row)
-    show("\\hline\n\\end{tabular}" * (given.format == "latex"))
+    if given.format == "latex":
+        show("\\hline\n\\end{tabular}")
     if given.plot:
         on_root(comm, lambda: _draw(rows, "dt" if given.refine == "time" else "h", against, given.plot))
     launch.warn_of_unused(base)
@@ -80,7 +83,9 @@ def _heading(style: str, title: str) -> str:
     if style == "latex":
         names = ("cells", "steps", "$h$", r"$\Delta t$", "$L^2$ error", "order")
         return "\n".join([f"% {title}", r"\begin{tabular}{rrrrrr}", r"\hline", _line(style, names), r"\hline"])
-    return f"{title}\n" * (style == "text") + _line(style, _COLUMNS)
+    if style == "text":
+        return f"{title}\n{_line(style, _COLUMNS)}"
+    return _line(style, _COLUMNS)
 
 
 def _draw(rows: "list[Row]", variable: str, against: str, path: Path) -> None:

@@ -4,13 +4,9 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..config.examples import folder
 from ..errors import InputError
 from .arguments import Parser
-
-
-def folder() -> Path:
-    package = Path(__file__).resolve().parent.parent
-    return package / "options" if (package / "options").is_dir() else package.parent / "options"
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -27,6 +23,6 @@ def main(arguments: Sequence[str]) -> None:
             copy.parent.mkdir(parents=True, exist_ok=True)
             if not copy.exists():
                 shutil.copyfile(source, copy)
-            print(f"{copy}" + " (yours differs, and is kept)" * (copy.read_bytes() != source.read_bytes()))
+            print(copy if copy.read_bytes() == source.read_bytes() else f"{copy} (yours differs, and is kept)")
         except OSError as error:
             raise InputError(f"cannot write {copy}: {error.strerror}. Choose another folder.") from error

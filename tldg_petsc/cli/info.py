@@ -23,39 +23,55 @@ def _describe(path: Path, result: Result) -> str:
     job = writer(path)
     if job is None:  # it may have ended just now
         result = load(path)
-    options, series, status = result.options, result.series, result.status
+    status = result.status
     if status == "running" and job is None:
         status = "killed (marked as running, but its job has gone)"
     elif status == "running" and job:
         status = f"running or ended ({job})"
-    levels = len(series["time"])
-    reached = f"step {levels - 1} of {options['tldg_steps']}, t = {series['time'][-1]:g}" if levels else "no level yet"
+    facts = {"Result": str(path), "Status": f"{status}, at {_reached(result)}", **_problem(result), **_findings(result)}
+    facts["Checkpoint"] = _checkpoint(history_path(path.resolve()), result)
+    if result.status != "finished" and job is None:
+        facts["Continue"] = f"tldg restart {path}"
+    versions = {name: value for name, value in result._attributes.items() if name.endswith("_version")}
+    facts["Made with"] = ", ".join(f"{name.removesuffix('_version')} {value}" for name, value in versions.items())
+    lines = [f"{name:12}{text}" for name, text in facts.items()]
+    return "\n".join([*lines, "Options", *(f"  {line}" for line in result._attributes["options"].splitlines())])
+
+
+def _reached(result: Result) -> str:
+    times = result.series["time"]
+    if not len(times):
+        return "no level yet"
+    return f"step {len(times) - 1} of {result.options['tldg_steps']}, t = {times[-1]:g}"
+
+
+def _problem(result: Result) -> dict[str, str]:
+    options, series = result.options, result.series
     box = " x ".join(f"[{edges[0]:g}, {edges[-1]:g}]" for edges in result.edges)
     times = [f"{t:g}" for t in result.times]
-    estimates = spatial_errors(result)
-    worst = max(estimates, key=estimates.__getitem__, default=0.0)
-    facts = {
-        "Result": path,
-        "Status": f"{status}, at {reached}",
+    shown = times if len(times) < 14 else [*times[:8], "...", times[-1]]
+    return {
         "Model": f"{options['tldg_model']}, alpha = {options['tldg_alpha']}, lambda = {options['tldg_lambda']}",
         "Space": f"{options['tldg_cells'].replace(',', ' x ')} cells of degree {result.degree} on {box}",
-        "Snapshots": f"{len(times)}, at t = {', '.join(times if len(times) < 14 else [*times[:8], '...', times[-1]])}",
+        "Snapshots": f"{len(times)}, at t = {', '.join(shown)}",
         "Series": f"{', '.join(sorted(series))}; {series['probes'].shape[1]} probe(s)",
-        "Mass": levels and f"{series['mass'][0]:.9g} at first, {series['mass'][-1]:.9g} at last",
-        "Immobile": levels and "immobile_mass" in series and f"{series['immobile_mass'][-1]:.9g} more at last",
-        "Error": result.error is not None and f"{result.error:.6e} in L2",
-        "Cells": estimates and jumps.describe(estimates),
-        "Warning": estimates and estimates[worst] > jumps.TOO_LARGE and jumps.complaint(estimates[worst], worst),
-        "Checkpoint": _checkpoint(history_path(path.resolve()), result),
-        "Continue": result.status != "finished" and job is None and f"tldg restart {path}",
-        "Made with": ", ".join(
-            f"{name.removesuffix('_version')} {version}"
-            for name, version in result._attributes.items()
-            if name.endswith("_version")
-        ),
     }
-    lines = [f"{name:12}{text}" for name, text in facts.items() if text]
-    return "\n".join([*lines, "Options", *(f"  {line}" for line in result._attributes["options"].splitlines())])
+
+
+def _findings(result: Result) -> dict[str, str]:
+    facts, series = {}, result.series
+    if len(series["time"]):
+        facts["Mass"] = f"{series['mass'][0]:.9g} at first, {series['mass'][-1]:.9g} at last"
+        if "immobile_mass" in series:
+            facts["Immobile"] = f"{series['immobile_mass'][-1]:.9g} more at last"
+    if result.error is not None:
+        facts["Error"] = f"{result.error:.6e} in L2"
+    if estimates := spatial_errors(result):
+        facts["Cells"] = jumps.describe(estimates)
+        worst = max(estimates, key=estimates.__getitem__)
+        if estimates[worst] > jumps.TOO_LARGE:
+            facts["Warning"] = jumps.complaint(estimates[worst], worst)
+    return facts
 
 
 def _checkpoint(path: Path, result: Result) -> str:

@@ -1,47 +1,15 @@
 """Recompute the tables of Sun, Li and Zhao with the solver, beside the printed values."""
 
-import csv
 import itertools
 import math
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
-from ..api import solve
 from ..errors import RunError
+from ..studies.paper import Row, printed_rows, recompute
 from . import launch
 from .arguments import Parser
-from .examples import folder
 
-Row = dict[str, Any]
 _NOTES = {6: "the paper labels these rows with half their h", 12: "the printed alpha = 0.9 column does not reproduce"}
-
-
-def printed_rows() -> list[Row]:
-    with Path(__file__).with_name("paper_tables.csv").open() as file:
-        rows = csv.DictReader(line for line in file if not line.startswith("#"))
-        return [{name: text if name == "measure" else float(text or "nan") for name, text in r.items()} for r in rows]
-
-
-def recompute(row: Row, comm: Any) -> float:
-    """The error that a row of a table reports."""
-    import numpy as np
-
-    x = 2 / row["cells"]
-    result = solve(
-        comm=comm,
-        options_file=folder() / ("manufactured.opts" if row["example"] == 1 else "mittag_leffler.opts"),
-        **{name: row[name] for name in ("alpha", "lambda", "degree", "order", "cells", "dt", "steps")},
-        start="plain",
-        history="full",
-        snapshots=1,
-        probes=x,
-    )
-    if row["measure"] == "l2_final":
-        return float(result.error or 0)
-    t = result.series["time"]
-    exact = np.exp(-row["lambda"] * t) * (t**5 + 1) * np.sin(2 * np.pi * x)
-    return math.sqrt(row["dt"] * np.sum((result.series["probes"][1:, 0] - exact[1:]) ** 2))
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -92,6 +60,6 @@ def _table(number: int, rows: list[Row]) -> str:
                     ratio = before["dt"] / row["dt"] if in_time else row["cells"] / before["cells"]
                     order = f"{math.log(before[column] / row[column], ratio):.2f}"
                 line += f"{row[column]:14.6e}{order:>7}"
-            verdict = "  OUTSIDE TOLERANCE" * (row["off"] > row["rel_tolerance"])
+            verdict = "  OUTSIDE TOLERANCE" if row["off"] > row["rel_tolerance"] else ""
             lines.append(f"{line}{row['off']:12.1e}{verdict}")
     return "\n".join(lines) + "\n"

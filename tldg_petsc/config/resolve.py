@@ -125,15 +125,15 @@ def _stepping(values: Values) -> Stepping:
         raise values.error("max_final_time", f"it is {reach / dt:.3g} steps away. Reserve at most 1e12.")
     values.record("max_final_time", reach)
     return Stepping(
-        end,
-        steps,
-        dt,
-        values.get("order"),
-        values.get("start") == "corrected",
-        values.get("history"),
-        values.get("history_tol"),
-        values.get("history_memory"),
-        math.ceil(reach / dt * (1 - 1e-10)),
+        final_time=end,
+        steps=steps,
+        dt=dt,
+        order=values.get("order"),
+        corrected=values.get("start") == "corrected",
+        history=values.get("history"),
+        history_tol=values.get("history_tol"),
+        history_memory=values.get("history_memory"),
+        horizon=math.ceil(reach / dt * (1 - 1e-10)),
     )
 
 
@@ -176,12 +176,12 @@ def _output(values: Values, problem: Problem, stepping: Stepping, default_output
             "from t = 0. Leave it out."
         )
     return Output(
-        values.get("output") if default_output or "output" in values.given else None,
-        values.get("overwrite"),
-        _snapshots(values, stepping),
-        read_points(values, "probes", problem.axes),
-        values.get("gradient"),
-        values.get("checkpoint_every"),
-        values.get("max_wall_time"),
-        values.get("quiet"),
+        path=values.get("output") if default_output or "output" in values.given else None,
+        overwrite=values.get("overwrite"),
+        snapshots=_snapshots(values, stepping),
+        probes=read_points(values, "probes", problem.axes),
+        gradient=values.get("gradient"),
+        checkpoint_every=values.get("checkpoint_every"),
+        max_wall_time=values.get("max_wall_time"),
+        quiet=values.get("quiet"),
     )

@@ -39,6 +39,15 @@ def _caption(result: Result) -> str:
     return ", ".join([options["tldg_model"], *(rf"$\{name}$ = {float(options['tldg_' + name]):g}" for name in names)])
 
 
+def _shared_caption(results: Sequence[Result]) -> str:
+    """Several results may differ in their models, so they get none."""
+    return _caption(results[0]) if len(results) == 1 else ""
+
+
+def _named(text: str, label: str, results: Sequence[Result], joint: str = ", ") -> str:
+    return text if len(results) == 1 else f"{label}{joint}{text}"
+
+
 def _scales(axes: Any, view: View) -> None:
     axes.grid(alpha=0.25)
     if "x" in view.log:
@@ -76,7 +85,7 @@ def _profiles(results: Sequence[Result], view: View) -> Any:
         colours = matplotlib().colormaps["viridis"](np.linspace(0, 0.9, len(chosen)))
         for snapshot, colour in zip(chosen, colours):
             x, u = profile(result, snapshot)
-            name = f"{label}, " * (not single) + f"t = {result.times[snapshot]:.4g}"
+            name = _named(f"t = {result.times[snapshot]:.4g}", label, results)
             axes.plot(x, u, label=name, linewidth=1.4, color=colour if single else None)
             curves.append((result.times[snapshot], u))
     later = np.concatenate([[0.0], *(u for t, u in curves if t > 0)])
@@ -84,8 +93,9 @@ def _profiles(results: Sequence[Result], view: View) -> Any:
         margin = 0.08 * np.ptp(later)  # a sharp initial state would flatten all the rest
         axes.set_ylim(later.min() - margin, later.max() + margin)
         for line, (t, _) in zip(axes.lines, curves):
-            line.set(**({} if t else {"color": "0.7", "linewidth": 0.6}))
-    axes.set(xlabel="x", ylabel="u", title=_caption(results[0]) * single, xmargin=0)
+            if t == 0:
+                line.set(color="0.7", linewidth=0.6)
+    axes.set(xlabel="x", ylabel="u", title=_shared_caption(results), xmargin=0)
     axes.legend(fontsize="small", frameon=False, **({"loc": "upper left", "bbox_to_anchor": (1, 1)} if single else {}))
     _scales(axes, view)
     return figure
@@ -140,10 +150,10 @@ def _maps(results: Sequence[Result], view: View) -> Any:
         x, y, u = _slice(result, snapshot, plane, point)
         _colour_mesh(axes, x, y, u, view)
         cut = "".join(f", {AXES[a]} = {point[a]:.3g}" for a in range(d) if a not in plane)
-        title = f"{label}: " * (not single) + f"u at t = {result.times[snapshot]:.4g}{cut}"
+        title = _named(f"u at t = {result.times[snapshot]:.4g}{cut}", label, results, ": ")
         axes.set(xlabel=AXES[plane[0]], ylabel=AXES[plane[1]], title=title)
         axes.set_box_aspect(np.clip(np.ptp(y) / np.ptp(x), 0.25, 2))
-    figure.suptitle(_caption(results[0]) * single)
+    figure.suptitle(_shared_caption(results))
     return figure
 
 
@@ -161,8 +171,8 @@ def probes(results: Sequence[Result], view: View) -> Any:
         points = np.array(result.options["tldg_probes"].split(","), dtype=float).reshape(-1, len(result.edges))
         for point, values in zip(points, result.series["probes"].T):
             where = ", ".join(f"{name} = {x:g}" for name, x in zip(AXES, point))
-            axes.plot(result.series["time"], values, label=f"{label}, " * (len(results) > 1) + where)
-    axes.set(xlabel="t", ylabel="u", title=_caption(results[0]) * (len(results) == 1))
+            axes.plot(result.series["time"], values, label=_named(where, label, results))
+    axes.set(xlabel="t", ylabel="u", title=_shared_caption(results))
     axes.legend(fontsize="small", frameon=False)
     _scales(axes, view)
     return figure
@@ -175,7 +185,7 @@ def moments(results: Sequence[Result], view: View) -> Any:
             for name in sorted(name for name in result.series if moment in name):
                 # A point mass has no variance, which would stretch a log axis down to rounding error.
                 t, values = (result.series[key][bool(view.log) :] for key in ("time", name))
-                axes.plot(t, values, label=f"{label}, " * (len(results) > 1) + name)
+                axes.plot(t, values, label=_named(name, label, results))
         axes.set(xlabel="t", ylabel=moment)
         axes.legend(fontsize="small", frameon=False)
         _scales(axes, view if moment != "centre" else View((), log=view.log.replace("y", "")))
@@ -183,7 +193,7 @@ def moments(results: Sequence[Result], view: View) -> Any:
         size = max(np.ptp(edges) for edges in results[0].edges) if moment == "centre" else abs(high)
         if high - low < 1e-7 * size:  # constant, but for rounding
             axes.set_ylim(low - 0.05 * size, high + 0.05 * size)
-    figure.suptitle(_caption(results[0]) * (len(results) == 1))
+    figure.suptitle(_shared_caption(results))
     return figure
 
 

@@ -15,6 +15,7 @@ from ..problem import AXES, Array
 from .opening import open_hdf5
 
 FORMAT, VERSION = "tldg", 2
+_TILE = 2**16  # numbers read at a time
 
 
 def _text(value: Any) -> str:
@@ -174,10 +175,9 @@ class Result:
             held = np.array(data["snapshots"][name].shape[1 : 1 + d])[:, None]
             own = np.flatnonzero(np.all((cells >= 0) & (cells < held), axis=0))
             # Read tile by tile, and of each tile only the box around its points.
-            side = max(1, round(65536 ** (1 / d)) // (self.degree + 1))
+            side = max(1, round(_TILE ** (1 / d)) // (self.degree + 1))
             tiles = np.ravel_multi_index(tuple(cells[:, own] // side), tuple(held[:, 0] // side + 1))
-            order = np.argsort(tiles, kind="stable")
-            for group in np.split(own[order], np.flatnonzero(np.diff(tiles[order])) + 1) if own.size else ():
+            for group in _grouped(own, tiles):
                 low, high = cells[:, group].min(axis=1), cells[:, group].max(axis=1) + 1
                 box = self._read(data, snapshot, name, tuple(map(slice, low, high)))
                 found = box[tuple(cells[:, group] - low[:, None])]
@@ -187,6 +187,13 @@ class Result:
         if self._combine:
             values = self._combine(points, values)
         return values.reshape(shape)[()]
+
+
+def _grouped(items: Array, keys: Array) -> list[Array]:
+    if not items.size:
+        return []
+    order = np.argsort(keys, kind="stable")
+    return np.split(items[order], np.flatnonzero(np.diff(keys[order])) + 1)
 
 
 def locate(edges: Array, x: Array, name: str) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ def split_cells(cells: Sequence[int], ranks: int) -> Partition:
         fewer = next(count for count in range(ranks, 0, -1) if balanced(cells, count))
         raise InputError(
             f"-tldg_cells {','.join(map(str, cells))} cannot be cut into boxes for {ranks} ranks with a cell or more "
-            f"in each. Use {fewer} rank{'s' * (fewer > 1)}, or more cells."
+            f"in each. Use {fewer} {'ranks' if fewer > 1 else 'rank'}, or more cells."
         )
     return partition
 

@@ -15,6 +15,7 @@ from .coefficients import Coefficient
 from .grid import Grid
 
 REACH = 2
+_JUMP = 2  # the factor by which kappa must change across a face to count as jumping
 
 
 @dataclass(frozen=True)
@@ -44,25 +45,30 @@ class Lines:
         if lowest <= 0:
             raise InputError(f"{axis.kappa.label}: it falls to {lowest:g}. Make it positive everywhere.")
 
-        face = self.index[1:]
+        face = self.index[1:]  # each is numbered like the cell above it
         self.interior = axis.periodic | ((face > 0) & (face < axis.cells))
         self.ends = [~self.interior & (face == 0), ~self.interior & (face == axis.cells)]
+        self.lifts_up, self.lifts_down, self.penalty = self._choose_fluxes(kappa.is_cut(a))
+
+    def _choose_fluxes(self, is_cut: Array) -> tuple[Array, Array, Array]:
+        """For each face: whether u's jump enters the gradient above it, whether that below it, and its penalty."""
+        axis, face = self.axis, self.index[1:]
         lower, upper = (end & (b.kind == "dirichlet") for end, b in zip(self.ends, axis.boundaries))
         below, above = self.kappa[..., :-1, -1], self.kappa[..., 1:, 0]
         # u is taken from below, so the jump enters the gradient above. Where kappa jumps up, that turns round.
         # A cut cell needs that jump, unpenalised, to carry the drop across its layer.
-        ordinary = self.interior & ~kappa.is_cut(a)[1:]
-        turned = ordinary & (above > 2 * below)
+        ordinary = self.interior & ~is_cut[1:]
+        turned = ordinary & (above > _JUMP * below)
         # The first cell has no jump below it unless u is given there, so it takes the one above if it needs it more.
         contrast = self.kappa.max(axis=-1) / self.kappa.min(axis=-1)
-        needy = (face == 1) & kappa.is_cut(a)[:-1] & (contrast[..., :-1] > contrast[..., 1:])
+        needy = (face == 1) & is_cut[:-1] & (contrast[..., :-1] > contrast[..., 1:])
         borrowed = self.interior & needy & (not axis.periodic and axis.boundaries[0].kind != "dirichlet")
-        self.lifts_up = (self.interior & ~turned & ~borrowed) | lower
-        self.lifts_down = turned | borrowed | upper
+        lifts_up = (self.interior & ~turned & ~borrowed) | lower
+        lifts_down = turned | borrowed | upper
         # Jumps down are penalised like jumps up, so that a medium and its mirror image are treated alike.
-        falls = ordinary & (below > 2 * above)
-        stiffness = self.lifts_down * below / self.width[:-1] + falls * above / self.width[1:]
-        self.penalty = basis.size**2 * stiffness * ~borrowed
+        falls = ordinary & (below > _JUMP * above)
+        stiffness = lifts_down * below / self.width[:-1] + falls * above / self.width[1:]
+        return lifts_up, lifts_down, np.where(borrowed, 0.0, self.grid.basis.size**2 * stiffness)
 
     def _by_cell(self, values: Array, points: int) -> Array:
         """Values on the grid, as [..., cell, point] along this axis."""
@@ -151,7 +157,8 @@ class Lines:
         for offset, block in terms:
             blocks[..., REACH + offset, :] += block
         boundary = {}
-        for side, ghost in enumerate(() if self.axis.periodic else (-1, self.axis.cells)):
+        ghosts = [] if self.axis.periodic else [-1, self.axis.cells]
+        for side, ghost in enumerate(ghosts):
             offsets = ghost - self.index[REACH:-REACH]
             near = np.flatnonzero(np.abs(offsets) <= REACH)
             if near.size:

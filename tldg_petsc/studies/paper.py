@@ -1,0 +1,38 @@
+"""The errors printed by Sun, Li and Zhao, and the runs that reproduce them."""
+
+import csv
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..api import solve
+from ..config.examples import folder
+
+Row = dict[str, Any]
+
+
+def printed_rows() -> list[Row]:
+    with Path(__file__).with_name("paper_tables.csv").open() as file:
+        rows = csv.DictReader(line for line in file if not line.startswith("#"))
+        return [{name: text if name == "measure" else float(text or "nan") for name, text in r.items()} for r in rows]
+
+
+def recompute(row: Row, comm: Any) -> float:
+    """The error that a row of a table reports."""
+    x = 2 / row["cells"]
+    result = solve(
+        comm=comm,
+        options_file=folder() / ("manufactured.opts" if row["example"] == 1 else "mittag_leffler.opts"),
+        **{name: row[name] for name in ("alpha", "lambda", "degree", "order", "cells", "dt", "steps")},
+        start="plain",
+        history="full",
+        snapshots=1,
+        probes=x,
+    )
+    if row["measure"] == "l2_final":
+        return float(result.error or 0)
+    t = result.series["time"]
+    exact = np.exp(-row["lambda"] * t) * (t**5 + 1) * np.sin(2 * np.pi * x)
+    return math.sqrt(row["dt"] * np.sum((result.series["probes"][1:, 0] - exact[1:]) ** 2))
