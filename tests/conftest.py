@@ -62,3 +62,9 @@ class Shell:
 @pytest.fixture
 def shell(tmp_path):
     return Shell(tmp_path)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "shell" in item.fixturenames:  # it starts processes of its own
+            item.add_marker("slow")

@@ -18,6 +18,7 @@ def reference(a, b, z):
 
 @pytest.mark.parametrize("a", [0.05, 0.125, 0.3, 0.5, 0.75, 0.9, 0.99, 0.999999])
 @pytest.mark.parametrize("b", [1, "a", 0.4, 2, 5.5])
+@pytest.mark.slow
 def test_against_mpmath(a, b):
     b = a if b == "a" else b
     z = [-1e6, -3e3, -50.1, -49.9, -30, -27, -7, -1.01, -1, -0.3, -1e-9, 0, 0.6, 1, 5**a, 59**a, 61**a, 140**a]

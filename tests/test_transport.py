@@ -75,6 +75,7 @@ def test_variance_goes_from_a_power_law_to_linear_growth():
 
 @pytest.mark.parametrize(("length", "time"), [(1, 1), (1e-1, 1e7), (1e-6, 1e-9), (1e5, 1e12)])
 @pytest.mark.parametrize("solver", ["auto", "multigrid"])
+@pytest.mark.slow
 def test_reference_values_in_any_units(length, time, solver):
     result = solve(
         model="mobile_immobile", alpha=0.5, beta=0.5 / time**0.5, lambda_=0.3 / time,

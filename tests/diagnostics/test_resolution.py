@@ -52,6 +52,7 @@ def test_a_snapshot_that_is_poorly_resolved_in_time(caplog, options, cause):
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("order", [2, 3])
 @pytest.mark.parametrize("alpha", [0.3, 0.7, 1])
+@pytest.mark.slow
 def test_an_early_snapshot_is_right_or_draws_a_warning(caplog, model, order, alpha):
     options = model_options(model, alpha, 0.01) | {"cells": 1, "degree": 0, "initial": 1, "order": order}
     silent = 0

@@ -72,6 +72,7 @@ def test_compressed_equals_full(model, order, alpha, lam):
     assert np.abs(compressed.coefficients() - full.coefficients()).max() < 1e-8 * np.abs(full.coefficients()).max()
 
 
+@pytest.mark.slow
 def test_a_long_run_stays_on_the_closed_form():
     result = solve(alpha=0.9, cells=1, degree=0, reaction=2, initial=1, final_time=10, steps=200_000)
     t = result.series["time"][1000:]

@@ -146,6 +146,7 @@ def test_csv_has_a_header_and_a_row_per_level(tmp_path):
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.slow
 def test_every_kind_of_picture(tmp_path, dimension):
     path = result_of(tmp_path, dimension).path
     for name, start, flags in (
@@ -161,6 +162,7 @@ def test_every_kind_of_picture(tmp_path, dimension):
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.slow
 def test_a_saved_picture_shows_the_solution(tmp_path, dimension):
     """Its pixels are those of the figure whose data the tests below check."""
     from PIL import Image

@@ -1,11 +1,15 @@
+import re
+
 import numpy as np
 import pytest
-from truth import OPTIONS, assert_same
+from truth import OPTIONS, ROOT, assert_same
 
 from tldg_petsc import InputError, RunError, ml, solve
 from tldg_petsc.api import _prepare
 from tldg_petsc.job import Job
 from tldg_petsc.runtime.parallel import PETSc, managed
+from tldg_petsc.solvers import choice
+from tldg_petsc.solvers.interface import Setup
 
 BASE = {"alpha": 0.5, "initial": "exp(x)", "final_time": 1, "steps": 5}
 
@@ -57,6 +61,7 @@ def test_petscs_own_preconditioners(pc):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_multigrid_iterations_hardly_grow(seed):
     options = BASE | {"solver": "multigrid", "bc": "dirichlet", "steps": 1, "petsc": {"ksp_rtol": 1e-10}}
     coarse, fine = (solve(**options, cells=[n, n], kappa=blocks(n, seed)).series["iterations"][1] for n in (32, 128))
@@ -90,6 +95,15 @@ def test_automatic_choice():
     assert described(cells=[12] * 3, kappa="1e4^(sin(9*x*y*z) > 0)")[:2] == ("multigrid", "cg")
     flow = "direct" if PETSc.Sys.hasExternalPackage("mumps") else "multigrid"  # PETSc's own LU is too slow
     assert flow in described(cells=[32, 32], kappa=blocks(32), velocity_x=1, order=2, steps=50)[0]
+
+
+def test_the_manuals_preconditioner(monkeypatch):
+    names = {"Setup": Setup}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "contributing.md").read_text(), re.DOTALL)[1], names)
+    expected = solve(**BASE, cells=[4, 4])
+    monkeypatch.setattr(choice, "PRECONDITIONERS", {"jacobi": names["Jacobi"]})
+    assert described(cells=[4, 4])[:2] == ("Jacobi", "cg")
+    assert_same(solve(**BASE, cells=[4, 4]), expected, 1e-7)
 
 
 def test_the_matrix_is_as_sparse_as_the_operator():

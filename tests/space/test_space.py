@@ -42,6 +42,7 @@ def manufactured(dimension, bc, variable, speed=0):
 @pytest.mark.parametrize("bc", ["periodic", "dirichlet", "neumann", "robin", "flux"])
 @pytest.mark.parametrize(("dimension", "degree", "cells"), [(1, 0, 64), (1, 1, 32), (1, 3, 16), (2, 2, 12), (3, 1, 8)])
 @pytest.mark.parametrize(("variable", "speed"), [(0, 0), (1, 0), (1, 1.5)])
+@pytest.mark.slow
 def test_order_k_plus_one(bc, dimension, degree, cells, variable, speed):
     options = manufactured(dimension, bc, variable, speed) | STEADY
     errors = [solve(**options, degree=degree, cells=[n] * dimension).error for n in (cells, 2 * cells)]

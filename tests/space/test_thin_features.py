@@ -30,6 +30,7 @@ def test_a_clay_skin(caplog):
 
 @pytest.mark.parametrize("degree", [1, 2, 4])
 @pytest.mark.parametrize("place", [1e-4, 0.3001, 1 / 3, 0.4, 0.9999])
+@pytest.mark.slow
 def test_a_skin_keeps_its_resistance_wherever_it_lies(degree, place):
     def skin(x):
         return np.where(abs(x - place) < 1e-4, 1e-4, 1)

@@ -38,6 +38,7 @@ def test_the_manuals_table(alpha):
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
 @pytest.mark.parametrize("alpha", [0.5, 1])
 @pytest.mark.parametrize("switch", [None, 0, 3, 3.5])
+@pytest.mark.slow
 def test_every_level_at_every_decay_rate(model, order, alpha, switch):
     for rate in RATES:
         data = {"initial": 1} if switch is None else {"source": f"{rate} * (t > {switch})"}
