@@ -89,6 +89,13 @@ def test_edges_from_a_text_file(tmp_path, data):
     assert solve(**ONE_STEP, edges_x=tmp_path / "edges.csv").edges[0].tolist() == EDGES
 
 
+@pytest.mark.parametrize("first", ["NaN", "n/a", "-inf", "#N/A", "#DIV/0!", "0 m"])
+def test_a_spoilt_first_edge_is_not_taken_for_a_heading(tmp_path, first):
+    (tmp_path / "edges.csv").write_text(f"x (m)\n{first}\n0.1\n0.25\n")
+    with pytest.raises(InputError, match=r"-tldg_edges_x.*(line 2|finite)"):
+        solve(**ONE_STEP, edges_x=tmp_path / "edges.csv")
+
+
 @pytest.mark.parametrize(
     ("options", "expected"),
     [

@@ -70,6 +70,12 @@ def names_a_file(value: Any) -> bool:
     return bool(ARRAY_FILE.fullmatch(text) or _TABLE_FILE.fullmatch(text))
 
 
+def _is_heading(line: str) -> bool:
+    """A missing or spoilt first number is none, since skipping it would lose an edge."""
+    spoilt = re.fullmatch(r"(?i)[-+]?(nan|na|n/a|null|inf|infinity|#\S+)|[-+]?[\d.]+ *[a-z]+", line)
+    return not spoilt and not _all_plain(line.replace(";", " "))
+
+
 def read_numbers(name: str, label: str, folder: Path) -> Array:
     """An increasing list from an array file, or from text with a row or a column of numbers under any heading."""
     if ARRAY_FILE.fullmatch(name):
@@ -78,9 +84,9 @@ def read_numbers(name: str, label: str, folder: Path) -> Array:
                 raise InputError(f"{label}: {name} is not a list of numbers. Save one row or one column.")
             return stored.read().ravel()
     text = read_text(find_file(name, folder), label, "a list of numbers")
-    lines = [re.split(r"[#%!]", line)[0].replace('"', " ").strip(" \t,;") for line in text.splitlines()]
+    lines = [re.split(r"#(?![A-Z]+[/!?])|[%!]", line)[0].replace('"', " ").strip(" \t,;") for line in text.splitlines()]
     rows = [(number, line) for number, line in enumerate(lines, 1) if line]
-    while rows and not _all_plain(rows[0][1].replace(";", " ")):
+    while rows and _is_heading(rows[0][1]):
         del rows[0]
     # Without a point anywhere, a lone comma within a field is a decimal comma, unless it is the only separator.
     fields = [word for _, line in rows for word in re.split(r"[;\s]+", line)]
