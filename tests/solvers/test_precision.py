@@ -33,7 +33,7 @@ def test_slow_decay_with_memory(model):
     assert mass == pytest.approx(relaxation(model, 0.9, 1e-9, 1e-8, 1e9), rel=1e-4)
 
 
-@pytest.mark.parametrize("contrast", [1e9, 1e12, 1e16])
+@pytest.mark.parametrize("contrast", [1e11, 1e12, 1e16])
 @pytest.mark.parametrize("cells", [[200], [20, 3]])
 def test_a_huge_contrast(caplog, contrast, cells):
     result = solve(**HALVES | {"cells": cells}, kappa=f"where(x<0.5,{contrast},1)")

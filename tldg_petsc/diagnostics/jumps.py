@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 TOO_LARGE = 0.03  # relative to the solution's norm
 _NEGLIGIBLE = 1e-6  # relative to the largest norm so far: a solution below this has decayed, and its shape is moot
-_APART = 25  # steps between the snapshots judged, which keeps the cost under 2% of a run
+_APART = 50  # steps between the snapshots judged, which keeps the cost under 2% of a run
 
 
 def judged(steps: Sequence[int]) -> list[int]:

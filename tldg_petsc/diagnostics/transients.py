@@ -85,7 +85,7 @@ class InTime:
 
     def conclude(self, largest: float) -> None:
         """Only now is it known whether a poor snapshot was too faint to matter, as before a late pulse."""
-        error, n = self.worst
+        (error, n), self.worst = self.worst, (0.0, 0)
         if error <= _TOO_LARGE_IN_TIME * _DECAYED * largest:
             return
         if lag := self._lag(n):

@@ -17,8 +17,9 @@ from ..space.interface import Operator
 from .level import LevelSolver
 
 EPS = float(np.finfo(float).eps)
-TOLERABLE = 1e-6  # the relative error that rounding may pile up over a run
-_HARMLESS = 1000  # times that, what may be left without a word if corrections cannot remove it
+# Relative errors that rounding may pile up over a run. The first is left alone, as correcting it triples the cost.
+TOLERABLE, _AIM = 1e-4, 1e-6
+_HARMLESS = 1000  # times the aim, what may be left without a word if corrections cannot remove it
 _SLIGHT = 1e-3  # a solve with less error than this needs no Krylov method to correct it
 _MOST_CORRECTIONS = 5
 _DECAYED = 1e-6  # relative to the largest solution so far: below this, errors count as absolute
@@ -36,9 +37,10 @@ def accurate(
     """The solver, refined if its errors would be too large once they have piled up by the given factor."""
     one, rates = space.one, shift + space.loss()
     error, removed = _measure(solver, one, rates, shift)
-    allowed = TOLERABLE * max(removed, 1 / pile_up)  # errors pile up only while the slowest mode lasts
-    if error <= allowed:
+    piled = 1 / max(removed, 1 / pile_up)  # errors pile up only while the slowest mode lasts
+    if error * piled <= TOLERABLE:
         return solver
+    allowed = _AIM / piled
     refined = Refined(solver, one, rates, least_shift, error, allowed, cleanup)
     try:
         refined.check(one, rates, size)
@@ -159,7 +161,7 @@ class Refined:
             + " the contrast in -tldg_kappa, widen the finest cells, or shorten the step."
         )
         self._warned, self._largest = False, 0.0
-        self._hopeless = EPS**2 * solver.norm / shift > TOLERABLE  # the last bit of u alone drives a flux that counts
+        self._hopeless = EPS**2 * solver.norm / shift > _AIM  # the last bit of u alone drives a flux that counts
 
     def check(self, one: Array, rates: Array, size: float) -> None:
         """Solve for u = 1, since a poor preconditioner can be blind to the slowest mode."""
