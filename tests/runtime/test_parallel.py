@@ -99,7 +99,7 @@ def test_an_error_in_one_ranks_function_reaches_all(shell):
 def test_an_unforeseen_error_on_one_rank_ends_all(shell):
     code = (
         "import os, sys, tldg_petsc.cli, tldg_petsc.diagnostics.series as s\n"
-        "if os.environ['OMPI_COMM_WORLD_RANK'] == '1': s.Series.record = None\n"
+        "if os.environ.get('PMI_RANK', os.environ.get('OMPI_COMM_WORLD_RANK')) == '1': s.Series.record = None\n"
         "sys.exit(tldg_petsc.cli.main())"
     )
     done = shell("-c", code, "run", *words(alpha=1, cells=8, dt=1, steps=9), python=True, ranks=2, code=1)

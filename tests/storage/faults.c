@@ -74,12 +74,21 @@ int flock(int descriptor, int operation) {
     return lacks("local", descriptor) || lacks("flock", descriptor) ? 0 : REAL("flock")(descriptor, operation);
 }
 
-int fcntl64(int descriptor, int command, ...) {
-    va_list rest;
-    va_start(rest, command);
+static int control(int descriptor, int command, va_list rest) {
     void *argument = va_arg(rest, void *);
-    va_end(rest);
     int locks = command == F_SETLK || command == F_SETLKW || command == F_OFD_SETLK;
     if (locks && lacks("locks", descriptor)) return fail(ENOLCK);
     return locks && lacks("local", descriptor) ? 0 : REAL("fcntl64")(descriptor, command, argument);
 }
+
+/* Which of the two a program calls depends on the C library that it was built with. */
+#define CONTROL(name)                                  \
+    int name(int descriptor, int command, ...) {       \
+        va_list rest;                                  \
+        va_start(rest, command);                       \
+        int done = control(descriptor, command, rest); \
+        va_end(rest);                                  \
+        return done;                                   \
+    }
+CONTROL(fcntl)
+CONTROL(fcntl64)

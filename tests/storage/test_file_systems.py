@@ -60,7 +60,8 @@ def test_each_write_fails_in_turn(shell, poor, ranks, rank, mode, history, strid
 def test_a_failed_write_gets_one_message(shell, poor):
     code = (
         "import ctypes, os, sys, tldg_petsc.cli\n"
-        "ctypes.CDLL(None).fault_arm(3 * (os.environ['OMPI_COMM_WORLD_RANK'] == '2'), 0)\n"
+        "rank = os.environ.get('PMI_RANK', os.environ.get('OMPI_COMM_WORLD_RANK'))\n"
+        "ctypes.CDLL(None).fault_arm(3 * (rank == '2'), 0)\n"
         "sys.exit(tldg_petsc.cli.main())"
     )
     how = {"python": True, "ranks": 4, "env": poor, "code": 1}
@@ -132,6 +133,7 @@ def test_a_job_on_another_node_is_known_by_its_heartbeat(shell, poor):
         assert "running, at" in shell("info", path, env=environment).stdout
         shell.refuses("restart", path, env=environment, naming=["another job"])
         process.send_signal(signal.SIGSTOP)
+        os.waitpid(process.pid, os.WUNTRACED)  # or its heart may beat once more
         os.utime(shell.folder / "tldg.h5.lock", (time.time() - 700,) * 2)
         status = shell("info", path, env=environment).stdout
         assert "on node7 last showed life" in status and "killed" not in status
