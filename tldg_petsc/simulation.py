@@ -15,6 +15,7 @@ from .memory.models import model_of
 from .memory.weights import Kernel
 from .problem import Array, Settings
 from .runtime.parallel import Comm, on_root
+from .solvers.interface import Usage
 from .solvers.shifted import ShiftedSolver
 from .space.box.box import Box, size_of
 from .space.box.grid import split_cells
@@ -46,7 +47,7 @@ class Simulation:
         check_box(box, stepping.final_time)
         self.space: Space = box
 
-        self.solver = ShiftedSolver(self.space, settings, room.spare, cleanup)
+        self.solver = ShiftedSolver(self.space, settings, Usage(stepping.steps), room.spare, cleanup)
 
         uniform = UniformStepper(self.space, self.solver, model, stepping, fit, room.levels)
         check_steps(uniform, self.space, problem.reaction.label)

@@ -32,6 +32,18 @@ def warn(comm: Comm, message: str) -> None:
         log.warning(message)
 
 
+class Once:
+    """Gives only the first of its warnings."""
+
+    def __init__(self, comm: Comm) -> None:
+        self.comm, self.given = comm, False
+
+    def __call__(self, message: str) -> None:
+        if not self.given:
+            warn(self.comm, message)
+        self.given = True
+
+
 def abort(comm: Comm, message: str) -> NoReturn:
     """End the whole job from one rank, when the others wait in a library's collective call and cannot be told."""
     if comm.rank:

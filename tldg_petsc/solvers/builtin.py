@@ -32,3 +32,6 @@ class Builtin:
         if self.type not in (*_EXACT, *_SYMMETRIC):
             defaults["ksp_type"] = "gmres"
         return Setup(f"PETSc's {self.type}", exact=self.type in _EXACT, defaults=defaults)
+
+    def follow(self, system: System) -> bool:
+        return True  # PETSc sees that the matrix has changed

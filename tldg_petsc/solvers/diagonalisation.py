@@ -5,6 +5,8 @@ from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from ..space.box.box import Box
 from .interface import Setup, System
 from .kronecker import KroneckerInverse
@@ -12,6 +14,7 @@ from .separable import KroneckerSum, nearest_sum
 
 _CG_ITERATIONS = 9  # for each root of the condition number, to gain ten digits
 _SKEW_ITERATIONS = 10  # for each unit of the advection that is left out
+_LINE_FACTORS = 150  # ns for an unknown
 
 
 class Diagonalisation:
@@ -26,26 +29,37 @@ class Diagonalisation:
     def _nearest(self) -> KroneckerSum:
         box = self.system.space
         assert isinstance(box, Box)
-        return nearest_sum(box.grid, box.operators, box.diagonal(self.system.shift))
+        return nearest_sum(box.grid, box.operators, box.diagonal(self.system.shift), box.reaction)
 
     def cost(self) -> float:
         system, nearest = self.system, self._nearest
         dense = [length for a, length in enumerate(system.space.extents) if a != nearest.banded]
         if 48 * max(dense) ** 2 >= system.memory:  # LAPACK holds about six such matrices
             return math.inf
-        eigenvectors = 0.3 * sum(length**3 for length in dense)
+        setting_up = 0.3 * sum(length**3 for length in dense)
+        if np.ndim(system.shift):  # then the eigenvectors depend on it
+            setting_up *= system.usage.shifts
         transform = 5 + sum(dense) / 8
         if nearest.banded is not None:
             transform += 15
+            setting_up += (system.usage.shifts - 1) * system.per_unknown(_LINE_FACTORS)
         if nearest.exact:
-            return eigenvectors + system.per_unknown(system.solves * transform)
+            return setting_up + system.per_unknown(system.solves * transform)
         iterations = _CG_ITERATIONS * math.sqrt(nearest.contrast) + _SKEW_ITERATIONS * nearest.skew * (1 + nearest.skew)
-        return eigenvectors + system.iterating(iterations, transform + 1.3 * system.product)
+        return setting_up + system.iterating(iterations, transform + 1.3 * system.product)
 
     def set_up(self, pc: Any, cleanup: ExitStack) -> Setup:
         box = self.system.space
         assert isinstance(box, Box)
-        inverse = KroneckerInverse(box.grid, self._nearest, cleanup)
+        self._inverse = inverse = KroneckerInverse(box.grid, self._nearest, cleanup)
         pc.setType("python")
         pc.setPythonContext(inverse)
         return Setup("fast diagonalisation", inverse.exact)
+
+    def follow(self, system: System) -> bool:
+        """A shift that is one number only moves the eigenvalues."""
+        if np.ndim(system.shift) or np.ndim(self.system.shift):
+            return False
+        was_exact = self._inverse.exact
+        self._inverse.set_shift(self._nearest.reaction + float(system.shift))
+        return self._inverse.exact or not was_exact

@@ -11,6 +11,7 @@ from .banded import PartitionedLU
 from .interface import ANY_PIVOT, Setup, System
 
 _LARGEST_FACTOR = 4e10  # bytes; beyond that, 32-bit indices overflow
+_ORDERING, _SMALL_FRONTS = 3000, 2000  # ns for an unknown: once, and in each factorisation
 
 
 class _Package(NamedTuple):
@@ -44,6 +45,12 @@ class Direct:
         pc.setPythonContext(PartitionedLU(comm, self.system.matrix, 1, bandwidth, cleanup))
         return Setup("direct (partitioned banded LU)", True)
 
+    def follow(self, system: System) -> bool:
+        """PETSc's factorisations keep their ordering, and repeat only their arithmetic."""
+        if self.space.bandwidth:
+            return bool(self.space.comm.size == 1)
+        return min(Direct(system)._packages()).name == min(self._packages()).name
+
     def _sparse(self) -> Setup:
         package, factorisation = min(self._packages()).name, "cholesky" if self.space.symmetric else "lu"
         if package != "petsc":
@@ -57,15 +64,16 @@ class Direct:
         return Setup("direct (sparse LU)", True, ANY_PIVOT | {"pc_type": "lu"})
 
     def _factor(self) -> tuple[float, float]:
-        """The entries of a Cholesky factor by nested dissection in 2D or 3D, and the time to compute them."""
+        """The entries of a Cholesky factor by nested dissection in 2D or 3D, and the time of all factorisations."""
         *across, longest = sorted(self.space.extents)
         m, n = self.space.degree + 1, self.space.global_size
         separator, pieces = m * math.prod(across), longest / across[-1]
         entries = 8 * n * m * math.log2(1 + across[0] / m)
-        ordering, dense = 5000 * n, pieces * separator**3
+        shifts = self.system.usage.shifts
+        sparse, dense = (_ORDERING + shifts * _SMALL_FRONTS) * n, shifts * pieces * separator**3
         if len(across) == 1:
-            return entries, ordering + 0.5 * dense
-        return 1.5 * entries + 2 * pieces * separator**2, ordering + 0.14 * dense
+            return entries, sparse + 0.5 * dense
+        return 1.5 * entries + 2 * pieces * separator**2, sparse + 0.14 * dense
 
     def _packages(self) -> list[_Package]:
         space, system = self.space, self.system

@@ -17,6 +17,13 @@ class Solver(Protocol):
     b: Array
     x: Array
 
+    @property
+    def norm(self) -> float:
+        """A's fastest rate, once there is a shift."""
+
+    def plan(self, shift: float | Array) -> None:
+        """Choose the preconditioner for this shift, and not for the first that is set."""
+
     def set_shift(self, shift: float | Array, pile_up: float, size: float = 0.0) -> None:
         """Use this shift from now on; an array has one for each node. `b` and `x` stay the same arrays.
 
@@ -27,6 +34,19 @@ class Solver(Protocol):
     def solve(self, step: int) -> int:
         """Return the number of iterations. `step` is for messages."""
 
+    def estimate(self, step: int) -> None:
+        """Solve to a digit or two."""
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What a run will ask of its solver."""
+
+    solves: int
+    shifts: int = 1
+    # The tolerance of an adaptive run, which also leaves a guess in `x` before each solve.
+    tolerance: float | None = None
+
 
 @dataclass(frozen=True)
 class System:
@@ -36,13 +56,19 @@ class System:
     shift: float | Array
     matrix: Any
     norm: float  # of the matrix
-    solves: int
+    usage: Usage
     memory: float  # bytes free on each rank
+
+    @property
+    def solves(self) -> int:
+        return self.usage.solves
 
     def iterating(self, first: float, each: float) -> float:
         """The cost of all solves, if the `first` takes so many iterations, `each` of so many ns for an unknown."""
         # Guesses from earlier levels cut the iterations more and more, but a solve has a fixed cost too.
         firsts, fixed = min(self.solves**0.8, 3 * self.solves**0.35), 2.5 * self.solves
+        if self.usage.tolerance:  # the stepper's guess leaves a few digits to gain, every time
+            firsts = 0.3 * self.solves
         return self.per_unknown(each * (first * firsts + fixed))
 
     def per_unknown(self, cost: float) -> float:
@@ -70,3 +96,6 @@ class Preconditioner(Protocol):
         """Nanoseconds for the whole run, fitted to timings like those in docs/solvers.md; inf if it will not fit."""
 
     def set_up(self, pc: Any, cleanup: ExitStack) -> Setup: ...
+
+    def follow(self, system: System) -> bool:
+        """Adapt to the same matrix with another shift. If it cannot, it says so, and a new one is set up."""

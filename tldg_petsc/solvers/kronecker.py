@@ -24,6 +24,7 @@ from .banded import PartitionedLU, banded_lu
 from .separable import KroneckerSum, cuts_lines
 
 _MESSAGE = 2**30  # bytes; MPI counts in 32 bits
+_EXACT = 1e-9  # the relative error of an inverse that needs no Krylov method
 
 
 @dataclass
@@ -45,20 +46,37 @@ class KroneckerInverse:
         self.stages = self._plan(grid)
         self.vectors: dict[int, Array] = {}
         last, d = self.stages[-1], grid.dimension
-        values, stiffest, softest = np.full((1,) * d, operator.shift), 0.0, operator.shift
+        values, stiffest, softest = np.zeros((1,) * d), 0.0, 0.0
         for a in range(d):
             if a != self.banded:
                 spectrum, self.vectors[a] = _shared_eigenpairs(self.comm, operator.blocks[a])
                 values = values + along(spectrum[last.layout.box(self.comm.rank)[a]], a, d)
                 stiffest, softest = stiffest + spectrum[-1], softest + spectrum[0]
+        self.values, self._separates = values.ravel(), operator.exact
         # Eigenvalues err by rounding times the largest, which on a harshly graded grid is no longer small.
-        self.exact = bool(operator.exact and np.finfo(float).eps * stiffest < 1e-9 * softest)
-        if self.banded is None:
-            self.inverse = (1 / values).ravel()
-        else:
-            self._factor_lines(operator, self.banded, values.ravel())
+        self._least_exact_shift = np.finfo(float).eps * stiffest / _EXACT - softest
+        self._factors = cleanup.enter_context(ExitStack())
+        if self.banded is not None:
+            self._assemble_lines(operator, self.banded)
+        self.set_shift(operator.shift)
         self.work = np.empty((2, max(math.prod(stage.shape) for stage in self.stages)))
         self.flops = sum(4 * math.prod(s.shape) * s.shape[a] for s in self.stages for a in s.axes if a != self.banded)
+
+    def set_shift(self, shift: float) -> None:
+        self.exact = bool(self._separates and shift > self._least_exact_shift)
+        if self.banded is None:
+            self.inverse = 1 / (self.values + shift)
+            return
+        diagonal, lines = self.line_ends[0], len(self.values)
+        shifts = np.repeat(self.values + shift, len(self._line_diagonal) // max(1, lines))
+        diagonal.array_w[:] = self._line_diagonal + shifts
+        self._lines.setDiagonal(diagonal)
+        self._factors.close()
+        if self._line_comm.size > 1:
+            solver = PartitionedLU(self._line_comm, self._lines, lines, self._reach, self._factors)
+            self.solve_lines = partial(solver.apply, None)
+        else:
+            self.solve_lines = partial(banded_lu(self._lines, self._factors).apply)
 
     def _plan(self, grid: Grid) -> list[_Stage]:
         stages: list[_Stage] = []
@@ -78,9 +96,9 @@ class KroneckerInverse:
         for item in (source, target, new.scatter, origins, places):
             self.cleanup.callback(item.destroy)
 
-    def _factor_lines(self, operator: KroneckerSum, a: int, shifts: Array) -> None:
+    def _assemble_lines(self, operator: KroneckerSum, a: int) -> None:
         """One matrix holds the banded system of every line that this rank has a share in."""
-        layout, lines = self.stages[-1].layout, len(shifts)
+        layout, lines = self.stages[-1].layout, len(self.values)
         cuts, m = layout.cuts[a], operator.blocks[a].shape[1]
         comm = self.comm if len(cuts) > 2 else MPI.COMM_SELF
         cells, numbering = np.arange(cuts[comm.rank] // m, cuts[comm.rank + 1] // m), Partition(((0, lines), cuts))
@@ -95,15 +113,13 @@ class KroneckerInverse:
             numbers = numbering.number([np.arange(lines), columns.ravel()]).reshape(lines, -1, width)
             numbers = np.where(values != 0, numbers, -1).reshape(size, width).astype(PETSc.IntType)
             matrix.setValuesRCV(rows, numbers, np.tile(values, (lines, 1)), True)
-            matrix.setValuesRCV(rows, rows, np.repeat(shifts, len(columns))[:, None], True)
+            matrix.setValuesRCV(rows, rows, np.zeros((size, 1)), True)
         matrix.assemble()
         self.line_ends = matrix.createVecs()
         for item in (matrix, *self.line_ends):
             self.cleanup.callback(item.destroy)
-        if comm.size > 1:
-            self.solve_lines = partial(PartitionedLU(comm, matrix, lines, REACH * m, self.cleanup).apply, None)
-        else:
-            self.solve_lines = partial(banded_lu(matrix, self.cleanup).apply)
+        self._line_diagonal = matrix.getDiagonal(self.line_ends[0]).array_r.copy()
+        self._lines, self._line_comm, self._reach = matrix, comm, REACH * m
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         state, result = x.array_r, y.array_w

@@ -1,62 +1,92 @@
 """The one KSP that solves every time level, and the checks that keep a bad solve from passing quietly."""
 
 import re
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, RunError
 from ..problem import Array, Settings
-from ..runtime.parallel import PETSc, petsc_errors
+from ..runtime.parallel import MPI, PETSc, petsc_errors, total
 from ..space.interface import Operator
 from .choice import choose
-from .interface import Setup, System
+from .interface import Preconditioner, Setup, System, Usage
 from .options import lent, only, unused, warn_of
 
 _CHECK_EVERY = 256  # solves, besides every power of two
+_ROUGH = 1e-3
 _FAILED = 1e-6  # a relative residual that no sound solve leaves, unless rounding explains it
 
 
 class LevelSolver:
-    """Solves (A + shift) x = b for one shift, in the given arrays."""
+    """Solves (A + shift) x = b in the given arrays."""
 
     def __init__(
         self,
         space: Operator,
-        shift: float | Array,
         arrays: tuple[Array, Array],
         settings: Settings,
-        tolerance: float,
+        usage: Usage,
         memory: float,
         cleanup: ExitStack,
     ) -> None:
+        self.space, self.settings, self.usage, self.memory = space, settings, usage, memory
         self.comm, self._options, self._solves = space.comm, only(settings.petsc), 0
         self.b, self.x = arrays
         sizes = (space.size, space.global_size)
         self._b, self._x = (PETSc.Vec().createWithArray(v, sizes, comm=self.comm) for v in arrays)
-        self.ksp = PETSc.KSP().create(self.comm)
-        for item in (self._b, self._x, self.ksp):
+        with self._refusing(), lent(self._options, True) as self._unread:
+            self.matrix = space.matrix(0.0)
+            self._unread = unused(self._unread)
+        self._diagonal = self.matrix.getDiagonal()
+        for item in (self._b, self._x, self.matrix, self._diagonal):
             cleanup.callback(item.destroy)
+        self.norm_of_a = self.matrix.norm(PETSc.NormType.INFINITY)
+        self._built = cleanup.enter_context(ExitStack())
+        self._preconditioner: Preconditioner | None = None
 
-        with petsc_errors(self.comm, lambda said: _refusal(said, settings.petsc)), lent(self._options, True) as own:
-            self.matrix = space.matrix(shift)
-            cleanup.callback(self.matrix.destroy)
-            self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, space.symmetric)
-            self.norm = self.matrix.norm(PETSc.NormType.INFINITY)
-            self.ksp.setOperators(self.matrix)
-            system = System(space, shift, self.matrix, self.norm, solves=settings.stepping.steps, memory=memory)
-            setup = choose(system, settings.solver).set_up(self.ksp.getPC(), cleanup)
-            with lent(_defaults(setup, space.symmetric, tolerance), False):
-                self.ksp.setFromOptions()
-                self.ksp.setUp()
-                self.ksp.setUpOnBlocks()
-            # PETSc reads some options anew at each solve, so these must be lent again then.
-            self._late = [name for name in unused(own) if name not in settings.unremarked]
+    def _refusing(self) -> AbstractContextManager[None]:
+        return petsc_errors(self.comm, lambda said: _refusal(said, self.settings.petsc))
+
+    def set_shift(self, shift: float | Array, tolerance: float) -> None:
+        """The kind of preconditioner is chosen for the first shift, and kept."""
+        diagonal = self._diagonal.copy()
+        diagonal.array_w[:] += shift
+        self.matrix.setDiagonal(diagonal)
+        diagonal.destroy()
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.space.symmetric)
+        self.norm = self.norm_of_a + float(total(self.comm, np.max(shift), MPI.MAX))
+        system = System(self.space, shift, self.matrix, self.norm, self.usage, self.memory)
+        with self._refusing(), lent(self._options, True):
+            if self._preconditioner is None:
+                self._build(choose(system, self.settings.solver), tolerance)
+                # PETSc reads some options anew at each solve, so these must be lent again then.
+                self._late = [name for name in unused(self._unread) if name not in self.settings.unremarked]
+            elif self._preconditioner.follow(system):
+                with lent(self._defaults, False):
+                    self._set_up()
+            else:
+                self._build(type(self._preconditioner)(system), tolerance)
+
+    def _build(self, preconditioner: Preconditioner, tolerance: float) -> None:
+        self._built.close()
+        self._preconditioner, self.ksp = preconditioner, PETSc.KSP().create(self.comm)
+        self._built.callback(self.ksp.destroy)
+        self.ksp.setOperators(self.matrix)
+        setup = preconditioner.set_up(self.ksp.getPC(), self._built)
+        self._defaults = _defaults(setup, self.space.symmetric, tolerance, guessed=bool(self.usage.tolerance))
+        with lent(self._defaults, False):
+            self.ksp.setFromOptions()
+            self._set_up()
         self.name, self.iterative = setup.name, self.ksp.getType() != "preonly"
         self._slack = 1e-12  # the residual that is no fault, relative to |A| |x|
         if self.iterative:
             self._slack += 100 * self.ksp.getTolerances()[0]
+
+    def _set_up(self) -> None:
+        self.ksp.setUp()
+        self.ksp.setUpOnBlocks()
 
     def solve(self, step: int) -> int:
         """Return the number of iterations."""
@@ -68,6 +98,8 @@ class LevelSolver:
                 self.x[:] = 0 * self.b
                 return 0
             self._b.scale(1 / scale)
+            if self.usage.tolerance:
+                self.x /= scale
             self._x.stateIncrease()
         try:
             if self._late:
@@ -85,6 +117,14 @@ class LevelSolver:
         if self.iterative:
             self._x.scale(scale)
         return int(self.ksp.getIterationNumber())
+
+    def estimate(self, step: int) -> None:
+        usual, slack = self.ksp.getTolerances()[0], self._slack
+        self.ksp.setTolerances(rtol=_ROUGH)
+        self._slack = np.inf
+        self.solve(step)
+        self.ksp.setTolerances(rtol=usual)
+        self._slack = slack
 
     def _solve_with_options(self) -> None:
         with lent(self._options, True):
@@ -118,7 +158,7 @@ class LevelSolver:
             )
 
 
-def _defaults(setup: Setup, symmetric: bool, tolerance: float) -> dict[str, str]:
+def _defaults(setup: Setup, symmetric: bool, tolerance: float, guessed: bool) -> dict[str, str]:
     """The preconditioner's options, and those of the Krylov method that suits it."""
     defaults = dict(setup.defaults)
     krylov = "cg" if symmetric else "gmres"
@@ -126,7 +166,9 @@ def _defaults(setup: Setup, symmetric: bool, tolerance: float) -> dict[str, str]
     if PETSc.Options().getString("ksp_type", defaults["ksp_type"]) == "preonly":
         return defaults
     defaults |= {"ksp_rtol": repr(tolerance), "ksp_max_it": "5000"}
-    if not setup.exact:  # start from the best in the span of so many earlier levels
+    if guessed:
+        defaults["ksp_initial_guess_nonzero"] = "true"
+    elif not setup.exact:  # start from the best in the span of so many earlier levels
         defaults |= {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "2,24" if symmetric else "1,16"}
     return defaults
 

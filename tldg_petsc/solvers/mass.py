@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..problem import Array
-from ..runtime.parallel import total, warn
+from ..runtime.parallel import Once, total
 from ..space.interface import Operator
 
 _MOST_RESTORED = 1e-5  # over a whole run, relative to the mass
@@ -13,11 +13,11 @@ _NOTICEABLE = 1e-4
 class MassBalance:
     """In a closed box, (A + shift) x = b implies mass(shift x) = mass(b)."""
 
-    def __init__(self, space: Operator, shift: float | Array, pile_up: float) -> None:
+    def __init__(self, space: Operator, shift: float | Array, pile_up: float, warn: Once) -> None:
         self.comm, self.one, self.shifted = space.comm, space.one, shift * space.one
         self._expected, self._work = 0.0, np.empty(space.size)
         self._limit = _MOST_RESTORED / pile_up
-        self._lost, self._warned = 0.0, False
+        self._lost, self._warn = 0.0, warn
 
     def expect(self, b: Array) -> None:
         self._expected = float(self.one @ b)
@@ -33,12 +33,10 @@ class MassBalance:
         if 1e-15 * amount < abs(defect) <= self._limit * amount:
             size *= defect / amount
             x += size
-        elif abs(defect) > self._limit * amount > 1e-300 and not self._warned:
+        elif abs(defect) > self._limit * amount > 1e-300:
             self._lost += defect / amount
             if abs(self._lost) > _NOTICEABLE:
-                self._warned = True
-                warn(
-                    self.comm,
+                self._warn(
                     f"this closed box has gained or lost {abs(self._lost):.0e} of its mass in inexact solves, and u "
                     "is off by as much. Use a smaller -ksp_rtol, or -tldg_solver direct.",
                 )

@@ -25,7 +25,11 @@ class Multigrid:
 
     def cost(self) -> float:
         iterations = (12 + 7 * self.space.degree) * (1 if self.space.symmetric else 2)
-        return self.system.per_unknown(_SET_UP) + self.system.iterating(iterations, _PRODUCTS * self.system.product)
+        setting_up = self.system.usage.shifts * self.system.per_unknown(_SET_UP)
+        return setting_up + self.system.iterating(iterations, _PRODUCTS * self.system.product)
+
+    def follow(self, system: System) -> bool:
+        return False  # the coarse levels depend on the shift
 
     def set_up(self, pc: Any, cleanup: ExitStack) -> Setup:
         if PETSc.Options().getInt("pc_mg_levels", 2) != 2:
@@ -35,9 +39,12 @@ class Multigrid:
         coarse = matrix.ptap(interpolation)
         if self.space.symmetric and self.space.degree:
             coarse.scale(_COARSE_SCALE)
-        smoothed = matrix if self.space.symmetric else self._damped()
-        for item in (interpolation, coarse, smoothed):
+        for item in (interpolation, coarse):
             cleanup.callback(item.destroy)
+        smoothed = matrix
+        if not self.space.symmetric:
+            smoothed = self._damped()
+            cleanup.callback(smoothed.destroy)
         pc.setType("mg")
         pc.setMGLevels(2)
         pc.setMGInterpolation(1, interpolation)

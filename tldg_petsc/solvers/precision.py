@@ -6,58 +6,78 @@ residuals correct the ordinary solve.
 """
 
 from contextlib import ExitStack
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..errors import RunError
 from ..problem import Array
-from ..runtime.parallel import MPI, PETSc, total, warn
+from ..runtime.parallel import MPI, Once, PETSc, total
 from ..space.interface import Operator
 from .level import LevelSolver
 
 EPS = float(np.finfo(float).eps)
 # Relative errors that rounding may pile up over a run. The first is left alone, as correcting it triples the cost.
-TOLERABLE, _AIM = 1e-4, 1e-6
+_TOLERABLE, _AIM = 1e-4, 1e-6
+_UNAVOIDABLE = 1e-11
 _HARMLESS = 1000  # times the aim, what may be left without a word if corrections cannot remove it
 _SLIGHT = 1e-3  # a solve with less error than this needs no Krylov method to correct it
 _MOST_CORRECTIONS = 5
 _DECAYED = 1e-6  # relative to the largest solution so far: below this, errors count as absolute
 
 
-def accurate(
-    solver: LevelSolver,
-    space: Operator,
-    shift: float | Array,
-    least_shift: float,
-    pile_up: float,
-    size: float,
-    cleanup: ExitStack,
-) -> "LevelSolver | Refined":
-    """The solver, refined if its errors would be too large once they have piled up by the given factor."""
-    one, rates = space.one, shift + space.loss()
-    error, removed = _measure(solver, one, rates, shift)
-    piled = 1 / max(removed, 1 / pile_up)  # errors pile up only while the slowest mode lasts
-    if error * piled <= TOLERABLE:
-        return solver
-    allowed = _AIM / piled
-    refined = Refined(solver, one, rates, least_shift, error, allowed, cleanup)
-    try:
-        refined.check(one, rates, size)
-    except RunError:  # the preconditioner is too weak for GMRES
-        if error > _HARMLESS * allowed:
-            raise
-        return solver
-    return refined
+class Precision:
+    """Refines a solver where its errors would be too large once they have piled up."""
+
+    def __init__(self, space: Operator, solver: LevelSolver, tolerance: float | None, cleanup: ExitStack) -> None:
+        """`tolerance` is that of an adaptive run."""
+        self.space, self.solver, self.cleanup = space, solver, cleanup
+        self.tolerable, self.aim = _TOLERABLE, _AIM
+        if tolerance:  # its error estimate must not feel the noise
+            self.tolerable = float(np.clip(tolerance, _UNAVOIDABLE, _TOLERABLE))
+            self.aim = self.tolerable * _AIM / _TOLERABLE
+        self._warn = Once(space.comm)
+        self._built = cleanup.enter_context(ExitStack())
+
+    @cached_property
+    def _loss(self) -> Array:
+        return self.space.loss()
+
+    @cached_property
+    def _product(self) -> "_Differences":
+        return _Differences(self.solver.matrix, self.space.one, self.cleanup)
+
+    def solver_for(self, shift: float | Array, least: float, pile_up: float, size: float) -> "LevelSolver | Refined":
+        """The solver has been given the shift, whose smallest value is `least`."""
+        solver, one = self.solver, self.space.one
+        self._built.close()
+        if EPS * solver.norm / least * pile_up <= self.tolerable:
+            return solver
+        rates = shift + self._loss
+        error, removed = _measure(solver, one, rates, shift)
+        piled = 1 / max(removed, 1 / pile_up)  # errors pile up only while the slowest mode lasts
+        if error * piled <= self.tolerable:
+            return solver
+        allowed = self.aim / piled
+        self._product.rates = rates
+        refined = Refined(solver, self._product, least, error, allowed, self._warn, self._built)
+        try:
+            refined.check(one, rates, size)
+        except RunError:  # the preconditioner is too weak for GMRES
+            if error > _HARMLESS * allowed:
+                raise
+            return solver
+        return refined
 
 
 def _measure(solver: LevelSolver, one: Array, rates: Array, shift: float | Array) -> tuple[float, float]:
     """A solve's relative error on u = 1, and the share of the slowest mode that a step removes."""
     try:
-        solver.b[:] = rates * one
+        solver.b[:], solver.x[:] = rates * one, 0
         solver.solve(0)
         error = np.abs(solver.x / one - 1).max()
-        solver.b[:] = shift * one
+        solver.b[:], solver.x[:] = shift * one, 0
         solver.solve(0)
     except RunError:
         return np.inf, 0.0
@@ -68,8 +88,9 @@ def _measure(solver: LevelSolver, one: Array, rates: Array, shift: float | Array
 class _Differences:
     """The matrix as sum_j a_ij (u_j - u_i) + (row sum) u_i, for nodal values u. The context of a Mat."""
 
-    def __init__(self, matrix: Any, one: Array, rates: Array, cleanup: ExitStack) -> None:
-        self.one, self.rates = one, rates
+    def __init__(self, matrix: Any, one: Array, cleanup: ExitStack) -> None:
+        self.one = one
+        self.rates: Array = np.zeros(0)  # the row sums, which are set with each shift
         starts, columns, entries = matrix.getValuesCSR()
         reached, columns = np.unique(columns, return_inverse=True)
         self.nodal = matrix.createVecRight()
@@ -129,18 +150,18 @@ class Refined:
     def __init__(
         self,
         solver: LevelSolver,
-        one: Array,
-        rates: Array,
+        product: _Differences,
         shift: float,
         error: float,
         tolerance: float,
+        warn: Once,
         cleanup: ExitStack,
     ) -> None:
         self.comm, self.tolerance = solver.comm, tolerance
         self.b, self.x = solver.b, solver.x
         sizes = solver.matrix.getSizes()
         self._b, self._x = (PETSc.Vec().createWithArray(v, sizes[0], comm=self.comm) for v in (self.b, self.x))
-        self.product = PETSc.Mat().createPython(sizes, _Differences(solver.matrix, one, rates, cleanup), self.comm)
+        self.product = PETSc.Mat().createPython(sizes, product, self.comm)
         self.product.setUp()
         self._residual, self._change = solver.matrix.createVecs()
         self.ksp = PETSc.KSP().create(self.comm)
@@ -160,7 +181,7 @@ class Refined:
             + ("Try -tldg_solver direct. Or lessen" if solver.iterative else "Lessen")
             + " the contrast in -tldg_kappa, widen the finest cells, or shorten the step."
         )
-        self._warned, self._largest = False, 0.0
+        self._warn, self._largest = warn, 0.0
         self._hopeless = EPS**2 * solver.norm / shift > _AIM  # the last bit of u alone drives a flux that counts
 
     def check(self, one: Array, rates: Array, size: float) -> None:
@@ -172,9 +193,7 @@ class Refined:
             self.warn()
 
     def warn(self) -> None:
-        if not self._warned:
-            warn(self.comm, f"the result may be wrong, as {self._complaint}")
-        self._warned = True
+        self._warn(f"the result may be wrong, as {self._complaint}")
 
     def solve(self, step: int) -> int:
         largest = PETSc.NormType.INFINITY

@@ -22,7 +22,8 @@ _UNEVEN = 1.3  # the busiest rank's work over the mean, beyond which cut lines r
 class KroneckerSum:
     blocks: list[Array]  # for each axis: (cells, k+1, 2 REACH + 1, k+1)
     firsts: list[int]  # the cell at which they begin; not 0 if a rank needs only its own
-    shift: float
+    shift: float  # the mean of the diagonal
+    reaction: float  # the reaction's part in that
     banded: int | None  # the axis that is solved directly instead of diagonalised
     skew: float  # the advection left out, relative to the rest of the operator on the waves where it is largest
     exact: bool
@@ -43,10 +44,11 @@ def cuts_lines(cells: Partition, m: int, a: int) -> bool:
     return idle or busiest * ranks > _UNEVEN * math.prod(shape)
 
 
-def nearest_sum(grid: Grid, operators: Sequence[LineOperator], diagonal: Array) -> KroneckerSum:
+def nearest_sum(grid: Grid, operators: Sequence[LineOperator], diagonal: Array, reaction: Array) -> KroneckerSum:
+    """`diagonal` is the shift plus the `reaction`."""
     comm, d, m = grid.comm, grid.dimension, grid.basis.size
 
-    shift = float(total(comm, diagonal.mean() * grid.size)) / grid.global_size
+    shift, mean_reaction = total(comm, np.array([diagonal.mean(), reaction.mean()]) * grid.size) / grid.global_size
     skews = [
         0.0 if axis.velocity.is_zero else _skew(op.blocks, shift, axis.cells) for axis, op in zip(grid.axes, operators)
     ]
@@ -93,7 +95,8 @@ def nearest_sum(grid: Grid, operators: Sequence[LineOperator], diagonal: Array) 
     return KroneckerSum(
         blocks=means,
         firsts=firsts,
-        shift=shift,
+        shift=float(shift),
+        reaction=float(mean_reaction),
         banded=banded if long else None,
         skew=skew,
         exact=misfit < 1e-13 and skew == 0,

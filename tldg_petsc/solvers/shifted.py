@@ -5,37 +5,54 @@ from contextlib import ExitStack
 import numpy as np
 
 from ..problem import Array, Settings
-from ..runtime.parallel import MPI, total
+from ..runtime.parallel import MPI, Once, total, warn
 from ..space.interface import Operator
+from .interface import Usage
 from .level import LevelSolver
 from .mass import MassBalance
-from .precision import EPS, TOLERABLE, Refined, accurate
+from .precision import EPS, Precision
 
 _RUN_ERROR = 1e-9  # what the solves' errors may add up to
 _TOLERANCES = (1e-13, 1e-10)  # for one solve: below that it stalls, and above it saves little
+_UNSEEN, _LOOSEST = 1e-4, 1e-9  # of an adaptive run's tolerance, the noise that its error estimate does not feel
 _DRIFT = 1e-11  # of the mass over a run, from which on it is worth restoring
 
 
 class ShiftedSolver:
-    def __init__(self, space: Operator, settings: Settings, memory: float, cleanup: ExitStack) -> None:
+    def __init__(self, space: Operator, settings: Settings, usage: Usage, memory: float, cleanup: ExitStack) -> None:
         """`memory` is the bytes that a preconditioner may take on each rank."""
-        self.space, self.settings, self.memory = space, settings, memory
+        self.space, self.usage = space, usage
         self.b, self.x = np.zeros(space.size), np.zeros(space.size)
-        self._built = cleanup.enter_context(ExitStack())
+        self.level = LevelSolver(space, (self.b, self.x), settings, usage, memory, cleanup)
+        self._precision = Precision(space, self.level, usage.tolerance, cleanup)
+        self._mass_warning = Once(space.comm)
+
+    @property
+    def norm(self) -> float:
+        return float(self.level.norm_of_a)
+
+    def _tolerance(self, pile_up: float) -> float:
+        if self.usage.tolerance:
+            return float(np.clip(_UNSEEN * self.usage.tolerance, _TOLERANCES[0], _LOOSEST))
+        return float(np.clip(_RUN_ERROR / pile_up, *_TOLERANCES))
+
+    def plan(self, shift: float | Array) -> None:
+        self.level.set_shift(shift, self._tolerance(1.0))
+        asked, tolerance = self.level.ksp.getTolerances()[0], self.usage.tolerance
+        if self.level.iterative and tolerance and asked > max(tolerance / 100, _TOLERANCES[0]):
+            warn(
+                self.space.comm,
+                f"-ksp_rtol {asked:g} is too loose for -tldg_tol {tolerance:g}, which may not be met. Leave it out.",
+            )
 
     def set_shift(self, shift: float | Array, pile_up: float, size: float = 0.0) -> None:
-        space, cleanup = self.space, self._built
-        cleanup.close()
-        tolerance = float(np.clip(_RUN_ERROR / pile_up, *_TOLERANCES))
-        self.level = LevelSolver(space, shift, (self.b, self.x), self.settings, tolerance, self.memory, cleanup)
+        space = self.space
+        self.level.set_shift(shift, self._tolerance(pile_up))
         least = float(total(space.comm, np.min(shift), MPI.MIN))
-        rounding = EPS * self.level.norm / least * pile_up
-        self._accurate: LevelSolver | Refined = self.level
-        if rounding > TOLERABLE:
-            self._accurate = accurate(self.level, space, shift, least, pile_up, size, cleanup)
+        self._accurate = self._precision.solver_for(shift, least, pile_up, size)
         self._balance = None
-        if space.closed and (self.level.iterative or rounding > _DRIFT):
-            self._balance = MassBalance(space, shift, pile_up)
+        if space.closed and (self.level.iterative or EPS * self.level.norm / least * pile_up > _DRIFT):
+            self._balance = MassBalance(space, shift, pile_up, self._mass_warning)
 
     def solve(self, step: int) -> int:
         if self._balance is None:
@@ -44,3 +61,6 @@ class ShiftedSolver:
         iterations = self._accurate.solve(step)
         self._balance.restore(self.x)
         return iterations
+
+    def estimate(self, step: int) -> None:
+        self.level.estimate(step)
