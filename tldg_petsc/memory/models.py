@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..problem import Problem
+from .spectra import Memory, PowerLaws
 from .weights import Kernel, bdf
 
 
@@ -44,3 +47,11 @@ def model_of(problem: Problem) -> Model:
         "conservative": Model(alpha, shift=rate),
         "mobile_immobile": Model(alpha, local=1.0, capacity=problem.capacity, shift=rate, starts_empty=True),
     }[problem.model]
+
+
+def memory_of(problem: Problem) -> Memory:
+    """The same model, as a spectrum of rates."""
+    model = model_of(problem)
+    orders = np.array([model.alpha])
+    spectrum = PowerLaws(orders, model.capacity * orders, model.shift, model.local)
+    return Memory(spectrum, model.damping, mobile=model.starts_empty)
