@@ -44,6 +44,14 @@ class Function(ABC):
         """The functions of one variable alone that this one is built from; None if that cannot be known."""
         return [self] if self.variables == {variable} else None
 
+    def subexpressions(self, variable: str) -> list["Function"] | None:
+        """All that it is built from and that depends on the variable, itself last; None if that cannot be known."""
+        return None
+
+    def rounding(self, **coordinates: Any) -> Array | None:
+        """About how much rounding error the values carry; None if that cannot be known."""
+        return None
+
 
 class CellValues(ABC):
     """A field with one value per cell; or, along the axis `faces`, one per face, and linear across each cell."""
@@ -144,6 +152,8 @@ class Problem:
 
 @dataclass(frozen=True)
 class Stepping:
+    """Uniform steps. Each is a level."""
+
     final_time: float
     steps: int
     dt: float
@@ -159,10 +169,33 @@ class Stepping:
 
 
 @dataclass(frozen=True)
+class Adaptive:
+    """Steps that are chosen to meet a tolerance, and the levels that are interpolated from them."""
+
+    levels: Array  # their times, from 0 on
+    tol: float
+    atol: float | None
+    max_dt: float
+    order: int  # the highest
+
+    @property
+    def final_time(self) -> float:
+        return float(self.levels[-1])
+
+    @property
+    def steps(self) -> int:
+        """The number of the last level."""
+        return len(self.levels) - 1
+
+    def time(self, levels: Any) -> Array:
+        return np.asarray(self.levels[levels])
+
+
+@dataclass(frozen=True)
 class Output:
     path: str | None
     overwrite: bool
-    snapshots: tuple[int, ...]  # steps
+    snapshots: tuple[int, ...]  # levels
     probes: tuple[tuple[float, ...], ...]
     gradient: bool
     checkpoint_every: int | None
@@ -173,7 +206,7 @@ class Output:
 @dataclass(frozen=True)
 class Settings:
     problem: Problem
-    stepping: Stepping
+    stepping: Stepping | Adaptive
     output: Output
     solver: str
     petsc: dict[str, str]

@@ -15,7 +15,7 @@ from ..problem import Array, Function
 from .intervals import bounds
 from .separation import separate
 from .spelling import SYNONYMS, normalise
-from .tree import COMPARISONS, FUNCTIONS, Node, evaluate, make, variables_of
+from .tree import COMPARISONS, FUNCTIONS, Node, evaluate, make, variables_of, with_rounding
 
 MAX_LENGTH, MAX_DEPTH = 4000, 150
 _PARAMETERS = ("alpha", "lambda", "beta")  # constants that may be written in any case
@@ -56,6 +56,20 @@ class Expression(Function):
 
     def regions(self) -> list[Function]:
         return [Expression(tree, self.label) for tree in dict.fromkeys(_regions(self.tree))]
+
+    def subexpressions(self, variable: str) -> list[Function]:
+        return [Expression(tree, self.label) for tree in dict.fromkeys(_subtrees(self.tree, variable))]
+
+    def rounding(self, **coordinates: Any) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(with_rounding(self.tree, coordinates)[1], dtype=float)
+
+
+def _subtrees(tree: Node, variable: str) -> Iterator[Node]:
+    if variable in variables_of(tree):
+        for argument in tree[1:] if isinstance(tree, tuple) else ():
+            yield from _subtrees(argument, variable)
+        yield tree
 
 
 def _regions(tree: Node) -> Iterator[Node]:

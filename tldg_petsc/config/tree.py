@@ -51,6 +51,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: _truth(test) for name, test in COMPARISONS.items()},
     **{name: function for name, (_, function) in FUNCTIONS.items()},
 }
+_EXACT = (*COMPARISONS, "and", "or", "sign", "floor", "ceil", "heaviside")
+_LAST_BIT = float(np.finfo(float).eps)
 
 
 def make(operation: str, *arguments: Node) -> Node:
@@ -65,6 +67,23 @@ def evaluate(tree: Node, coordinates: Mapping[str, Any]) -> Any:
     if isinstance(tree, tuple):
         return _OPERATIONS[tree[0]](*[evaluate(argument, coordinates) for argument in tree[1:]])
     return coordinates[tree] if isinstance(tree, str) else tree
+
+
+def with_rounding(tree: Node, coordinates: Mapping[str, Any]) -> tuple[Any, Any]:
+    """The value and about its rounding error: what each argument's error does to it, and its own last bit."""
+    if not isinstance(tree, tuple):
+        value = evaluate(tree, coordinates)
+        return value, _LAST_BIT * np.abs(value) if isinstance(tree, str) else 0.0
+    operation = _OPERATIONS[tree[0]]
+    arguments, errors = zip(*[with_rounding(argument, coordinates) for argument in tree[1:]])
+    value = operation(*arguments)
+    if tree[0] in _EXACT:
+        return value, 0.0
+    error = _LAST_BIT * np.abs(value)
+    for i in range(len(arguments)):
+        moved = operation(*arguments[:i], arguments[i] + errors[i], *arguments[i + 1 :])
+        error = error + np.nan_to_num(np.abs(moved - value), posinf=0.0)
+    return value, error
 
 
 def variables_of(tree: Node) -> frozenset[str]:

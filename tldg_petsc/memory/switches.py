@@ -37,7 +37,7 @@ def _bisect(signal: Signal, before: Array, after: Array) -> tuple[Array, Array, 
     return before, after, np.abs(high - low)
 
 
-def _merged(found: Switches) -> Switches:
+def merged(found: Switches) -> Switches:
     switches: Switches = []
     for before, after in sorted(found):
         if switches and before <= switches[-1][1] * (1 + 1e-12):
@@ -58,20 +58,42 @@ def of_conditions(conditions: Sequence[Signal], end: float, steps: int) -> Switc
             _limit(len(found) + len(changes), steps)
             before, after, _ = _bisect(condition, times[changes], times[changes + 1])
             found += zip(before, after)
-    return _merged(found)
+    return merged(found)
+
+
+def all_of_conditions(conditions: Sequence[Signal], times: Array, most: int) -> Switches:
+    """Like `of_conditions`, from the given samples on, and however many changes lie between two of them."""
+    found: Switches = []
+    for condition in conditions:
+        times = np.union1d(times, np.ravel(found))
+        low, high = times[:-1], times[1:]
+        while len(low):
+            changes = np.abs(condition(high) - condition(low)) > 0
+            low, high = low[changes], high[changes]
+            if len(found) + len(low) > most:
+                raise TooMany
+            before, after, _ = _bisect(condition, low, high)
+            found += zip(before, after)
+            low, high = np.append(low, after), np.append(before, high)
+    return merged(found)
+
+
+def among(signal: Signal, times: Array, values: Array) -> Switches:
+    """The jumps of a function whose form is unknown: at most one between samples, standing out from those around."""
+    widths = np.diff(times)
+    slopes = np.pad(np.diff(values) / widths, 2, mode="reflect" if len(values) > 2 else "constant")
+    trend = np.median(np.lib.stride_tricks.sliding_window_view(slopes, 5), axis=1) * widths
+    surprise, floor = np.abs(np.diff(values) - trend), 1e-9 * np.abs(values[np.isfinite(values)]).max(initial=0)
+    suspects = np.flatnonzero(surprise > np.maximum(floor, 0.3 * np.abs(trend)))
+    before, after, jump = _bisect(signal, times[suspects], times[suspects + 1])
+    real = jump > 0.1 * surprise[suspects]
+    return list(zip(before[real], after[real]))
 
 
 def of_signal(signal: Signal, end: float, steps: int, samples: int) -> Switches:
-    """The jumps of a function whose form is unknown: at most one between samples, standing out from those around."""
+    """The jumps `among` evenly spaced samples."""
     found: Switches = []
     for times in _scan(end, samples):
-        values = signal(times)
-        change = np.pad(np.diff(values), 2, mode="reflect" if len(values) > 2 else "constant")
-        trend = np.median(np.lib.stride_tricks.sliding_window_view(change, 5), axis=1)
-        surprise, floor = np.abs(change[2:-2] - trend), 1e-9 * np.abs(values[np.isfinite(values)]).max(initial=0)
-        suspects = np.flatnonzero(surprise > np.maximum(floor, 0.3 * np.abs(trend)))
-        before, after, jump = _bisect(signal, times[suspects], times[suspects + 1])
-        real = jump > 0.1 * surprise[suspects]
-        found += zip(before[real], after[real])
+        found += among(signal, times, signal(times))
         _limit(len(found), steps)
-    return _merged(found)
+    return merged(found)

@@ -6,8 +6,8 @@ from ..memory.corrections import jump_weights
 from ..memory.weights import Kernel
 from ..problem import Array, Stepping
 from ..runtime.parallel import MPI, raise_if_any, total
-from ..space.interface import Load, Vectors
-from .terms import Term
+from ..space.interface import Vectors
+from .terms import Term, with_steady_ones_summed
 
 _BATCH = 512  # steps whose scalar factors are evaluated together
 _TRIALS = 5  # times at which the projection of data that do not separate is checked
@@ -29,7 +29,7 @@ class Forcing:
             self.excess = jump_weights(stepping.order)[0]
         self.error: Exception | None = None  # raised by a user's function; reported when the ranks next confer
 
-        loads = _with_steady_ones_summed(space.loads(stepping.time(self._spread(_TRIALS)).tolist()))
+        loads = with_steady_ones_summed(space.loads(stepping.time(self._spread(_TRIALS)).tolist()))
         self.vectors = np.array([space.initial_state(), *(load.vector for load in loads if load.vector is not None)])
         self.initial = self.vectors[0]
         self.terms = [Term(load, space, stepping, damping) for load in loads]
@@ -115,11 +115,3 @@ class Forcing:
 
     def raise_errors(self) -> None:
         raise_if_any(self.space.comm, self.error)
-
-
-def _with_steady_ones_summed(loads: list[Load]) -> list[Load]:
-    steady = [load for load in loads if not load.function.variables]
-    varying = [load for load in loads if load.function.variables]
-    if not steady:
-        return varying
-    return [*varying, Load(steady[0].function, np.sum([np.asarray(load.vector) for load in steady], axis=0))]

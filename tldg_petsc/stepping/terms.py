@@ -13,7 +13,7 @@ from ..space.interface import Load, Vectors
 
 # As shares of a step: a switch this early is at zero; and two times at which a value stands for the one at zero.
 _AT_ZERO, _NEAR, _NEARER = 1e-20, 1e-10, 1e-14
-_SCATTERED = 400  # points that stand for the domain when a function of space and time is searched for switches
+SCATTERED = 400  # points that stand for the domain when a function of space and time is searched for switches
 _IRRATIONAL = 0.7548776662
 
 
@@ -29,7 +29,7 @@ class Term:
 
     def factor(self, times: Array) -> Array:
         """The factor in time of a load that separates."""
-        return _of_time(self.function, times)
+        return of_time(self.function, times)
 
     def size(self, t: float) -> float:
         """Something proportional to the load's size at time t; inf if it is not finite."""
@@ -65,20 +65,29 @@ class Term:
         end, steps, conditions = self.stepping.final_time, self.stepping.steps, self.function.conditions()
         try:
             if conditions is not None:
-                return switches.of_conditions([partial(_of_time, condition) for condition in conditions], end, steps)
+                return switches.of_conditions([partial(of_time, condition) for condition in conditions], end, steps)
             if self.function.variables == {"t"}:
                 return switches.of_signal(self.factor, end, steps, samples=max(2 * steps, 8192))
-            return switches.of_signal(self._boiled_down, end, steps, samples=max(steps, 1024))
+            signal = partial(boiled_down, self.function, self.space.scattered_points(SCATTERED))
+            return switches.of_signal(signal, end, steps, samples=max(steps, 1024))
         except switches.TooMany:
             warn(self.space.comm, f"{self.function.label} switches too often for these steps. Use a smaller -tldg_dt.")
             return []
 
-    def _boiled_down(self, times: Array) -> Array:
-        """One number per time: a sum over scattered points, weighted unevenly so that symmetry cannot cancel it."""
-        points = self.space.scattered_points(_SCATTERED)
-        weights = 1 + np.arange(1, _SCATTERED + 1) * _IRRATIONAL % 1
-        return np.array([np.sum(self.function(**points, t=t) * weights) for t in times])
+
+def boiled_down(function: Function, points: dict[str, Array], times: Array) -> Array:
+    """One number per time: a mean over scattered points, weighted unevenly so that symmetry cannot cancel it."""
+    weights = 1 + np.arange(1, SCATTERED + 1) * _IRRATIONAL % 1
+    return np.array([np.mean(function(**points, t=t) * weights) for t in times])
 
 
-def _of_time(function: Function, times: Array) -> Array:
+def of_time(function: Function, times: Array) -> Array:
     return np.broadcast_to(function(t=times), times.shape)
+
+
+def with_steady_ones_summed(loads: list[Load]) -> list[Load]:
+    steady = [load for load in loads if not load.function.variables]
+    varying = [load for load in loads if load.function.variables]
+    if not steady:
+        return varying
+    return [*varying, Load(steady[0].function, np.sum([np.asarray(load.vector) for load in steady], axis=0))]

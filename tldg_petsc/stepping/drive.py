@@ -1,0 +1,109 @@
+"""The source and the boundary values as a function of time, F(t), for steps that may fall anywhere."""
+
+import numpy as np
+
+from ..problem import Adaptive, Array, Function
+from ..runtime.parallel import MPI, on_root, raise_if_any, together, total, warn
+from ..space.interface import Vectors
+from .survey import Survey, Surveyor
+from .terms import SCATTERED, of_time, with_steady_ones_summed
+
+_TRIALS = 5  # levels at which the projection of data that do not separate is checked
+_HALVINGS = 30
+_EPS = float(np.finfo(float).eps)
+_FAINT = 1e-20  # of what is soon to come: the foot of a pulse need not be followed from further down
+_NOTICEABLE = 1000 * _EPS  # noise, relative to the data, that steps would otherwise try to resolve
+
+
+class Drive:
+    def __init__(self, space: Vectors, stepping: Adaptive) -> None:
+        self.space, self.stepping, self.comm = space, stepping, space.comm
+        trials = stepping.time(np.unique(np.linspace(1, stepping.steps, _TRIALS).astype(int)))
+        self.loads = with_steady_ones_summed(space.loads(trials.tolist()))  # those that vary come first
+        self.error: Exception | None = None  # raised by a user's function; reported when the ranks next confer
+        self._points = space.scattered_points(SCATTERED)
+        self._work = np.empty(space.size if self.loads else 0)
+        self.surveys = [self._survey(load.function) for load in self.loads if load.function.variables]
+
+    def _survey(self, function: Function) -> Survey:
+        survey = on_root(self.comm, lambda: Surveyor(function, self._points).survey(self.stepping))
+        if not survey.complete and self.stepping.max_dt == np.inf:
+            warn(
+                self.comm,
+                f"{function.label} turns too often for its pulses to be found, so a step may pass over one. "
+                "Give a -tldg_max_dt below the shortest.",
+            )
+        return survey
+
+    @property
+    def separates(self) -> bool:
+        return all(load.add is None for load in self.loads)
+
+    @property
+    def labels(self) -> str:
+        """The options that vary in time, for messages."""
+        return " and ".join(dict.fromkeys(load.function.label for load in self.loads if load.function.variables))
+
+    def add(self, t: float, out: Array) -> None:
+        for i in range(len(self.loads)):
+            self._add(i, t, 1.0, out)
+
+    def _add(self, i: int, t: float, weight: float, out: Array) -> None:
+        load = self.loads[i]
+        try:
+            if load.add:
+                load.add(t, weight, out)
+            elif factor := weight * float(load.function(t=t)):
+                out += np.multiply(np.asarray(load.vector), factor, self._work)
+        except Exception as error:
+            self.error = self.error or error
+            out[:] = np.nan
+
+    def sizes(self, times: Array) -> Array:
+        """About the largest value of F at each time, and zero where it is not finite."""
+        sizes, one = np.zeros(len(times)), self.space.one
+        with together(self.comm):
+            for load in self.loads:
+                if load.add is None:
+                    sizes += np.abs(of_time(load.function, times)) * np.abs(np.asarray(load.vector) / one).max()
+                    continue
+                for j, t in enumerate(times.tolist()):
+                    self._work[:] = 0
+                    load.add(t, 1.0, self._work)
+                    sizes[j] += np.abs(self._work / one).max()
+        return np.asarray(total(self.comm, np.nan_to_num(sizes, posinf=0.0), MPI.MAX))
+
+    def lifetime(self, start: float, longest: float) -> float:
+        """The time from `start` in which F delivers most of what it does within `longest`."""
+        ahead = longest * 0.5 ** np.arange(_HALVINGS)
+        delivered = ahead * self.sizes(start + ahead)
+        return float(ahead[np.argmax(delivered)])
+
+    def noise(self, t: float) -> Array | None:
+        """A load that stands for what is meaningless in F at time t, if that is much more than its last bit."""
+        parts = [self._noise_of(load.function, survey, t) for load, survey in zip(self.loads, self.surveys)]
+        if not any(weight for _, weight in parts):
+            return None
+        noise = np.zeros(self.space.size)
+        for i, (time, weight) in enumerate(parts):
+            if weight:
+                self._add(i, time, weight, noise)
+        return noise
+
+    def _noise_of(self, function: Function, survey: Survey, t: float) -> tuple[float, float]:
+        """A time, and the multiple of the load then."""
+        points = self._points if function.variables - {"t"} else {}
+        size = float(np.abs(function(**points, t=t)).max())
+        if not 0 < size < np.inf:
+            return t, 0.0
+        options = [(*survey.strongest(t, max(2 * t, self.stepping.levels[1])), _FAINT)]
+        rounding = function.rounding(**points, t=t)
+        if rounding is None:  # it may be a difference of terms as large as it ever gets
+            options.append((*survey.strongest(0, np.inf), _EPS))
+        else:
+            options.append((t, size, min(1.0, float(rounding.max()) / size)))
+        time, then, weight = max(options, key=lambda option: option[1] * option[2])
+        return time, weight if weight * then > _NOTICEABLE * size else 0.0
+
+    def raise_errors(self) -> None:
+        raise_if_any(self.comm, self.error)
