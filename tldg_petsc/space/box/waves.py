@@ -20,14 +20,20 @@ def where_flow_is_strongest(grid: Grid) -> Iterator[Array]:
     kappa = np.array([at_centres(axis.kappa) for axis in grid.axes])
     width = np.reshape(np.meshgrid(*grid.widths, indexing="ij"), (grid.dimension, -1))
     courant, peclet = (speed / width).sum(axis=0), (speed**2 / kappa).sum(axis=0)
+    lengths = [axis.end - axis.start for axis in grid.axes]
     for cell in {courant.argmax(), peclet.argmax(), (courant * peclet).argmax()}:
-        spectra = [_spectrum(grid.basis, *axis) for axis in zip(speed[:, cell], kappa[:, cell], width[:, cell])]
+        spectra = [
+            _spectrum(grid.basis, *axis) for axis in zip(speed[:, cell], kappa[:, cell], width[:, cell], lengths)
+        ]
         yield np.concatenate([*spectra, sum(spectra)])
 
 
-def _spectrum(basis: Basis, speed: float, kappa: float, width: float) -> Array:
-    """The eigenvalues of A on Fourier waves of a uniform grid, slowest first within each wave."""
-    phase = np.exp(-1j * np.pi * np.geomspace(1e-4, 1, 120))[:, None, None]
+def _spectrum(basis: Basis, speed: float, kappa: float, width: float, length: float) -> Array:
+    """The eigenvalues of A on Fourier waves of a uniform grid, slowest first within each wave.
+
+    The longest wave fits a quarter of itself into the `length`.
+    """
+    phase = np.exp(-1j * np.pi * np.geomspace(width / (2 * length), 1, 120))[:, None, None]
     gradient = (basis.derivative + np.outer(basis.left, basis.left) - phase * np.outer(basis.left, basis.right)) / width
     values = np.linalg.eigvals(kappa * gradient.conj().swapaxes(1, 2) @ gradient + speed * gradient)
     values = values.real + 1j * np.abs(values.imag)
