@@ -20,24 +20,35 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class State:
-    """All that a stepper remembers. A checkpoint reads and writes it in place."""
+    """All that a uniform stepper remembers. A checkpoint reads and writes it in place."""
 
     history: History
     fit: Kernel | None  # the compressed kernel that the history's vectors belong to; None if they are plain levels
 
 
+class Saved(NamedTuple):
+    """All that an adaptive stepper remembers."""
+
+    numbers: dict[str, Array]  # among them `steps`, and the next `level`
+    rows: list[Array]  # of vectors
+
+
+class Restartable(Protocol):
+    def save(self) -> Saved | None:
+        """None before the first step."""
+
+    def restore(self, numbers: dict[str, Array]) -> list[Array]:
+        """Take the numbers back, and give the rows, to be filled."""
+
+
 class Stepper(Protocol):
-    state: State
     tallies: tuple[str, ...]  # the names of its own series
 
-    def prepare(self) -> None:
-        """Set the solver up. It is apart from building the stepper, so that the run can be checked in between."""
-
     def resume(self, tallies: dict[str, Array]) -> None:
-        """Go on from a `state` that has been put back, given its own series up to there."""
+        """Go on from a state that has been put back, given its own series up to there."""
 
-    def levels(self) -> Iterator[Step]:
-        """Each level not yet computed, from level 0 on."""
+    def levels(self) -> Iterator[Step | None]:
+        """Each level not yet computed, from level 0 on; and None after a step, where the run may pause."""
 
     def raise_errors(self) -> None:
         """Raise on all ranks what a user's function has raised on any. Steps themselves do not stop to confer."""

@@ -1,0 +1,47 @@
+"""Where an adaptive run stands, in a few numbers that a checkpoint stores by name."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from ..problem import Array
+
+
+@dataclass
+class Position:
+    """Times count from `start`, so that the steps just after a late switch can be short."""
+
+    start: float = 0.0  # of this stretch
+    elapsed: float = 0.0
+    need: float = 0.0  # when u is first needed in this stretch
+    expected: float = 0.0  # a size that the data will have given u by then
+    level: int = 0  # the next to be given
+
+    size: float = 0.0  # of u
+    size_before: float = 0.0
+    largest: float = 0.0
+
+    allowed: float = 0.0  # the difference that measures a step's error, relative to u
+    lasting: float = 1.0  # the share of that error which piles up
+    error: float = 0.0  # of the last try, over what is allowed
+    equal: int = 0  # steps since the last change
+    sampling: bool = False  # whether the data have proved too rough to follow
+
+    steps: int = 0
+    rejections: int = 0
+    changes: int = 0
+    iterations: int = 0  # since the last level
+    vectors: int = 0  # the most held
+    longest: float = 0.0  # the longest step of this stretch
+    grown: int = 0  # the steps taken when it began
+
+    @property
+    def t(self) -> float:
+        return self.start + self.elapsed
+
+    def numbers(self) -> dict[str, Array]:
+        return {field.name: np.array([getattr(self, field.name)], float) for field in fields(self)}
+
+    def restore(self, numbers: dict[str, Array]) -> None:
+        for field in fields(self):
+            setattr(self, field.name, type(getattr(self, field.name))(numbers[field.name].item()))
