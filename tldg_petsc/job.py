@@ -16,10 +16,11 @@ from .problem import Array, Settings
 from .runtime.pace import Pace
 from .runtime.parallel import STAGES, Comm, on_root, together, warn
 from .runtime.startup import threads_chosen
+from .schemes import Checkpoint, Checkpoints, scheme_for
 from .simulation import Simulation
 from .space.partition import Partition
+from .stepping.interface import Step
 from .storage.claim import Claim, claim
-from .storage.history_file import Checkpoint, HistoryFile, read_checkpoint
 from .storage.memory_result import MemoryResult
 from .storage.paths import history_path
 from .storage.result_file import Previous, ResultFile
@@ -58,17 +59,16 @@ class Job:
 
             cleanup.enter_context(threadpool_limits(1))  # BLAS threads would fight the ranks for cores
         self.run_id = previous.run_id if previous else comm.bcast(uuid.uuid4().hex)
-        checkpoint = None
-        if (path := self.path) and previous:
-            checkpoint = on_root(comm, lambda: read_checkpoint(history_path(path), self.run_id))
-        elif path:
+        if (path := self.path) and not previous:
             self.claim = claim_output(comm, path, settings.output.overwrite, cleanup)
-        self.first_step = self.step = checkpoint.step if checkpoint else 0
 
         with STAGES["assembly"]:
-            self.simulation = Simulation(settings, comm, cleanup, partition, checkpoint.fit if checkpoint else None)
+            scheme = scheme_for(settings, comm, (history_path(path), self.run_id) if path and previous else None)
+            self.simulation = Simulation(settings, comm, cleanup, partition, scheme)
+        checkpoint = scheme.checkpoint
+        self.first_step = self.step = checkpoint.step if checkpoint else 0  # levels, which uniform steps are too
         steps = self._plan_snapshots(previous)
-        self.history_file: HistoryFile | None = None
+        self.history_file: Checkpoints | None = None
         with STAGES["output"]:
             self.store: MemoryResult | ResultFile
             if path:
@@ -89,9 +89,7 @@ class Job:
         self, path: Path, steps: list[int], previous: Previous | None, checkpoint: Checkpoint | None, cleanup: ExitStack
     ) -> ResultFile:
         space, history = self.simulation.space, history_path(path)
-        self.history_file = HistoryFile(
-            history, space, self.run_id, self.simulation.stepper.state, self.settings.stepping.steps
-        )
+        self.history_file = self.simulation.scheme.checkpoints(history, space, self.run_id)
         cleanup.callback(self.history_file.close)
         try:
             self._verify_claim()
@@ -113,7 +111,7 @@ class Job:
     def levels(
         self,
         stop: Callable[[], bool] = lambda: False,
-        progress: Callable[[int], None] = lambda n: None,
+        progress: Callable[[], None] = lambda: None,
         lockstep: bool = False,
     ) -> Generator[tuple[int, Array], None, None]:
         """Run to the end, or until the wall time is up or any rank's `stop()` is true, yielding (n, u^n).
@@ -123,20 +121,26 @@ class Job:
         every, limit = self.settings.output.checkpoint_every, self.settings.output.max_wall_time
         self.pace = pace = Pace(
             self.comm,
-            self.first_step,
             deadline=math.inf if limit is None else self.began + limit,
-            checkpoint_size=self.history_file.size if self.history_file and self.history_file.fit else 0,
+            checkpoint_size=self.history_file.rewritten if self.history_file else 0,
         )
-        observe = self.resolution.in_time.observe
+        observe, effort = self.resolution.in_time.observe, self.simulation.scheme.effort
+        last = self.settings.stepping.steps
         try:
-            for n, u, _, _ in self.simulation.levels():
-                self.step = n
-                observe(n, u)
-                if lockstep or n >= pace.next_meeting or n in self.pending or (every and n % every == 0):
+            for chance, level in enumerate(self.simulation.levels()):
+                if level:
+                    self.step = n = level.n
+                    observe(n, level.u)
+                    special = lockstep or n in self.pending or n == last
+                else:
+                    special, n = False, effort().steps if every else 0
+                if special or chance >= pace.next_meeting or (every and n % every == 0):
                     with STAGES["output"]:
-                        self._meet(n, u, stop(), lockstep)
-                    progress(n)
-                yield n, u
+                        self._store(level, lockstep)
+                        self._meet(chance, n, stop())
+                    progress()
+                if level:
+                    yield n, level.u
                 if self.status != "running":
                     return
             self._finish("finished")  # killed after its last checkpoint
@@ -153,18 +157,22 @@ class Job:
                 self._finish("failed")
             raise
 
-    def _meet(self, n: int, u: Array, stop: bool, lockstep: bool) -> None:
-        every, is_last = self.settings.output.checkpoint_every, n == self.settings.stepping.steps
-        is_snapshot = n in self.pending
+    def _store(self, level: Step | None, at_once: bool) -> None:
         self._store_series()
-        if is_snapshot:
-            self._store_snapshot(n, u)
-        elif is_last:
-            self._measure_error(u)
-        agreed = self.pace.meet(n, stop)
-        if agreed.commit or (lockstep and is_snapshot):
+        if level and level.n in self.pending:
+            self._store_snapshot(level.n, level.u)
+            if at_once:
+                self._commit()
+        elif level and level.n == self.settings.stepping.steps:
+            self._measure_error(level.u)
+
+    def _meet(self, chance: int, count: int, stop: bool) -> None:
+        """`count` is the number of the level or the step that has just been reached."""
+        every, is_last = self.settings.output.checkpoint_every, self.step == self.settings.stepping.steps
+        agreed = self.pace.meet(chance, stop)
+        if agreed.commit:
             self._commit()
-        due = n % every == 0 if every else agreed.checkpoint
+        due = count % every == 0 if every else agreed.checkpoint
         if due or is_last or agreed.stop:
             self._checkpoint()
         if is_last or agreed.stop:
@@ -172,10 +180,12 @@ class Job:
 
     def _store_series(self) -> None:
         self.simulation.stepper.raise_errors()
+        if self.simulation.series.is_empty:
+            return
         first, series = self.simulation.series.collect()
         self.iterations += int(series["iterations"].sum())
         try:
-            require_bounded(first, series, self.simulation.ceiling)
+            require_bounded(first, series, self.simulation.scheme.ceiling)
         finally:
             good = np.logical_and.accumulate(np.isfinite(series["l2_norm"]))
             self.store.write_series(first, {name: values[good] for name, values in series.items()})

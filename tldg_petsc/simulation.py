@@ -1,28 +1,20 @@
-"""Joins a space, a solver and a stepper, and yields levels. It writes nothing, and alone knows which kinds are used."""
+"""Joins a space, a solver and a stepper, and yields levels. It writes nothing."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from functools import partial
 
 from .diagnostics.box import check_box
-from .diagnostics.budget import budget
 from .diagnostics.resolution import Resolution
 from .diagnostics.series import Series
-from .diagnostics.stability import ceiling
-from .diagnostics.steps import check_steps
-from .diagnostics.transients import InTime
-from .memory.models import model_of
-from .memory.weights import Kernel
 from .problem import Array, Settings
-from .runtime.parallel import Comm, on_root
-from .solvers.interface import Usage
+from .runtime.parallel import Comm
+from .schemes import Scheme, scheme_for
 from .solvers.shifted import ShiftedSolver
 from .space.box.box import Box, size_of
 from .space.box.grid import split_cells
 from .space.interface import Space
 from .space.partition import Partition
-from .stepping.interface import Step, Stepper
-from .stepping.uniform import UniformStepper, fit_kernel
+from .stepping.interface import Step
 
 
 class Simulation:
@@ -34,42 +26,35 @@ class Simulation:
         comm: Comm,
         cleanup: ExitStack,
         partition: Partition | None = None,
-        fit: Kernel | None = None,
+        scheme: Scheme | None = None,
     ) -> None:
-        """A study fixes the `partition`, and a restart the `fit`."""
+        """A study fixes the `partition`, and a restart gives a `scheme` that has read its checkpoint."""
         problem, stepping = settings.problem, settings.stepping
-        model = model_of(problem)
+        self.scheme = scheme = scheme or scheme_for(settings, comm)
         partition = partition or split_cells(problem.cells, comm.size)
-        fit = fit or on_root(comm, lambda: fit_kernel(model, stepping))
-        room = budget(settings, size_of(problem, partition), fit.vectors if fit else stepping.steps, comm)
+        room = scheme.budget(size_of(problem, partition))
 
         box = Box(problem, settings.output, comm, partition, cleanup)
         check_box(box, stepping.final_time)
         self.space: Space = box
 
-        self.solver = ShiftedSolver(self.space, settings, Usage(stepping.steps), room.spare, cleanup)
-
-        uniform = UniformStepper(self.space, self.solver, model, stepping, fit, room.levels)
-        check_steps(uniform, self.space, problem.reaction.label)
-        self.ceiling = ceiling(uniform, self.space)
-        self._time_judge = partial(InTime, uniform)
-        self.stepper: Stepper = uniform
-
-        self.stepper.prepare()
+        self.solver = ShiftedSolver(self.space, settings, scheme.usage, room.spare, cleanup)
+        self.stepper = scheme.build(self.space, self.solver, room)
         self.space.release()
         self.series = Series(self.space, stepping, self.stepper.tallies)
 
     def resume(self, step: int, tallies: dict[str, Array]) -> None:
-        """Go on after `step`, given the stepper's own series. Its state has been put back."""
+        """Go on after level `step`, given the stepper's own series. Its state has been put back."""
         self.series.first = step + 1
         self.stepper.resume({name: values[: step + 1] for name, values in tallies.items()})
 
     def resolution(self, snapshots: Sequence[int], largest_norm: float) -> Resolution:
         """The judge of the given snapshots, which lie ahead."""
-        return Resolution(self.space, self._time_judge(snapshots, self.series.first), snapshots, largest_norm)
+        return Resolution(self.space, self.scheme.time_judge(snapshots, self.series.first), snapshots, largest_norm)
 
-    def levels(self) -> Iterator[Step]:
-        """Each level not yet computed, once its share of the series has been recorded."""
+    def levels(self) -> Iterator[Step | None]:
+        """Each level not yet computed, once its share of the series has been recorded; and None between steps."""
         for level in self.stepper.levels():
-            self.series.record(level)
+            if level:
+                self.series.record(level)
             yield level

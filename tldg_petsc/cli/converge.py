@@ -1,5 +1,6 @@
 """Double the cells, the steps or both, and print L2 errors at the final time with their observed orders.
 
+An adaptive run tightens its tolerance instead of doubling its steps: tenfold, or as much as the cells gain.
 Errors are against -tldg_exact or, lacking one, against the next finer level. Other options are those of `tldg run`.
 """
 
@@ -10,13 +11,12 @@ from typing import TYPE_CHECKING
 
 from ..config.resolve import resolve
 from ..post import canvas
+from ..problem import Adaptive
 from . import launch
 from .arguments import Parser, check_destination, replacing
 
 if TYPE_CHECKING:
     from ..studies.convergence import Row
-
-_COLUMNS = ("cells", "steps", "h", "dt", "error", "order")
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -54,21 +54,29 @@ def main(arguments: Sequence[str]) -> None:
 
     rows: list[Row] = []
     against = "the exact solution" if base.problem.exact else "the next finer level"
+    in_time = "tol" if isinstance(base.stepping, Adaptive) else "dt"
     for row in study(entries, base, comm, given.refine != "time", given.refine != "space", given.levels):
         if not rows:
-            show(_heading(given.format, f"L2 error at t = {base.stepping.final_time:g} against {against}"))
+            show(_heading(given.format, in_time, f"L2 error at t = {base.stepping.final_time:g} against {against}"))
         show(_line(given.format, _fields(row)))
         rows.append(row)
     if given.format == "latex":
         show("\\hline\n\\end{tabular}")
     if given.plot:
-        on_root(comm, lambda: _draw(rows, "dt" if given.refine == "time" else "h", against, given.plot))
+        on_root(comm, lambda: _draw(rows, in_time if given.refine == "time" else "h", against, given.plot))
     launch.warn_of_unused(base)
 
 
 def _fields(row: "Row") -> list[str]:
     order = "" if math.isnan(row.order) else f"{row.order:.2f}"
-    return ["x".join(map(str, row.cells)), str(row.steps), f"{row.h:.6g}", f"{row.dt:.6g}", f"{row.error:.6e}", order]
+    return [
+        "x".join(map(str, row.cells)),
+        str(row.steps),
+        f"{row.h:.6g}",
+        f"{row.in_time:.6g}",
+        f"{row.error:.6e}",
+        order,
+    ]
 
 
 def _line(style: str, fields: Sequence[str]) -> str:
@@ -79,18 +87,18 @@ def _line(style: str, fields: Sequence[str]) -> str:
     return "".join(f"{field:>{width}}" for field, width in zip(fields, (12, 9, 13, 13, 15, 8))).rstrip()
 
 
-def _heading(style: str, title: str) -> str:
+def _heading(style: str, in_time: str, title: str) -> str:
     if style == "latex":
-        names = ("cells", "steps", "$h$", r"$\Delta t$", "$L^2$ error", "order")
+        names = ("cells", "steps", "$h$", r"$\Delta t$" if in_time == "dt" else in_time, "$L^2$ error", "order")
         return "\n".join([f"% {title}", r"\begin{tabular}{rrrrrr}", r"\hline", _line(style, names), r"\hline"])
     if style == "text":
-        return f"{title}\n{_line(style, _COLUMNS)}"
-    return _line(style, _COLUMNS)
+        return f"{title}\n{_line(style, ('cells', 'steps', 'h', in_time, 'error', 'order'))}"
+    return _line(style, ("cells", "steps", "h", in_time, "error", "order"))
 
 
 def _draw(rows: "list[Row]", variable: str, against: str, path: Path) -> None:
     figure, (axes,) = canvas.panels(1, 1, 5.6, 4.2)
-    sizes, last = [getattr(row, variable) for row in rows], rows[-1]
+    sizes, last = [row.h if variable == "h" else row.in_time for row in rows], rows[-1]
     axes.loglog(sizes, [row.error for row in rows], "o-", label=f"against {against}")
     if math.isfinite(last.order):
         slope = round(last.order)

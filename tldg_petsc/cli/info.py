@@ -35,13 +35,20 @@ def _describe(path: Path, result: Result) -> str:
     versions = {name: value for name, value in result._attributes.items() if name.endswith("_version")}
     facts["Made with"] = ", ".join(f"{name.removesuffix('_version')} {value}" for name, value in versions.items())
     lines = [f"{name:12}{text}" for name, text in facts.items()]
-    return "\n".join([*lines, "Options", *(f"  {line}" for line in result._attributes["options"].splitlines())])
+    options = [_shortened(line) for line in result._attributes["options"].splitlines()]
+    return "\n".join([*lines, "Options", *(f"  {line}" for line in options)])
+
+
+def _shortened(line: str) -> str:
+    return f"{line[:100]} ... {line[-100:]}" if line.startswith("-tldg_times") and len(line) > 1000 else line
 
 
 def _reached(result: Result) -> str:
     times = result.series["time"]
     if not len(times):
         return "no level yet"
+    if "steps" in result.series:
+        return f"level {len(times) - 1} after {result.series['steps'][-1]} steps, t = {times[-1]:g}"
     return f"step {len(times) - 1} of {result.options['tldg_steps']}, t = {times[-1]:g}"
 
 

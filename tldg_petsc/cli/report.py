@@ -1,5 +1,6 @@
 """What a run prints: what it solves, how far it has got, and how it went."""
 
+import math
 import os
 import sys
 import time
@@ -7,6 +8,7 @@ from typing import Any
 
 from ..diagnostics.jumps import describe
 from ..job import Job
+from ..problem import Adaptive
 from ..runtime.parallel import notice
 from ..runtime.startup import launched
 
@@ -14,7 +16,7 @@ _LINE_EVERY = 10.0  # seconds, when not on a terminal
 
 
 def opening_summary(job: Job) -> None:
-    problem, stepping, space = job.settings.problem, job.settings.stepping, job.simulation.space
+    problem, space = job.settings.problem, job.simulation.space
     model = f"{problem.model}, alpha = {problem.alpha:g}, lambda = {problem.tempering:g}"
     if problem.model == "mobile_immobile":
         model += f", beta = {problem.capacity:g}"
@@ -23,34 +25,37 @@ def opening_summary(job: Job) -> None:
     solver = f"{level.name}, KSP {level.ksp.getType()}"
     if job.settings.solver == "auto" and "pc_type" not in job.settings.petsc:
         solver += " (chosen automatically)"
-    lines = [
-        f"Model    {model}",
-        f"Space    {' x '.join(map(str, problem.cells))} cells of degree {problem.degree}, "
-        f"{space.global_size:,} unknowns, on {ranks}",
-        f"Time     {stepping.steps:,} steps of {stepping.dt:g} to t = {stepping.final_time:g}, "
-        f"order {stepping.order}, {'corrected' if stepping.corrected else 'plain'} start",
-        f"History  {stepping.history}, {len(job.simulation.stepper.state.history.rows)} vectors in memory",
-        f"Solver   {solver}",
-    ]
-    notice(job.comm, "\n".join(lines))
+    cells = " x ".join(map(str, problem.cells))
+    facts = {
+        "Model": model,
+        "Space": f"{cells} cells of degree {problem.degree}, {space.global_size:,} unknowns, on {ranks}",
+        **job.simulation.scheme.opening(),
+        "Solver": solver,
+    }
+    notice(job.comm, _table(facts))
 
 
-def closing_summary(job: Job, setup: float, stepping: float) -> None:
-    steps = max(1, job.step - job.first_step)
-    lines = [f"{job.status.capitalize():9}at step {job.step:,}, t = {job.settings.stepping.time(job.step):g}"]
+def closing_summary(job: Job, first_step: int, setup: float, stepping: float) -> None:
+    effort = job.simulation.scheme.effort()
+    steps = max(1, effort.steps - first_step)
+    facts = {job.status.capitalize(): f"at step {effort.steps:,}, t = {effort.t:g}", **job.simulation.scheme.closing()}
     if job.error:
         error, norm = job.error
-        lines.append(f"Error    {error:.6e} in L2" + (f", {error / norm:.3e} relative" if norm else ""))
+        facts["Error"] = f"{error:.6e} in L2" + (f", {error / norm:.3e} relative" if norm else "")
     if job.resolution.estimates:
-        lines.append(f"Cells    {describe(job.resolution.estimates)}")
+        facts["Cells"] = describe(job.resolution.estimates)
     rate = f"{stepping / steps / job.simulation.space.global_size * 1e9:.0f} ns per unknown and step"
     if job.simulation.solver.level.iterative:
         rate += f", {job.iterations / steps:.1f} iterations a step"
-    lines.append(f"Timings  set-up {setup:.2f} s, stepping {stepping:.2f} s ({rate})")
-    lines.append(f"Result   {job.settings.output.path}")
+    facts["Timings"] = f"set-up {setup:.2f} s, stepping {stepping:.2f} s ({rate})"
+    facts["Result"] = str(job.settings.output.path)
+    notice(job.comm, _table(facts))
     if job.status == "stopped":
-        lines.append(f"Continue with: tldg restart {job.settings.output.path}")
-    notice(job.comm, "\n".join(lines))
+        notice(job.comm, f"Continue with: tldg restart {job.settings.output.path}")
+
+
+def _table(facts: dict[str, str]) -> str:
+    return "\n".join(f"{name:9}{text}" for name, text in facts.items())
 
 
 def _on_terminal() -> bool:
@@ -64,10 +69,14 @@ def _on_terminal() -> bool:
 
 
 class Progress:
-    """A bar on a terminal; elsewhere, plain lines that grow further apart."""
+    """A bar on a terminal; elsewhere, plain lines that grow further apart.
+
+    Both count steps, which are the work, and not time or levels. For adaptive steps the total is a running guess.
+    """
 
     def __init__(self, job: Job) -> None:
-        self.first, self.steps = job.first_step, job.settings.stepping.steps
+        self.effort, self.guessed = job.simulation.scheme.effort, isinstance(job.settings.stepping, Adaptive)
+        self.first = self.effort().steps
         self.shown = job.comm.rank == 0 and not job.settings.output.quiet
         self.began, self.due = time.monotonic(), _LINE_EVERY / 5
         self.bar: Any = None
@@ -75,16 +84,28 @@ class Progress:
             from tqdm import tqdm
 
             self.bar = tqdm(
-                total=self.steps, initial=self.first, unit="step", file=sys.stdout, ncols=80, nrows=24, leave=False
+                total=self._total(), initial=self.first, unit="step", file=sys.stdout, ncols=80, nrows=24, leave=False
             )
 
-    def __call__(self, step: int) -> None:
-        elapsed = time.monotonic() - self.began
+    def _total(self) -> int | None:
+        expected = self.effort().expected
+        return round(expected) if math.isfinite(expected) else None
+
+    def __call__(self) -> None:
+        if not self.shown:
+            return
+        elapsed, effort, total = time.monotonic() - self.began, self.effort(), self._total()
         if self.bar is not None:
-            self.bar.update(step - self.bar.n)
-        elif self.shown and elapsed > self.due and self.first < step < self.steps:
-            left = elapsed * (self.steps - step) / (step - self.first)
-            print(f"step {step:,} of {self.steps:,} ({step / self.steps:.0%}), about {left:.0f} s left", flush=True)
+            self.bar.total = total
+            if self.guessed:
+                self.bar.set_description_str(f"t = {effort.t:.2e}", refresh=False)
+            self.bar.update(effort.steps - self.bar.n)
+        elif total and elapsed > self.due and self.first < effort.steps < total:
+            left = elapsed * (total - effort.steps) / (effort.steps - self.first)
+            place = f"step {effort.steps:,} of {total:,}"
+            if self.guessed:
+                place = f"t = {effort.t:.3g}, step {effort.steps:,} of roughly {total:,}"
+            print(f"{place} ({effort.steps / total:.0%}), about {left:.0f} s left", flush=True)
             self.due = elapsed + max(_LINE_EVERY, elapsed / 10)
 
     def __enter__(self) -> "Progress":

@@ -1,7 +1,8 @@
 """tldg restart RESULT.h5 [OPTIONS...]
 
 Continues a run from its last checkpoint, with the options stored in it, on any number of ranks.
--tldg_final_time or -tldg_steps extends it at the same dt. Solver and output options may change; the problem may not.
+-tldg_final_time or -tldg_steps extends it, with levels spaced as before. Solver and output options may change;
+the problem may not.
 """
 
 import time
@@ -34,10 +35,11 @@ def main(arguments: Sequence[str]) -> None:
     comm = launch.world()
     with managed(comm) as cleanup:
         claim = claim_output(comm, path, True, cleanup)
-        previous = on_root(comm, lambda: Previous.read(path))
+        previous = on_root(comm, lambda: Previous.read(path, settings))
         if previous.finished and max(previous.snapshots) >= settings.stepping.steps:
             notice(comm, f"{path} is finished. To extend it, give a later -tldg_final_time.")
             return
         job = Job(settings, comm, cleanup, previous, claim)
-        notice(comm, f"Restarting from step {job.first_step or '0 (there is no checkpoint)'}")
+        step = job.simulation.scheme.effort().steps
+        notice(comm, f"Restarting from step {step or '0 (there is no checkpoint)'}")
         execute(job, began, stop)

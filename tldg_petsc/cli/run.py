@@ -53,5 +53,5 @@ def execute(job: "Job", began: float, stop: Callable[[], bool]) -> None:
     with Progress(job) as progress:
         for _ in job.levels(stop, progress):
             pass
-    closing_summary(job, ready - began, time.monotonic() - ready)
+    closing_summary(job, progress.first, ready - began, time.monotonic() - ready)
     launch.warn_of_unused(job.settings)

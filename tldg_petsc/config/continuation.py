@@ -3,10 +3,13 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from ..errors import InputError
-from ..problem import AXES, SOLVER_PREFIXES, Settings
-from ..storage.result import Result
+from ..problem import AXES, SOLVER_PREFIXES, Adaptive, Array, Settings, Stepping
+from ..storage.result import PLANNED_LEVELS, Result
 from .arrays import CellArray
+from .extension import extended
 from .reader import Entries, Entry
 from .resolve import resolve
 from .table import OPTIONS, PREFIX
@@ -26,19 +29,27 @@ def continued(result: Result, changes: Entries) -> Settings:
         if not (entry.standing and name.startswith((PREFIX, *SOLVER_PREFIXES)))
     }
     for name in [name for name in changes if name.startswith(PREFIX)]:
-        if OPTIONS[name.removeprefix(PREFIX)].restart == "fixed":
+        adds_levels = name == "tldg_times" and isinstance(before.stepping, Stepping)
+        if OPTIONS[name.removeprefix(PREFIX)].restart == "fixed" or adds_levels:
             _require_unchanged(changes.pop(name), stored, result, before)
     if changes.keys() & {"pc_type", "tldg_solver"}:  # the old solver's settings would fight the new one's
         stored = {name: entry for name, entry in stored.items() if not name.startswith(_SOLVER_CHOICE)}
 
     changes |= {name: entry for name, entry in stored.items() if name == "tldg_constants"}
-    steps, notes = _length(changes, before)
+    if isinstance(before.stepping, Adaptive):
+        return extended(stored, changes, _planned_levels(result), result.series["time"].max(initial=0))
+    steps, notes = _length(changes, before.stepping, before.problem.alpha)
     clock = {"tldg_steps": steps, "tldg_final_time": steps * before.stepping.dt}
     asked = Values(changes).get("final_time") or before.stepping.final_time
     if math.isclose(asked, clock["tldg_final_time"], rel_tol=1e-9):
         clock["tldg_final_time"] = asked
     settings = resolve(stored | changes | {name: Entry(name, value) for name, value in clock.items()})
     return replace(settings, warnings=(*settings.warnings, *notes))
+
+
+def _planned_levels(result: Result) -> Array:
+    with result._source() as file:
+        return np.asarray(file[PLANNED_LEVELS][:])
 
 
 def _stored(result: Result) -> Entries:
@@ -55,6 +66,8 @@ def _stored(result: Result) -> Entries:
             entries[name] = Entry(name, array, stands_for=value)
         elif short.startswith("edges_"):
             entries[name] = Entry(name, result.edges[AXES.index(short[-1])], stands_for=value)
+        elif name == "tldg_times":
+            entries[name] = Entry(name, _planned_levels(result), stands_for=value)
         elif not (name.startswith(PREFIX) and OPTIONS[short].restart == "fresh"):
             entries[name] = Entry(name, value)
     return entries | {"tldg_output": Entry("tldg_output", result.path)}
@@ -65,10 +78,12 @@ def _require_unchanged(entry: Entry, stored: Entries, result: Result, before: Se
     old = result.options.get(entry.name)
     if entry.value == old:
         return
+    if entry.name in ("tldg_dt", "tldg_first_time") and "tldg_times" in stored:
+        return  # an extension has listed the levels that they gave
     if entry.name == "tldg_dt":
-        dt = Values(stored | {entry.name: entry}).get("dt")
-        shrinks_to_it = math.ceil(before.stepping.final_time / dt) == before.stepping.steps
-        same = shrinks_to_it or math.isclose(dt, before.stepping.dt, rel_tol=1e-9)
+        dt, end = Values(stored | {entry.name: entry}).get("dt"), before.stepping.final_time
+        steps = int(stored["tldg_steps"].value)
+        same = math.ceil(end / dt) == steps or math.isclose(dt, end / steps, rel_tol=1e-9)
     else:
         if entry.name == "tldg_constants" and old:  # those that are not named again stand
             entry = replace(entry, value=[old, entry.value])
@@ -78,8 +93,8 @@ def _require_unchanged(entry: Entry, stored: Entries, result: Result, before: Se
         raise InputError(f"{entry.label}: a restart cannot change this ({was}). Leave it out, or start a new run.")
 
 
-def _length(changes: Entries, before: Settings) -> tuple[int, list[str]]:
-    values, stepping, notes = Values(changes), before.stepping, []
+def _length(changes: Entries, stepping: Stepping, alpha: float) -> tuple[int, list[str]]:
+    values, notes = Values(changes), []
     end, steps = values.get("final_time"), values.get("steps")
     name = "steps" if end is None else "final_time"
     if end is not None and steps is not None and not math.isclose(end, steps * stepping.dt, rel_tol=1e-9):
@@ -94,7 +109,7 @@ def _length(changes: Entries, before: Settings) -> tuple[int, list[str]]:
     steps = steps or stepping.steps
     if steps < stepping.steps:
         raise values.error(name, f"a restart cannot shorten a run. Go to t = {stepping.final_time:g} or later.")
-    if steps > stepping.horizon and stepping.history == "compressed" and before.problem.alpha < 1:
+    if steps > stepping.horizon and stepping.history == "compressed" and alpha < 1:
         raise values.error(
             name,
             f"the history was compressed for times up to {stepping.horizon * stepping.dt:g}. "

@@ -89,6 +89,10 @@ class Values:
     def record(self, name: str, value: Any) -> None:
         self.resolved[name] = as_text(value)
 
+    def discard(self, name: str) -> None:
+        self.given.pop(name, None)
+        self.resolved.pop(name, None)
+
     def _entry(self, name: str) -> Entry | None:
         default = OPTIONS[name].default
         entry = self.given.get(name) or (None if default is None else Entry(PREFIX + name, default))
@@ -99,6 +103,13 @@ class Values:
     def require(self, name: str, example: str) -> Any:
         if name not in self.given:
             raise InputError(f"-{PREFIX}{name} is required ({OPTIONS[name].help}). Add -{PREFIX}{name} {example}, say.")
+        return self.get(name)
+
+    def get_or(self, name: str, default: Any) -> Any:
+        """For an option whose default depends on others."""
+        if name not in self.given:
+            self.record(name, default)
+            return default
         return self.get(name)
 
     def get(self, name: str) -> Any:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..problem import Settings
+from ..problem import Settings, Stepping
 from ..runtime.machine import free_memory
 from ..runtime.parallel import Comm, PETSc
 from ..space.interface import Size
@@ -27,7 +27,7 @@ def budget(settings: Settings, size: Size, history_vectors: int, comm: Comm) -> 
     vector, free = 8.0 * size.on_a_rank, free_memory(comm)
     fixed = vector * (_WORK_VECTORS + _ASSEMBLY * size.row_length + _snapshots_in_memory(settings))
     levels = history_vectors
-    if stepping.history == "full":
+    if isinstance(stepping, Stepping) and stepping.history == "full":
         fixed += _WEIGHTS * stepping.steps
         allowed = (free - fixed) / 2 if stepping.history_memory is None else 1e6 * stepping.history_memory
         levels = min(levels, max(2, int(allowed / vector)))

@@ -18,6 +18,14 @@ class TimeJudge(Protocol):
     def conclude(self, largest: float) -> None: ...
 
 
+class Trusting:
+    """The judge of a stepper that controls its own error."""
+
+    def observe(self, n: int, u: Array) -> None: ...
+    def judge(self, n: int, size: float, largest: float) -> None: ...
+    def conclude(self, largest: float) -> None: ...
+
+
 class Resolution:
     def __init__(self, space: Space, in_time: TimeJudge, snapshots: Sequence[int], largest_norm: float) -> None:
         self.space, self.in_time, self.steps = space, in_time, set(jumps.judged(snapshots))

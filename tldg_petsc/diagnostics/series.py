@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import RunError
-from ..problem import Array, Stepping
+from ..problem import Adaptive, Array, Stepping
 from ..runtime.pace import MAX_BATCH
 from ..runtime.parallel import total
 from ..space.interface import Space
@@ -14,7 +14,7 @@ from ..stepping.interface import Step
 
 
 class Series:
-    def __init__(self, space: Space, stepping: Stepping, tallies: Sequence[str]) -> None:
+    def __init__(self, space: Space, stepping: Stepping | Adaptive, tallies: Sequence[str]) -> None:
         """`tallies` names the stepper's own series."""
         self.space, self.stepping, self.tallies = space, stepping, tallies
         self.first = 0  # the earliest level not yet collected
@@ -22,6 +22,10 @@ class Series:
         self._shares, self._tallies = np.zeros((rows, space.share_count)), np.zeros((rows, len(tallies)))
         self._norms, self._iterations = np.zeros(rows), np.zeros(rows, np.int32)
         self._pending = 0
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._pending
 
     def record(self, level: Step) -> None:
         row = self._pending

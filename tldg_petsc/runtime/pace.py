@@ -24,16 +24,16 @@ class Agreed(NamedTuple):
 class Pace:
     """Rank 0's clock decides for all."""
 
-    def __init__(self, comm: Comm, first_step: int, deadline: float, checkpoint_size: float) -> None:
+    def __init__(self, comm: Comm, deadline: float, checkpoint_size: float) -> None:
         """`deadline` is on the monotonic clock, and `checkpoint_size` in bytes."""
         self.comm, self.deadline = comm, deadline
-        self.next_meeting, self._stride = first_step, 1
-        self._met_at, self._met = first_step - 1, time.monotonic()
+        self.next_meeting, self._stride = 0, 1
+        self._met_at, self._met = -1, time.monotonic()
         self._commit_due = self._met + _MEET_EVERY
         self.checkpoint_took(checkpoint_size / _DISK_SPEED)
 
     def meet(self, n: int, stop: bool) -> Agreed:
-        """Any rank may ask to `stop`."""
+        """`n` counts the chances to meet. Any rank may ask to `stop`."""
         now = time.monotonic()
         votes = np.array([stop, 0.0, 0.0, 0.0])
         if self.comm.rank == 0:

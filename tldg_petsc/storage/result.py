@@ -14,7 +14,8 @@ from ..errors import InputError
 from ..problem import AXES, Array
 from .opening import open_hdf5
 
-FORMAT, VERSION = "tldg", 2
+FORMAT, VERSION = "tldg", 3
+PLANNED_LEVELS = "restart/levels"  # where an adaptive run keeps the times of all its levels
 _TILE = 2**16  # numbers read at a time
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..problem import Array, Settings
+from ..problem import Adaptive, Array, Settings
 from ..runtime.parallel import on_root, together
 from ..space.interface import Space
 from . import result_layout
-from .result import Result, load, open_result
+from .result import PLANNED_LEVELS, Result, load, open_result
 from .result_layout import field_names, series_layout, series_path, stored_series
 from .runs import Runs, read_run
 from .shared import SharedFile
@@ -29,14 +29,18 @@ class Previous:
     largest_norm: float
 
     @classmethod
-    def read(cls, path: Path) -> "Previous":
+    def read(cls, path: Path, settings: Settings) -> "Previous":
+        """`settings` are those of the restart, which may have put new levels among those not yet reached."""
         with open_result(path) as file:
+            steps = file["snapshots/step"][:]
+            if isinstance(settings.stepping, Adaptive):
+                steps = np.searchsorted(settings.stepping.levels, file[PLANNED_LEVELS][:][steps])
             whole = np.isfinite(file["snapshots/time"][:])
             levels = int(np.logical_and.accumulate(np.isfinite(file["series/time"][:])).sum())
             return cls(
                 run_id=file.attrs["run_id"],
                 finished=file.attrs["status"] == "finished",
-                snapshots=dict(zip(file["snapshots/step"][:].tolist(), whole.tolist())),
+                snapshots=dict(zip(steps.tolist(), whole.tolist())),
                 levels=levels,
                 tallies={"corrected_mass": stored_series(file, "corrected_mass")[:levels]},
                 largest_norm=float(file["series/l2_norm"][:levels].max(initial=0)),

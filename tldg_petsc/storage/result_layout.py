@@ -9,9 +9,9 @@ import mpi4py
 import numpy as np
 
 from .. import __version__
-from ..problem import Axis, Settings
+from ..problem import Adaptive, Axis, Settings
 from ..runtime.parallel import MPI, PETSc
-from .result import FORMAT
+from .result import FORMAT, PLANNED_LEVELS
 from .shared import reserve
 
 _AT_A_TIME = 2**16  # cells along an axis
@@ -20,6 +20,8 @@ _ATTRIBUTE_LIMIT = 4000  # numbers; HDF5 keeps an attribute within 64 kB
 
 def _version(settings: Settings) -> int:
     """The oldest format that holds the run, so that older releases can read what they are able to."""
+    if isinstance(settings.stepping, Adaptive):
+        return 3
     return 2 if any(field.faces is not None for field in settings.cell_fields.values()) else 1
 
 
@@ -43,11 +45,14 @@ def series_layout(settings: Settings) -> dict[str, tuple[tuple[int, ...], Any, f
     """Each series' shape, type and value until written. Time comes last, because it marks a level as whole."""
     levels = (settings.stepping.steps + 1,)
     names = ["mass", "l2_norm", *(f"{m}_{axis.name}" for axis in settings.problem.axes for m in ("centre", "variance"))]
+    counts, adaptive = ["iterations"], isinstance(settings.stepping, Adaptive)
+    if adaptive:
+        counts.append("steps")
     if settings.problem.model == "mobile_immobile":
-        names += ["immobile_mass", "corrected_mass"]
+        names += ["immobile_mass"] if adaptive else ["immobile_mass", "corrected_mass"]
     return {
         **dict.fromkeys(names, (levels, float, np.nan)),
-        "iterations": (levels, np.int32, 0),
+        **dict.fromkeys(counts, (levels, np.int32, 0)),
         "probes": ((*levels, len(settings.output.probes)), float, np.nan),
         "time": (levels, float, np.nan),
     }
@@ -84,6 +89,8 @@ def lay_out(file: Any, settings: Settings, steps: list[int]) -> None:
         reserve(file, f"fields/{name}", tuple(n + (a == field.faces) for a, n in enumerate(settings.problem.cells)))
     _lay_out_snapshots(file, settings, steps)
     _lay_out_series(file, settings)
+    if isinstance(settings.stepping, Adaptive):
+        file[PLANNED_LEVELS] = settings.stepping.levels
 
 
 def _lay_out_snapshots(file: Any, settings: Settings, steps: list[int]) -> None:
