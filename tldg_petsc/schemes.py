@@ -131,11 +131,13 @@ class AdaptiveScheme:
         return budget(self.settings, size, most_vectors(self.stepping.tol), self.comm)
 
     def build(self, space: Space, solver: Solver, room: Budget) -> Stepper:
-        longest = longest_for_growth(space, self.memory, self.stepping.final_time)
-        self.stepper = AdaptiveStepper(space, solver, self.memory, self.stepping, stability_of(space, self.memory))
-        shift = self.stepper.prepare(longest)
-        if longest < self.stepping.final_time and not is_decaying(space, solver, shift):
-            self.stepper.longest = min(longest, self.stepper.longest)
+        memory, end, stability = self.memory, self.stepping.final_time, stability_of(space, self.memory)
+        self.stepper = stepper = AdaptiveStepper(space, solver, memory, self.stepping, stability)
+        longest = longest_for_growth(space, memory, end)
+        shift = stepper.prepare(longest)
+        if longest < end and not is_decaying(space, solver, shift):
+            stepper.longest, stepper.quickest = min(longest, stepper.longest), longest
+        stepper.quickest = min(stepper.quickest, memory.time_of(stability.fastest_turn, end))
         return self.stepper
 
     def time_judge(self, snapshots: Sequence[int], first: int) -> TimeJudge:

@@ -1,7 +1,5 @@
 """A negative reaction under adaptive steps. A long implicit step damps a growing mode, and its error would not show."""
 
-import numpy as np
-
 from ..memory.spectra import Memory
 from ..runtime.parallel import MPI, total
 from ..solvers.interface import Solver
@@ -16,9 +14,7 @@ _CLEARLY = 0.05  # of the shift: a slowest rate that the iteration has not overs
 def longest_for_growth(space: Operator, memory: Memory, final_time: float) -> float:
     """The step whose shift stays well above the fastest growth that the reaction could cause."""
     growth = -float(total(space.comm, space.reaction.min(), MPI.MIN))
-    steps = final_time * 0.8 ** np.arange(300)
-    safe = memory.symbol(1 / steps + memory.damping) >= _MARGIN * growth
-    return np.inf if safe[0] else float(steps[safe.argmax() if safe.any() else -1])
+    return memory.time_of(_MARGIN * growth, final_time)
 
 
 def is_decaying(space: Operator, solver: Solver, shift: float) -> bool:

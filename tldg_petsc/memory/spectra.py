@@ -69,3 +69,9 @@ class Memory:
 
     def symbol(self, s: Any) -> Any:
         return self.spectrum.symbol(s)
+
+    def time_of(self, rate: float, longest: float) -> float:
+        """About how long a mode with this eigenvalue takes to change; inf if longer than `longest`."""
+        times = longest * 0.8 ** np.arange(400)
+        outweighed = self.symbol(1 / times + self.damping) >= rate
+        return np.inf if outweighed[0] else float(times[outweighed.argmax() if outweighed.any() else -1])

@@ -48,7 +48,7 @@ class States:
 
     def instant(self, time: float) -> float:
         """The rate from which on a zone follows at once what takes this time."""
-        return 1 / (time * math.sqrt(self.accuracy))
+        return (1 / time + self.damping) / math.sqrt(self.accuracy)
 
     def _resize(self, count: int) -> None:
         """In place, since a copy would double the memory. No view of `z` outlives a call."""

@@ -25,8 +25,9 @@ from .stability import Stability
 from .timetable import SAME_TIME, Timetable
 
 _FIRST_STEP = 0.1  # times the tolerance, as a share of the time until u is needed
-_SOON = 1 / 30  # of that time: when the data are looked at for the size that u will reach
+_SOON = 1 / 30  # of that time: by then u has most of its size, and the quick zones have caught up
 _COLLAPSED, _VANISHED = 1e-13, 1e-40  # steps, relative to the time since the last switch, and until u is needed
+_GLIMPSE = 1e-5  # of the size of a rejected step, which may overstate u
 _MOST_PILED = 1000.0  # rounding errors, unlike those of the steps, differ in sign
 _SAMPLED = 4000, 100  # steps in the run, and in the time so far, that are enough for data that cannot be followed
 
@@ -36,6 +37,7 @@ class AdaptiveStepper:
         self, space: Vectors, solver: Solver, memory: Memory, stepping: Adaptive, stability: Stability
     ) -> None:
         self.comm, self.memory, self.stepping, self.longest = space.comm, memory, stepping, stepping.max_dt
+        self.quickest = math.inf  # the time in which the quickest mode that does not simply decay would matter
         initial = space.initial_state()
         fills = memory.mobile and bool(total(self.comm, initial.any(), MPI.LOR))
         self.past = Past(memory, initial, space.one, stepping.tol, fills)
@@ -113,7 +115,7 @@ class AdaptiveStepper:
                 at.error, size = self.estimate.of_step(t, self._work, u)
             if at.error <= 1 or (past.h <= self._shortest and math.isfinite(at.error)):
                 break
-            self._reject(t)
+            self._reject(t, size)
         with STAGES["history"]:
             past.accept(u, self._recalled)
         at.elapsed = self._end - at.start if is_last else at.elapsed + past.h
@@ -124,14 +126,14 @@ class AdaptiveStepper:
         """Start afresh, at order 1."""
         at, self.stretch = self.at, stretch
         at.start, at.elapsed, at.lasting = self.timetable.stretches[stretch].start, 0.0, 1.0
-        at.need = self.drive.lifetime(at.start, self.timetable.first_need(stretch))
+        at.need = self.drive.lifetime(at.start, min(self.timetable.first_need(stretch), self.quickest))
         soon = _SOON * at.need
         rate = self.equation.fastest_rate + float(self.memory.symbol(1 / soon + self.memory.damping))
         at.expected = float(self.drive.sizes(np.array([at.start + soon]))[0]) / rate
         h = min(rounded(_FIRST_STEP * self.stepping.tol * at.need), self.longest)
         if not at.steps:
             self.past.start(h, at.need)
-        self.past.begin_stretch(at.start, at.need)
+        at.delay = self.past.delay_for(at.need)
         self._change(h, 1)
 
     def _reconsider(self) -> None:
@@ -171,8 +173,12 @@ class AdaptiveStepper:
     def _change(self, h: float, order: int) -> None:
         at, past = self.at, self.past
         at.lasting = min(1.0, at.lasting * max(1.0, past.h / h))
+        # Refining the spectrum is harmless only while u is smooth, so do it when the steps first fall.
+        falls = h < past.h == at.longest and at.elapsed >= _SOON * at.need
+        if falls or at.elapsed >= at.need:
+            at.delay = 0.0
         with STAGES["history"]:
-            past.set_step(at.t, h, order)
+            past.set_step(at.t, h, order, at.delay)
         at.equal, at.changes, at.allowed = 0, at.changes + 1, self.estimate.allowed(order)
         at.vectors = max(at.vectors, past.vectors)
         if h > at.longest or not at.elapsed:
@@ -184,10 +190,12 @@ class AdaptiveStepper:
         with STAGES["assembly"]:
             self.equation.set_shift(self.past.shift, min(pile_up, _MOST_PILED), self.at.size)
 
-    def _reject(self, t: float) -> None:
+    def _reject(self, t: float, size: float) -> None:
         at, past = self.at, self.past
         if not math.isfinite(at.error):
             self.drive.raise_errors()
+        elif not at.largest:  # no step is accurate, relative to nothing, where data set in unannounced
+            at.largest = _GLIMPSE * size
         at.rejections += 1
         h = self.control.retry(past.h, past.order, at.error)
         if h < max(_COLLAPSED * at.elapsed, _VANISHED * at.need):

@@ -58,7 +58,7 @@ class Estimate:
 
     def allowed(self, order: int) -> float:
         at, past = self.at, self.past
-        until = max(at.elapsed + (order + 1) * past.h, past.delay)
+        until = max(at.elapsed + (order + 1) * past.h, at.delay)
         # An initial state in empty zones is a pulse: errors in its mass do not fade.
         fading = 1.0 if past.fills and not at.start else self.control.fading(until, at.need)
         return self.control.allowed(past.h, order, at, fading)

@@ -16,7 +16,6 @@ class Past:
     def __init__(self, memory: Memory, initial: Array, one: Array, tol: float, fills: bool) -> None:
         """It `fills` if an initial state flows into zones that start empty."""
         self.memory, self.one, self.fills = memory, one, fills
-        self.delay, self._coarse_until = 0.0, 0.0  # of the fastest zone, and the time up to which that holds
         self.trail = Trail(initial)
         self.states = States(memory.spectrum, memory.damping, self.trail, _ACCURACY * tol)
         # The mobile and immobile mass together are the integral of the memory term. Each rank follows its own share.
@@ -39,16 +38,16 @@ class Past:
             self.trail.u /= self.states.weights[0, 0]
             self.states.z[:] = self.trail.u
 
-    def begin_stretch(self, t: float, need: float) -> None:
-        """The first steps of a stretch are far shorter than anything that u needs, and the spectrum ignores them."""
-        self.delay = 1 / self.states.instant(need)
-        self._coarse_until = t + need
-
-    def set_step(self, t: float, h: float, order: int) -> None:
-        self.states.set_step(t, h, order, 1 / self.delay if t <= self._coarse_until else self.states.instant(h))
+    def set_step(self, t: float, h: float, order: int, delay: float) -> None:
+        """Zones that are quicker than `delay` count as instant. If that is 0, the step decides which do."""
+        self.states.set_step(t, h, order, 1 / delay if delay else self.states.instant(h))
         for trail in (self.trail, self.whole):
             trail.respace(h / self.h, order)
         self.h, self.order = h, order
+
+    def delay_for(self, need: float) -> float:
+        """That of the quickest zone that matters to u at this time after a switch."""
+        return 1 / self.states.instant(need)
 
     def recall(self, t: float, out: Array) -> None:
         self.states.recall(t, out)
@@ -77,15 +76,14 @@ class Past:
         self._settle()
         numbers, z = self.states.save()
         return (
-            [self.delay, self._coarse_until, *numbers],
+            numbers,
             np.append(self.whole.u, self.whole.last(KEPT)),
             [self.trail.u[None], self.trail.last(KEPT), z],
         )
 
     def restore(self, numbers: list[float], shares: Array) -> list[Array]:
         """Gives the rows, to be filled."""
-        self.delay, self._coarse_until, *rest = numbers
-        z = self.states.restore(rest)
+        z = self.states.restore(numbers)
         self.h, self.order = self.states.h, self.states.order
         self.whole.u[:], self.whole.last(KEPT)[:, 0] = shares[0], shares[1:]
         return [self.trail.u[None], self.trail.last(KEPT), z]

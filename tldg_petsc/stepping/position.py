@@ -15,6 +15,7 @@ class Position:
     elapsed: float = 0.0
     need: float = 0.0  # when u is first needed in this stretch
     expected: float = 0.0  # a size that the data will have given u by then
+    delay: float = 0.0  # of the quickest zone, while the spectrum ignores the first short steps; then 0
     level: int = 0  # the next to be given
 
     size: float = 0.0  # of u

@@ -22,6 +22,11 @@ class Stability:
     def matters(self) -> bool:
         return len(self.sizes) > 0
 
+    @property
+    def fastest_turn(self) -> float:
+        """The largest imaginary part of an eigenvalue."""
+        return float((self.sizes * np.sin(self.angles)).max(initial=0))
+
     def allows(self, h: float, order: int) -> bool:
         if order <= 2 or not self.matters:
             return True
