@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +57,17 @@ def _scales(axes: Any, view: View) -> None:
         peak = max((np.nanmax(line.get_ydata(), initial=0) for line in axes.lines), default=0)
         if 0 < axes.get_ylim()[0] < 1e-10 * peak:  # below that lies rounding error
             axes.set_ylim(1e-10 * peak, 3 * peak)
+
+
+def _spans_decades(times: Array) -> bool:
+    """Whether times from 0 on are spaced so unevenly that only a log axis shows the early ones."""
+    return len(times) > 3 and times[-1] > 30 * len(times) * times[1]
+
+
+def _over_time(results: Sequence[Result], view: View) -> View:
+    if not view.log and all(_spans_decades(result.series["time"]) for result in results):
+        return replace(view, log="x")
+    return view
 
 
 def _pixels(edges: Array, count: int) -> tuple[Array, Array]:
@@ -164,6 +175,7 @@ def fields(results: Sequence[Result], view: View) -> Any:
 
 
 def probes(results: Sequence[Result], view: View) -> Any:
+    view = _over_time(results, view)
     figure, (axes,) = panels(1, 1, 7.2, 4.2)
     for result, label in zip(results, view.labels):
         if "tldg_probes" not in result.options:
@@ -179,6 +191,7 @@ def probes(results: Sequence[Result], view: View) -> Any:
 
 
 def moments(results: Sequence[Result], view: View) -> Any:
+    view = _over_time(results, view)
     figure, all_axes = panels(3, 3, 4.0, 3.6)
     for axes, moment in zip(all_axes, ("mass", "centre", "variance")):
         for result, label in zip(results, view.labels):
@@ -204,7 +217,11 @@ def space_time(axes: Any, result: Result, view: View) -> None:
     points[:, 0] = centres
     u = np.array([result.u(points, snapshot).ravel() for snapshot in range(len(result.times))]).T
     t = np.concatenate([result.times[:1], (result.times[1:] + result.times[:-1]) / 2, result.times[-1:]])
-    if len(t) > 3 and np.abs(u[:, 0]).max() > 4 * np.abs(u[:, 1:]).max():  # it would wash out the colours
+    if _spans_decades(result.times):
+        later = result.times[1:]
+        t, u = np.concatenate([later[:1], np.sqrt(later[1:] * later[:-1]), later[-1:]]), u[:, 1:]
+        axes.set_yscale("log")
+    elif len(t) > 3 and np.abs(u[:, 0]).max() > 4 * np.abs(u[:, 1:]).max():  # it would wash out the colours
         t, u = t[1:], u[:, 1:]
     _colour_mesh(axes, x, t, u, view)
     line = "".join(f", {name} = {place:.3g}" for name, place in zip(AXES[1:], points[0, 1:]))
