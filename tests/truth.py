@@ -73,3 +73,30 @@ def assert_same(first, second, tolerance=1e-9, since=0):
         scale = np.ptp(b.edges[0]) if "centre" in name else np.nanmax(np.abs(b.series[name]), initial=0)
         ours, theirs = a.series[name][since:], b.series[name][since:]
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * scale + 1e-13, err_msg=name)
+
+
+def talbot(transform, t, count=32):
+    """Inversion in double precision, to about 1e-13 of the transform's scale. The transform may give an array."""
+    angles = (np.arange(count // 2) + 0.5) * 2 * np.pi / count
+    points = count / t * (0.5017 * angles / np.tan(0.6407 * angles) - 0.6122 + 0.2645j * angles)
+    slopes = 0.5017 / np.tan(0.6407 * angles) - 0.5017 * 0.6407 * angles / np.sin(0.6407 * angles) ** 2 + 0.2645j
+    return 2 / t * sum((np.exp(s * t) * transform(s) * slope).imag for s, slope in zip(points, slopes))
+
+
+def ode(rate=1, **options):
+    """Options for one cell of degree 0, where the operator is the number `rate` and the mass is u."""
+    return {"cells": 1, "degree": 0, "reaction": rate} | options
+
+
+def spread(count, samples=12):
+    """The first levels, and some more up to the last."""
+    return np.unique(np.r_[1, 2, 3, np.linspace(1, count - 1, samples).astype(int)].clip(max=count - 1))
+
+
+def assert_follows(result, exact, tol, samples=12, series="mass"):
+    """A series is within ten times the tolerance of `exact(t)`, relative to its own size down to the default atol."""
+    times, values = result.series["time"], result.series[series].ravel()
+    chosen = spread(len(times), samples)
+    expected = np.array([exact(t) for t in times[chosen]])
+    errors = np.abs(values[chosen] - expected) / np.maximum(np.abs(expected), 1e-9 * np.abs(values).max())
+    assert errors.max() < 10 * tol, (errors / tol).round(1)

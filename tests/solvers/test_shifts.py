@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+from truth import assert_same
 
+from tldg_petsc import solve
 from tldg_petsc.api import _prepare
 from tldg_petsc.runtime.parallel import managed
 from tldg_petsc.simulation import Simulation
+from tldg_petsc.solvers import kronecker
 
 
 @pytest.mark.parametrize("solver", ["auto", "direct", "multigrid", "diagonalisation"])
@@ -26,3 +29,22 @@ def test_each_shift_is_solved_with(solver, options):
             solver.solve(1)
             expected = np.linalg.solve(operator + np.diag(np.broadcast_to(shift, space.size)), load)
             np.testing.assert_allclose(x, expected, rtol=0, atol=1e-8 * np.abs(expected).max())
+
+
+ADAPTIVE = {"alpha": 0.6, "cells": [5, 4], "bc": "dirichlet", "initial": "x*y", "first_time": 0.01, "final_time": 10}
+
+
+@pytest.mark.parametrize("flow", [0, 3])
+@pytest.mark.parametrize("choice", ["diagonalisation", "multigrid", "lu", "gamg", "jacobi", "asm"])
+def test_adaptive_steps_with_every_solver(caplog, choice, flow):
+    options = ADAPTIVE | {"tol": 1e-4, "velocity_x": flow, "kappa": "1 + x*y" if flow else 1, "degree": 1}
+    chosen = {"solver": choice} if len(choice) > 6 else {"petsc": {"pc_type": choice}}
+    assert_same(solve(**options, **chosen), solve(**options, solver="direct"), 1e-6)
+    assert "cells cannot hold" in caplog.text and len({record.msg[:20] for record in caplog.records}) == 1
+
+
+def test_diagonalisation_keeps_its_eigenvectors(monkeypatch):
+    calls, eigenpairs = [], kronecker._eigenpairs
+    monkeypatch.setattr(kronecker, "_eigenpairs", lambda blocks: calls.append(1) or eigenpairs(blocks))
+    series = solve(**ADAPTIVE, reaction="1 + x", solver="diagonalisation").series
+    assert len(calls) == 2 and series["iterations"].sum() < 1.1 * series["steps"][-1]
