@@ -205,14 +205,24 @@ def solvers(quick: bool) -> None:
             )
 
 
+def decades(quick: bool) -> None:
+    """Counts, not times."""
+    print("| Model | alpha | Steps | Rebuilds | Vectors |\n|" + " --- |" * 5)
+    options = {"cells": 16, "bc": "dirichlet", "initial": "sin(pi*x)", "first_time": 1e-3, "final_time": 1e6}
+    for model, more in (("conservative", {}), ("mobile_immobile", {"beta": 0.5})):
+        for alpha in (0.1, 0.5, 0.9):
+            run = measure(options | more, model=model, alpha=alpha)
+            print(f"| `{model}` | {alpha} | {run['steps']} | {run['rebuilds']} | {run['vectors']} |", flush=True)
+
+
 TARGETS = (pycaputo, scipy, memory, boomeramg, choice, ranks, scaling, overhead, size)
-GROUPS = {group.__name__: group for group in (*TARGETS, solvers, traffic)}
+GROUPS = {group.__name__: group for group in (*TARGETS, solvers, traffic, decades)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument(
-        "groups", nargs="*", metavar="GROUP", help=f"of {', '.join(GROUPS)}; by default all but the last two"
+        "groups", nargs="*", metavar="GROUP", help=f"of {', '.join(GROUPS)}; by default all but the last three"
     )
     parser.add_argument("--quick", action="store_true", help="smaller cases, in about two minutes")
     given = parser.parse_args()

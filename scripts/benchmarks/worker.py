@@ -47,11 +47,15 @@ def measure(options: dict[str, Any], petsc: dict[str, Any], bare: bool, export: 
             np.savez(
                 export, starts=starts, columns=columns, values=values, shift=shift, initial=initial, final=solver.x
             )
+        steps, at = job.simulation.scheme.effort().steps, getattr(job.simulation.stepper, "at", None)
         return {
+            "steps": steps,
+            "rebuilds": at and at.changes,
+            "vectors": at and at.vectors,
             "setup": ready - began,
             "stepping": done - ready,
             "total": done - began,
-            "step": (done - ready) / settings.stepping.steps,
+            "step": (done - ready) / steps,
             "bare": bare_solve(solver, 0.3) if bare else None,
             "memory": comm.allreduce(peak_memory()),
             "growth": comm.allreduce(peak_memory() - idle, MPI.MAX),
