@@ -60,6 +60,38 @@ def test_a_steep_ramp_just_before_the_only_level(given):
     assert_follows(result, lambda t: forced(t) + 1e-3 * ml(0.5, -(t**0.5)), 1e-6)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_pulse_anywhere_before_the_first_level(seed):
+    chance = np.random.default_rng(seed)
+    centre, tol = chance.uniform(0.1, 9), (1e-3, 1e-6)[seed % 2]
+    width = centre * 10 ** chance.uniform(-6, -2)
+    result = solve(alpha=0.5, **ode(source=f"exp(-((t - {centre})/{width})^2)", times=[10, 20], tol=tol))
+    assert_follows(result, convolved(0.5, bump(centre, width), centre + width * np.array([-9, -2, 0, 2, 9])), tol)
+
+
+@pytest.mark.parametrize(
+    ("source", "rate", "exact"),
+    [
+        ("exp(-t/1e-12)/1e-12", 1, ml(0.5, 0.5, -1)),
+        ("t*exp(-t/1e-12)/1e-24", 1, ml(0.5, 0.5, -1)),
+        ("exp(-t/1e-9)/1e-9 + 1", 0, 1 / gamma(0.5) + 1 / gamma(1.5)),
+        ("where(t > 0.5, exp(-abs(t - 0.5)/1e-7)/1e-7, 0) + 1", 0, 2**0.5 / gamma(0.5) + 1 / gamma(1.5)),
+        ("t^-0.8", 0, gamma(0.2) / gamma(0.7)),
+    ],
+)
+def test_a_burst_at_the_start_or_at_a_switch(source, rate, exact):
+    assert solve(alpha=0.5, **ode(rate, source=source, times=[1])).u(0) == pytest.approx(exact, rel=1e-5)
+
+
+def test_later_and_larger_values_of_a_function_excuse_no_error():
+    result = solve(alpha=0.5, **ode(source=lambda t: t**3, first_time=1e-3, final_time=1e6))
+    assert_follows(result, lambda t: 6 * t**3.5 * ml(0.5, 4.5, -(t**0.5)), 1e-6)
+    result = solve(
+        alpha=0.5, **ode(source=lambda t: bump(3, 0.02)(t) + 1e5 * bump(8, 0.02)(t), times=[5, 10], tol=1e-3)
+    )
+    assert result.series["mass"][1] == pytest.approx(convolved(0.5, bump(3, 0.02), [2.9, 3, 3.1])(5), rel=1e-2)
+
+
 @pytest.mark.slow
 def test_max_dt_finds_what_sampling_cannot():
     def source(t):

@@ -1,15 +1,18 @@
 """The source and the boundary values as a function of time, F(t), for steps that may fall anywhere."""
 
+import math
+
 import numpy as np
 
 from ..problem import Adaptive, Array, Function
 from ..runtime.parallel import MPI, on_root, raise_if_any, together, total, warn
 from ..space.interface import Vectors
 from .survey import Survey, Surveyor
-from .terms import SCATTERED, of_time, with_steady_ones_summed
+from .terms import SCATTERED, boiled_down, of_time, with_steady_ones_summed
 
 _TRIALS = 5  # levels at which the projection of data that do not separate is checked
-_HALVINGS = 30
+_LOOKS = 57  # for a burst, over thirty decades
+_SLIGHT = 0.01  # of the tolerance
 _EPS = float(np.finfo(float).eps)
 _FAINT = 1e-20  # of what is soon to come: the foot of a pulse need not be followed from further down
 _NOTICEABLE = 1000 * _EPS  # noise, relative to the data, that steps would otherwise try to resolve
@@ -73,15 +76,25 @@ class Drive:
                     sizes[j] += np.abs(self._work / one).max()
         return np.asarray(total(self.comm, np.nan_to_num(sizes, posinf=0.0), MPI.MAX))
 
-    def lifetime(self, start: float, longest: float) -> float:
-        """The time from `start` in which F delivers most of what it does within `longest`."""
-        ahead = longest * 0.5 ** np.arange(_HALVINGS)
+    def burst(self, start: float, longest: float) -> float:
+        """The time from `start` in which F first delivers something and then dies down; at most `longest`."""
+        if not self.surveys:
+            return longest
+        ahead = longest * 0.3 ** np.arange(_LOOKS, -1, -1)
+        ahead = ahead[ahead > _EPS * start]
         delivered = ahead * self.sizes(start + ahead)
-        return float(ahead[np.argmax(delivered)])
+        bursts = (delivered[:-1] > delivered[1:]) & (delivered[:-1] > _SLIGHT * self.stepping.tol * delivered.max())
+        return float(ahead[bursts.argmax()]) if bursts.any() else longest
 
-    def noise(self, t: float) -> Array | None:
-        """A load that stands for what is meaningless in F at time t, if that is much more than its last bit."""
-        parts = [self._noise_of(load.function, survey, t) for load, survey in zip(self.loads, self.surveys)]
+    def sustained(self, start: float, after: float) -> float:
+        """The size of F some time after `start`; less if it is singular there, as its errors then fade so slowly."""
+        before, size = self.sizes(start + after * np.array([1e-3, 1]))
+        power = 1 + math.log10(size / before) / 3 if before > size > 0 else 1.0
+        return float(size * max(power, 0.1) ** 2)
+
+    def noise(self, t: float, span: float) -> Array | None:
+        """A load that stands for what is meaningless in F up to time t, if that is much more than its last bit."""
+        parts = [self._noise_of(load.function, survey, t, span) for load, survey in zip(self.loads, self.surveys)]
         if not any(weight for _, weight in parts):
             return None
         noise = np.zeros(self.space.size)
@@ -90,20 +103,26 @@ class Drive:
                 self._add(i, time, weight, noise)
         return noise
 
-    def _noise_of(self, function: Function, survey: Survey, t: float) -> tuple[float, float]:
+    def _noise_of(self, function: Function, survey: Survey, t: float, span: float) -> tuple[float, float]:
         """A time, and the multiple of the load then."""
         points = self._points if function.variables - {"t"} else {}
         size = float(np.abs(function(**points, t=t)).max())
         if not 0 < size < np.inf:
             return t, 0.0
-        options = [(*survey.strongest(t, max(2 * t, self.stepping.levels[1])), _FAINT)]
         rounding = function.rounding(**points, t=t)
-        if rounding is None:  # it may be a difference of terms as large as it ever gets
-            options.append((*survey.strongest(0, np.inf), _EPS))
-        else:
-            options.append((t, size, min(1.0, float(rounding.max()) / size)))
-        time, then, weight = max(options, key=lambda option: option[1] * option[2])
-        return time, weight if weight * then > _NOTICEABLE * size else 0.0
+        if rounding is None:  # it may be a difference of terms as large as it ever gets, so look
+            most = _EPS * survey.sizes.max()
+            rounding = np.array(min(most, self._roughness(function, t, span)) if most > _NOTICEABLE * size else 0.0)
+        coming, strongest = survey.strongest(t, max(2 * t, self.stepping.levels[1]))
+        if max(_FAINT * strongest, rounding.max()) <= _NOTICEABLE * size:
+            return t, 0.0
+        return (coming, _FAINT) if _FAINT * strongest > rounding.max() else (t, min(1.0, float(rounding.max()) / size))
+
+    def _roughness(self, function: Function, t: float, span: float) -> float:
+        """From differences so high that only noise or a jump is left in them."""
+        times = np.linspace(max(0.0, t - span), t, 32)
+        values = of_time(function, times) if function.variables == {"t"} else boiled_down(function, self._points, times)
+        return float(np.nan_to_num(np.abs(np.diff(values, 10)).max())) / 100
 
     def raise_errors(self) -> None:
         raise_if_any(self.comm, self.error)

@@ -67,8 +67,7 @@ class Surveyor:
         self.times = times = np.union1d(times, np.ravel(self.switches))
         self.sizes = np.nan_to_num(np.abs(self._envelopes(self.function, times)).max(axis=0), posinf=0.0)
         envelopes = [values for part in parts for values in self._envelopes(part, times)]
-        jumps = self._jumps(times)
-        return [pulses.peaks(times, values, jumps, _ROUNDING * np.abs(values)) for values in envelopes]
+        return [found for values in envelopes for found in self._turns(values, _ROUNDING * np.abs(values))]
 
     def _by_samples(self, stepping: Adaptive) -> list[pulses.Peaks]:
         of_time_alone = self.function.variables == {"t"}
@@ -78,13 +77,17 @@ class Surveyor:
         self.sizes = np.nan_to_num(np.abs(values), posinf=0.0)
         with np.errstate(invalid="ignore"):
             self.switches = switches.merged(switches.among(signal, times, values))
-            widths, jumps = np.diff(times), self._jumps(times)
-            slopes = np.diff(values) / widths
-        # A pulse on a slope may have no peak, but the slope has.
-        least = 0.1 * stepping.tol * self.sizes.max()
+        least = 0.1 * stepping.tol * np.maximum.accumulate(self.sizes)
+        return self._turns(values, np.maximum(least, _ROUNDING * self.sizes.max()))
+
+    def _turns(self, values: Array, least_swing: Array) -> list[pulses.Peaks]:
+        """The peaks of some samples, and those of their slope: a ramp has only these, as has a pulse on a slope."""
+        widths, jumps = np.diff(self.times), self._jumps(self.times)
+        with np.errstate(all="ignore"):
+            slopes, least = np.diff(values) / widths, np.maximum(least_swing[1:], least_swing[:-1]) / widths
         return [
-            pulses.peaks(times, values, jumps, least),
-            pulses.peaks(times[1:] - widths / 2, slopes, jumps[1:] | jumps[:-1], 0.01 * least / widths),
+            pulses.peaks(self.times, values, jumps, least_swing),
+            pulses.peaks(self.times[1:] - widths / 2, slopes, jumps[1:] | jumps[:-1], least),
         ]
 
     def _limits(self, part: Function, starts: Array, ends: Array) -> tuple[Array, Array]:
