@@ -127,11 +127,50 @@ class PointSource:
 
 
 @dataclass(frozen=True)
-class Problem:
+class Orders:
+    """Constant orders, each with its weight. A density over the orders is a quadrature rule of them."""
+
+    alphas: tuple[float, ...]
+    weights: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Zones:
+    """Immobile zones that each exchange at one rate."""
+
+    rates: tuple[float, ...]
+    capacities: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class TimeOperator:
+    """How the past acts."""
+
     model: str
-    alpha: float
+    kernel: Orders | Zones | Field  # a field is one order that varies
     tempering: float
-    capacity: float
+    strength: float | Field = 1.0  # of the exchange: beta or, `by_capacity`, R
+    by_capacity: bool = False
+    starts_empty: bool = False  # its immobile zone
+    initial_rate: Field | None = None  # for an order above 1
+
+    @property
+    def alpha(self) -> float | None:
+        """The order, if there is only one, with a weight of 1."""
+        if isinstance(self.kernel, Orders) and self.kernel.weights == (1.0,):
+            return self.kernel.alphas[0]
+        return None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is one of those that uniform steps serve."""
+        one_order = self.alpha is not None and self.alpha <= 1 and isinstance(self.strength, float)
+        return one_order and not self.by_capacity and self.starts_empty == (self.model == "mobile_immobile")
+
+
+@dataclass(frozen=True)
+class Problem:
+    memory: TimeOperator
     axes: tuple[Axis, ...]
     degree: int
     reaction: Field

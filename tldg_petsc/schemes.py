@@ -8,12 +8,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from .diagnostics.budget import Budget, budget
-from .diagnostics.growth import is_decaying, longest_for_growth
 from .diagnostics.resolution import TimeJudge, Trusting
-from .diagnostics.stability import ceiling, stability_of
+from .diagnostics.stability import ceiling
 from .diagnostics.steps import check_steps
 from .diagnostics.transients import InTime
-from .memory.models import memory_of, model_of
+from .memory.memories import memory_of
+from .memory.models import model_of
 from .memory.states import most_vectors
 from .problem import Adaptive, Settings, Stepping
 from .runtime.parallel import Comm, on_root
@@ -21,6 +21,8 @@ from .solvers.interface import Solver, Usage
 from .space.interface import Size, Space
 from .stepping.adaptive import AdaptiveStepper
 from .stepping.interface import Stepper
+from .stepping.limits import limits_of
+from .stepping.medium import medium_of
 from .stepping.uniform import UniformStepper, fit_kernel
 from .storage.history_file import HistoryFile, read_checkpoint
 from .storage.state_file import StateFile, read_state
@@ -79,7 +81,8 @@ def scheme_for(settings: Settings, comm: Comm, restart: tuple[Path, str] | None 
 
 class UniformScheme:
     def __init__(self, settings: Settings, stepping: Stepping, comm: Comm, restart: tuple[Path, str] | None) -> None:
-        self.settings, self.stepping, self.comm, self.model = settings, stepping, comm, model_of(settings.problem)
+        self.settings, self.stepping, self.comm = settings, stepping, comm
+        self.model = model_of(settings.problem.memory)
         checkpoint = on_root(comm, lambda: read_checkpoint(*restart)) if restart else None
         self.checkpoint: Checkpoint | None = checkpoint
         self.fit = (checkpoint and checkpoint.fit) or on_root(comm, lambda: fit_kernel(self.model, stepping))
@@ -119,7 +122,7 @@ class UniformScheme:
 
 class AdaptiveScheme:
     def __init__(self, settings: Settings, stepping: Adaptive, comm: Comm, restart: tuple[Path, str] | None) -> None:
-        self.settings, self.stepping, self.comm, self.memory = settings, stepping, comm, memory_of(settings.problem)
+        self.settings, self.stepping, self.comm = settings, stepping, comm
         self.checkpoint: Checkpoint | None = on_root(comm, lambda: read_state(*restart)) if restart else None
         # Typical of a run without switches: each doubling of t takes a rebuild, and some dozen steps.
         doublings = 8 + np.log2(stepping.final_time / stepping.levels[1])
@@ -131,13 +134,11 @@ class AdaptiveScheme:
         return budget(self.settings, size, most_vectors(self.stepping.tol), self.comm)
 
     def build(self, space: Space, solver: Solver, room: Budget) -> Stepper:
-        memory, end, stability = self.memory, self.stepping.final_time, stability_of(space, self.memory)
-        self.stepper = stepper = AdaptiveStepper(space, solver, memory, self.stepping, stability)
-        longest = longest_for_growth(space, memory, end)
-        shift = stepper.prepare(longest)
-        if longest < end and not is_decaying(space, solver, shift):
-            stepper.longest, stepper.quickest = min(longest, stepper.longest), longest
-        stepper.quickest = min(stepper.quickest, memory.time_of(stability.fastest_turn, end))
+        operator = self.settings.problem.memory
+        medium, surveys = medium_of(operator, space, self.stepping)
+        memory = memory_of(operator, medium)
+        limits = limits_of(space, solver, memory, self.stepping)
+        self.stepper = AdaptiveStepper(space, solver, memory, self.stepping, limits, surveys)
         return self.stepper
 
     def time_judge(self, snapshots: Sequence[int], first: int) -> TimeJudge:

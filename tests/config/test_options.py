@@ -59,7 +59,7 @@ def settings_of(tmp_path, data, *arguments, name="a.opts"):
 )
 def test_files_as_people_write_them(tmp_path, data):
     settings = settings_of(tmp_path, data)
-    assert settings.problem.cells == (4, 4) and settings.problem.alpha == 0.5
+    assert settings.problem.cells == (4, 4) and settings.problem.memory.alpha == 0.5
     assert settings.problem.source(x=2.0, y=3.0) == -np.sin(2) - 2 and settings.problem.initial(x=1.0) == -np.pi
     assert settings.petsc == {"ksp_view": "", "pc_type": "lu"}
     assert settings.text == settings_of(tmp_path, YAML.encode(), name="a.yml").text
@@ -76,14 +76,14 @@ def test_precedence(tmp_path):
     arguments = ["-tldg_alpha", "0.3", "-options_file", str(tmp_path / "b"), "-tldg_dt", "0.01"]
     settings = resolve(gather(arguments, {"PETSC_OPTIONS": "-tldg_cells 7 -tldg_degree 4"}))
     problem = settings.problem
-    assert (problem.alpha, problem.tempering, problem.degree, problem.cells) == (0.3, 1, 1, (7,))
+    assert (problem.memory.alpha, problem.memory.tempering, problem.degree, problem.cells) == (0.3, 1, 1, (7,))
     assert (settings.stepping.steps, settings.stepping.final_time) == (100, 1)
 
 
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("-tldg_alpha 1.5", r"-tldg_alpha.*out of range.*\(0, 1\]"),
+        ("-tldg_alpha 2.5", r"-tldg_alpha.*out of range.*\(0, 1\]"),
         ("-tldg_alpha 0", "-tldg_alpha.*out of range"),
         ("-tldg_alpha nan", "-tldg_alpha.*not finite"),
         ("-tldg_alpha half", "-tldg_alpha.*not a number"),

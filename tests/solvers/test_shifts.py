@@ -9,6 +9,7 @@ from tldg_petsc.api import _prepare
 from tldg_petsc.runtime.parallel import managed
 from tldg_petsc.simulation import Simulation
 from tldg_petsc.solvers import kronecker
+from tldg_petsc.solvers.interface import Demand
 
 
 @pytest.mark.parametrize("solver", ["auto", "direct", "multigrid", "diagonalisation"])
@@ -24,7 +25,7 @@ def test_each_shift_is_solved_with(solver, options):
         operator = space.matrix(0.0).convert("dense").getDenseArray().copy()
         b, x = solver.b, solver.x
         for shift in (3.0, chance.uniform(1, 50, space.size), 1e4):
-            solver.set_shift(shift, pile_up=1)
+            solver.set_shift(shift, Demand())
             b[:] = load = chance.random(space.size)
             solver.solve(1)
             expected = np.linalg.solve(operator + np.diag(np.broadcast_to(shift, space.size)), load)

@@ -27,7 +27,7 @@ class Division:
     def __init__(self):
         self.b, self.x = np.zeros(2), np.zeros(2)
 
-    def set_shift(self, shift, pile_up, size=0.0):
+    def set_shift(self, shift, demand):
         self.diagonal = RATES + shift
 
     def solve(self, step):

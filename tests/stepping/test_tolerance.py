@@ -137,6 +137,15 @@ def test_mobile_and_immobile_mass(alpha):
     assert_follows(result, lambda t: invert(lambda s: 1 / symbol(s), t) + inflow(t) - inflow(t - 0.25), 1e-6, 4)
 
 
+@pytest.mark.parametrize("tol", [1e-3, 1e-6])
+@pytest.mark.parametrize(("alpha", "beta", "rate"), [(0.1, 1, 0), (0.05, 1e3, 1), (0.9, 100, 0)])
+def test_an_initial_state_that_vanishes_into_the_immobile_zone(alpha, beta, rate, tol):
+    result = solve(
+        model="mobile_immobile", alpha=alpha, beta=beta, **ode(rate, initial=1, times=[1e5], tol=tol, atol=0)
+    )
+    assert result.u(0) == pytest.approx(invert(lambda s: 1 / (s + beta * s**alpha + rate), 1e5), rel=10 * tol)
+
+
 def test_a_closed_box_at_enormous_steps(caplog):
     result = solve(alpha=1, cells=100, bc="neumann", initial="1 + cos(pi*x)", first_time=1e-3, final_time=1e12)
     np.testing.assert_allclose(result.u([0, 0.3, 1]), 1, rtol=1e-9)

@@ -28,6 +28,11 @@ def interrupt(path, at, **options):
         ({"model": "mobile_immobile", "beta": 2, "gradient": True, "velocity_x": 2}, 46, 2),
         ({"model": "conservative", "cells": "3,2,2", "probes": "0.3,0.4,0.5", "solver": "multigrid"}, 1, 2),
         ({"cells": 9, "initial": "x", "probes": 0.3, "alpha": 1}, 0, 3),
+        ({"alpha": 1.6, "initial_rate": "x", "tol": 1e-3}, 60, 2),
+        ({"alpha": np.linspace(0.2, 0.9, 30).reshape(6, 5), "model": "mobile_immobile", "beta": "x < 0.5"}, 70, 3),
+        ({"alpha": "0.5 + 0.3*sin(5*t)", "tol": 1e-4}, 90, 2),
+        ({"alpha": "0.5 + 0.3*x*t", "tol": 1e-3}, 90, 2),
+        ({"alpha": None, "alpha_density": "alpha^2"}, 90, 1),
     ],
 )
 def test_restart_on_other_ranks_takes_the_same_steps(shell, extra, at, ranks):

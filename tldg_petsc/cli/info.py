@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ..diagnostics import jumps
 from ..post.accuracy import spatial_errors
+from ..post.describe import describe_memory
 from ..storage.claim import writer
 from ..storage.opening import open_hdf5
 from ..storage.paths import history_path
@@ -58,7 +59,7 @@ def _problem(result: Result) -> dict[str, str]:
     times = [f"{t:g}" for t in result.times]
     shown = times if len(times) < 14 else [*times[:8], "...", times[-1]]
     return {
-        "Model": f"{options['tldg_model']}, alpha = {options['tldg_alpha']}, lambda = {options['tldg_lambda']}",
+        "Model": describe_memory(options),
         "Space": f"{options['tldg_cells'].replace(',', ' x ')} cells of degree {result.degree} on {box}",
         "Snapshots": f"{len(times)}, at t = {', '.join(shown)}",
         "Series": f"{', '.join(sorted(series))}; {series['probes'].shape[1]} probe(s)",
@@ -70,7 +71,7 @@ def _findings(result: Result) -> dict[str, str]:
     if len(series["time"]):
         facts["Mass"] = f"{series['mass'][0]:.9g} at first, {series['mass'][-1]:.9g} at last"
         if "immobile_mass" in series:
-            facts["Immobile"] = f"{series['immobile_mass'][-1]:.9g} more at last"
+            facts["Immobile"] = f"{series['immobile_mass'][0]:.9g} at first, {series['immobile_mass'][-1]:.9g} at last"
     if result.error is not None:
         facts["Error"] = f"{result.error:.6e} in L2"
     if estimates := spatial_errors(result):

@@ -8,18 +8,17 @@ from typing import Any
 
 from ..diagnostics.jumps import describe
 from ..job import Job
+from ..post.describe import describe_memory
 from ..problem import Adaptive
 from ..runtime.parallel import notice
 from ..runtime.startup import launched
+from ..storage.result import parse_options
 
 _LINE_EVERY = 10.0  # seconds, when not on a terminal
 
 
 def opening_summary(job: Job) -> None:
     problem, space = job.settings.problem, job.simulation.space
-    model = f"{problem.model}, alpha = {problem.alpha:g}, lambda = {problem.tempering:g}"
-    if problem.model == "mobile_immobile":
-        model += f", beta = {problem.capacity:g}"
     ranks = " x ".join(map(str, space.cell_boxes.pieces)) + (" ranks" if job.comm.size > 1 else " rank")
     level = job.simulation.solver.level
     solver = f"{level.name}, KSP {level.ksp.getType()}"
@@ -27,7 +26,7 @@ def opening_summary(job: Job) -> None:
         solver += " (chosen automatically)"
     cells = " x ".join(map(str, problem.cells))
     facts = {
-        "Model": model,
+        "Model": describe_memory(parse_options(job.settings.text)),
         "Space": f"{cells} cells of degree {problem.degree}, {space.global_size:,} unknowns, on {ranks}",
         **job.simulation.scheme.opening(),
         "Solver": solver,

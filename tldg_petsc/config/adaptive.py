@@ -23,17 +23,19 @@ def wants_adaptive(values: Values) -> bool:
     return any(name in values.given for name in _OWN) or not values.given.keys() & {"steps", "dt"}
 
 
-def read_adaptive(values: Values) -> tuple[Adaptive, tuple[int, ...]]:
-    """The stepping, and the levels that are snapshots."""
+def read_adaptive(values: Values, needed_by: str = "") -> tuple[Adaptive, tuple[int, ...]]:
+    """The stepping, and the levels that are snapshots. `needed_by` names what uniform steps cannot serve."""
     levels = _listed_levels(values)
     if levels is None:
         levels = _regular_levels(values)
-    if not 1e-100 < levels[1] <= levels[-1] < 1e100:
-        culprit = next(name for name in ("times", "first_time", "dt", "final_time") if name in values.given)
-        raise values.error(culprit, f"times from {levels[1]:g} to {levels[-1]:g} are too extreme. Change the unit.")
-    _refuse_uniform_options(values)
+    _refuse_uniform_options(values, needed_by)
     order = values.get_or("order", _ORDER)
     levels, snapshots = _with_snapshots(values, levels)
+    if not 1e-100 < levels[1] <= levels[-1] < 1e100:
+        culprit = next(
+            name for name in ("times", "first_time", "snapshot_times", "dt", "final_time") if name in values.given
+        )
+        raise values.error(culprit, f"times from {levels[1]:g} to {levels[-1]:g} are too extreme. Change the unit.")
     stepping = Adaptive(
         levels=levels,
         tol=_tolerance(values, order),
@@ -55,15 +57,14 @@ def _tolerance(values: Values, order: int) -> float:
     return tol
 
 
-def _refuse_uniform_options(values: Values) -> None:
+def _refuse_uniform_options(values: Values, needed_by: str) -> None:
     """Their defaults are harmless, and a uniform run's stored options repeat those."""
     for name in _OF_UNIFORM:
         if name in values.given and values.get(name) != Values({}).get(name):
-            raise values.error(
-                name,
-                "it belongs to uniform steps, and this run's are adaptive. Remove it; or give -tldg_steps or -tldg_dt, "
-                "with no -tldg_tol.",
-            )
+            cure = "and this run's are adaptive. Remove it; or give -tldg_steps or -tldg_dt, with no -tldg_tol."
+            if needed_by:
+                cure = f"which cannot serve {needed_by}. Remove it: the steps will be adaptive, as with -tldg_tol."
+            raise values.error(name, f"it belongs to uniform steps, {cure}")
         values.discard(name)
     values.get("max_final_time")
     values.discard("max_final_time")  # an adaptive run can be extended without limit

@@ -2,7 +2,7 @@
 
 import inspect
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from ..problem import Array, Function
 class PythonFunction(Function):
     """A callable. Parameters named x, y, z, t or s get those; with other names, it must take them all, in order."""
 
-    def __init__(self, function: Callable[..., Any], label: str, allowed: str) -> None:
+    def __init__(self, function: Callable[..., Any], label: str, allowed: Sequence[str]) -> None:
         self.function, self.label, self.allowed = function, label, allowed
         names, named = _parameters(function, allowed)
         # An object such as an interpolator calls its argument x whatever it stands for.
@@ -70,7 +70,7 @@ class PythonFunction(Function):
         )
 
 
-def _parameters(function: Callable[..., Any], allowed: str) -> tuple[list[str], bool]:
+def _parameters(function: Callable[..., Any], allowed: Sequence[str]) -> tuple[list[str], bool]:
     """The parameters to pass, and whether their names say what they are."""
     if isinstance(function, np.ufunc):
         return ["array"] * function.nin, False
@@ -82,4 +82,4 @@ def _parameters(function: Callable[..., Any], allowed: str) -> tuple[list[str], 
     if not plain and any(p.kind == p.VAR_POSITIONAL for p in parameters):
         return list(allowed), False
     names = [p.name for p in itertools.takewhile(lambda p: p.default is p.empty or p.name in tuple(allowed), plain)]
-    return names, all(name in tuple("xyzts") for name in names)
+    return names, all(name in (*"xyzts", *allowed) for name in names)

@@ -4,7 +4,7 @@ import ast
 import difflib
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -106,8 +106,10 @@ def _conditions(tree: Node) -> Iterator[Node]:
         yield ("floor", ("/", *arguments))
 
 
-def parse(text: str, label: str, variables: str = "", constants: Mapping[str, float] | None = None) -> Expression:
-    """Parse `text`, in which each letter of `variables` and each of the `constants` may appear."""
+def parse(
+    text: str, label: str, variables: Sequence[str] = (), constants: Mapping[str, Node] | None = None
+) -> Expression:
+    """Parse `text`, in which the `variables` and the `constants` may appear. A constant may stand for a field."""
     known: dict[str, Node] = {"pi": np.pi, "e": np.e, **(constants or {}), **{name: name for name in variables}}
     try:
         if len(text) > MAX_LENGTH:
@@ -117,6 +119,8 @@ def parse(text: str, label: str, variables: str = "", constants: Mapping[str, fl
             warnings.simplefilter("ignore")
             syntax = ast.parse(source, mode="eval").body
         tree = _convert(syntax, known, 0)
+        for name in variables_of(tree) - set(variables):
+            raise InputError(f"it uses a field that depends on {name}, and cannot itself. Write the value out")
         if isinstance(tree, float) and re.search(r"\s%", source):
             raise InputError("% may be a remainder or start a comment. Write mod(a, b), or start comments with #")
         return Expression(tree, label)

@@ -11,9 +11,13 @@ from .expression import parse
 from .values import Values
 
 
-def read_axes(values: Values) -> tuple[Axis, ...]:
+def read_cells(values: Values) -> tuple[tuple[int, ...], dict[int, Array]]:
+    """How many each axis has, and the edges of the axes that list them."""
     listed = {a: _edges(values, name) for a, name in enumerate(AXES) if f"edges_{name}" in values.given}
-    cells = _cells(values, listed)
+    return _cells(values, listed), listed
+
+
+def read_axes(values: Values, cells: tuple[int, ...], listed: dict[int, Array]) -> tuple[Axis, ...]:
     domain = _domain(values, len(cells), listed)
     space = "".join(AXES[: len(cells)])
     return tuple(

@@ -2,9 +2,10 @@
 
 import re
 
-from ..problem import AXES, Axis, Output, PointSource, Problem, Settings
+from ..problem import AXES, Adaptive, Axis, Output, PointSource, Problem, Settings, Stepping
 from .adaptive import read_adaptive, wants_adaptive
-from .geometry import read_axes, read_point, read_points
+from .geometry import read_axes, read_cells, read_point, read_points
+from .memory import read_memory
 from .petsc import TYPES, check_types
 from .reader import Entries
 from .uniform import read_uniform
@@ -14,7 +15,7 @@ from .values import Values
 def resolve(entries: Entries, default_output: bool = True) -> Settings:
     values = Values(entries)
     problem = _problem(values)
-    stepping, snapshots = read_adaptive(values) if wants_adaptive(values) else read_uniform(values)
+    stepping, snapshots = _stepping(values, problem)
     output = _output(values, problem, snapshots, default_output)
     solver = values.get("solver")
     if "solver" in values.given and "pc_type" in entries and entries["pc_type"].layer < values.given["solver"].layer:
@@ -40,25 +41,17 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
 
 
 def _problem(values: Values) -> Problem:
-    model, alpha, tempering = values.get("model"), values.require("alpha", "0.5"), values.get("lambda")
-    values.parameters = {"alpha": alpha, "lambda": tempering}
-    if model == "mobile_immobile":
-        values.parameters["beta"] = values.require("beta", "0.5")
-    elif "beta" in values.given:
-        values.parameters["beta"] = values.get("beta")
-        values.warnings.append(f"{values.label('beta')} acts only with -tldg_model mobile_immobile.")
-    axes = read_axes(values)
-    cells, variables = tuple(axis.cells for axis in axes), "".join(axis.name for axis in axes) + "t"
+    cells, edges = read_cells(values)
+    memory = read_memory(values, cells)
+    axes = read_axes(values, cells, edges)
+    variables = (*AXES[: len(cells)], "t")
     # A general option that is overridden everywhere is no mistake, so it counts as read.
     if "kappa" in values.given:
         values.field("kappa", cells)
     if "bc" in values.given:
         values.get("bc")
     return Problem(
-        model=model,
-        alpha=alpha,
-        tempering=tempering,
-        capacity=values.parameters.get("beta", 0.0),
+        memory=memory,
         axes=axes,
         degree=values.get("degree"),
         reaction=values.field("reaction", cells),
@@ -68,6 +61,12 @@ def _problem(values: Values) -> Problem:
         point_source=_point_source(values, axes),
         exact=values.function("exact", variables) if "exact" in values.given else None,
     )
+
+
+def _stepping(values: Values, problem: Problem) -> tuple[Stepping | Adaptive, tuple[int, ...]]:
+    if not problem.memory.is_plain:
+        return read_adaptive(values, needed_by="this memory")
+    return read_adaptive(values) if wants_adaptive(values) else read_uniform(values)
 
 
 def _point_source(values: Values, axes: tuple[Axis, ...]) -> PointSource | None:

@@ -17,7 +17,9 @@ With hats for Laplace transforms in time and G(s) = (s + lambda)^alpha - lambda^
 
     tempered           (s + lambda)^alpha u^ - (s + lambda)^(alpha-1) u0 = L u^ + f^
     conservative       G(s) (u^ - u0/s) = L u^ + f^
-    mobile_immobile    (s + beta G(s)) u^ - u0 = L u^ + f^"""
+    mobile_immobile    (s + beta G(s)) u^ - u0 = L u^ + f^
+
+The power of s + lambda may also be a sum or an integral over orders, vary in space and time, or be a wave's."""
 
 
 @dataclass(frozen=True)
@@ -40,13 +42,26 @@ class Option:
 POSITIVE, NON_NEGATIVE = "(0, inf)", "[0, inf)"
 # fmt: off
 SECTIONS = {
-    "Equation": (
+    "Memory": (
         Option("model", "choice", "how the past acts", "tempered",
                choices=("tempered", "conservative", "mobile_immobile")),
-        Option("alpha", "number", "fractional order", absent="required", interval="(0, 1]"),
+        Option("alpha", "field", "fractional order in (0, 1]; may use t. One number in (1, 2) makes a wave",
+               absent="required, unless other orders or rates are given"),
         Option("lambda", "number", "tempering rate", "0", interval=NON_NEGATIVE),
-        Option("beta", "number", "capacity of the immobile zone", absent="required by mobile_immobile",
-               interval=NON_NEGATIVE),
+        Option("alphas", "numbers", "orders of a sum of terms", interval="(0, 1]"),
+        Option("weights", "numbers", "weights of those terms", absent="1 each", interval=NON_NEGATIVE),
+        Option("alpha_density", "expression", "weight of each order in (0, 1), as an expression in alpha"),
+        Option("beta", "field", "strength of the exchange with the immobile zone, >= 0",
+               absent="required by mobile_immobile with alpha"),
+        Option("capacity", "field",
+               "in place of beta: R, immobile over mobile mass at equilibrium; alpha is in [-1, 1]"),
+        Option("rates", "numbers", "exchange rates of several immobile zones", interval=POSITIVE),
+        Option("capacities", "numbers", "R of each of those zones", interval=NON_NEGATIVE),
+        Option("immobile_start", "choice", "state of the immobile zone at t = 0", "empty",
+               choices=("empty", "equilibrium")),
+        Option("initial_rate", "field", "du/dt at t = 0, for alpha above 1", "0"),
+    ),
+    "Equation": (
         Option("kappa", "field", "diffusivity, > 0", "1"),
         Option("kappa_{}", "field", "diffusivity along one axis", absent="-tldg_kappa", variants=AXES),
         Option("velocity_{}", "field", "velocity b along one axis; an array may hold it on the faces", "0",

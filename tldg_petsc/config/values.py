@@ -4,7 +4,7 @@ import difflib
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from .lists import groups, names_a_file, read_numbers
 from .petsc import is_report
 from .reader import Entries, Entry
 from .table import OPTIONS, PREFIX
+from .tree import Node
 
 FROM_PYTHON = "<python>"
 _FLAGS = {**dict.fromkeys(("", "1", "true", "yes", "on"), True), **dict.fromkeys(("0", "false", "no", "off"), False)}
@@ -63,7 +64,7 @@ class Values:
         self.resolved: dict[str, str] = {}
         self.cell_fields: dict[str, CellValues] = {}
         self.warnings: list[str] = []
-        self.parameters: dict[str, float] = {}  # the model's, which expressions may use too
+        self.parameters: dict[str, Node] = {}  # the model's, which expressions may use too
         self.constants = self._constants()
 
     def _constants(self) -> dict[str, float]:
@@ -183,7 +184,7 @@ class Values:
             raise self.error(name, f"{text.strip()} is not a whole number. Give one.")
         return round(value)
 
-    def function(self, name: str, variables: str) -> Function:
+    def function(self, name: str, variables: Sequence[str]) -> Function:
         entry = self._entry(name)
         assert entry is not None
         if callable(entry.value):
@@ -195,9 +196,10 @@ class Values:
         if ARRAY_FILE.fullmatch(text) or np.ndim(entry.value):
             raise self.error(name, "this option takes an expression, not an array.")
         self.record(name, text)
-        return parse(text, entry.label, variables, self.constants | self.parameters)
+        return parse(text, entry.label, variables, {**self.constants, **self.parameters})
 
-    def field(self, name: str, cells: tuple[int, ...], flow_axis: int | None = None) -> Field:
+    def field(self, name: str, cells: tuple[int, ...], flow_axis: int | None = None, also: Sequence[str] = ()) -> Field:
+        """As a function, it may `also` depend on those variables."""
         entry = self._entry(name)
         assert entry is not None
         source = os.fspath(entry.value) if isinstance(entry.value, os.PathLike) else entry.value
@@ -211,7 +213,7 @@ class Values:
             self.record(name, FROM_PYTHON)
             source = np.asarray(source) if isinstance(source, list | tuple) else source
         else:
-            return self.function(name, "".join(AXES[: len(cells)]))
+            return self.function(name, (*AXES[: len(cells)], *also))
         if name not in self.cell_fields:
             if not isinstance(source, CellValues):
                 source = CellArray(source, entry.label, cells, entry.folder, flow_axis)

@@ -3,27 +3,15 @@
 import numpy as np
 
 from ..memory.models import Model
-from ..memory.spectra import Memory
 from ..memory.weights import bdf
 from ..problem import Stepping
 from ..runtime.parallel import MPI, together, warn
 from ..space.interface import Operator
-from ..stepping.stability import Stability
 from ..stepping.uniform import UniformStepper
 
 # BDF of each order is stable within this many degrees of the negative real axis.
 _SECTOR = {1: 90.0, 2: 90.0, 3: 86.03, 4: 73.35, 5: 51.84}
 _UNEXPLAINED = 1000  # times the norm that the data can cause
-
-
-def stability_of(space: Operator, memory: Memory) -> Stability:
-    """What adaptive steps must respect. Diffusion alone is stable at any order."""
-    waves = np.zeros(0)
-    if not space.symmetric:
-        with together(space.comm):
-            waves = np.concatenate(list(space.waves()))
-        waves = np.concatenate(space.comm.allgather(waves))
-    return Stability(memory, waves)
 
 
 def ceiling(stepper: UniformStepper, space: Operator) -> float:

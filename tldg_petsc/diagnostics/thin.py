@@ -36,6 +36,9 @@ class _Ranges(NamedTuple):
 def warn_of_thin_features(grid: Grid, problem: Problem) -> None:
     every = tuple(range(grid.dimension))
     fields = {problem.reaction.label: (problem.reaction, every, False)}
+    for own in (problem.memory.kernel, problem.memory.strength):
+        if isinstance(own, Function) and "t" not in own.variables:
+            fields[own.label] = own, every, False
     for a, axis in enumerate(grid.axes):
         fields[axis.kappa.label] = axis.kappa, every, True
         fields[axis.velocity.label] = axis.velocity, tuple(b for b in every if b != a), False

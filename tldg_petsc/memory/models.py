@@ -1,12 +1,9 @@
-"""The models. Each is a time symbol S and a way for the initial state to enter, and nothing more."""
+"""The models, for uniform steps. Each is a time symbol S and a way for the initial state to enter, and nothing more."""
 
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from ..problem import Problem
-from .spectra import Memory, PowerLaws
+from ..problem import TimeOperator
 from .weights import Kernel, bdf
 
 
@@ -40,18 +37,12 @@ class Model:
         return whole, Kernel(derivative) if self.starts_empty else whole, fractional
 
 
-def model_of(problem: Problem) -> Model:
-    alpha, rate = problem.alpha, problem.tempering
+def model_of(operator: TimeOperator) -> Model:
+    """For one that `is_plain`."""
+    alpha, rate, beta = operator.alpha, operator.tempering, operator.strength
+    assert alpha is not None and isinstance(beta, float)
     return {
         "tempered": Model(alpha, damping=rate),
         "conservative": Model(alpha, shift=rate),
-        "mobile_immobile": Model(alpha, local=1.0, capacity=problem.capacity, shift=rate, starts_empty=True),
-    }[problem.model]
-
-
-def memory_of(problem: Problem) -> Memory:
-    """The same model, as a spectrum of rates."""
-    model = model_of(problem)
-    orders = np.array([model.alpha])
-    spectrum = PowerLaws(orders, model.capacity * orders, model.shift, model.local)
-    return Memory(spectrum, model.damping, mobile=model.starts_empty)
+        "mobile_immobile": Model(alpha, local=1.0, capacity=beta, shift=rate, starts_empty=True),
+    }[operator.model]

@@ -15,9 +15,11 @@ from .ladder import Ladder, rung_above, spacing_for
 from .responses import one_step, responses
 from .spectra import Spectrum
 from .trail import BLOCK, KEPT, Trail
+from .weighing import weighing
 
 _CACHE = 2**16  # numbers worked on at a time
 _AHEAD = 16.0  # how far, as a multiple of the time so far, the ladder is laid for
+_COARSEST = 1e-7  # so that the quickest zones have caught up long before they are made finer
 _FORGOTTEN = 750.0  # r t beyond which exp(-r t) underflows
 _SPARE_RUNGS = 8  # that the ladder may keep at its top, so that its weights are seldom worked out again
 
@@ -34,11 +36,11 @@ class States:
         self.z = np.zeros((0, len(trail.u)))  # for the slowest of `rates`
         self.h, self.order = 0.0, 1
         self._ahead = np.empty((BLOCK, len(trail.u)))
-        self._block_begun = False
+        self._block_begun, self._t = False, 0.0
 
     @property
     def vectors(self) -> int:
-        return len(self.z) + BLOCK
+        return len(self.z) + BLOCK * (1 if self.weights.materials is None else 2)
 
     def start(self, h: float, horizon: float) -> None:
         """Lay out states of zero for a first step h, and rates that serve at the time `horizon`."""
@@ -46,9 +48,15 @@ class States:
         self.h = h
         self._resize(self._count_for(h))
 
+    def empty(self) -> None:
+        """Make the zones empty. No step could follow u into those that count as instant, so they fill at once."""
+        table, materials = self.weights
+        self.trail.u /= table[0, 0] if materials is None else table[0, materials]
+        self.z[:] = self.trail.u
+
     def instant(self, time: float) -> float:
         """The rate from which on a zone follows at once what takes this time."""
-        return (1 / time + self.damping) / math.sqrt(self.accuracy)
+        return (1 / time + self.damping) / math.sqrt(min(self.accuracy, _COARSEST))
 
     def _resize(self, count: int) -> None:
         """In place, since a copy would double the memory. No view of `z` outlives a call."""
@@ -59,11 +67,12 @@ class States:
 
     def _use(self, ladder: Ladder) -> None:
         self.ladder, self.rates = ladder, self.spectrum.rates(ladder)
-        self.weights = self.spectrum.weights(ladder, 0.0)
+        self.weights = self.spectrum.weights(ladder, np.array([self._t]))
 
     def set_step(self, t: float, h: float, order: int, fastest: float) -> None:
         """Go on from time t with other steps, and rates up to `fastest`. Call it before the trail is respaced."""
         self.settle()
+        self._t = t
         low, high = self._low_for(t + BLOCK * h), self._rung(fastest)
         if high <= self.ladder.high <= high + _SPARE_RUNGS:
             high = self.ladder.high
@@ -81,9 +90,11 @@ class States:
 
     def _low_for(self, t: float) -> int:
         """The lowest rung that serves up to time t."""
-        slowest = self.damping + self.rates[0] if len(self.rates) else 0.0
-        t = min(t, _FORGOTTEN / slowest) if slowest else t
-        if not self.spectrum.continuous or self._rung(1 / t) >= self.ladder.low:
+        if not self.spectrum.continuous:
+            return self.ladder.low
+        if slowest := self.damping + self.rates[0]:
+            t = min(t, _FORGOTTEN / slowest)
+        if self._rung(1 / t) >= self.ladder.low:
             return self.ladder.low
         return self._rung(1 / (_AHEAD * t))
 
@@ -113,35 +124,42 @@ class States:
             self.z[held:, part] = gains @ np.vstack([trail.last(self.order)[:, part], trail.u[part]])
 
     def _plan(self) -> None:
-        self._responses = responses(self.rates, self.damping, self.h, self.order, BLOCK)
-        weights, held = self.weights[:, 0], slice(1, 1 + len(self.z))
-        self._of_states = self._responses.fading[:, held] * weights[held]
-        self._of_before = self._responses.to_before @ weights
-        self._lags = self._responses.to_increment @ weights
-        self.shift = float(self._lags[0])
+        # Weights that vary in both space and time are too many to be worked out ahead.
+        self.block = 1 if self.weights.materials is not None and not self.spectrum.steady else BLOCK
+        self._responses = responses(self.rates, self.damping, self.h, self.order, self.block)
+        self._weighing = weighing(self._responses, self.weights, len(self.z))
+        self.shift = self._weighing.shift(0)
 
     def _chunks(self) -> Iterator[slice]:
         width = _CACHE // (len(self.z) + BLOCK)
         return (slice(start, start + width) for start in range(0, len(self.trail.u), width))
 
-    def recall(self, t: float, out: Array) -> None:
-        """The memory term after the step from t, less `shift` times that step's increment."""
+    def recall(self, t: float, end: float, out: Array) -> None:
+        """The memory term after the step from t, less `shift` times that step's increment. No step passes `end`."""
         if not self._block_begun:
-            self._begin_block(t)
+            self._begin_block(t, end)
         recent = self.trail.recent
-        np.dot(self._lags[len(recent) : 0 : -1].copy(), recent, out)
+        self._weighing.within(recent, out)
         out += self._ahead[len(recent)]
+        self.shift = self._weighing.shift(len(recent))
 
-    def _begin_block(self, t: float) -> None:
+    def _begin_block(self, t: float, end: float) -> None:
         if (low := self._low_for(t + BLOCK * self.h)) < self.ladder.low:
             self._move_to(Ladder(self.accuracy, low, self.ladder.high))
             self._plan()
+        if not self.spectrum.steady:
+            self.weights = self.spectrum.weights(
+                self.ladder, np.minimum(t + self.h * np.arange(1, self.block + 1), end)
+            )
+            self._weighing = weighing(self._responses, self.weights, len(self.z))
         before, u = self.trail.last(self.order - 1), self.trail.u
         for part in self._chunks():
-            ahead = self._of_states @ self.z[:, part]
-            ahead += self._of_before @ np.vstack([before[:, part], u[part]])
-            self._ahead[:, part] = ahead
+            ahead = self._weighing.ahead(part, self.z[:, part], np.vstack([before[:, part], u[part]]))
+            self._ahead[: self.block, part] = ahead
         self._block_begun = True
+
+    def accept(self) -> None:
+        """The trail is about to take its next increment."""
 
     def settle(self) -> None:
         """Bring the states up to the latest step, and end the block. Rewind the trail afterwards."""
@@ -163,15 +181,15 @@ class States:
                 z += np.outer(of_value, trail.u[part])
         np.setbufsize(usual)
 
-    def save(self) -> tuple[list[float], Array]:
-        """Some numbers and the vectors. Settle first."""
-        return [self.ladder.low, self.ladder.high, len(self.z), self.h, self.order], self.z
+    def save(self) -> tuple[list[float], list[Array]]:
+        """Some numbers, and rows of vectors. Settle first."""
+        return [self.ladder.low, self.ladder.high, len(self.z), self.h, self.order], [self.z]
 
-    def restore(self, numbers: list[float]) -> Array:
-        """Gives the vectors, to be filled."""
+    def restore(self, t: float, numbers: list[float]) -> list[Array]:
+        """Gives the rows, to be filled."""
         low, high, count, self.h, order = numbers
+        self._t, self.order = t, int(order)
         self._use(Ladder(self.accuracy, int(low), int(high)))
-        self.order = int(order)
         self._resize(int(count))
         self._plan()
-        return self.z
+        return [self.z]

@@ -27,3 +27,8 @@ def panels(count: int, columns: int, width: float, height: float) -> tuple[Any, 
 
 def save(figure: Any, path: Path) -> None:
     figure.savefig(path, dpi=130)
+
+
+def plain(text: str) -> str:
+    """A user's text, kept from being read as mathematics."""
+    return text.replace("$", r"\$")

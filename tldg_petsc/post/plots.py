@@ -11,7 +11,8 @@ import numpy as np
 from ..errors import InputError
 from ..problem import AXES, Array
 from ..storage.result import Result
-from .canvas import matplotlib, panels
+from .canvas import matplotlib, panels, plain
+from .describe import memory_facts
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,9 @@ def _spread(result: Result, count: int, first: int = 0) -> list[int]:
 
 
 def _caption(result: Result) -> str:
-    options = result.options
-    names = [name for name in ("alpha", "lambda", "beta") if f"tldg_{name}" in options]
-    return ", ".join([options["tldg_model"], *(rf"$\{name}$ = {float(options['tldg_' + name]):g}" for name in names)])
+    greek = {name: rf"$\{name}$" for name in ("alpha", "lambda", "beta")}
+    facts = [f"{greek.get(name, name)} = {plain(value)}" for name, value in memory_facts(result.options)]
+    return ", ".join([result.options["tldg_model"], *facts])
 
 
 def _shared_caption(results: Sequence[Result]) -> str:

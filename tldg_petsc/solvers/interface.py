@@ -2,13 +2,21 @@
 
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from ..problem import Array
 from ..space.interface import Operator
 
 # The default is an absolute 1e-14, which SI units can undercut.
 ANY_PIVOT = {"pc_factor_zeropivot": "1e-300"}
+
+
+class Demand(NamedTuple):
+    """How well to solve."""
+
+    pile_up: float = 1.0  # the factor by which the solves' errors will add up over the run
+    size: float = 0.0  # of a typical state: a solve that leaves next to nothing of that need not get the rest right
+    felt: float | None = None  # the relative error that an adaptive step's estimate would react to
 
 
 class Solver(Protocol):
@@ -24,18 +32,17 @@ class Solver(Protocol):
     def plan(self, shift: float | Array) -> None:
         """Choose the preconditioner for this shift, and not for the first that is set."""
 
-    def set_shift(self, shift: float | Array, pile_up: float, size: float = 0.0) -> None:
-        """Use this shift from now on; an array has one for each node. `b` and `x` stay the same arrays.
-
-        `pile_up` is the factor by which the solves' errors will add up over the run. `size` is the largest entry of
-        a typical state: a solve that leaves next to nothing of that need not get the remainder right.
-        """
+    def set_shift(self, shift: float | Array, demand: Demand) -> None:
+        """Use this shift from now on; an array has one for each node. `b` and `x` stay the same arrays."""
 
     def solve(self, step: int) -> int:
         """Return the number of iterations. `step` is for messages."""
 
+    def product(self, u: Array) -> Array:
+        """A u, without the shift."""
+
     def estimate(self, step: int) -> None:
-        """Solve to a digit or two."""
+        """Solve to a digit or two. If that fails, `x` is NaN."""
 
 
 @dataclass(frozen=True)

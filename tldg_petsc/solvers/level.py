@@ -50,7 +50,7 @@ class LevelSolver:
         return petsc_errors(self.comm, lambda said: _refusal(said, self.settings.petsc))
 
     def set_shift(self, shift: float | Array, tolerance: float) -> None:
-        """The kind of preconditioner is chosen for the first shift, and kept."""
+        """The kind of preconditioner is chosen for the first shift, and kept while that is one number."""
         diagonal = self._diagonal.copy()
         diagonal.array_w[:] += shift
         self.matrix.setDiagonal(diagonal)
@@ -64,8 +64,12 @@ class LevelSolver:
                 # PETSc reads some options anew at each solve, so these must be lent again then.
                 self._late = [name for name in unused(self._unread) if name not in self.settings.unremarked]
             elif self._preconditioner.follow(system):
+                if "ksp_rtol" not in self.settings.petsc:
+                    self.ksp.setTolerances(rtol=tolerance)
                 with lent(self._defaults, False):
                     self._set_up()
+            elif np.ndim(shift):  # how far it is from uniform, and so what serves best, changes with the step
+                self._build(choose(system, self.settings.solver), tolerance)
             else:
                 self._build(type(self._preconditioner)(system), tolerance)
 
@@ -80,9 +84,6 @@ class LevelSolver:
             self.ksp.setFromOptions()
             self._set_up()
         self.name, self.iterative = setup.name, self.ksp.getType() != "preonly"
-        self._slack = 1e-12  # the residual that is no fault, relative to |A| |x|
-        if self.iterative:
-            self._slack += 100 * self.ksp.getTolerances()[0]
 
     def _set_up(self) -> None:
         self.ksp.setUp()
@@ -119,12 +120,13 @@ class LevelSolver:
         return int(self.ksp.getIterationNumber())
 
     def estimate(self, step: int) -> None:
-        usual, slack = self.ksp.getTolerances()[0], self._slack
+        usual = self.ksp.getTolerances()[0]
         self.ksp.setTolerances(rtol=_ROUGH)
-        self._slack = np.inf
-        self.solve(step)
+        try:
+            self.solve(step)
+        except RunError:
+            self.x[:] = np.nan
         self.ksp.setTolerances(rtol=usual)
-        self._slack = slack
 
     def _solve_with_options(self) -> None:
         with lent(self._options, True):
@@ -150,7 +152,10 @@ class LevelSolver:
         residual.axpy(-1, self._b)
         misfit, load = residual.norm(largest), self._b.norm(largest)
         residual.destroy()
-        if misfit > _FAILED * load + 1e-290 and misfit > self._slack * self.norm * self._x.norm(largest):
+        slack = 1e-12  # the residual that is no fault, relative to |A| |x|
+        if self.iterative:
+            slack += 100 * self.ksp.getTolerances()[0]
+        if misfit > _FAILED * load + 1e-290 and misfit > slack * self.norm * self._x.norm(largest):
             raise RunError(
                 f"the solve at step {step} left a relative residual of {misfit / load:.1e}: -ksp_type "
                 f"{self.ksp.getType()} with {self.name} does not solve the system. "
@@ -167,7 +172,7 @@ def _defaults(setup: Setup, symmetric: bool, tolerance: float, guessed: bool) ->
         return defaults
     defaults |= {"ksp_rtol": repr(tolerance), "ksp_max_it": "5000"}
     if guessed:
-        defaults["ksp_initial_guess_nonzero"] = "true"
+        defaults |= {"ksp_initial_guess_nonzero": "true", "ksp_divtol": "1e100"}  # a poor guess is no divergence
     elif not setup.exact:  # start from the best in the span of so many earlier levels
         defaults |= {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "2,24" if symmetric else "1,16"}
     return defaults

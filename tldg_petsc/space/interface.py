@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from ..problem import Array, Function
+from ..problem import Array, Field, Function
 from ..runtime.parallel import Comm
 from .partition import Partition
 
@@ -42,6 +42,14 @@ class Vectors(Protocol):
         """The function 1."""
 
     def initial_state(self) -> Array: ...
+
+    def projected(self, field: Field) -> Array: ...
+
+    def at_nodes(self, field: Field, **time: float) -> Array:
+        """A coefficient's values."""
+
+    def range_of(self, field: Field, **time: float) -> tuple[float, float]:
+        """Its least and greatest value, over all ranks."""
 
     def loads(self, trials: Sequence[float]) -> list[Load]:
         """The source and the boundary values. Terms that do not separate are checked at the times `trials`."""

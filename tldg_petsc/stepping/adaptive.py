@@ -9,19 +9,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..errors import RunError
-from ..memory.spectra import Memory
+from ..memory.memories import Memory
 from ..problem import Adaptive, Array
-from ..runtime.parallel import MPI, STAGES, total, warn
-from ..solvers.interface import Solver
+from ..runtime.parallel import STAGES, total, warn
+from ..solvers.interface import Demand, Solver
 from ..space.interface import Vectors
 from .control import MOST_GAIN, Control, rounded, worthwhile
 from .drive import Drive
 from .estimate import Estimate
-from .implicit import LinearStep
+from .implicit import IncrementalStep, LinearStep
 from .interface import Saved, Step
+from .limits import Limits
 from .past import Past
 from .position import Position
-from .stability import Stability
+from .survey import Survey
 from .timetable import SAME_TIME, Timetable
 
 _FIRST_STEP = 0.1  # times the tolerance, as a share of the time until u is needed
@@ -34,35 +35,26 @@ _SAMPLED = 4000, 100  # steps in the run, and in the time so far, that are enoug
 
 class AdaptiveStepper:
     def __init__(
-        self, space: Vectors, solver: Solver, memory: Memory, stepping: Adaptive, stability: Stability
+        self, space: Vectors, solver: Solver, memory: Memory, stepping: Adaptive, limits: Limits, surveys: list[Survey]
     ) -> None:
-        self.comm, self.memory, self.stepping, self.longest = space.comm, memory, stepping, stepping.max_dt
-        self.quickest = math.inf  # the time in which the quickest mode that does not simply decay would matter
-        initial = space.initial_state()
-        fills = memory.mobile and bool(total(self.comm, initial.any(), MPI.LOR))
-        self.past = Past(memory, initial, space.one, stepping.tol, fills)
+        """`surveys` are those of any coefficients that vary in time."""
+        self.comm, self.memory, self.stepping, self.limits = space.comm, memory, stepping, limits
+        self.longest = min(stepping.max_dt, limits.longest)
+        self.past = Past(memory, space, stepping.tol)
         self.drive = Drive(space, stepping)
-        self.equation = LinearStep(solver, self.drive)
-        self.timetable = Timetable(self.drive.surveys, stepping)
-        self.control = Control(memory.symbol, stepping, stability)
+        self.equation = (IncrementalStep if memory.is_wave else LinearStep)(solver, self.drive, memory.spectrum.steady)
+        self.timetable = Timetable([*self.drive.surveys, *surveys], stepping)
+        self.control = Control(memory, stepping, limits)
         self.at, self.stretch = Position(), 0
         self.estimate = Estimate(space, stepping, self.control, self.past, self.equation, self.at)
         self.tallies: tuple[str, ...] = ("steps", "immobile_mass") if memory.mobile else ("steps",)
         self._recalled, self._work = np.empty((2, space.size))
 
-    def prepare(self, longest: float = math.inf) -> float:
-        """Have the preconditioner chosen for a long step, which is the hardest. Gives that step's shift."""
-        h = min(longest, self.longest, self.stepping.final_time / 25)
-        shift = float(self.memory.symbol(1 / h + self.memory.damping))
-        self.equation.plan(shift)
-        return shift
-
     def levels(self) -> Iterator[Step | None]:
         at = self.at
         if at.level == 0:
-            at.level, (at.size,) = 1, self.estimate.sizes(self.past.trail.u)
-            at.largest = at.size
-            yield Step(0, self.past.trail.u, 0, (0.0,) * len(self.tallies))
+            at.level, (at.largest,) = 1, self.estimate.sizes(self.past.trail.u)
+            yield Step(0, self.past.trail.u, 0, (0.0, *self.past.tallies(1.0, self.past.trail.u)))
         while True:
             yield from self._levels_reached()
             if at.level > self.stepping.steps:
@@ -92,11 +84,9 @@ class AdaptiveStepper:
         while at.steps and at.level < len(times) and times[n := at.level] <= reached:
             theta = min(1.0, 1 + (times[n] - at.start - at.elapsed) / past.h)
             u = past.trail.at(theta, past.order, self._work)
-            tallies = [float(at.steps if self.comm.rank == 0 else 0)]
-            if self.memory.mobile:
-                tallies.append(past.immobile_mass(theta, u))
+            tallies = at.steps if self.comm.rank == 0 else 0, *past.tallies(theta, u)
             iterations, at.iterations, at.level = at.iterations, 0, n + 1
-            yield Step(n, u, iterations, tuple(tallies))
+            yield Step(n, u, iterations, tallies)
 
     def _step(self) -> None:
         """Take one step, in as many tries as need be."""
@@ -105,11 +95,11 @@ class AdaptiveStepper:
             is_last = self._fit_step()
             t = min(at.t + past.h, self._end)
             with STAGES["history"]:
-                past.recall(at.t, self._recalled)
+                past.recall(at.t, self._end, self._recalled)
                 trail.predict(past.order, self._work)
                 trail.next[:] = self._work
             with STAGES["solve"]:
-                u, iterations = self.equation.solve(at.steps + 1, t, self._recalled, trail.u, trail.next)
+                u, iterations = self.equation.solve(at.steps + 1, t, past.shift, self._recalled, trail)
                 at.iterations += iterations
                 self._work -= trail.next
                 at.error, size = self.estimate.of_step(t, self._work, u)
@@ -121,18 +111,21 @@ class AdaptiveStepper:
         at.elapsed = self._end - at.start if is_last else at.elapsed + past.h
         at.size_before, at.size, at.largest = at.size, size, max(at.largest, size)
         at.steps, at.equal = at.steps + 1, at.equal + 1
+        at.changes, self.equation.rebuilds = at.changes + self.equation.rebuilds, 0
 
     def _begin(self, stretch: int) -> None:
         """Start afresh, at order 1."""
         at, self.stretch = self.at, stretch
         at.start, at.elapsed, at.lasting = self.timetable.stretches[stretch].start, 0.0, 1.0
-        at.need = self.drive.lifetime(at.start, min(self.timetable.first_need(stretch), self.quickest))
+        at.need = min(self.timetable.first_need(stretch), self.limits.quickest)
+        at.need = self.drive.burst(at.start, at.need)
         soon = _SOON * at.need
         rate = self.equation.fastest_rate + float(self.memory.symbol(1 / soon + self.memory.damping))
-        at.expected = float(self.drive.sizes(np.array([at.start + soon]))[0]) / rate
+        at.expected = self.drive.sustained(at.start, soon) / rate
         h = min(rounded(_FIRST_STEP * self.stepping.tol * at.need), self.longest)
         if not at.steps:
             self.past.start(h, at.need)
+            (at.size,) = self.estimate.sizes(self.past.trail.u)  # less than u0, if that has filled zones
         at.delay = self.past.delay_for(at.need)
         self._change(h, 1)
 
@@ -167,19 +160,17 @@ class AdaptiveStepper:
         elif h * (1 + 1e-9) < left < 2 * h * (1 - 1e-9):
             h = left / 2
         if h != self.past.h:
-            self._change(h, order if self.control.stability.allows(h, order) else 2)
+            self._change(h, order if self.limits.stability.allows(h, order) else 2)
         return left <= h * (1 + 1e-9)
 
     def _change(self, h: float, order: int) -> None:
         at, past = self.at, self.past
         at.lasting = min(1.0, at.lasting * max(1.0, past.h / h))
-        # Refining the spectrum is harmless only while u is smooth, so do it when the steps first fall.
-        falls = h < past.h == at.longest and at.elapsed >= _SOON * at.need
-        if falls or at.elapsed >= at.need:
+        if at.elapsed >= _SOON * at.need:  # the data have no feature before u is needed, so u is smooth now
             at.delay = 0.0
         with STAGES["history"]:
             past.set_step(at.t, h, order, at.delay)
-        at.equal, at.changes, at.allowed = 0, at.changes + 1, self.estimate.allowed(order)
+        at.equal, at.allowed = 0, self.estimate.allowed(order)
         at.vectors = max(at.vectors, past.vectors)
         if h > at.longest or not at.elapsed:
             at.longest, at.grown = h, at.steps
@@ -187,8 +178,9 @@ class AdaptiveStepper:
 
     def _set_shift(self) -> None:
         pile_up, _ = self.control.pile_up(self.past.h, self.past.order, self.at)
+        accuracy = min(self.stepping.tol, self.at.allowed)
         with STAGES["assembly"]:
-            self.equation.set_shift(self.past.shift, min(pile_up, _MOST_PILED), self.at.size)
+            self.equation.set_shift(self.past.shift, Demand(min(pile_up, _MOST_PILED), self.at.size, accuracy))
 
     def _reject(self, t: float, size: float) -> None:
         at, past = self.at, self.past
@@ -251,7 +243,7 @@ class AdaptiveStepper:
         self.at.restore(numbers)
         self.stretch = self.timetable.number_at(self.at.start)
         shares = numbers["mass"] * (self.comm.rank == 0)  # they need only add up
-        return self.past.restore(numbers["memory"].tolist(), shares)
+        return self.past.restore(self.at.t, numbers["memory"].tolist(), shares)
 
     def resume(self, tallies: dict[str, Array]) -> None:
         self._set_shift()

@@ -10,15 +10,15 @@ tau S(1/tau) / (d S(1/d)) times smaller by the time d at which u is first needed
 """
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
+from ..memory.memories import Memory
 from ..memory.trail import HIGHEST_ORDER
 from ..problem import Adaptive
+from .limits import Limits
 from .position import Position
-from .stability import Stability
 
 _SIZES = 4  # steps come in so many sizes to an octave, so that rounding seldom changes which are taken
 MOST_GAIN = 8.0  # re-interpolation amplifies errors
@@ -27,6 +27,8 @@ _AIM = 0.8  # of the error allowed, for a new step
 _BUDGET = {1: 1.5, 2: 2.0, 3: 3.0, 4: 3.5, 5: 4.0}  # times the tolerance, what piled-up errors may come to
 _LASTING = 20.0  # errors pile up over at most this times tol^(-1/q) steps: some ten e-folds of the solution
 _LEAST_KEPT, _LEAST_LASTING = 1 / 16, 1 / 4
+_WAVE = 2.5  # times the error: a wave is differentiated twice
+_MOST_GROWN = 30.0  # beyond that, only modes so slow that steps hardly err in them would gain
 _FADING = 0.9  # below 1, so that the errors of all the decades before u is needed have a finite sum
 _IN_WAVES = 5.0  # times as long, where errors are carried along and not damped
 _BETWEEN = {1: 0.125, 2: 0.064, 3: 0.042, 4: 0.030, 5: 0.024}  # the error of a level between steps
@@ -54,8 +56,8 @@ def lasting_share(kept_of_error: float, kept_of_u: float, pile_up: float) -> flo
 
 
 class Control:
-    def __init__(self, symbol: Callable[[Any], Any], stepping: Adaptive, stability: Stability) -> None:
-        self.symbol, self.tol, self.stability = symbol, stepping.tol, stability
+    def __init__(self, memory: Memory, stepping: Adaptive, limits: Limits) -> None:
+        self.symbol, self.tol, self.stability, self.swing = memory.symbol, stepping.tol, limits.stability, limits.swing
 
     def pile_up(self, h: float, order: int, at: Position) -> tuple[float, float]:
         """The factor by which errors pile up, and the memory's effective order over that time."""
@@ -63,21 +65,28 @@ class Control:
         steps = min(at.elapsed / h + order + 1, lasting * self.tol ** (-1 / order))
         # A low order that serves for a few steps, as at a kink, has no time for more.
         steps = min(steps, lasting * self.tol ** (-1 / HIGHEST_ORDER) + at.steps)
-        quick, slow = self.symbol(np.array([1 / h, 1 / (steps * h)]))
+        times = np.array([h, steps * h])
+        felt = np.maximum(times, at.delay)  # within that delay, the spectrum acts like d/dt
+        quick, slow = self.symbol(1 / felt) * felt / times
         pile = min(steps, float(quick / slow))
         return pile, math.log(max(pile, 1.0)) / math.log(steps)
 
     def fading(self, until: float, need: float) -> float:
         """What is left of errors made up to one time at the time when u is needed. Both count from the last switch."""
+        need = self.swing or need  # a wave's errors grow instead
         if until >= need:
             return 1.0
         now, then = self.symbol(np.array([1 / until, 1 / need]))
-        return float(until * now / (need * then)) ** _FADING
+        left = float(until * now / (need * then))
+        return min(_MOST_GROWN, max(left, left**_FADING))
 
     def allowed(self, h: float, order: int, at: Position, fading: float) -> float:
         """The (order+1)-th difference that steps may have, relative to u."""
         pile, power = self.pile_up(h, order, at)
-        weight = fading * max(_BETWEEN[order], at.lasting * power * pile / ((order + 1) * _BUDGET[order]))
+        budget = _BUDGET[order] * min(1.0, 6 / -math.log10(self.tol))  # more steps, over more decades
+        if self.swing:
+            budget /= _WAVE
+        weight = fading * max(_BETWEEN[order], at.lasting * power * pile / ((order + 1) * budget))
         return max(self.tol / weight, _ROUNDING * 2 ** (order + 1))
 
     def best(self, h: float, errors: Mapping[int, float], longest: float) -> tuple[float, int]:

@@ -81,11 +81,14 @@ class Estimate:
         if not 0 < left < whole:
             return 1.0
         pile_up, _ = self.control.pile_up(past.h, past.order, at)
-        return lasting_share(left / whole, at.size / (at.size_before or math.inf), pile_up)
+        # A wave's errors turn rather than decay, unless they are stiff.
+        return lasting_share(
+            left / whole, at.size / (at.size_before or math.inf), 0 if past.memory.is_wave else pile_up
+        )
 
     def _noise(self, t: float) -> float:
         """How much of u is owed to what is meaningless in the data."""
-        load = self.drive.noise(t)
+        load = self.drive.noise(t, (self.past.order + 1) * self.past.h)
         if load is None:
             return 0.0
         (noise,) = self.sizes(self.equation.response(self.at.steps + 1, load, 0.0))

@@ -2,28 +2,41 @@
 
 import numpy as np
 
-from ..memory.spectra import Memory
+from ..memory.memories import Memory
 from ..memory.states import States
-from ..memory.trail import BLOCK, KEPT, Trail, slope
+from ..memory.trail import KEPT, Trail, slope
+from ..memory.waves import WaveStates
 from ..problem import Array
+from ..runtime.parallel import MPI, total
+from ..space.interface import Vectors
 
 _ACCURACY = 0.1  # of the spectrum, relative to the tolerance
 
 
 class Past:
-    """After a step from t by the increment d, the memory term is `recall(t)` + `shift` d."""
+    """After a step from t by the increment d, the memory term is what it recalls, plus `shift` d."""
 
-    def __init__(self, memory: Memory, initial: Array, one: Array, tol: float, fills: bool) -> None:
-        """It `fills` if an initial state flows into zones that start empty."""
-        self.memory, self.one, self.fills = memory, one, fills
-        self.trail = Trail(initial)
-        self.states = States(memory.spectrum, memory.damping, self.trail, _ACCURACY * tol)
+    def __init__(self, memory: Memory, space: Vectors, tol: float) -> None:
+        self.memory, self.one = memory, space.one
+        self.trail = trail = Trail(space.initial_state())
+        self.states = States(memory.spectrum, memory.damping, trail, _ACCURACY * tol)
+        if memory.initial_rate is not None:
+            self.states = WaveStates(memory.spectrum, memory.damping, trail, _ACCURACY * tol, memory.initial_rate)
+        # Whether an initial state flows into empty zones.
+        self.fills = memory.starts_empty and bool(total(space.comm, trail.u.any(), MPI.LOR))
         # The mobile and immobile mass together are the integral of the memory term. Each rank follows its own share.
-        self.whole = Trail(np.array([one @ initial]))
+        self.whole = Trail(np.array([self.one @ (self._held_at_first(space) * trail.u)]))
         self.h, self.order = 0.0, 1
 
+    def _held_at_first(self, space: Vectors) -> Array | float:
+        """For each unit of u. If the zones are infinite, only what they gain is counted."""
+        if self.memory.starts_empty or not self.memory.mobile:
+            return 1.0
+        capacity = self.memory.spectrum.capacity()
+        return capacity if total(space.comm, np.isfinite(capacity).all(), MPI.LAND) else 1.0
+
     @property
-    def shift(self) -> float:
+    def shift(self) -> Array | float:
         return self.states.shift
 
     @property
@@ -34,9 +47,8 @@ class Past:
         """`need` is the time at which u is first needed."""
         self.h = h
         self.states.start(h, need)
-        if self.fills:  # no step could follow u into the zones that count as instant, so they fill at once
-            self.trail.u /= self.states.weights[0, 0]
-            self.states.z[:] = self.trail.u
+        if self.fills:
+            self.states.empty()
 
     def set_step(self, t: float, h: float, order: int, delay: float) -> None:
         """Zones that are quicker than `delay` count as instant. If that is 0, the step decides which do."""
@@ -49,17 +61,18 @@ class Past:
         """That of the quickest zone that matters to u at this time after a switch."""
         return 1 / self.states.instant(need)
 
-    def recall(self, t: float, out: Array) -> None:
-        self.states.recall(t, out)
+    def recall(self, t: float, end: float, out: Array) -> None:
+        self.states.recall(t, end, out)
 
     def accept(self, u: Array, recalled: Array) -> None:
         """Take the step to u, whose increment is in the trail's next row."""
         if self.memory.mobile:
-            rate, weights = self.one @ recalled + self.shift * (self.one @ self.trail.next), slope(self.order)
+            rate, weights = self.one @ (recalled + self.shift * self.trail.next), slope(self.order)
             self.whole.next[:] = (self.h * rate - weights[:-1] @ self.whole.last(self.order - 1)) / weights[-1]
             self.whole.push(self.whole.u + self.whole.next)
+        self.states.accept()
         self.trail.push(u)
-        if len(self.trail.recent) == BLOCK:
+        if len(self.trail.recent) == self.states.block:
             self._settle()
 
     def _settle(self) -> None:
@@ -67,23 +80,22 @@ class Past:
         self.trail.rewind()
         self.whole.rewind()
 
-    def immobile_mass(self, theta: float, u: Array) -> float:
-        """This rank's share, at a level between the last two steps at which the solution is u."""
-        return float(self.whole.at(theta, self.order, np.empty(1))[0] - self.one @ u)
+    def tallies(self, theta: float, u: Array) -> tuple[float, ...]:
+        """This rank's share of any immobile mass, at a level between the last two steps where the solution is u."""
+        if not self.memory.mobile:
+            return ()
+        return (float(self.whole.at(theta, self.order, np.empty(1))[0] - self.one @ u),)
 
     def save(self) -> tuple[list[float], Array, list[Array]]:
         """Numbers that all ranks have, numbers that are to be summed over the ranks, and rows of vectors."""
         self._settle()
-        numbers, z = self.states.save()
-        return (
-            numbers,
-            np.append(self.whole.u, self.whole.last(KEPT)),
-            [self.trail.u[None], self.trail.last(KEPT), z],
-        )
+        numbers, rows = self.states.save()
+        shares = np.append(self.whole.u, self.whole.last(KEPT))
+        return numbers, shares, [self.trail.u[None], self.trail.last(KEPT), *rows]
 
-    def restore(self, numbers: list[float], shares: Array) -> list[Array]:
+    def restore(self, t: float, numbers: list[float], shares: Array) -> list[Array]:
         """Gives the rows, to be filled."""
-        z = self.states.restore(numbers)
+        rows = self.states.restore(t, numbers)
         self.h, self.order = self.states.h, self.states.order
         self.whole.u[:], self.whole.last(KEPT)[:, 0] = shares[0], shares[1:]
-        return [self.trail.u[None], self.trail.last(KEPT), z]
+        return [self.trail.u[None], self.trail.last(KEPT), *rows]

@@ -1,10 +1,10 @@
-"""Which steps are stable at which order. From order 3 on, BDF fails on some waves of a flow."""
+"""Which steps are stable at which order. From order 3 on, BDF fails on some waves."""
 
 import numpy as np
 
 from ..memory.ladder import Ladder
+from ..memory.memories import Memory
 from ..memory.responses import one_step
-from ..memory.spectra import Memory
 from ..problem import Array
 
 _GROWTH = 1e-4  # in a step, what counts as none: the error estimate sees so slow a growth in time
@@ -22,11 +22,6 @@ class Stability:
     def matters(self) -> bool:
         return len(self.sizes) > 0
 
-    @property
-    def fastest_turn(self) -> float:
-        """The largest imaginary part of an eigenvalue."""
-        return float((self.sizes * np.sin(self.angles)).max(initial=0))
-
     def allows(self, h: float, order: int) -> bool:
         if order <= 2 or not self.matters:
             return True
@@ -39,10 +34,11 @@ class Stability:
 
     def _locus(self, h: float, order: int) -> Array:
         """The memory term that the scheme gives each wave, over the wave itself."""
-        spectrum, damping = self.memory.spectrum, self.memory.damping
+        spectrum, damping = self.memory.gauges[0], self.memory.damping
         ladder = Ladder.between(1e-3 / h, 1e2 / h, _ROUGH)
         rates = spectrum.rates(ladder)
         of_increments, of_value = one_step(rates, damping, h, order)
         driving = (1 - _SHIFTS) * (_SHIFTS ** np.arange(order - 1, -1, -1) @ of_increments) + of_value
         states = driving / (1 - np.append(0.0, np.exp(-(rates + damping) * h)) * _SHIFTS)
-        return np.asarray(states @ spectrum.weights(ladder, 0.0)[:, 0])
+        locus = states @ spectrum.weights(ladder, np.zeros(1)).table[:, 0]
+        return np.asarray(locus * states[:, 0] if self.memory.is_wave else locus)

@@ -17,7 +17,7 @@ from ..memory.models import Model
 from ..memory.weights import Kernel, exact_kernel
 from ..problem import Array, Stepping
 from ..runtime.parallel import MPI, STAGES, total
-from ..solvers.interface import Solver
+from ..solvers.interface import Demand, Solver
 from ..space.interface import Vectors
 from .first_levels import FirstLevels
 from .forcing import Forcing
@@ -99,7 +99,7 @@ class UniformStepper:
         # Each solve's error stays in the history, and weighs as the step's rate does against the whole run's.
         slowest = self.model.symbol(1 / self.stepping.final_time + self.model.damping)
         size = total(self.space.comm, np.abs(self.forcing.initial).max(), MPI.MAX)
-        self.solver.set_shift(self.shift, pile_up=self.shift / max(slowest, 1e-300), size=float(size))
+        self.solver.set_shift(self.shift, Demand(pile_up=self.shift / max(slowest, 1e-300), size=float(size)))
 
     def resume(self, tallies: dict[str, Array]) -> None:
         if not self.immobile:

@@ -23,6 +23,12 @@ def _text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
+def parse_options(text: str) -> dict[str, str]:
+    """The resolved options, as a result stores them."""
+    lines = (line[1:].partition(" ") for line in text.splitlines())
+    return {name: value.strip('"') for name, _, value in lines}
+
+
 @contextmanager
 def open_result(path: Path) -> Iterator[Any]:
     if not os.path.isfile(path):
@@ -89,8 +95,7 @@ class Result:
         self.path = path
         with source() as data:
             self.status = _text(attributes["status"])
-            lines = (line[1:].partition(" ") for line in _text(attributes["options"]).splitlines())
-            self.options = {name: value.strip('"') for name, _, value in lines}
+            self.options = parse_options(_text(attributes["options"]))
             times = data["snapshots"]["time"][:]
             whole = np.isfinite(times)
             self.times, self.steps = times[whole], data["snapshots"]["step"][:][whole]

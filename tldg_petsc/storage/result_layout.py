@@ -48,7 +48,7 @@ def series_layout(settings: Settings) -> dict[str, tuple[tuple[int, ...], Any, f
     counts, adaptive = ["iterations"], isinstance(settings.stepping, Adaptive)
     if adaptive:
         counts.append("steps")
-    if settings.problem.model == "mobile_immobile":
+    if settings.problem.memory.model == "mobile_immobile":
         names += ["immobile_mass"] if adaptive else ["immobile_mass", "corrected_mass"]
     return {
         **dict.fromkeys(names, (levels, float, np.nan)),

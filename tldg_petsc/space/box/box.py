@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ...problem import Array, Function, Output, Problem
-from ...runtime.parallel import Comm, together
+from ...problem import Array, Field, Function, Output, Problem
+from ...runtime.parallel import MPI, Comm, together, total
 from .. import jumps
 from ..interface import Load, Size
 from ..partition import Partition
 from . import assembly, loads, measures, waves
 from .basis import along
+from .coefficients import Coefficient
 from .gradient import Gradient
-from .grid import Grid
+from .grid import Grid, require_finite
 from .ldg import REACH, LineOperator, Lines
-from .projection import initial_state
+from .projection import initial_state, project
 
 # Multiples of these, modulo 1, spread evenly through a cube.
 _IRRATIONAL = (0.8191725134, 0.6710436067, 0.5497004779)
@@ -50,6 +51,28 @@ class Box:
 
     def initial_state(self) -> Array:
         return initial_state(self.grid, self.problem)
+
+    def projected(self, field: Field) -> Array:
+        return project(self.grid, field).ravel()
+
+    def at_nodes(self, field: Field, **time: float) -> Array:
+        grid = self.grid
+        with together(self.comm):
+            if time:
+                values = grid.sample(field, grid.cells, [grid.basis.nodes] * grid.dimension, **time)
+                require_finite(field, values)
+            else:
+                values = Coefficient(grid, field, grid.cells, range(grid.dimension)).at_nodes()
+        return np.broadcast_to(values, grid.shape).ravel()
+
+    def range_of(self, field: Field, **time: float) -> tuple[float, float]:
+        grid, nodal = self.grid, self.at_nodes(field, **time)
+        with together(self.comm):
+            near_corners = grid.sample(field, grid.cells, [np.array([-0.999, 0.999])] * grid.dimension, **time)
+            require_finite(field, near_corners)
+        ends = [-min(nodal.min(), near_corners.min()), max(nodal.max(), near_corners.max())]
+        low, high = total(self.comm, ends, MPI.MAX)
+        return -float(low), float(high)
 
     def loads(self, trials: Sequence[float]) -> list[Load]:
         sources = loads.source_loads(self.grid, self.problem, trials)

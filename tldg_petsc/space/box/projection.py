@@ -16,7 +16,7 @@ from .grid import Grid, require_finite
 
 
 def initial_state(grid: Grid, problem: Problem) -> Array:
-    state = _project(grid, problem.initial).ravel()
+    state = project(grid, problem.initial).ravel()
     if not problem.initial.is_zero and not total(grid.comm, np.count_nonzero(state)):
         warn_of_zero(grid, problem.initial.label, "-tldg_initial_point")
     if problem.initial_point:
@@ -29,7 +29,7 @@ def warn_of_zero(grid: Grid, label: str, point_option: str) -> None:
     warn(grid.comm, f"{label} is zero wherever it was sampled. {cure}")
 
 
-def _project(grid: Grid, field: Field) -> Array:
+def project(grid: Grid, field: Field) -> Array:
     """Accurately project a field, however narrow or rough."""
     if isinstance(field, CellValues):
         with together(grid.comm):

@@ -1,0 +1,22 @@
+"""A run's memory in a few words, from its resolved options."""
+
+from collections.abc import Mapping
+
+_NAMES = ("alpha", "alphas", "weights", "alpha_density", "rates", "capacities", "lambda", "beta", "capacity")
+_LONGEST = 40  # characters
+
+
+def memory_facts(options: Mapping[str, str]) -> list[tuple[str, str]]:
+    """The name and the value of each parameter."""
+    return [(name, _short(options[f"tldg_{name}"])) for name in _NAMES if f"tldg_{name}" in options]
+
+
+def describe_memory(options: Mapping[str, str]) -> str:
+    return ", ".join([options["tldg_model"], *(f"{name} = {value}" for name, value in memory_facts(options))])
+
+
+def _short(value: str) -> str:
+    try:
+        return f"{float(value):g}"
+    except ValueError:
+        return value if len(value) <= _LONGEST else value[: _LONGEST - 3] + "..."
