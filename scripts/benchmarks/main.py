@@ -205,6 +205,26 @@ def solvers(quick: bool) -> None:
             )
 
 
+def memories(quick: bool) -> None:
+    """A step of each memory over a step of one order. Rebuilds are included."""
+    mobile = {"model": "mobile_immobile", "lambda_": 1}
+    cases: dict[str, tuple[dict[str, Any], str]] = {
+        "three orders": ({"alpha": None, "alphas": [0.2, 0.5, 0.8]}, "<= 1.3"),
+        "distributed order": ({"alpha": None, "alpha_density": "6*alpha*(1 - alpha)"}, "<= 1.3"),
+        "capacity": (mobile | {"alpha": -0.5, "capacity": 2}, "<= 1.3"),
+        "wave": ({"alpha": 1.3}, "<= 1.3"),
+        "alpha(t)": ({"alpha": "0.4 + 0.2*t"}, "<= 1.3"),
+        "two layers": ({"alpha": "where(x < 0.5, 0.4, 0.6)"}, "<= 2"),
+        "alpha(x), smooth": ({"alpha": "0.4 + 0.2*x"}, "<= 2"),
+        "alpha(x, t)": ({"alpha": "0.4 + 0.2*x*t"}, "<= 2"),
+    }
+    problem = BLOB | {"cells": 3000 if quick else 10000, "tol": 1e-6, "steps": 1, "final_time": 1}
+    single, *others = compare(1 if quick else 3, problem, *(problem | options for options, _ in cases.values()))
+    for (title, (_, target)), run in zip(cases.items(), others):
+        detail = f"{run['step'] / run['unknowns'] * 1e9:.0f} against {single['step'] / run['unknowns'] * 1e9:.0f} ns"
+        report(f"Adaptive step, {title} over one order: 1D", run["step"] / single["step"], target, detail)
+
+
 def decades(quick: bool) -> None:
     """Counts, not times."""
     print("| Model | alpha | Steps | Rebuilds | Vectors |\n|" + " --- |" * 5)
@@ -215,7 +235,7 @@ def decades(quick: bool) -> None:
             print(f"| `{model}` | {alpha} | {run['steps']} | {run['rebuilds']} | {run['vectors']} |", flush=True)
 
 
-TARGETS = (pycaputo, scipy, memory, boomeramg, choice, ranks, scaling, overhead, size)
+TARGETS = (pycaputo, scipy, memory, boomeramg, choice, ranks, scaling, overhead, size, memories)
 GROUPS = {group.__name__: group for group in (*TARGETS, solvers, traffic, decades)}
 
 
