@@ -73,12 +73,16 @@ class Control:
 
     def fading(self, until: float, need: float) -> float:
         """What is left of errors made up to one time at the time when u is needed. Both count from the last switch."""
-        need = self.swing or need  # a wave's errors grow instead
-        if until >= need:
+        left = self._left(until, need)
+        if self.swing:  # a wave's errors grow instead, for as long as its slowest mode takes to turn
+            return left * min(_MOST_GROWN, self._left(max(until, need), self.swing))
+        return float(left**_FADING)
+
+    def _left(self, made: float, seen: float) -> float:
+        if made >= seen:
             return 1.0
-        now, then = self.symbol(np.array([1 / until, 1 / need]))
-        left = float(until * now / (need * then))
-        return min(_MOST_GROWN, max(left, left**_FADING))
+        now, then = self.symbol(np.array([1 / made, 1 / seen]))
+        return float(made * now / (seen * then))
 
     def allowed(self, h: float, order: int, at: Position, fading: float) -> float:
         """The (order+1)-th difference that steps may have, relative to u."""
