@@ -4,14 +4,15 @@ import ast
 import difflib
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from functools import reduce
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..problem import Array, Function
+from . import derivatives
 from .intervals import bounds
 from .separation import separate
 from .spelling import SYNONYMS, normalise
@@ -64,6 +65,43 @@ class Expression(Function):
         with np.errstate(all="ignore"):
             return np.asarray(with_rounding(self.tree, coordinates)[1], dtype=float)
 
+    def derivative(self, variable: str) -> Function | None:
+        try:
+            return Expression(derivatives.derivative(self.tree, variable), self.label)
+        except derivatives.Unknown:
+            return None
+
+    def summands(self, variables: Collection[str]) -> tuple[Function | None, Function | None]:
+        if not self.variables & set(variables):
+            return self, None
+        terms = list(_summands(self.tree, 1.0))
+        free = [term for term in terms if not variables_of(term) & set(variables)]
+        return self._joined("+", free), self._joined("+", [term for term in terms if term not in free])
+
+    def factors(self, variables: Collection[str]) -> tuple[Function | None, Function]:
+        factors = list(_factors(self.tree))
+        free = [factor for factor in factors if variables_of(factor) and not variables_of(factor) & set(variables)]
+        return self._joined("*", free), self._joined("*", [factor for factor in factors if factor not in free]) or self
+
+    def _joined(self, operation: str, parts: list[Node]) -> Function | None:
+        return Expression(reduce(partial(make, operation), parts), self.label) if parts else None
+
+
+def _summands(tree: Node, sign: float) -> Iterator[Node]:
+    if isinstance(tree, tuple) and tree[0] in ("+", "-"):
+        yield from _summands(tree[1], sign)
+        yield from _summands(tree[2], sign if tree[0] == "+" else -sign)
+    else:
+        yield tree if sign > 0 else make("*", -1.0, tree)
+
+
+def _factors(tree: Node) -> Iterator[Node]:
+    if isinstance(tree, tuple) and tree[0] in ("*", "/"):
+        yield from _factors(tree[1])
+        yield from _factors(tree[2]) if tree[0] == "*" else [make("/", 1.0, tree[2])]
+    else:
+        yield tree
+
 
 def _subtrees(tree: Node, variable: str) -> Iterator[Node]:
     if variable in variables_of(tree):
@@ -114,7 +152,8 @@ def parse(
     try:
         if len(text) > MAX_LENGTH:
             raise InputError(f"it is over {MAX_LENGTH} characters long. Shorten it, or give the values in a file")
-        source = normalise(text, [name for name in constants or () if name not in _PARAMETERS], variables)
+        cased = [name for name in constants or () if name not in _PARAMETERS]
+        source = normalise(text, cased + [name for name in variables if name != name.lower()], variables)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             syntax = ast.parse(source, mode="eval").body
