@@ -44,6 +44,7 @@ def test_links_in_the_manual():
             assert (page.parent / target).exists(), (page, target)
 
 
+@pytest.mark.slow
 def test_the_run_script_from_another_folder(tmp_path):
     done = bash(f"'{ROOT}/scripts/run' -n 2 -options_file '{OPTIONS}/gaussian.opts'", tmp_path)
     assert done.returncode == 0 and "2 ranks" in done.stdout, done.stderr
@@ -134,3 +135,16 @@ def test_the_manuals_levels_example_stops_at_the_right_time():
 
     t = float(re.search(r"prints: below 0.1 at t = (.*)", (ROOT / "docs" / "python-api.md").read_text())[1])
     assert largest_mean(t - 0.01) > 0.097 > largest_mean(t)
+
+
+@pytest.mark.parametrize(("folder", "version"), [("format_3", 3), ("format_4", 4)])
+def test_files_of_adaptive_runs_open_and_restart(shell, folder, version):
+    for path in (ROOT / "tests" / "data" / folder).iterdir():
+        shutil.copy(path, shell.folder)
+    before = load(shell.folder / "run.h5")
+    assert before.status == "stopped" and before._attributes["format_version"] == version
+    assert "from step 0" not in shell("restart", "run.h5", ranks=2).stdout
+    (shell.folder / "again.opts").write_text(before._attributes["options"])
+    ours, expected = load(shell.folder / "run.h5"), solve(options_file=shell.folder / "again.opts", tol=1e-8)
+    for name in expected.series.keys() - {"steps", "iterations"}:
+        np.testing.assert_allclose(ours.series[name], expected.series[name], atol=1e-4, err_msg=name)

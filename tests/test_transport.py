@@ -39,7 +39,7 @@ def test_the_operator_itself_conserves_mass():
     settings, comm = _prepare(None, None, {}, CLOSED | {"alpha": 1, "order": 1})
     with managed(comm) as cleanup:
         simulation = Job(settings, comm, cleanup).simulation
-        matrix = simulation.solver.level.matrix
+        matrix = simulation.scheme.solver.level.matrix
         one, image = matrix.createVecs()
         one.array[:] = simulation.space.one
         matrix.multTranspose(one, image)
@@ -98,6 +98,7 @@ def test_cell_peclet_number_of_100(cells, solver):
     assert result.error < 3e-3
 
 
+@pytest.mark.slow
 def test_large_steps_through_a_fast_flow_still_converge():
     options = {"cells": [8, 8, 8], "kappa": 1 / 800, "velocity_x": 1, "velocity_y": -0.5, "velocity_z": 0.7}
     options |= {"alpha": 0.5, "initial": "x*y + z", "final_time": 10, "steps": 2, "order": 2}
@@ -143,6 +144,7 @@ def test_examples_with_exact_solutions(caplog, name, error):
     assert example(name, caplog).error < error
 
 
+@pytest.mark.slow
 def test_inclusions_example(caplog):
     result = example("inclusions_2d", caplog)
     assert result.series["mass"][-1] == pytest.approx(
@@ -164,6 +166,7 @@ def test_stream_example(caplog):
         assert series["probes"][t // 2, 0] == pytest.approx(expected, rel=2e-4)
 
 
+@pytest.mark.slow
 def test_aquifer_example(caplog):
     series = example("aquifer_plume", caplog).series
     np.testing.assert_allclose(series["mass"] + series["immobile_mass"], 1, atol=1e-4)  # a trace has reached the outlet

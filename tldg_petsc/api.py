@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from .config.petsc import TYPES, check_viewers
@@ -27,12 +27,14 @@ class Level:
         step, time: where in the run it lies.
         coefficients: of the Legendre polynomials, laid out like a snapshot.
         cells: the slices of the whole grid's cells that this rank holds.
+        species: with several unknowns, the coefficients of each by its name. `coefficients` are the first one's.
     """
 
     step: int
     time: float
     coefficients: Array
     cells: tuple[slice, ...]
+    species: Mapping[str, Array] = field(default_factory=dict)
 
 
 def _prepare(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: dict[str, Any]) -> tuple[Settings, Any]:
@@ -43,7 +45,7 @@ def _prepare(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: 
     comm = MPI.COMM_WORLD if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
     paths = [files] if isinstance(files, str | os.PathLike) else files or ()
     entries = [Entry("options_file", os.fspath(path)) for path in paths]
-    entries += [Entry(PREFIX + name.removesuffix("_"), value) for name, value in options.items() if value is not None]
+    entries += [Entry(_option(name), value) for name, value in options.items() if value is not None]
     entries += [Entry(name.lstrip("-").lower(), "" if value is None else value) for name, value in petsc.items()]
     standing = on_root(comm, _standing_entries)
     with together(comm):
@@ -51,12 +53,16 @@ def _prepare(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: 
         # None unsets a file's option. A result is written only on this call's own request.
         for name, value in ({"output": None} | options).items():
             if value is None:
-                merged.pop(PREFIX + name.removesuffix("_"), None)
+                merged.pop(_option(name), None)
         settings = resolve(merged, default_output=False)
         if comm.rank == 0:
             own = {name: value for name, value in settings.petsc.items() if name not in settings.unremarked}
             check_viewers(replace(settings, petsc=own))
     return settings, comm
+
+
+def _option(keyword: str) -> str:
+    return PREFIX + keyword.removesuffix("_").lower()
 
 
 def _standing_entries() -> list[Entry]:
@@ -81,7 +87,7 @@ def solve(
     """Solve one problem, collectively over `comm` (by default, all ranks), and return its result.
 
     `options` are those of `tldg run -help`; write `lambda_` for lambda. A field or expression may also be a number,
-    a function of NumPy arrays with parameters named among x, y, z and t, or (for a field) an array of cell values.
+    a function of NumPy arrays with parameters named among x, y, z, t and u, or (for a field) an array of cell values.
     `petsc` holds PETSc's own options, such as {"pc_type": "lu"}. No file is written unless `output` is given.
     Raises InputError for bad input, and RunError if the run fails.
     """
@@ -110,7 +116,8 @@ def _levels(settings: Settings, comm: Any) -> Iterator[Level]:
 
     with managed(comm) as cleanup:
         job = Job(settings, comm, cleanup)
-        space = job.simulation.space
+        mixture = job.simulation.mixture
         with closing(job.levels(lockstep=True)) as steps:
             for n, u in steps:
-                yield Level(n, float(settings.stepping.time(n)), space.coefficients(u), space.cell_boxes.box(comm.rank))
+                each, cells = mixture.coefficients(u), job.simulation.space.cell_boxes.box(comm.rank)
+                yield Level(n, float(settings.stepping.time(n)), each[0], cells, dict(zip(settings.species, each)))

@@ -189,19 +189,18 @@ class Job:
         finally:
             good = np.logical_and.accumulate(np.isfinite(series["l2_norm"]))
             self.store.write_series(first, {name: values[good] for name, values in series.items()})
-        self.resolution.note_norms(series["l2_norm"])
+        self.resolution.note_norms(series)
 
     def _measure_error(self, u: Array) -> None:
-        if exact := self.settings.problem.exact:
-            self.error = self.simulation.space.distance(u, exact, self.settings.stepping.final_time)
+        self.error = self.simulation.mixture.error(u, self.settings.stepping.final_time)
 
     def _store_snapshot(self, n: int, u: Array) -> None:
         if n == self.settings.stepping.steps:
             self._measure_error(u)
         t = float(self.settings.stepping.time(n))
-        fields = self.simulation.space.fields(u, t)
+        fields = self.simulation.mixture.fields(u, t)
         self.store.write_snapshot(self.pending.pop(n), t, fields, self.error[0] if self.error else np.nan)
-        self.resolution.judge(n, t, fields["u"])
+        self.resolution.judge(n, t, fields)
 
     def _verify_claim(self, result: ResultFile | None = None) -> None:
         with together(self.comm):

@@ -1,7 +1,7 @@
 """What is solved, how, and what is kept of it: plain frozen data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 AXES = ("x", "y", "z")
-SOLVER_PREFIXES = ("ksp_", "pc_", "mg_", "sub_", "mat_", "vec_", "redundant_", "fieldsplit_")  # of PETSc's options
+# Of PETSc's options.
+SOLVER_PREFIXES = ("ksp_", "pc_", "mg_", "sub_", "mat_", "vec_", "redundant_", "fieldsplit_", "snes_", "npc_")
 
 
 class Function(ABC):
-    """A function of some of x, y, z and t (or of s, for a grading)."""
+    """A function of some of x, y, z, t and the unknowns (or of s, for a grading)."""
 
     label: str  # the option it came from, for messages
     variables: frozenset[str]
@@ -51,6 +52,18 @@ class Function(ABC):
     def rounding(self, **coordinates: Any) -> Array | None:
         """About how much rounding error the values carry; None if that cannot be known."""
         return None
+
+    def derivative(self, variable: str) -> "Function | None":
+        """None if it must be found by differences."""
+        return None
+
+    def summands(self, variables: Collection[str]) -> tuple["Function | None", "Function | None"]:
+        """The function as a sum: what is free of all these variables, and the rest. Either may be missing."""
+        return (None, self) if self.variables & set(variables) else (self, None)
+
+    def factors(self, variables: Collection[str]) -> tuple["Function | None", "Function"]:
+        """The function as a product: a factor that is free of all these variables, if one is known, and the rest."""
+        return None, self
 
 
 class CellValues(ABC):
@@ -169,7 +182,38 @@ class TimeOperator:
 
 
 @dataclass(frozen=True)
+class VaryingAlong:
+    """What depends on t or the unknowns along one axis."""
+
+    kappa: Function | None  # times `steady_kappa`
+    steady_kappa: Field
+    velocity: Function | None
+    inflows: tuple[Function | None, Function | None]  # what they add to the two boundaries' values
+
+    @property
+    def functions(self) -> list[Function]:
+        return [function for function in (self.kappa, self.velocity, *self.inflows) if function]
+
+
+@dataclass(frozen=True)
+class Varying:
+    """The terms that the fixed linear operator and the loads leave out."""
+
+    source: Function | None
+    reaction: Function | None
+    axes: tuple[VaryingAlong, ...]
+
+    @property
+    def functions(self) -> list[Function]:
+        own = [function for function in (self.source, self.reaction) if function]
+        return own + [function for axis in self.axes for function in axis.functions]
+
+
+@dataclass(frozen=True)
 class Problem:
+    """The equation of one unknown."""
+
+    name: str  # u, or that of a species
     memory: TimeOperator
     axes: tuple[Axis, ...]
     degree: int
@@ -179,6 +223,7 @@ class Problem:
     source: Function
     point_source: PointSource | None
     exact: Function | None
+    varying: Varying | None = None
 
     @property
     def cells(self) -> tuple[int, ...]:
@@ -244,7 +289,8 @@ class Output:
 
 @dataclass(frozen=True)
 class Settings:
-    problem: Problem
+    problems: tuple[Problem, ...]
+    species: tuple[str, ...]  # their names, if -tldg_species gave any
     stepping: Stepping | Adaptive
     output: Output
     solver: str
@@ -253,3 +299,18 @@ class Settings:
     cell_fields: dict[str, CellValues]  # by option name; stored with the result
     text: str  # every resolved option, as an options file
     warnings: tuple[str, ...]
+
+    @property
+    def problem(self) -> Problem:
+        """The first. All have the same cells and degree."""
+        return self.problems[0]
+
+    @property
+    def prefixes(self) -> list[str]:
+        """For each problem, what the names of its series and fields begin with."""
+        return [f"{name}_" for name in self.species] or [""]
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether one fixed operator serves."""
+        return len(self.problems) == 1 and self.problem.varying is None

@@ -1,6 +1,7 @@
 """Each stepper with what goes with it: its checks, its judge of snapshots, its history file and its summary."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -12,17 +13,16 @@ from .diagnostics.resolution import TimeJudge, Trusting
 from .diagnostics.stability import ceiling
 from .diagnostics.steps import check_steps
 from .diagnostics.transients import InTime
-from .memory.memories import memory_of
 from .memory.models import model_of
 from .memory.states import most_vectors
 from .problem import Adaptive, Settings, Stepping
 from .runtime.parallel import Comm, on_root
-from .solvers.interface import Solver, Usage
+from .solvers.interface import Usage
+from .solvers.krylov import Krylov
+from .solvers.shifted import ShiftedSolver
 from .space.interface import Size, Space
-from .stepping.adaptive import AdaptiveStepper
+from .stepping.assemble import adaptive_stepper
 from .stepping.interface import Stepper
-from .stepping.limits import limits_of
-from .stepping.medium import medium_of
 from .stepping.uniform import UniformStepper, fit_kernel
 from .storage.history_file import HistoryFile, read_checkpoint
 from .storage.state_file import StateFile, read_state
@@ -53,14 +53,14 @@ class Effort:
 
 
 class Scheme(Protocol):
-    usage: Usage
+    krylov: Krylov
     checkpoint: Checkpoint | None  # that the run goes on from
     ceiling: float  # the norm at which to stop
 
     def budget(self, size: Size) -> Budget: ...
 
-    def build(self, space: Space, solver: Solver, room: Budget) -> Stepper:
-        """The stepper, checked and prepared."""
+    def build(self, spaces: Sequence[Space], room: Budget, cleanup: ExitStack) -> Stepper:
+        """The stepper with its solver, checked and prepared. There is a space for each species."""
 
     def time_judge(self, snapshots: Sequence[int], first: int) -> TimeJudge: ...
     def checkpoints(self, path: Path, space: Space, run_id: str) -> Checkpoints: ...
@@ -86,12 +86,15 @@ class UniformScheme:
         checkpoint = on_root(comm, lambda: read_checkpoint(*restart)) if restart else None
         self.checkpoint: Checkpoint | None = checkpoint
         self.fit = (checkpoint and checkpoint.fit) or on_root(comm, lambda: fit_kernel(self.model, stepping))
-        self.usage, self.ceiling = Usage(solves=stepping.steps), np.inf
+        self.ceiling = np.inf
 
     def budget(self, size: Size) -> Budget:
         return budget(self.settings, size, self.fit.vectors if self.fit else self.stepping.steps, self.comm)
 
-    def build(self, space: Space, solver: Solver, room: Budget) -> Stepper:
+    def build(self, spaces: Sequence[Space], room: Budget, cleanup: ExitStack) -> Stepper:
+        (space,) = spaces
+        self.solver = solver = ShiftedSolver(space, self.settings, Usage(self.stepping.steps), room.spare, cleanup)
+        self.krylov = solver.level.krylov
         self.stepper = UniformStepper(space, solver, self.model, self.stepping, self.fit, room.levels)
         check_steps(self.stepper, space, self.settings.problem.reaction.label)
         self.ceiling = ceiling(self.stepper, space)
@@ -133,12 +136,8 @@ class AdaptiveScheme:
     def budget(self, size: Size) -> Budget:
         return budget(self.settings, size, most_vectors(self.stepping.tol), self.comm)
 
-    def build(self, space: Space, solver: Solver, room: Budget) -> Stepper:
-        operator = self.settings.problem.memory
-        medium, surveys = medium_of(operator, space, self.stepping)
-        memory = memory_of(operator, medium)
-        limits = limits_of(space, solver, memory, self.stepping)
-        self.stepper = AdaptiveStepper(space, solver, memory, self.stepping, limits, surveys)
+    def build(self, spaces: Sequence[Space], room: Budget, cleanup: ExitStack) -> Stepper:
+        self.stepper, self.krylov = adaptive_stepper(spaces, self.settings, self.usage, room.spare, cleanup)
         return self.stepper
 
     def time_judge(self, snapshots: Sequence[int], first: int) -> TimeJudge:
@@ -160,7 +159,8 @@ class AdaptiveScheme:
 
     def closing(self) -> dict[str, str]:
         at = self.stepper.at
+        solves = "" if self.settings.is_linear else f", {at.solves / max(1, at.steps):.2f} linear solves a step"
         return {
-            "Steps": f"{at.steps:,} steps, {at.rejections:,} rejected, {at.changes:,} rebuilds of the solver",
+            "Steps": f"{at.steps:,} steps, {at.rejections:,} rejected, {at.changes:,} rebuilds of the solver{solves}",
             "History": f"at most {at.vectors} vectors in memory",
         }

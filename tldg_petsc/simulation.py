@@ -9,10 +9,10 @@ from .diagnostics.series import Series
 from .problem import Array, Settings
 from .runtime.parallel import Comm
 from .schemes import Scheme, scheme_for
-from .solvers.shifted import ShiftedSolver
 from .space.box.box import Box, size_of
 from .space.box.grid import split_cells
 from .space.interface import Space
+from .space.mixture import Mixture
 from .space.partition import Partition
 from .stepping.interface import Step
 
@@ -34,14 +34,17 @@ class Simulation:
         partition = partition or split_cells(problem.cells, comm.size)
         room = scheme.budget(size_of(problem, partition))
 
-        box = Box(problem, settings.output, comm, partition, cleanup)
-        check_box(box, stepping.final_time)
-        self.space: Space = box
+        self.spaces: list[Space] = []
+        for own in settings.problems:
+            box = Box(own, settings.output, comm, partition, cleanup)
+            check_box(box, stepping.final_time)
+            self.spaces.append(box)
+        self.space, self.mixture = self.spaces[0], Mixture(self.spaces, settings.prefixes)
 
-        self.solver = ShiftedSolver(self.space, settings, scheme.usage, room.spare, cleanup)
-        self.stepper = scheme.build(self.space, self.solver, room)
-        self.space.release()
-        self.series = Series(self.space, stepping, self.stepper.tallies)
+        self.stepper = scheme.build(self.spaces, room, cleanup)
+        for space in self.spaces:
+            space.release()
+        self.series = Series(self.mixture, stepping, self.stepper.tallies)
 
     def resume(self, step: int, tallies: dict[str, Array]) -> None:
         """Go on after level `step`, given the stepper's own series. Its state has been put back."""
@@ -50,7 +53,7 @@ class Simulation:
 
     def resolution(self, snapshots: Sequence[int], largest_norm: float) -> Resolution:
         """The judge of the given snapshots, which lie ahead."""
-        return Resolution(self.space, self.scheme.time_judge(snapshots, self.series.first), snapshots, largest_norm)
+        return Resolution(self.mixture, self.scheme.time_judge(snapshots, self.series.first), snapshots, largest_norm)
 
     def levels(self) -> Iterator[Step | None]:
         """Each level not yet computed, once its share of the series has been recorded; and None between steps."""

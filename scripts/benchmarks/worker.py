@@ -39,13 +39,19 @@ def measure(options: dict[str, Any], petsc: dict[str, Any], bare: bool, export: 
         ready = time.perf_counter()
         for _ in job.levels():
             pass
-        done, solver, result = time.perf_counter(), job.simulation.solver.level, job.store.result()
+        done, solver, result = time.perf_counter(), job.simulation.scheme.krylov, job.store.result()
+        stepper: Any = job.simulation.stepper
         if export:
-            starts, columns, values = solver.matrix.getValuesCSR()
-            stepper: Any = job.simulation.stepper
+            starts, columns, values = stepper.solver.level.matrix.getValuesCSR()
             shift, initial = stepper.shift, stepper.forcing.initial
             np.savez(
-                export, starts=starts, columns=columns, values=values, shift=shift, initial=initial, final=solver.x
+                export,
+                starts=starts,
+                columns=columns,
+                values=values,
+                shift=shift,
+                initial=initial,
+                final=stepper.solver.x,
             )
         steps, at = job.simulation.scheme.effort().steps, getattr(job.simulation.stepper, "at", None)
         return {
@@ -56,7 +62,7 @@ def measure(options: dict[str, Any], petsc: dict[str, Any], bare: bool, export: 
             "stepping": done - ready,
             "total": done - began,
             "step": (done - ready) / steps,
-            "bare": bare_solve(solver, 0.3) if bare else None,
+            "bare": bare_solve(stepper.solver.level, 0.3) if bare else None,
             "memory": comm.allreduce(peak_memory()),
             "growth": comm.allreduce(peak_memory() - idle, MPI.MAX),
             "unknowns": job.simulation.space.global_size,

@@ -106,7 +106,7 @@ def test_precedence(tmp_path):
         ("-tldg_source 2x", "-tldg_source.*malformed"),
         ("-tldg_source sine(x)", "Try sin"),
         ("-tldg_source y", "-tldg_source.*no 'y' here"),
-        ("-tldg_kappa 1 + t", "-tldg_kappa.*no 't' here"),
+        ("-tldg_initial 1 + t", "-tldg_initial.*no 't' here"),
         ("-tldg_exact ml(3, x)", "-tldg_exact.*a <= 1"),
         ("-tldg_velocity_y 1", "-tldg_velocity_y.*no y axis"),
         ("-tldg_probes 2", "-tldg_probes.*outside"),

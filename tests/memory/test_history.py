@@ -85,6 +85,7 @@ def test_unreachable_tolerance_is_reported():
 
 
 @pytest.mark.parametrize("megabytes", [0.001, 0.02, 0.2])
+@pytest.mark.slow
 def test_levels_beyond_the_budget_stream_from_the_file(tmp_path, megabytes):
     options = {"alpha": 0.5, "cells": [5, 6], "initial": "x*y", "final_time": 1, "steps": 130, "history": "full"}
     assert_same(solve(**options, history_memory=megabytes, output=tmp_path / "a.h5"), solve(**options), 1e-13)

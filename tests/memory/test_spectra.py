@@ -59,6 +59,7 @@ def window(a, b):
     ],
 )
 @pytest.mark.parametrize(("model", "lam"), [("tempered", 0), ("conservative", 1e-2), ("mobile_immobile", 0.5)])
+@pytest.mark.slow
 def test_distributed_order(model, lam, density, integral):
     def kernel(shift):
         return lambda s: integral(s + shift) - integral(mpmath.mpf(shift))
@@ -71,6 +72,7 @@ def test_distributed_order(model, lam, density, integral):
 
 @pytest.mark.parametrize("start", ["empty", "equilibrium"])
 @pytest.mark.parametrize("alpha", [-1, -0.999, -0.5, 0, 1e-9, 0.6, 1])
+@pytest.mark.slow
 def test_the_capacity_family(alpha, start):
     def exchange(s):
         return 2 * 0.3 * (((1 + s / 0.3) ** alpha - 1) / alpha if alpha else mpmath.log(1 + s / 0.3))
@@ -95,6 +97,19 @@ def test_several_rates():
         return 1 / (s + sum(c * r * s / (s + r) for r, c in zip(rates, capacities)) + 3)
 
     assert_follows(solve(**MOBILE, **options), lambda t: invert(transform, t), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("memory", "kept"),
+    [({"rates": 1, "capacities": 1}, 1 / 2), ({"alpha": 0.5, "beta": 1, "lambda_": 1}, 2 / 3)],
+)
+def test_zones_that_fill_long_before_the_first_level(memory, kept):
+    assert solve(**MOBILE, **memory, **ode(0, initial=1, times=[1e9], tol=1e-3)).u(0) == pytest.approx(kept, rel=1e-2)
+
+
+def test_a_front_in_the_order_is_sampled_with_a_warning(caplog):
+    solve(alpha="where(x < t, 0.4, 0.8)", cells=8, degree=1, initial="sin(2*pi*x)", times=[0.02, 0.03])
+    assert "-tldg_alpha jumps at t = 0.0264" in caplog.text
 
 
 def layered(symbols, x):
@@ -146,9 +161,11 @@ def test_layers_in_3d(solver):
 
 
 @pytest.mark.parametrize(
-    "alpha", ["0.2 + 0.7*x", "0.5 + 0.4*sin(3*t)", "where(t < 0.7, 0.3, 0.8)", "1 - 0.8*x*exp(-t)", "0.9 - 0.3*t*x"]
+    "alpha",
+    ["0.2 + 0.7*x", "0.5 + 0.4*sin(3*t)", "where(t < 0.7, 0.3, 0.8)", "1 - 0.8*x*exp(-t)", "0.9 - 0.3*t*x", "t^2/4"],
 )
 @pytest.mark.parametrize("lam", [0, 1.5])
+@pytest.mark.slow
 def test_an_order_that_varies_is_caputos_of_today(caplog, alpha, lam):
     exact = "exp(-lambda*t) * (1 + t^2) * x*(1 - x)"
     source = "exp(-lambda*t) * (2*t^(2 - alpha)/gamma(3 - alpha) * x*(1 - x) + 2*(1 + t^2))"
@@ -190,6 +207,7 @@ def series_ml(a, b, z):
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-9])
 @pytest.mark.parametrize(("alpha", "lam"), [(1.01, 0), (1.3, 0.5), (1.8, 0), (1.99, 0)])
+@pytest.mark.slow
 def test_a_wave(caplog, alpha, lam, tol):
     series = solve(
         alpha=alpha, lambda_=lam, **ode(10, initial=1, initial_rate=2, final_time=3, tol=tol, steps=6)
@@ -201,6 +219,7 @@ def test_a_wave(caplog, alpha, lam, tol):
 
 
 @pytest.mark.parametrize("cells", [[8], [4, 1]])
+@pytest.mark.slow
 def test_a_stiff_wave_stays_stable_down_to_its_tail(cells):
     options = {"alpha": 1.8, "degree": 5, "bc": "neumann", "initial": "sin(pi*x)", "times": [0.5, 1e4], "tol": 1e-5}
     result = solve(**options, cells=cells, bc_xmin="dirichlet", bc_xmax="dirichlet")
@@ -227,6 +246,7 @@ def test_layered_example(caplog):
     assert not caplog.text
 
 
+@pytest.mark.slow
 def test_wave_example(caplog):
     result = solve(options_file=OPTIONS / "wave.opts")
     k = 2 * np.pi * np.arange(-30, 31) / 8

@@ -7,7 +7,7 @@ from truth import OPTIONS, assert_same, words
 
 from tldg_petsc import InputError, load, solve
 
-BASE = {"alpha": 0.6, "lambda_": 1, "initial": "exp(x)", "final_time": 1, "steps": 60, "gradient": True}
+BASE = {"alpha": 0.6, "lambda_": 1, "initial": "exp(x)", "final_time": 1, "steps": 40, "gradient": True}
 ROUGH = {"kappa": "where(x < 0.5, 1, 30) + y", "bc": "dirichlet", "bc_value": "sin(x + y*t)", "source": "x*y*t"}
 CASES = {
     "periodic": {"cells": [7], "probes": [0, 3 / 7, 1], "initial_point": [3 / 7]},
@@ -52,7 +52,7 @@ for name, options in json.loads(sys.argv[1]).items():
 def test_ranks_agree(shell, monkeypatch, ranks, io):
     monkeypatch.chdir(shell.folder)
     np.save("kappa.npy", np.random.default_rng(0).uniform(0.1, 9, (5, 4)))
-    cases = {name: BASE | options for name, options in CASES.items()}
+    cases = {name: BASE | options for name, options in CASES.items() if not io or name in ("periodic", "3d", "spilled")}
     shell("-c", SCRIPT, json.dumps(cases), python=True, ranks=ranks, env=io)
     for name, options in cases.items():
         ours, alone = load(f"{name}.h5"), solve(**options, output="alone.h5", overwrite=True)

@@ -21,7 +21,7 @@ def test_each_shift_is_solved_with(solver, options):
     chance = np.random.default_rng(0)
     with managed(comm) as cleanup:
         simulation = Simulation(settings, comm, cleanup)
-        space, solver = simulation.space, simulation.solver
+        space, solver = simulation.space, simulation.scheme.solver
         operator = space.matrix(0.0).convert("dense").getDenseArray().copy()
         b, x = solver.b, solver.x
         for shift in (3.0, chance.uniform(1, 50, space.size), 1e4):
@@ -37,6 +37,7 @@ ADAPTIVE = {"alpha": 0.6, "cells": [5, 4], "bc": "dirichlet", "initial": "x*y", 
 
 @pytest.mark.parametrize("flow", [0, 3])
 @pytest.mark.parametrize("choice", ["diagonalisation", "multigrid", "lu", "gamg", "jacobi", "asm"])
+@pytest.mark.slow
 def test_adaptive_steps_with_every_solver(caplog, choice, flow):
     options = ADAPTIVE | {"tol": 1e-4, "velocity_x": flow, "kappa": "1 + x*y" if flow else 1, "degree": 1}
     chosen = {"solver": choice} if len(choice) > 6 else {"petsc": {"pc_type": choice}}

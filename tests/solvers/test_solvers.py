@@ -18,7 +18,7 @@ def described(petsc=None, **options):
     """The solver's name, its KSP type, and the matrix's nonzeros per row."""
     settings, comm = _prepare(None, None, petsc or {}, BASE | options)
     with managed(comm) as cleanup:
-        solver = Job(settings, comm, cleanup).simulation.solver.level
+        solver = Job(settings, comm, cleanup).simulation.scheme.solver.level
         return solver.name, solver.ksp.getType(), solver.matrix.getInfo()["nz_used"] / solver.matrix.size[0]
 
 
@@ -101,7 +101,7 @@ def test_the_manuals_preconditioner(monkeypatch):
     names = {"Setup": Setup}
     exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "contributing.md").read_text(), re.DOTALL)[1], names)
     expected = solve(**BASE, cells=[4, 4])
-    monkeypatch.setattr(choice, "PRECONDITIONERS", {"jacobi": names["Jacobi"]})
+    monkeypatch.setattr(choice, "PRECONDITIONERS", [("jacobi", names["Jacobi"])])
     assert described(cells=[4, 4])[:2] == ("Jacobi", "cg")
     assert_same(solve(**BASE, cells=[4, 4]), expected, 1e-7)
 

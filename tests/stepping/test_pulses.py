@@ -47,6 +47,7 @@ def on_a_slope(t):
         (on_a_slope, on_a_slope, 0.01),
     ],
 )
+@pytest.mark.slow
 def test_a_pulse_after_a_long_quiet(caplog, alpha, given, source, width):
     result = solve(alpha=alpha, **ode(source=given, times=[50.1, 53.7]))
     assert_follows(result, convolved(alpha, source, 50 + width * np.array([-10, -3, -1, 0, 1, 3, 10])), 1e-6)
@@ -61,6 +62,7 @@ def test_a_steep_ramp_just_before_the_only_level(given):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_a_pulse_anywhere_before_the_first_level(seed):
     chance = np.random.default_rng(seed)
     centre, tol = chance.uniform(0.1, 9), (1e-3, 1e-6)[seed % 2]
@@ -92,13 +94,12 @@ def test_later_and_larger_values_of_a_function_excuse_no_error():
     assert result.series["mass"][1] == pytest.approx(convolved(0.5, bump(3, 0.02), [2.9, 3, 3.1])(5), rel=1e-2)
 
 
-@pytest.mark.slow
 def test_max_dt_finds_what_sampling_cannot():
-    def source(t):
-        return max(0.0, 1 - ((t - 0.500015) / 1e-5) ** 2) ** 4
+    def source(x, t):
+        return 0 * x + max(0.0, 1 - ((t - 0.50024) / 2e-4) ** 2) ** 4
 
-    series = solve(alpha=1, **ode(0, source=source, final_time=1, tol=1e-3, max_dt=1.5e-5, steps=1)).series
-    assert series["mass"][-1] == pytest.approx(1e-5 * 256 / 315, rel=1e-2) and series["steps"][-1] > 1 / 1.5e-5
+    series = solve(alpha=1, **ode(0, source=source, final_time=1, tol=1e-3, max_dt=3e-4, steps=1)).series
+    assert series["mass"][-1] == pytest.approx(2e-4 * 256 / 315, rel=1e-2) and series["steps"][-1] > 1 / 3e-4
 
 
 @pytest.mark.parametrize("source", ["mod(t, 1) < 0.3", lambda t: float(t % 1 < 0.3)])

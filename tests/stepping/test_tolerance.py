@@ -23,6 +23,7 @@ def test_relaxation(caplog, model, alpha, tol):
 
 @pytest.mark.parametrize("lam", [0, 1e-9, 1e4, 1e9])
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_a_lasting_source_at_any_tempering(model, lam):
     result = solve(**model_options(model, 0.6, lam), **ode(3, source=1, final_time=1))
     assert_follows(result, lambda t: relaxation(model, 0.6, lam, 3, t, 0, lambda s: 1 / s), 1e-6, samples=4)
@@ -36,7 +37,7 @@ def run(**options):
         space, stepper = job.simulation.space, job.simulation.stepper
         values = np.array([u / space.one for _, u in job.levels()])
         matrix = space.matrix(0.0).convert("dense").getDenseArray().copy()
-        load = sum(load.vector for load in stepper.drive.loads)
+        load = sum(load.vector for load in stepper.unknowns[0].drive.loads)
         return settings.stepping.levels, values, (matrix, space.initial_state(), load, space.one), stepper.at
 
 
@@ -66,6 +67,7 @@ def errors(model, alpha, lam, jumps=(), **options):
 
 @pytest.mark.parametrize("kind", ["dirichlet", "neumann", "robin", "flux"])
 @pytest.mark.parametrize(("model", "alpha"), [("tempered", 0.05), ("conservative", 0.7), ("mobile_immobile", 0.9)])
+@pytest.mark.slow
 def test_a_pulse_through_every_boundary(model, alpha, kind):
     options = {"cells": 8, "bc": "dirichlet", "bc_xmin": kind, "bc_xmin_value": "0.3 < t < 0.5", "initial": "x*(1 - x)"}
     options |= {"bc_robin": 2 if kind == "robin" else None, "times": [0.1, 0.3, 0.300001, 0.4, 0.5, 0.51, 1, 2]}
@@ -74,6 +76,7 @@ def test_a_pulse_through_every_boundary(model, alpha, kind):
 
 @pytest.mark.parametrize("alpha", [0.1, 0.5, 0.9])
 @pytest.mark.parametrize("model", ["conservative", "mobile_immobile"])
+@pytest.mark.slow
 def test_nine_decades(model, alpha):
     found, at = errors(model, alpha, 0, cells=8, initial="sin(2*pi*x)", **NINE_DECADES)
     assert found.max() < 1e-5 and at.steps < 1000 and at.vectors <= 100 and at.changes < at.steps / 7
@@ -153,6 +156,7 @@ def test_a_closed_box_at_enormous_steps(caplog):
 
 
 @pytest.mark.parametrize(("alpha", "most"), [(1, 1500), (0.8, 1200)])
+@pytest.mark.slow
 def test_a_fast_flow_stays_stable(alpha, most):
     options = {"cells": 20, "kappa": 1e-4, "velocity_x": 1, "initial": "exp(-50*(x - 0.5)^2)", "alpha": alpha}
     times, values, (matrix, initial, _, one), at = run(**options, times=[0.5, 5] if alpha == 1 else [1000], tol=1e-4)

@@ -53,7 +53,7 @@ def main(arguments: Sequence[str]) -> None:
             print(line, flush=True)
 
     rows: list[Row] = []
-    against = "the exact solution" if base.problem.exact else "the next finer level"
+    against = "the exact solution" if any(problem.exact for problem in base.problems) else "the next finer level"
     in_time = "tol" if isinstance(base.stepping, Adaptive) else "dt"
     for row in study(entries, base, comm, given.refine != "time", given.refine != "space", given.levels):
         if not rows:

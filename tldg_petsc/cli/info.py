@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..diagnostics import jumps
 from ..post.accuracy import spatial_errors
-from ..post.describe import describe_memory
+from ..post.describe import describe_memories
 from ..storage.claim import writer
 from ..storage.opening import open_hdf5
 from ..storage.paths import history_path
@@ -55,23 +55,28 @@ def _reached(result: Result) -> str:
 
 def _problem(result: Result) -> dict[str, str]:
     options, series = result.options, result.series
+    probes = next(iter(result._each().values())).series["probes"].shape[1]
     box = " x ".join(f"[{edges[0]:g}, {edges[-1]:g}]" for edges in result.edges)
     times = [f"{t:g}" for t in result.times]
     shown = times if len(times) < 14 else [*times[:8], "...", times[-1]]
     return {
-        "Model": describe_memory(options),
+        "Model": describe_memories(options),
         "Space": f"{options['tldg_cells'].replace(',', ' x ')} cells of degree {result.degree} on {box}",
         "Snapshots": f"{len(times)}, at t = {', '.join(shown)}",
-        "Series": f"{', '.join(sorted(series))}; {series['probes'].shape[1]} probe(s)",
+        "Series": f"{', '.join(sorted(series))}; {probes} probe(s)",
     }
 
 
 def _findings(result: Result) -> dict[str, str]:
-    facts, series = {}, result.series
-    if len(series["time"]):
-        facts["Mass"] = f"{series['mass'][0]:.9g} at first, {series['mass'][-1]:.9g} at last"
-        if "immobile_mass" in series:
-            facts["Immobile"] = f"{series['immobile_mass'][0]:.9g} at first, {series['immobile_mass'][-1]:.9g} at last"
+    facts = {}
+    for title, name in (("Mass", "mass"), ("Immobile", "immobile_mass")):
+        found = {species: own.series[name] for species, own in result._each().items() if len(own.series.get(name, ()))}
+        lines = [
+            f"{f'{species}: ' if result.species else ''}{v[0]:.9g} at first, {v[-1]:.9g} at last"
+            for species, v in found.items()
+        ]
+        if lines:
+            facts[title] = "; ".join(lines)
     if result.error is not None:
         facts["Error"] = f"{result.error:.6e} in L2"
     if estimates := spatial_errors(result):

@@ -21,6 +21,7 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("--at", type=numbers, default=(), metavar="X,Y,Z", help="slice through here, not at the peak")
     parser.add_argument("--log", choices=("x", "y", "xy", "u"), default="", help="log axes; u for a map's colours")
     parser.add_argument("--labels", nargs="+", metavar="LABEL", help="one for each result (default: the file names)")
+    parser.add_argument("--species", nargs="+", metavar="NAME", help="draw only these (default: all)")
     given = parser.parse_args(arguments)
     output = given.output or Path(given.results[0].stem + ".png")
     check_destination(output, "-o", (*canvas.STILLS, ".gif"))
@@ -36,6 +37,8 @@ def main(arguments: Sequence[str]) -> None:
         if not len(result.times):
             raise InputError(f"{result.path} holds no snapshot yet. Wait for the run, or restart it.")
         _warn_of_far_times(result, given.times)
+    chosen = [(own, label) for result, label in zip(results, labels) for own in _chosen(result, given.species)]
+    results, labels = [own for own, _ in chosen], [label for _, label in chosen]
     curves = given.kind in ("probes", "moments") or (given.kind == "fields" and len(results[0].edges) == 1)
     log = given.log.replace("u", "y") if curves else given.log and "u"
     view = plots.View(labels, given.times, given.at, log)
@@ -45,6 +48,13 @@ def main(arguments: Sequence[str]) -> None:
         else:
             canvas.save(plots.KINDS[given.kind](results, view), path)
     print(output)
+
+
+def _chosen(result: Result, names: Sequence[str] | None) -> list[Result]:
+    each = result._each()
+    for name in set(names or ()) - each.keys():
+        raise InputError(f"--species: {result.path} has no {name}. Choose among {', '.join(each)}.")
+    return [each[name] for name in names or each]
 
 
 def _warn_of_far_times(result: Result, times: Sequence[float]) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..diagnostics.jumps import describe
 from ..job import Job
-from ..post.describe import describe_memory
+from ..post.describe import describe_memories
 from ..problem import Adaptive
 from ..runtime.parallel import notice
 from ..runtime.startup import launched
@@ -20,14 +20,14 @@ _LINE_EVERY = 10.0  # seconds, when not on a terminal
 def opening_summary(job: Job) -> None:
     problem, space = job.settings.problem, job.simulation.space
     ranks = " x ".join(map(str, space.cell_boxes.pieces)) + (" ranks" if job.comm.size > 1 else " rank")
-    level = job.simulation.solver.level
-    solver = f"{level.name}, KSP {level.ksp.getType()}"
+    krylov, unknowns = job.simulation.scheme.krylov, len(job.settings.problems) * space.global_size
+    solver = f"{'' if job.settings.is_linear else 'SNES over '}{krylov.name}, KSP {krylov.ksp.getType()}"
     if job.settings.solver == "auto" and "pc_type" not in job.settings.petsc:
         solver += " (chosen automatically)"
     cells = " x ".join(map(str, problem.cells))
     facts = {
-        "Model": describe_memory(parse_options(job.settings.text)),
-        "Space": f"{cells} cells of degree {problem.degree}, {space.global_size:,} unknowns, on {ranks}",
+        "Model": describe_memories(parse_options(job.settings.text)),
+        "Space": f"{cells} cells of degree {problem.degree}, {unknowns:,} unknowns, on {ranks}",
         **job.simulation.scheme.opening(),
         "Solver": solver,
     }
@@ -43,8 +43,9 @@ def closing_summary(job: Job, first_step: int, setup: float, stepping: float) ->
         facts["Error"] = f"{error:.6e} in L2" + (f", {error / norm:.3e} relative" if norm else "")
     if job.resolution.estimates:
         facts["Cells"] = describe(job.resolution.estimates)
-    rate = f"{stepping / steps / job.simulation.space.global_size * 1e9:.0f} ns per unknown and step"
-    if job.simulation.solver.level.iterative:
+    unknowns = len(job.settings.problems) * job.simulation.space.global_size
+    rate = f"{stepping / steps / unknowns * 1e9:.0f} ns per unknown and step"
+    if job.simulation.scheme.krylov.iterative:
         rate += f", {job.iterations / steps:.1f} iterations a step"
     facts["Timings"] = f"set-up {setup:.2f} s, stepping {stepping:.2f} s ({rate})"
     facts["Result"] = str(job.settings.output.path)

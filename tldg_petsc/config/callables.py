@@ -15,19 +15,23 @@ from ..problem import Array, Function
 class PythonFunction(Function):
     """A callable. Parameters named x, y, z, t or s get those; with other names, it must take them all, in order."""
 
-    def __init__(self, function: Callable[..., Any], label: str, allowed: Sequence[str]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], label: str, allowed: Sequence[str], by_name: Sequence[str] = ()
+    ) -> None:
+        """It may also ask for the variables `by_name`."""
         self.function, self.label, self.allowed = function, label, allowed
-        names, named = _parameters(function, allowed)
+        names, named = _parameters(function, allowed, by_name)
         # An object such as an interpolator calls its argument x whatever it stands for.
         vague = "t" in allowed and names == ["x"] and not (inspect.isroutine(function) or isinstance(function, partial))
         if named:
-            fits = set(names) <= set(allowed)
+            fits = set(names) <= {*allowed, *by_name}
         else:  # by position, which must not contradict a name, as (t, r) would
             misplaced = [name for name, meant in zip(names, allowed) if name in tuple(allowed) and name != meant]
-            fits = len(names) == len(allowed) and not misplaced
+            fits = len(names) == len(allowed) and not misplaced and not set(names) & set(by_name) - {"u"}
         if vague or not fits:
+            known = ", ".join([*allowed, *by_name])
             raise InputError(
-                f"{label}: the function takes ({', '.join(names)}), and only {', '.join(allowed)} exist here. "
+                f"{label}: the function takes ({', '.join(names)}), and only {known} exist here. "
                 f"Say which it needs by name, as in `lambda {allowed[-1]}: function({allowed[-1]})`."
             )
         self.names = names if named else list(allowed)
@@ -70,7 +74,7 @@ class PythonFunction(Function):
         )
 
 
-def _parameters(function: Callable[..., Any], allowed: Sequence[str]) -> tuple[list[str], bool]:
+def _parameters(function: Callable[..., Any], allowed: Sequence[str], by_name: Sequence[str]) -> tuple[list[str], bool]:
     """The parameters to pass, and whether their names say what they are."""
     if isinstance(function, np.ufunc):
         return ["array"] * function.nin, False
@@ -82,4 +86,4 @@ def _parameters(function: Callable[..., Any], allowed: Sequence[str]) -> tuple[l
     if not plain and any(p.kind == p.VAR_POSITIONAL for p in parameters):
         return list(allowed), False
     names = [p.name for p in itertools.takewhile(lambda p: p.default is p.empty or p.name in tuple(allowed), plain)]
-    return names, all(name in (*"xyzts", *allowed) for name in names)
+    return names, all(name in (*"xyzts", *allowed, *by_name) for name in names)

@@ -10,7 +10,7 @@ from .lists import split_outside_brackets
 from .tree import FUNCTIONS
 
 # u is kept for the solution itself.
-_TAKEN = {"x", "y", "z", "t", "s", "u", "pi", "e", "alpha", "lambda", "beta", *FUNCTIONS, *keyword.kwlist}
+TAKEN = {"x", "y", "z", "t", "s", "u", "pi", "e", "alpha", "lambda", "beta", *FUNCTIONS, *keyword.kwlist}
 
 
 def evaluate_constants(text: str, label: str) -> dict[str, float]:
@@ -23,7 +23,7 @@ def evaluate_constants(text: str, label: str) -> dict[str, float]:
             raise InputError(
                 f"{label}: '{part.strip()}' is not NAME=VALUE. Write them as in k=0.3, T=2, with decimal points."
             )
-        if match[1] in _TAKEN:
+        if match[1] in TAKEN:
             raise InputError(f"{label}: the name {match[1]} is taken. Choose another, such as {match[1]}0.")
         definitions[match[1]] = match[2]
     constants: dict[str, float] = {}

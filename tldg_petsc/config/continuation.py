@@ -12,7 +12,8 @@ from .arrays import CellArray
 from .extension import extended
 from .reader import Entries, Entry
 from .resolve import resolve
-from .table import OPTIONS, PREFIX
+from .species import require_known
+from .table import OPTIONS, PREFIX, plain_name
 from .values import Values
 
 _SOLVER_CHOICE = ("pc_", "ksp_type", "mg_", "sub_", "mat_mumps_")
@@ -30,7 +31,8 @@ def continued(result: Result, changes: Entries) -> Settings:
     }
     for name in [name for name in changes if name.startswith(PREFIX)]:
         adds_levels = name == "tldg_times" and isinstance(before.stepping, Stepping)
-        if OPTIONS[name.removeprefix(PREFIX)].restart == "fixed" or adds_levels:
+        require_known(name.removeprefix(PREFIX), result.options.get("tldg_species"))
+        if _restart_rule(name) == "fixed" or adds_levels:
             _require_unchanged(changes.pop(name), stored, result, before)
     if changes.keys() & {"pc_type", "tldg_solver"}:  # the old solver's settings would fight the new one's
         stored = {name: entry for name, entry in stored.items() if not name.startswith(_SOLVER_CHOICE)}
@@ -47,6 +49,10 @@ def continued(result: Result, changes: Entries) -> Settings:
     return replace(settings, warnings=(*settings.warnings, *notes))
 
 
+def _restart_rule(name: str) -> str:
+    return OPTIONS[plain_name(name.removeprefix(PREFIX)) or ""].restart
+
+
 def _planned_levels(result: Result) -> Array:
     with result._source() as file:
         return np.asarray(file[PLANNED_LEVELS][:])
@@ -58,17 +64,17 @@ def _stored(result: Result) -> Entries:
         fields = list(file.get("fields", ()))
     for name, value in result.options.items():
         short = name.removeprefix(PREFIX)
-        if name.startswith(PREFIX) and short not in OPTIONS:
+        if name.startswith(PREFIX) and not plain_name(short):
             raise InputError(f"{result.path} was made with -{name}, which this version lacks. Upgrade tldg_petsc.")
         if short in fields:
-            flow_axis = AXES.index(short[-1]) if short.startswith("velocity_") else None
+            flow_axis = AXES.index(short[-1]) if short[:-1].endswith("velocity_") else None
             array = CellArray((result.path, f"fields/{short}"), f"-{name}", cells, flow_axis=flow_axis)
             entries[name] = Entry(name, array, stands_for=value)
-        elif short.startswith("edges_"):
+        elif short[:-1] == "edges_":
             entries[name] = Entry(name, result.edges[AXES.index(short[-1])], stands_for=value)
         elif name == "tldg_times":
             entries[name] = Entry(name, _planned_levels(result), stands_for=value)
-        elif not (name.startswith(PREFIX) and OPTIONS[short].restart == "fresh"):
+        elif not (name.startswith(PREFIX) and _restart_rule(name) == "fresh"):
             entries[name] = Entry(name, value)
     return entries | {"tldg_output": Entry("tldg_output", result.path)}
 

@@ -19,7 +19,7 @@ def read_cells(values: Values) -> tuple[tuple[int, ...], dict[int, Array]]:
 
 def read_axes(values: Values, cells: tuple[int, ...], listed: dict[int, Array]) -> tuple[Axis, ...]:
     domain = _domain(values, len(cells), listed)
-    space = "".join(AXES[: len(cells)])
+    space, varying = "".join(AXES[: len(cells)]), ("t", *values.unknowns)
     return tuple(
         Axis(
             name=name,
@@ -29,8 +29,8 @@ def read_axes(values: Values, cells: tuple[int, ...], listed: dict[int, Array]) 
             grading=None if a in listed else _grading(values, name),
             listed_edges=listed.get(a),
             boundaries=_boundaries(values, name, space),
-            kappa=values.field(values.specific(f"kappa_{name}", "kappa"), cells),
-            velocity=values.field(f"velocity_{name}", cells, flow_axis=a),
+            kappa=values.field(values.specific(f"kappa_{name}", "kappa"), cells, also=varying),
+            velocity=values.field(f"velocity_{name}", cells, flow_axis=a, also=varying),
         )
         for a, name in enumerate(space)
     )
@@ -91,7 +91,11 @@ def _boundary(values: Values, face: str, axis: str, space: str) -> Boundary:
     if kind == "periodic":
         return Boundary(kind, parse("0", ""), 0.0)
     robin = values.require(values.specific(f"{face}_robin", "bc_robin"), "1") if kind == "robin" else 0.0
-    value = values.function(values.specific(f"{face}_value", "bc_value"), space + "t")
+    value = values.function(values.specific(f"{face}_value", "bc_value"), space + "t", values.unknowns)
+    if kind == "dirichlet" and value.variables & set(values.unknowns):
+        raise InputError(
+            f"{value.label}: a dirichlet value cannot depend on the solution. Use a flux or robin boundary."
+        )
     if f"{face}_value" in values.given and isinstance(value, PythonFunction) and value.variables == {axis}:
         values.warnings.append(
             f"{value.label} is a function of {axis} alone, which is fixed on that face, so it is a constant. "

@@ -108,7 +108,11 @@ def _number_or_field(values: Values, name: str, cells: tuple[int, ...], timed: b
     try:
         field = values.field(name, cells, also="t" if timed else "")
     except InputError:
-        if isinstance(text := values.given[name].value, str | float) and re.fullmatch(r"[\w,%]+", str(text)):
+        if (
+            isinstance(text := values.given[name].value, str | float)
+            and re.fullmatch(r"[\w,%]+", str(text))
+            and text != "alpha"
+        ):
             values.get(name)  # it was meant as a number, and that gives the apter message
         raise
     if isinstance(field, Function) and not field.variables:

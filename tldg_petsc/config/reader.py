@@ -14,7 +14,7 @@ from typing import Any
 
 from ..errors import InputError
 from .arrays import find_file
-from .table import OPTIONS, PREFIX
+from .table import OPTIONS, PREFIX, plain_name
 from .text import TYPOGRAPHY, read_text
 
 
@@ -219,10 +219,11 @@ def _from_words(words: Sequence[str], where: str) -> Iterator[Entry]:
 
 def _continues(current: list[str], name: str, following: Sequence[str]) -> bool:
     """Whether a word such as `-x` or `-pi` belongs to the value being read."""
-    option = OPTIONS.get(current[0].removeprefix(PREFIX))
+    stem = current[0].removeprefix(PREFIX)
+    option = OPTIONS.get(plain_name(stem) or "") if current[0] != stem else OPTIONS.get(stem)
     if option is None or option.kind in ("flag", "choice", "path"):
         return False
-    if len(current) == 1 and not re.match(r"(tldg|ksp|pc|mg|log|options?|prefix)_", name) and not _is_ours(name):
+    if len(current) == 1 and not re.match(r"(tldg|ksp|snes|pc|mg|log|options?|prefix)_", name) and not _is_ours(name):
         return True  # the value is still to come, so this may be a constant
     if len(current) > 1 and following and re.match(r"[\w.]", following[0]):
         return False  # a value follows, so it is an option that lacks its prefix
@@ -233,7 +234,7 @@ def _is_ours(name: str) -> bool:
     return name in OPTIONS and name not in ("alpha", "lambda", "beta")
 
 
-def _meant(stem: str) -> str:
+def meant(stem: str) -> str:
     """The option that an unknown name most likely stands for."""
     words = [_OTHER_FACES.get(word, _OTHER_NAMES.get(word, word)) for word in stem.split("_")]
     for guess in (_OTHER_NAMES.get(stem), f"{stem}_x", "_".join(words), "_".join(["bc", *words])):
@@ -246,10 +247,10 @@ def _check_name(entry: Entry) -> None:
     """Refuse what looks meant for this program but is none of its options. The rest is PETSc's."""
     name = entry.name.replace("-", "_")
     stem = name.removeprefix(PREFIX)
-    if entry.name.startswith(PREFIX) and entry.name.removeprefix(PREFIX) in OPTIONS:
-        return
+    if entry.name.startswith(PREFIX) and plain_name(entry.name.removeprefix(PREFIX)):
+        return  # whether there is such a species is known only later
     if name.startswith(PREFIX[:-1]) or stem in OPTIONS or f"{stem}_x" in OPTIONS:
-        nearest = [_meant(stem)]
+        nearest = [meant(stem)]
     else:
         head, _, tail = name.partition("_")
         misspelt = tail in OPTIONS and difflib.get_close_matches(head, [PREFIX[:-1]], 1, 0.7)

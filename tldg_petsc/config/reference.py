@@ -11,15 +11,18 @@ Options come, as in any PETSc program, from ~/.petscrc, ./.petscrc and ./petscrc
 PETSC_OPTIONS_YAML and each -options_file FILE in turn (plain or YAML). The later wins, also where a file includes
 another; but the command line beats its files wherever they stand on it. -prefix_push, -prefix_pop and a file's
 `alias -new -old` work. The result stores them all.
-Options without the -tldg_ prefix are PETSc's: -ksp_type, -pc_type, -ksp_view, -log_view and
-the rest act on the solve of each time level; -mat_type is aij and -vec_type standard.
+Options without the -tldg_ prefix are PETSc's: -ksp_type, -pc_type, -ksp_view, -snes_monitor, -log_view and
+the rest act on the solve of each step; -mat_type is aij and -vec_type standard.
 Numbers may be constant expressions, such as 2*pi. In YAML, write
 `tldg_cells: [40, 20]`, or nest `cells: [40, 20]` under `tldg:`.
 
 With n the outward normal, dirichlet is u = g; neumann is kappa du/dn = g (an outflow, where there is advection);
 robin is kappa du/dn + r u = g; flux is (kappa grad u - b u).n = g, the total inflow (a wall at 0, or an inlet).
 
-An expression uses x y z t alpha lambda beta pi e, the operators + - * / % and ^ or **, comparisons joined by & and |,
+With -tldg_species a,b, each option under Memory, Equation and Boundaries may be set for one of them, as in
+-tldg_a_alpha. The plain option is the default for all.
+
+An expression uses x y z t u alpha lambda beta pi e, the operators + - * / % and ^ or **, comparisons joined by & and |,
 and the functions {" ".join(FUNCTIONS)}.
 Mittag-Leffler's function is ml(a, z) or ml(a, b, z), with constant a in [0.01, 1] and b in (0, 10]. An expression is
 data and is never executed; it may have {MAX_LENGTH} characters and nest {MAX_DEPTH} operations.
@@ -28,7 +31,8 @@ Expressions may also use -tldg_constants, and are read as MATLAB, Fortran, Mathe
 1.0d-3, Sin[Pi*x], np.sin(x), c ? a : b. A lone capital T is t, unless it is a constant. Points may be grouped, as in
 (0.5,0.5),(0.2,0.2). What could mean two things, such as 1/2 -1/4, is refused.
 
-A field is an expression without t, or an array with one value per cell: FILE.npy, or FILE.h5:/DATASET, which also
+A field is an expression, with t and u only where that is said.
+It may also be an array with one value per cell: FILE.npy, or FILE.h5:/DATASET, which also
 serves netCDF-4 and MATLAB files. x is the first index, unless the dimensions are labelled. Packed values are unpacked,
 and missing ones refused. A velocity with one more entry along its own axis lies on the faces. Edges are a list, an
 array file or a text file of numbers. A file is looked for from the working folder, and then from the options file's."""

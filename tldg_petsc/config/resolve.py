@@ -2,33 +2,41 @@
 
 import re
 
+from ..errors import InputError
 from ..problem import AXES, Adaptive, Axis, Output, PointSource, Problem, Settings, Stepping
 from .adaptive import read_adaptive, wants_adaptive
 from .geometry import read_axes, read_cells, read_point, read_points
 from .memory import read_memory
 from .petsc import TYPES, check_types
 from .reader import Entries
+from .species import of_species, read_species
+from .table import OF_SPECIES
+from .terms import parted
 from .uniform import read_uniform
 from .values import Values
 
 
 def resolve(entries: Entries, default_output: bool = True) -> Settings:
     values = Values(entries)
-    problem = _problem(values)
-    stepping, snapshots = _stepping(values, problem)
+    species = read_species(values)
+    problems = _problems(values, species)
+    problem = problems[0]
+    stepping, snapshots = _stepping(values, problems, species)
     output = _output(values, problem, snapshots, default_output)
     solver = values.get("solver")
     if "solver" in values.given and "pc_type" in entries and entries["pc_type"].layer < values.given["solver"].layer:
         del values.petsc["pc_type"]
     check_types(entries, values.petsc)
     standing = frozenset(name for name in values.petsc if entries[name].standing)
+    _keep_waived(values)
     for name in values.given.keys() - values.resolved.keys():
         if (axis := re.search(r"_([xyz])(min|max|$)", name)) and AXES.index(axis[1]) >= len(problem.axes):
             raise values.error(name, f"the problem has no {axis[1]} axis. Remove it, or add the axis to -tldg_cells.")
     for name in sorted(values.given.keys() - values.resolved.keys()):
         values.warnings.append(f"{values.label(name)} has no effect with this model and these boundaries.")
     return Settings(
-        problem=problem,
+        problems=problems,
+        species=species,
         stepping=stepping,
         output=output,
         solver=solver,
@@ -40,31 +48,61 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
     )
 
 
-def _problem(values: Values) -> Problem:
+def _problems(values: Values, species: tuple[str, ...]) -> tuple[Problem, ...]:
+    if not species:
+        problem = _problem(values, "u")
+        for axis in problem.axes:
+            if axis.kappa.is_zero and not problem.varying:
+                raise InputError(f"{axis.kappa.label}: it falls to 0. Make it positive everywhere.")
+        return (problem,)
+    problems = []
+    for name in species:
+        with of_species(values, name, species) as own:
+            problems.append(_problem(own, name))
+    return tuple(problems)
+
+
+def _keep_waived(values: Values) -> None:
+    """A default that every species overrides is no mistake. It is stored, so that a restart may be given it again."""
+    for name in values.waived - values.resolved.keys():
+        entry = values.given.pop(name)
+        if name in OF_SPECIES and isinstance(entry.value, str):
+            values.record(name, entry.stands_for or entry.value)
+
+
+def _problem(values: Values, name: str) -> Problem:
     cells, edges = read_cells(values)
     memory = read_memory(values, cells)
     axes = read_axes(values, cells, edges)
-    variables = (*AXES[: len(cells)], "t")
+    variables, varying = (*AXES[: len(cells)], "t"), ("t", *values.unknowns)
     # A general option that is overridden everywhere is no mistake, so it counts as read.
     if "kappa" in values.given:
-        values.field("kappa", cells)
+        values.field("kappa", cells, also=varying)
     if "bc" in values.given:
         values.get("bc")
-    return Problem(
+    whole = Problem(
+        name=name,
         memory=memory,
         axes=axes,
         degree=values.get("degree"),
-        reaction=values.field("reaction", cells),
+        reaction=values.field("reaction", cells, also=varying),
         initial=values.field("initial", cells),
         initial_point=read_point(values, "initial_point", axes),
-        source=values.function("source", variables),
+        source=values.function("source", variables, values.unknowns),
         point_source=_point_source(values, axes),
         exact=values.function("exact", variables) if "exact" in values.given else None,
     )
+    return parted(whole, values.unknowns)
 
 
-def _stepping(values: Values, problem: Problem) -> tuple[Stepping | Adaptive, tuple[int, ...]]:
-    if not problem.memory.is_plain:
+def _stepping(
+    values: Values, problems: tuple[Problem, ...], species: tuple[str, ...]
+) -> tuple[Stepping | Adaptive, tuple[int, ...]]:
+    if species:
+        return read_adaptive(values, needed_by="-tldg_species")
+    if varying := problems[0].varying:
+        return read_adaptive(values, needed_by=f"a {varying.functions[0].label} that varies like this")
+    if not problems[0].memory.is_plain:
         return read_adaptive(values, needed_by="this memory")
     return read_adaptive(values) if wants_adaptive(values) else read_uniform(values)
 

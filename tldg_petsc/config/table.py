@@ -25,7 +25,7 @@ The power of s + lambda may also be a sum or an integral over orders, vary in sp
 @dataclass(frozen=True)
 class Option:
     name: str
-    kind: str  # number, integer, numbers, integers, choice, flag, path, expression, field or definitions
+    kind: str  # number, integer, numbers, integers, choice, flag, path, expression, field, definitions or names
     help: str
     default: str | None = None
     absent: str = "none"  # what holds when there is no default
@@ -62,14 +62,15 @@ SECTIONS = {
         Option("initial_rate", "field", "du/dt at t = 0, for alpha above 1", "0"),
     ),
     "Equation": (
-        Option("kappa", "field", "diffusivity, > 0", "1"),
+        Option("species", "names", "several unknowns, as in a,b, which take the place of u", absent="one, called u"),
+        Option("kappa", "field", "diffusivity, > 0; may use t and u", "1"),
         Option("kappa_{}", "field", "diffusivity along one axis", absent="-tldg_kappa", variants=AXES),
-        Option("velocity_{}", "field", "velocity b along one axis; an array may hold it on the faces", "0",
+        Option("velocity_{}", "field", "velocity b along one axis; may use t and u, or lie on the faces", "0",
                variants=AXES),
-        Option("reaction", "field", "first-order loss rate c", "0"),
+        Option("reaction", "field", "first-order loss rate c; may use t and u", "0"),
         Option("initial", "field", "initial state u0", "0"),
         Option("initial_point", "numbers", "x[,y[,z]]: adds a unit mass there to u0"),
-        Option("source", "expression", "source f; may use t", "0"),
+        Option("source", "expression", "source f; may use t and u", "0"),
         Option("source_point", "numbers", "x[,y[,z]]: adds a point source there to f"),
         Option("source_rate", "expression", "what that point releases per unit time; may use t", "1"),
         Option("constants", "definitions", "names that every expression and number may use, as in k=0.3, T=2"),
@@ -86,7 +87,7 @@ SECTIONS = {
     ),
     "Boundaries": (
         Option("bc", "choice", "condition on every face", "periodic", choices=BOUNDARIES),
-        Option("bc_value", "expression", "its value g; may use t", "0"),
+        Option("bc_value", "expression", "its value g; may use t and, unless dirichlet, u", "0"),
         Option("bc_robin", "number", "its coefficient r", absent="required by robin", interval=NON_NEGATIVE),
         Option("bc_{}", "choice", "condition on one face", absent="-tldg_bc", choices=BOUNDARIES, variants=FACES),
         Option("bc_{}_value", "expression", "g on one face", absent="-tldg_bc_value", variants=FACES),
@@ -144,3 +145,18 @@ SECTIONS = {
 }
 # fmt: on
 OPTIONS = {name: option for section in SECTIONS.values() for option in section for name in option.names}
+# What each species may have its own of.
+OF_SPECIES = [
+    name
+    for section in ("Memory", "Equation", "Boundaries")
+    for option in SECTIONS[section]
+    for name in option.names
+    if name not in ("species", "constants")
+]
+
+
+def plain_name(name: str) -> str | None:
+    """The option that a name stands for, with or without some species before it."""
+    if name in OPTIONS:
+        return name
+    return max((own for own in OF_SPECIES if name.endswith(f"_{own}")), key=len, default=None)

@@ -65,6 +65,8 @@ class Values:
         self.cell_fields: dict[str, CellValues] = {}
         self.warnings: list[str] = []
         self.parameters: dict[str, Node] = {}  # the model's, which expressions may use too
+        self.waived: set[str] = set()  # options that some species had good reason not to read
+        self.unknowns: tuple[str, ...] = ("u",)
         self.constants = self._constants()
 
     def _constants(self) -> dict[str, float]:
@@ -184,19 +186,20 @@ class Values:
             raise self.error(name, f"{text.strip()} is not a whole number. Give one.")
         return round(value)
 
-    def function(self, name: str, variables: Sequence[str]) -> Function:
+    def function(self, name: str, variables: Sequence[str], also: Sequence[str] = ()) -> Function:
+        """A Python function gets the variables `also` only if it names them."""
         entry = self._entry(name)
         assert entry is not None
         if callable(entry.value):
             self.record(name, FROM_PYTHON)
-            return PythonFunction(entry.value, entry.label, variables)
+            return PythonFunction(entry.value, entry.label, variables, also)
         text = " ".join(as_text(entry.value).split())
         if text == FROM_PYTHON:
             raise self.error(name, "it was a Python function, which a file cannot hold. Solve again from Python.")
         if ARRAY_FILE.fullmatch(text) or np.ndim(entry.value):
             raise self.error(name, "this option takes an expression, not an array.")
         self.record(name, text)
-        return parse(text, entry.label, variables, {**self.constants, **self.parameters})
+        return parse(text, entry.label, (*variables, *also), {**self.constants, **self.parameters})
 
     def field(self, name: str, cells: tuple[int, ...], flow_axis: int | None = None, also: Sequence[str] = ()) -> Field:
         """As a function, it may `also` depend on those variables."""
@@ -213,7 +216,7 @@ class Values:
             self.record(name, FROM_PYTHON)
             source = np.asarray(source) if isinstance(source, list | tuple) else source
         else:
-            return self.function(name, (*AXES[: len(cells)], *also))
+            return self.function(name, AXES[: len(cells)], also)
         if name not in self.cell_fields:
             if not isinstance(source, CellValues):
                 source = CellArray(source, entry.label, cells, entry.folder, flow_axis)
@@ -222,7 +225,8 @@ class Values:
 
     def text(self) -> str:
         """Every resolved option as an options file. `overwrite` is left out: reusing it could cost a result."""
-        ours = {PREFIX + name: self.resolved[name] for name in OPTIONS if name in self.resolved and name != "overwrite"}
+        names = [*OPTIONS, *(name for name in self.resolved if name not in OPTIONS)]  # the latter are of species
+        ours = {PREFIX + name: self.resolved[name] for name in names if name in self.resolved and name != "overwrite"}
         lines = [
             f'-{name} "{value}"' if re.search(r"[\s#]|^-[A-Za-z]", value) else f"-{name} {value}".rstrip()
             for name, value in (ours | self.petsc).items()

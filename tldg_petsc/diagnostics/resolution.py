@@ -7,6 +7,7 @@ from typing import Protocol
 from ..problem import Array
 from ..runtime.parallel import total, warn
 from ..space.interface import Space
+from ..space.mixture import Mixture
 from . import jumps
 
 
@@ -27,26 +28,31 @@ class Trusting:
 
 
 class Resolution:
-    def __init__(self, space: Space, in_time: TimeJudge, snapshots: Sequence[int], largest_norm: float) -> None:
-        self.space, self.in_time, self.steps = space, in_time, set(jumps.judged(snapshots))
+    def __init__(self, mixture: Mixture, in_time: TimeJudge, snapshots: Sequence[int], largest_norm: float) -> None:
+        self.mixture, self.in_time, self.steps = mixture, in_time, set(jumps.judged(snapshots))
         self.estimates: dict[float, float] = {}  # of the relative error in space, by time
-        self._norm, self._largest = 0.0, largest_norm
+        self._norms, self._largest = dict[str, float](), largest_norm
 
-    def note_norms(self, norms: Array) -> None:
-        if len(norms):
-            self._norm, self._largest = float(norms[-1]), max(self._largest, float(norms.max()))
+    def note_norms(self, series: dict[str, Array]) -> None:
+        self._norms = {prefix: float(series[f"{prefix}l2_norm"][-1]) for prefix in ("", *self.mixture.prefixes)}
+        self._largest = max(self._largest, float(series["l2_norm"].max()))
 
-    def judge(self, n: int, t: float, coefficients: Array) -> None:
-        """Judge the snapshot whose norm was noted last."""
-        self.in_time.judge(n, self._norm, self._largest)
+    def judge(self, n: int, t: float, fields: dict[str, Array]) -> None:
+        """Judge the snapshot whose norms were noted last, by its worst species."""
+        self.in_time.judge(n, self._norms[""], self._largest)
         if n not in self.steps:
             return
-        scaled = coefficients / (self._norm or 1.0)  # so that squares neither underflow nor overflow
-        error = self._norm * math.sqrt(total(self.space.comm, self.space.squared_error(scaled)))
-        estimate = jumps.relative(error, self._norm, self._largest)
+        estimate = max(
+            self._estimate(space, fields[f"{prefix}u"], self._norms[prefix])
+            for space, prefix in zip(self.mixture.spaces, self.mixture.prefixes)
+        )
         if estimate > jumps.TOO_LARGE >= max(self.estimates.values(), default=0):
-            warn(self.space.comm, jumps.complaint(estimate, t))
+            warn(self.mixture.comm, jumps.complaint(estimate, t))
         self.estimates[t] = estimate
+
+    def _estimate(self, space: Space, coefficients: Array, norm: float) -> float:
+        scaled = coefficients / (norm or 1.0)  # so that squares neither underflow nor overflow
+        return jumps.relative(norm * math.sqrt(total(space.comm, space.squared_error(scaled))), norm, self._largest)
 
     def conclude(self) -> None:
         self.in_time.conclude(self._largest)

@@ -8,19 +8,22 @@ from ..errors import RunError
 from ..problem import Adaptive, Array, Stepping
 from ..runtime.pace import MAX_BATCH
 from ..runtime.parallel import total
-from ..space.interface import Space
+from ..space.mixture import Mixture
 from ..space.norms import joined_norms, local_norm
 from ..stepping.interface import Step
 
 
 class Series:
-    def __init__(self, space: Space, stepping: Stepping | Adaptive, tallies: Sequence[str]) -> None:
+    def __init__(self, mixture: Mixture, stepping: Stepping | Adaptive, tallies: Sequence[str]) -> None:
         """`tallies` names the stepper's own series."""
-        self.space, self.stepping, self.tallies = space, stepping, tallies
+        self.mixture, self.spaces, self.stepping, self.tallies = mixture, mixture.spaces, stepping, tallies
         self.first = 0  # the earliest level not yet collected
-        rows = min(MAX_BATCH, stepping.steps) + 1
-        self._shares, self._tallies = np.zeros((rows, space.share_count)), np.zeros((rows, len(tallies)))
-        self._norms, self._iterations = np.zeros(rows), np.zeros(rows, np.int32)
+        rows, count = min(MAX_BATCH, stepping.steps) + 1, len(self.spaces)
+        self._shares, self._tallies = (
+            np.zeros((rows, count, self.spaces[0].share_count)),
+            np.zeros((rows, len(tallies))),
+        )
+        self._norms, self._iterations = np.zeros((rows, count)), np.zeros(rows, np.int32)
         self._pending = 0
 
     @property
@@ -29,21 +32,23 @@ class Series:
 
     def record(self, level: Step) -> None:
         row = self._pending
-        self.space.shares(level.u, self._shares[row])
-        self._norms[row], self._iterations[row] = local_norm(level.u), level.iterations
+        for i, u in enumerate(level.u if level.u.ndim > 1 else (level.u,)):
+            self.spaces[i].shares(u, self._shares[row, i])
+            self._norms[row, i] = local_norm(u)
+        self._iterations[row] = level.iterations
         if level.tallies:
             self._tallies[row] = level.tallies
         self._pending += 1
 
     def collect(self) -> tuple[int, dict[str, Array]]:
         """The first level recorded since the last call, and each series from there on."""
-        comm, first, count = self.space.comm, self.first, self._pending
+        comm, first, count = self.mixture.comm, self.first, self._pending
         self.first, self._pending = first + count, 0
         norms = joined_norms(comm, self._norms[:count])
-        series = self.space.series(total(comm, self._shares[:count]), norms)
+        series = self.mixture.series(total(comm, self._shares[:count]), norms)
         if self.tallies:
             series |= dict(zip(self.tallies, total(comm, self._tallies[:count]).T))
-        series |= {"l2_norm": norms, "iterations": self._iterations[:count].copy()}
+        series |= {"iterations": self._iterations[:count].copy()}
         return first, series | {"time": self.stepping.time(first + np.arange(count))}
 
 

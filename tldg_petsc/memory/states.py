@@ -48,6 +48,12 @@ class States:
         self.h = h
         self._resize(self._count_for(h))
 
+    def fastest_exchange(self, horizon: float) -> float:
+        """A bound on the rates at which u and the zones that `start` lays out come to equilibrium."""
+        ladder = Ladder.between(1 / horizon, self.instant(horizon), self.accuracy)
+        table = self.spectrum.weights(ladder, np.zeros(1)).table
+        return float(self.spectrum.rates(ladder).max(initial=1e-300) + (table[1:].sum(axis=0) / table[0]).max())
+
     def empty(self) -> None:
         """Make the zones empty. No step could follow u into those that count as instant, so they fill at once."""
         table, materials = self.weights

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..diagnostics import jumps
-from ..problem import AXES
+from ..problem import AXES, Array
 from ..space.jumps import squared_error
 from ..storage.result import Result
 
@@ -13,14 +13,19 @@ _SLAB = 2**22  # numbers read at a time
 
 
 def spatial_errors(result: Result) -> dict[float, float]:
-    """The relative estimate, by time."""
+    """The relative estimate by time, for the worst species."""
+    each = [_errors(own, result.series["l2_norm"]) for own in result._each().values()]
+    return {t: max(estimates[t] for estimates in each) for t in each[0]}
+
+
+def _errors(result: Result, norms_of_all: Array) -> dict[float, float]:
     steps, norms = result.steps.tolist(), result.series["l2_norm"]
     estimates = {}
     for step in jumps.judged(steps):
         if step < len(norms):
             snapshot, size = steps.index(step), norms[step]
             error = size * math.sqrt(_squared_error(result, snapshot, size or 1.0))
-            estimates[float(result.times[snapshot])] = jumps.relative(error, size, norms[: step + 1].max())
+            estimates[float(result.times[snapshot])] = jumps.relative(error, size, norms_of_all[: step + 1].max())
     return estimates
 
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+from ..storage.result import options_of
+
 _NAMES = ("alpha", "alphas", "weights", "alpha_density", "rates", "capacities", "lambda", "beta", "capacity")
 _LONGEST = 40  # characters
 
@@ -11,7 +13,15 @@ def memory_facts(options: Mapping[str, str]) -> list[tuple[str, str]]:
     return [(name, _short(options[f"tldg_{name}"])) for name in _NAMES if f"tldg_{name}" in options]
 
 
-def describe_memory(options: Mapping[str, str]) -> str:
+def describe_memories(options: Mapping[str, str]) -> str:
+    """That of u, or of each species."""
+    species = options.get("tldg_species")
+    if not species:
+        return _described(options)
+    return "; ".join(f"{name}: {_described(options_of(name, options))}" for name in species.split(","))
+
+
+def _described(options: Mapping[str, str]) -> str:
     return ", ".join([options["tldg_model"], *(f"{name} = {value}" for name, value in memory_facts(options))])
 
 

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..problem import Array
+from ..problem import AXES, Array
 from ..storage.result import Result
 
 _LAGRANGE_CELL = {1: 68, 2: 70, 3: 72}  # VTK's curve, quadrilateral and hexahedron
@@ -23,9 +23,12 @@ _PARTS = {
 
 def write_csv(result: Result, path: Path) -> None:
     series = dict(result.series)
-    probes, time = series.pop("probes"), series.pop("time")
-    columns = {"time": time, "step": np.arange(len(time)), "mass": series.pop("mass"), **dict(sorted(series.items()))}
-    columns |= {f"probe_{i}": values for i, values in enumerate(probes.T)}
+    time, prefixes = series.pop("time"), [own._prefix for own in result._each().values()]
+    probes = {
+        f"{prefix}probe_{i}": values for prefix in prefixes for i, values in enumerate(series.pop(f"{prefix}probes").T)
+    }
+    masses = {f"{prefix}mass": series.pop(f"{prefix}mass") for prefix in prefixes}
+    columns = {"time": time, "step": np.arange(len(time)), **masses, **dict(sorted(series.items())), **probes}
     np.savetxt(path, np.column_stack(list(columns.values())), "%.17g", ",", header=",".join(columns), comments="")
 
 
@@ -34,6 +37,15 @@ def _nodes(dimension: int, order: int) -> Array:
     ranges = {"0": [0], "1": [order], "-": range(1, order)}
     parts = (itertools.product(*(ranges[c] for c in part[::-1])) for part in _PARTS[dimension].split())
     return np.array([node[::-1] for part in parts for node in part]) / order
+
+
+def _fields(result: Result) -> dict[str, str]:
+    """The stored name of each field, by the name to show."""
+    fields: dict[str, str] = {}
+    for species, own in result._each().items():
+        gradients = [f"{own._prefix}p_{axis}" for axis in AXES]
+        fields |= {species: f"{own._prefix}u"} | {name: name for name in gradients if name in result._stored}
+    return fields
 
 
 def write_vtkhdf(result: Result, path: Path) -> None:
@@ -77,11 +89,12 @@ def write_vtkhdf(result: Result, path: Path) -> None:
         timing["Values"], timing["NumberOfParts"] = result.times, np.ones(steps, np.int64)
         for name in ("PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOffsets"):
             timing[name] = np.zeros(steps, np.int64)  # every step points at the one mesh
-        for name in [name for name in data["snapshots"] if name == "u" or name.startswith("p_")]:
-            timing[f"PointDataOffsets/{name}"] = np.arange(steps) * points
-            field = root.create_dataset(f"PointData/{name}", (steps * points,), float)
+        fields = _fields(result)
+        for title, name in fields.items():
+            timing[f"PointDataOffsets/{title}"] = np.arange(steps) * points
+            field = root.create_dataset(f"PointData/{title}", (steps * points,), float)
             for snapshot, (part, first, stop) in itertools.product(range(steps), slabs()):
                 coefficients = result._read(data, snapshot, name, (part,)).reshape(stop - first, -1)
                 start = snapshot * points + first * len(nodes)
                 field[start : start + (stop - first) * len(nodes)] = (coefficients @ values.T).ravel()
-        root["PointData"].attrs["Scalars"] = np.bytes_("u")
+        root["PointData"].attrs["Scalars"] = np.bytes_(next(iter(fields)))

@@ -1,7 +1,7 @@
 """Pictures of results. Fields are evaluated as the polynomials that they are."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -40,13 +40,29 @@ def _caption(result: Result) -> str:
     return ", ".join([result.options["tldg_model"], *facts])
 
 
+def _is_one_run(results: Sequence[Result]) -> bool:
+    """Each of its species is a result here."""
+    return all(result._source is results[0]._source for result in results)
+
+
+def _by_species(draw: Callable[[Any, Sequence[Result], View], None], results: Sequence[Result], view: View) -> Any:
+    """A panel for each."""
+    names = list(dict.fromkeys(result._name for result in results))
+    figure, all_axes = panels(len(names), 3, *((7.2, 4.2) if len(names) < 3 else (5.2, 3.8)))
+    for axes, name in zip(all_axes, names):
+        own = [i for i, result in enumerate(results) if result._name == name]
+        draw(axes, [results[i] for i in own], replace(view, labels=[view.labels[i] for i in own]))
+    return figure
+
+
 def _shared_caption(results: Sequence[Result]) -> str:
-    """Several results may differ in their models, so they get none."""
-    return _caption(results[0]) if len(results) == 1 else ""
+    """Several runs or species may differ in their models, and then get none."""
+    captions = {_caption(result) for result in results}
+    return captions.pop() if _is_one_run(results) and len(captions) == 1 else ""
 
 
 def _named(text: str, label: str, results: Sequence[Result], joint: str = ", ") -> str:
-    return text if len(results) == 1 else f"{label}{joint}{text}"
+    return text if _is_one_run(results) else f"{label}{joint}{text}"
 
 
 def _scales(axes: Any, view: View) -> None:
@@ -89,8 +105,7 @@ def profile(result: Result, snapshot: int) -> tuple[Array, Array]:
     return x, result.u(x, snapshot)
 
 
-def _profiles(results: Sequence[Result], view: View) -> Any:
-    figure, (axes,) = panels(1, 1, 7.2, 4.2)
+def _profiles(axes: Any, results: Sequence[Result], view: View) -> None:
     curves, single = [], len(results) == 1
     for result, label in zip(results, view.labels):
         chosen = _nearest(result, view.times) or (_spread(result, 11) if single else [len(result.times) - 1])
@@ -107,10 +122,9 @@ def _profiles(results: Sequence[Result], view: View) -> Any:
         for line, (t, _) in zip(axes.lines, curves):
             if t == 0:
                 line.set(color="0.7", linewidth=0.6)
-    axes.set(xlabel="x", ylabel="u", title=_shared_caption(results), xmargin=0)
+    axes.set(xlabel="x", ylabel=results[0]._name, title=_shared_caption(results), xmargin=0)
     axes.legend(fontsize="small", frameon=False, **({"loc": "upper left", "bbox_to_anchor": (1, 1)} if single else {}))
     _scales(axes, view)
-    return figure
 
 
 def _through(result: Result, view: View, snapshot: int) -> Array:
@@ -148,7 +162,7 @@ def _slice(result: Result, snapshot: int, plane: tuple[int, ...], point: Array) 
 
 
 def _maps(results: Sequence[Result], view: View) -> Any:
-    d, single = len(results[0].edges), len(results) == 1
+    d, single = len(results[0].edges), _is_one_run(results)
     shown = [
         (result, label, snapshot, plane)
         for result, label in zip(results, view.labels)
@@ -162,7 +176,7 @@ def _maps(results: Sequence[Result], view: View) -> Any:
         x, y, u = _slice(result, snapshot, plane, point)
         _colour_mesh(axes, x, y, u, view)
         cut = "".join(f", {AXES[a]} = {point[a]:.3g}" for a in range(d) if a not in plane)
-        title = _named(f"u at t = {result.times[snapshot]:.4g}{cut}", label, results, ": ")
+        title = _named(f"{result._name} at t = {result.times[snapshot]:.4g}{cut}", label, results, ": ")
         axes.set(xlabel=AXES[plane[0]], ylabel=AXES[plane[1]], title=title)
         axes.set_box_aspect(np.clip(np.ptp(y) / np.ptp(x), 0.25, 2))
     figure.suptitle(_shared_caption(results))
@@ -172,12 +186,14 @@ def _maps(results: Sequence[Result], view: View) -> Any:
 def fields(results: Sequence[Result], view: View) -> Any:
     if len({len(result.edges) for result in results}) > 1:
         raise InputError("these results differ in dimension. Draw them separately, or use --kind probes or moments.")
-    return (_profiles if len(results[0].edges) == 1 else _maps)(results, view)
+    return _by_species(_profiles, results, view) if len(results[0].edges) == 1 else _maps(results, view)
 
 
 def probes(results: Sequence[Result], view: View) -> Any:
-    view = _over_time(results, view)
-    figure, (axes,) = panels(1, 1, 7.2, 4.2)
+    return _by_species(_probes, results, _over_time(results, view))
+
+
+def _probes(axes: Any, results: Sequence[Result], view: View) -> None:
     for result, label in zip(results, view.labels):
         if "tldg_probes" not in result.options:
             raise InputError(f"{result.path} has no probes. Run it with -tldg_probes.")
@@ -185,10 +201,9 @@ def probes(results: Sequence[Result], view: View) -> Any:
         for point, values in zip(points, result.series["probes"].T):
             where = ", ".join(f"{name} = {x:g}" for name, x in zip(AXES, point))
             axes.plot(result.series["time"], values, label=_named(where, label, results))
-    axes.set(xlabel="t", ylabel="u", title=_shared_caption(results))
+    axes.set(xlabel="t", ylabel=results[0]._name, title=_shared_caption(results))
     axes.legend(fontsize="small", frameon=False)
     _scales(axes, view)
-    return figure
 
 
 def moments(results: Sequence[Result], view: View) -> Any:
@@ -199,7 +214,7 @@ def moments(results: Sequence[Result], view: View) -> Any:
             for name in sorted(name for name in result.series if moment in name):
                 # A point mass has no variance, which would stretch a log axis down to rounding error.
                 t, values = (result.series[key][bool(view.log) :] for key in ("time", name))
-                axes.plot(t, values, label=_named(name, label, results))
+                axes.plot(t, values, label=_named(result._prefix + name, label, results))
         axes.set(xlabel="t", ylabel=moment)
         axes.legend(fontsize="small", frameon=False)
         _scales(axes, view if moment != "centre" else View((), log=view.log.replace("y", "")))
@@ -226,7 +241,7 @@ def space_time(axes: Any, result: Result, view: View) -> None:
         t, u = t[1:], u[:, 1:]
     _colour_mesh(axes, x, t, u, view)
     line = "".join(f", {name} = {place:.3g}" for name, place in zip(AXES[1:], points[0, 1:]))
-    axes.set(xlabel="x" + line, ylabel="t", title=_caption(result))
+    axes.set(xlabel="x" + line, ylabel="t", title=f"{result._name}: {_caption(result)}".removeprefix("u: "))
 
 
 def spacetime(results: Sequence[Result], view: View) -> Any:
@@ -243,15 +258,15 @@ def animate(results: Sequence[Result], view: View, path: Path) -> None:
     first = results[0]
     times = view.times or first.times[_spread(first, 200)].tolist()
     at = view.at or list(_through(first, view, -1))
-    limits = (
-        fields(results, View(view.labels, times, at, view.log)).axes[0].get_ylim() if len(first.edges) == 1 else None
-    )
+    limits = []
+    if len(first.edges) == 1:
+        limits = [axes.get_ylim() for axes in fields(results, View(view.labels, times, at, view.log)).axes]
     frames = []
     for t in times:
         figure = fields(results, View(view.labels, [t], at, view.log))
-        if limits:
-            figure.axes[0].set_ylim(limits)
-            figure.axes[0].legend(frameon=False, loc="upper right")  # outside, its width would shift the axes
+        for axes, limit in zip(figure.axes, limits):
+            axes.set_ylim(limit)
+            axes.legend(frameon=False, loc="upper right")  # outside, its width would shift the axes
         canvas = matplotlib().backends.backend_agg.FigureCanvasAgg(figure)
         canvas.draw()
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())

@@ -28,10 +28,22 @@ class Builtin:
             raise InputError(
                 f"-pc_type {self.type} needs a symmetric matrix, and advection spoils that. Use lu or ilu."
             )
+        if self.type == "fieldsplit":
+            self._split(pc, cleanup)
         defaults = dict(ANY_PIVOT)
         if self.type not in (*_EXACT, *_SYMMETRIC):
             defaults["ksp_type"] = "gmres"
         return Setup(f"PETSc's {self.type}", exact=self.type in _EXACT, defaults=defaults)
+
+    def _split(self, pc: Any, cleanup: ExitStack) -> None:
+        names, (first, stop) = self.system.space.species, self.system.matrix.getOwnershipRange()
+        if len(names) < 2:
+            raise InputError("-pc_type fieldsplit parts the unknowns by species. Give two or more in -tldg_species.")
+        pc.setType("fieldsplit")
+        for i, name in enumerate(names):
+            rows = PETSc.IS().createStride((stop - first) // len(names), first + i, len(names), comm=pc.getComm())
+            cleanup.callback(rows.destroy)
+            pc.setFieldSplitIS((name.lower(), rows))
 
     def follow(self, system: System) -> bool:
         return True  # PETSc sees that the matrix has changed

@@ -2,16 +2,19 @@
 
 from ..runtime.parallel import PETSc
 from .builtin import Builtin
+from .by_species import BySpecies
 from .diagonalisation import Diagonalisation
 from .direct import Direct
 from .interface import Preconditioner, System
 from .multigrid import Multigrid
 
-PRECONDITIONERS: dict[str, type[Preconditioner]] = {
-    "multigrid": Multigrid,
-    "diagonalisation": Diagonalisation,
-    "direct": Direct,
-}
+# Of those with one name, at most one applies.
+PRECONDITIONERS: list[tuple[str, type[Preconditioner]]] = [
+    ("multigrid", Multigrid),
+    ("diagonalisation", Diagonalisation),
+    ("diagonalisation", BySpecies),
+    ("direct", Direct),
+]
 
 
 def choose(system: System, name: str) -> Preconditioner:
@@ -21,8 +24,8 @@ def choose(system: System, name: str) -> Preconditioner:
         name = "multigrid"
     elif pc_type:
         return Builtin(system)
-    candidates = {name: kind(system) for name, kind in PRECONDITIONERS.items()}
-    candidates = {name: candidate for name, candidate in candidates.items() if candidate.applies()}
+    known = [(name, kind(system)) for name, kind in PRECONDITIONERS]
+    candidates = {name: candidate for name, candidate in known if candidate.applies()}
     if name in candidates:
         return candidates[name]
     return min(candidates.values(), key=lambda candidate: candidate.cost())

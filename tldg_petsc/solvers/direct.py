@@ -66,9 +66,9 @@ class Direct:
     def _factor(self) -> tuple[float, float]:
         """The entries of a Cholesky factor by nested dissection in 2D or 3D, and the time of all factorisations."""
         *across, longest = sorted(self.space.extents)
-        m, n = self.space.degree + 1, self.space.global_size
-        separator, pieces = m * math.prod(across), longest / across[-1]
-        entries = 8 * n * m * math.log2(1 + across[0] / m)
+        m, n, count = self.space.degree + 1, self.space.global_size, len(self.space.species) or 1
+        separator, pieces = count * m * math.prod(across), longest / across[-1]
+        entries = 8 * n * count * m * math.log2(1 + across[0] / m)
         shifts = self.system.usage.shifts
         sparse, dense = (_ORDERING + shifts * _SMALL_FRONTS) * n, shifts * pieces * separator**3
         if len(across) == 1:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from ..problem import Array
-from ..space.interface import Operator
+from ..space.interface import Sparsity
 
 # The default is an absolute 1e-14, which SI units can undercut.
 ANY_PIVOT = {"pc_factor_zeropivot": "1e-300"}
@@ -59,7 +59,7 @@ class Usage:
 class System:
     """The matrix to be preconditioned, and how it will be used."""
 
-    space: Operator
+    space: Sparsity
     shift: float | Array
     matrix: Any
     norm: float  # of the matrix

@@ -122,7 +122,9 @@ class KroneckerInverse:
         self._lines, self._line_comm, self._reach = matrix, comm, REACH * m
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
-        state, result = x.array_r, y.array_w
+        self.solve(x.array_r, y.array_w)
+
+    def solve(self, state: Array, result: Array) -> None:
         for stage in self.stages:
             if stage.scatter:
                 state = self._move(stage, state, self._spare(state, stage.shape), PETSc.ScatterMode.FORWARD)

@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from ..problem import Array, Field, Function
+from ..problem import Array, Boundary, Field, Function, Problem
 from ..runtime.parallel import Comm
 from .partition import Partition
+from .rows import Rows
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,31 @@ class Load:
     function: Function
     vector: Array | None = None
     add: Callable[[float, float, Array], None] | None = None
+
+
+@dataclass(frozen=True)
+class Side:
+    """One side of some faces, at their quadrature points."""
+
+    trace: Rows  # u there; zero beyond a boundary
+    points: dict[str, Array]  # just inside the cell
+    missing: Array  # whether the side lies beyond a boundary
+    boundary: Boundary  # that one
+
+
+@dataclass(frozen=True)
+class Direction:
+    """The LDG scheme along one axis, in pieces, so that its coefficients may change."""
+
+    gradient: Rows  # with zero boundary values
+    derivative: Rows  # within each cell
+    kappa: Array  # the steady factor of it, at the nodes
+    below: Side
+    above: Side
+    areas: Array  # that each point of a face stands for
+    lifts_up: Array  # whether u's jump enters the gradient above the face, and not that below
+    penalty: Array  # on that jump, for the steady kappa
+    stiffness: Array  # the size that a penalty has there
 
 
 class Vectors(Protocol):
@@ -58,22 +84,17 @@ class Vectors(Protocol):
         """Coordinates spread through the whole domain, the same on every rank."""
 
 
-class Operator(Vectors, Protocol):
-    """A = -L, and what preconditioners need to know of it."""
+class Sparsity(Protocol):
+    """What preconditioners need to know of a matrix."""
 
+    comm: Comm
     global_size: int
     degree: int
-    extents: tuple[int, ...]  # unknowns across the domain, along each axis
+    species: tuple[str, ...]  # whose unknowns alternate, if it is a Jacobian
+    extents: tuple[int, ...]  # nodes across the domain, along each axis
     bandwidth: int | None  # how far apart coupled unknowns can be numbered, if the domain is a line
     symmetric: bool
-    closed: bool  # whether the mass changes only by what the data put in
     reaction: Array
-
-    def matrix(self, shift: float | Array) -> Any:
-        """A new PETSc Mat of A + shift. An array has a value for each node."""
-
-    def loss(self) -> Array:
-        """A applied to u = 1, at the nodes, free of the matrix's rounding."""
 
     def cell_constants(self) -> Any:
         """A new PETSc Mat whose columns are the cells' indicators."""
@@ -81,8 +102,25 @@ class Operator(Vectors, Protocol):
     def crossing_rates(self) -> Array:
         """At each node, the speed over the spacing of the nodes."""
 
-    def waves(self) -> Iterator[Array]:
-        """Eigenvalues of A with its coefficients frozen, for each place where the flow is strongest."""
+
+class Operator(Vectors, Sparsity, Protocol):
+    """A = -L, without any terms that vary."""
+
+    closed: bool  # whether the mass changes only by what the data put in
+
+    def matrix(self, shift: float | Array) -> Any:
+        """A new PETSc Mat of A + shift. An array has a value for each node."""
+
+    def loss(self) -> Array:
+        """A applied to u = 1, at the nodes, free of the matrix's rounding."""
+
+    def crossing_rates(self, more: Sequence[tuple[Array, Array]] = ()) -> Array: ...
+
+    def waves(self, more: Sequence[tuple[Array, Array]] = ()) -> Iterator[Array]:
+        """Eigenvalues of A with its coefficients frozen, for each place where the flow is strongest.
+
+        For each axis, there may be `more` speed and kappa at the nodes.
+        """
 
     def release(self) -> None:
         """Free what is needed only to set up."""
@@ -91,9 +129,15 @@ class Operator(Vectors, Protocol):
 class Space(Operator, Protocol):
     """Also the measurements of a state, and its place in a file."""
 
+    problem: Problem
     share_count: int
     cell_boxes: Partition  # which rows of a stored field each rank holds
     node_boxes: Partition  # the same for a state
+
+    def node_points(self) -> dict[str, Array]:
+        """The coordinates of the nodes."""
+
+    def direction(self, a: int, kappa: Field) -> Direction: ...
 
     def shares(self, u: Array, out: Array) -> None:
         """This rank's `share_count` parts of the integrals and of the values at the probes."""

@@ -4,57 +4,45 @@ The steps stay equal until a change is worthwhile, end on every switch, and star
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..errors import RunError
-from ..memory.memories import Memory
-from ..problem import Adaptive, Array
-from ..runtime.parallel import STAGES, total, warn
-from ..solvers.interface import Demand, Solver
-from ..space.interface import Vectors
-from .control import MOST_GAIN, Control, rounded, worthwhile
-from .drive import Drive
-from .estimate import Estimate
-from .implicit import IncrementalStep, LinearStep
+from ..problem import Array
+from ..runtime.parallel import STAGES, total
+from ..solvers.interface import Demand
+from .collapse import give_up_or_sample, shortest_step
+from .control import MOST_GAIN, best, retry, rounded, worthwhile
+from .equation import Equation
 from .interface import Saved, Step
-from .limits import Limits
-from .past import Past
-from .position import Position
-from .survey import Survey
+from .position import numbers_of, restore
 from .timetable import SAME_TIME, Timetable
+from .unknown import Unknown
 
 _FIRST_STEP = 0.1  # times the tolerance, as a share of the time until u is needed
-_SOON = 1 / 30  # of that time: by then u has most of its size, and the quick zones have caught up
 _COLLAPSED, _VANISHED = 1e-13, 1e-40  # steps, relative to the time since the last switch, and until u is needed
-_GLIMPSE = 1e-5  # of the size of a rejected step, which may overstate u
 _MOST_PILED = 1000.0  # rounding errors, unlike those of the steps, differ in sign
-_SAMPLED = 4000, 100  # steps in the run, and in the time so far, that are enough for data that cannot be followed
+_NOT_STIFF = 100  # the shift over the operator's fastest rate, beyond which no error is damped
+_AFTER_FAILURE = 0.25  # of a step whose equation could not be solved
 
 
 class AdaptiveStepper:
     def __init__(
-        self, space: Vectors, solver: Solver, memory: Memory, stepping: Adaptive, limits: Limits, surveys: list[Survey]
+        self, unknowns: Sequence[Unknown], equation: Equation, timetable: Timetable, prefixes: Sequence[str]
     ) -> None:
-        """`surveys` are those of any coefficients that vary in time."""
-        self.comm, self.memory, self.stepping, self.limits = space.comm, memory, stepping, limits
-        self.longest = min(stepping.max_dt, limits.longest)
-        self.past = Past(memory, space, stepping.tol)
-        self.drive = Drive(space, stepping)
-        self.equation = (IncrementalStep if memory.is_wave else LinearStep)(solver, self.drive, memory.spectrum.steady)
-        self.timetable = Timetable([*self.drive.surveys, *surveys], stepping)
-        self.control = Control(memory, stepping, limits)
-        self.at, self.stretch = Position(), 0
-        self.estimate = Estimate(space, stepping, self.control, self.past, self.equation, self.at)
-        self.tallies: tuple[str, ...] = ("steps", "immobile_mass") if memory.mobile else ("steps",)
-        self._recalled, self._work = np.empty((2, space.size))
+        """The names of each unknown's series begin with its prefix."""
+        self.unknowns, self.equation, self.timetable = unknowns, equation, timetable
+        self.comm, self.stepping, self.at, self.stretch = unknowns[0].comm, unknowns[0].stepping, unknowns[0].at, 0
+        immobile = [f"{prefix}immobile_mass" for prefix, own in zip(prefixes, unknowns) if own.memory.mobile]
+        self.tallies: tuple[str, ...] = ("steps", *immobile)
+        self._level = np.empty((len(unknowns), len(unknowns[0].trail.u)))
 
     def levels(self) -> Iterator[Step | None]:
         at = self.at
         if at.level == 0:
-            at.level, (at.largest,) = 1, self.estimate.sizes(self.past.trail.u)
-            yield Step(0, self.past.trail.u, 0, (0.0, *self.past.tallies(1.0, self.past.trail.u)))
+            for unknown in self.unknowns:
+                (unknown.scale.largest,) = unknown.sizes(unknown.trail.u)
+            yield self._next_level(1.0)
         while True:
             yield from self._levels_reached()
             if at.level > self.stepping.steps:
@@ -79,171 +67,190 @@ class AdaptiveStepper:
         return left if left > 1e-15 * self._end else 0.0
 
     def _levels_reached(self) -> Iterator[Step]:
-        at, past, times = self.at, self.past, self.stepping.levels
+        at, times = self.at, self.stepping.levels
         reached = at.t if self._left else at.t * (1 + 2 * SAME_TIME)
-        while at.steps and at.level < len(times) and times[n := at.level] <= reached:
-            theta = min(1.0, 1 + (times[n] - at.start - at.elapsed) / past.h)
-            u = past.trail.at(theta, past.order, self._work)
-            tallies = at.steps if self.comm.rank == 0 else 0, *past.tallies(theta, u)
-            iterations, at.iterations, at.level = at.iterations, 0, n + 1
-            yield Step(n, u, iterations, tallies)
+        while at.steps and at.level < len(times) and times[at.level] <= reached:
+            yield self._next_level(min(1.0, 1 + (times[at.level] - at.start - at.elapsed) / at.h))
+
+    def _next_level(self, theta: float) -> Step:
+        at = self.at
+        tallies = [float(at.steps if self.comm.rank == 0 else 0)]
+        for unknown, u in zip(self.unknowns, self._level):
+            tallies += unknown.past.tallies(theta, unknown.trail.at(theta, at.order, u))
+        iterations, at.iterations, at.level = at.iterations, 0, at.level + 1
+        return Step(at.level - 1, self._level if len(self._level) > 1 else self._level[0], iterations, tuple(tallies))
 
     def _step(self) -> None:
         """Take one step, in as many tries as need be."""
-        at, past, trail = self.at, self.past, self.past.trail
+        at = self.at
         while True:
             is_last = self._fit_step()
-            t = min(at.t + past.h, self._end)
+            t = min(at.t + at.h, self._end)
             with STAGES["history"]:
-                past.recall(at.t, self._end, self._recalled)
-                trail.predict(past.order, self._work)
-                trail.next[:] = self._work
+                for unknown in self.unknowns:
+                    unknown.predict(self._end)
             with STAGES["solve"]:
-                u, iterations = self.equation.solve(at.steps + 1, t, past.shift, self._recalled, trail)
-                at.iterations += iterations
-                self._work -= trail.next
-                at.error, size = self.estimate.of_step(t, self._work, u)
-            if at.error <= 1 or (past.h <= self._shortest and math.isfinite(at.error)):
+                solved = self.equation.solve(t)
+                at.error = self._error(t) if solved else math.inf
+            if at.error <= 1 or (math.isfinite(at.error) and at.h <= shortest_step(at, self.stepping)):
                 break
-            self._reject(t, size)
+            self._reject(t, solved)
         with STAGES["history"]:
-            past.accept(u, self._recalled)
-        at.elapsed = self._end - at.start if is_last else at.elapsed + past.h
-        at.size_before, at.size, at.largest = at.size, size, max(at.largest, size)
+            for unknown in self.unknowns:
+                unknown.accept()
+        at.elapsed = self._end - at.start if is_last else at.elapsed + at.h
         at.steps, at.equal = at.steps + 1, at.equal + 1
-        at.changes, self.equation.rebuilds = at.changes + self.equation.rebuilds, 0
+
+    def _error(self, t: float) -> float:
+        errors = [unknown.error() for unknown in self.unknowns]
+        if 1 < max(errors) < math.inf:
+            errors = [
+                min(error, own.error_over(noise)) for error, own, noise in zip(errors, self.unknowns, self._noise(t))
+            ]
+        return max(errors)
+
+    def _noise(self, t: float) -> list[float]:
+        """How much of each unknown is owed to what is meaningless in the data."""
+        found = [unknown.drive.noise(t, (self.at.order + 1) * self.at.h) for unknown in self.unknowns]
+        if all(load is None for load in found):
+            return [0.0] * len(found)
+        zeros = np.zeros_like(self._level)
+        responses = self.equation.response([zeros[0] if load is None else load for load in found], list(zeros))
+        sizes = [unknown.sizes(response)[0] for unknown, response in zip(self.unknowns, responses)]
+        return [size if math.isfinite(size) else 0.0 for size in sizes]
 
     def _begin(self, stretch: int) -> None:
         """Start afresh, at order 1."""
         at, self.stretch = self.at, stretch
-        at.start, at.elapsed, at.lasting = self.timetable.stretches[stretch].start, 0.0, 1.0
-        at.need = min(self.timetable.first_need(stretch), self.limits.quickest)
-        at.need = self.drive.burst(at.start, at.need)
-        soon = _SOON * at.need
-        rate = self.equation.fastest_rate + float(self.memory.symbol(1 / soon + self.memory.damping))
-        at.expected = self.drive.sustained(at.start, soon) / rate
-        h = min(rounded(_FIRST_STEP * self.stepping.tol * at.need), self.longest)
+        at.start, at.elapsed = self.timetable.stretches[stretch].start, 0.0
+        at.need = min(self.timetable.first_need(stretch), self.equation.quickest())
+        at.need = min(unknown.drive.burst(at.start, at.need) for unknown in self.unknowns)
+        h = min(rounded(_FIRST_STEP * self.stepping.tol * at.need), self.stepping.max_dt)
         if not at.steps:
-            self.past.start(h, at.need)
-            (at.size,) = self.estimate.sizes(self.past.trail.u)  # less than u0, if that has filled zones
-        at.delay = self.past.delay_for(at.need)
+            h = min(h, rounded(min(1e300, *(unknown.past.first_step(at.need) for unknown in self.unknowns))))
+        for i, unknown in enumerate(self.unknowns):
+            unknown.begin(self.equation.fastest_rate(i))
+            if not at.steps:
+                unknown.past.start(h, at.need)
+                (unknown.scale.size,) = unknown.sizes(unknown.trail.u)  # less than u0, if that has filled zones
         self._change(h, 1)
 
     def _reconsider(self) -> None:
         """Change to a longer step, at any order, if that is worthwhile."""
-        at, h, order = self.at, self.past.h, self.past.order
+        at, h, order, unknowns = self.at, self.at.h, self.at.order, self.unknowns
         rounds, rest = divmod(at.equal, order + 1)
         gain = worthwhile(at.equal)
         if not rounds or (rest and at.error * gain ** (order + 1) > 1):
             return
-        if not rest and (at.lasting < 1 or rounds % 3 == 1):
-            at.lasting = self.estimate.lasting()
-        at.allowed = self.estimate.allowed(order)
-        longest = min(self.longest, rounded(min(self._left / 2, self.timetable.longest(at.t, MOST_GAIN**2 * h))))
-        if longest < gain * h:
+        if not rest and (rounds % 3 == 1 or any(unknown.scale.lasting < 1 for unknown in unknowns)):
+            self._measure_damping()
+        for unknown in unknowns:
+            unknown.scale.allowed = unknown.allowed(order)
+        ahead = min(self._left / 2, self.timetable.longest(at.t, MOST_GAIN**2 * h))
+        step = longest = min(self.stepping.max_dt, rounded(ahead))
+        if has_begun := any(unknown.scale.largest for unknown in unknowns):
+            step, order = best(h, self._errors_by_order(), longest, self._is_stable)
+            if step < (least := min(shortest_step(at, self.stepping), longest)):
+                step, order = min(least, MOST_GAIN * h), min(order, 2)
+        limit = self.equation.longest(step if step >= gain * h else h) if has_begun else math.inf
+        if limit < step:
+            step = rounded(limit)
+        if step >= gain * h or h > gain * limit or not self._is_stable(h, at.order):
+            self._change(step, order if self._is_stable(step, order) else 2)
+
+    def _errors_by_order(self) -> dict[int, float]:
+        at = self.at
+        # Lower orders matter only where the higher may be unstable.
+        lowest = 1 if any(own.limits.stability.matters for own in self.unknowns) else max(1, at.order - 1)
+        orders = range(lowest, min(at.order + 1, self.stepping.order) + 1)
+        errors = [unknown.errors_at(orders, noise) for unknown, noise in zip(self.unknowns, self._noise(at.t))]
+        return {order: max(each) for order, each in zip(orders, zip(*errors))}
+
+    def _measure_damping(self) -> None:
+        unknowns, rate = self.unknowns, 1 / self.at.h
+        if all(own.memory.symbol(rate) > _NOT_STIFF * self.equation.fastest_rate(i) for i, own in enumerate(unknowns)):
             return
-        step = longest  # while nothing has happened
-        if at.largest:
-            step, order = self.control.best(h, self.estimate.of_orders(), longest)
-        if step < min(self._shortest, longest):
-            step, order = min(self._shortest, longest, MOST_GAIN * h), min(order, 2)
-        if step >= gain * h:
-            self._change(step, order)
+        differences = [unknown.difference(self.at.order) for unknown in unknowns]
+        loads = [unknown.past.shift * difference for unknown, difference in zip(unknowns, differences)]
+        for unknown, difference, damped in zip(unknowns, differences, self.equation.response(loads, differences)):
+            unknown.note_damping(difference, damped)
+
+    def _is_stable(self, h: float, order: int) -> bool:
+        return all(unknown.limits.stability.allows(h, order) for unknown in self.unknowns)
 
     def _fit_step(self) -> bool:
         """Shorten the step if it would pass a peak or the stretch's end. Gives whether it reaches that."""
-        left, h, order = self._left, self.past.h, self.past.order
-        if (longest := min(self.longest, self.timetable.longest(self.at.t, h))) < h:
+        left, h, order = self._left, self.at.h, self.at.order
+        if (longest := min(self.stepping.max_dt, self.timetable.longest(self.at.t, h))) < h:
             h = rounded(longest)
         if left < h * (1 - 1e-9):
             h = left
         elif h * (1 + 1e-9) < left < 2 * h * (1 - 1e-9):
             h = left / 2
-        if h != self.past.h:
-            self._change(h, order if self.limits.stability.allows(h, order) else 2)
+        if h != self.at.h:
+            self._change(h, order if self._is_stable(h, order) else 2)
         return left <= h * (1 + 1e-9)
 
     def _change(self, h: float, order: int) -> None:
-        at, past = self.at, self.past
-        at.lasting = min(1.0, at.lasting * max(1.0, past.h / h))
-        if at.elapsed >= _SOON * at.need:  # the data have no feature before u is needed, so u is smooth now
-            at.delay = 0.0
+        at = self.at
+        if at.elapsed < at.need:
+            at.need = max(at.elapsed, min(at.need, self.equation.quickest()))
         with STAGES["history"]:
-            past.set_step(at.t, h, order, at.delay)
-        at.equal, at.allowed = 0, self.estimate.allowed(order)
-        at.vectors = max(at.vectors, past.vectors)
+            for unknown in self.unknowns:
+                unknown.set_step(h, order)
+        at.h, at.order, at.equal = h, order, 0
+        at.vectors = max(at.vectors, sum(unknown.past.vectors for unknown in self.unknowns))
         if h > at.longest or not at.elapsed:
             at.longest, at.grown = h, at.steps
-        self._set_shift()
+        self._tell_equation()
 
-    def _set_shift(self) -> None:
-        pile_up, _ = self.control.pile_up(self.past.h, self.past.order, self.at)
-        accuracy = min(self.stepping.tol, self.at.allowed)
+    def _tell_equation(self) -> None:
+        first = self.unknowns[0]
+        pile_up = min(_MOST_PILED, first.control.pile_up(self.at.h, self.at.order)[0])
         with STAGES["assembly"]:
-            self.equation.set_shift(self.past.shift, Demand(min(pile_up, _MOST_PILED), self.at.size, accuracy))
+            self.equation.set_step(Demand(pile_up, first.scale.size, min(self.stepping.tol, first.scale.allowed)))
 
-    def _reject(self, t: float, size: float) -> None:
-        at, past = self.at, self.past
+    def _reject(self, t: float, solved: bool) -> None:
+        at = self.at
         if not math.isfinite(at.error):
-            self.drive.raise_errors()
-        elif not at.largest:  # no step is accurate, relative to nothing, where data set in unannounced
-            at.largest = _GLIMPSE * size
+            self.raise_errors()
+        for unknown in self.unknowns:
+            unknown.reject()
         at.rejections += 1
-        h = self.control.retry(past.h, past.order, at.error)
+        h = retry(at.h, at.order, at.error if solved else _AFTER_FAILURE ** -(at.order + 1), self._is_stable)
         if h < max(_COLLAPSED * at.elapsed, _VANISHED * at.need):
-            self._collapse(t)
+            give_up_or_sample(t, solved, self.unknowns, self.equation, self.timetable.suspects)
         else:
-            self._change(h, past.order)
-
-    @property
-    def _shortest(self) -> float:
-        """The step that is accepted whatever its error."""
-        if not self.at.sampling:
-            return 0.0
-        return rounded(min(self.stepping.final_time / _SAMPLED[0], max(self.at.t, self.at.need) / _SAMPLED[1]))
-
-    def _collapse(self, t: float) -> None:
-        culprits = self.drive.labels
-        if not math.isfinite(self.at.error):
-            cause = f"Check that {culprits} is finite then" if culprits else "Check -tldg_reaction: u has overflowed"
-            raise RunError(f"the solution is not finite at t = {t:.9g}. {cause}.")
-        if not self.drive.separates and not self.at.sampling:
-            self.at.sampling = True
-            warn(
-                self.comm,
-                f"{culprits} jumps at t = {t:.6g}, as a front does that moves across the nodes. From there on it is "
-                "only sampled, so -tldg_tol may not be met. Smooth the front with tanh, or check with `tldg converge`.",
-            )
-            return
-        cause = f"{culprits} is probably infinite or rough there. Smooth it, or" if culprits else "Rounding forbids it:"
-        raise RunError(
-            f"the step has collapsed to {self.past.h:.1e} at t = {t:.9g} without meeting -tldg_tol. "
-            f"{cause} give a larger -tldg_tol or -tldg_atol."
-        )
+            self._change(h, at.order)
 
     def steps_ahead(self) -> float:
         """A guess: the step will go on doubling as often as it has of late, and each stretch will be like this one."""
-        at, h = self.at, self.past.h
+        at = self.at
         if not at.steps:
             return math.inf
         each = max(2 * self.stepping.tol ** (-1 / (self.stepping.order + 1)), at.steps - at.grown)
-        here = max(each * math.log2(1 + self._left / (each * h)), self._left / self.longest)
+        here = max(each * math.log2(1 + self._left / (each * at.h)), self._left / self.stepping.max_dt)
         return here + (len(self.timetable.stretches) - self.stretch - 1) * (at.steps + here) / (self.stretch + 1)
 
     def raise_errors(self) -> None:
-        self.drive.raise_errors()
+        for unknown in self.unknowns:
+            unknown.drive.raise_errors()
 
     def save(self) -> Saved | None:
         if not self.at.steps:
             return None
-        numbers, shares, rows = self.past.save()
-        return Saved(self.at.numbers() | {"memory": np.array(numbers), "mass": total(self.comm, shares)}, rows)
+        memories, shares, rows = zip(*(unknown.past.save() for unknown in self.unknowns))
+        numbers = numbers_of([self.at]) | numbers_of([unknown.scale for unknown in self.unknowns])
+        numbers |= {"memory": np.array(memories), "mass": total(self.comm, shares)}
+        return Saved(numbers, [part for own in rows for part in own])
 
     def restore(self, numbers: dict[str, Array]) -> list[Array]:
-        self.at.restore(numbers)
+        restore([self.at], numbers)
+        restore([unknown.scale for unknown in self.unknowns], numbers)
         self.stretch = self.timetable.number_at(self.at.start)
         shares = numbers["mass"] * (self.comm.rank == 0)  # they need only add up
-        return self.past.restore(self.at.t, numbers["memory"].tolist(), shares)
+        each = zip(self.unknowns, numbers["memory"].tolist(), shares)
+        return [part for unknown, memory, own in each for part in unknown.past.restore(self.at.t, memory, own)]
 
     def resume(self, tallies: dict[str, Array]) -> None:
-        self._set_shift()
+        self._tell_equation()

@@ -10,7 +10,7 @@ tau S(1/tau) / (d S(1/d)) times smaller by the time d at which u is first needed
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from ..memory.memories import Memory
 from ..memory.trail import HIGHEST_ORDER
 from ..problem import Adaptive
 from .limits import Limits
-from .position import Position
+from .position import Position, Scale
 
 _SIZES = 4  # steps come in so many sizes to an octave, so that rounding seldom changes which are taken
 MOST_GAIN = 8.0  # re-interpolation amplifies errors
@@ -56,17 +56,18 @@ def lasting_share(kept_of_error: float, kept_of_u: float, pile_up: float) -> flo
 
 
 class Control:
-    def __init__(self, memory: Memory, stepping: Adaptive, limits: Limits) -> None:
+    def __init__(self, memory: Memory, stepping: Adaptive, limits: Limits, at: Position, scale: Scale) -> None:
         self.symbol, self.tol, self.stability, self.swing = memory.symbol, stepping.tol, limits.stability, limits.swing
+        self.at, self.scale = at, scale
 
-    def pile_up(self, h: float, order: int, at: Position) -> tuple[float, float]:
+    def pile_up(self, h: float, order: int) -> tuple[float, float]:
         """The factor by which errors pile up, and the memory's effective order over that time."""
-        lasting = _LASTING * (_IN_WAVES if self.stability.matters else 1)
+        at, lasting = self.at, _LASTING * (_IN_WAVES if self.stability.matters else 1)
         steps = min(at.elapsed / h + order + 1, lasting * self.tol ** (-1 / order))
         # A low order that serves for a few steps, as at a kink, has no time for more.
         steps = min(steps, lasting * self.tol ** (-1 / HIGHEST_ORDER) + at.steps)
         times = np.array([h, steps * h])
-        felt = np.maximum(times, at.delay)  # within that delay, the spectrum acts like d/dt
+        felt = np.maximum(times, self.scale.delay)  # within that delay, the spectrum acts like d/dt
         quick, slow = self.symbol(1 / felt) * felt / times
         pile = min(steps, float(quick / slow))
         return pile, math.log(max(pile, 1.0)) / math.log(steps)
@@ -84,28 +85,32 @@ class Control:
         now, then = self.symbol(np.array([1 / made, 1 / seen]))
         return float(made * now / (seen * then))
 
-    def allowed(self, h: float, order: int, at: Position, fading: float) -> float:
+    def allowed(self, h: float, order: int, fading: float) -> float:
         """The (order+1)-th difference that steps may have, relative to u."""
-        pile, power = self.pile_up(h, order, at)
+        pile, power = self.pile_up(h, order)
         budget = _BUDGET[order] * min(1.0, 6 / -math.log10(self.tol))  # more steps, over more decades
         if self.swing:
             budget /= _WAVE
-        weight = fading * max(_BETWEEN[order], at.lasting * power * pile / ((order + 1) * budget))
+        weight = fading * max(_BETWEEN[order], self.scale.lasting * power * pile / ((order + 1) * budget))
         return max(self.tol / weight, _ROUNDING * 2 ** (order + 1))
 
-    def best(self, h: float, errors: Mapping[int, float], longest: float) -> tuple[float, int]:
-        """The longest stable step up to `longest` and its order, given each order's error over what is allowed at h."""
-        choices = []
-        for order, error in errors.items():
-            wanted = h * (_AIM / max(error, 1e-100)) ** (1 / (order + 1))
-            step = min(longest, rounded(min(wanted, MOST_GAIN * h)))
-            while not self.stability.allows(step, order):
-                step = rounded(0.9 * step)
-            choices.append((step, wanted, order))
-        step, _, order = max(choices)
-        return step, order
 
-    def retry(self, h: float, order: int, error: float) -> float:
-        """The step after a rejection. The order stays: a lower one would only be judged more strictly."""
-        least, most = _SHRINK
-        return self.best(h, {order: min(error, least ** -(order + 1))}, rounded(most * h))[0]
+def best(
+    h: float, errors: Mapping[int, float], longest: float, is_stable: Callable[[float, int], bool]
+) -> tuple[float, int]:
+    """The longest stable step up to `longest` and its order, given each order's error over what is allowed at h."""
+    choices = []
+    for order, error in errors.items():
+        wanted = h * (_AIM / max(error, 1e-100)) ** (1 / (order + 1))
+        step = min(longest, rounded(min(wanted, MOST_GAIN * h)))
+        while not is_stable(step, order):
+            step = rounded(0.9 * step)
+        choices.append((step, wanted, order))
+    step, _, order = max(choices)
+    return step, order
+
+
+def retry(h: float, order: int, error: float, is_stable: Callable[[float, int], bool]) -> float:
+    """The step after a rejection. The order stays: a lower one would only be judged more strictly."""
+    least, most = _SHRINK
+    return best(h, {order: min(error, least ** -(order + 1))}, rounded(most * h), is_stable)[0]

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ..problem import Adaptive, Array, Function
-from ..runtime.parallel import MPI, on_root, raise_if_any, together, total, warn
+from ..runtime.parallel import MPI, raise_if_any, together, total
 from ..space.interface import Vectors
-from .survey import Survey, Surveyor
+from .survey import Survey, surveyed
 from .terms import SCATTERED, boiled_down, of_time, with_steady_ones_summed
 
 _TRIALS = 5  # levels at which the projection of data that do not separate is checked
@@ -26,26 +26,16 @@ class Drive:
         self.error: Exception | None = None  # raised by a user's function; reported when the ranks next confer
         self._points = space.scattered_points(SCATTERED)
         self._work = np.empty(space.size if self.loads else 0)
-        self.surveys = [self._survey(load.function) for load in self.loads if load.function.variables]
-
-    def _survey(self, function: Function) -> Survey:
-        survey = on_root(self.comm, lambda: Surveyor(function, self._points).survey(self.stepping))
-        if not survey.complete and self.stepping.max_dt == np.inf:
-            warn(
-                self.comm,
-                f"{function.label} turns too often for its pulses to be found, so a step may pass over one. "
-                "Give a -tldg_max_dt below the shortest.",
-            )
-        return survey
+        self.surveys = [surveyed(load.function, space, stepping) for load in self.loads if load.function.variables]
 
     @property
     def separates(self) -> bool:
         return all(load.add is None for load in self.loads)
 
     @property
-    def labels(self) -> str:
+    def labels(self) -> list[str]:
         """The options that vary in time, for messages."""
-        return " and ".join(dict.fromkeys(load.function.label for load in self.loads if load.function.variables))
+        return [load.function.label for load in self.loads if load.function.variables]
 
     def add(self, t: float, out: Array) -> None:
         for i in range(len(self.loads)):

@@ -13,7 +13,7 @@ from ..space.interface import Operator
 from ..space.norms import norm
 from .stability import Stability
 
-_LONG_STEP = 1 / 25  # of the run
+LONG_STEP = 1 / 25  # of the run
 _MARGIN = 2.0  # the shift over the rate of growth
 _ITERATIONS = 30
 _CLEARLY = 0.05  # of the shift: a slowest rate that inverse iteration has not overstated
@@ -32,19 +32,29 @@ def limits_of(space: Operator, solver: Solver, memory: Memory, stepping: Adaptiv
     end = stepping.final_time
     growth = -float(total(space.comm, space.reaction.min(), MPI.MIN))
     longest = memory.time_of(_MARGIN * growth, end)
-    shift = memory.shift_for(min(longest, stepping.max_dt, _LONG_STEP * end))
+    shift = memory.shift_for(min(longest, stepping.max_dt, LONG_STEP * end))
     solver.plan(shift)
     if longest < end and _slowest_rate(space, solver, shift, _ITERATIONS) > _CLEARLY:
         longest = math.inf  # diffusion and the boundaries outweigh the growth
-    waves = _waves_of_flow(space)
-    quickest, swing = min(longest, memory.time_of(np.abs(waves.imag).max(initial=0), end)), 0.0
-    if memory.is_wave and solver.norm:
-        slowest = min(solver.norm, max(1e-16 * solver.norm, float(shift) * _slowest_rate(space, solver, shift, 3)))
-        waves = np.append(waves, np.geomspace(slowest / 4, solver.norm, 200))
-        quickest, swing = min(quickest, memory.time_of(solver.norm, end)), min(end, memory.time_of(slowest, end))
-    elif memory.is_wave:
-        swing = end
-    return Limits(Stability(memory, waves), longest, quickest, swing)
+    slowest = 0.0
+    if memory.is_wave:
+        slowest = float(shift) * _slowest_rate(space, solver, shift, 3)
+    stability = stability_of(space, memory, slowest, solver.norm)
+    quickest = memory.time_of(solver.norm if memory.is_wave else stability.fastest_turn, end)
+    swing = min(end, memory.time_of(slowest, end)) if memory.is_wave else 0.0
+    return Limits(stability, longest, min(longest, quickest), swing)
+
+
+def stability_of(space: Operator, memory: Memory, slowest: float, fastest: float) -> Stability:
+    """Given the range of A's eigenvalues."""
+    return Stability(memory, np.append(_waves_of_flow(space), wave_spectrum(memory, slowest, fastest)))
+
+
+def wave_spectrum(memory: Memory, slowest: float, fastest: float) -> Array:
+    """For a wave, even the real eigenvalues matter."""
+    if not (memory.is_wave and fastest):
+        return np.zeros(0)
+    return np.geomspace(np.clip(slowest, 1e-16 * fastest, fastest) / 4, fastest, 200)
 
 
 def _waves_of_flow(space: Operator) -> Array:

@@ -8,11 +8,12 @@ import numpy as np
 from ..errors import InputError
 from ..memory.memories import Medium, SampledOrder
 from ..problem import Adaptive, Array, CellValues, Field, Function, Orders, TimeOperator, Zones
-from ..runtime.parallel import MPI, on_root, together, total
+from ..runtime.parallel import MPI, together, total
 from ..space.interface import Vectors
-from .survey import Survey, Surveyor
-from .terms import SCATTERED, of_time
+from .survey import Survey, surveyed
+from .terms import of_time
 
+_EARLIEST = 1e-9  # of the first level's time
 _CHECKED = 64  # times at which an order that varies in both space and time is checked beforehand
 
 
@@ -21,9 +22,8 @@ def medium_of(operator: TimeOperator, space: Vectors, stepping: Adaptive) -> tup
     order, surveys, kernel = None, [], operator.kernel
     if not isinstance(kernel, Orders | Zones):
         if isinstance(kernel, Function) and "t" in kernel.variables:
-            surveyor = Surveyor(kernel, space.scattered_points(SCATTERED))
-            surveys.append(on_root(space.comm, lambda: surveyor.survey(stepping)))
-        order = _Order(operator, kernel, space).sampled(surveys)
+            surveys.append(surveyed(kernel, space, stepping))
+        order = _Order(operator, kernel, space, _EARLIEST * stepping.levels[1]).sampled(surveys)
     strength: Array | float
     if isinstance(operator.strength, float):
         strength = least = operator.strength
@@ -37,7 +37,9 @@ def medium_of(operator: TimeOperator, space: Vectors, stepping: Adaptive) -> tup
 
 
 class _Order:
-    def __init__(self, operator: TimeOperator, field: Field, space: Vectors) -> None:
+    def __init__(self, operator: TimeOperator, field: Field, space: Vectors, earliest: float) -> None:
+        """Before the `earliest` time, the order is that of then: rounding may spoil it near zero."""
+        self.earliest = earliest
         self.field, self.space, self.by_capacity = field, space, operator.by_capacity
         variables = {"x"} if isinstance(field, CellValues) else field.variables
         # Weights can be worked out for several times or for several materials, but not for both.
@@ -55,14 +57,16 @@ class _Order:
             extreme = survey.times[np.argsort(survey.sizes)[[0, -1]]]
             spread = [times[:: 1 + len(times) // _CHECKED] for times in (survey.times, survey.peaks.times)]
             times = np.unique(np.concatenate([extreme, *spread, survey.times[-1:]]))
-            ranges = [self._checked(*self.space.range_of(self.field, t=t), t) for t in times[times > 0].tolist()]
+            ranges = [
+                self._checked(*self.space.range_of(self.field, t=t), t) for t in times.clip(min=self.earliest).tolist()
+            ]
         else:
             at = self._at_times
             ranges = [(orders.min(), orders.max()) for orders in [at(surveys[0].times[1:])]]
         return SampledOrder(at, self.in_space, self.steady, (float(np.max(ranges)), float(np.min(ranges))))
 
     def _at_nodes(self, times: Array) -> Array:
-        t = max(float(times[0]), 1e-300)
+        t = max(float(times[0]), self.earliest)
         orders = self.space.at_nodes(self.field, t=t)
         low, high = total(self.space.comm, [-orders.min(), orders.max()], MPI.MAX)
         self._checked(-low, high, t)
@@ -70,7 +74,7 @@ class _Order:
 
     def _at_times(self, times: Array) -> Array:
         assert isinstance(self.field, Function)
-        times = np.maximum(times, 1e-300)
+        times = np.maximum(times, self.earliest)
         with together(self.space.comm):
             orders = of_time(self.field, times)
         for i in np.flatnonzero(~self._allows(orders))[:1]:

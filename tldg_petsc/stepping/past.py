@@ -1,5 +1,7 @@
 """All that an adaptive run remembers of u: its last values, its memory's states, and the mass that has left it."""
 
+import math
+
 import numpy as np
 
 from ..memory.memories import Memory
@@ -11,13 +13,14 @@ from ..runtime.parallel import MPI, total
 from ..space.interface import Vectors
 
 _ACCURACY = 0.1  # of the spectrum, relative to the tolerance
+_FIRST_SHARE = 0.1  # of the time in which the quickest empty zone fills
 
 
 class Past:
     """After a step from t by the increment d, the memory term is what it recalls, plus `shift` d."""
 
     def __init__(self, memory: Memory, space: Vectors, tol: float) -> None:
-        self.memory, self.one = memory, space.one
+        self.memory, self.one, self.comm = memory, space.one, space.comm
         self.trail = trail = Trail(space.initial_state())
         self.states = States(memory.spectrum, memory.damping, trail, _ACCURACY * tol)
         if memory.initial_rate is not None:
@@ -43,8 +46,13 @@ class Past:
     def vectors(self) -> int:
         return 1 + len(self.trail.rows) + self.states.vectors
 
+    def first_step(self, need: float) -> float:
+        """The longest that can follow u into empty zones, if it is first needed at this time."""
+        if not self.fills:
+            return math.inf
+        return _FIRST_SHARE / float(total(self.comm, self.states.fastest_exchange(need), MPI.MAX))
+
     def start(self, h: float, need: float) -> None:
-        """`need` is the time at which u is first needed."""
         self.h = h
         self.states.start(h, need)
         if self.fills:

@@ -1,5 +1,6 @@
 """Where an adaptive run stands, in a few numbers that a checkpoint stores by name."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -14,16 +15,10 @@ class Position:
     start: float = 0.0  # of this stretch
     elapsed: float = 0.0
     need: float = 0.0  # when u is first needed in this stretch
-    expected: float = 0.0  # a size that the data will have given u by then
-    delay: float = 0.0  # of the quickest zone, while the spectrum ignores the first short steps; then 0
     level: int = 0  # the next to be given
 
-    size: float = 0.0  # of u
-    size_before: float = 0.0
-    largest: float = 0.0
-
-    allowed: float = 0.0  # the difference that measures a step's error, relative to u
-    lasting: float = 1.0  # the share of that error which piles up
+    h: float = 0.0
+    order: int = 1
     error: float = 0.0  # of the last try, over what is allowed
     equal: int = 0  # steps since the last change
     sampling: bool = False  # whether the data have proved too rough to follow
@@ -31,6 +26,7 @@ class Position:
     steps: int = 0
     rejections: int = 0
     changes: int = 0
+    solves: int = 0
     iterations: int = 0  # since the last level
     vectors: int = 0  # the most held
     longest: float = 0.0  # the longest step of this stretch
@@ -40,9 +36,26 @@ class Position:
     def t(self) -> float:
         return self.start + self.elapsed
 
-    def numbers(self) -> dict[str, Array]:
-        return {field.name: np.array([getattr(self, field.name)], float) for field in fields(self)}
 
-    def restore(self, numbers: dict[str, Array]) -> None:
-        for field in fields(self):
-            setattr(self, field.name, type(getattr(self, field.name))(numbers[field.name].item()))
+@dataclass
+class Scale:
+    """What the errors of one unknown are measured against."""
+
+    size: float = 0.0
+    size_before: float = 0.0
+    largest: float = 0.0
+    expected: float = 0.0  # a size that it will have by the time when it is needed
+    delay: float = 0.0  # of its quickest zone, while the spectrum ignores the first short steps; then 0
+    allowed: float = 0.0  # the difference that measures a step's error, relative to the size
+    lasting: float = 1.0  # the share of that error which piles up
+
+
+def numbers_of(records: Sequence[Position] | Sequence[Scale]) -> dict[str, Array]:
+    names = [field.name for field in fields(records[0])]
+    return {name: np.array([getattr(record, name) for record in records], float) for name in names}
+
+
+def restore(records: Sequence[Position] | Sequence[Scale], numbers: dict[str, Array]) -> None:
+    for field in fields(records[0]):
+        for record, value in zip(records, numbers[field.name].tolist()):
+            setattr(record, field.name, type(getattr(record, field.name))(value))

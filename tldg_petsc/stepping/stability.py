@@ -14,8 +14,13 @@ _ROUGH = 1e-4  # the accuracy of the spectrum
 
 class Stability:
     def __init__(self, memory: Memory, waves: Array) -> None:
-        """`waves` are eigenvalues of A."""
-        self.memory, self.sizes, self.angles = memory, np.abs(waves), np.abs(np.angle(waves))
+        self.memory = memory
+        self.consider(waves)
+
+    def consider(self, waves: Array) -> None:
+        """These are eigenvalues of A."""
+        self.sizes, self.angles = np.abs(waves), np.abs(np.angle(waves))
+        self.fastest_turn = float(np.abs(waves.imag).max(initial=0))
         self._known: dict[tuple[float, int], bool] = {}
 
     @property

@@ -8,7 +8,9 @@ import numpy as np
 from ..errors import InputError
 from ..memory import pulses, switches
 from ..problem import Adaptive, Array, Function
-from .terms import boiled_down, of_time
+from ..runtime.parallel import on_root, warn
+from ..space.interface import Vectors
+from .terms import SCATTERED, boiled_down, of_time
 
 # Evenly spaced samples, and those in each decade: of an expression, of a Python function, and of one that takes points.
 _SAMPLES = {"expression": (2048, 16), "function": (32768, 256), "field": (2048, 32)}
@@ -33,7 +35,22 @@ class Survey:
         return float(self.times[i]), float(self.sizes[i])
 
 
-class Surveyor:
+def surveyed(function: Function, space: Vectors, stepping: Adaptive) -> Survey:
+    """On rank 0, for all. Any unknowns in it are taken to lie between 0 and 1."""
+    points = space.scattered_points(SCATTERED)
+    for i, name in enumerate(sorted(function.variables - points.keys() - {"t"})):
+        points[name] = np.roll(np.linspace(0.05, 0.95, SCATTERED), 97 * i)
+    survey = on_root(space.comm, lambda: _Surveyor(function, points).survey(stepping))
+    if not survey.complete and stepping.max_dt == np.inf:
+        warn(
+            space.comm,
+            f"{function.label} turns too often for its pulses to be found, so a step may pass over one. "
+            "Give a -tldg_max_dt below the shortest.",
+        )
+    return survey
+
+
+class _Surveyor:
     def __init__(self, function: Function, points: dict[str, Array]) -> None:
         """`points` are scattered through the domain."""
         self.function, self.points, self.complete = function, points, True

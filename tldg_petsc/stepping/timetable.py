@@ -22,7 +22,9 @@ class Stretch(NamedTuple):
 
 
 class Timetable:
-    def __init__(self, surveys: Sequence[Survey], stepping: Adaptive) -> None:
+    def __init__(self, surveys: Sequence[Survey], stepping: Adaptive, suspects: list[str]) -> None:
+        """`suspects` are the options among them that may have moving fronts, beside the loads."""
+        self.suspects = suspects
         self.levels, end = stepping.levels, stepping.final_time
         switches = merged([switch for survey in surveys for switch in survey.switches])
         # A switch at zero, as in t > 0, only says from which side to take the first value.

@@ -1,30 +1,37 @@
-"""The error of adaptive steps, as a multiple of what is allowed. Sizes are the largest values at any node."""
+"""One unknown under adaptive steps: its past, its data, and its error as a multiple of what is allowed.
+
+Sizes are the largest values at any node.
+"""
 
 import math
 
 import numpy as np
 
+from ..memory.memories import Memory
 from ..problem import Adaptive, Array
 from ..runtime.parallel import MPI, total
 from ..space.interface import Vectors
 from .control import Control, lasting_share
 from .drive import Drive
-from .implicit import LinearStep
+from .limits import Limits
 from .past import Past
-from .position import Position
+from .position import Position, Scale
 
+SOON = 1 / 30  # of the time until u is needed: by then it has most of its size, and the quick zones have caught up
 _ATOL = 1e-9  # of the largest u so far
-_NOT_STIFF = 100  # the shift over A's fastest rate, beyond which no error is damped
+_GLIMPSE = 1e-5  # of the size of a rejected step, which may overstate u
 
 
-class Estimate:
-    def __init__(
-        self, space: Vectors, stepping: Adaptive, control: Control, past: Past, equation: LinearStep, at: Position
-    ) -> None:
-        self.comm, self.stepping, self.control = space.comm, stepping, control
-        self.past, self.equation, self.at = past, equation, at
-        self.drive: Drive = equation.drive
-        self._to_nodes, (self._work, self._values) = 1 / space.one, np.empty((2, space.size))
+class Unknown:
+    def __init__(self, space: Vectors, memory: Memory, stepping: Adaptive, limits: Limits, at: Position) -> None:
+        self.comm, self.memory, self.stepping, self.limits, self.at = space.comm, memory, stepping, limits, at
+        self.past, self.drive = Past(memory, space, stepping.tol), Drive(space, stepping)
+        self.scale, self.trail = Scale(), self.past.trail
+        self.control = Control(memory, stepping, limits, at, self.scale)
+        self._to_nodes = 1 / space.one
+        self.recalled, self.predicted, self._values = np.empty((3, space.size))
+        self.solution = self.trail.u  # of the step being tried
+        self._tried_size = 0.0
 
     def sizes(self, *states: Array) -> list[float]:
         """inf for one that is not finite."""
@@ -35,64 +42,92 @@ class Estimate:
             sizes.append(math.inf if math.isnan(size) else size)
         return total(self.comm, sizes, MPI.MAX).tolist() if self.comm.size > 1 else sizes
 
-    def of_step(self, t: float, difference: Array, u: Array) -> tuple[float, float]:
-        """The error and the size of a step to u at time t, which lies `difference` from the extrapolation."""
-        distance, size = self.sizes(difference, u)
-        if not math.isfinite(distance + size):
-            return math.inf, size
-        error = distance / (self.at.allowed * self._scale(size))
-        if error > 1 and (noise := self._noise(t)):
-            error = min(error, distance / _amplified(noise, self.past.order))
-        return error, size
+    def begin(self, fastest_rate: float) -> None:
+        """At the start of a stretch. `fastest_rate` is that of its operator."""
+        at, scale = self.at, self.scale
+        soon = SOON * at.need
+        rate = fastest_rate + float(self.memory.symbol(1 / soon + self.memory.damping))
+        scale.expected, scale.lasting = self.drive.sustained(at.start, soon) / rate, 1.0
+        scale.delay = self.past.delay_for(at.need)
 
-    def of_orders(self) -> dict[int, float]:
-        """The error that the last step would have had at each order up to the next."""
-        past = self.past
-        scale, noise, errors = self._scale(self.at.size), self._noise(self.at.t), {}
-        # Lower orders matter only where the higher may be unstable.
-        lowest = 1 if self.control.stability.matters else max(1, past.order - 1)
-        for order in range(lowest, min(past.order + 1, self.stepping.order) + 1):
-            (distance,) = self.sizes(past.trail.difference(order + 1, self._work))
-            errors[order] = distance / max(self.allowed(order) * scale, _amplified(noise, order))
+    def set_step(self, h: float, order: int) -> None:
+        at, scale = self.at, self.scale
+        scale.lasting = min(1.0, scale.lasting * max(1.0, self.past.h / h))
+        if at.elapsed >= SOON * at.need:  # the data have no feature before u is needed, so u is smooth now
+            scale.delay = 0.0
+        scale.delay = min(scale.delay, self.past.delay_for(at.need))
+        self.past.set_step(at.t, h, order, scale.delay)
+        scale.allowed = self.allowed(order)
+
+    def predict(self, end: float) -> None:
+        """Recall the past for the next step, and put a guess at its increment in the trail."""
+        self.past.recall(self.at.t, end, self.recalled)
+        self.trail.predict(self.past.order, self.predicted)
+        self.trail.next[:] = self.predicted
+
+    def error(self) -> float:
+        """That of the step being tried, from its distance to the guess."""
+        self.predicted -= self.trail.next
+        self._distance, self._tried_size = self.sizes(self.predicted, self.solution)
+        if not math.isfinite(self._distance + self._tried_size):
+            return math.inf
+        return self._distance / self.threshold(self._tried_size)
+
+    def error_over(self, noise: float) -> float:
+        """The same, as a multiple of what such noise in u would make it."""
+        return self._distance / _amplified(noise, self.past.order) if noise else math.inf
+
+    def accept(self) -> None:
+        scale, size = self.scale, self._tried_size
+        self.past.accept(self.solution, self.recalled)
+        scale.size_before, scale.size, scale.largest = scale.size, size, max(scale.largest, size)
+
+    def reject(self) -> None:
+        """No step is accurate relative to nothing. So where u sets in unannounced, a rejected step gives it a scale."""
+        scale = self.scale
+        if not scale.largest and math.isfinite(self._tried_size):
+            if self.at.elapsed:
+                scale.largest = _GLIMPSE * self._tried_size
+            else:
+                scale.expected = max(scale.expected, self._tried_size)
+
+    def errors_at(self, orders: range, noise: float) -> list[float]:
+        """Those that the last step would have had."""
+        reference, errors = self._reference(self.scale.size), []
+        for order in orders:
+            (distance,) = self.sizes(self.difference(order))
+            errors.append(distance / max(self.allowed(order) * reference, _amplified(noise, order)))
         return errors
+
+    def difference(self, order: int) -> Array:
+        """The one that measures the last step's error at that order."""
+        return self.trail.difference(order + 1, self.predicted)
 
     def allowed(self, order: int) -> float:
         at, past = self.at, self.past
-        until = max(at.elapsed + (order + 1) * past.h, at.delay)
+        until = max(at.elapsed + (order + 1) * past.h, self.scale.delay)
         # An initial state in empty zones is a pulse: errors in its mass do not fade.
         fading = 1.0 if past.fills and not at.start else self.control.fading(until, at.need)
-        return self.control.allowed(past.h, order, at, fading)
+        return self.control.allowed(past.h, order, fading)
 
-    def _scale(self, size: float) -> float:
+    def threshold(self, size: float) -> float:
+        """The largest difference that a step to a state of this size may have."""
+        return self.scale.allowed * self._reference(size)
+
+    def _reference(self, size: float) -> float:
         """What errors are relative to. The sizes just before cover a solution that passes through zero."""
-        at = self.at
-        atol = _ATOL * at.largest if self.stepping.atol is None else self.stepping.atol
-        return max(size, at.size, at.size_before, atol, at.expected if at.elapsed < at.need else 0.0, 1e-280)
+        at, scale = self.at, self.scale
+        atol = _ATOL * scale.largest if self.stepping.atol is None else self.stepping.atol
+        return max(size, scale.size, scale.size_before, atol, scale.expected if at.elapsed < at.need else 0.0, 1e-280)
 
-    def lasting(self) -> float:
-        """The share of the last step's error that piles up, by what shift (A + shift)^-1 leaves of it."""
-        at, past = self.at, self.past
-        if self.control.symbol(1 / past.h) > _NOT_STIFF * self.equation.fastest_rate:
-            return 1.0
-        difference = past.trail.difference(past.order + 1, self._work)
-        whole, left = self.sizes(
-            difference, self.equation.response(at.steps, self.equation.shift * difference, difference)
-        )
-        if not 0 < left < whole:
-            return 1.0
-        pile_up, _ = self.control.pile_up(past.h, past.order, at)
-        # A wave's errors turn rather than decay, unless they are stiff.
-        return lasting_share(
-            left / whole, at.size / (at.size_before or math.inf), 0 if past.memory.is_wave else pile_up
-        )
-
-    def _noise(self, t: float) -> float:
-        """How much of u is owed to what is meaningless in the data."""
-        load = self.drive.noise(t, (self.past.order + 1) * self.past.h)
-        if load is None:
-            return 0.0
-        (noise,) = self.sizes(self.equation.response(self.at.steps + 1, load, 0.0))
-        return noise if math.isfinite(noise) else 0.0
+    def note_damping(self, difference: Array, damped: Array) -> None:
+        """Judge how long errors last, by what a step leaves of one."""
+        scale, (whole, left) = self.scale, self.sizes(difference, damped)
+        scale.lasting = 1.0
+        if 0 < left < whole:
+            # A wave's errors turn rather than decay, unless they are stiff.
+            pile_up = 0 if self.memory.is_wave else self.control.pile_up(self.past.h, self.past.order)[0]
+            scale.lasting = lasting_share(left / whole, scale.size / (scale.size_before or math.inf), pile_up)
 
 
 def _amplified(noise: float, order: int) -> float:

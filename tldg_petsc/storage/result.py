@@ -1,6 +1,7 @@
 """Reading a result. Needs only h5py and NumPy."""
 
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property, partial
@@ -14,7 +15,7 @@ from ..errors import InputError
 from ..problem import AXES, Array
 from .opening import open_hdf5
 
-FORMAT, VERSION = "tldg", 3
+FORMAT, VERSION = "tldg", 4
 PLANNED_LEVELS = "restart/levels"  # where an adaptive run keeps the times of all its levels
 _TILE = 2**16  # numbers read at a time
 
@@ -27,6 +28,11 @@ def parse_options(text: str) -> dict[str, str]:
     """The resolved options, as a result stores them."""
     lines = (line[1:].partition(" ") for line in text.splitlines())
     return {name: value.strip('"') for name, _, value in lines}
+
+
+def options_of(species: str, options: Mapping[str, str]) -> dict[str, str]:
+    """The options with one species' own in place of the plain ones."""
+    return {**options, **{f"tldg_{name}": text for name, text in _under(f"tldg_{species.lower()}_", options)}}
 
 
 @contextmanager
@@ -79,6 +85,7 @@ class Result:
         times, steps: of the snapshots that are whole. A `snapshot` argument is an index into these.
         edges: the cell edges along each axis.
         degree: the polynomial degree.
+        species: the names of the unknowns, if -tldg_species gave any. Their series are called a_mass, and so on.
         error: the L2 error at the final time against -tldg_exact, or None.
     """
 
@@ -100,8 +107,10 @@ class Result:
             whole = np.isfinite(times)
             self.times, self.steps = times[whole], data["snapshots"]["step"][:][whole]
             self.edges = tuple(data["mesh"][name][:] for name in AXES if name in data["mesh"])
-            self.degree = int(data["snapshots"]["u"].shape[-1] - 1)
+            self.species = tuple(filter(None, self.options.get("tldg_species", "").split(",")))
+            self._name, self._prefix = "u", ""  # in a view of one species: its name, and how those of its fields begin
             self._stored = list(data["snapshots"])
+            self.degree = int(data["snapshots"][f"{self.species[0]}_u" if self.species else "u"].shape[-1] - 1)
             error = float(data["snapshots"]["l2_error"][-1])
             self.error = None if np.isnan(error) else error
 
@@ -122,6 +131,28 @@ class Result:
             count = len(written) if written.all() else int(written.argmin())
             return {name: values[:count] for name, values in data["series"].items() if name != "probe"}
 
+    def _of(self, species: str | None) -> "Result":
+        """One species, as if it were the only unknown."""
+        if not self.species and species in (None, "u"):
+            return self
+        name = self.species[0] if species is None and len(self.species) == 1 else species
+        if name is None or name not in self.species:
+            known = f"Name one of {', '.join(self.species)}" if self.species else "Leave it out"
+            problem = "the result has several species" if species is None else f"the result has no species {species}"
+            raise InputError(f"{problem}. {known}, as the argument `species`.")
+        view, prefix = object.__new__(Result), f"{name}_"
+        view.__dict__ |= self.__dict__ | {"species": (), "_name": name, "_prefix": prefix}
+        view.options = options_of(name, self.options)
+        shared = {key: self.series[key] for key in ("time", "steps", "iterations")}
+        view.__dict__["series"] = shared | {
+            key: values for key, values in _under(prefix, self.series) if _is_series(key)
+        }
+        return view
+
+    def _each(self) -> dict[str, "Result"]:
+        """Every unknown, by its name."""
+        return {name: self._of(name) for name in self.species or ("u",)}
+
     def _read(self, data: Any, snapshot: int, name: str = "u", box: tuple[Any, ...] = ()) -> Array:
         if not isinstance(snapshot, int | np.integer):
             raise InputError(
@@ -132,7 +163,7 @@ class Result:
             raise InputError(f"there is no snapshot {snapshot}: the result holds {len(self.steps)}, counted from 0.")
         # A restart may have inserted snapshots since this result was loaded.
         index = int(np.searchsorted(data["snapshots"]["step"][:], self.steps[snapshot]))
-        return np.asarray(data["snapshots"][name][(index, *box)])
+        return np.asarray(data["snapshots"][self._prefix + name][(index, *box)])
 
     def at(self, t: float) -> int:
         """The index of the snapshot at time t."""
@@ -143,22 +174,25 @@ class Result:
         nearest = f"The nearest is at t = {self.times[index]:.9g}" if len(self.times) else "There is none yet"
         raise InputError(f"there is no snapshot at t = {t:g}. {nearest}; `times` lists them all.")
 
-    def coefficients(self, snapshot: int = -1) -> Array:
+    def coefficients(self, snapshot: int = -1, species: str | None = None) -> Array:
         """A snapshot's Legendre coefficients, laid out as in the file. In memory, those of this rank's cells."""
         with self._source() as data:
-            return self._read(data, snapshot).copy()
+            return self._of(species)._read(data, snapshot).copy()
 
-    def u(self, points: Any, snapshot: int = -1) -> Array:
+    def u(self, points: Any, snapshot: int = -1, species: str | None = None) -> Array:
         """The solution at points of shape (..., dimension); in 1D, of any shape. On a face, from the lower side."""
-        return self._evaluate(points, snapshot, "u", None)
+        return self._of(species)._evaluate(points, snapshot, "u", None)
 
-    def gradient(self, points: Any, snapshot: int = -1) -> Array:
+    def gradient(self, points: Any, snapshot: int = -1, species: str | None = None) -> Array:
         """The gradient, with components along a last axis except in 1D.
 
         It is the LDG gradient p if the run stored that, and otherwise the derivative of u within each cell.
         """
+        own = self._of(species)
         parts = [
-            self._evaluate(points, snapshot, *((f"p_{name}", None) if f"p_{name}" in self._stored else ("u", a)))
+            own._evaluate(
+                points, snapshot, *((f"p_{name}", None) if f"{own._prefix}p_{name}" in own._stored else ("u", a))
+            )
             for a, name in enumerate(AXES[: len(self.edges)])
         ]
         return parts[0] if len(parts) == 1 else np.stack(parts, -1)
@@ -178,7 +212,7 @@ class Result:
         cells -= np.array(self._corner[:d])[:, None]
         values = np.zeros(cells.shape[1])
         with self._source() as data:
-            held = np.array(data["snapshots"][name].shape[1 : 1 + d])[:, None]
+            held = np.array(data["snapshots"][self._prefix + name].shape[1 : 1 + d])[:, None]
             own = np.flatnonzero(np.all((cells >= 0) & (cells < held), axis=0))
             # Read tile by tile, and of each tile only the box around its points.
             side = max(1, round(_TILE ** (1 / d)) // (self.degree + 1))
@@ -193,6 +227,15 @@ class Result:
         if self._combine:
             values = self._combine(points, values)
         return values.reshape(shape)[()]
+
+
+def _under(prefix: str, named: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    return [(name.removeprefix(prefix), value) for name, value in named.items() if name.startswith(prefix)]
+
+
+def _is_series(name: str) -> bool:
+    """And not the rest of another species' name, with its series."""
+    return re.fullmatch(r"(immobile_)?mass|l2_norm|probes|(centre|variance)_[xyz]", name) is not None
 
 
 def _grouped(items: Array, keys: Array) -> list[Array]:

@@ -37,12 +37,13 @@ class Previous:
                 steps = np.searchsorted(settings.stepping.levels, file[PLANNED_LEVELS][:][steps])
             whole = np.isfinite(file["snapshots/time"][:])
             levels = int(np.logical_and.accumulate(np.isfinite(file["series/time"][:])).sum())
+            uniform = PLANNED_LEVELS not in file
             return cls(
                 run_id=file.attrs["run_id"],
                 finished=file.attrs["status"] == "finished",
                 snapshots=dict(zip(steps.tolist(), whole.tolist())),
                 levels=levels,
-                tallies={"corrected_mass": stored_series(file, "corrected_mass")[:levels]},
+                tallies={"corrected_mass": stored_series(file, "corrected_mass")[:levels]} if uniform else {},
                 largest_norm=float(file["series/l2_norm"][:levels].max(initial=0)),
             )
 

@@ -20,6 +20,8 @@ _ATTRIBUTE_LIMIT = 4000  # numbers; HDF5 keeps an attribute within 64 kB
 
 def _version(settings: Settings) -> int:
     """The oldest format that holds the run, so that older releases can read what they are able to."""
+    if settings.species:
+        return 4
     if isinstance(settings.stepping, Adaptive):
         return 3
     return 2 if any(field.faces is not None for field in settings.cell_fields.values()) else 1
@@ -43,17 +45,17 @@ def attributes(settings: Settings) -> dict[str, Any]:
 
 def series_layout(settings: Settings) -> dict[str, tuple[tuple[int, ...], Any, float]]:
     """Each series' shape, type and value until written. Time comes last, because it marks a level as whole."""
-    levels = (settings.stepping.steps + 1,)
-    names = ["mass", "l2_norm", *(f"{m}_{axis.name}" for axis in settings.problem.axes for m in ("centre", "variance"))]
-    counts, adaptive = ["iterations"], isinstance(settings.stepping, Adaptive)
-    if adaptive:
-        counts.append("steps")
-    if settings.problem.memory.model == "mobile_immobile":
-        names += ["immobile_mass"] if adaptive else ["immobile_mass", "corrected_mass"]
+    levels, adaptive = (settings.stepping.steps + 1,), isinstance(settings.stepping, Adaptive)
+    moments = [f"{moment}_{axis.name}" for axis in settings.problem.axes for moment in ("centre", "variance")]
+    names = ["l2_norm"]
+    for prefix, problem in zip(settings.prefixes, settings.problems):
+        names += [prefix + name for name in ("mass", "l2_norm", *moments)]
+        if problem.memory.model == "mobile_immobile":
+            names += [f"{prefix}immobile_mass"] if adaptive else ["immobile_mass", "corrected_mass"]
     return {
         **dict.fromkeys(names, (levels, float, np.nan)),
-        **dict.fromkeys(counts, (levels, np.int32, 0)),
-        "probes": ((*levels, len(settings.output.probes)), float, np.nan),
+        **dict.fromkeys(["iterations", "steps"] if adaptive else ["iterations"], (levels, np.int32, 0)),
+        **{f"{prefix}probes": ((*levels, len(settings.output.probes)), float, np.nan) for prefix in settings.prefixes},
         "time": (levels, float, np.nan),
     }
 
@@ -71,7 +73,8 @@ def stored_series(file: Any, series: str) -> Any:
 
 
 def field_names(settings: Settings) -> list[str]:
-    return ["u", *(f"p_{axis.name}" for axis in settings.problem.axes if settings.output.gradient)]
+    names = ["u", *(f"p_{axis.name}" for axis in settings.problem.axes if settings.output.gradient)]
+    return [prefix + name for prefix in settings.prefixes for name in names]
 
 
 def size(settings: Settings, snapshots: int) -> int:
@@ -121,7 +124,8 @@ def _lay_out_series(file: Any, settings: Settings) -> None:
     points = np.array(settings.output.probes).reshape(-1, len(settings.problem.axes))
     probe = file.create_dataset("series/probe", data=np.arange(len(points)))
     _attach([time, probe], series)
-    file["series/probes"].attrs["points"] = points if points.size < _ATTRIBUTE_LIMIT else "see the options"
+    for prefix in settings.prefixes:
+        file[f"series/{prefix}probes"].attrs["points"] = points if points.size < _ATTRIBUTE_LIMIT else "see the options"
 
 
 def _attach(scales: list[Any], datasets: list[Any]) -> None:

@@ -99,11 +99,12 @@ def study(entries: Entries, base: Settings, comm: Comm, in_space: bool, in_time:
             job = Job(settings, comm, cleanup, partition=partition.scaled(space), judged=False)
             *_, (_, u) = (item for item in job.levels() if item[0] == settings.stepping.steps)
         assert isinstance(job.simulation.space, Box)
+        u = job.simulation.mixture.rows(u)
         grid, measured = job.simulation.space.grid, _row(job)
         error, finer = job.error[0] if job.error else None, measured
         if error is None and coarser:
             measured, coarse_grid, coarse_u = coarser
-            error = norm(comm, u - refine(coarse_grid, coarse_u, grid))
+            error = norm(comm, u - np.array([refine(coarse_grid, row, grid) for row in coarse_u]))
         coarser = finer, grid, u
         if error is not None:
             order = math.log(last_error / error, refinement) if error > 0 and last_error > 0 else math.nan

@@ -36,7 +36,7 @@ def neighbours(cells: Array, count: int, m: int, offsets: Array) -> Array:
     return (((cells[:, None] + offsets) % count)[..., None] * m + np.arange(m)).reshape(len(cells), -1)
 
 
-def _rows(grid: Grid, operator: LineOperator) -> tuple[Array, Array]:
+def rows_of(grid: Grid, operator: LineOperator) -> tuple[Array, Array]:
     """Each local row's columns and values along one axis. PETSc skips the zeros, whose column is -1."""
     a, m, blocks = operator.axis, grid.basis.size, operator.blocks
     used = np.flatnonzero(blocks.any(axis=(*range(blocks.ndim - 2), -1)))
@@ -58,7 +58,7 @@ def assemble(grid: Grid, operators: Sequence[LineOperator], diagonal: Array) -> 
     """The Mat of the operators' sum plus a diagonal, with no stored zeros off the diagonal."""
     first = int(grid.layout.number([index[:1] for index in grid.layout.indices(grid.comm.rank)]).item())
     rows = np.arange(first, first + grid.size, dtype=PETSc.IntType)[:, None]
-    parts = [_rows(grid, operator) for operator in operators]
+    parts = [rows_of(grid, operator) for operator in operators]
     near, far = np.ones(grid.size, PETSc.IntType), np.zeros(grid.size, PETSc.IntType)
     for columns, _ in parts:
         local = (columns >= first) & (columns < first + grid.size)

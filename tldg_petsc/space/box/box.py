@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +12,9 @@ import numpy as np
 from ...problem import Array, Field, Function, Output, Problem
 from ...runtime.parallel import MPI, Comm, together, total
 from .. import jumps
-from ..interface import Load, Size
+from ..interface import Direction, Load, Size
 from ..partition import Partition
-from . import assembly, loads, measures, waves
+from . import assembly, directions, loads, measures, waves
 from .basis import along
 from .coefficients import Coefficient
 from .gradient import Gradient
@@ -32,7 +33,8 @@ def size_of(problem: Problem, partition: Partition) -> Size:
 
 class Box:
     def __init__(self, problem: Problem, output: Output, comm: Comm, partition: Partition, cleanup: ExitStack) -> None:
-        self.problem, self.comm, self.degree = problem, comm, problem.degree
+        self.problem, self.comm, self.degree, self._cleanup = problem, comm, problem.degree, cleanup
+        self.species: tuple[str, ...] = ()
         self.grid = grid = Grid(problem, comm, partition)
         self.size, self.global_size, self.extents = grid.size, grid.global_size, grid.global_shape
         self.cell_boxes, self.node_boxes = grid.partition, grid.layout
@@ -108,17 +110,30 @@ class Box:
     def cell_constants(self) -> Any:
         return assembly.cell_constants(self.grid)
 
-    def crossing_rates(self) -> Array:
+    def crossing_rates(self, more: Sequence[tuple[Array, Array]] = ()) -> Array:
         grid, m = self.grid, self.grid.basis.size
         rates: Array = np.zeros(grid.shape)
         with together(self.comm):
             for a, (axis, widths) in enumerate(zip(grid.axes, grid.widths)):
                 speed = grid.sample(axis.velocity, grid.cells, [grid.basis.nodes] * grid.dimension)
+                if more:
+                    speed = speed + more[a][0].reshape(grid.shape)
                 rates += np.abs(speed) / along(np.repeat(widths / m, m), a, grid.dimension)
         return rates.ravel()
 
-    def waves(self) -> Iterator[Array]:
-        return waves.where_flow_is_strongest(self.grid)
+    def waves(self, more: Sequence[tuple[Array, Array]] = ()) -> Iterator[Array]:
+        return waves.where_flow_is_strongest(self.grid, more)
+
+    def node_points(self) -> dict[str, Array]:
+        return directions.node_points(self.grid)
+
+    def grid_with(self, kappas: dict[int, Field]) -> Grid:
+        """The same cells, with another kappa along some axes."""
+        axes = tuple(replace(axis, kappa=kappas.get(a, axis.kappa)) for a, axis in enumerate(self.problem.axes))
+        return Grid(replace(self.problem, axes=axes), self.comm, self.cell_boxes)
+
+    def direction(self, a: int, kappa: Field) -> Direction:
+        return directions.Directions(self.grid_with({a: kappa}), a, self._cleanup).direction()
 
     def shares(self, u: Array, out: Array) -> None:
         out[: self._moments.count] = self._moments(u)

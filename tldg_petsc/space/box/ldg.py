@@ -42,7 +42,7 @@ class Lines:
         self.velocity = Coefficient(grid, axis.velocity, cells, [b for b in range(grid.dimension) if b != a])
         self.kappa = self._by_cell(kappa.at_nodes(in_series=a), basis.size)
         lowest = min(self.kappa.min(), kappa.across(a, np.array([-0.999, 0.999])).min())
-        if lowest <= 0:
+        if lowest <= 0 and not axis.kappa.is_zero:
             raise InputError(f"{axis.kappa.label}: it falls to {lowest:g}. Make it positive everywhere.")
 
         face = self.index[1:]  # each is numbered like the cell above it
@@ -60,7 +60,7 @@ class Lines:
         ordinary = self.interior & ~is_cut[1:]
         turned = ordinary & (above > _JUMP * below)
         # The first cell has no jump below it unless u is given there, so it takes the one above if it needs it more.
-        contrast = self.kappa.max(axis=-1) / self.kappa.min(axis=-1)
+        contrast = self.kappa.max(axis=-1) / self.kappa.min(axis=-1).clip(min=1e-300)
         needy = (face == 1) & is_cut[:-1] & (contrast[..., :-1] > contrast[..., 1:])
         borrowed = self.interior & needy & (not axis.periodic and axis.boundaries[0].kind != "dirichlet")
         lifts_up = (self.interior & ~turned & ~borrowed) | lower

@@ -1,0 +1,87 @@
+"""-tldg_species: the names, and each species' view of the options."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from ..errors import InputError
+from .constants import TAKEN
+from .reader import Entry, meant
+from .spelling import SYNONYMS
+from .table import OF_SPECIES, OPTIONS, PREFIX, plain_name
+from .values import Values, as_text
+
+_MOST = 100
+_OWN = 10**6  # a layer above all that are read
+_OF_EXCHANGE = ("beta", "capacity", "rates", "capacities", "immobile_start")
+
+
+def read_species(values: Values) -> tuple[str, ...]:
+    """Their names, or () if there is only u."""
+    names: tuple[str, ...] = ()
+    if "species" in values.given:
+        names = tuple(re.findall(r"""[^\s,;\[\](){}'"]+""", as_text(values.given["species"].value)))
+        _check_names(values, names)
+        values.record("species", names)
+    own = {f"{name.lower()}_{option}" for name in names for option in OF_SPECIES}
+    for name in sorted(values.given.keys() - OPTIONS.keys() - own):
+        cure = f"The species are {', '.join(names)}." if names else f"Did you mean -{PREFIX}{meant(name)}?"
+        raise values.error(name, f"there is no such option. {cure}")
+    return names
+
+
+def _check_names(values: Values, names: tuple[str, ...]) -> None:
+    if not 0 < len(names) <= _MOST:
+        raise values.error("species", f"give from 1 to {_MOST} names, as in a,b.")
+    options = set(OPTIONS)
+    for name in names:
+        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+            raise values.error(
+                "species", f"'{name}' cannot stand in an expression. Use letters, digits and _, as in no3."
+            )
+        own = {f"{name.lower()}_{option}" for option in (*OF_SPECIES, "mass", "immobile_mass", "u", "p_x")}
+        if name in {*TAKEN, *SYNONYMS, *values.constants} - {"u", "s"} or name.lower() in OPTIONS:
+            raise values.error("species", f"the name {name} is taken. Choose another, such as {name}1.")
+        if own & options:
+            raise values.error(
+                "species", f"with {name}, the name {min(own & options)} could mean two things. Rename it."
+            )
+        options |= own
+
+
+@contextmanager
+def of_species(values: Values, species: str, names: tuple[str, ...]) -> Iterator[Values]:
+    """The options as one species sees them. What it reads is then recorded under the names that gave it."""
+    prefix = f"{species.lower()}_"
+    own = {name: values.given[prefix + name] for name in OF_SPECIES if prefix + name in values.given}
+    inherited = {name: entry for name, entry in values.given.items() if name in OPTIONS and not _displaced(name, own)}
+    view = Values({})
+    view.given = inherited | {name: replace(entry, layer=_OWN + entry.layer) for name, entry in own.items()}
+    view.constants, view.unknowns = values.constants, names
+    yield view
+
+    def stored(name: str) -> str:
+        return name if name not in OF_SPECIES or (name in inherited and name not in own) else prefix + name
+
+    values.resolved |= {stored(name): text for name, text in view.resolved.items()}
+    values.cell_fields |= {stored(name): field for name, field in view.cell_fields.items()}
+    values.warnings += [warning for warning in view.warnings if warning not in values.warnings]
+    for name in own.keys() - view.given.keys():
+        del values.given[prefix + name]
+    values.waived |= values.given.keys() & OPTIONS.keys() - (view.given.keys() - own.keys())
+
+
+def _displaced(name: str, own: dict[str, Entry]) -> bool:
+    """Whether a species' more general option leaves no room for this plain one."""
+    general = re.sub(r"_[xyz](min|max)?(?=_|$)", "", name)
+    if general != name and general in own:
+        return True
+    return name in _OF_EXCHANGE and "model" in own and "mobile" not in as_text(own["model"].value).lower()
+
+
+def require_known(name: str, species: str | None) -> None:
+    """For an option that a restart is given. `species` is the stored list."""
+    plain = plain_name(name)
+    if name != plain and name.removesuffix(f"_{plain}") not in (species or "").lower().split(","):
+        raise InputError(f"-{PREFIX}{name}: there is no such option. Did you mean -{PREFIX}{meant(name)}?")

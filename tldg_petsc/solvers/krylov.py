@@ -1,0 +1,117 @@
+"""A KSP with the user's options and our preconditioners, kept up to date with a matrix that changes."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..problem import Settings
+from ..runtime.parallel import Comm, PETSc, petsc_errors
+from .choice import choose
+from .interface import Preconditioner, Setup, System
+from .options import lent, only, unused, warn_of
+
+
+class Krylov:
+    def __init__(self, comm: Comm, settings: Settings, guess: str, cleanup: ExitStack) -> None:
+        """Iterations start from the `guess`: "given" in x, "earlier" solutions, or "zero"."""
+        self.comm, self.settings, self.guess, self._options = comm, settings, guess, only(settings.petsc)
+        self._built = cleanup.enter_context(ExitStack())
+        self._preconditioner: Preconditioner | None = None
+        self._unread: list[str] | None = None
+        self._checked = False
+        self.late: list[str] = []  # options that PETSc reads anew at each solve
+
+    @contextmanager
+    def setting_up(self) -> Iterator[None]:
+        """Lend PETSc the options, and turn its objections into a refusal of them."""
+        with (
+            petsc_errors(self.comm, lambda said: _refusal(said, self.settings.petsc)),
+            lent(self._options, True) as own,
+        ):
+            yield
+            if not self._checked:
+                self._unread = unused(own if self._unread is None else self._unread)
+                self.late = [name for name in self._unread if name not in self.settings.unremarked]
+
+    @contextmanager
+    def solving(self) -> Iterator[None]:
+        """Lend the `late` options. Those that the first solve does not read either are never used."""
+        with lent(self._options, True):
+            yield
+            never = [] if self._checked else unused(self.late)
+        warn_of(self.comm, never)
+        self.late, self._checked = [name for name in self.late if name not in never], True
+
+    def follow(self, system: System, tolerance: float, adopt: Callable[[Any], None] = lambda ksp: None) -> None:
+        """The kind of preconditioner is chosen for the first matrix, and kept while its shift is one number.
+
+        A new KSP is handed to `adopt`.
+        """
+        with self.setting_up():
+            known = self._preconditioner
+            if known and known.follow(system):
+                if "ksp_rtol" not in self.settings.petsc:
+                    self.ksp.setTolerances(rtol=tolerance)
+                with lent(self._defaults, False):
+                    self._set_up()
+            elif known and not np.ndim(system.shift):
+                self._build(type(known)(system), system, tolerance, adopt)
+            else:  # how far a shift is from uniform, and so what serves best, changes with the step
+                self._build(choose(system, self.settings.solver), system, tolerance, adopt)
+
+    def _build(
+        self, preconditioner: Preconditioner, system: System, tolerance: float, adopt: Callable[[Any], None]
+    ) -> None:
+        self._built.close()
+        self._preconditioner, self.ksp = preconditioner, PETSc.KSP().create(self.comm)
+        self._built.callback(self.ksp.destroy)
+        self.ksp.setOperators(system.matrix)
+        setup = preconditioner.set_up(self.ksp.getPC(), self._built)
+        self._defaults = _defaults(setup, system.space.symmetric, tolerance, self.guess)
+        with lent(self._defaults, False):
+            self.ksp.setFromOptions()
+            adopt(self.ksp)
+            self._set_up()
+        self.name, self.iterative = setup.name, self.ksp.getType() != "preonly"
+
+    def _set_up(self) -> None:
+        self.ksp.setUp()
+        self.ksp.setUpOnBlocks()
+
+    def failure(self) -> str:
+        """Why the last solve failed."""
+        reason = reason_of(self.ksp.getConvergedReason(), PETSc.KSP.ConvergedReason)
+        return (
+            f"failed with {reason} after {self.ksp.getIterationNumber()} iterations ({self.ksp.getType()}, "
+            f"{self.name}). Try -tldg_solver direct, or other -ksp_ and -pc_ options."
+        )
+
+
+def reason_of(code: int, reasons: type) -> str:
+    return next((name for name, value in vars(reasons).items() if value == code and name.isupper()), str(code))
+
+
+def _defaults(setup: Setup, symmetric: bool, tolerance: float, guess: str) -> dict[str, str]:
+    """The preconditioner's options, and those of the Krylov method that suits it."""
+    defaults = dict(setup.defaults)
+    krylov = "cg" if symmetric else "gmres"
+    defaults.setdefault("ksp_type", "preonly" if setup.exact else krylov)
+    if PETSc.Options().getString("ksp_type", defaults["ksp_type"]) == "preonly":
+        return defaults
+    defaults |= {"ksp_rtol": repr(tolerance), "ksp_max_it": "5000"}
+    if guess == "given":
+        defaults |= {"ksp_initial_guess_nonzero": "true", "ksp_divtol": "1e100"}  # a poor guess is no divergence
+    elif guess == "earlier" and not setup.exact:  # start from the best in the span of so many earlier levels
+        defaults |= {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "2,24" if symmetric else "1,16"}
+    return defaults
+
+
+def _refusal(said: str, options: dict[str, Any]) -> InputError:
+    """PETSc rarely names the option that it objects to, but it quotes the value."""
+    quoted = [k for k, v in options.items() if len(v) > 1 and re.search(rf"(?<!\w){re.escape(v)}(?!\w)", said)]
+    culprits = " ".join(f"-{name} {options[name]}" for name in quoted or options) or "the default solver"
+    return InputError(f"PETSc cannot use {culprits}: {said.rstrip('.')}. Correct it, or choose another -tldg_solver.")

@@ -1,0 +1,88 @@
+"""A box's faces and gradients along one axis, as readings of a state."""
+
+from contextlib import ExitStack
+
+import numpy as np
+
+from ...problem import Array
+from ...runtime.parallel import together
+from ..interface import Direction, Side
+from ..rows import Sparse
+from .assembly import rows_of
+from .basis import along, outer
+from .grid import Grid
+from .ldg import REACH, LineOperator, Lines
+
+_INSIDE = 1 - 1e-9  # of the reference cell, so that a coefficient that jumps on the face is taken on its own side
+
+
+def node_points(grid: Grid) -> dict[str, Array]:
+    return _points(grid, {}, grid.shape)
+
+
+def _points(grid: Grid, replaced: dict[int, Array], shape: tuple[int, ...]) -> dict[str, Array]:
+    lines = [replaced.get(a, axis.points(grid.cells[a], grid.basis.nodes)) for a, axis in enumerate(grid.axes)]
+    return {
+        axis.name: np.broadcast_to(along(lines[a], a, grid.dimension), shape).ravel()
+        for a, axis in enumerate(grid.axes)
+    }
+
+
+class Directions:
+    """A rank has the lower face of each of its cells, and any upper boundary."""
+
+    def __init__(self, grid: Grid, a: int, cleanup: ExitStack) -> None:
+        self.grid, self.a, self.axis, self.cleanup = grid, a, grid.axes[a], cleanup
+        with together(grid.comm):
+            self.lines = Lines(grid, a)
+        closes = not self.axis.periodic and grid.cells[a][-1] == self.axis.cells - 1
+        self.faces = REACH - 1 + np.arange(len(grid.cells[a]) + closes)  # among those of `lines`
+        self.shape = (*grid.shape[:a], len(self.faces), *grid.shape[a + 1 :])
+        self.roots = outer([np.ones(1) if b == a else roots for b, roots in enumerate(grid.roots)])
+
+    def direction(self) -> Direction:
+        lines, own, m = self.lines, slice(REACH, -REACH), self.grid.basis.size
+        within = np.zeros((*[1] * (self.grid.dimension - 1), len(self.grid.cells[self.a]), m, 2 * REACH + 1, m))
+        within[..., REACH, :] = lines.derivative[own]
+        kappa = lines.kappa[..., own, :].reshape(*lines.kappa.shape[:-2], -1)
+        below, above = lines.kappa[..., :-1, -1] / lines.width[:-1], lines.kappa[..., 1:, 0] / lines.width[1:]
+        least = np.minimum(np.where(lines.ends[0], above, below), np.where(lines.ends[1], below, above))
+        return Direction(
+            gradient=self._rows(lines.gradient()),
+            derivative=self._rows(LineOperator(self.a, within, {})),
+            kappa=np.broadcast_to(np.moveaxis(kappa, -1, self.a), self.grid.shape).ravel(),
+            below=self._side(0),
+            above=self._side(1),
+            areas=np.broadcast_to(self.roots**2, self.shape).ravel(),
+            lifts_up=self._on_faces(lines.lifts_up),
+            penalty=self._on_faces(lines.penalty),
+            stiffness=self._on_faces(m**2 * least * (lines.lifts_up | lines.lifts_down)),
+        )
+
+    def _on_faces(self, values: Array) -> Array:
+        values = np.array(values[..., self.faces], ndmin=self.grid.dimension)
+        return np.broadcast_to(np.moveaxis(values, -1, self.a), self.shape).ravel()
+
+    def _rows(self, operator: LineOperator) -> Sparse:
+        columns, values = rows_of(self.grid, operator)
+        values = np.broadcast_to(values, (*self.grid.shape, columns.shape[1])).reshape(columns.shape)
+        return Sparse(self.grid.comm, columns, values, self.grid.size, self.cleanup)
+
+    def _side(self, side: int) -> Side:
+        grid, a, lines, m = self.grid, self.a, self.lines, self.grid.basis.size
+        cells, missing = lines.cells[self.faces + side], self._on_faces(lines.ends[side])
+        indices = grid.layout.indices(grid.comm.rank)
+        indices[a] = (cells[:, None] * m + np.arange(m)).ravel()
+        columns = grid.layout.number(indices).reshape(*self.shape[: a + 1], m, *self.shape[a + 1 :])
+        columns = np.where(missing[:, None], -1, np.moveaxis(columns, a + 1, -1).reshape(-1, m))
+        traces = (lines.left if side else lines.right)[self.faces + side]
+        values = traces.reshape(*[-1 if b == a else 1 for b in range(grid.dimension)], m) / self.roots[..., None]
+        # Beyond a boundary, the place is that on its other side.
+        ends = self.axis.points(cells, np.array([-_INSIDE, _INSIDE])).reshape(-1, 2)
+        places = np.where(lines.ends[side][self.faces], ends[:, side], ends[:, 1 - side])
+        return Side(
+            trace=Sparse(grid.comm, columns, values.reshape(-1, m), grid.size, self.cleanup),
+            points=_points(grid, {a: places}, self.shape),
+            missing=missing,
+            boundary=self.axis.boundaries[side],
+        )

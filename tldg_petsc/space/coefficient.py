@@ -1,0 +1,101 @@
+"""A user's function of the unknowns, evaluated with its slopes, and watched for values that cannot be used."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..problem import Array, Function
+from .duals import Dual, chained
+
+_STEP = 1.5e-8  # of a difference quotient: the root of the last bit
+_UNDERSHOOT = 0.05  # of a species' size: how far its polynomials may dip below zero at a front
+
+
+@dataclass
+class Moment:
+    """When the terms are evaluated, and what went wrong then on this rank."""
+
+    t: float
+    sizes: Mapping[str, float]  # of the unknowns
+    fault: str = ""
+    error: Exception | None = None  # that a Python function raised
+
+
+class Coefficient:
+    def __init__(self, function: Function, unknowns: tuple[str, ...], non_negative: bool = False) -> None:
+        self.function, self.non_negative = function, non_negative
+        self.unknowns = [name for name in unknowns if name in function.variables]
+        self._derivatives = {name: function.derivative(name) for name in self.unknowns}
+
+    def __call__(
+        self, moment: Moment, points: dict[str, Array], u: Mapping[str, Dual], used: Array | None = None
+    ) -> Dual:
+        """Zero at points that are not `used`."""
+        values = {name: u[name].value for name in self.unknowns}
+        shape = next(iter(points.values())).shape
+        result = self._evaluate(moment, self.function, points, values, shape, used)
+        if (bad := self._unusable(result)) is not None:
+            # A slight undershoot, as under a root, counts as zero.
+            for name, value in values.items():
+                values[name] = np.where(bad & (value > -_UNDERSHOOT * moment.sizes[name]), np.maximum(value, 0), value)
+            result = self._evaluate(moment, self.function, points, values, shape, used)
+            if (bad := self._unusable(result)) is not None:
+                moment.fault = moment.fault or self._fault(result, int(bad.argmax()), points, values)
+                result = np.where(bad, np.nan, result)
+        partials = [
+            (self.slope(moment, points, values, name, result, used) * (values[name] == u[name].value), u[name])
+            for name in self.unknowns
+            if u[name].slopes
+        ]
+        return Dual(result, chained(partials))
+
+    def slope(
+        self,
+        moment: Moment,
+        points: dict[str, Array],
+        values: dict[str, Array],
+        name: str,
+        result: Array,
+        used: Array | None = None,
+    ) -> Array:
+        """With respect to one unknown, given the function's `result`. Zero where it is infinite, as at a root."""
+        if derivative := self._derivatives[name]:
+            slope = self._evaluate(moment, derivative, points, values, result.shape, used)
+        else:
+            moved = values[name] + _STEP * np.maximum(np.abs(values[name]), 1e-3 * moment.sizes[name] or 1e-100)
+            beside = self._evaluate(moment, self.function, points, values | {name: moved}, result.shape, used)
+            slope = (beside - result) / (moved - values[name])
+        return np.where(np.isfinite(slope), slope, 0.0)
+
+    def _evaluate(
+        self,
+        moment: Moment,
+        function: Function,
+        points: dict[str, Array],
+        values: dict[str, Array],
+        shape: tuple[int, ...],
+        used: Array | None,
+    ) -> Array:
+        arguments, result = points | values, np.zeros(shape)
+        try:
+            if used is None:
+                result[:] = function(t=moment.t, **arguments)
+            elif used.any():
+                result[used] = function(t=moment.t, **{name: array[used] for name, array in arguments.items()})
+        except InputError as error:  # the other ranks must still get through the step
+            moment.error, result[:] = moment.error or error, np.nan
+        return result
+
+    def _unusable(self, result: Array) -> Array | None:
+        if np.isfinite(result.sum()) and not (self.non_negative and result.min(initial=0) < 0):
+            return None
+        bad = ~np.isfinite(result) | (self.non_negative & (result < 0))
+        return bad if bad.any() else None
+
+    def _fault(self, result: Array, i: int, points: dict[str, Array], values: dict[str, Array]) -> str:
+        place = ", ".join(f"{name} = {array[i]:.4g}" for name, array in (points | values).items())
+        if np.isfinite(result[i]):
+            return f"{self.function.label} turns negative at {place}. Keep it from that, as with max(..., 0)"
+        return f"{self.function.label} is not finite at {place}. Keep its arguments within its functions' domains"

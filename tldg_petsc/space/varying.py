@@ -1,0 +1,151 @@
+"""The terms of one species that depend on t or the unknowns, by the LDG scheme, on any space.
+
+Each is a sum of (a reading's transpose) times (values at points). Coefficients are taken at the nodes, and the fluxes'
+directions stay as the steady part of kappa sets them.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..problem import Array, Problem, VaryingAlong
+from .coefficient import Coefficient, Moment
+from .duals import Dual, where
+from .interface import Space
+from .rows import Diagonal, Rows
+
+Term = tuple[Rows, Dual]
+
+
+class Readings(dict[str, Dual]):
+    """One reading of every species, taken when it is first asked for."""
+
+    def __init__(self, rows: Rows, names: tuple[str, ...], states: Array, with_slopes: bool) -> None:
+        self.rows, self.names, self.states, self.with_slopes = rows, names, states, with_slopes
+
+    def __missing__(self, name: str) -> Dual:
+        index = self.names.index(name)
+        self[name] = Dual(self.rows.read(self.states[index]), {(self.rows, index): 1.0} if self.with_slopes else {})
+        return self[name]
+
+    def of(self, rows: Rows) -> "Readings":
+        return Readings(rows, self.names, self.states, self.with_slopes)
+
+
+class VaryingTerms:
+    def __init__(self, space: Space, problem: Problem, names: tuple[str, ...]) -> None:
+        assert problem.varying is not None
+        varying, self.name, self.names = problem.varying, problem.name, names
+        self.nodes, self.volumes, self.points = Diagonal(space.comm, 1 / space.one), space.one**2, space.node_points()
+        self.source = varying.source and Coefficient(varying.source, names)
+        self.reaction = varying.reaction and Coefficient(varying.reaction, names)
+        self.axes = {a: _Along(self, space, a, along) for a, along in enumerate(varying.axes) if along.functions}
+
+    def terms(self, moment: Moment, states: Array, with_slopes: bool) -> Iterator[Term]:
+        """They add to A u."""
+        u = Readings(self.nodes, self.names, states, with_slopes)
+        if self.source:
+            yield self.nodes, self.source(moment, self.points, u) * -self.volumes
+        if self.reaction:
+            yield self.nodes, self.reaction(moment, self.points, u) * u[self.name] * self.volumes
+        for along in self.axes.values():
+            yield from along.terms(moment, u)
+
+    def frozen(self, moment: Moment, states: Array) -> list[tuple[Array, Array]]:
+        """For each axis, the speed of waves and kappa that these terms add at the nodes."""
+        u, zero = Readings(self.nodes, self.names, states, False), np.zeros(len(self.volumes))
+        return [self.axes[a].frozen(moment, u) if a in self.axes else (zero, zero) for a in range(len(self.points))]
+
+
+class _Along:
+    def __init__(self, whole: VaryingTerms, space: Space, a: int, varying: VaryingAlong) -> None:
+        self.whole, self.name, names = whole, whole.name, whole.names
+        self.direction = direction = space.direction(a, varying.steady_kappa)
+        self.sides = direction.below, direction.above
+        self.kappa = varying.kappa and Coefficient(varying.kappa, names, non_negative=True)
+        self.velocity = varying.velocity and Coefficient(varying.velocity, names)
+        self.inflows = [Coefficient(inflow, names) if inflow else None for inflow in varying.inflows]
+        self.given = [Coefficient(side.boundary.value, ()) for side in self.sides]
+        self.is_given = [side.missing & (side.boundary.kind == "dirichlet") for side in self.sides]
+        self.is_open = ~np.any([side.missing & (side.boundary.kind == "flux") for side in self.sides], axis=0)
+        needed = {self.name}.union(*(function.variables for function in varying.functions))
+        self.needed = [name for name in names if name in needed]
+
+    def terms(self, moment: Moment, u: Readings) -> Iterator[Term]:
+        values = [
+            given(moment, side.points, {}, used) for given, side, used in zip(self.given, self.sides, self.is_given)
+        ]
+        below, above = self._traces(u, values)
+        flux = below[self.name] * 0.0  # across each face, along the axis
+        if self.kappa:
+            yield self._diffusion(moment, self.kappa, u, values)
+            flux += self._penalty(moment, self.kappa, below, above)
+        if self.velocity:
+            carried = self.velocity(moment, self.whole.points, u) * u[self.name]
+            yield self.direction.derivative, carried * -np.sqrt(self.whole.volumes)
+            flux += self._lax_friedrichs(moment, self.velocity, below, above) * self.is_open
+        for sign, inflow, side in zip((1.0, -1.0), self.inflows, self.sides):
+            if inflow:
+                flux += inflow(moment, side.points, below, side.missing) * sign
+        yield self.direction.below.trace, flux * self.direction.areas
+        yield self.direction.above.trace, flux * -self.direction.areas
+
+    def _traces(self, u: Readings, values: list[Dual]) -> tuple[dict[str, Dual], dict[str, Dual]]:
+        """Beyond a boundary stands the value that is given there, or else that inside."""
+        lower, upper = (u.of(side.trace) for side in self.sides)
+        below = {name: where(self.sides[0].missing, upper[name], lower[name]) for name in self.needed}
+        above = {name: where(self.sides[1].missing, lower[name], upper[name]) for name in self.needed}
+        for traces, is_given, value in zip((below, above), self.is_given, values):
+            traces[self.name] = where(is_given, value, traces[self.name])
+        return below, above
+
+    def _diffusion(self, moment: Moment, kappa: Coefficient, u: Readings, values: list[Dual]) -> Term:
+        direction = self.direction
+        gradient = u.of(direction.gradient)[self.name]
+        for sign, side, inside, value in zip((-1.0, 1.0), self.sides, self.sides[::-1], values):
+            if side.boundary.kind == "dirichlet":
+                gradient += inside.trace.spread(sign * direction.areas * value.value)
+        return direction.gradient, kappa(moment, self.whole.points, u) * direction.kappa * gradient
+
+    def _penalty(self, moment: Moment, kappa: Coefficient, below: dict[str, Dual], above: dict[str, Dual]) -> Dual:
+        """The flux uses kappa on one side of a face. Where that is the smaller, as before a front, make up for it."""
+        direction = self.direction
+        lower, upper = (self._at_face(moment, kappa, traces) for traces in (below, above))
+        used, other = where(direction.lifts_up, upper, lower), where(direction.lifts_up, lower, upper)
+        lacking = (other - used) * (other.value > used.value)
+        return (used * direction.penalty + lacking * direction.stiffness) * (below[self.name] - above[self.name])
+
+    def _at_face(self, moment: Moment, kappa: Coefficient, traces: dict[str, Dual]) -> Dual:
+        """A trace overshoots more than any node. If that takes it out of kappa's domain, it is no fault."""
+        aside = Moment(moment.t, moment.sizes)
+        found = kappa(aside, self.direction.above.points, traces)
+        return Dual(np.nan_to_num(found.value), found.slopes) if aside.fault else found
+
+    def _lax_friedrichs(
+        self, moment: Moment, velocity: Coefficient, below: dict[str, Dual], above: dict[str, Dual]
+    ) -> Dual:
+        (lower, from_below), (upper, from_above) = (
+            self._carried(moment, velocity, side.points, traces) for side, traces in zip(self.sides, (below, above))
+        )
+        jump, speed = below[self.name] - above[self.name], np.maximum(np.abs(from_below), np.abs(from_above))
+        if self.name in velocity.unknowns:  # between the two values the waves may be faster than at either
+            middle = below | {self.name: Dual((below[self.name].value + above[self.name].value) / 2, {})}
+            speed = np.maximum(speed, np.abs(self._carried(moment, velocity, self.sides[0].points, middle)[1]))
+        return (lower + upper + jump * speed) * 0.5
+
+    def _carried(
+        self, moment: Moment, velocity: Coefficient, points: dict[str, Array], u: dict[str, Dual]
+    ) -> tuple[Dual, Array]:
+        """The flux b u, and its slope: the speed of waves."""
+        b = velocity(moment, points, u)
+        speed = b.value
+        if self.name in velocity.unknowns:
+            values = {name: u[name].value for name in velocity.unknowns}
+            speed = speed + velocity.slope(moment, points, values, self.name, b.value) * values[self.name]
+        return b * u[self.name], speed
+
+    def frozen(self, moment: Moment, u: Readings) -> tuple[Array, Array]:
+        points, zero = self.whole.points, np.zeros(len(self.whole.volumes))
+        speed = self._carried(moment, self.velocity, points, u)[1] if self.velocity else zero
+        kappa = self.kappa(moment, points, u).value * self.direction.kappa if self.kappa else zero
+        return np.nan_to_num(speed), np.nan_to_num(kappa)

@@ -1,0 +1,49 @@
+"""Whether some small disturbance of a nonlinear solution would grow, by a few steps of Arnoldi's process."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..problem import Array
+from ..runtime.parallel import total
+from ..space.coupled import Coupled
+
+_STEPS = 6
+_ROUGH = 1e-3  # as the solves are
+_SCRAMBLE = 43758.5453
+
+
+def fastest_growth(operator: Coupled, damped: Callable[[Array], Array]) -> float:
+    """The size of the largest eigenvalue that makes a mode grow, as a share of the shift; 0 if there is none.
+
+    `damped` applies shift (Jacobian + shift)^-1, which leaves the most of just such modes.
+    """
+
+    def dot(vectors: Array, vector: Array) -> Array:
+        return np.asarray(total(operator.comm, np.tensordot(vectors, vector, 2)))
+
+    vector = _disturbance(operator)
+    basis, reduced = [vector / np.sqrt(dot(vector, vector))], np.zeros((_STEPS + 1, _STEPS))
+    for j in range(_STEPS):
+        vector, known = damped(basis[-1]), np.array(basis)
+        for _ in range(2):
+            overlaps = dot(known, vector)
+            reduced[: j + 1, j] += overlaps
+            vector -= np.tensordot(overlaps, known, 1)
+        reduced[j + 1, j] = np.sqrt(dot(vector, vector))
+        if not reduced[j + 1, j] > _ROUGH:  # there are no more modes
+            break
+        basis.append(vector / reduced[j + 1, j])
+    kept, modes = np.linalg.eig(np.nan_to_num(reduced[: j + 1, : j + 1]))
+    # What is kept of a mode that decays lies in the disc over [0, 1]. Trust only what is clearly outside.
+    doubt = _ROUGH + np.abs(reduced[j + 1, j] * modes[-1])
+    growing = kept[np.abs(kept - 0.5) - 0.5 > doubt]
+    return float(np.abs(1 / growing - 1).max(initial=0))
+
+
+def _disturbance(operator: Coupled) -> Array:
+    """Flat, plus noise that is the same on any number of ranks."""
+    space = operator.spaces[0]
+    spread = space.scattered_points(8)
+    phase = sum((a + 1) ** 0.5 * x / np.ptp(spread[name]) for a, (name, x) in enumerate(space.node_points().items()))
+    return np.array([space.one * (0.3 + np.sin(_SCRAMBLE * (phase + i))) for i in range(len(operator.spaces))])

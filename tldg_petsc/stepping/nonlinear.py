@@ -1,0 +1,185 @@
+"""The equation of a step for several unknowns, or for an operator that varies: Newton's method from the guess."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import InputError
+from ..problem import Array
+from ..runtime.parallel import MPI, raise_if_any, total
+from ..solvers.interface import Demand
+from ..solvers.newton import Newton
+from ..space.coefficient import Moment
+from ..space.coupled import Coupled
+from .growth import fastest_growth
+from .limits import wave_spectrum
+from .unknown import Unknown
+
+_LEFT = 0.01  # of a step's allowed error, what Newton's method may leave: the error estimate amplifies it
+_SLOW_STEPS = 4  # that take a second iteration, before the Jacobian is renewed
+_MARGIN = 2.0  # the shift over a rate of growth
+_LOOK_EVERY = 100  # steps, for modes that have begun to grow
+_SPEED_CHANGE = 1.2  # at which the stable steps are worked out again
+_RISING = 1e-6  # in a step that has collapsed, a growth that only a singularity explains
+
+
+class NonlinearStep:
+    def __init__(self, operator: Coupled, newton: Newton, unknowns: Sequence[Unknown]) -> None:
+        self.operator, self.newton, self.unknowns, self.at = operator, newton, unknowns, unknowns[0].at
+        self.comm, self.end = operator.comm, unknowns[0].stepping.final_time
+        terms = [function for problem in operator.problems if problem.varying for function in problem.varying.functions]
+        self.suspects = " and ".join(dict.fromkeys(function.label for function in terms))
+        self._fed = any(
+            along.inflows != [None, None] for own in operator.varying.values() for along in own.axes.values()
+        )
+        self._stale, self._slow, self._speeds = True, 0, dict[int, float]()
+        self._growth, self._looked = (math.inf, 0.0), -_LOOK_EVERY  # the longest step, and up to which that was checked
+
+    def prepare(self, long_step: float) -> None:
+        """Check the terms at the initial state, and have the preconditioner chosen for a long step."""
+        self._begin(1e-9 * self.unknowns[0].stepping.levels[1])
+        self._moment.sizes = {
+            name: own.sizes(own.trail.u)[0] for name, own in zip(self.operator.species, self.unknowns)
+        }
+        self._shifts = [unknown.memory.shift_for(long_step) for unknown in self.unknowns]
+        self.operator.apply(self._moment, self._u)
+        if fault := self._first_fault():
+            raise InputError(f"at t = 0, {fault}.")
+        self.newton.refresh(self, np.zeros_like(self._u))
+
+    def _begin(self, t: float) -> None:
+        scales = [unknown.scale for unknown in self.unknowns]
+        sizes = {name: scale.size + 1e-6 * scale.largest for name, scale in zip(self.operator.species, scales)}
+        self._moment, self._u = Moment(t, sizes), np.array([unknown.trail.u for unknown in self.unknowns])
+
+    def fastest_rate(self, i: int) -> float:
+        return self.operator.norms[i]
+
+    def set_step(self, demand: Demand) -> None:
+        self._stale = True
+
+    def solve(self, t: float) -> bool:
+        unknowns = self.unknowns
+        self._begin(t)
+        self._shifts = [unknown.past.shift for unknown in unknowns]
+        self._known = np.array([-unknown.recalled for unknown in unknowns])
+        for unknown, known in zip(unknowns, self._known):
+            unknown.drive.add(t, known)
+        guess = np.array([unknown.trail.next for unknown in unknowns])
+        was_stale = self._stale
+        increments = self._solved(guess)
+        if increments is None and not was_stale:
+            self._stale = True
+            increments = self._solved(guess)
+        if increments is None:
+            return False
+        for unknown, u, increment in zip(unknowns, self._u, increments):
+            unknown.trail.next[:], unknown.solution = increment, u + increment
+        return True
+
+    def _solved(self, guess: Array) -> Array | None:
+        if self._stale:
+            self.newton.refresh(self, guess)
+            self._stale, self._slow, self.at.changes = False, 0, self.at.changes + 1
+        increments = self.newton.solve(self, guess)
+        solves, iterations = self.newton.iterations
+        self.at.solves, self.at.iterations = self.at.solves + solves, self.at.iterations + iterations
+        self._slow = self._slow + solves - 1 if solves > 1 else max(0, self._slow - 1)
+        self._stale = self._slow >= _SLOW_STEPS
+        return increments
+
+    def residual(self, x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            residual = self.operator.apply(self._moment, self._u + x)
+            residual -= self._known
+            for row, shift, increment in zip(residual, self._shifts, x):
+                row += shift * increment
+        self._x = x
+        return residual
+
+    def linearise(self, x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            self.operator.linearise(self._moment, self._u + x, self._shifts)
+        for i in self.operator.frozen:
+            self._follow_flow(i)
+        return np.array([np.broadcast_to(shift, x.shape[1]) for shift in self._shifts])
+
+    def _follow_flow(self, i: int) -> None:
+        """Keep the stable steps in line with a velocity or a kappa that changes."""
+        speeds, kappas = zip(*self.operator.frozen[i])
+        speed, kappa = total(self.comm, [np.abs(speeds).max(), -np.min(kappas)], MPI.MAX)
+        if not speed and self.operator.spaces[i].symmetric:
+            return
+        measure, before = float(speed or kappa or 1), self._speeds.get(i, 0.0)
+        if not before or not 1 / _SPEED_CHANGE < measure / before < _SPEED_CHANGE:
+            self._speeds[i], unknown = measure, self.unknowns[i]
+            waves = np.concatenate(self.comm.allgather(np.concatenate(list(self.operator.waves(i)))))
+            unknown.limits.stability.consider(np.append(waves, wave_spectrum(unknown.memory, 0, self.fastest_rate(i))))
+
+    def measure(self, change: Array, residual: Array) -> tuple[float, float]:
+        changes, bounds = [], []
+        for i, unknown in enumerate(self.unknowns):
+            moved, left, size = unknown.sizes(change[i], residual[i] / self._shifts[i], self._u[i] + self._x[i])
+            enough = _LEFT * unknown.threshold(size) + 1e-15 * size
+            changes.append(moved / enough)
+            bounds.append(left / enough)
+        return max(changes), max(bounds)
+
+    def response(self, loads: Sequence[Array], guesses: Sequence[Array]) -> Sequence[Array]:
+        self.at.solves += 1
+        return list(self.newton.response(np.array(loads)))
+
+    def quickest(self) -> float:
+        _, rate = self.operator.local_rates()
+        times = []
+        for i, unknown in enumerate(self.unknowns):
+            own = self.fastest_rate(i) if unknown.memory.is_wave else unknown.limits.stability.fastest_turn
+            times.append(unknown.memory.time_of(max(rate, own), self.end))
+        return min(times)
+
+    def longest(self, wanted: float) -> float:
+        limit, checked = self._growth
+        if self.at.steps < self._looked + _LOOK_EVERY and (wanted <= checked or limit < wanted):
+            return limit
+        growth, _ = self.operator.local_rates()
+        limit = math.inf
+        if self._fed or self._time_of(growth) < wanted:  # it may grow, unless diffusion or a flow outweighs that
+            shares = fastest_growth(self.operator, self._damped)
+            rates = [shares * float(own.memory.symbol(2 / self.at.h + own.memory.damping)) for own in self.unknowns]
+            limit = min(own.memory.time_of(_MARGIN * rate, self.end) for own, rate in zip(self.unknowns, rates))
+        self._growth, self._looked = (limit, wanted), self.at.steps
+        return limit
+
+    def _time_of(self, growth: float) -> float:
+        return min(unknown.memory.time_of(_MARGIN * growth, self.end) for unknown in self.unknowns)
+
+    def _damped(self, states: Array) -> Array:
+        """Of states that are given relative to each species' size."""
+        sizes = np.array([[unknown.scale.largest or 1.0] for unknown in self.unknowns])
+        return (
+            np.array(self.response([shift * state for shift, state in zip(self._shifts, sizes * states)], ())) / sizes
+        )
+
+    def _first_fault(self) -> str:
+        raise_if_any(self.comm, self._moment.error)
+        return next(filter(None, self.comm.allgather(self._moment.fault)), "")
+
+    def fault(self, failed: bool) -> str:
+        for i, unknown in enumerate(self.unknowns):
+            scale = unknown.scale
+            if scale.size == scale.largest > (1 + _RISING) * scale.size_before and self.operator.varying:
+                name = self.operator.species[i]
+                return (
+                    f"the solution blows up near {self._place(i)}: {name} has reached {scale.size:.3g}. "
+                    f"If that is not meant, limit the growth in {self.suspects}"
+                )
+        if not failed:
+            return ""
+        return self._first_fault() or f"{self.newton.failure()} Look for a jump or a singularity in {self.suspects}"
+
+    def _place(self, i: int) -> str:
+        space = self.operator.spaces[i]
+        values = np.abs(self.unknowns[i].trail.u / space.one)
+        place = ", ".join(f"{name} = {x[values.argmax()]:.4g}" for name, x in space.node_points().items())
+        return str(max(self.comm.allgather((values.max(), place)))[1])
