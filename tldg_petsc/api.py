@@ -11,7 +11,8 @@ from .config.reader import Entry, merge, surroundings
 from .config.resolve import resolve
 from .config.table import PREFIX
 from .errors import InputError
-from .problem import SOLVER_PREFIXES, Array, Settings
+from .problem import Array
+from .settings import SOLVER_PREFIXES, Settings
 
 if TYPE_CHECKING:
     from .storage.result import Result

@@ -12,11 +12,12 @@ import numpy as np
 
 from .diagnostics.series import require_bounded
 from .errors import InputError, RunError
-from .problem import Array, Settings
+from .problem import Array
 from .runtime.pace import Pace
 from .runtime.parallel import STAGES, Comm, on_root, together, warn
 from .runtime.startup import threads_chosen
 from .schemes import Checkpoint, Checkpoints, scheme_for
+from .settings import Settings
 from .simulation import Simulation
 from .space.partition import Partition
 from .stepping.interface import Step

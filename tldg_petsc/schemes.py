@@ -15,8 +15,8 @@ from .diagnostics.steps import check_steps
 from .diagnostics.transients import InTime
 from .memory.models import model_of
 from .memory.states import most_vectors
-from .problem import Adaptive, Settings, Stepping
 from .runtime.parallel import Comm, on_root
+from .settings import Adaptive, Settings, Stepping
 from .solvers.interface import Usage
 from .solvers.krylov import Krylov
 from .solvers.shifted import ShiftedSolver

@@ -6,9 +6,10 @@ from contextlib import ExitStack
 from .diagnostics.box import check_box
 from .diagnostics.resolution import Resolution
 from .diagnostics.series import Series
-from .problem import Array, Settings
+from .problem import Array
 from .runtime.parallel import Comm
 from .schemes import Scheme, scheme_for
+from .settings import Settings
 from .space.box.box import Box, size_of
 from .space.box.grid import split_cells
 from .space.interface import Space

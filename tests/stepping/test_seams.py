@@ -5,8 +5,8 @@ from truth import relaxation
 
 from tldg_petsc.config.expression import parse
 from tldg_petsc.memory.models import Model
-from tldg_petsc.problem import Stepping
 from tldg_petsc.runtime.parallel import MPI
+from tldg_petsc.settings import Stepping
 from tldg_petsc.space.interface import Load
 from tldg_petsc.stepping.uniform import UniformStepper, fit_kernel
 

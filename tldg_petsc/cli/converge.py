@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from ..config.resolve import resolve
 from ..post import canvas
-from ..problem import Adaptive
+from ..settings import Adaptive
 from . import launch
 from .arguments import Parser, check_destination, replacing
 

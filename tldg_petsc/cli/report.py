@@ -9,9 +9,9 @@ from typing import Any
 from ..diagnostics.jumps import describe
 from ..job import Job
 from ..post.describe import describe_memories
-from ..problem import Adaptive
 from ..runtime.parallel import notice
 from ..runtime.startup import launched
+from ..settings import Adaptive
 from ..storage.result import parse_options
 
 _LINE_EVERY = 10.0  # seconds, when not on a terminal

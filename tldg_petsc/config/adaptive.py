@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ..problem import Adaptive, Array
+from ..problem import Array
+from ..settings import Adaptive
 from .clock import read_clock, read_snapshots, require_in_run
 from .reader import Entry
 from .table import OPTIONS, PREFIX

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import InputError
-from ..problem import AXES, SOLVER_PREFIXES, Adaptive, Array, Settings, Stepping
+from ..problem import AXES, Array
+from ..settings import SOLVER_PREFIXES, Adaptive, Settings, Stepping
 from ..storage.result import PLANNED_LEVELS, Result
 from .arrays import CellArray
 from .extension import extended

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import InputError
-from ..problem import Adaptive, Array, Settings
+from ..problem import Array
+from ..settings import Adaptive, Settings
 from .adaptive import SAME_LEVEL, nearest_levels, read_times
 from .reader import Entries, Entry
 from .resolve import resolve

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from ..errors import InputError
-from ..problem import Settings
+from ..settings import Settings
 from ..storage.paths import history_path
 from .reader import Entries
 

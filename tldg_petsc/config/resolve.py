@@ -3,7 +3,8 @@
 import re
 
 from ..errors import InputError
-from ..problem import AXES, Adaptive, Axis, Output, PointSource, Problem, Settings, Stepping
+from ..problem import AXES, Axis, PointSource, Problem
+from ..settings import Adaptive, Output, Settings, Stepping
 from .adaptive import read_adaptive, wants_adaptive
 from .geometry import read_axes, read_cells, read_point, read_points
 from .memory import read_memory

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..problem import Stepping
+from ..settings import Stepping
 from .clock import read_clock, read_snapshots, require_in_run
 from .values import Values
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..problem import Settings, Stepping
 from ..runtime.machine import free_memory
 from ..runtime.parallel import Comm, PETSc
+from ..settings import Settings, Stepping
 from ..space.interface import Size
 
 _WORK_VECTORS = 16

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import RunError
-from ..problem import Adaptive, Array, Stepping
+from ..problem import Array
 from ..runtime.pace import MAX_BATCH
 from ..runtime.parallel import total
+from ..settings import Adaptive, Stepping
 from ..space.mixture import Mixture
 from ..space.norms import joined_norms, local_norm
 from ..stepping.interface import Step

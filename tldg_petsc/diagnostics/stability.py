@@ -4,8 +4,8 @@ import numpy as np
 
 from ..memory.models import Model
 from ..memory.weights import bdf
-from ..problem import Stepping
 from ..runtime.parallel import MPI, together, warn
+from ..settings import Stepping
 from ..space.interface import Operator
 from ..stepping.uniform import UniformStepper
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..problem import Settings
 from ..runtime.parallel import Comm, PETSc, petsc_errors
+from ..settings import Settings
 from .choice import choose
 from .interface import Preconditioner, Setup, System
 from .options import lent, only, unused, warn_of

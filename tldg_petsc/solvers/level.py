@@ -5,8 +5,9 @@ from contextlib import ExitStack
 import numpy as np
 
 from ..errors import RunError
-from ..problem import Array, Settings
+from ..problem import Array
 from ..runtime.parallel import MPI, PETSc, petsc_errors, total
+from ..settings import Settings
 from ..space.interface import Operator
 from .interface import System, Usage
 from .krylov import Krylov

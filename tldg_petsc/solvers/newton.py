@@ -7,8 +7,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..errors import RunError
-from ..problem import Array, Settings
+from ..problem import Array
 from ..runtime.parallel import PETSc, petsc_errors
+from ..settings import Settings
 from ..space.coupled import Coupled
 from .interface import System, Usage
 from .krylov import Krylov, reason_of

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..problem import Array, Settings
+from ..problem import Array
 from ..runtime.parallel import MPI, Once, total, warn
+from ..settings import Settings
 from ..space.interface import Operator
 from .interface import Demand, Usage
 from .level import LevelSolver

@@ -5,7 +5,8 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from ..memory.memories import Memory, memory_of
-from ..problem import Adaptive, Function, Settings
+from ..problem import Function
+from ..settings import Adaptive, Settings
 from ..solvers.interface import Usage
 from ..solvers.krylov import Krylov
 from ..solvers.newton import Newton

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 
 from ..errors import RunError
-from ..problem import Adaptive
 from ..runtime.parallel import warn
+from ..settings import Adaptive
 from .control import rounded
 from .equation import Equation
 from .position import Position

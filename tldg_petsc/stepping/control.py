@@ -16,7 +16,7 @@ import numpy as np
 
 from ..memory.memories import Memory
 from ..memory.trail import HIGHEST_ORDER
-from ..problem import Adaptive
+from ..settings import Adaptive
 from .limits import Limits
 from .position import Position, Scale
 

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from ..problem import Adaptive, Array, Function
+from ..problem import Array, Function
 from ..runtime.parallel import MPI, raise_if_any, together, total
+from ..settings import Adaptive
 from ..space.interface import Vectors
 from .survey import Survey, surveyed
 from .terms import SCATTERED, boiled_down, of_time, with_steady_ones_summed

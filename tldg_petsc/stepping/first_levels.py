@@ -16,7 +16,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..memory.weights import Kernel
-from ..problem import Array, Stepping
+from ..problem import Array
+from ..settings import Stepping
 from .forcing import Forcing
 
 # For each order, the levels on which the corrected scheme's worst error over all decay rates is the larger.

@@ -4,8 +4,9 @@ import numpy as np
 
 from ..memory.corrections import jump_weights
 from ..memory.weights import Kernel
-from ..problem import Array, Stepping
+from ..problem import Array
 from ..runtime.parallel import MPI, raise_if_any, total
+from ..settings import Stepping
 from ..space.interface import Vectors
 from .terms import Term, with_steady_ones_summed
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..memory.histories import History
 from ..memory.weights import Kernel, bdf
-from ..problem import Stepping
+from ..settings import Stepping
 
 
 class ImmobileMass:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..memory.memories import Memory
-from ..problem import Adaptive, Array
+from ..problem import Array
 from ..runtime.parallel import MPI, together, total
+from ..settings import Adaptive
 from ..solvers.interface import Demand, Solver
 from ..space.interface import Operator
 from ..space.norms import norm

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..memory.memories import Medium, SampledOrder
-from ..problem import Adaptive, Array, CellValues, Field, Function, Orders, TimeOperator, Zones
+from ..problem import Array, CellValues, Field, Function, Orders, TimeOperator, Zones
 from ..runtime.parallel import MPI, together, total
+from ..settings import Adaptive
 from ..space.interface import Vectors
 from .survey import Survey, surveyed
 from .terms import of_time

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..memory import pulses, switches
-from ..problem import Adaptive, Array, Function
+from ..problem import Array, Function
 from ..runtime.parallel import on_root, warn
+from ..settings import Adaptive
 from ..space.interface import Vectors
 from .terms import SCATTERED, boiled_down, of_time
 

@@ -7,8 +7,9 @@ import numpy as np
 from ..errors import InputError
 from ..memory import switches
 from ..memory.corrections import Sampling
-from ..problem import Array, Function, Stepping
+from ..problem import Array, Function
 from ..runtime.parallel import MPI, together, total, warn
+from ..settings import Stepping
 from ..space.interface import Load, Vectors
 
 # As shares of a step: a switch this early is at zero; and two times at which a value stands for the one at zero.

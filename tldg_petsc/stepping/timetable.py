@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..memory.switches import merged
-from ..problem import Adaptive
+from ..settings import Adaptive
 from .survey import Survey
 
 SAME_TIME = 1e-12  # times that are this close, relative to their size, differ only by rounding

@@ -15,8 +15,9 @@ from ..memory.compression import compress
 from ..memory.histories import CompressedHistory, FullHistory, History
 from ..memory.models import Model
 from ..memory.weights import Kernel, exact_kernel
-from ..problem import Array, Stepping
+from ..problem import Array
 from ..runtime.parallel import MPI, STAGES, total
+from ..settings import Stepping
 from ..solvers.interface import Demand, Solver
 from ..space.interface import Vectors
 from .first_levels import FirstLevels

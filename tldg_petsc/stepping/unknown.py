@@ -8,8 +8,9 @@ import math
 import numpy as np
 
 from ..memory.memories import Memory
-from ..problem import Adaptive, Array
+from ..problem import Array
 from ..runtime.parallel import MPI, total
+from ..settings import Adaptive
 from ..space.interface import Vectors
 from .control import Control, lasting_share
 from .drive import Drive

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..problem import Array, Settings
+from ..problem import Array
 from ..runtime.parallel import Comm, total
+from ..settings import Settings
 from ..space.interface import Space
 from .result import Result
 from .result_layout import attributes, field_names, series_layout, series_path

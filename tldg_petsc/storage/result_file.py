@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..problem import Adaptive, Array, Settings
+from ..problem import Array
 from ..runtime.parallel import on_root, together
+from ..settings import Adaptive, Settings
 from ..space.interface import Space
 from . import result_layout
 from .result import PLANNED_LEVELS, Result, load, open_result

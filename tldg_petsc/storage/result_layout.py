@@ -9,8 +9,9 @@ import mpi4py
 import numpy as np
 
 from .. import __version__
-from ..problem import Adaptive, Axis, Settings
+from ..problem import Axis
 from ..runtime.parallel import MPI, PETSc
+from ..settings import Adaptive, Settings
 from .result import FORMAT, PLANNED_LEVELS
 from .shared import reserve
 

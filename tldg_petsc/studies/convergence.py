@@ -12,8 +12,9 @@ from ..config.resolve import resolve
 from ..config.table import PREFIX
 from ..errors import InputError
 from ..job import Job
-from ..problem import Adaptive, Array, CellValues, Settings
+from ..problem import Array, CellValues
 from ..runtime.parallel import Comm, managed, together
+from ..settings import Adaptive, Settings
 from ..space.box.basis import along
 from ..space.box.box import Box
 from ..space.box.grid import split_cells

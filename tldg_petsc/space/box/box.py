@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ...problem import Array, Field, Function, Output, Problem
+from ...problem import Array, Field, Function, Problem
 from ...runtime.parallel import MPI, Comm, together, total
+from ...settings import Output
 from .. import jumps
 from ..interface import Direction, Load, Size
 from ..partition import Partition
