@@ -37,7 +37,7 @@ def test_levels_and_snapshots(caplog, options, times, snapshots):
 
 
 def test_times_from_a_file_and_their_overrides(tmp_path):
-    (tmp_path / "times.csv").write_text("time (s)\n0,5\n1,5\n4\n")
+    (tmp_path / "times.csv").write_text("time (s)\n\uff10,\uff15\n1,5\n4\n", "utf-8")
     (tmp_path / "a.opts").write_text("-tldg_times times.csv\n")
 
     def times(**options):

@@ -1,6 +1,7 @@
 """Lists of numbers as people type them, and as they save them in a file."""
 
 import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -83,7 +84,7 @@ def read_numbers(name: str, label: str, folder: Path) -> Array:
             if stored.values.dtype.kind not in "fiu" or sum(length > 1 for length in stored.values.shape) > 1:
                 raise InputError(f"{label}: {name} is not a list of numbers. Save one row or one column.")
             return stored.read().ravel()
-    text = read_text(find_file(name, folder), label, "a list of numbers")
+    text = unicodedata.normalize("NFKC", read_text(find_file(name, folder), label, "a list of numbers"))
     lines = [re.split(r"#(?![A-Z]+[/!?])|[%!]", line)[0].replace('"', " ").strip(" \t,;") for line in text.splitlines()]
     rows = [(number, line) for number, line in enumerate(lines, 1) if line]
     while rows and _is_heading(rows[0][1]):
