@@ -177,6 +177,54 @@ def test_a_value_that_cannot_be_used_stops_the_run(options, message):
         solve(alpha=1, cells=3, initial=1, final_time=3, tol=1e-4, **options)
 
 
+@pytest.mark.parametrize("source", ["-u/(1e-7 + u)", "-u^3/(1e-21 + u^3)", lambda u: -u / (1e-5 + u)])
+def test_uptake_stops_when_nothing_is_left(source):
+    series = solve(alpha=1, **ode(0, source=source, initial=1, final_time=2, tol=1e-4)).series
+    np.testing.assert_allclose(series["mass"], np.maximum(1 - series["time"], 0), atol=3e-4)
+
+
+def test_regrowth_from_a_remainder_draws_a_warning_with_its_cure(caplog):
+    options = ode(0, alpha=1, source="u*(1 - u) - 3*u*(t < 20)", initial=1, times=[60], tol=1e-5)
+    assert solve(**options, atol=0).u(0) == pytest.approx(0.4, rel=1e-3) and not caplog.text
+    solve(**options)
+    assert "has grown back" in caplog.text and "-tldg_atol 0" in caplog.text
+
+
+@pytest.mark.parametrize("inlet", [{"bc_xmin": "dirichlet"}, {}])
+def test_an_inlet_into_a_dry_medium(inlet):
+    options = {"alpha": 1, "cells": 40, "kappa": "u", "bc": "flux", "bc_xmin_value": 1, "times": [0.1], "tol": 1e-3}
+    # The first is the similarity solution's, 0.88750 sqrt(t).
+    assert solve(**options, **inlet).series["mass"][-1] == pytest.approx(0.28065 if inlet else 0.1, rel=2e-3)
+
+
+@pytest.mark.slow
+def test_freundlich_sorption_into_a_clean_column():
+    options = {"species": "c,s", "c_kappa": 0.01, "s_kappa": 0, "c_velocity_x": 1, "bc": "flux", "c_bc_xmin_value": 1}
+    options |= {"c_source": "10*(s - c^0.8)", "s_source": "10*(c^0.8 - s)", "alpha": 1, "cells": 40, "times": [0.5]}
+    series = solve(**options, tol=1e-4).series
+    assert series["c_mass"][-1] + series["s_mass"][-1] == pytest.approx(0.5, rel=1e-4) and series["steps"][-1] < 2000
+
+
+def test_species_that_grow_from_nothing_as_high_powers():
+    result = solve(alpha=1, **ode(0, species="a,b,c", a_source=1, b_source="a^2", c_source="b^2", final_time=1))
+    assert_follows(result, lambda t: t**7 / 63, 1e-6, series="c_mass")
+
+
+@pytest.mark.parametrize(
+    ("petsc", "message"),
+    [
+        ({"snes_max_it": 0}, "nonlinear solve failed with DIVERGED_MAX_IT"),
+        (
+            {"ksp_type": "richardson", "pc_type": "none", "ksp_max_it": 1},
+            "linear solve failed with DIVERGED",
+        ),
+    ],
+)
+def test_a_solver_that_keeps_failing_is_named(petsc, message):
+    with pytest.raises(RunError, match=message):
+        solve(alpha=1, cells=4, source="-u^2", initial="1 + x", final_time=1, petsc=petsc)
+
+
 def test_a_source_that_jumps_in_u_is_followed_or_sampled():
     result = solve(alpha=0.3, **ode(0, source="1 + (u > 1)", final_time=1, tol=1e-5))
     crossing = gamma(1.3) ** (1 / 0.3)

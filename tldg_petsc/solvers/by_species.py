@@ -62,7 +62,7 @@ class BySpecies:
         if 48 * len(coupled.spaces) * max(coupled.extents) ** 2 >= system.memory:
             return math.inf
         contrast = max(n.contrast * (1 + n.skew) ** 4 for _, n in map(self._nearest, range(len(coupled.spaces))))
-        contrast *= 1 + coupled.local_rates()[1] / self._mean(np.broadcast_to(system.shift, coupled.size))
+        contrast *= 1 + coupled.local_rates[1] / self._mean(np.broadcast_to(system.shift, coupled.size))
         if any(along.kappa or along.velocity for terms in coupled.varying.values() for along in terms.axes.values()):
             contrast *= _VARYING
         each = 10 + sum(coupled.extents) / 8 + 1.3 * system.product

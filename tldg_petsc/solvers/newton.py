@@ -87,8 +87,8 @@ class Newton:
     def failure(self) -> str:
         reason = reason_of(self.snes.getConvergedReason(), PETSc.SNES.ConvergedReason)
         if reason == "DIVERGED_LINEAR_SOLVE":
-            return f"the linear solve {self.krylov.failure()}"
-        return f"the nonlinear solve failed with {reason}."
+            return f"the linear solve {self.krylov.failure().rstrip('.')}"
+        return f"the nonlinear solve failed with {reason}. Check any -snes_ options, and that the terms are smooth"
 
     def response(self, loads: Array) -> Array:
         """The Jacobian's inverse applied to them; NaN if that fails."""

@@ -1,6 +1,6 @@
 """A user's function of the unknowns, evaluated with its slopes, and watched for values that cannot be used."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from ..problem import Array, Function
 from .duals import Dual, chained
 
 _STEP = 1.5e-8  # of a difference quotient: the root of the last bit
-_UNDERSHOOT = 0.05  # of a species' size: how far its polynomials may dip below zero at a front
+_UNDERSHOOT, _RINGING = 0.05, 2.0  # of a species' size, and of its range within a cell
 
 
 @dataclass
@@ -19,8 +19,16 @@ class Moment:
 
     t: float
     sizes: Mapping[str, float]  # of the unknowns
+    nodes: dict[str, Array]
+    cell_ranges: Callable[[Array], Array]
     fault: str = ""
     error: Exception | None = None  # that a Python function raised
+
+    def undershoot(self, name: str, values: Array, on_faces: bool) -> Array | float:
+        """How far below zero polynomials may dip at a front. A true fault shows at the nodes, so faces are let off."""
+        if on_faces:
+            return np.inf
+        return np.maximum(_UNDERSHOOT * self.sizes[name], _RINGING * self.cell_ranges(values))
 
 
 class Coefficient:
@@ -39,7 +47,8 @@ class Coefficient:
         if (bad := self._unusable(result)) is not None:
             # A slight undershoot, as under a root, counts as zero.
             for name, value in values.items():
-                values[name] = np.where(bad & (value > -_UNDERSHOOT * moment.sizes[name]), np.maximum(value, 0), value)
+                slight = value > -moment.undershoot(name, value, on_faces=points is not moment.nodes)
+                values[name] = np.where(bad & slight, np.maximum(value, 0), value)
             result = self._evaluate(moment, self.function, points, values, shape, used)
             if (bad := self._unusable(result)) is not None:
                 moment.fault = moment.fault or self._fault(result, int(bad.argmax()), points, values)

@@ -5,6 +5,7 @@ In that Mat the species alternate at each node, which keeps a line banded.
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from .rows import Diagonal, Rows
 from .varying import VaryingTerms
 
 _AT_A_TIME = 2**15  # points whose entries are inserted
+_ROUNDING = 1e-9  # in the eigenvalues of a node
 _CELLS_REACHED = 5  # along an axis, by a row
 
 
@@ -29,8 +31,9 @@ class Coupled:
         self.degree, self.extents, self.symmetric = first.degree, first.extents, False
         self.bandwidth = first.bandwidth and count * first.bandwidth
         self.reaction = np.zeros(1)  # it is among the terms
+        self.nodes = first.node_points()
         self.varying = {
-            i: VaryingTerms(space, problem, self.species)
+            i: VaryingTerms(space, problem, self.species, self.nodes)
             for i, (space, problem) in enumerate(zip(spaces, problems))
             if problem.varying
         }
@@ -54,6 +57,9 @@ class Coupled:
         matrix.setPreallocationNNZ(nonzeros)
         return matrix
 
+    def moment(self, t: float, sizes: Sequence[float]) -> Moment:
+        return Moment(t, dict(zip(self.species, sizes)), self.nodes, self.spaces[0].cell_ranges)
+
     def apply(self, moment: Moment, states: Array) -> Array:
         """A(u), with a row for each species."""
         images = np.array([linear.apply(state) for linear, state in zip(self._linear, states)])
@@ -66,7 +72,8 @@ class Coupled:
         """Make `matrix` the Jacobian of A(u) + shift u. Its pattern never changes."""
         if self.matrix.isAssembled():
             self.matrix.zeroEntries()
-        self.local[:] = 0
+        self.local[:], self._states = 0, np.nan_to_num(states)
+        self.__dict__.pop("local_rates", None)
         for i, (linear, shift) in enumerate(zip(self._linear, shifts)):
             linear.centre(states[i])
             linear.insert(self.matrix, i, len(shifts))
@@ -77,7 +84,7 @@ class Coupled:
                 for (right, j), slope in values.slopes.items():
                     self._insert(left, i, np.nan_to_num(slope), right, j)
                     if left is right is varying.nodes:
-                        self.local[i, j] += np.nan_to_num(slope) / varying.volumes
+                        self.local[i, j] += np.nan_to_num(slope / varying.volumes).clip(-1e100, 1e100)
             if varying.axes:
                 self.frozen[i] = varying.frozen(moment, states)
         self.matrix.assemble()
@@ -97,13 +104,22 @@ class Coupled:
                 rows, columns, np.ascontiguousarray(values).reshape(len(rows), -1), PETSc.InsertMode.ADD_VALUES
             )
 
+    @cached_property
     def local_rates(self) -> tuple[float, float]:
-        """About the fastest growth that the terms at a node can cause, and their fastest rate of any kind."""
-        own = np.einsum("iin->in", self.local)
-        # The geometric means of opposite entries do not depend on the species' units.
-        mutual = np.sqrt(np.abs(self.local * self.local.swapaxes(0, 1))).sum(axis=1) - np.abs(own)
-        growth, fastest = total(self.comm, [(mutual - own).max(), (mutual + np.abs(own)).max()], MPI.MAX)
-        return float(growth), float(fastest)
+        """The fastest growth that the terms at a node can cause, and their fastest rate of any kind.
+
+        A species that feeds itself counts, as diffusion may take the others' check on it away. A decay counts only
+        as far as the species is there: a root is infinitely steep at zero.
+        """
+        own, values = np.einsum("iin->in", self.local), np.abs(self._states / self.spaces[0].one)
+        largest = total(self.comm, values.max(axis=1, keepdims=True), MPI.MAX).clip(min=1e-300)
+        growth, fastest = max(0.0, -own.min()), np.abs(own * (values / largest)).max()
+        if len(own) > 1:
+            rates = -np.linalg.eigvals(self.local.transpose(2, 0, 1))
+            grows = rates.real > _ROUNDING * np.abs(rates).max(axis=1, keepdims=True)
+            growth, fastest = np.abs(rates).max(initial=growth, where=grows), max(fastest, np.abs(rates.imag).max())
+        growth, fastest = total(self.comm, [growth, fastest], MPI.MAX)
+        return float(growth), float(max(growth, fastest))
 
     def waves(self, i: int) -> Iterator[Array]:
         return self.spaces[i].waves(self.frozen.get(i, ()))

@@ -137,6 +137,9 @@ class Space(Operator, Protocol):
     def node_points(self) -> dict[str, Array]:
         """The coordinates of the nodes."""
 
+    def cell_ranges(self, values: Array) -> Array:
+        """At each node, how far the values at its cell's nodes lie apart."""
+
     def direction(self, a: int, kappa: Field) -> Direction: ...
 
     def shares(self, u: Array, out: Array) -> None:

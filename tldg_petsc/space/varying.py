@@ -5,6 +5,7 @@ directions stay as the steady part of kappa sets them.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,10 +34,11 @@ class Readings(dict[str, Dual]):
 
 
 class VaryingTerms:
-    def __init__(self, space: Space, problem: Problem, names: tuple[str, ...]) -> None:
+    def __init__(self, space: Space, problem: Problem, names: tuple[str, ...], points: dict[str, Array]) -> None:
+        """`points` are the nodes."""
         assert problem.varying is not None
         varying, self.name, self.names = problem.varying, problem.name, names
-        self.nodes, self.volumes, self.points = Diagonal(space.comm, 1 / space.one), space.one**2, space.node_points()
+        self.nodes, self.volumes, self.points = Diagonal(space.comm, 1 / space.one), space.one**2, points
         self.source = varying.source and Coefficient(varying.source, names)
         self.reaction = varying.reaction and Coefficient(varying.reaction, names)
         self.axes = {a: _Along(self, space, a, along) for a, along in enumerate(varying.axes) if along.functions}
@@ -44,12 +46,21 @@ class VaryingTerms:
     def terms(self, moment: Moment, states: Array, with_slopes: bool) -> Iterator[Term]:
         """They add to A u."""
         u = Readings(self.nodes, self.names, states, with_slopes)
-        if self.source:
-            yield self.nodes, self.source(moment, self.points, u) * -self.volumes
-        if self.reaction:
-            yield self.nodes, self.reaction(moment, self.points, u) * u[self.name] * self.volumes
+        for loss in self._losses(moment, u):
+            yield self.nodes, loss * self.volumes
         for along in self.axes.values():
             yield from along.terms(moment, u)
+
+    def _losses(self, moment: Moment, u: Readings) -> Iterator[Dual]:
+        if self.source:
+            yield self.source(moment, self.points, u) * -1.0
+        if self.reaction:
+            yield self.reaction(moment, self.points, u) * u[self.name]
+
+    def loss(self, moment: Moment, states: Array) -> Array:
+        """What the source and the reaction take away at the nodes."""
+        losses = self._losses(moment, Readings(self.nodes, self.names, states, False))
+        return sum((loss.value for loss in losses), np.zeros(len(self.volumes)))
 
     def frozen(self, moment: Moment, states: Array) -> list[tuple[Array, Array]]:
         """For each axis, the speed of waves and kappa that these terms add at the nodes."""
@@ -117,7 +128,7 @@ class _Along:
 
     def _at_face(self, moment: Moment, kappa: Coefficient, traces: dict[str, Dual]) -> Dual:
         """A trace overshoots more than any node. If that takes it out of kappa's domain, it is no fault."""
-        aside = Moment(moment.t, moment.sizes)
+        aside = replace(moment, fault="", error=None)
         found = kappa(aside, self.direction.above.points, traces)
         return Dual(np.nan_to_num(found.value), found.slopes) if aside.fault else found
 

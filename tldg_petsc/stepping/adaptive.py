@@ -17,12 +17,14 @@ from .equation import Equation
 from .interface import Saved, Step
 from .position import numbers_of, restore
 from .timetable import SAME_TIME, Timetable
-from .unknown import Unknown
+from .unknown import SOON, Unknown
 
 _FIRST_STEP = 0.1  # times the tolerance, as a share of the time until u is needed
 _COLLAPSED, _VANISHED = 1e-13, 1e-40  # steps, relative to the time since the last switch, and until u is needed
 _MOST_PILED = 1000.0  # rounding errors, unlike those of the steps, differ in sign
 _NOT_STIFF = 100  # the shift over the operator's fastest rate, beyond which no error is damped
+# So many failed solves, each of which fades with every step, end a run that has so many steps yet to go.
+_MOST_FAILURES, _FORGIVEN, _CRAWL = 80, 0.998, 1e6
 _AFTER_FAILURE = 0.25  # of a step whose equation could not be solved
 
 
@@ -35,6 +37,7 @@ class AdaptiveStepper:
         self.comm, self.stepping, self.at, self.stretch = unknowns[0].comm, unknowns[0].stepping, unknowns[0].at, 0
         immobile = [f"{prefix}immobile_mass" for prefix, own in zip(prefixes, unknowns) if own.memory.mobile]
         self.tallies: tuple[str, ...] = ("steps", *immobile)
+        self._failures = 0.0  # of late
         self._level = np.empty((len(unknowns), len(unknowns[0].trail.u)))
 
     def levels(self) -> Iterator[Step | None]:
@@ -99,7 +102,7 @@ class AdaptiveStepper:
             for unknown in self.unknowns:
                 unknown.accept()
         at.elapsed = self._end - at.start if is_last else at.elapsed + at.h
-        at.steps, at.equal = at.steps + 1, at.equal + 1
+        at.steps, at.equal, self._failures = at.steps + 1, at.equal + 1, _FORGIVEN * self._failures
 
     def _error(self, t: float) -> float:
         errors = [unknown.error() for unknown in self.unknowns]
@@ -128,8 +131,8 @@ class AdaptiveStepper:
         h = min(rounded(_FIRST_STEP * self.stepping.tol * at.need), self.stepping.max_dt)
         if not at.steps:
             h = min(h, rounded(min(1e300, *(unknown.past.first_step(at.need) for unknown in self.unknowns))))
-        for i, unknown in enumerate(self.unknowns):
-            unknown.begin(self.equation.fastest_rate(i))
+        for unknown, expected in zip(self.unknowns, self.equation.expected(SOON * at.need)):
+            unknown.begin(expected)
             if not at.steps:
                 unknown.past.start(h, at.need)
                 (unknown.scale.size,) = unknown.sizes(unknown.trail.u)  # less than u0, if that has filled zones
@@ -218,7 +221,9 @@ class AdaptiveStepper:
             unknown.reject()
         at.rejections += 1
         h = retry(at.h, at.order, at.error if solved else _AFTER_FAILURE ** -(at.order + 1), self._is_stable)
-        if h < max(_COLLAPSED * at.elapsed, _VANISHED * at.need):
+        self._failures += not solved
+        crawls = self._failures > _MOST_FAILURES and self._left > _CRAWL * h
+        if crawls or h < max(_COLLAPSED * at.elapsed, _VANISHED * at.need):
             give_up_or_sample(t, solved, self.unknowns, self.equation, self.timetable.suspects)
         else:
             self._change(h, at.order)

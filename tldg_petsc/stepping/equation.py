@@ -18,6 +18,9 @@ class Equation(Protocol):
     def fastest_rate(self, i: int) -> float:
         """That of an unknown's operator."""
 
+    def expected(self, time: float) -> list[float]:
+        """At least how much each unknown will have changed this long after the stretch's start."""
+
     def set_step(self, demand: Demand) -> None:
         """The unknowns have a new step, and so new shifts."""
 

@@ -45,5 +45,5 @@ def _disturbance(operator: Coupled) -> Array:
     """Flat, plus noise that is the same on any number of ranks."""
     space = operator.spaces[0]
     spread = space.scattered_points(8)
-    phase = sum((a + 1) ** 0.5 * x / np.ptp(spread[name]) for a, (name, x) in enumerate(space.node_points().items()))
+    phase = sum((a + 1) ** 0.5 * x / np.ptp(spread[name]) for a, (name, x) in enumerate(operator.nodes.items()))
     return np.array([space.one * (0.3 + np.sin(_SCRAMBLE * (phase + i))) for i in range(len(operator.spaces))])

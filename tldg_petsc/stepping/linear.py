@@ -22,6 +22,11 @@ class LinearStep:
     def fastest_rate(self, i: int) -> float:
         return self.solver.norm
 
+    def expected(self, time: float) -> list[float]:
+        memory = self.unknown.memory
+        rate = self.solver.norm + float(memory.symbol(1 / time + memory.damping))
+        return [self.unknown.drive.sustained(self.at.start, time) / rate]
+
     def set_step(self, demand: Demand) -> None:
         self.shift, self._demand = self.unknown.past.shift, demand
         self.solver.set_shift(self.shift, demand)

@@ -10,18 +10,17 @@ from ..problem import Array
 from ..runtime.parallel import MPI, raise_if_any, total
 from ..solvers.interface import Demand
 from ..solvers.newton import Newton
-from ..space.coefficient import Moment
 from ..space.coupled import Coupled
 from .growth import fastest_growth
 from .limits import wave_spectrum
 from .unknown import Unknown
+from .watch import Watch
 
 _LEFT = 0.01  # of a step's allowed error, what Newton's method may leave: the error estimate amplifies it
 _SLOW_STEPS = 4  # that take a second iteration, before the Jacobian is renewed
 _MARGIN = 2.0  # the shift over a rate of growth
 _LOOK_EVERY = 100  # steps, for modes that have begun to grow
 _SPEED_CHANGE = 1.2  # at which the stable steps are worked out again
-_RISING = 1e-6  # in a step that has collapsed, a growth that only a singularity explains
 
 
 class NonlinearStep:
@@ -33,25 +32,38 @@ class NonlinearStep:
         self._fed = any(
             along.inflows != [None, None] for own in operator.varying.values() for along in own.axes.values()
         )
+        self.watch = Watch(operator, unknowns)
+        self._shifts: list[Array | float] = []
+        self._begin(0.0)
         self._stale, self._slow, self._speeds = True, 0, dict[int, float]()
         self._growth, self._looked = (math.inf, 0.0), -_LOOK_EVERY  # the longest step, and up to which that was checked
+
+    def _begin(self, t: float) -> None:
+        scales = [unknown.scale for unknown in self.unknowns]
+        self._moment = self.operator.moment(t, [max(own.size, own.expected) + 1e-6 * own.largest for own in scales])
+        self._u: Array = np.array([unknown.trail.u for unknown in self.unknowns])
 
     def prepare(self, long_step: float) -> None:
         """Check the terms at the initial state, and have the preconditioner chosen for a long step."""
         self._begin(1e-9 * self.unknowns[0].stepping.levels[1])
-        self._moment.sizes = {
-            name: own.sizes(own.trail.u)[0] for name, own in zip(self.operator.species, self.unknowns)
-        }
+        self._moment = self.operator.moment(self._moment.t, [own.sizes(own.trail.u)[0] for own in self.unknowns])
         self._shifts = [unknown.memory.shift_for(long_step) for unknown in self.unknowns]
         self.operator.apply(self._moment, self._u)
         if fault := self._first_fault():
             raise InputError(f"at t = 0, {fault}.")
         self.newton.refresh(self, np.zeros_like(self._u))
 
-    def _begin(self, t: float) -> None:
-        scales = [unknown.scale for unknown in self.unknowns]
-        sizes = {name: scale.size + 1e-6 * scale.largest for name, scale in zip(self.operator.species, scales)}
-        self._moment, self._u = Moment(t, sizes), np.array([unknown.trail.u for unknown in self.unknowns])
+    def expected(self, time: float) -> list[float]:
+        """By relaxing the equation of one such step, as often as it takes to reach the end of a chain of species."""
+        self._begin(self.at.start + time)
+        self._shifts = [float(own.memory.symbol(1 / time + own.memory.damping)) for own in self.unknowns]
+        self._known, x = np.zeros_like(self._u), np.zeros_like(self._u)
+        for unknown, known in zip(self.unknowns, self._known):
+            unknown.drive.add(self._moment.t, known)
+        rates = np.array([[shift + norm] for shift, norm in zip(self._shifts, self.operator.norms)])
+        for _ in self.unknowns:
+            x -= np.nan_to_num(self.residual(x), posinf=0.0, neginf=0.0) / rates
+        return [unknown.sizes(change)[0] for unknown, change in zip(self.unknowns, x)]
 
     def fastest_rate(self, i: int) -> float:
         return self.operator.norms[i]
@@ -61,6 +73,7 @@ class NonlinearStep:
 
     def solve(self, t: float) -> bool:
         unknowns = self.unknowns
+        self.watch.warn_of_regrowth()
         self._begin(t)
         self._shifts = [unknown.past.shift for unknown in unknowns]
         self._known = np.array([-unknown.recalled for unknown in unknowns])
@@ -72,7 +85,12 @@ class NonlinearStep:
         if increments is None and not was_stale:
             self._stale = True
             increments = self._solved(guess)
+        self._leapt = False
         if increments is None:
+            return False
+        with np.errstate(all="ignore"):
+            self._leapt = self.watch.misses_zero(t, self._u, self._u + increments)
+        if self._leapt:
             return False
         for unknown, u, increment in zip(unknowns, self._u, increments):
             unknown.trail.next[:], unknown.solution = increment, u + increment
@@ -131,7 +149,7 @@ class NonlinearStep:
         return list(self.newton.response(np.array(loads)))
 
     def quickest(self) -> float:
-        _, rate = self.operator.local_rates()
+        _, rate = self.operator.local_rates
         times = []
         for i, unknown in enumerate(self.unknowns):
             own = self.fastest_rate(i) if unknown.memory.is_wave else unknown.limits.stability.fastest_turn
@@ -142,14 +160,13 @@ class NonlinearStep:
         limit, checked = self._growth
         if self.at.steps < self._looked + _LOOK_EVERY and (wanted <= checked or limit < wanted):
             return limit
-        growth, _ = self.operator.local_rates()
-        limit = math.inf
-        if self._fed or self._time_of(growth) < wanted:  # it may grow, unless diffusion or a flow outweighs that
+        limit, safe = math.inf, 0.0 if self._fed else self._time_of(self.operator.local_rates[0])
+        if safe < wanted:  # something may grow, unless diffusion or a flow outweighs that
             shares = fastest_growth(self.operator, self._damped)
             rates = [shares * float(own.memory.symbol(2 / self.at.h + own.memory.damping)) for own in self.unknowns]
             limit = min(own.memory.time_of(_MARGIN * rate, self.end) for own, rate in zip(self.unknowns, rates))
-        self._growth, self._looked = (limit, wanted), self.at.steps
-        return limit
+        self._growth, self._looked = (max(limit, safe), wanted), self.at.steps
+        return self._growth[0]
 
     def _time_of(self, growth: float) -> float:
         return min(unknown.memory.time_of(_MARGIN * growth, self.end) for unknown in self.unknowns)
@@ -166,20 +183,8 @@ class NonlinearStep:
         return next(filter(None, self.comm.allgather(self._moment.fault)), "")
 
     def fault(self, failed: bool) -> str:
-        for i, unknown in enumerate(self.unknowns):
-            scale = unknown.scale
-            if scale.size == scale.largest > (1 + _RISING) * scale.size_before and self.operator.varying:
-                name = self.operator.species[i]
-                return (
-                    f"the solution blows up near {self._place(i)}: {name} has reached {scale.size:.3g}. "
-                    f"If that is not meant, limit the growth in {self.suspects}"
-                )
-        if not failed:
+        if self.suspects and (blow_up := self.watch.blow_up(self.suspects)):
+            return blow_up
+        if not failed or self._leapt:
             return ""
-        return self._first_fault() or f"{self.newton.failure()} Look for a jump or a singularity in {self.suspects}"
-
-    def _place(self, i: int) -> str:
-        space = self.operator.spaces[i]
-        values = np.abs(self.unknowns[i].trail.u / space.one)
-        place = ", ".join(f"{name} = {x[values.argmax()]:.4g}" for name, x in space.node_points().items())
-        return str(max(self.comm.allgather((values.max(), place)))[1])
+        return self._first_fault() or self.newton.failure()

@@ -43,12 +43,10 @@ class Unknown:
             sizes.append(math.inf if math.isnan(size) else size)
         return total(self.comm, sizes, MPI.MAX).tolist() if self.comm.size > 1 else sizes
 
-    def begin(self, fastest_rate: float) -> None:
-        """At the start of a stretch. `fastest_rate` is that of its operator."""
+    def begin(self, expected: float) -> None:
+        """At the start of a stretch, in which it will reach at least that size."""
         at, scale = self.at, self.scale
-        soon = SOON * at.need
-        rate = fastest_rate + float(self.memory.symbol(1 / soon + self.memory.damping))
-        scale.expected, scale.lasting = self.drive.sustained(at.start, soon) / rate, 1.0
+        scale.expected, scale.lasting = expected, 1.0
         scale.delay = self.past.delay_for(at.need)
 
     def set_step(self, h: float, order: int) -> None:
@@ -118,8 +116,12 @@ class Unknown:
     def _reference(self, size: float) -> float:
         """What errors are relative to. The sizes just before cover a solution that passes through zero."""
         at, scale = self.at, self.scale
-        atol = _ATOL * scale.largest if self.stepping.atol is None else self.stepping.atol
-        return max(size, scale.size, scale.size_before, atol, scale.expected if at.elapsed < at.need else 0.0, 1e-280)
+        expected = scale.expected if at.elapsed < at.need else 0.0
+        return max(size, scale.size, scale.size_before, self.atol, expected, 1e-280)
+
+    @property
+    def atol(self) -> float:
+        return _ATOL * self.scale.largest if self.stepping.atol is None else self.stepping.atol
 
     def note_damping(self, difference: Array, damped: Array) -> None:
         """Judge how long errors last, by what a step leaves of one."""

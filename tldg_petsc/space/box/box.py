@@ -128,6 +128,11 @@ class Box:
     def node_points(self) -> dict[str, Array]:
         return directions.node_points(self.grid)
 
+    def cell_ranges(self, values: Array) -> Array:
+        by_cell = values.reshape([length for cells in self.grid.cells for length in (len(cells), self.degree + 1)])
+        ranges = np.ptp(by_cell, axis=tuple(range(1, by_cell.ndim, 2)), keepdims=True)
+        return np.broadcast_to(ranges, by_cell.shape).ravel()
+
     def grid_with(self, kappas: dict[int, Field]) -> Grid:
         """The same cells, with another kappa along some axes."""
         axes = tuple(replace(axis, kappa=kappas.get(a, axis.kappa)) for a, axis in enumerate(self.problem.axes))

@@ -1,0 +1,78 @@
+"""What a nonlinear step's error estimate cannot see, and why such a run has come to a halt."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..problem import Array
+from ..runtime.parallel import MPI, Once, total
+from ..space.coupled import Coupled
+from .unknown import Unknown
+
+_SUDDEN = 0.1  # of a source's largest value
+_LOST, _REGROWN = 1e-2, 1e3  # sizes, as multiples of that below which errors count as absolute
+_RISING = 1e-6  # in a step that has collapsed, a growth that only a singularity explains
+
+
+class Watch:
+    def __init__(self, operator: Coupled, unknowns: Sequence[Unknown]) -> None:
+        self.operator, self.unknowns, self.at, self.comm = operator, unknowns, unknowns[0].at, operator.comm
+        self._lost: dict[int, float] = {}  # for species that can grow from what is left of them: in which stretch
+        self._warn = Once(self.comm)
+
+    def misses_zero(self, t: float, before: Array, after: Array) -> bool:
+        """Whether a step has taken some species through zero, past a sudden change in the sources there.
+
+        Uptake like u / (K + u) looks constant until u is near K, so a step can leap to the far side of its pole.
+        """
+        one = self.operator.spaces[0].one
+        least = np.array([[unknown.threshold(0.0)] for unknown in self.unknowns])
+        crossing = (before * after < 0) & (np.abs(after) > least * one)
+        if not self.operator.varying or not total(self.comm, crossing.any(), MPI.LOR):
+            return False
+        share = np.where(crossing, before / (before - after), 1.0).min(axis=0)
+        at_zero = np.where(crossing, 0.0, before + share * (after - before))
+        moment = self.operator.moment(t, [unknown.scale.size for unknown in self.unknowns])
+        found = []
+        for i, terms in self.operator.varying.items():
+            first, middle, last = (np.nan_to_num(terms.loss(moment, u)) for u in (before, at_zero, after))
+            beyond = np.abs(middle - first - share * (last - first)) - 4 * np.abs(last - first)
+            felt = beyond > least[i] * self.unknowns[i].past.shift
+            found.append([beyond.max(initial=0, where=felt), np.abs(last).max()])
+        return any(beyond > _SUDDEN * largest for beyond, largest in total(self.comm, found, MPI.MAX))
+
+    def warn_of_regrowth(self) -> None:
+        for i, (name, unknown) in enumerate(zip(self.operator.species, self.unknowns)):
+            size = unknown.scale.size
+            if 0 < size < _LOST * unknown.atol and self._lost.get(i) != self.at.start:
+                if unknown.stepping.atol is None and total(self.comm, self.operator.local[i, i].min(), MPI.MIN) < 0:
+                    self._lost[i] = self.at.start
+            elif size > _REGROWN * unknown.atol and self._lost.get(i) == self.at.start:
+                self._warn(
+                    f"{name} had all but vanished, and has grown back by t = {self.at.t:.4g} from a remainder that was "
+                    "not computed to the tolerance. Give -tldg_atol 0."
+                )
+
+    def blow_up(self, suspects: str) -> str:
+        """For steps that have collapsed: a description, if a singularity explains that."""
+        for i, (name, unknown) in enumerate(zip(self.operator.species, self.unknowns)):
+            scale = unknown.scale
+            if (
+                scale.size == scale.largest > (1 + _RISING) * scale.size_before
+                and self.at.h < _RISING * self.at.elapsed
+            ):
+                value, place = self._peak(i)
+                cure = f"limit the growth in {suspects}"
+                if value < 0:
+                    cure += "; or, if an undershoot at a front has run away, use more -tldg_cells"
+                return (
+                    f"the solution blows up near {place}: {name} has reached {value:.3g}. If that is not meant, {cure}"
+                )
+        return ""
+
+    def _peak(self, i: int) -> tuple[float, str]:
+        values = self.unknowns[i].trail.u / self.operator.spaces[i].one
+        node = np.abs(values).argmax()
+        place = ", ".join(f"{name} = {x[node]:.4g}" for name, x in self.operator.nodes.items())
+        _, value, place = max(self.comm.allgather((abs(values[node]), float(values[node]), place)))
+        return value, place
