@@ -177,7 +177,7 @@ def test_an_order_that_varies_is_caputos_of_today(caplog, alpha, lam):
 
 def test_an_order_that_varies_in_time_alone_in_a_mobile_zone():
     source = "2*t + 3 * 2*t^(2 - alpha)/gamma(3 - alpha) + t^2"
-    for beta in (3, [3]):
+    for beta in (np.array([3.0]), "3 + 0*x"):
         result = solve(**MOBILE, alpha="0.2 + t/2", beta=beta, **ode(source=source, final_time=1.5))
         assert_follows(result, lambda t: t * t, 1e-6)
 
@@ -296,6 +296,11 @@ def test_wave_example(caplog):
 def test_bad_memories(options, message):
     with pytest.raises(InputError, match=message):
         solve(**{"cells": 3, "initial": 1, "final_time": 1, "steps": 10} | options)
+
+
+def test_an_array_of_one_order_is_that_number():
+    result = solve(alpha=np.array([0.5]), cells=4, initial=1, final_time=1, steps=5)
+    assert result.options["tldg_alpha"] == "0.5" and result._attributes["format_version"] == 1
 
 
 def test_a_keyword_displaces_a_files_memory():

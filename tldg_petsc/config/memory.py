@@ -1,6 +1,7 @@
 """The options of the time operator: the model, and its orders or rates."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -105,6 +106,9 @@ def _paired(values: Values, name: str, partner: str) -> tuple[tuple[float, ...],
 
 
 def _number_or_field(values: Values, name: str, cells: tuple[int, ...], timed: bool = False) -> float | Field:
+    entry = values.given[name]
+    if isinstance(entry.value, list | tuple | np.ndarray) and np.size(entry.value) == 1:  # as an optimiser passes it
+        values.given[name] = replace(entry, value=np.ravel(entry.value)[0])
     try:
         field = values.field(name, cells, also="t" if timed else "")
     except InputError:
