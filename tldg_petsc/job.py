@@ -16,7 +16,8 @@ from .problem import Array
 from .runtime.pace import Pace
 from .runtime.parallel import STAGES, Comm, on_root, together, warn
 from .runtime.startup import threads_chosen
-from .schemes import Checkpoint, Checkpoints, scheme_for
+from .schemes.choice import scheme_for
+from .schemes.interface import Checkpoint, Checkpoints
 from .settings import Settings
 from .simulation import Simulation
 from .space.partition import Partition

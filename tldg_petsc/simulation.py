@@ -8,7 +8,8 @@ from .diagnostics.resolution import Resolution
 from .diagnostics.series import Series
 from .problem import Array
 from .runtime.parallel import Comm
-from .schemes import Scheme, scheme_for
+from .schemes.choice import scheme_for
+from .schemes.interface import Scheme
 from .settings import Settings
 from .space.box.box import Box, size_of
 from .space.box.grid import split_cells

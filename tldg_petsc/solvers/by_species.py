@@ -2,7 +2,7 @@
 
 import math
 from contextlib import ExitStack
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -10,10 +10,12 @@ from ..runtime.parallel import total
 from ..space.box.assembly import line_operators
 from ..space.box.box import Box
 from ..space.box.grid import Grid
-from ..space.coupled import Coupled
 from .interface import Setup, System
 from .kronecker import KroneckerInverse
 from .separable import KroneckerSum, nearest_sum
+
+if TYPE_CHECKING:
+    from ..space.coupled import Coupled
 
 _ITERATIONS = 4  # for each root of the contrast, to gain the few digits that Newton's method needs
 _VARYING = 100  # the contrast that is reckoned with where kappa or the velocity varies
@@ -25,12 +27,11 @@ class BySpecies:
 
     def applies(self) -> bool:
         space = self.system.space
-        return isinstance(space, Coupled) and isinstance(space.spaces[0], Box) and not space.bandwidth
+        return bool(space.species) and isinstance(self._coupled.spaces[0], Box) and not space.bandwidth
 
     @property
-    def _coupled(self) -> Coupled:
-        assert isinstance(self.system.space, Coupled)
-        return self.system.space
+    def _coupled(self) -> "Coupled":
+        return cast("Coupled", self.system.space)
 
     def _nearest(self, i: int) -> tuple[Grid, KroneckerSum]:
         box, varying = self._coupled.spaces[i], self._coupled.problems[i].varying
