@@ -218,7 +218,8 @@ def memories(quick: bool) -> None:
         "alpha(x), smooth": ({"alpha": "0.4 + 0.2*x"}, "<= 2"),
         "alpha(x, t)": ({"alpha": "0.4 + 0.2*x*t"}, "<= 2"),
     }
-    problem = BLOB | {"cells": 3000 if quick else 10000, "tol": 1e-6, "steps": 1, "final_time": 1}
+    # With so small a kappa, no solve needs correcting for rounding.
+    problem = BLOB | {"cells": 3000 if quick else 10000, "kappa": 1e-3, "tol": 1e-6, "steps": 1, "final_time": 1}
     single, *others = compare(1 if quick else 3, problem, *(problem | options for options, _ in cases.values()))
     for (title, (_, target)), run in zip(cases.items(), others):
         detail = f"{run['step'] / run['unknowns'] * 1e9:.0f} against {single['step'] / run['unknowns'] * 1e9:.0f} ns"
