@@ -92,7 +92,10 @@ def solve(
     `petsc` holds PETSc's own options, such as {"pc_type": "lu"}. No file is written unless `output` is given.
     Raises InputError for bad input, and RunError if the run fails.
     """
-    settings, comm = _prepare(comm, options_file, petsc or {}, options)
+    return _solve(*_prepare(comm, options_file, petsc or {}, options))
+
+
+def _solve(settings: Settings, comm: Any) -> "Result":
     from .job import Job
     from .runtime.parallel import managed
 

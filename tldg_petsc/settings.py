@@ -76,6 +76,7 @@ class Settings:
     cell_fields: dict[str, CellValues]  # by option name; stored with the result
     text: str  # every resolved option, as an options file
     warnings: tuple[str, ...]
+    rounding: float | None = None  # the relative error to which solves are corrected, if a study needs more than usual
 
     @property
     def problem(self) -> Problem:

@@ -14,6 +14,7 @@ import numpy as np
 from ..errors import RunError
 from ..problem import Array
 from ..runtime.parallel import MPI, Once, PETSc, total
+from ..settings import Adaptive, Settings
 from ..space.interface import Operator
 from .level import LevelSolver
 
@@ -30,12 +31,13 @@ _DECAYED = 1e-6  # relative to the largest solution so far: below this, errors c
 class Precision:
     """Refines a solver where its errors would be too large once they have piled up."""
 
-    def __init__(self, space: Operator, solver: LevelSolver, tolerance: float | None, cleanup: ExitStack) -> None:
-        """`tolerance` is that of an adaptive run."""
+    def __init__(self, space: Operator, solver: LevelSolver, settings: Settings, cleanup: ExitStack) -> None:
         self.space, self.solver, self.cleanup = space, solver, cleanup
         self.tolerable, self.aim = _TOLERABLE, _AIM
-        if tolerance:  # its error estimate must not feel the noise
-            self.tolerable = float(np.clip(tolerance, _UNAVOIDABLE, _TOLERABLE))
+        if settings.rounding:
+            self.tolerable = self.aim = settings.rounding
+        elif isinstance(settings.stepping, Adaptive):  # its error estimate must not feel the noise
+            self.tolerable = float(np.clip(settings.stepping.tol, _UNAVOIDABLE, _TOLERABLE))
             self.aim = self.tolerable * _AIM / _TOLERABLE
         self._warn = Once(space.comm)
         self._built = cleanup.enter_context(ExitStack())

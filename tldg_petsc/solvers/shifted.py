@@ -27,7 +27,7 @@ class ShiftedSolver:
         self.space, self.usage, self._cleanup = space, usage, cleanup
         self.b, self.x = np.zeros(space.size), np.zeros(space.size)
         self.level = LevelSolver(space, (self.b, self.x), settings, usage, memory, cleanup)
-        self._precision = Precision(space, self.level, usage.tolerance, cleanup)
+        self._precision = Precision(space, self.level, settings, cleanup)
         self._mass_warning = Once(space.comm)
 
     @property
