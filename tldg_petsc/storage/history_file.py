@@ -4,7 +4,6 @@ A compressed history is written to a new file, which then replaces the old one. 
 levels are appended in place, and one small record says how many are whole.
 """
 
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +18,7 @@ from ..problem import Array
 from ..space.interface import Space
 from ..stepping.interface import State
 from .shared import SharedFile
-from .vector_file import VectorFile, check_header, reading, refusal
+from .vector_file import VectorFile, check_header, reading, refusal, seal_of
 
 VERSION = 1
 _KERNEL = ("head", "rates", "amplitudes")
@@ -35,7 +34,7 @@ class Checkpoint:
     def seal(self) -> int:
         parts = [np.array([self.step], "<u8"), self.checksums.astype("<u8")]
         parts += [getattr(self.fit, name).astype("<f8") for name in _KERNEL if self.fit]
-        return zlib.crc32(b"".join(part.tobytes() for part in parts))
+        return seal_of(parts)
 
 
 def read_checkpoint(path: Path, run_id: str) -> Checkpoint | None:

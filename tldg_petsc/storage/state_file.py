@@ -1,6 +1,5 @@
 """The history file of adaptive steps. Each checkpoint is a new file, which then replaces the old one."""
 
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from ..problem import Array
 from ..space.interface import Space
 from ..stepping.interface import Restartable
-from .vector_file import VectorFile, check_header, reading, refusal
+from .vector_file import VectorFile, check_header, reading, refusal, seal_of
 
 VERSION = 2
 _USUAL_ROWS = 60
@@ -35,7 +34,7 @@ class SavedState:
     def _seal(self) -> int:
         parts = [self.checksums.astype("<u8")]
         parts += [self.numbers[name].astype("<f8") for name in sorted(self.numbers)]
-        return zlib.crc32(b"".join(part.tobytes() for part in parts))
+        return seal_of(parts)
 
 
 def read_state(path: Path, run_id: str) -> SavedState | None:

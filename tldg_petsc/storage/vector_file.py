@@ -1,6 +1,7 @@
 """What both kinds of history file share: their header, and rows of vectors that are the same on any ranks."""
 
-from collections.abc import Callable, Iterator
+import zlib
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,11 @@ def check_header(file: Any, path: Path, run_id: str) -> None:
         raise InputError(f"{path} has format version {version}, newer than this program reads. Upgrade tldg_petsc.")
     if np.bytes_(file.attrs["run_id"]).decode() != run_id:
         raise refusal(path, "belongs to another run")
+
+
+def seal_of(parts: Iterable[Array]) -> int:
+    """The checksum of a checkpoint's record. The parts have a fixed byte order."""
+    return zlib.crc32(b"".join(part.tobytes() for part in parts))
 
 
 class VectorFile:
