@@ -47,7 +47,7 @@ class Newton:
         if not settings.petsc.keys() & set(_OWN_TESTS):
             self.snes.setConvergenceTest(self._judge)
         self._always = bool(settings.petsc.keys() & set(_OWN_JACOBIANS))
-        self._configured, self._rate, self.jacobians = False, 1.0, 0
+        self._configured, self._rate = False, 1.0
 
     def _rows(self, vector: Any) -> Array:
         return np.array(vector.array_r.reshape(-1, len(self.operator.spaces)).T, order="C")
@@ -57,7 +57,7 @@ class Newton:
         matrix, shifts = self.operator.matrix, equations.linearise(x)
         system = System(self.operator, shifts.T.ravel(), matrix, max(self.operator.norms), self.usage, self.memory)
         self.krylov.follow(system, _LINEAR_TOLERANCE, self._adopt)
-        self._rate, self.jacobians = 1.0, self.jacobians + 1
+        self._rate = 1.0
 
     def _adopt(self, ksp: Any) -> None:
         self.snes.setKSP(ksp)
