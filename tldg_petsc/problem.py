@@ -1,5 +1,6 @@
 """What is solved: plain frozen data, and the functions in it."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -62,6 +63,21 @@ class Function(ABC):
     def factors(self, variables: Collection[str]) -> tuple["Function | None", "Function"]:
         """The function as a product: a factor that is free of all these variables, if one is known, and the rest."""
         return None, self
+
+
+class Always(Function):
+    """The factor in time of what is steady."""
+
+    variables = frozenset()
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+
+    def __call__(self, **coordinates: object) -> Array:
+        return np.ones(())
+
+    def conditions(self) -> list["Function"]:
+        return []
 
 
 class CellValues(ABC):
@@ -226,6 +242,15 @@ class Problem:
     @property
     def cells(self) -> tuple[int, ...]:
         return tuple(axis.cells for axis in self.axes)
+
+    @property
+    def unknowns(self) -> int:
+        return math.prod(self.cells) * (self.degree + 1) ** len(self.axes)
+
+    @property
+    def faces(self) -> tuple[str, ...]:
+        """The names of the boundaries that are not periodic."""
+        return tuple(axis.name + end for axis in self.axes if not axis.periodic for end in ("min", "max"))
 
     @property
     def advective(self) -> bool:

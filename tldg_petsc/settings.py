@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .problem import Array, CellValues, Problem
+from .tabulated import Tabulated
 
 # Of PETSc's options.
 SOLVER_PREFIXES = ("ksp_", "pc_", "mg_", "sub_", "mat_", "vec_", "redundant_", "fieldsplit_", "snes_", "npc_")
@@ -74,6 +75,7 @@ class Settings:
     petsc: dict[str, str]
     unremarked: frozenset[str]  # PETSc's options that draw no warning if it never uses them
     cell_fields: dict[str, CellValues]  # by option name; stored with the result
+    tables: dict[str, Tabulated]  # likewise
     text: str  # every resolved option, as an options file
     warnings: tuple[str, ...]
     rounding: float | None = None  # the relative error to which solves are corrected, if a study needs more than usual

@@ -95,7 +95,7 @@ def test_precedence(tmp_path):
         ("-tldg_steps 2.5", "-tldg_steps.*whole number"),
         ("-tldg_aplha 0.5", "Did you mean -tldg_alpha"),
         ("-tldg_velocity 1", "Did you mean -tldg_velocity_x"),
-        ("-tldg_kappa k.csv", "FILE.npy"),
+        ("-tldg_initial k.csv", "FILE.npy"),
         ("-tdlg_alpha 0.5", "Did you mean -tldg_alpha"),
         ("-alpha 0.5", "Did you mean -tldg_alpha"),
         ("-tldg_initial x -lambda 2", "Did you mean -tldg_lambda"),

@@ -14,7 +14,7 @@ RATES = np.array([0.5, 7.0])
 
 
 class TwoModes:
-    comm, size, one = MPI.COMM_SELF, 2, np.ones(2)
+    comm, size, one, faces = MPI.COMM_SELF, 2, np.ones(2), ()
 
     def initial_state(self):
         return np.ones(2)

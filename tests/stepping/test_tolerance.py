@@ -5,7 +5,7 @@ import pytest
 from truth import MODELS, OPTIONS, assert_follows, invert, model_options, ode, relaxation, symbols, talbot
 
 from tldg_petsc import ml, solve
-from tldg_petsc.api import _prepare
+from tldg_petsc.api import prepare
 from tldg_petsc.job import Job
 from tldg_petsc.runtime.parallel import managed
 
@@ -31,7 +31,7 @@ def test_a_lasting_source_at_any_tempering(model, lam):
 
 def run(**options):
     """Every level's values at the nodes, with the matrix, the data and the stepper's counts."""
-    settings, comm = _prepare(None, None, {}, options)
+    settings, comm = prepare(None, None, {}, options)
     with managed(comm) as cleanup:
         job = Job(settings, comm, cleanup)
         space, stepper = job.simulation.space, job.simulation.stepper

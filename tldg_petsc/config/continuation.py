@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..problem import AXES, Array
 from ..settings import SOLVER_PREFIXES, Adaptive, Settings, Stepping
 from ..storage.result import PLANNED_LEVELS, Result
+from ..tabulated import Tabulated
 from .arrays import CellArray
 from .extension import extended
 from .reader import Entries, Entry
@@ -63,6 +64,7 @@ def _stored(result: Result) -> Entries:
     cells, entries = tuple(len(edges) - 1 for edges in result.edges), {}
     with result._source() as file:
         fields = list(file.get("fields", ()))
+        tables = {name: rows[:] for name, rows in file.get("tables", {}).items()}
     for name, value in result.options.items():
         short = name.removeprefix(PREFIX)
         if name.startswith(PREFIX) and not plain_name(short):
@@ -71,6 +73,10 @@ def _stored(result: Result) -> Entries:
             flow_axis = AXES.index(short[-1]) if short[:-1].endswith("velocity_") else None
             array = CellArray((result.path, f"fields/{short}"), f"-{name}", cells, flow_axis=flow_axis)
             entries[name] = Entry(name, array, stands_for=value)
+        elif short in tables:
+            entries[name] = Entry(
+                name, Tabulated(tables[short][:, 0], tables[short][:, 1], f"-{name}"), stands_for=value
+            )
         elif short[:-1] == "edges_":
             entries[name] = Entry(name, result.edges[AXES.index(short[-1])], stands_for=value)
         elif name == "tldg_times":

@@ -31,6 +31,8 @@ Expressions may also use -tldg_constants, and are read as MATLAB, Fortran, Mathe
 1.0d-3, Sin[Pi*x], np.sin(x), c ? a : b. A lone capital T is t, unless it is a constant. Points may be grouped, as in
 (0.5,0.5),(0.2,0.2). What could mean two things, such as 1/2 -1/4, is refused.
 
+What may use t may also be a table of it: FILE, or FILE:TIME_COLUMN,VALUE_COLUMN, in text or .xlsx.
+
 A field is an expression, with t and u only where that is said.
 It may also be an array with one value per cell: FILE.npy, or FILE.h5:/DATASET, which also
 serves netCDF-4 and MATLAB files. x is the first index, unless the dimensions are labelled. Packed values are unpacked,

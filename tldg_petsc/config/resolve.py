@@ -12,6 +12,7 @@ from .petsc import TYPES, check_types
 from .reader import Entries
 from .species import of_species, read_species
 from .table import OF_SPECIES
+from .tabulation import shortfalls
 from .terms import parted
 from .uniform import read_uniform
 from .values import Values
@@ -23,6 +24,8 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
     problems = _problems(values, species)
     problem = problems[0]
     stepping, snapshots = _stepping(values, problems, species)
+    for table in values.tables.values():
+        values.warnings += shortfalls(table, stepping.final_time)
     output = _output(values, problem, snapshots, default_output)
     solver = values.get("solver")
     if "solver" in values.given and "pc_type" in entries and entries["pc_type"].layer < values.given["solver"].layer:
@@ -44,6 +47,7 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
         petsc=values.petsc,
         unremarked=standing.union(TYPES),
         cell_fields=values.cell_fields,
+        tables=values.tables,
         text=values.text(),
         warnings=tuple(values.warnings),
     )

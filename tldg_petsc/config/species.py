@@ -59,6 +59,7 @@ def of_species(values: Values, species: str, names: tuple[str, ...]) -> Iterator
     view = Values({})
     view.given = inherited | {name: replace(entry, layer=_OWN + entry.layer) for name, entry in own.items()}
     view.constants, view.unknowns = values.constants, names
+    view.tables = {name: values.tables[name] for name in inherited.keys() & values.tables.keys() - own.keys()}
     yield view
 
     def stored(name: str) -> str:
@@ -66,6 +67,7 @@ def of_species(values: Values, species: str, names: tuple[str, ...]) -> Iterator
 
     values.resolved |= {stored(name): text for name, text in view.resolved.items()}
     values.cell_fields |= {stored(name): field for name, field in view.cell_fields.items()}
+    values.tables |= {stored(name): table for name, table in view.tables.items()}
     values.warnings += [warning for warning in view.warnings if warning not in values.warnings]
     for name in own.keys() - view.given.keys():
         del values.given[prefix + name]

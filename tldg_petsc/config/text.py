@@ -12,15 +12,15 @@ TYPOGRAPHY = str.maketrans(
 _LARGEST = 2**26  # bytes
 
 
-def read_text(path: Path, label: str, what: str) -> str:
+def read_text(path: Path, label: str, what: str, largest: int = _LARGEST) -> str:
     """The text of a file, in whichever encoding. `what` says what it should have been."""
     try:
         with path.open("rb") as file:
-            data = file.read(_LARGEST)
+            data = file.read(largest)
     except OSError as error:
         raise InputError(f"{label}: cannot read '{path}': {error.strerror}. Check the path.") from error
     text = _decode(data)
-    if "\0" in text or len(data) == _LARGEST:
+    if "\0" in text or len(data) == largest:
         raise InputError(f"{label}: {path} is not {what}. Save it as plain text.")
     return text.translate(TYPOGRAPHY)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..problem import AXES, Array, CellValues, Field, Function
+from ..tabulated import Tabulated
 from .arrays import ARRAY_FILE, CellArray
 from .callables import PythonFunction
 from .constants import evaluate_constants
@@ -19,6 +20,7 @@ from .lists import groups, names_a_file, read_numbers
 from .petsc import is_report
 from .reader import Entries, Entry
 from .table import OPTIONS, PREFIX
+from .tabulation import is_table, read_table
 from .tree import Node
 
 FROM_PYTHON = "<python>"
@@ -55,6 +57,14 @@ def _for_petsc(entries: Entries) -> dict[str, str]:
     return options
 
 
+def _fills(source: Any, cells: tuple[int, ...], flow_axis: int | None) -> bool:
+    """Whether what could be a table has the shape of a field."""
+    if isinstance(source, str | Tabulated) or (isinstance(source, list | tuple) and len(source[0]) != len(source[1])):
+        return False
+    faces = tuple(count + (a == flow_axis) for a, count in enumerate(cells))
+    return list(np.shape(source)) in ([length for length in shape if length != 1] for shape in (cells, faces))
+
+
 class Values:
     """Reads options by their short names."""
 
@@ -63,6 +73,7 @@ class Values:
         self.petsc = _for_petsc(entries)
         self.resolved: dict[str, str] = {}
         self.cell_fields: dict[str, CellValues] = {}
+        self.tables: dict[str, Tabulated] = {}
         self.warnings: list[str] = []
         self.parameters: dict[str, Node] = {}  # the model's, which expressions may use too
         self.waived: set[str] = set()  # options that some species had good reason not to read
@@ -190,6 +201,8 @@ class Values:
         """A Python function gets the variables `also` only if it names them."""
         entry = self._entry(name)
         assert entry is not None
+        if is_table(entry.value):
+            return self._table(name, entry, allowed="t" in (*variables, *also))
         if callable(entry.value):
             self.record(name, FROM_PYTHON)
             return PythonFunction(entry.value, entry.label, variables, also)
@@ -197,9 +210,20 @@ class Values:
         if text == FROM_PYTHON:
             raise self.error(name, "it was a Python function, which a file cannot hold. Solve again from Python.")
         if ARRAY_FILE.fullmatch(text) or np.ndim(entry.value):
-            raise self.error(name, "this option takes an expression, not an array.")
+            raise self.error(name, "it takes an expression, or a table of t as (times, values), not an array.")
         self.record(name, text)
         return parse(text, entry.label, (*variables, *also), {**self.constants, **self.parameters})
+
+    def _table(self, name: str, entry: Entry, allowed: bool) -> Tabulated:
+        if not allowed:
+            cure = "Save a field's values as FILE.npy, or as FILE.h5:/DATASET."
+            raise self.error(name, f"a table is a function of t, which this option cannot be. {cure}")
+        self.record(
+            name, entry.stands_for or (entry.value if isinstance(entry.value, str | os.PathLike) else FROM_PYTHON)
+        )
+        if name not in self.tables:
+            self.tables[name] = read_table(entry.value, entry.label, entry.folder, self.warnings)
+        return self.tables[name]
 
     def field(self, name: str, cells: tuple[int, ...], flow_axis: int | None = None, also: Sequence[str] = ()) -> Field:
         """As a function, it may `also` depend on those variables."""
@@ -210,7 +234,9 @@ class Values:
             self.record(name, entry.stands_for)
         elif isinstance(source, str) and ARRAY_FILE.fullmatch(source):
             self.record(name, source)
-        elif isinstance(source, str) and re.search(r"\.(csv|txt|dat|xlsx?|tiff?)$", source.lower()):
+        elif is_table(source) and not _fills(source, cells, flow_axis):
+            return self.function(name, AXES[: len(cells)], also)
+        elif isinstance(source, str) and re.search(r"\.tiff?$", source.lower()):
             raise self.error(name, f"cannot read {source}. Save the values as FILE.npy, or as FILE.h5:/DATASET.")
         elif np.ndim(source):
             self.record(name, FROM_PYTHON)

@@ -19,7 +19,7 @@ def check_steps(stepper: UniformStepper, space: Operator, reaction_label: str) -
     _check_growth(stepper, space, reaction_label)
     _warn_if_lasting(stepper)
     for term in stepper.forcing.separable:
-        if term.function.variables:  # no step can miss a constant
+        if term.function.variables and not term.table:  # no step can miss a constant, or part of a table
             _warn_if_missed(term)
 
 

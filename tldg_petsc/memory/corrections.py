@@ -64,13 +64,17 @@ class Sampling:
             self._add(-1.0, step, theta, before, begins[i])
             self._add(1.0, step, theta, after, ends[i + 1])
 
+    def times(self, first: int, times: Array) -> Array:
+        """When to sample for the steps from `first` on, which fall at `times`."""
+        times = times.copy()
+        for n in self.moved.keys() & range(first, first + len(times)):
+            times[n - first] = self.moved[n]
+        return times
+
     def values(self, function: Callable[[Array], Array], first: int, times: Array) -> Array:
         """The corrected samples of a function of time, for the steps from `first` on that fall at `times`."""
-        steps, times = range(first, first + len(times)), times.copy()
-        for n in self.moved.keys() & steps:
-            times[n - first] = self.moved[n]
-        values = function(times).copy()
-        for n in filter(self.extra.get, steps):
+        values = function(self.times(first, times)).copy()
+        for n in filter(self.extra.get, range(first, first + len(times))):
             extra, weights = np.transpose(self.extra[n])
             values[n - first] += weights @ function(extra)
         return values

@@ -98,6 +98,27 @@ class Trail:
         self.rows[:KEPT], self.stop = np.diff(factors, axis=0) @ (differences(order) @ self.last(order)), KEPT
 
 
+class Tally(Trail):
+    """A few numbers that follow the steps of u."""
+
+    def advance(self, values: Array) -> None:
+        self.next[:] = values - self.u
+        self.gain()
+        self.u[:] = values
+
+    def gain(self) -> None:
+        """Accept `next`."""
+        self.push(self.u + self.next)
+        if self.stop == len(self.rows):
+            self.rewind()
+
+    def saved(self) -> Array:
+        return np.vstack([self.u, self.last(KEPT)])
+
+    def restore(self, saved: Array) -> None:
+        self.u[:], self.last(KEPT)[:] = saved[0], saved[1:]
+
+
 @cache
 def _extrapolation(order: int) -> Array:
     return np.asarray(differences(order).sum(axis=0))

@@ -68,6 +68,13 @@ class Coupled:
                 images[i] += rows.spread(values.value)
         return images
 
+    def outflows(self, moment: Moment, states: Array) -> list[Array]:
+        """For each species, less what its loads add."""
+        outflows = [space.outflow(state) for space, state in zip(self.spaces, states)]
+        for i, varying in self.varying.items():
+            varying.add_outflows(moment, states, outflows[i])
+        return outflows
+
     def linearise(self, moment: Moment, states: Array, shifts: Sequence[Array | float]) -> None:
         """Make `matrix` the Jacobian of A(u) + shift u. Its pattern never changes."""
         if self.matrix.isAssembled():

@@ -25,11 +25,16 @@ class Size:
 
 @dataclass(frozen=True)
 class Load:
-    """One term of F: `function(t=t) * vector` if it separates. If not, `add(t, weight, out)` adds it to `out`."""
+    """One term of F: `function(t=t) * vector` if it separates. If not, `add(t, weight, out)` adds it to `out`.
+
+    A boundary value also changes the outflows: by `function(t=t) * outflow`, or else by `outflow_at(t)`.
+    """
 
     function: Function
     vector: Array | None = None
     add: Callable[[float, float, Array], None] | None = None
+    outflow: Array | float = 0.0
+    outflow_at: Callable[[float], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,7 @@ class Vectors(Protocol):
 
     comm: Comm
     size: int  # on this rank
+    faces: tuple[str, ...]  # the boundaries that are not periodic
 
     @property
     def one(self) -> Array:
@@ -79,6 +85,9 @@ class Vectors(Protocol):
 
     def loads(self, trials: Sequence[float]) -> list[Load]:
         """The source and the boundary values. Terms that do not separate are checked at the times `trials`."""
+
+    def outflow(self, u: Array) -> Array:
+        """This rank's share of the numerical flux out through each of the `faces`, with zero boundary values."""
 
     def scattered_points(self, count: int) -> dict[str, Array]:
         """Coordinates spread through the whole domain, the same on every rank."""

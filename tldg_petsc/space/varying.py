@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..problem import Array, Problem, VaryingAlong
+from ..problem import AXES, Array, Problem, VaryingAlong
 from .coefficient import Coefficient, Moment
 from .duals import Dual, where
 from .interface import Space
@@ -51,6 +51,11 @@ class VaryingTerms:
         for along in self.axes.values():
             yield from along.terms(moment, u)
 
+    def add_outflows(self, moment: Moment, states: Array, out: Array) -> None:
+        u = Readings(self.nodes, self.names, states, False)
+        for along in self.axes.values():
+            along.add_outflows(moment, u, out)
+
     def _losses(self, moment: Moment, u: Readings) -> Iterator[Dual]:
         if self.source:
             yield self.source(moment, self.points, u) * -1.0
@@ -73,6 +78,7 @@ class _Along:
         self.whole, self.name, names = whole, whole.name, whole.names
         self.direction = direction = space.direction(a, varying.steady_kappa)
         self.sides = direction.below, direction.above
+        self.faces = [i for i, face in enumerate(space.faces) if face[0] == AXES[a]]
         self.kappa = varying.kappa and Coefficient(varying.kappa, names, non_negative=True)
         self.velocity = varying.velocity and Coefficient(varying.velocity, names)
         self.inflows = [Coefficient(inflow, names) if inflow else None for inflow in varying.inflows]
@@ -83,23 +89,46 @@ class _Along:
         self.needed = [name for name in names if name in needed]
 
     def terms(self, moment: Moment, u: Readings) -> Iterator[Term]:
-        values = [
-            given(moment, side.points, {}, used) for given, side, used in zip(self.given, self.sides, self.is_given)
-        ]
-        below, above = self._traces(u, values)
-        flux = below[self.name] * 0.0  # across each face, along the axis
+        values = self._given(moment)
         if self.kappa:
-            yield self._diffusion(moment, self.kappa, u, values)
-            flux += self._penalty(moment, self.kappa, below, above)
+            yield self.direction.gradient, self._diffusion(moment, self.kappa, u, values)
         if self.velocity:
             carried = self.velocity(moment, self.whole.points, u) * u[self.name]
             yield self.direction.derivative, carried * -np.sqrt(self.whole.volumes)
+        flux = self._flux(moment, u, values)
+        yield self.direction.below.trace, flux * self.direction.areas
+        yield self.direction.above.trace, flux * -self.direction.areas
+
+    def add_outflows(self, moment: Moment, u: Readings, out: Array) -> None:
+        """What the terms make of the function 1, face by face."""
+        if not self.faces:
+            return
+        values, areas = self._given(moment), self.direction.areas
+        flux = self._flux(moment, u, values).value
+        diffusion = self._diffusion(moment, self.kappa, u, values).value if self.kappa else None
+        for face, sign, side, inside in zip(self.faces, (-1.0, 1.0), self.sides, self.sides[::-1]):
+            own = flux
+            if diffusion is not None and side.boundary.kind == "dirichlet":
+                own = flux - inside.trace.read(diffusion)
+            out[face] += sign * (own * areas)[side.missing].sum()
+
+    def _given(self, moment: Moment) -> list[Dual]:
+        return [
+            given(moment, side.points, {}, used) for given, side, used in zip(self.given, self.sides, self.is_given)
+        ]
+
+    def _flux(self, moment: Moment, u: Readings, values: list[Dual]) -> Dual:
+        """Across each face, along the axis."""
+        below, above = self._traces(u, values)
+        flux = below[self.name] * 0.0
+        if self.kappa:
+            flux += self._penalty(moment, self.kappa, below, above)
+        if self.velocity:
             flux += self._lax_friedrichs(moment, self.velocity, below, above) * self.is_open
         for sign, inflow, side in zip((1.0, -1.0), self.inflows, self.sides):
             if inflow:
                 flux += inflow(moment, side.points, below, side.missing) * sign
-        yield self.direction.below.trace, flux * self.direction.areas
-        yield self.direction.above.trace, flux * -self.direction.areas
+        return flux
 
     def _traces(self, u: Readings, values: list[Dual]) -> tuple[dict[str, Dual], dict[str, Dual]]:
         """Beyond a boundary stands the value that is given there, or else that inside."""
@@ -110,13 +139,13 @@ class _Along:
             traces[self.name] = where(is_given, value, traces[self.name])
         return below, above
 
-    def _diffusion(self, moment: Moment, kappa: Coefficient, u: Readings, values: list[Dual]) -> Term:
+    def _diffusion(self, moment: Moment, kappa: Coefficient, u: Readings, values: list[Dual]) -> Dual:
         direction = self.direction
         gradient = u.of(direction.gradient)[self.name]
         for sign, side, inside, value in zip((-1.0, 1.0), self.sides, self.sides[::-1], values):
             if side.boundary.kind == "dirichlet":
                 gradient += inside.trace.spread(sign * direction.areas * value.value)
-        return direction.gradient, kappa(moment, self.whole.points, u) * direction.kappa * gradient
+        return kappa(moment, self.whole.points, u) * direction.kappa * gradient
 
     def _penalty(self, moment: Moment, kappa: Coefficient, below: dict[str, Dual], above: dict[str, Dual]) -> Dual:
         """The flux uses kappa on one side of a face. Where that is the smaller, as before a front, make up for it."""

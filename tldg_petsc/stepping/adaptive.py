@@ -20,6 +20,7 @@ from .timetable import SAME_TIME, Timetable
 from .unknown import SOON, Unknown
 
 _FIRST_STEP = 0.1  # times the tolerance, as a share of the time until u is needed
+_JUST_AFTER = 1e-14  # of the first level: a time that stands for zero, where data may be infinite
 _COLLAPSED, _VANISHED = 1e-13, 1e-40  # steps, relative to the time since the last switch, and until u is needed
 _MOST_PILED = 1000.0  # rounding errors, unlike those of the steps, differ in sign
 _NOT_STIFF = 100  # the shift over the operator's fastest rate, beyond which no error is damped
@@ -35,8 +36,9 @@ class AdaptiveStepper:
         """The names of each unknown's series begin with its prefix."""
         self.unknowns, self.equation, self.timetable = unknowns, equation, timetable
         self.comm, self.stepping, self.at, self.stretch = unknowns[0].comm, unknowns[0].stepping, unknowns[0].at, 0
-        immobile = [f"{prefix}immobile_mass" for prefix, own in zip(prefixes, unknowns) if own.memory.mobile]
-        self.tallies: tuple[str, ...] = ("steps", *immobile)
+        names = [prefix + name for prefix, unknown in zip(prefixes, unknowns) for name in unknown.tally_names]
+        self.tallies: tuple[str, ...] = ("steps", *names)
+        self._deliveries = [delivery for own in unknowns for delivery in own.drive.deliveries.values()]
         self._failures = 0.0  # of late
         self._level = np.empty((len(unknowns), len(unknowns[0].trail.u)))
 
@@ -45,6 +47,7 @@ class AdaptiveStepper:
         if at.level == 0:
             for unknown in self.unknowns:
                 (unknown.scale.largest,) = unknown.sizes(unknown.trail.u)
+            self._note_outflows(_JUST_AFTER * self.stepping.levels[1], stepped=False)
             yield self._next_level(1.0)
         while True:
             yield from self._levels_reached()
@@ -79,7 +82,7 @@ class AdaptiveStepper:
         at = self.at
         tallies = [float(at.steps if self.comm.rank == 0 else 0)]
         for unknown, u in zip(self.unknowns, self._level):
-            tallies += unknown.past.tallies(theta, unknown.trail.at(theta, at.order, u))
+            tallies += unknown.tallies(theta, unknown.trail.at(theta, at.order, u))
         iterations, at.iterations, at.level = at.iterations, 0, at.level + 1
         return Step(at.level - 1, self._level if len(self._level) > 1 else self._level[0], iterations, tuple(tallies))
 
@@ -98,11 +101,18 @@ class AdaptiveStepper:
             if at.error <= 1 or (math.isfinite(at.error) and at.h <= shortest_step(at, self.stepping)):
                 break
             self._reject(t, solved)
+        self._note_outflows(t)
         with STAGES["history"]:
             for unknown in self.unknowns:
                 unknown.accept()
         at.elapsed = self._end - at.start if is_last else at.elapsed + at.h
         at.steps, at.equal, self._failures = at.steps + 1, at.equal + 1, _FORGIVEN * self._failures
+
+    def _note_outflows(self, t: float, stepped: bool = True) -> None:
+        """Levels get them by interpolation: from an interpolated u, the error would be that of a derivative."""
+        if any(unknown.faces for unknown in self.unknowns):
+            for unknown, outflow in zip(self.unknowns, self.equation.outflows()):
+                unknown.outflow.advance(outflow + unknown.drive.outflow(t, stepped))
 
     def _error(self, t: float) -> float:
         errors = [unknown.error() for unknown in self.unknowns]
@@ -110,7 +120,7 @@ class AdaptiveStepper:
             errors = [
                 min(error, own.error_over(noise)) for error, own, noise in zip(errors, self.unknowns, self._noise(t))
             ]
-        return max(errors)
+        return max(errors + [delivery.error() for delivery in self._deliveries])
 
     def _noise(self, t: float) -> list[float]:
         """How much of each unknown is owed to what is meaningless in the data."""
@@ -145,12 +155,16 @@ class AdaptiveStepper:
         gain = worthwhile(at.equal)
         if not rounds or (rest and at.error * gain ** (order + 1) > 1):
             return
+        if any(kinks.longest(at.t) < gain * h for kinks in self.timetable.kinks) and rounds % 8:
+            return
         if not rest and (rounds % 3 == 1 or any(unknown.scale.lasting < 1 for unknown in unknowns)):
             self._measure_damping()
         for unknown in unknowns:
             unknown.scale.allowed = unknown.allowed(order)
         ahead = min(self._left / 2, self.timetable.longest(at.t, MOST_GAIN**2 * h))
         step = longest = min(self.stepping.max_dt, rounded(ahead))
+        if any(delivery.tried.ripple for delivery in self._deliveries):  # re-interpolation would amplify it
+            step = longest = min(longest, 2 * h)
         if has_begun := any(unknown.scale.largest for unknown in unknowns):
             step, order = best(h, self._errors_by_order(), longest, self._is_stable)
             if step < (least := min(shortest_step(at, self.stepping), longest)):
@@ -165,8 +179,13 @@ class AdaptiveStepper:
         at = self.at
         # Lower orders matter only where the higher may be unstable.
         lowest = 1 if any(own.limits.stability.matters for own in self.unknowns) else max(1, at.order - 1)
-        orders = range(lowest, min(at.order + 1, self.stepping.order) + 1)
+        highest = min(at.order + 1, self.stepping.order)
+        for least, most in (delivery.orders for delivery in self._deliveries):
+            highest = min(highest, most)
+            lowest = min(highest, max(lowest, least))
+        orders = range(lowest, highest + 1)
         errors = [unknown.errors_at(orders, noise) for unknown, noise in zip(self.unknowns, self._noise(at.t))]
+        errors += [[delivery.error_at(order) for order in orders] for delivery in self._deliveries]
         return {order: max(each) for order, each in zip(orders, zip(*errors))}
 
     def _measure_damping(self) -> None:
@@ -186,7 +205,11 @@ class AdaptiveStepper:
         left, h, order = self._left, self.at.h, self.at.order
         if (longest := min(self.stepping.max_dt, self.timetable.longest(self.at.t, h))) < h:
             h = rounded(longest)
-        if left < h * (1 - 1e-9):
+        if (stop := self.timetable.stop_after(self.at.t, h)) and stop < self._end:
+            steps = (stop - self.at.t) / h
+            if abs(steps - round(steps)) > 1e-6:
+                h *= steps / math.ceil(steps)
+        elif left < h * (1 - 1e-9):
             h = left
         elif h * (1 + 1e-9) < left < 2 * h * (1 - 1e-9):
             h = left / 2
@@ -226,7 +249,8 @@ class AdaptiveStepper:
         if crawls or h < max(_COLLAPSED * at.elapsed, _VANISHED * at.need):
             give_up_or_sample(t, solved, self.unknowns, self.equation, self.timetable.suspects)
         else:
-            self._change(h, at.order)
+            # Among kinks, steps that shrink one after another amplify the ripple at any higher order.
+            self._change(h, min(at.order, 2) if self.timetable.kinks and at.equal < 2 else at.order)
 
     def steps_ahead(self) -> float:
         """A guess: the step will go on doubling as often as it has of late, and each stretch will be like this one."""
@@ -247,6 +271,11 @@ class AdaptiveStepper:
         memories, shares, rows = zip(*(unknown.past.save() for unknown in self.unknowns))
         numbers = numbers_of([self.at]) | numbers_of([unknown.scale for unknown in self.unknowns])
         numbers |= {"memory": np.array(memories), "mass": total(self.comm, shares)}
+        for i, unknown in enumerate(self.unknowns):
+            if unknown.faces:
+                numbers[f"outflow_{i}"] = total(self.comm, unknown.outflow.saved())
+        if self._deliveries:
+            numbers["delivered"] = np.array([delivery.saved() for delivery in self._deliveries])
         return Saved(numbers, [part for own in rows for part in own])
 
     def restore(self, numbers: dict[str, Array]) -> list[Array]:
@@ -254,6 +283,12 @@ class AdaptiveStepper:
         restore([unknown.scale for unknown in self.unknowns], numbers)
         self.stretch = self.timetable.number_at(self.at.start)
         shares = numbers["mass"] * (self.comm.rank == 0)  # they need only add up
+        for i, unknown in enumerate(self.unknowns):
+            if unknown.faces:  # a file without them has no outflows until the steps have renewed them
+                saved = numbers.get(f"outflow_{i}", unknown.outflow.saved() + np.nan)
+                unknown.outflow.restore(saved * (self.comm.rank == 0))
+        for delivery, saved in zip(self._deliveries, numbers.get("delivered", ())):
+            delivery.restore(saved)
         each = zip(self.unknowns, numbers["memory"].tolist(), shares)
         return [part for unknown, memory, own in each for part in unknown.past.restore(self.at.t, memory, own)]
 

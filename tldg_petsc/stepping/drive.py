@@ -8,6 +8,8 @@ from ..problem import Array, Function
 from ..runtime.parallel import MPI, raise_if_any, together, total
 from ..settings import Adaptive
 from ..space.interface import Vectors
+from ..tabulated import Tabulated
+from .delivery import Delivery
 from .survey import Survey, surveyed
 from .terms import SCATTERED, boiled_down, of_time, with_steady_ones_summed
 
@@ -27,7 +29,14 @@ class Drive:
         self.error: Exception | None = None  # raised by a user's function; reported when the ranks next confer
         self._points = space.scattered_points(SCATTERED)
         self._work = np.empty(space.size if self.loads else 0)
-        self.surveys = [surveyed(load.function, space, stepping) for load in self.loads if load.function.variables]
+        varying = [load.function for load in self.loads if load.function.variables]
+        self.surveys = [surveyed(function, space, stepping, is_load=True) for function in varying]
+        self.deliveries = {
+            i: Delivery(function, survey.kinks, stepping)
+            for i, (function, survey) in enumerate(zip(varying, self.surveys))
+            if isinstance(function, Tabulated)
+        }
+        self.integrals = [delivery.integral for delivery in self.deliveries.values()]
 
     @property
     def separates(self) -> bool:
@@ -38,9 +47,37 @@ class Drive:
         """The options that vary in time, for messages."""
         return [load.function.label for load in self.loads if load.function.variables]
 
-    def add(self, t: float, out: Array) -> None:
-        for i in range(len(self.loads)):
-            self._add(i, t, 1.0, out)
+    def predict(self, start: float, end: float, h: float, order: int) -> None:
+        """Prepare for a step."""
+        for delivery in self.deliveries.values():
+            delivery.predict(start, end, h, order)
+
+    def accept(self) -> None:
+        for delivery in self.deliveries.values():
+            delivery.accept()
+
+    def add(self, t: float, out: Array, stepped: bool = True) -> None:
+        """F at the end of the step that has been prepared or, if not `stepped`, at any time."""
+        for i, load in enumerate(self.loads):
+            if stepped and i in self.deliveries:
+                out += np.multiply(np.asarray(load.vector), self.deliveries[i].tried.factor, self._work)
+            else:
+                self._add(i, t, 1.0, out)
+
+    def outflow(self, t: float, stepped: bool = True) -> Array | float:
+        """What the boundary values then add to the outflows."""
+        outflow: Array | float = 0.0
+        try:
+            for i, load in enumerate(self.loads):
+                if load.outflow_at:
+                    outflow = outflow + load.outflow_at(t)
+                elif stepped and i in self.deliveries:
+                    outflow = outflow + self.deliveries[i].tried.factor * load.outflow
+                elif np.ndim(load.outflow):
+                    outflow = outflow + float(load.function(t=t)) * load.outflow
+        except Exception as error:
+            self.error = self.error or error
+        return outflow
 
     def _add(self, i: int, t: float, weight: float, out: Array) -> None:
         load = self.loads[i]
@@ -86,9 +123,12 @@ class Drive:
     def noise(self, t: float, span: float) -> Array | None:
         """A load that stands for what is meaningless in F up to time t, if that is much more than its last bit."""
         parts = [self._noise_of(load.function, survey, t, span) for load, survey in zip(self.loads, self.surveys)]
-        if not any(weight for _, weight in parts):
+        ripples = {i: delivery.noise for i, delivery in self.deliveries.items() if delivery.noise}
+        if not ripples and not any(weight for _, weight in parts):
             return None
         noise = np.zeros(self.space.size)
+        for i, ripple in ripples.items():
+            noise += ripple * np.asarray(self.loads[i].vector)
         for i, (time, weight) in enumerate(parts):
             if weight:
                 self._add(i, time, weight, noise)
@@ -96,6 +136,8 @@ class Drive:
 
     def _noise_of(self, function: Function, survey: Survey, t: float, span: float) -> tuple[float, float]:
         """A time, and the multiple of the load then."""
+        if isinstance(function, Tabulated):
+            return t, 0.0
         points = self._points if function.variables - {"t"} else {}
         size = float(np.abs(function(**points, t=t)).max())
         if not 0 < size < np.inf:

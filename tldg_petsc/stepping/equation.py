@@ -27,6 +27,9 @@ class Equation(Protocol):
     def solve(self, t: float) -> bool:
         """Turn each unknown's guess into its increment, and set its `solution`. Gives whether that worked."""
 
+    def outflows(self) -> Sequence[Array]:
+        """For each unknown's `solution`, this rank's shares, less what the loads add. Before any step, for u0."""
+
     def response(self, loads: Sequence[Array], guesses: Sequence[Array]) -> Sequence[Array]:
         """Roughly, what such loads would add to the unknowns."""
 

@@ -12,6 +12,7 @@ from .terms import Term, with_steady_ones_summed
 
 _BATCH = 512  # steps whose scalar factors are evaluated together
 _TRIALS = 5  # times at which the projection of data that do not separate is checked
+_JUST_AFTER = 1e-14  # of a step: a time that stands for zero, where data may be infinite
 _SURVEYED = 64  # steps at which the loads' size is taken
 
 
@@ -39,6 +40,7 @@ class Forcing:
         self._work = np.empty(space.size)
         # For a batch of steps from `_first` on: the factor of each of `vectors`, and whether any is nonzero.
         self._first, self._factors, self._active = 0, np.zeros((0, 0)), [False]
+        self._outflows = np.zeros((0, len(space.faces)))  # what the boundary values that separate add at those steps
 
     def _spread(self, count: int) -> Array:
         return np.unique(np.linspace(1, self.stepping.steps, count).astype(int))
@@ -60,9 +62,27 @@ class Forcing:
     def _tabulate(self, first: int) -> None:
         steps = np.arange(first, min(first + _BATCH, self.stepping.steps + 1))
         columns = [self._initial_factors(steps)]
-        columns += [term.sampling.values(term.factor, first, self.stepping.time(steps)) for term in self.separable]
+        columns += [term.factors(steps) for term in self.separable]
+        self._outflows = np.zeros((len(steps), len(self.space.faces)))
+        for term in self.separable:
+            if np.any(term.outflow):
+                self._outflows += np.outer(term.factors(steps, corrected=False), term.outflow)
         self._first, self._factors = first, np.column_stack(columns)
         self._active = list(np.any(self._factors, axis=1))
+
+    def outflow(self, n: int) -> Array:
+        """What the boundary values add to the outflows at level n: the one just computed, or 0."""
+        outflow, t = np.zeros(len(self.space.faces)), float(self.stepping.time(n)) or _JUST_AFTER * self.stepping.dt
+        try:
+            for term in self.terms:
+                if term.outflow_at:
+                    outflow += term.outflow_at(term.sampling.moved.get(n, t))
+                elif not n and np.any(term.outflow):
+                    outflow += term.function(t=t) * term.outflow
+            return outflow + self._outflows[n - self._first] if n else outflow
+        except Exception as error:
+            self.error = self.error or error
+            return outflow * np.nan
 
     def _initial_factors(self, steps: Array) -> Array:
         """e_n = (N * c)_n, tempered."""
@@ -88,7 +108,7 @@ class Forcing:
             factors[0] = entering * np.exp(-self.damping * n * self.stepping.dt)
         try:
             for i, term in enumerate(self.separable, 1):
-                factors[i] = sum(weight * term.function(t=t) for t, weight in term.sampling.correction(event, n))
+                factors[i] = sum(weight * term.sampled(t=t) for t, weight in term.sampling.correction(event, n))
             out += factors @ self.vectors
             for add, sampling in self._general:
                 for t, weight in sampling.correction(event, n):

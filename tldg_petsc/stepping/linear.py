@@ -66,6 +66,9 @@ class LinearStep:
         self.at.iterations += self.solver.solve(self.at.steps + 1)
         self.at.solves += 1
 
+    def outflows(self) -> Sequence[Array]:
+        return [self.unknown.drive.space.outflow(self.unknown.solution)]
+
     def response(self, loads: Sequence[Array], guesses: Sequence[Array]) -> Sequence[Array]:
         solver, kept = self.solver, self.solver.x.copy()
         solver.b[:], solver.x[:] = loads[0], guesses[0]

@@ -35,6 +35,7 @@ class NonlinearStep:
         self.watch = Watch(operator, unknowns)
         self._shifts: list[Array | float] = []
         self._begin(0.0)
+        self._leapt = False  # whether the last try passed a point that it should have stopped at
         self._stale, self._slow, self._speeds = True, 0, dict[int, float]()
         self._growth, self._looked = (math.inf, 0.0), -_LOOK_EVERY  # the longest step, and up to which that was checked
 
@@ -59,7 +60,7 @@ class NonlinearStep:
         self._shifts = [float(own.memory.symbol(1 / time + own.memory.damping)) for own in self.unknowns]
         self._known, x = np.zeros_like(self._u), np.zeros_like(self._u)
         for unknown, known in zip(self.unknowns, self._known):
-            unknown.drive.add(self._moment.t, known)
+            unknown.drive.add(self._moment.t, known, stepped=False)
         rates = np.array([[shift + norm] for shift, norm in zip(self._shifts, self.operator.norms)])
         for _ in self.unknowns:
             x -= np.nan_to_num(self.residual(x), posinf=0.0, neginf=0.0) / rates
@@ -143,6 +144,10 @@ class NonlinearStep:
             changes.append(moved / enough)
             bounds.append(left / enough)
         return max(changes), max(bounds)
+
+    def outflows(self) -> Sequence[Array]:
+        with np.errstate(all="ignore"):
+            return self.operator.outflows(self._moment, np.array([unknown.solution for unknown in self.unknowns]))
 
     def response(self, loads: Sequence[Array], guesses: Sequence[Array]) -> Sequence[Array]:
         self.at.solves += 1

@@ -11,6 +11,8 @@ from ..problem import Array, Function
 from ..runtime.parallel import on_root, warn
 from ..settings import Adaptive
 from ..space.interface import Vectors
+from ..tabulated import Tabulated
+from .kinks import FEWEST, Kinks, kinks_of
 from .terms import SCATTERED, boiled_down, of_time
 
 # Evenly spaced samples, and those in each decade: of an expression, of a Python function, and of one that takes points.
@@ -28,6 +30,7 @@ class Survey:
     complete: bool  # False if it turns too often for all its peaks to be found
     times: Array  # the samples
     sizes: Array  # its magnitude there
+    kinks: Kinks | None = None  # of a long table
 
     def strongest(self, start: float, end: float) -> tuple[float, float]:
         """The sample between two times at which it is largest, and its size there."""
@@ -36,8 +39,10 @@ class Survey:
         return float(self.times[i]), float(self.sizes[i])
 
 
-def surveyed(function: Function, space: Vectors, stepping: Adaptive) -> Survey:
+def surveyed(function: Function, space: Vectors, stepping: Adaptive, is_load: bool = False) -> Survey:
     """On rank 0, for all. Any unknowns in it are taken to lie between 0 and 1."""
+    if isinstance(function, Tabulated):
+        return _of_table(function, stepping, is_load)
     points = space.scattered_points(SCATTERED)
     for i, name in enumerate(sorted(function.variables - points.keys() - {"t"})):
         points[name] = np.roll(np.linspace(0.05, 0.95, SCATTERED), 97 * i)
@@ -49,6 +54,23 @@ def surveyed(function: Function, space: Vectors, stepping: Adaptive) -> Survey:
             "Give a -tldg_max_dt below the shortest.",
         )
     return survey
+
+
+def _of_table(table: Tabulated, stepping: Adaptive, is_load: bool) -> Survey:
+    """A load is integrated, so none of it can be missed. A coefficient is sampled, and its turns must be met."""
+    end = stepping.final_time
+    times = np.union1d([0, end], table.times.clip(0, end))
+    values, found, kinks = table(t=times), table.switches(end), None
+    peaks = pulses.Peaks(np.zeros(0), np.zeros(0))
+    rows, _ = kinks_of(table, end)
+    if len(rows) < FEWEST:
+        found = switches.merged([*found, *((t, t) for t in table.times[rows].tolist())])
+    elif is_load:
+        kinks = Kinks(table, stepping)
+    else:
+        jumps = np.isin(times[:-1], table.times[table.jumps])
+        peaks = pulses.peaks(times, values, jumps, 0.1 * stepping.tol * np.abs(values))
+    return Survey(found, peaks, True, times, np.abs(values), kinks)
 
 
 class _Surveyor:

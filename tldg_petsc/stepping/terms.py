@@ -7,10 +7,12 @@ import numpy as np
 from ..errors import InputError
 from ..memory import switches
 from ..memory.corrections import Sampling
+from ..memory.weights import bdf
 from ..problem import Array, Function
 from ..runtime.parallel import MPI, together, total, warn
 from ..settings import Stepping
 from ..space.interface import Load, Vectors
+from ..tabulated import Tabulated
 
 # As shares of a step: a switch this early is at zero; and two times at which a value stands for the one at zero.
 _AT_ZERO, _NEAR, _NEARER = 1e-20, 1e-10, 1e-14
@@ -21,6 +23,10 @@ _IRRATIONAL = 0.7548776662
 class Term:
     def __init__(self, load: Load, space: Vectors, stepping: Stepping, damping: float) -> None:
         self.function, self.add, self.space, self.stepping = load.function, load.add, space, stepping
+        self.outflow, self.outflow_at = load.outflow, load.outflow_at
+        # Samples of a table would miss the rows between them. So only its jumps are sampled and corrected.
+        self.table = load.function if isinstance(load.function, Tabulated) else None
+        self.sampled = self.table.staircase() if self.table else self.function
         if self.size(stepping.dt) == np.inf:
             raise InputError(
                 f"{self.function.label}: it is not finite at t = {stepping.dt:g}. Look for a division by zero."
@@ -30,7 +36,23 @@ class Term:
 
     def factor(self, times: Array) -> Array:
         """The factor in time of a load that separates."""
-        return of_time(self.function, times)
+        return of_time(self.sampled, times)
+
+    def factors(self, steps: Array, corrected: bool = True) -> Array:
+        """That factor as some consecutive steps take it, with or without the corrections for its jumps."""
+        times = self.stepping.time(steps)
+        if corrected:
+            factors = self.sampling.values(self.factor, steps[0], times)
+        else:
+            factors = self.factor(self.sampling.times(steps[0], times))
+        return factors + self._delivered(self.table, steps) if self.table else factors
+
+    def _delivered(self, table: Tabulated, steps: Array) -> Array:
+        """The continuous part of a table, as BDF's derivative of its integral. So each level has its exact mass."""
+        assert isinstance(self.sampled, Tabulated)
+        order, dt = self.stepping.order, self.stepping.dt
+        times = self.stepping.time(np.arange(steps[0] - order, steps[-1] + 1).clip(min=0))
+        return np.convolve(table.integral(times) - self.sampled.integral(times), bdf(order), "valid") / dt
 
     def size(self, t: float) -> float:
         """Something proportional to the load's size at time t; inf if it is not finite."""
@@ -64,6 +86,8 @@ class Term:
 
     def _switches(self) -> switches.Switches:
         end, steps, conditions = self.stepping.final_time, self.stepping.steps, self.function.conditions()
+        if self.table:
+            return self.table.switches(end)
         try:
             if conditions is not None:
                 return switches.of_conditions([partial(of_time, condition) for condition in conditions], end, steps)
@@ -91,4 +115,5 @@ def with_steady_ones_summed(loads: list[Load]) -> list[Load]:
     varying = [load for load in loads if load.function.variables]
     if not steady:
         return varying
-    return [*varying, Load(steady[0].function, np.sum([np.asarray(load.vector) for load in steady], axis=0))]
+    vector = np.sum([np.asarray(load.vector) for load in steady], axis=0)
+    return [*varying, Load(steady[0].function, vector, outflow=sum(load.outflow for load in steady))]

@@ -33,6 +33,7 @@ class Timetable:
         self.stretches = [Stretch(*pair) for pair in zip(starts, ends) if pair[0] < end * (1 - SAME_TIME)]
         times = np.concatenate([np.zeros(0), *(survey.peaks.times for survey in surveys)])
         widths = np.concatenate([np.zeros(0), *(survey.peaks.widths for survey in surveys)])
+        self.kinks = [survey.kinks for survey in surveys if survey.kinks]
         order = np.argsort(times)
         self._peaks, self._widths = times[order].tolist(), widths[order].tolist()
 
@@ -44,7 +45,16 @@ class Timetable:
         """The longest step from t that passes over no peak within `reach`."""
         first, stop = bisect_right(self._peaks, t), bisect_right(self._peaks, t + reach)
         ahead = zip(self._peaks[first:stop], self._widths[first:stop])
-        return min((max(width, (time - t) / _APPROACH) for time, width in ahead), default=np.inf)
+        longest = min((max(width, (time - t) / _APPROACH) for time, width in ahead), default=np.inf)
+        return min([longest, *(kinks.longest(t) for kinks in self.kinks)])
+
+    def stop_after(self, t: float, h: float) -> float | None:
+        """The next level, if steps of h must end on it because a kink is near."""
+        if not self.kinks:
+            return None
+        level = float(self.levels[min(self.levels.searchsorted(t + 1e-6 * h), len(self.levels) - 1)])
+        is_near = any(kinks.lie_within(level - h, level + h) for kinks in self.kinks)
+        return level if is_near and level > t else None
 
     def first_need(self, number: int) -> float:
         """The time from a stretch's start until something depends on u being right.

@@ -56,6 +56,7 @@ class UniformStepper:
         if model.starts_empty:
             self.immobile = ImmobileMass(self._history(exchange, fit, 1, stepping.steps), exchange, stepping)
             self.tallies = ("immobile_mass", "corrected_mass")
+        self.tallies += tuple(f"flux_{face}" for face in space.faces)
 
     def levels(self) -> Iterator[Step]:
         history, forcing, solver = self.state.history, self.forcing, self.solver
@@ -74,14 +75,21 @@ class UniformStepper:
 
     def _initial_level(self) -> Step:
         u0 = self.forcing.initial
-        return Step(0, u0, 0, (0.0, self.space.one @ u0) if self.immobile else ())
+        masses = (0.0, self.space.one @ u0) if self.immobile else ()
+        return Step(0, u0, 0, masses + self._outflows(0, u0))
 
     def _level(self, n: int, v: Array, iterations: int) -> Step:
         """What is recorded of v^n."""
         if not self.first_levels.events_before(n):
-            return Step(n, v, iterations, self._masses(n, v, []))
+            return Step(n, v, iterations, self._masses(n, v, []) + self._outflows(n, v))
         responses = self.first_levels.responses(n)
-        return Step(n, self.first_levels.reported(n, v, responses), iterations, self._masses(n, v, responses))
+        u = self.first_levels.reported(n, v, responses)
+        return Step(n, u, iterations, self._masses(n, v, responses) + self._outflows(n, u))
+
+    def _outflows(self, n: int, u: Array) -> tuple[float, ...]:
+        if not self.space.faces:
+            return ()
+        return tuple((self.space.outflow(u) + self.forcing.outflow(n)).tolist())
 
     def _masses(self, n: int, v: Array, responses: list[list[Array]]) -> tuple[float, ...]:
         """The immobile mass that goes with the level recorded, and the corrected scheme's mobile mass."""

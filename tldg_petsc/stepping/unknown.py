@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from ..memory.memories import Memory
+from ..memory.trail import Tally
 from ..problem import Array
 from ..runtime.parallel import MPI, total
 from ..settings import Adaptive
@@ -33,6 +34,8 @@ class Unknown:
         self.recalled, self.predicted, self._values = np.empty((3, space.size))
         self.solution = self.trail.u  # of the step being tried
         self._tried_size = 0.0
+        self.faces = space.faces
+        self.outflow = Tally(np.zeros(len(space.faces)))  # this rank's shares
 
     def sizes(self, *states: Array) -> list[float]:
         """inf for one that is not finite."""
@@ -55,6 +58,9 @@ class Unknown:
         if at.elapsed >= SOON * at.need:  # the data have no feature before u is needed, so u is smooth now
             scale.delay = 0.0
         scale.delay = min(scale.delay, self.past.delay_for(at.need))
+        if self.past.h:
+            for tally in (self.outflow, *self.drive.integrals):
+                tally.respace(h / self.past.h, order)
         self.past.set_step(at.t, h, order, scale.delay)
         scale.allowed = self.allowed(order)
 
@@ -63,6 +69,7 @@ class Unknown:
         self.past.recall(self.at.t, end, self.recalled)
         self.trail.predict(self.past.order, self.predicted)
         self.trail.next[:] = self.predicted
+        self.drive.predict(self.at.t, min(self.at.t + self.at.h, end), self.at.h, self.past.order)
 
     def error(self) -> float:
         """That of the step being tried, from its distance to the guess."""
@@ -79,7 +86,18 @@ class Unknown:
     def accept(self) -> None:
         scale, size = self.scale, self._tried_size
         self.past.accept(self.solution, self.recalled)
+        self.drive.accept()
         scale.size_before, scale.size, scale.largest = scale.size, size, max(scale.largest, size)
+
+    def tallies(self, theta: float, u: Array) -> list[float]:
+        """This rank's shares of its series, at a level between the last two steps where the solution is u."""
+        outflows = self.outflow.at(theta, self.at.order, np.empty(len(self.faces))).tolist() if self.faces else []
+        return [*self.past.tallies(theta, u), *outflows]
+
+    @property
+    def tally_names(self) -> list[str]:
+        masses = ["immobile_mass"] if self.memory.mobile else []
+        return masses + [f"flux_{face}" for face in self.faces]
 
     def reject(self) -> None:
         """No step is accurate relative to nothing. So where u sets in unannounced, a rejected step gives it a scale."""

@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..problem import AXES, Array
 from .opening import open_hdf5
 
-FORMAT, VERSION = "tldg", 4
+FORMAT, VERSION = "tldg", 5
 PLANNED_LEVELS = "restart/levels"  # where an adaptive run keeps the times of all its levels
 _TILE = 2**16  # numbers read at a time
 
@@ -235,7 +235,7 @@ def _under(prefix: str, named: Mapping[str, Any]) -> list[tuple[str, Any]]:
 
 def _is_series(name: str) -> bool:
     """And not the rest of another species' name, with its series."""
-    return re.fullmatch(r"(immobile_)?mass|l2_norm|probes|(centre|variance)_[xyz]", name) is not None
+    return re.fullmatch(r"(immobile_)?mass|l2_norm|probes|(centre|variance)_[xyz]|flux_.+", name) is not None
 
 
 def _grouped(items: Array, keys: Array) -> list[Array]:

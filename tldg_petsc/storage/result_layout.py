@@ -21,6 +21,8 @@ _ATTRIBUTE_LIMIT = 4000  # numbers; HDF5 keeps an attribute within 64 kB
 
 def _version(settings: Settings) -> int:
     """The oldest format that holds the run, so that older releases can read what they are able to."""
+    if settings.tables:
+        return 5
     if settings.species:
         return 4
     if isinstance(settings.stepping, Adaptive):
@@ -51,6 +53,7 @@ def series_layout(settings: Settings) -> dict[str, tuple[tuple[int, ...], Any, f
     names = ["l2_norm"]
     for prefix, problem in zip(settings.prefixes, settings.problems):
         names += [prefix + name for name in ("mass", "l2_norm", *moments)]
+        names += [f"{prefix}flux_{face}" for face in problem.faces]
         if problem.memory.model == "mobile_immobile":
             names += [f"{prefix}immobile_mass"] if adaptive else ["immobile_mass", "corrected_mass"]
     return {
@@ -67,10 +70,14 @@ def series_path(series: str) -> str:
 
 
 def stored_series(file: Any, series: str) -> Any:
-    """A file without the corrected mass reported that scheme on every level, so its mass serves for both."""
-    return file[
-        "series/mass" if series == "corrected_mass" and series_path(series) not in file else series_path(series)
-    ]
+    """Also those that an older release did not record."""
+    if series_path(series) in file:
+        return file[series_path(series)]
+    if series == "corrected_mass":  # it reported that scheme on every level
+        return file["series/mass"]
+    if "flux_" in series:
+        return np.broadcast_to(np.nan, file["series/time"].shape)
+    raise KeyError(series)
 
 
 def field_names(settings: Settings) -> list[str]:
@@ -85,12 +92,15 @@ def size(settings: Settings, snapshots: int) -> int:
     numbers = snapshots * len(field_names(settings)) * cells * (problem.degree + 1) ** len(problem.axes)
     numbers += 2 * sum(problem.cells) + len(settings.cell_fields) * cells
     numbers += sum(math.prod(shape) for shape, _, _ in series_layout(settings).values())
+    numbers += sum(2 * len(table.times) for table in settings.tables.values())
     return 8 * numbers + len(settings.text)
 
 
 def lay_out(file: Any, settings: Settings, steps: list[int]) -> None:
     for name, field in settings.cell_fields.items():
         reserve(file, f"fields/{name}", tuple(n + (a == field.faces) for a, n in enumerate(settings.problem.cells)))
+    for name, table in settings.tables.items():
+        file[f"tables/{name}"] = np.column_stack([table.times, table.values])
     _lay_out_snapshots(file, settings, steps)
     _lay_out_series(file, settings)
     if isinstance(settings.stepping, Adaptive):

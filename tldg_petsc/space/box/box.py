@@ -21,6 +21,7 @@ from .coefficients import Coefficient
 from .gradient import Gradient
 from .grid import Grid, require_finite
 from .ldg import REACH, LineOperator, Lines
+from .outflow import Outflow
 from .projection import initial_state, project
 
 # Multiples of these, modulo 1, spread evenly through a cube.
@@ -43,6 +44,7 @@ class Box:
         self.symmetric, self.closed = not problem.advective, _is_closed(problem)
         self.reaction = assembly.reaction_rates(grid, problem)
         self._operators: list[LineOperator] | None = assembly.line_operators(grid)
+        self.faces, self._outflow = problem.faces, Outflow(grid, self.operators)
         self._moments = measures.Moments(grid)
         self._probes = measures.Probes(grid, output.probes) if output.probes else None
         self.share_count = self._moments.count + len(output.probes)
@@ -79,7 +81,10 @@ class Box:
 
     def loads(self, trials: Sequence[float]) -> list[Load]:
         sources = loads.source_loads(self.grid, self.problem, trials)
-        return [*sources, *loads.boundary_loads(self.grid, self.operators, -1.0, trials)]
+        return [*sources, *loads.boundary_loads(self.grid, self.operators, -1.0, trials, self._outflow)]
+
+    def outflow(self, u: Array) -> Array:
+        return self._outflow(u)
 
     def scattered_points(self, count: int) -> dict[str, Array]:
         shares = np.outer(_IRRATIONAL, np.arange(1, count + 1)) % 1

@@ -5,7 +5,7 @@ o - REACH further on. The leading axes run over the lines, and have length 1 whe
 Beyond a boundary stands a ghost cell that holds the boundary value g, so boundaries are faces like any other.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,8 @@ class LineOperator:
     blocks: Array
     # For each end of the axis that this rank feels: its local cells, and what g = 1 adds to them.
     boundary: dict[int, tuple[slice, Array]]
+    # For each end: the flux out through it, as weights [..., node] on the cells that it reads, by their numbers.
+    outflows: tuple[dict[int, Array], ...] = ()
 
 
 class Lines:
@@ -131,7 +133,33 @@ class Lines:
         if not self.axis.velocity.is_zero:
             speed = self._by_cell(self.velocity.at_nodes(), self.grid.basis.size)[..., own, None, :]
             terms.append((0, -self.derivative[own].swapaxes(-1, -2) * speed))
-        return self._collect(terms)
+        ends = () if self.axis.periodic else (0, 1)
+        outflows = tuple(self._outflow(side, gradient, from_below, from_above) for side in ends)
+        return replace(self._collect(terms), outflows=outflows)
+
+    def _outflow(self, side: int, gradient: dict[int, Array], from_below: Array, from_above: Array) -> dict[int, Array]:
+        """The scheme's flux at one end. A ghost cell has one weight, for its value g."""
+        cell, sign = side * (self.axis.cells - 1), 2 * side - 1
+        i = cell - self.index[0]
+        if not 0 < i < len(self.index) - 1:
+            return {}
+        face = i - 1 + side
+        weights = {
+            side - 1: sign * from_below[..., face, 0, :] * self.right[face],
+            side: sign * from_above[..., face, 0, :] * self.left[face + 1],
+        }
+        if self.axis.boundaries[side].kind == "dirichlet":
+            trace = -sign * self.kappa[..., i, :] * (self.right if side else self.left)[i]
+            for offset, block in gradient.items():
+                weights[offset] = weights.get(offset, 0) + np.einsum("...i,...ij->...j", trace, block[..., i - 1, :, :])
+        for offset in weights:
+            if not 0 <= cell + offset < self.axis.cells:
+                weights[offset] = weights[offset] @ self._one(i + offset)[:, None]
+        return {cell + offset: values for offset, values in weights.items()}
+
+    def _one(self, i: int) -> Array:
+        """The function 1 on one of the cells."""
+        return self.grid.basis.constant * np.sqrt(self.width[i])
 
     def loss(self, transport: LineOperator) -> Array:
         """What `transport` makes of the function 1, as nodal values. Summing its rows would leave rounding error."""
@@ -162,7 +190,7 @@ class Lines:
             offsets = ghost - self.index[REACH:-REACH]
             near = np.flatnonzero(np.abs(offsets) <= REACH)
             if near.size:
-                one = self.grid.basis.constant * np.sqrt(self.width[self.index == ghost])
+                one = self._one(ghost - self.index[0])
                 columns = [blocks[..., cell, :, REACH + offsets[cell], :] for cell in near]  # at most REACH cells
                 boundary[side] = (slice(near[0] * m, (near[-1] + 1) * m), np.concatenate(columns, -2) @ one)
                 for column in columns:

@@ -1,82 +1,93 @@
 """Sources and boundary values as vectors: F(t) = sum of g(t) times a fixed vector, plus whatever does not separate."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
-from ...problem import Array, Function, Problem
+from ...problem import Always, Array, Function, Problem
 from ...runtime.parallel import together, total, warn
 from ..interface import Load
 from .grid import Grid
 from .ldg import LineOperator
+from .outflow import Outflow
 from .projection import FixedRule, point_mass, project_product, warn_of_zero
 
 
-class _Always(Function):
-    variables = frozenset()
+class _Term(NamedTuple):
+    """A function of time, times a projection. If the function depends on space too, `rule` projects it."""
 
-    def __init__(self, label: str) -> None:
-        self.label = label
-
-    def __call__(self, **coordinates: object) -> Array:
-        return np.ones(())
-
-    def conditions(self) -> list[Function]:
-        return []
+    timed: Function
+    steady: Array
+    rule: FixedRule | None = None
 
 
 def source_loads(grid: Grid, problem: Problem, trials: Sequence[float]) -> list[Load]:
     """The source's terms. Those that do not separate are checked at the times `trials`."""
-    loads = _loads(grid, problem.source, range(grid.dimension), {}, (), np.ones(()), trials)
+    terms = _terms(grid, problem.source, range(grid.dimension), {}, trials)
+    loads = [_load(grid, term, (), np.ones(())) for term in terms]
     if loads and not total(grid.comm, sum(load.vector is None or load.vector.any() for load in loads)):
         warn_of_zero(grid, problem.source.label, "-tldg_source_point")
     if problem.point_source:
         unit = point_mass(grid, problem.point_source.point)
-        loads += _loads(grid, problem.point_source.rate, (), {}, (), unit, ())
+        loads += [_load(grid, term, (), unit) for term in _terms(grid, problem.point_source.rate, (), {}, ())]
     return loads
 
 
 def boundary_loads(
-    grid: Grid, operators: Sequence[LineOperator], sign: float, trials: Sequence[float] = ()
+    grid: Grid,
+    operators: Sequence[LineOperator],
+    sign: float,
+    trials: Sequence[float] = (),
+    outflow: Outflow | None = None,
 ) -> Iterator[Load]:
-    """What the boundary values add to the operators' action, times `sign`."""
+    """What the boundary values add to the operators' action, times `sign`; and to the `outflow`."""
     for operator in operators:
         a, axis = operator.axis, grid.axes[operator.axis]
         for side, (boundary, place) in enumerate(zip(axis.boundaries, (axis.start, axis.end))):
             nowhere = (slice(0), np.zeros((1,) * (grid.dimension - 1) + (0,)))
             rows, response = operator.boundary.get(side, nowhere)
             others = [b for b in range(grid.dimension) if b != a]
-            region = (*[slice(None)] * a, rows)
-            response = sign * np.moveaxis(response, -1, a)
-            yield from _loads(grid, boundary.value, others, {axis.name: place}, region, response, trials)
+            for term in _terms(grid, boundary.value, others, {axis.name: place}, trials):
+                load = _load(grid, term, (*[slice(None)] * a, rows), sign * np.moveaxis(response, -1, a))
+                yield _with_outflow(load, term, partial(outflow.of_value, a, side)) if outflow else load
 
 
-def _loads(
-    grid: Grid,
-    function: Function,
-    axes: Sequence[int],
-    fixed: dict[str, float],
-    region: tuple[slice, ...],
-    response: Array,
-    trials: Sequence[float],
-) -> list[Load]:
-    def add(rule: FixedRule, steady: Array, t: float, weight: float, out: Array) -> None:
+def _load(grid: Grid, term: _Term, region: tuple[slice, ...], response: Array) -> Load:
+    rule, steady = term.rule, response * term.steady
+    if rule is None:
+        vector = np.zeros(grid.shape)
+        vector[region] = steady
+        return Load(term.timed, vector.ravel())
+
+    def add(t: float, weight: float, out: Array) -> None:
         out.reshape(grid.shape)[region] += steady * (weight * rule(t))
 
-    def term(factors: list[Function]) -> Load:
-        timed = next((factor for factor in factors if "t" in factor.variables), _Always(function.label))
-        if timed.variables - {"t"}:
-            rule = FixedRule(grid, timed, [a for a in axes if grid.axes[a].name in timed.variables], fixed)
-            if rule.axes:
-                _warn_if_rough(grid, rule, fixed, trials)
-            rest = [a for a in axes if a not in rule.axes]
-            steady = project_product(grid, [factor for factor in factors if factor is not timed], rest, fixed)
-            return Load(timed, add=partial(add, rule, response * steady))
-        vector = np.zeros(grid.shape)
-        vector[region] = response * project_product(grid, [f for f in factors if f is not timed], axes, fixed)
-        return Load(timed, vector.ravel())
+    return Load(term.timed, add=add)
+
+
+def _with_outflow(load: Load, term: _Term, outflow_of: Callable[[Array], Array]) -> Load:
+    rule = term.rule
+    if rule is None:
+        return replace(load, outflow=outflow_of(term.steady))
+    return replace(load, outflow_at=lambda t: outflow_of(term.steady * rule(t)))
+
+
+def _terms(
+    grid: Grid, function: Function, axes: Sequence[int], fixed: dict[str, float], trials: Sequence[float]
+) -> list[_Term]:
+    def term(factors: list[Function]) -> _Term:
+        timed = next((factor for factor in factors if "t" in factor.variables), Always(function.label))
+        steady = [factor for factor in factors if factor is not timed]
+        if not timed.variables - {"t"}:
+            return _Term(timed, project_product(grid, steady, axes, fixed))
+        rule = FixedRule(grid, timed, [a for a in axes if grid.axes[a].name in timed.variables], fixed)
+        if rule.axes:
+            _warn_if_rough(grid, rule, fixed, trials)
+        return _Term(timed, project_product(grid, steady, [a for a in axes if a not in rule.axes], fixed), rule)
 
     if function.is_zero:
         return []

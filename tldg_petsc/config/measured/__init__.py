@@ -1,0 +1,1 @@
+"""Measurements as loggers, spreadsheets and people save them."""

@@ -1,0 +1,50 @@
+"""A time that the user names, on the clock of some measurements."""
+
+import datetime
+import math
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from .columns import Measured
+from .numbers import Ambiguous
+from .times import DAY, from_clock, from_dates, kind_of_time
+
+
+def moment(given: Any, data: Measured, label: str, origin: float | None = None) -> float:
+    """Beside clock times, a number is seconds after the `origin`, or else after the first row."""
+    text = str(given).strip()
+    kind = kind_of_time(text)
+    if not kind:
+        try:
+            number = given.total_seconds() if isinstance(given, datetime.timedelta) else float(text)
+        except ValueError:
+            number = math.nan
+        if not math.isfinite(number):
+            raise InputError(f"{label}: '{text}' is not a time. Write one like 8.5, 08:30 or '2024-03-12 08:30'.")
+        return float(number + ((data.times[0] if origin is None else origin) if data.clock else 0))
+    if not data.clock or (kind, data.clock) == ("date", "clock"):
+        have = "times of day, with no dates" if data.clock else "plain numbers"
+        raise InputError(f"{label}: the file's times are {have}. Write {text} in the same way.")
+    try:
+        seconds = _dated(text, data) if kind == "date" else float(from_clock([text])[0])
+    except Ambiguous as doubt:
+        raise InputError(f"{label}: {doubt.complaint}.") from None
+    if kind == "date":
+        return seconds
+    if origin is not None:  # its last occurrence in the record, or else the first after the origin
+        return seconds + DAY * max(math.floor((data.times[-1] - seconds) / DAY), math.ceil((origin - seconds) / DAY))
+    return seconds + DAY * round((data.times[0] - seconds) / DAY)
+
+
+def _dated(text: str, data: Measured) -> float:
+    """Of the two orders of day and month, that which is nearer to the data."""
+    found = []
+    for order in ("dmy", "mdy"):
+        try:
+            found.append(float(from_dates([text], order)[0][0]))
+        except Ambiguous:
+            if order == "mdy" and not found:
+                raise
+    return found[int(np.abs(np.array(found) - data.times[0]).argmin())]
