@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from truth import OPTIONS, ROOT, assert_same, words
+from truth import OPTIONS, assert_same, words
 
 import tldg_petsc
 from tldg_petsc import InputError, levels, solve
@@ -9,7 +9,18 @@ BASE = {"alpha": 0.5, "cells": [4, 3], "bc": "dirichlet", "final_time": 1, "step
 
 
 def test_the_public_names():
-    assert tldg_petsc.__all__ == ["InputError", "Level", "Result", "RunError", "levels", "load", "ml", "solve"]
+    assert tldg_petsc.__all__ == [
+        "Fit",
+        "InputError",
+        "Level",
+        "Result",
+        "RunError",
+        "fit",
+        "levels",
+        "load",
+        "ml",
+        "solve",
+    ]
     assert all(getattr(tldg_petsc, name).__doc__ for name in tldg_petsc.__all__)
 
 
@@ -95,12 +106,6 @@ print(solves(1000) - before)
 assert PETSc.Options().getAll() == options
 """
     assert float(shell("-c", code, python=True).stdout) < 5  # MB
-
-
-def test_fitting_recovers_the_parameters(shell):
-    lines = shell(ROOT / "scripts" / "fit_breakthrough.py", python=True).stdout.splitlines()[-3:]
-    for _, true, fitted in map(str.split, lines):
-        assert float(fitted) == pytest.approx(float(true), rel=0.05)
 
 
 def test_an_options_files_output_is_not_written_unasked(tmp_path, monkeypatch):

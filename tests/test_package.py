@@ -38,6 +38,12 @@ def test_the_tutorial_and_the_manuals_code(shell):
     assert series["time"][-1] == 20 and series["mass"][40] + series["immobile_mass"][40] == pytest.approx(1, abs=1e-6)
 
 
+def test_the_page_on_fitting(shell):
+    done = bash("".join(blocks("fitting.md", "sh")), shell.folder)
+    assert done.returncode == 0 and done.stderr.count("warning") == done.stderr.count("dropped 2 row") == 2, done.stderr
+    assert all(line in done.stdout for line in blocks("fitting.md", "text")[0].splitlines())
+
+
 def test_links_in_the_manual():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
@@ -137,7 +143,7 @@ def test_the_manuals_levels_example_stops_at_the_right_time():
     assert largest_mean(t - 0.01) > 0.097 > largest_mean(t)
 
 
-@pytest.mark.parametrize(("folder", "version"), [("format_3", 3), ("format_4", 4)])
+@pytest.mark.parametrize(("folder", "version"), [("format_3", 3), ("format_4", 4), ("format_5", 5)])
 def test_files_of_adaptive_runs_open_and_restart(shell, folder, version):
     for path in (ROOT / "tests" / "data" / folder).iterdir():
         shutil.copy(path, shell.folder)

@@ -13,11 +13,15 @@ if TYPE_CHECKING:
     from .api import Level, levels, solve
     from .mittag_leffler import ml
     from .storage.result import Result, load
+    from .studies.fitting.entry import fit
+    from .studies.fitting.outcome import Fit
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Level", "Result", "RunError", "levels", "load", "ml", "solve"]
+__all__ = ["Fit", "InputError", "Level", "Result", "RunError", "fit", "levels", "load", "ml", "solve"]
 
 _HOMES = {
+    "Fit": "studies.fitting.outcome",
+    "fit": "studies.fitting.entry",
     "Level": "api",
     "levels": "api",
     "solve": "api",

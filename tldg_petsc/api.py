@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from .config.petsc import TYPES, check_viewers
-from .config.reader import Entry, merge, surroundings
+from .config.reader import Entries, Entry, merge, surroundings
 from .config.resolve import resolve
 from .config.table import PREFIX
 from .errors import InputError
@@ -38,7 +38,10 @@ class Level:
     species: Mapping[str, Array] = field(default_factory=dict)
 
 
-def _prepare(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: dict[str, Any]) -> tuple[Settings, Any]:
+def gather_options(
+    comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: dict[str, Any]
+) -> tuple[Entries, Any]:
+    """A call's options from all their sources, and its communicator as mpi4py's."""
     from .runtime.parallel import MPI, on_root, together
     from .runtime.startup import check_launcher
 
@@ -51,11 +54,19 @@ def _prepare(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: 
     standing = on_root(comm, _standing_entries)
     with together(comm):
         merged = merge(entries, standing)
-        # None unsets a file's option. A result is written only on this call's own request.
-        for name, value in ({"output": None} | options).items():
-            if value is None:
-                merged.pop(_option(name), None)
-        settings = resolve(merged, default_output=False)
+    # None unsets a file's option. A result is written only on this call's own request.
+    for name, value in ({"output": None} | options).items():
+        if value is None:
+            merged.pop(_option(name), None)
+    return merged, comm
+
+
+def prepare(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: dict[str, Any]) -> tuple[Settings, Any]:
+    from .runtime.parallel import together
+
+    entries, comm = gather_options(comm, files, petsc, options)
+    with together(comm):
+        settings = resolve(entries, default_output=False)
         if comm.rank == 0:
             own = {name: value for name, value in settings.petsc.items() if name not in settings.unremarked}
             check_viewers(replace(settings, petsc=own))
@@ -92,10 +103,10 @@ def solve(
     `petsc` holds PETSc's own options, such as {"pc_type": "lu"}. No file is written unless `output` is given.
     Raises InputError for bad input, and RunError if the run fails.
     """
-    return _solve(*_prepare(comm, options_file, petsc or {}, options))
+    return solve_settings(*prepare(comm, options_file, petsc or {}, options))
 
 
-def _solve(settings: Settings, comm: Any) -> "Result":
+def solve_settings(settings: Settings, comm: Any) -> "Result":
     from .job import Job
     from .runtime.parallel import managed
 
@@ -110,7 +121,7 @@ def levels(
     *, comm: Any = None, options_file: OptionsFiles = None, petsc: Mapping[str, Any] | None = None, **options: Any
 ) -> Iterator[Level]:
     """Like `solve`, but yield every level as it is computed, from step 0. To stop early, all ranks must."""
-    settings, comm = _prepare(comm, options_file, petsc or {}, options)
+    settings, comm = prepare(comm, options_file, petsc or {}, options)
     return _levels(settings, comm)
 
 

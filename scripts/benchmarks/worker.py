@@ -12,7 +12,7 @@ prepare_process()
 
 import numpy as np  # noqa: E402
 
-from tldg_petsc.api import _prepare  # noqa: E402
+from tldg_petsc.api import prepare  # noqa: E402
 from tldg_petsc.job import Job  # noqa: E402
 from tldg_petsc.runtime.parallel import MPI, managed  # noqa: E402
 
@@ -33,7 +33,7 @@ def bare_solve(solver: Any, seconds: float) -> float:
 
 def measure(options: dict[str, Any], petsc: dict[str, Any], bare: bool, export: str | None) -> dict[str, Any]:
     idle, began = peak_memory(), time.perf_counter()
-    settings, comm = _prepare(None, None, petsc, options)
+    settings, comm = prepare(None, None, petsc, options)
     with managed(comm) as cleanup:
         job = Job(settings, comm, cleanup)
         ready = time.perf_counter()

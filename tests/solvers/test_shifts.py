@@ -5,7 +5,7 @@ import pytest
 from truth import assert_same
 
 from tldg_petsc import solve
-from tldg_petsc.api import _prepare
+from tldg_petsc.api import prepare
 from tldg_petsc.runtime.parallel import managed
 from tldg_petsc.simulation import Simulation
 from tldg_petsc.solvers import kronecker
@@ -17,7 +17,7 @@ from tldg_petsc.solvers.interface import Demand
     "options", [{"cells": 7}, {"cells": [4, 3]}, {"cells": [4, 3], "velocity_x": 2, "bc": "dirichlet"}]
 )
 def test_each_shift_is_solved_with(solver, options):
-    settings, comm = _prepare(None, None, {}, {"alpha": 1, "dt": 1, "steps": 1, "order": 1, "solver": solver} | options)
+    settings, comm = prepare(None, None, {}, {"alpha": 1, "dt": 1, "steps": 1, "order": 1, "solver": solver} | options)
     chance = np.random.default_rng(0)
     with managed(comm) as cleanup:
         simulation = Simulation(settings, comm, cleanup)

@@ -15,6 +15,7 @@ from ..runtime.startup import launched, prepare_process
 COMMANDS = {
     "run": "solve one problem; `tldg run -help` lists the options",
     "restart": "continue or extend a run",
+    "fit": "fit a reach to a tracer curve, or any problem to measurements",
     "converge": "refine in space, time or both, and print errors and orders",
     "paper": "recompute the tables of Sun, Li and Zhao",
     "info": "say what a result holds and how it was made",

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from ..errors import InputError
+from ..post.canvas import DPI
 
 
 class Parser(argparse.ArgumentParser):
@@ -15,8 +16,28 @@ class Parser(argparse.ArgumentParser):
         super().__init__(f"tldg {command}", description=description, add_help=False, allow_abbrev=False)
         self.add_argument("-h", "-help", "--help", action="help", help="show this and exit")
 
+    def add_dpi(self) -> None:
+        self.add_argument("--dpi", type=_dpi, default=DPI, help=f"dots per inch of the picture (default: {DPI})")
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _dpi(text: str) -> float:
+    if not 10 <= float(text) <= 1200:
+        raise argparse.ArgumentTypeError("give from 10 to 1200")
+    return float(text)
+
+
+def parted(arguments: Sequence[str], parser: Parser) -> tuple[list[str], list[str]]:
+    """The command's own options, each of which takes one value; and the rest, which are those of a run."""
+    own, others, words = [], [], iter(arguments)
+    for word in words:
+        if word.startswith("--") and word.partition("=")[0] in parser._option_string_actions:
+            own.append(word if "=" in word else f"{word}={next(words, '')}")
+        else:
+            others.append(word)
+    return own, others
 
 
 def numbers(text: str) -> list[float]:

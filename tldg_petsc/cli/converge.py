@@ -13,7 +13,7 @@ from ..config.resolve import resolve
 from ..post import canvas
 from ..settings import Adaptive
 from . import launch
-from .arguments import Parser, check_destination, replacing
+from .arguments import Parser, check_destination, parted, replacing
 
 if TYPE_CHECKING:
     from ..studies.convergence import Row
@@ -30,12 +30,7 @@ def main(arguments: Sequence[str]) -> None:
         if comm.rank == 0:
             parser.print_help()
         return
-    own, others, words = [], [], iter(arguments)
-    for word in words:
-        if word.partition("=")[0] in ("--refine", "--levels", "--format", "--plot"):
-            own += [word] if "=" in word else [word, next(words, "")]
-        else:
-            others.append(word)
+    own, others = parted(arguments, parser)
     given = parser.parse_args(own)
     if not 2 <= given.levels <= 30:
         parser.error("--levels must be from 2 to 30")

@@ -1,4 +1,4 @@
-"""List the shipped options files, or copy them into a folder."""
+"""List the shipped options files and their data, or copy them into a folder."""
 
 import shutil
 from collections.abc import Sequence
@@ -8,15 +8,19 @@ from ..config.examples import folder
 from ..errors import InputError
 from .arguments import Parser
 
+_SHIPPED = (".opts", ".csv")
+
 
 def main(arguments: Sequence[str]) -> None:
     parser = Parser("examples", __doc__)
     parser.add_argument("folder", nargs="?", type=Path, metavar="DIR", help="where to copy them; edited files are kept")
     target = parser.parse_args(arguments).folder
-    for source in sorted(folder().rglob("*.opts"), key=lambda path: (len(path.parts), path)):
+    files = [path for path in folder().rglob("*.*") if path.suffix in _SHIPPED]
+    for source in sorted(files, key=lambda path: (len(path.parts), path)):
         name = source.relative_to(folder())
         if target is None:
-            print(f"{name!s:30}{source.read_text().splitlines()[0].lstrip('# ')}")
+            if source.suffix in (".opts", ".csv"):
+                print(f"{name!s:30}{source.read_text().splitlines()[0].lstrip('# ')}")
             continue
         copy = target / name
         try:

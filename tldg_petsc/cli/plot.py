@@ -1,11 +1,13 @@
 """Draw results: by default, profiles over time in 1D, maps in 2D, and slices in 3D. Several results are overlaid."""
 
+import argparse
 import logging
 from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import InputError
 from ..post import canvas, plots
+from ..problem import Array
 from ..storage.result import Result, load
 from .arguments import Parser, check_destination, numbers, replacing
 
@@ -16,18 +18,21 @@ def main(arguments: Sequence[str]) -> None:
     parser = Parser("plot", __doc__)
     parser.add_argument("results", nargs="+", type=Path, metavar="RESULT.h5")
     parser.add_argument("-o", "--output", type=Path, metavar="FILE", help=".png, .pdf or .svg; .gif for an animation")
-    parser.add_argument("--kind", choices=plots.KINDS, default="fields", help="what to draw (default: fields)")
+    parser.add_argument("--kind", choices=plots.KINDS, help="what to draw (default: fields, or what was observed)")
     parser.add_argument("--times", type=numbers, default=(), metavar="T,...", help="draw the snapshots nearest these")
     parser.add_argument("--at", type=numbers, default=(), metavar="X,Y,Z", help="slice through here, not at the peak")
     parser.add_argument("--log", choices=("x", "y", "xy", "u"), default="", help="log axes; u for a map's colours")
     parser.add_argument("--labels", nargs="+", metavar="LABEL", help="one for each result (default: the file names)")
     parser.add_argument("--species", nargs="+", metavar="NAME", help="draw only these (default: all)")
+    parser.add_argument("--observed", metavar="TABLE", help="overlay these measurements, as `tldg fit` reads them")
+    parser.add_argument("--columns", metavar="T,C,...", help="of that table")
+    parser.add_argument("--start", metavar="TIME", help="the time in that table at which the run begins")
+    parser.add_argument("--background", type=float, default=0.0, metavar="C", help="subtract this from its values")
+    parser.add_dpi()
     given = parser.parse_args(arguments)
     output = given.output or Path(given.results[0].stem + ".png")
     check_destination(output, "-o", (*canvas.STILLS, ".gif"))
     animated = output.suffix.lower() == ".gif"
-    if animated and given.kind != "fields":
-        parser.error("only --kind fields can be animated")
     labels = given.labels or [path.stem for path in given.results]
     if len(labels) != len(given.results):
         parser.error("--labels needs one label for each result")
@@ -37,17 +42,39 @@ def main(arguments: Sequence[str]) -> None:
         if not len(result.times):
             raise InputError(f"{result.path} holds no snapshot yet. Wait for the run, or restart it.")
         _warn_of_far_times(result, given.times)
+    observed = _observed(given, results[0]) if given.observed else {}
+    kinds = [_kind_of(name) for name, _ in observed]
+    given.kind = given.kind or (*kinds, "fields")[0]
+    if kinds and given.kind not in kinds:
+        parser.error(f"--observed: those measurements are drawn with --kind {kinds[0]}")
+    if animated and given.kind != "fields":
+        parser.error("only --kind fields can be animated")
     chosen = [(own, label) for result, label in zip(results, labels) for own in _chosen(result, given.species)]
     results, labels = [own for own, _ in chosen], [label for _, label in chosen]
-    curves = given.kind in ("probes", "moments") or (given.kind == "fields" and len(results[0].edges) == 1)
+    curves = given.kind in ("probes", "fluxes", "moments") or (given.kind == "fields" and len(results[0].edges) == 1)
     log = given.log.replace("u", "y") if curves else given.log and "u"
-    view = plots.View(labels, given.times, given.at, log)
+    view = plots.View(labels, given.times, given.at, log, observed)
     with replacing(output) as path:
         if animated:
             plots.animate(results, view, path)
         else:
-            canvas.save(plots.KINDS[given.kind](results, view), path)
+            canvas.save(plots.KINDS[given.kind](results, view), path, given.dpi)
     print(output)
+
+
+def _observed(given: argparse.Namespace, result: Result) -> dict[tuple[str, int | None], tuple[Array, Array]]:
+    from ..config.observations import read_observed, series_for
+
+    data = read_observed(given.observed, given.columns, given.start, None, given.background)
+    for note in data.notes:
+        logging.getLogger("tldg_petsc").warning(note)
+    prefixes = [own._prefix for own in result._each().values()]
+    series = series_for(data, prefixes, result.series[f"{prefixes[0]}probes"].shape[1], result.series)
+    return {key: (data.times, values) for key, values in zip(series, data.values.T)}
+
+
+def _kind_of(series: str) -> str:
+    return "probes" if series.endswith("probes") else "fluxes" if "flux_" in series else "moments"
 
 
 def _chosen(result: Result, names: Sequence[str] | None) -> list[Result]:

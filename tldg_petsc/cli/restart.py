@@ -10,8 +10,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import InputError
+from ..runtime.signals import listen_for_stop
 from . import is_first, launch
-from .run import execute, listen_for_stop
+from .run import execute
 
 
 def main(arguments: Sequence[str]) -> None:

@@ -1,11 +1,11 @@
 """tldg run OPTIONS..."""
 
-import signal
 import time
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from ..config.resolve import resolve
+from ..runtime.signals import listen_for_stop
 from . import is_first, launch
 
 if TYPE_CHECKING:
@@ -28,20 +28,6 @@ def main(arguments: Sequence[str]) -> None:
 
     with managed(launch.world()) as cleanup:
         execute(Job(settings, launch.world(), cleanup), began, stop)
-
-
-def listen_for_stop() -> Callable[[], bool]:
-    """Turn SIGUSR1, SIGTERM and Ctrl-C into a request to stop. A second Ctrl-C does not wait."""
-    received: list[int] = []
-
-    def note(number: int, frame: object) -> None:
-        received.append(number)
-        if number == signal.SIGINT:
-            signal.signal(number, signal.SIG_DFL)
-
-    for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, note)
-    return lambda: bool(received)
 
 
 def execute(job: "Job", began: float, stop: Callable[[], bool]) -> None:

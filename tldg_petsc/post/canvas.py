@@ -1,5 +1,6 @@
 """Figures that need no display, and the one place that imports matplotlib."""
 
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +9,22 @@ from ..errors import InputError
 STILLS = (".png", ".pdf", ".svg")
 
 
+DPI = 130
+_LACKING = "plotting needs matplotlib: pip install matplotlib (the extra tldg_petsc[plot])"
+
+
+def require_matplotlib() -> None:
+    """Without the time that importing it takes."""
+    if find_spec("matplotlib") is None:
+        raise InputError(_LACKING)
+
+
 def matplotlib() -> Any:
     try:
         import matplotlib.backends.backend_agg
         import matplotlib.figure
     except ImportError as error:
-        raise InputError("plotting needs matplotlib: pip install matplotlib (the extra tldg_petsc[plot])") from error
+        raise InputError(_LACKING) from error
     return matplotlib
 
 
@@ -25,8 +36,8 @@ def panels(count: int, columns: int, width: float, height: float) -> tuple[Any, 
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
-def save(figure: Any, path: Path) -> None:
-    figure.savefig(path, dpi=130)
+def save(figure: Any, path: Path, dpi: float = DPI) -> None:
+    figure.savefig(path, dpi=dpi)
 
 
 def plain(text: str) -> str:

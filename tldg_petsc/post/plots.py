@@ -1,8 +1,8 @@
 """Pictures of results. Fields are evaluated as the polynomials that they are."""
 
 import itertools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ class View:
     times: Sequence[float] = ()
     at: Sequence[float] = ()
     log: str = ""
+    observed: Mapping[tuple[str, int | None], tuple[Array, Array]] = field(default_factory=dict)  # by series and probe
 
 
 def _nearest(result: Result, times: Sequence[float]) -> list[int]:
@@ -198,10 +199,46 @@ def _probes(axes: Any, results: Sequence[Result], view: View) -> None:
         if "tldg_probes" not in result.options:
             raise InputError(f"{result.path} has no probes. Run it with -tldg_probes.")
         points = np.array(result.options["tldg_probes"].split(","), dtype=float).reshape(-1, len(result.edges))
-        for point, values in zip(points, result.series["probes"].T):
+        for i, (point, values) in enumerate(zip(points, result.series["probes"].T)):
             where = ", ".join(f"{name} = {x:g}" for name, x in zip(AXES, point))
             axes.plot(result.series["time"], values, label=_named(where, label, results))
+            if result is results[0]:
+                _measurements(axes, view, (f"{result._prefix}probes", i), where)
     axes.set(xlabel="t", ylabel=results[0]._name, title=_shared_caption(results))
+    axes.legend(fontsize="small", frameon=False)
+    _scales(axes, view)
+
+
+def _measurements(axes: Any, view: View, series: tuple[str, int | None], name: str) -> None:
+    """Those of the curve that was drawn last, in its colour."""
+    if series in view.observed:
+        style = {
+            "color": axes.lines[-1].get_color(),
+            "markersize": 3,
+            "markerfacecolor": "none",
+            "markeredgewidth": 0.7,
+        }
+        axes.plot(*view.observed[series], "o", label=f"{name}, measured", **style)
+
+
+def fluxes(results: Sequence[Result], view: View) -> Any:
+    return _by_species(_fluxes, results, _over_time(results, view))
+
+
+def _fluxes(axes: Any, results: Sequence[Result], view: View) -> None:
+    for result, label in zip(results, view.labels):
+        names = [name for name in result.series if name.startswith("flux_")]
+        if not names:
+            raise InputError(
+                f"{result.path} has no fluxes: all its boundaries are periodic, or an old release made it."
+            )
+        for name in names:
+            face = plain(name.removeprefix("flux_"))
+            # At t = 0 the flux is infinite, if the initial state disagrees with the boundary.
+            axes.plot(result.series["time"][1:], result.series[name][1:], label=_named(face, label, results))
+            if result is results[0]:
+                _measurements(axes, view, (result._prefix + name, None), face)
+    axes.set(xlabel="t", ylabel=f"outflow of {results[0]._name}", title=_shared_caption(results))
     axes.legend(fontsize="small", frameon=False)
     _scales(axes, view)
 
@@ -215,6 +252,8 @@ def moments(results: Sequence[Result], view: View) -> Any:
                 # A point mass has no variance, which would stretch a log axis down to rounding error.
                 t, values = (result.series[key][bool(view.log) :] for key in ("time", name))
                 axes.plot(t, values, label=_named(result._prefix + name, label, results))
+                if result is results[0]:
+                    _measurements(axes, view, (result._prefix + name, None), result._prefix + name)
         axes.set(xlabel="t", ylabel=moment)
         axes.legend(fontsize="small", frameon=False)
         _scales(axes, view if moment != "centre" else View((), log=view.log.replace("y", "")))
@@ -275,4 +314,4 @@ def animate(results: Sequence[Result], view: View, path: Path) -> None:
     )
 
 
-KINDS = {"fields": fields, "probes": probes, "moments": moments, "spacetime": spacetime}
+KINDS = {"fields": fields, "probes": probes, "fluxes": fluxes, "moments": moments, "spacetime": spacetime}

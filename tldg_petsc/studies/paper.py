@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..api import _prepare, _solve
+from ..api import prepare, solve_settings
 from ..config.examples import folder
 
 Row = dict[str, Any]
@@ -27,12 +27,12 @@ def recompute(row: Row, comm: Any) -> float:
     x = 2 / row["cells"]
     example = folder() / ("manufactured.opts" if row["example"] == 1 else "mittag_leffler.opts")
     options = {name: row[name] for name in ("alpha", "lambda", "degree", "order", "cells", "dt", "steps")}
-    settings, comm = _prepare(
+    settings, comm = prepare(
         comm, example, {}, options | {"start": "plain", "history": "full", "snapshots": 1, "probes": x}
     )
     if row["printed_error"] < _NEAR_ROUNDING:
         settings = replace(settings, rounding=_ROUNDING)
-    result = _solve(settings, comm)
+    result = solve_settings(settings, comm)
     if row["measure"] == "l2_final":
         return float(result.error or 0)
     t = result.series["time"]

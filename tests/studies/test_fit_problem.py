@@ -1,0 +1,96 @@
+import json
+import signal
+
+import numpy as np
+import pandas
+import pytest
+from truth import words
+
+from tldg_petsc import InputError, fit, ml
+
+TIMES = np.linspace(0.02, 1, 30)
+MODE = {"cells": 4, "degree": 4, "bc": "dirichlet", "initial": "sin(pi*x)", "probes": "0.25,0.5", "steps": 3, "dt": 1}
+
+
+def measured(alpha=0.7, kappa=0.2, noise=1e-3):
+    exact = np.outer(ml(alpha, -kappa * np.pi**2 * TIMES**alpha), [np.sqrt(0.5), 1])
+    return exact + noise * np.random.default_rng(0).standard_normal(exact.shape)
+
+
+def assert_recovers(model, **true):
+    for name, value in true.items():
+        low, high = model["intervals"][name]
+        assert low < value < high and high - low < 0.02 * value
+
+
+@pytest.mark.slow
+def test_an_option_and_a_constant_whatever_the_files_steps(caplog):
+    observed = measured()
+    observed[3, 0] = np.nan
+    found = fit(observed=(TIMES, observed), free="alpha,k", alpha=1, constants={"k": 0.5}, kappa="2*k", **MODE)
+    assert_recovers(found.to_dict()["models"]["problem"], alpha=0.7, k=0.1)
+    assert found.best == "problem" and found.models["problem"].rms == pytest.approx(1e-3, rel=0.2)
+    assert not caplog.text
+
+
+@pytest.mark.slow
+def test_the_tolerance_follows_the_misfit():
+    found = fit(observed=(TIMES, measured(noise=1e-6)), free=["kappa"], alpha=0.7, **MODE | {"degree": 7})
+    assert found.models["problem"].parameters["kappa"] == pytest.approx(0.2, rel=3e-6)
+    assert "-tldg_tol 1e-05" not in found.remarks[0]
+
+
+@pytest.mark.slow
+def test_a_failed_trial_is_survived():
+    found = fit(observed=(TIMES, measured()), free="k", alpha=0.7, constants="k=3", kappa="k - 1", **MODE)
+    assert found.models["problem"].parameters["k"] == pytest.approx(1.2, rel=1e-3) and "failed" in found.remarks[1]
+
+
+@pytest.mark.slow
+def test_what_is_not_determined_is_said():
+    observed = pandas.DataFrame({"flux_xmax": 0.2 * np.pi * measured()[:, 1]}, TIMES)
+    found = fit(observed=observed, free="a,b", alpha=0.7, constants="a=1,b=0.3", kappa="a*b", **MODE)
+    model = found.models["problem"]
+    assert model.parameters["a"] * model.parameters["b"] == pytest.approx(0.2, rel=0.01)
+    assert model.intervals == {"a": (None, None), "b": (None, None)} and "do not determine a, b" in found.remarks[-1]
+
+
+@pytest.mark.parametrize(
+    ("options", "naming"),
+    [
+        ({"free": "kapa"}, "Did you mean kappa"),
+        ({"free": "cells"}, "not one number"),
+        ({"free": "kappa", "kappa": "1 + x"}, "-tldg_constants"),
+        ({"free": "kappa=2:3"}, "starts at 1"),
+        ({"free": "kappa", "probes": 0.5}, "one column for each probe"),
+        ({"free": "k", "constants": "k=-1", "kappa": "k"}, "positive"),
+    ],
+)
+def test_bad_input(options, naming):
+    with pytest.raises(InputError, match=naming):
+        fit(observed=(TIMES, measured()), alpha=0.7, **MODE | options)
+
+
+def command(shell, **options):
+    np.savetxt(shell.folder / "data.csv", np.column_stack([TIMES, measured()]), delimiter=",", header="t,left,middle")
+    own = ["--observed", "data.csv", "--free", "alpha,kappa", "--json", "fit.json"]
+    return ["fit", *words(**MODE | options, alpha=0.5), *own]
+
+
+def test_the_command_on_two_ranks_and_the_overlay(shell):
+    done = shell(*command(shell), "--plot", "fit.png", ranks=2)
+    assert done.stderr == "" and done.stdout.count("run 1 ") == 1 and (shell.folder / "fit.png").exists()
+    assert_recovers(json.loads((shell.folder / "fit.json").read_text())["models"]["problem"], alpha=0.7, kappa=0.2)
+    shell("run", *words(**MODE, alpha=0.7, tol=1e-3))
+    shell("plot", "tldg.h5", "--observed", "data.csv", "-o", "both.svg")
+    assert "x = 0.25, measured" in (shell.folder / "both.svg").read_text()
+
+
+def test_ctrl_c_gives_the_best_so_far(shell):
+    process = shell.start(*command(shell, max_dt=2e-4))
+    assert process.stdout.readline().startswith("run 1 ")
+    process.send_signal(signal.SIGINT)
+    out, err = process.communicate(timeout=60)
+    assert process.returncode == 0 and "best values so far" in err and "kappa" in out
+    model = json.loads((shell.folder / "fit.json").read_text())["models"]["problem"]
+    assert model["parameters"] == {"alpha": 0.5, "kappa": 1} and model["intervals"]["alpha"] == [None, None]

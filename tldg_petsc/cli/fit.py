@@ -1,0 +1,187 @@
+"""Fit a uniform reach or column to a tracer CURVE; or, with --observed, fit any problem to measurements.
+
+The second form takes the options of `tldg run`, as in: tldg fit -options_file FILE --observed TABLE --free kappa,alpha
+"""
+
+import argparse
+import json
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..config.observations import read_observed
+from ..config.tabulation import split_source
+from ..errors import InputError, RunError
+from ..post import canvas
+from ..runtime.signals import listen_for_stop
+from ..studies.fitting.curve import Curve, read_curve
+from ..studies.fitting.outcome import Fit
+from ..studies.fitting.residuals import KINDS
+from . import is_first, launch
+from .arguments import Parser, check_destination, parted, replacing
+
+_OF_A_REACH = ("distance", "pulse", "inlet", "model", "fix", "options")
+_AGREES = 0.01  # of the peak
+
+
+def _parser() -> Parser:
+    parser = Parser("fit", __doc__)
+    add = parser.add_argument_group("a reach").add_argument
+    add("curve", nargs="?", metavar="CURVE", help="a table of times and concentrations: text, or .xlsx")
+    add("--distance", type=float, metavar="L", help="from the release, or the inlet, to the curve")
+    add("--pulse", type=float, metavar="DURATION", help="the release lasted this long (default: a slug)")
+    add("--inlet", metavar="CURVE", help="the release was measured upstream")
+    add("--model", nargs="+", action="extend", metavar="NAME", help="ade, one_rate, power_law (default: all)")
+    add("--fix", nargs="+", action="extend", metavar="NAME=VALUE", help="do not fit these")
+    add("--options", type=Path, metavar="FILE", help="where to write the best model (default: CURVE_fit.opts)")
+    add = parser.add_argument_group("any problem").add_argument
+    add("--observed", metavar="TABLE", help="the time, and a column for each probe or named after a series")
+    add("--free", metavar="NAME,...", help="numeric options or constants; NAME=LOW:HIGH narrows the range")
+    add = parser.add_argument_group("both").add_argument
+    add("--start", metavar="TIME", help="when the release began, on the file's clock")
+    add("--until", metavar="TIME", help="leave out later rows")
+    add("--background", type=float, default=0.0, metavar="C", help="subtract this from the data")
+    add("--columns", metavar="T,C", help="by name or number, from 1; add dmy or mdy if dates need it")
+    add("--residuals", choices=KINDS, default="linear", help="sqrt and log give a tail more weight (default: linear)")
+    add("--json", type=Path, metavar="FILE", help="write the parameters and their intervals")
+    add("--plot", type=Path, metavar="FILE", help="draw the fit, as .png, .pdf or .svg")
+    parser.add_dpi()
+    return parser
+
+
+def main(arguments: Sequence[str]) -> None:
+    parser = _parser()
+    if launch.wants_help(arguments):
+        if is_first():
+            parser.print_help()
+        return
+    is_problem = any(word.partition("=")[0] in ("--observed", "--free", "-options_file") for word in arguments)
+    own, others = parted(arguments, parser) if is_problem else (list(arguments), [])
+    given = parser.parse_args(own)
+    for option, suffixes in (("json", [".json"]), ("plot", canvas.STILLS), ("options", [".opts"])):
+        if path := getattr(given, option):
+            check_destination(path, f"--{option}", suffixes)
+    if given.plot:
+        canvas.require_matplotlib()
+    if is_problem:
+        for name in filter(lambda name: getattr(given, name) is not None, _OF_A_REACH):
+            parser.error(f"--{name} is for a reach, and cannot go with --observed and --free")
+        if not given.observed or not given.free:
+            parser.error("to fit a problem, give both --observed and --free")
+        _fit_problem(given, others)
+    elif not given.curve or given.distance is None:
+        parser.error("give a CURVE and its --distance")
+    else:
+        launch.read_once(lambda: _fit_reach(given))  # too quick to share
+
+
+def _fit_reach(given: argparse.Namespace) -> None:
+    from ..studies.fitting.reach import fit_reach
+
+    path = given.options or Path(Path(split_source(given.curve)[0]).stem + "_fit.opts")
+    _require_ours(path)
+    curve = read_curve(
+        given.curve, given.distance, given.pulse, given.inlet, given.start, given.until, given.background, given.columns
+    )
+    fit, warnings = fit_reach(curve, given.model or (), given.residuals, _fixed(given.fix or ()))
+    for message in warnings:
+        logging.getLogger("tldg_petsc").warning(message)
+    release = "a measured inlet" if given.inlet else f"a pulse of {given.pulse:g}" if given.pulse else "a slug"
+    unit = f" {curve.time_unit}" if curve.time_unit else ""
+    print(f"{len(curve.times):,} rows up to t = {curve.times[-1]:g}{unit}, at {given.distance:g} from {release}")
+    _report(fit, given, ["measured"], curve.time_unit, curve.name or "concentration")
+    _write_and_check(curve, fit, path)
+
+
+def _fixed(words: Sequence[str]) -> dict[str, float]:
+    fixed = {}
+    for word in ",".join(words).split(",") if words else ():
+        name, _, value = word.partition("=")
+        try:
+            fixed[name.strip().lower()] = float(value)
+        except ValueError:
+            raise InputError(f"--fix: '{word}' is not NAME=VALUE. Write one like gain=0.9, with a point.") from None
+    return fixed
+
+
+def _inlet_path(options: Path) -> Path:
+    return options.with_name(f"{options.stem}_inlet.csv")
+
+
+def _require_ours(options: Path) -> None:
+    from ..studies.fitting.reach_options import MARK
+
+    check_destination(options, "--options", [".opts"])
+    for path in (options, _inlet_path(options)):
+        if path.is_file() and not path.read_bytes().startswith(MARK.encode()):
+            raise InputError(f"--options: {path} is yours, and would be replaced. Name another file.")
+
+
+def _write_and_check(curve: Curve, fit: Fit, path: Path) -> None:
+    from ..runtime.startup import start_petsc
+    from ..studies.fitting.reach_options import MARK, inlet_of, options_text, solver_difference
+
+    text = options_text(curve, fit, _inlet_path(path).name, f"{path.stem}.h5")
+    if inlet := inlet_of(curve, fit):
+        with replacing(_inlet_path(path)) as partial:
+            rows = np.column_stack([inlet.times, inlet.values])
+            np.savetxt(partial, rows, "%.17g", ",", header=f"{MARK}\ntime,inlet times gain", comments="")
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+    start_petsc(read_rc=False)
+    log = logging.getLogger("tldg_petsc")
+    try:
+        difference = solver_difference(curve, fit, text)
+    except (InputError, RunError) as error:
+        log.warning(f"the solver could not check {path}: {error}")
+        return
+    print(f"Wrote {path}. The solver, run on it, agrees with the fit to {difference:.1e} of the peak.")
+    if not difference < _AGREES:
+        log.warning(f"the solver and the fit differ by {difference:.0%}. Refine the cells of {path} before you use it.")
+
+
+def _fit_problem(given: argparse.Namespace, options: list[str]) -> None:
+    stop, entries = listen_for_stop(), launch.read_options(options)
+    data = launch.read_once(
+        lambda: read_observed(given.observed, given.columns, given.start, given.until, given.background)
+    )
+    from ..studies.fitting.levels import settings_for
+
+    settings = launch.read_once(lambda: settings_for(entries, data.times))
+    launch.start(settings, settings.output.quiet)
+
+    from ..studies.fitting.problem import fit_problem
+
+    fit = fit_problem(entries, data, given.free.split(","), given.residuals, launch.world(), stop)
+    names = [name or f"column {i}" for i, name in enumerate(data.names, 2)]
+    launch.read_once(lambda: _report(fit, given, names, data.time_unit, names[0] if len(names) == 1 else "value"))
+    launch.warn_of_unused(settings)
+
+
+def _report(fit: Fit, given: argparse.Namespace, names: list[str], time_unit: str, quantity: str) -> None:
+    if given.json:
+        with replacing(given.json) as partial:
+            partial.write_text(json.dumps(fit.to_dict(), indent=2) + "\n")
+    least = fit.models[fit.best].aic
+    for name, model in fit.models.items():
+        rank = "" if len(fit.models) == 1 else ", the best" if name == fit.best else f", {model.aic - least:.1f} more"
+        print(f"\n{name}: RMS {model.rms:.4g}, AIC {model.aic:.1f}{rank}")
+        for parameter, value in model.parameters.items():
+            print(f"  {parameter:14}{value:<13.5g}{_interval(*model.intervals[parameter])}")
+    print("", *fit.remarks, sep="\n", flush=True)
+    if given.plot:
+        from ..post.fits import draw_fit
+
+        curves = {name: model.fitted for name, model in fit.models.items()}
+        with replacing(given.plot) as partial:
+            canvas.save(draw_fit(fit.times, fit.observed, curves, names, time_unit, quantity), partial, given.dpi)
+
+
+def _interval(low: float | None, high: float | None) -> str:
+    if low is None:
+        return "not determined" if high is None else f"95%: below {high:.4g}"
+    if high is None:
+        return f"95%: above {low:.4g}"
+    return "fixed" if low == high else f"95%: {low:.5g} to {high:.5g}"
