@@ -43,9 +43,11 @@ class Tabulated(Function):
         rows = self.jumps[(self.times[self.jumps] > 0) & (self.times[self.jumps + 1] < end)]
         return list(zip(self.times[rows].tolist(), self.times[rows + 1].tolist()))
 
-    def staircase(self) -> "Tabulated":
-        """Its value at t = 0, and its jumps. What is left of it is continuous, and starts from zero."""
-        rows = self.jumps[self.times[self.jumps] > 0]
+    def staircase(self, apart: float, end: float) -> "Tabulated":
+        """Its value at t = 0, and the jumps that lie so far `apart` from the others and from both ends of a run."""
+        rows = self.jumps[(self.times[self.jumps] > 0) & (self.times[self.jumps] < end)]
+        is_wide = np.diff(np.concatenate([[0], self.times[rows], [end]])) >= apart
+        rows = rows[is_wide[1:] & is_wide[:-1]]
         heights = self(t=0.0) + np.append(0, np.cumsum(self.values[rows + 1] - self.values[rows]))
         times = np.append(0, np.column_stack([self.times[rows], self.times[rows + 1]]))
         return Tabulated(times, np.repeat(heights, 2)[:-1], self.label)

@@ -43,6 +43,9 @@ SAVED = {
     "a counter": ",t,c\n" + "".join(f"{i},{row}\n" for i, row in enumerate(lines().split())),
     "a column of text": "site,t,c\n" + "".join(f"upper,{row}\n" for row in lines().split()),
     "named by its distance": "time,38\n" + lines(),
+    "R": '"t" "c"\n' + "".join(f'"{i}" {row}\n' for i, row in enumerate(lines(between=" ").splitlines(), 1)),
+    "an unnamed Series": ",0\n" + lines(),
+    "a stopwatch": "Time (mm:ss),c\n" + lines(["00:00", "01:00", "02:00", "30:00"]),
     "swapped": "c,time\n" + lines(VALUES, TIMES),
     "backwards": lines(TIMES[::-1], VALUES[::-1]),
     "remarks": lines(values=[f"{value}  # checked" for value in VALUES]).replace("\n", "\r\n"),
@@ -83,6 +86,20 @@ def test_a_first_row_without_a_time_is_counted_too(tmp_path):
 
 def test_semicolons_settle_a_column_of_three_decimals(tmp_path):
     assert read(tmp_path, "0;1,841\n1;12,500\n2;3,000\n").values[:, 0].tolist() == [1.841, 12.5, 3]
+
+
+def test_names_stay_over_their_columns(tmp_path):
+    rows = [f"{i},{t},9,{value},," for i, (t, value) in enumerate(zip(TIMES, VALUES), 1)]
+    assert is_clean(read(tmp_path, "\n".join(['"#","t","Low, uS","Full, uS","Stopped","End"', *rows]), "t,Full"))
+    rows = [f'"{i}" {t} 9 {value}' for i, (t, value) in enumerate(zip(TIMES, VALUES), 1)]
+    assert is_clean(read(tmp_path, "\n".join(['"t" "Cl" "Br"', *rows]), "t,Br"))
+
+
+def test_a_start_is_on_the_files_clock_and_before_the_peak(tmp_path):
+    stamps = [f"2024-06-{day_and_time}-06:00" for day_and_time in ("03 08:00", "03 23:00", "04 01:00", "04 02:00")]
+    found = read(tmp_path, lines(stamps))
+    for start in ("22:30", "2024-06-03 22:30", "2024-06-04T04:30Z"):
+        assert moment(start, found, "--start") == found.times[1] - 1800
 
 
 def test_a_workbook(tmp_path):

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pandas
 import pytest
@@ -145,3 +147,21 @@ def test_a_long_table_that_rises_from_nothing(foot):
     options = CLOSED | {"bc_xmin": "dirichlet", "bc_xmin_value": (times, values), "probes": 0.2}
     adaptive, uniform = solve(**options, tol=1e-5, steps=20), solve(**options, steps=4000)
     np.testing.assert_allclose(adaptive.series["probes"], uniform.series["probes"][::200], atol=2e-5)
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-6])
+def test_a_memory_keeps_what_lone_spikes_delivered(tol):
+    times, values = np.linspace(0, 100, 2001), np.zeros(2001)
+    values[300:335], values[1011] = np.random.default_rng(1).random(35), 20
+    series = solve(alpha=0.4, cells=1, degree=0, final_time=100, steps=5, tol=tol, source=(times, values)).series
+    bends = np.diff(np.append(0, np.diff(values) / np.diff(times)))
+    exact = (series["time"][:, None] - times[:-1]).clip(min=0) ** 1.4 @ bends / math.gamma(2.4)
+    np.testing.assert_allclose(series["mass"], exact, rtol=10 * tol)
+
+
+def test_uniform_steps_deliver_a_record_of_many_jumps():
+    times, rates = np.repeat(np.linspace(0, 4, 61), 2)[1:-1], np.repeat(np.random.default_rng(0).random(60), 2)
+    rates[:2] = 0
+    assert whole_mass(solve(**CLOSED, steps=37, source=(times, rates)))[-1] == pytest.approx(
+        rates.sum() / 30, rel=1e-10
+    )

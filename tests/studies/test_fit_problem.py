@@ -30,7 +30,7 @@ def test_an_option_and_a_constant_whatever_the_files_steps(caplog):
     found = fit(observed=(TIMES, observed), free="alpha,k", alpha=1, constants={"k": 0.5}, kappa="2*k", **MODE)
     assert_recovers(found.to_dict()["models"]["problem"], alpha=0.7, k=0.1)
     assert found.best == "problem" and found.models["problem"].rms == pytest.approx(1e-3, rel=0.2)
-    assert not caplog.text
+    assert "WARNING" not in caplog.text
 
 
 @pytest.mark.slow
@@ -88,7 +88,10 @@ def test_the_command_on_two_ranks_and_the_overlay(shell):
 
 def test_ctrl_c_gives_the_best_so_far(shell):
     process = shell.start(*command(shell, max_dt=2e-4))
-    assert process.stdout.readline().startswith("run 1 ")
+    assert [process.stdout.readline()[:24] for _ in range(3)][:2] == [
+        "Comparing left with prob",
+        "Comparing middle with pr",
+    ]
     process.send_signal(signal.SIGINT)
     out, err = process.communicate(timeout=60)
     assert process.returncode == 0 and "best values so far" in err and "kappa" in out

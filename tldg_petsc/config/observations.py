@@ -18,9 +18,16 @@ Columns = str | Sequence[str | int] | None
 def measured_from(source: Any, label: str, columns: Columns = None, several: bool = False, order: str = "") -> Measured:
     """`source` is FILE, FILE:COLUMNS, a pair of arrays, or a pandas Series or DataFrame."""
     if not isinstance(source, str | os.PathLike):
-        return from_arrays(source, label)
+        return from_arrays(_chosen(source, columns, label) if columns and hasattr(source, "columns") else source, label)
     path, own = split_source(source)
     return read_measured(Path(path).expanduser(), path if label == "curve" else label, own or columns, several, order)
+
+
+def _chosen(frame: Any, columns: str | Sequence[str | int], label: str) -> Any:
+    time, *values = names = columns.split(",") if isinstance(columns, str) else columns
+    for name in set(names) - set(frame.columns):
+        raise InputError(f"{label}: it has no column {name}. Choose among {', '.join(map(str, frame.columns))}.")
+    return frame.set_index(time)[values]
 
 
 def read_observed(source: Any, columns: Columns, start: Any, until: Any, background: float) -> Measured:
@@ -33,6 +40,9 @@ def read_observed(source: Any, columns: Columns, start: Any, until: Any, backgro
     kept = (data.times >= origin) & (data.times <= end)
     if not kept.any() or data.times[kept][-1] == origin:
         raise InputError("--observed: it has no time after the start. Check --start and --until.")
+    if data.clock and start is None:
+        note = "--observed: the run is taken to begin at its first row. If it does not, give that time with --start."
+        data = replace(data, notes=(*data.notes, note))
     name = "t (s)" if data.clock else data.time_name
     return replace(
         data, times=data.times[kept] - origin, values=data.values[kept] - background, time_name=name, clock=""

@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -52,12 +53,14 @@ def read_table(value: Any, label: str, folder: Path, warnings: list[str]) -> Tab
 def from_arrays(value: Any, label: str) -> Measured:
     """A pair of times and values, or a pandas Series or DataFrame with the times as its index."""
     names: tuple[str, ...] = ()
+    zone = None
     if hasattr(value, "iloc"):
         names, value = tuple(map(str, getattr(value, "columns", ()))), (value.index, value)
     try:
         times, values = value
         if getattr(getattr(times, "dt", times), "tz", None):
-            times = getattr(times, "dt", times).tz_convert(None)
+            lead = next(iter(times)).utcoffset()
+            times, zone = getattr(times, "dt", times).tz_convert(None) + lead, lead.total_seconds()
         times = np.asarray(times)
         if times.dtype == object and hasattr(times.flat[0], "year"):
             times = times.astype("datetime64[us]")
@@ -71,7 +74,9 @@ def from_arrays(value: Any, label: str) -> Measured:
         raise InputError(f"{label}: give a file, or the times and the values as two arrays of numbers.") from None
     if times.ndim != 1 or values.shape[:1] != times.shape or values.ndim > 2:
         raise InputError(f"{label}: there are {times.size} times and {values.size} values. Give one value for each.")
-    return Measured.tidied(times, values.reshape(len(times), -1), label, names, "date" if dated else "")
+    return replace(
+        Measured.tidied(times, values.reshape(len(times), -1), label, names, "date" if dated else ""), zone=zone
+    )
 
 
 def tabulated(times: Array, values: Array, label: str) -> Tabulated:

@@ -15,6 +15,8 @@ from ..tabulated import Tabulated
 
 FEWEST = 30  # kinks; with fewer, steps simply start afresh at each
 _ALLOWED = 15.0  # times the tolerance, for m h^3 / d^2, which overstates the error
+_MISPLACED = 5.0  # times the tolerance and the mass so far, for m h^2
+_AFRESH = 40  # steps to a row, beyond which a fresh start is the cheaper
 _NEARBY = 8  # kinks on either side, of which the strongest counts, so that the bound seldom changes
 _APPROACH = 4  # steps in the time to or from a kink
 _SETTLING = 8  # steps between a kink and a level, unless its ripple is within the tolerance
@@ -47,23 +49,42 @@ def _spacings(table: Tabulated) -> Array:
     return np.asarray(np.minimum(widths[1:], widths[:-1]).clip(max=widths[0]))
 
 
+def followed(table: Tabulated, stepping: Adaptive) -> tuple[Array, "Kinks | None"]:
+    """The kinks at which steps had better start afresh, and the others."""
+    rows, changes = kinks_of(table, stepping.final_time)
+    if len(rows) < FEWEST:
+        return table.times[rows], None
+    times, spacings, levels = table.times[rows], _spacings(table)[rows], stepping.levels
+    needed = levels[np.searchsorted(levels, times + 1e-6 * spacings).clip(max=len(levels) - 1)]
+    # A change of step misplaces some of the ripple's mass, and a memory never forgets that.
+    spare = _MISPLACED * stepping.tol * Tabulated(table.times, np.abs(table.values), "").integral(needed)
+    spare = spare.clip(min=_FAINT * spare.max())
+    bounds = np.maximum(np.sqrt(spare / changes), spare / (changes * spacings))
+    is_strong = _AFRESH * bounds < nearby(np.append(np.diff(table.times), 0), 1)[rows].clip(max=_AFRESH * spacings)
+    if is_strong.all():
+        return times, None
+    weak = ~is_strong
+    sizes = nearby(table.values, 2)[rows].clip(min=_FAINT * np.abs(table.values).max())
+    strengths, ahead = nearby((changes / sizes)[weak], _NEARBY), (needed - times)[weak]
+    bounds = np.minimum(
+        1 / nearby(1 / bounds[weak], _NEARBY), _for_levels(strengths, ahead, spacings[weak], stepping.tol)
+    )
+    return times[is_strong], Kinks(times[weak], changes[weak], spacings[weak], bounds)
+
+
+def _for_levels(strengths: Array, ahead: Array, spacings: Array, tol: float) -> Array:
+    """The steps over kinks of such relative strengths, if the next level lies so far `ahead`."""
+    ahead = np.minimum(ahead, ahead**0.75 * spacings**0.25)  # the errors of many kinks add up
+    bounds = np.cbrt(_ALLOWED * tol * ahead**2 / strengths)
+    return np.asarray(np.minimum(bounds, np.maximum(ahead / _SETTLING, tol / strengths)))
+
+
 class Kinks:
-    def __init__(self, table: Tabulated, stepping: Adaptive) -> None:
-        rows, self.changes = kinks_of(table, stepping.final_time)
-        self.times, self.spacings = table.times[rows], _spacings(table)[rows]
-        levels = stepping.levels
-        following = np.searchsorted(levels, self.times + 1e-6 * self.spacings).clip(max=len(levels) - 1)
-        ahead = levels[following] - self.times
-        ahead = np.minimum(ahead, ahead**0.75 * self.spacings**0.25)  # the errors of many kinks add up
-        strengths = nearby(
-            self.changes / nearby(table.values, 2)[rows].clip(min=_FAINT * np.abs(table.values).max()), _NEARBY
-        )
-        bounds = np.cbrt(_ALLOWED * stepping.tol * ahead**2 / strengths)
-        bounds = np.maximum(np.minimum(bounds, ahead / _SETTLING), np.minimum(bounds, stepping.tol / strengths))
-        slack = self.times / _APPROACH
-        self.bounds = np.minimum(
-            np.minimum.accumulate(bounds - slack) + slack, np.minimum.accumulate((bounds + slack)[::-1])[::-1] - slack
-        ).clip(min=bounds.min())
+    def __init__(self, times: Array, changes: Array, spacings: Array, bounds: Array) -> None:
+        """Each has its change of slope, its distance to the nearest row, and the longest step over it."""
+        self.times, self.changes, self.spacings, slack = times, changes, spacings, times / _APPROACH
+        before, after = np.minimum.accumulate(bounds - slack), np.minimum.accumulate((bounds + slack)[::-1])[::-1]
+        self.bounds = np.minimum(before + slack, after - slack).clip(min=bounds.min())
 
     def longest(self, t: float) -> float:
         """A power of 2."""

@@ -12,7 +12,7 @@ from ..runtime.parallel import on_root, warn
 from ..settings import Adaptive
 from ..space.interface import Vectors
 from ..tabulated import Tabulated
-from .kinks import FEWEST, Kinks, kinks_of
+from .kinks import FEWEST, Kinks, followed, kinks_of
 from .terms import SCATTERED, boiled_down, of_time
 
 # Evenly spaced samples, and those in each decade: of an expression, of a Python function, and of one that takes points.
@@ -62,14 +62,13 @@ def _of_table(table: Tabulated, stepping: Adaptive, is_load: bool) -> Survey:
     times = np.union1d([0, end], table.times.clip(0, end))
     values, found, kinks = table(t=times), table.switches(end), None
     peaks = pulses.Peaks(np.zeros(0), np.zeros(0))
-    rows, _ = kinks_of(table, end)
-    if len(rows) < FEWEST:
-        found = switches.merged([*found, *((t, t) for t in table.times[rows].tolist())])
-    elif is_load:
-        kinks = Kinks(table, stepping)
-    else:
-        jumps = np.isin(times[:-1], table.times[table.jumps])
+    afresh = table.times[kinks_of(table, end)[0]]
+    if is_load:
+        afresh, kinks = followed(table, stepping)
+    elif len(afresh) >= FEWEST:
+        afresh, jumps = np.zeros(0), np.isin(times[:-1], table.times[table.jumps])
         peaks = pulses.peaks(times, values, jumps, 0.1 * stepping.tol * np.abs(values))
+    found = switches.merged([*found, *((t, t) for t in afresh.tolist())])
     return Survey(found, peaks, True, times, np.abs(values), kinks)
 
 

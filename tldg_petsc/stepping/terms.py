@@ -16,6 +16,7 @@ from ..tabulated import Tabulated
 
 # As shares of a step: a switch this early is at zero; and two times at which a value stands for the one at zero.
 _AT_ZERO, _NEAR, _NEARER = 1e-20, 1e-10, 1e-14
+_SETTLED = 30  # steps, after which the correction for a jump has delivered its mass
 SCATTERED = 400  # points that stand for the domain when a function of space and time is searched for switches
 _IRRATIONAL = 0.7548776662
 
@@ -24,9 +25,11 @@ class Term:
     def __init__(self, load: Load, space: Vectors, stepping: Stepping, damping: float) -> None:
         self.function, self.add, self.space, self.stepping = load.function, load.add, space, stepping
         self.outflow, self.outflow_at = load.outflow, load.outflow_at
-        # Samples of a table would miss the rows between them. So only its jumps are sampled and corrected.
+        # Samples of a table would miss the rows between them. So only its lone jumps are sampled and corrected.
         self.table = load.function if isinstance(load.function, Tabulated) else None
-        self.sampled = self.table.staircase() if self.table else self.function
+        self.sampled = (
+            self.table.staircase(_SETTLED * stepping.dt, stepping.final_time) if self.table else self.function
+        )
         if self.size(stepping.dt) == np.inf:
             raise InputError(
                 f"{self.function.label}: it is not finite at t = {stepping.dt:g}. Look for a division by zero."
@@ -48,7 +51,7 @@ class Term:
         return factors + self._delivered(self.table, steps) if self.table else factors
 
     def _delivered(self, table: Tabulated, steps: Array) -> Array:
-        """The continuous part of a table, as BDF's derivative of its integral. So each level has its exact mass."""
+        """The rest of a table, as BDF's derivative of its integral. So each level has its exact mass."""
         assert isinstance(self.sampled, Tabulated)
         order, dt = self.stepping.order, self.stepping.dt
         times = self.stepping.time(np.arange(steps[0] - order, steps[-1] + 1).clip(min=0))
@@ -86,8 +89,8 @@ class Term:
 
     def _switches(self) -> switches.Switches:
         end, steps, conditions = self.stepping.final_time, self.stepping.steps, self.function.conditions()
-        if self.table:
-            return self.table.switches(end)
+        if isinstance(self.sampled, Tabulated):
+            return self.sampled.switches(end)
         try:
             if conditions is not None:
                 return switches.of_conditions([partial(of_time, condition) for condition in conditions], end, steps)

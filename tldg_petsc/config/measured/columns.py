@@ -13,12 +13,13 @@ from ...errors import InputError
 from ...problem import Array
 from .cells import COMMENT, Row, read_rows
 from .numbers import SENTINELS, Ambiguous, decimal_marks, is_missing, is_number, to_numbers
-from .times import ORDERS, from_clock, from_dates, kind_of_time
+from .times import ORDERS, from_clock, from_dates, from_stopwatch, kind_of_time
 
 T = TypeVar("T")
 _SAMPLE = 500  # rows, by which the columns are judged
 _TIME = re.compile(r"(?i)(t|time\w*|date\w*|elapsed|zeit|temps|tiempo|hours?|minutes?|seconds?|days?)(?![a-z])")
 _SPOILT = re.compile(r"(?i)([<>~]|about|approx\.?|ca\.?)?\s*[-+]?\d[\w.,:/ -]*[*?%]?")
+_STOPWATCH = re.compile(r"(?i)(?<!:)\b(mm?|min):(ss?|sec)\b")
 _CURE = "Name the time and the value, as in FILE:1,2 or --columns 1,2"
 _COUNTER = re.compile(r"(?i)|#|no\.?|nr\.?|n|i|id|index|row|record|sample|scan|unnamed: 0")
 
@@ -32,6 +33,7 @@ class Measured:
     notes: tuple[str, ...] = ()  # of what was dropped
     time_name: str = ""
     date_order: str = ""  # if it is known
+    zone: float | None = None  # the clock's lead over UTC, likewise
 
     @property
     def time_unit(self) -> str:
@@ -105,7 +107,7 @@ class _Sheet:
         if len(self.kinds) < 2:
             raise self.error("its rows have no two columns in common. Save the times and values as two columns")
         first = self._first_of_data(rows)
-        self.headings = [self._heading(row.cells) for row in rows[:first]]
+        self.headings = [self._heading(row.cells, rows[first].cells, delimiter) for row in rows[:first]]
         self.rows = [row for row in rows[first:] if not row.cells[0].startswith(COMMENT) or is_missing(row.cells[0])]
         self.names = self._names()
         data = [cells for cells in sample if self._is_data(cells)]
@@ -130,7 +132,8 @@ class _Sheet:
 
     def _first_of_data(self, rows: list[Row]) -> int:
         """A lone row of numbers above the header belongs to a title."""
-        first = next((i for i, row in enumerate(rows) if self._is_data(row.cells)), 0)
+        starts = (i for i, row in enumerate(rows) if self._is_data(row.cells) and (row.line > 1 or row.cells[0]))
+        first = next(starts, 0)
         for i, row in enumerate(rows[first : first + 3], first):
             if any(_TIME.match(cell) for cell in row.cells) and self._is_header(row.cells):
                 return i + 1 + self._first_of_data(rows[i + 1 :])
@@ -141,9 +144,13 @@ class _Sheet:
             return False
         return sum(i < len(cells) and bool(cells[i]) for i in self.kinds) > 1 and not self._is_data(cells)
 
-    def _heading(self, cells: list[str]) -> list[str]:
-        first = cells[0].lstrip("#%!/ ") if cells[0] != "#" or len(cells) > max(self.kinds) + 1 else "#"
-        return cells[1:] if cells[0] and not first else [first, *cells[1:]]
+    def _heading(self, cells: list[str], first_data: list[str], delimiter: str) -> list[str]:
+        """With its cells over the columns that they name."""
+        if delimiter == " " and cells[0] in COMMENT and len(cells) != len(first_data):
+            cells = cells[1:] or [""]
+        if delimiter != "," and len(cells) == len(first_data) - 1 and first_data[0] == "1":  # R's row names
+            return ["", *cells]
+        return [cells[0].lstrip("#%!/ ") or cells[0], *cells[1:]]
 
     def _names(self) -> list[str]:
         """Of the lines above the data that are as wide, the last that names a time; or else the last."""
@@ -218,15 +225,18 @@ class _Sheet:
                 text_rows += 1
             else:
                 raise self.error(f"'{stamp[:40]}' is not a time like the others. Correct it, or remove the row", row)
+        zone, time_name = None, self.names[time]
         if kind == "date":
-            times, order = self._read(lambda: from_dates(stamps, order), rows)
+            times, order, zone = self._read(lambda: from_dates(stamps, order), rows)
+        elif kind == "clock" and _STOPWATCH.search(time_name) and stamps[0].count(":") == 1:
+            times, kind, time_name = from_stopwatch(stamps), "number", "t (s)"
         else:
             times = self._read(lambda: from_clock(stamps) if kind == "clock" else to_numbers(stamps, self.marks), rows)
         columns = np.column_stack([self._values(j, rows) for j in values])
         times, columns = np.append(times, [np.nan] * untimed), np.pad(columns, ((0, untimed), (0, 0)))
         names = tuple(self.names[j] for j in values)
         measured = Measured.tidied(times, columns, self.label, names, kind.replace("number", ""), text_rows)
-        return replace(measured, time_name=self.names[time], date_order=order)
+        return replace(measured, time_name=time_name, date_order=order, zone=zone)
 
     def _values(self, column: int, rows: list[Row]) -> Array:
         cells = [row.cells[column] for row in rows]

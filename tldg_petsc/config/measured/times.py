@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,12 @@ _STAMP = re.compile(rf"(?:(?P<date>{_DATE})(?:,?[ T_]\s*|$))?(?:{_CLOCK})?", re.
 _EPOCH = datetime.datetime(1970, 1, 1)
 
 
+class Dated(NamedTuple):
+    seconds: Array  # on the clock of the first
+    order: str  # of day and month, if it is known. While all dates are one day, it need not be.
+    zone: float | None  # that clock's lead over UTC
+
+
 def kind_of_time(cell: str) -> str:
     """ "date", with or without a time of day; "clock"; or nothing."""
     match = _STAMP.fullmatch(cell) if cell else None
@@ -33,8 +40,7 @@ def kind_of_time(cell: str) -> str:
     return "date" if match["date"] else "clock"
 
 
-def from_dates(cells: Sequence[str], order: str = "") -> tuple[Array, str]:
-    """Also gives the order of day and month, if it is known. While all dates are one day, it need not be."""
+def from_dates(cells: Sequence[str], order: str = "") -> Dated:
     stamps = [_stamp(cell) for cell in cells]
     dates = list(dict.fromkeys(stamp["date"] for stamp in stamps))
     readings = {own: [_day(date, own) for date in dates] for own in ([order] if order else ORDERS)}
@@ -53,7 +59,10 @@ def from_dates(cells: Sequence[str], order: str = "") -> tuple[Array, str]:
         )
     order, days = next(iter(possible.items()))
     day_of = dict(zip(dates, days))
-    return np.array([day_of[stamp["date"]] + _seconds(stamp) for stamp in stamps]), order if len(possible) == 1 else ""
+    seconds, zone = np.array([day_of[stamp["date"]] + _seconds(stamp) for stamp in stamps]), _offset(stamps[0]["zone"])
+    if zone is not None:
+        seconds += zone - np.array([_offset(stamp["zone"] or stamps[0]["zone"]) for stamp in stamps], float)
+    return Dated(seconds, order if len(possible) == 1 else "", zone)
 
 
 def _stamp(cell: str) -> re.Match[str]:
@@ -82,14 +91,24 @@ def _day(date: str, order: str) -> float:
 
 
 def _seconds(stamp: re.Match[str]) -> float:
-    hours, minutes, seconds, half, zone = stamp.group("hours", "minutes", "seconds", "half", "zone")
+    hours, minutes, seconds, half = stamp.group("hours", "minutes", "seconds", "half")
     if hours is None:
         return 0.0
     hours = int(hours) % 12 + 12 * (half[0] in "pP") if half else int(hours)
-    total = 3600.0 * hours + 60 * int(minutes) + float(seconds.replace(",", ".") if seconds else 0)
-    if zone and (offset := re.search(r"([-+])(\d\d?):?(\d\d)?$", zone)):
-        total -= int(offset[1] + "60") * (60 * int(offset[2]) + int(offset[3] or 0))
-    return total
+    return 3600.0 * hours + 60 * int(minutes) + float(seconds.replace(",", ".") if seconds else 0)
+
+
+@lru_cache
+def _offset(zone: str | None) -> float | None:
+    offset = re.search(r"([-+])(\d\d?):?(\d\d)?$", zone or "")
+    if offset is None:
+        return 0.0 if zone else None
+    return float(int(offset[1] + "60") * (60 * int(offset[2]) + int(offset[3] or 0)))
+
+
+def from_stopwatch(cells: Sequence[str]) -> Array:
+    """Minutes and seconds."""
+    return np.array([_seconds(_stamp(cell)) / 60 for cell in cells])
 
 
 def from_clock(cells: Sequence[str]) -> Array:

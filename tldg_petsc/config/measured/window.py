@@ -33,9 +33,9 @@ def moment(given: Any, data: Measured, label: str, origin: float | None = None) 
         raise InputError(f"{label}: {doubt.complaint}.") from None
     if kind == "date":
         return seconds
-    if origin is not None:  # its last occurrence in the record, or else the first after the origin
-        return seconds + DAY * max(math.floor((data.times[-1] - seconds) / DAY), math.ceil((origin - seconds) / DAY))
-    return seconds + DAY * round((data.times[0] - seconds) / DAY)
+    # A release comes before the peak that it causes, and the rows worth keeping reach beyond that.
+    days = (data.times[np.nan_to_num(data.values, nan=-np.inf).max(axis=1).argmax()] - seconds) / DAY
+    return seconds + DAY * (math.floor(days) if origin is None else math.ceil(days))
 
 
 def _dated(text: str, data: Measured) -> float:
@@ -43,8 +43,9 @@ def _dated(text: str, data: Measured) -> float:
     found = []
     for order in ("dmy", "mdy"):
         try:
-            found.append(float(from_dates([text], order)[0][0]))
+            (seconds,), _, zone = from_dates([text], order)
+            found.append(seconds + (0 if zone is None or data.zone is None else data.zone - zone))
         except Ambiguous:
             if order == "mdy" and not found:
                 raise
-    return found[int(np.abs(np.array(found) - data.times[0]).argmin())]
+    return float(found[np.abs(np.array(found) - data.times[0]).argmin()])

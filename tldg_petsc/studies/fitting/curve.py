@@ -81,6 +81,8 @@ def _both(source: Any, inlet: Any, columns: Columns) -> tuple[Measured, Measured
     if upstream.clock != data.clock:
         kinds = [{"": "numbers", "clock": "times of day", "date": "dates"}[own.clock] for own in (upstream, data)]
         raise InputError(f"--inlet: its times are {kinds[0]}, and the curve's are {kinds[1]}. Write both alike.")
+    if data.zone is not None and upstream.zone is not None:
+        upstream = replace(upstream, times=upstream.times + data.zone - upstream.zone, zone=data.zone)
     if data.clock == "clock":  # the curve may begin after midnight, and the inlet before
         days = np.rint((upstream.times[0] - data.times[0]) / 86400)
         data = replace(data, times=data.times + 86400 * days)

@@ -9,6 +9,7 @@ from scipy.optimize import least_squares
 
 from ...config.measured.columns import Measured
 from ...config.reader import Entries
+from ...config.values import as_text
 from ...errors import InputError, RunError
 from ...problem import Array
 from ...runtime.parallel import Comm, notice, raise_if_any, together, warn
@@ -39,6 +40,10 @@ def fit_problem(
             raise InputError(f"--observed: {len(scale.data)} values cannot determine {len(free)}. Free fewer.")
     for message in (*data.notes, *scale.notes, *base.warnings):
         warn(comm, message)
+    for i, (series, probe) in enumerate(trials.series):
+        where = "" if probe is None else f" at {as_text(base.output.probes[probe])}"
+        name = data.names[i] if any(data.names) else f"curve {i + 1}"
+        notice(comm, f"Comparing {name} with {series}{where}")
     fit, error = None, None
     if comm.rank:
         trials.serve()
