@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from tldg_petsc import solve
-from tldg_petsc.post import canvas, plots
+from tldg_petsc.post import canvas, curves, maps
+from tldg_petsc.post.view import View
 
 OPTIONS = Path(__file__).resolve().parent.parent / "options"
 SYMBOLS = {"alpha": r"$\alpha$", "lambda_": r"$\lambda$", "final_time": "t"}
@@ -19,7 +20,7 @@ def panel(axes: Any, example: str, varied: str, values: list[float], **fixed: An
     for value in values:
         options: dict[str, Any] = fixed | {varied: value}
         result = solve(options_file=OPTIONS / example, **options)
-        axes.plot(*plots.profile(result, -1), label=f"{SYMBOLS[varied]} = {value:g}")
+        axes.plot(*curves.profile(result, -1), label=f"{SYMBOLS[varied]} = {value:g}")
     axes.set(xlabel="x", ylabel="u", title=", ".join(f"{SYMBOLS[name]} = {value:g}" for name, value in fixed.items()))
     axes.legend(frameon=False)
     axes.grid(alpha=0.25)
@@ -32,7 +33,7 @@ def main(folder: Path) -> None:
     panel(axes[0], example, "lambda_", [0, 0.5, 1, 2], alpha=0.5, final_time=1)
     panel(axes[1], example, "alpha", [0.2, 0.5, 0.7, 0.9], lambda_=2, final_time=1)
     panel(axes[2], example, "final_time", [0.1, 0.25, 0.5, 1], alpha=0.5, lambda_=2)
-    plots.space_time(axes[3], solve(options_file=OPTIONS / example, steps=1000, snapshots=50), plots.View(()))
+    maps.space_time(axes[3], solve(options_file=OPTIONS / example, steps=1000, snapshots=50), View(()))
     canvas.save(figure, folder / "example_2.png")
 
     figure, axes = canvas.panels(4, 2, 5, 3.5)

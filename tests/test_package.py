@@ -29,7 +29,7 @@ def test_the_tutorial_and_the_manuals_code(shell):
     done = bash("".join(blocks("tutorial.md", "sh")), shell.folder)
     assert done.returncode == 0 and "warning" not in done.stderr.lower(), done.stderr
     for page in ("tutorial.md", "python-api.md", "file-format.md"):
-        code = "".join(blocks(page, "python"))
+        code = "".join(block for block in blocks(page, "python") if "obstacle.h5" not in block)
         printed = shell("-c", code, python=True)
         assert printed.stderr == "" and printed.stdout.splitlines() == re.findall("# prints: (.*)", code)
     promised = re.search(r"Cells +error.*", (ROOT / "docs" / "accuracy.md").read_text())[0]
@@ -42,6 +42,11 @@ def test_the_page_on_fitting(shell):
     done = bash("".join(blocks("fitting.md", "sh")), shell.folder)
     assert done.returncode == 0 and done.stderr.count("warning") == done.stderr.count("dropped 2 row") == 2, done.stderr
     assert all(line in done.stdout for line in blocks("fitting.md", "text")[0].splitlines())
+
+
+def test_the_page_on_geometry(shell):
+    done = bash("".join(blocks("geometry.md", "sh")), shell.folder)
+    assert done.returncode == 0 and done.stderr == "" and (shell.folder / "obstacle.png").exists()
 
 
 def test_links_in_the_manual():
@@ -66,6 +71,7 @@ def test_the_wheel_works_outside_the_checkout(shell):
     shell("examples", "ex", **site)
     assert len(list((shell.folder / "ex").rglob("*.opts"))) == len(list(OPTIONS.rglob("*.opts")))
     shell("run", "-options_file", "ex/gaussian.opts", **site)
+    assert "902 triangles" in shell("run", "-options_file", "ex/obstacle.opts", "-tldg_tol", 0.1, **site).stdout
     assert "All 12 reproducible rows agree" in shell("paper", 1, **site).stdout
 
 
@@ -123,7 +129,8 @@ def test_files_of_format_1_open_and_restart(shell, name):
     assert load(path).status == "stopped" and load(path).u(0.3, 0) == pytest.approx(0.09)
     assert "from step 53" in shell("restart", path, ranks=2).stdout
     options = {"model": "mobile_immobile", "alpha": 0.5, "beta": 1, "cells": 3, "kappa": [1, 5, 2], "initial": "x^2"}
-    assert_same(path, solve(**options, bc="dirichlet", probes=0.5, final_time=1, steps=80), since=3)
+    assert_same(path, solve(**options, bc="dirichlet", probes=0.5, final_time=1, steps=80), since=3, fluxes_since=54)
+    assert np.isnan(load(path).series["flux_xmin"][:54]).all()
 
 
 def test_files_of_format_2_open_and_restart(shell):
@@ -132,7 +139,7 @@ def test_files_of_format_2_open_and_restart(shell):
     assert "from step 53" in shell("restart", "faces.h5", ranks=2).stdout
     options = {"model": "mobile_immobile", "alpha": 0.5, "beta": 1, "edges_x": [0, 0.2, 0.5, 1], "velocity_x": "1 + x"}
     expected = solve(**options, initial="x^2", source_point=0.3, bc="dirichlet", final_time=1, steps=80)
-    assert_same(shell.folder / "faces.h5", expected)
+    assert_same(shell.folder / "faces.h5", expected, fluxes_since=54)
 
 
 def test_the_manuals_levels_example_stops_at_the_right_time():
@@ -143,7 +150,7 @@ def test_the_manuals_levels_example_stops_at_the_right_time():
     assert largest_mean(t - 0.01) > 0.097 > largest_mean(t)
 
 
-@pytest.mark.parametrize(("folder", "version"), [("format_3", 3), ("format_4", 4), ("format_5", 5)])
+@pytest.mark.parametrize(("folder", "version"), [("format_3", 3), ("format_4", 4), ("format_5", 5), ("format_6", 6)])
 def test_files_of_adaptive_runs_open_and_restart(shell, folder, version):
     for path in (ROOT / "tests" / "data" / folder).iterdir():
         shutil.copy(path, shell.folder)
@@ -153,4 +160,5 @@ def test_files_of_adaptive_runs_open_and_restart(shell, folder, version):
     (shell.folder / "again.opts").write_text(before._attributes["options"])
     ours, expected = load(shell.folder / "run.h5"), solve(options_file=shell.folder / "again.opts", tol=1e-8)
     for name in expected.series.keys() - {"steps", "iterations"}:
-        np.testing.assert_allclose(ours.series[name], expected.series[name], atol=1e-4, err_msg=name)
+        levels = slice(-1 if "flux_" in name and name not in before.series else 0, None)
+        np.testing.assert_allclose(ours.series[name][levels], expected.series[name][levels], atol=1e-4, err_msg=name)

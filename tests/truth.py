@@ -10,6 +10,7 @@ from tldg_petsc import load
 
 ROOT = Path(__file__).resolve().parent.parent
 OPTIONS = ROOT / "options"
+MESHES = ROOT / "tests" / "data" / "meshes"
 MODELS = ("tempered", "conservative", "mobile_immobile")
 # One huge implicit step reaches the steady state, so that only the error in space is left.
 STEADY = {"alpha": 1, "order": 1, "steps": 1, "final_time": 1e14}
@@ -58,10 +59,10 @@ def wait_for(condition):
         time.sleep(0.002)
 
 
-def assert_same(first, second, tolerance=1e-9, since=0):
+def assert_same(first, second, tolerance=1e-9, since=0, fluxes_since=0):
     """Two results hold the same last snapshot, the same wherever else both have one, and the same series.
 
-    Levels before `since` are left out: they stay as an older release recorded them.
+    Levels before `since` are left out: they stay as an older release recorded them, and it had no fluxes.
     """
     a, b = (load(item) if isinstance(item, Path) else item for item in (first, second))
     assert a.status == b.status == "finished" and a.steps[-1] == b.steps[-1]
@@ -70,8 +71,9 @@ def assert_same(first, second, tolerance=1e-9, since=0):
         assert np.abs(u - v).max() <= tolerance * np.abs(v).max(), step
     assert a.series.keys() == b.series.keys()
     for name in a.series.keys() - {"iterations"}:
-        scale = np.ptp(b.edges[0]) if "centre" in name else np.nanmax(np.abs(b.series[name]), initial=0)
-        ours, theirs = a.series[name][since:], b.series[name][since:]
+        first = max(since, fluxes_since) if "flux_" in name else since
+        scale = np.ptp(a._cells.bounds[0]) if "centre" in name else np.nanmax(np.abs(b.series[name]), initial=0)
+        ours, theirs = a.series[name][first:], b.series[name][first:]
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * scale + 1e-13, err_msg=name)
 
 

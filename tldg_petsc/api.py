@@ -26,15 +26,15 @@ class Level:
 
     Attributes:
         step, time: where in the run it lies.
-        coefficients: of the Legendre polynomials, laid out like a snapshot.
-        cells: the slices of the whole grid's cells that this rank holds.
+        coefficients: laid out like a snapshot.
+        cells: an index into all the cells, of those that this rank holds: a box's slices, or a mesh's numbers.
         species: with several unknowns, the coefficients of each by its name. `coefficients` are the first one's.
     """
 
     step: int
     time: float
     coefficients: Array
-    cells: tuple[slice, ...]
+    cells: tuple[Any, ...]
     species: Mapping[str, Array] = field(default_factory=dict)
 
 

@@ -20,7 +20,6 @@ from .schemes.choice import scheme_for
 from .schemes.interface import Checkpoint, Checkpoints
 from .settings import Settings
 from .simulation import Simulation
-from .space.partition import Partition
 from .stepping.interface import Step
 from .storage.claim import Claim, claim
 from .storage.memory_result import MemoryResult
@@ -43,12 +42,13 @@ class Job:
         cleanup: ExitStack,
         previous: Previous | None = None,
         claim: Claim | None = None,
-        partition: Partition | None = None,
+        halvings: int = 0,
         judged: bool = True,
     ) -> None:
         """Set everything up. The caller of a restart gives the `previous` result and its `claim` to it.
 
-        A study, which measures errors itself, has no use for snapshots being `judged`.
+        A study, which measures errors itself, has no use for snapshots being `judged`. Its runs are all cut among the
+        ranks alike, by the `halvings` that it has made of the cells.
         """
         self.settings, self.comm, self.claim, self.began = settings, comm, claim, time.monotonic()
         self.path = Path(os.path.expanduser(settings.output.path)).resolve() if settings.output.path else None
@@ -66,7 +66,7 @@ class Job:
 
         with STAGES["assembly"]:
             scheme = scheme_for(settings, comm, (history_path(path), self.run_id) if path and previous else None)
-            self.simulation = Simulation(settings, comm, cleanup, partition, scheme)
+            self.simulation = Simulation(settings, comm, cleanup, halvings, scheme)
         checkpoint = scheme.checkpoint
         self.first_step = self.step = checkpoint.step if checkpoint else 0  # levels, which uniform steps are too
         steps = self._plan_snapshots(previous)

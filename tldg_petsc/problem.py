@@ -4,13 +4,17 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+if TYPE_CHECKING:
+    from .meshes.source import MeshSource
+
 Array = NDArray[Any]
 AXES = ("x", "y", "z")
+CURVATURES = {"cartesian": 0, "cylindrical": 1, "spherical": 2}
 
 
 class Function(ABC):
@@ -100,19 +104,29 @@ class Boundary:
     kind: str
     value: Function
     robin: float
+    name: str = ""  # of the face of a box
 
 
 @dataclass(frozen=True)
-class Axis:
+class Coordinate:
+    """Its range, and the transport along it."""
+
     name: str
     start: float
     end: float
+    kappa: Field
+    velocity: Field
+
+
+@dataclass(frozen=True)
+class Axis(Coordinate):
+    """A coordinate of a box."""
+
     cells: int
     grading: Function | None
     listed_edges: Array | None
     boundaries: tuple[Boundary, Boundary]
-    kappa: Field
-    velocity: Field
+    curvature: int = 0  # 1 for the radius of a cylinder, and 2 for that of a sphere
 
     @property
     def periodic(self) -> bool:
@@ -141,10 +155,24 @@ class Axis:
             return np.full(cells.shape, (self.end - self.start) / self.cells)
         return self.edges(cells + 1) - self.edges(cells)
 
+    def areas(self, x: Array) -> Array:
+        """Of the surfaces across the axis, for a unit extent along the others."""
+        return surface_areas(x, self.curvature)
+
     def points(self, cells: Array, reference: Array) -> Array:
         """Points of [-1, 1] mapped into each cell in turn, as one flat array."""
         low, high = self.edges(cells)[:, None], self.edges(cells + 1)[:, None]
         return (low * (1 - reference) / 2 + high * (1 + reference) / 2).ravel()
+
+
+def surface_areas(x: Array, curvature: int) -> Array:
+    return np.asarray(2 * np.pi * curvature * x**curvature) if curvature else np.ones(np.shape(x))
+
+
+def cell_volumes(low: Array, high: Array, curvature: int) -> Array:
+    """By Simpson's rule, which is exact here, and does not cancel in a thin shell."""
+    first, middle, last = (surface_areas(x, curvature) for x in (low, (low + high) / 2, high))
+    return np.asarray((high - low) * (first + 4 * middle + last) / 6)
 
 
 @dataclass(frozen=True)
@@ -202,11 +230,11 @@ class VaryingAlong:
     kappa: Function | None  # times `steady_kappa`
     steady_kappa: Field
     velocity: Function | None
-    inflows: tuple[Function | None, Function | None]  # what they add to the two boundaries' values
+    inflows: dict[int, Function]  # what they add to the boundaries' values, by their places in `Problem.boundaries`
 
     @property
     def functions(self) -> list[Function]:
-        return [function for function in (self.kappa, self.velocity, *self.inflows) if function]
+        return [function for function in (self.kappa, self.velocity, *self.inflows.values()) if function]
 
 
 @dataclass(frozen=True)
@@ -229,7 +257,7 @@ class Problem:
 
     name: str  # u, or that of a species
     memory: TimeOperator
-    axes: tuple[Axis, ...]
+    coordinates: tuple[Coordinate, ...]  # on a box, they are its axes
     degree: int
     reaction: Field
     initial: Field
@@ -238,20 +266,43 @@ class Problem:
     point_source: PointSource | None
     exact: Function | None
     varying: Varying | None = None
+    mesh: "MeshSource | None" = None
+    pieces: tuple[Boundary, ...] = ()  # the condition on each piece of a mesh's boundary
+
+    @property
+    def dimension(self) -> int:
+        return len(self.coordinates)
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        """Those of a box. A mesh has none."""
+        return tuple(axis for axis in self.coordinates if isinstance(axis, Axis))
 
     @property
     def cells(self) -> tuple[int, ...]:
-        return tuple(axis.cells for axis in self.axes)
+        return (self.mesh.cells,) if self.mesh else tuple(axis.cells for axis in self.axes)
+
+    @property
+    def modes(self) -> tuple[int, ...]:
+        """The shape of a cell's coefficients."""
+        if self.mesh:
+            return (math.comb(self.degree + self.dimension, self.degree),)
+        return (self.degree + 1,) * self.dimension
 
     @property
     def unknowns(self) -> int:
-        return math.prod(self.cells) * (self.degree + 1) ** len(self.axes)
+        return math.prod(self.cells + self.modes)
+
+    @property
+    def boundaries(self) -> tuple[Boundary, ...]:
+        """Those that are not periodic."""
+        return self.pieces + tuple(end for axis in self.axes if not axis.periodic for end in axis.boundaries)
 
     @property
     def faces(self) -> tuple[str, ...]:
-        """The names of the boundaries that are not periodic."""
-        return tuple(axis.name + end for axis in self.axes if not axis.periodic for end in ("min", "max"))
+        """The names of the boundaries that have an outflow."""
+        return tuple(self.mesh.outlets) if self.mesh else tuple(boundary.name for boundary in self.boundaries)
 
     @property
     def advective(self) -> bool:
-        return not all(axis.velocity.is_zero for axis in self.axes)
+        return not all(coordinate.velocity.is_zero for coordinate in self.coordinates)

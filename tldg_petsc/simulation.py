@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 
-from .diagnostics.box import check_box
 from .diagnostics.resolution import Resolution
 from .diagnostics.series import Series
 from .problem import Array
@@ -11,11 +10,8 @@ from .runtime.parallel import Comm
 from .schemes.choice import scheme_for
 from .schemes.interface import Scheme
 from .settings import Settings
-from .space.box.box import Box, size_of
-from .space.box.grid import split_cells
-from .space.interface import Space
 from .space.mixture import Mixture
-from .space.partition import Partition
+from .spaces import build_spaces
 from .stepping.interface import Step
 
 
@@ -27,26 +23,18 @@ class Simulation:
         settings: Settings,
         comm: Comm,
         cleanup: ExitStack,
-        partition: Partition | None = None,
+        halvings: int = 0,
         scheme: Scheme | None = None,
     ) -> None:
-        """A study fixes the `partition`, and a restart gives a `scheme` that has read its checkpoint."""
-        problem, stepping = settings.problem, settings.stepping
+        """A study says how many `halvings` it has made of the cells, and a restart gives its `scheme`."""
         self.scheme = scheme = scheme or scheme_for(settings, comm)
-        partition = partition or split_cells(problem.cells, comm.size)
-        room = scheme.budget(size_of(problem, partition))
-
-        self.spaces: list[Space] = []
-        for own in settings.problems:
-            box = Box(own, settings.output, comm, partition, cleanup)
-            check_box(box, stepping.final_time)
-            self.spaces.append(box)
+        self.spaces, room = build_spaces(settings, comm, scheme.budget, halvings, cleanup)
         self.space, self.mixture = self.spaces[0], Mixture(self.spaces, settings.prefixes)
 
         self.stepper = scheme.build(self.spaces, room, cleanup)
         for space in self.spaces:
             space.release()
-        self.series = Series(self.mixture, stepping, self.stepper.tallies)
+        self.series = Series(self.mixture, settings.stepping, self.stepper.tallies)
 
     def resume(self, step: int, tallies: dict[str, Array]) -> None:
         """Go on after level `step`, given the stepper's own series. Its state has been put back."""

@@ -7,6 +7,7 @@ from truth import words
 from tldg_petsc import InputError
 from tldg_petsc.config.expression import parse
 from tldg_petsc.config.reader import gather
+from tldg_petsc.config.resolve import resolve
 
 X = np.array([0.0, 0.25, 0.5, 0.75])
 
@@ -70,7 +71,7 @@ def test_what_is_ambiguous_is_named(text, advice):
 )
 def test_other_programs_names_for_options(name, meant):
     with pytest.raises(InputError, match=rf"Did you mean -tldg_{meant}\?"):
-        gather(words(**{name: 1}))
+        resolve(gather(words(**{name: 1})))
 
 
 def test_a_tab_in_yaml_is_named(tmp_path):

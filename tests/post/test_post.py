@@ -188,9 +188,9 @@ def test_maps_put_each_value_in_its_place(tmp_path, dimension):
 
 def test_curves_over_time_are_the_series(tmp_path):
     result, view = result_of(tmp_path, 2), plots.View(["a"])
-    (line,) = plots.probes([result], view).axes[0].lines
+    (line,) = plots.KINDS["probes"]([result], view).axes[0].lines
     np.testing.assert_array_equal(line.get_data(), [result.series["time"], result.series["probes"][:, 0]])
-    lines = [line for axes in plots.moments([result], view).axes for line in axes.lines]
+    lines = [line for axes in plots.KINDS["moments"]([result], view).axes for line in axes.lines]
     assert [line.get_label() for line in lines] == ["mass", "centre_x", "centre_y", "variance_x", "variance_y"]
     for line in lines:
         np.testing.assert_array_equal(line.get_ydata(), result.series[line.get_label()])
@@ -198,7 +198,7 @@ def test_curves_over_time_are_the_series(tmp_path):
 
 def test_the_space_time_picture_has_a_row_for_each_snapshot(tmp_path):
     result = result_of(tmp_path, 1)
-    (mesh,) = plots.spacetime([result], plots.View(["a"])).axes[0].collections
+    (mesh,) = plots.KINDS["spacetime"]([result], plots.View(["a"])).axes[0].collections
     edges = np.asarray(mesh.get_coordinates())[0, :, 0]
     expected = [result.u((edges[1:] + edges[:-1]) / 2, snapshot) for snapshot in range(4)]
     np.testing.assert_allclose(mesh.get_array().reshape(4, -1), expected)

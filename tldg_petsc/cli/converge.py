@@ -1,4 +1,4 @@
-"""Double the cells, the steps or both, and print L2 errors at the final time with their observed orders.
+"""Double the cells, the steps or both, and print errors with their orders: at the end, the snapshots and the probes.
 
 An adaptive run tightens its tolerance instead of doubling its steps: tenfold, or as much as the cells gain.
 Errors are against -tldg_exact or, lacking one, against the next finer level. Other options are those of `tldg run`.
@@ -7,7 +7,7 @@ Errors are against -tldg_exact or, lacking one, against the next finer level. Ot
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..config.resolve import resolve
 from ..post import canvas
@@ -25,6 +25,7 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("--levels", type=int, default=4, metavar="N", help="how many runs (default: 4)")
     parser.add_argument("--format", choices=("text", "csv", "latex"), default="text", help="default: text")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw the errors on log axes")
+    parser.add_dpi()
     comm = launch.world()
     if launch.wants_help(arguments):
         if comm.rank == 0:
@@ -50,59 +51,94 @@ def main(arguments: Sequence[str]) -> None:
     rows: list[Row] = []
     against = "the exact solution" if any(problem.exact for problem in base.problems) else "the next finer level"
     in_time = "tol" if isinstance(base.stepping, Adaptive) else "dt"
+    columns = _columns(in_time, bool(base.output.probes))
     for row in study(entries, base, comm, given.refine != "time", given.refine != "space", given.levels):
         if not rows:
-            show(_heading(given.format, in_time, f"L2 error at t = {base.stepping.final_time:g} against {against}"))
-        show(_line(given.format, _fields(row)))
+            title = f"L2 error at t = {base.stepping.final_time:g} against {against}"
+            show(_heading(given.format, columns, title))
+        show(_line(given.format, columns, _fields(row)))
         rows.append(row)
     if given.format == "latex":
         show("\\hline\n\\end{tabular}")
     if given.plot:
-        on_root(comm, lambda: _draw(rows, in_time if given.refine == "time" else "h", against, given.plot))
+        on_root(comm, lambda: _draw(rows, in_time if given.refine == "time" else "h", against, given.plot, given.dpi))
     launch.warn_of_unused(base)
 
 
-def _fields(row: "Row") -> list[str]:
-    order = "" if math.isnan(row.order) else f"{row.order:.2f}"
-    return [
-        "x".join(map(str, row.cells)),
-        str(row.steps),
-        f"{row.h:.6g}",
-        f"{row.in_time:.6g}",
-        f"{row.error:.6e}",
-        order,
+class _Column(NamedTuple):
+    csv: str
+    text: str
+    latex: str
+    width: int
+
+
+def _columns(in_time: str, has_probes: bool) -> list[_Column]:
+    columns = [
+        _Column("cells", "cells", "cells", 12),
+        _Column("steps", "steps", "steps", 8),
+        _Column("h", "h", "$h$", 12),
+        _Column(in_time, in_time, r"$\Delta t$" if in_time == "dt" else in_time, 12),
+        _Column("error", "error", "$L^2$ error", 14),
+        _Column("order", "order", "order", 7),
+        _Column("relative", "relative", "relative", 10),
+        _Column("snapshots", "snapshots", "snapshots", 11),
+        _Column("snapshots_order", "order", "order", 7),
     ]
+    if has_probes:
+        columns += [_Column("probes", "probes", "probes", 10), _Column("probes_order", "order", "order", 7)]
+    return columns
 
 
-def _line(style: str, fields: Sequence[str]) -> str:
+def _fields(row: "Row") -> list[str]:
+    numbers = [(row.final.error, ".6e"), (row.final.order, ".2f"), (row.relative, ".2e")]
+    for measure in (row.snapshots, row.probes):
+        numbers += [(measure.error, ".2e"), (measure.order, ".2f")]
+    sizes = ["x".join(map(str, row.cells)), str(row.steps), f"{row.h:.6g}", f"{row.in_time:.6g}"]
+    return sizes + ["" if math.isnan(number) else format(number, style) for number, style in numbers]
+
+
+def _line(style: str, columns: Sequence[_Column], fields: Sequence[str]) -> str:
+    fields = fields[: len(columns)]
     if style == "csv":
         return ",".join(fields)
     if style == "latex":
         return " & ".join([fields[0].replace("x", r"$\times$"), *fields[1:]]) + r" \\"
-    return "".join(f"{field:>{width}}" for field, width in zip(fields, (12, 9, 13, 13, 15, 8))).rstrip()
+    return "".join(f" {field or '-':>{column.width - 1}}" for field, column in zip(fields, columns))
 
 
-def _heading(style: str, in_time: str, title: str) -> str:
+def _heading(style: str, columns: Sequence[_Column], title: str) -> str:
+    names = _line(style, columns, [getattr(column, style) for column in columns])
+    key = "relative: that over the norm; snapshots: the worst relative error after t = 0"
+    if columns[-1].csv == "probes_order":
+        key += "; probes: the worst at any level, over the peak"
     if style == "latex":
-        names = ("cells", "steps", "$h$", r"$\Delta t$" if in_time == "dt" else in_time, "$L^2$ error", "order")
-        return "\n".join([f"% {title}", r"\begin{tabular}{rrrrrr}", r"\hline", _line(style, names), r"\hline"])
-    if style == "text":
-        return f"{title}\n{_line(style, ('cells', 'steps', 'h', in_time, 'error', 'order'))}"
-    return _line(style, ("cells", "steps", "h", in_time, "error", "order"))
+        return "\n".join(
+            [f"% {title}", f"% {key}", rf"\begin{{tabular}}{{{'r' * len(columns)}}}", r"\hline", names, r"\hline"]
+        )
+    return f"{title} ({key})\n{names}" if style == "text" else names
 
 
-def _draw(rows: "list[Row]", variable: str, against: str, path: Path) -> None:
+def _draw(rows: "list[Row]", variable: str, against: str, path: Path, dpi: float) -> None:
     figure, (axes,) = canvas.panels(1, 1, 5.6, 4.2)
     sizes, last = [row.h if variable == "h" else row.in_time for row in rows], rows[-1]
-    axes.loglog(sizes, [row.error for row in rows], "o-", label=f"against {against}")
-    if math.isfinite(last.order):
-        slope = round(last.order)
-        guide = [0.5 * last.error * (size / sizes[-1]) ** slope for size in sizes]
-        axes.loglog(sizes, guide, "k--", linewidth=1, label=f"order {slope}")
+    curves = {
+        "$L^2$, at the final time": [row.relative for row in rows],
+        "$L^2$, worst snapshot": [row.snapshots.error for row in rows],
+        "worst at the probes": [row.probes.error for row in rows],
+    }
+    for (label, errors), style in zip(curves.items(), ("o-", "s--", "^:")):
+        if errors[-1] > 0:
+            axes.loglog(sizes, errors, style, label=label, markerfacecolor="none")
+    if math.isfinite(last.final.order):
+        slope = round(last.final.order)
+        guide = [0.5 * last.relative * (size / sizes[-1]) ** slope for size in sizes]
+        axes.loglog(sizes, guide, color="0.4", linewidth=0.8, label=f"order {slope}")
     axes.set_xticks(sizes, [f"{size:.3g}" for size in sizes])
     axes.set_xticks([], minor=True)
-    axes.set(xlabel=variable, ylabel="L2 error")
+    name = {"h": "$h$", "dt": r"$\Delta t$", "tol": "tolerance"}[variable]
+    axes.set(xlabel=name, ylabel=f"relative error against {against}")
     axes.grid(alpha=0.25)
-    axes.legend(frameon=False)
+    if axes.lines:
+        axes.legend(frameon=False)
     with replacing(path) as partial:
-        canvas.save(figure, partial)
+        canvas.save(figure, partial, dpi)

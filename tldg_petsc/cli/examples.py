@@ -8,7 +8,7 @@ from ..config.examples import folder
 from ..errors import InputError
 from .arguments import Parser
 
-_SHIPPED = (".opts", ".csv")
+_SHIPPED = (".opts", ".csv", ".msh", ".geo")
 
 
 def main(arguments: Sequence[str]) -> None:

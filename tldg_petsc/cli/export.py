@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import InputError
-from ..post.export import write_csv, write_vtkhdf
+from ..post.export import write_csv
+from ..post.vtkhdf import write_vtkhdf
 from ..storage.result import load
 from .arguments import Parser, check_destination, replacing
 

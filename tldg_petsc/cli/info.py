@@ -5,8 +5,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..diagnostics import jumps
+from ..meshes.mesh import listing
 from ..post.accuracy import spatial_errors
-from ..post.describe import describe_memories
+from ..post.describe import describe_cells, describe_memories
 from ..storage.claim import writer
 from ..storage.opening import open_hdf5
 from ..storage.paths import history_path
@@ -56,12 +57,20 @@ def _reached(result: Result) -> str:
 def _problem(result: Result) -> dict[str, str]:
     options, series = result.options, result.series
     probes = next(iter(result._each().values())).series["probes"].shape[1]
-    box = " x ".join(f"[{edges[0]:g}, {edges[-1]:g}]" for edges in result.edges)
+    box = " x ".join(f"[{low:g}, {high:g}]" for low, high in result._cells.bounds)
+    cells, groups = describe_cells(result._cells.shape, result._dimension, options), {}
+    if result._mesh:
+        mesh = result._mesh.mesh
+        groups = {
+            "Regions": listing(mesh.regions),
+            "Boundaries": listing([own for own in mesh.boundaries if own.members]),
+        }
     times = [f"{t:g}" for t in result.times]
     shown = times if len(times) < 14 else [*times[:8], "...", times[-1]]
     return {
         "Model": describe_memories(options),
-        "Space": f"{options['tldg_cells'].replace(',', ' x ')} cells of degree {result.degree} on {box}",
+        "Space": f"{cells} of degree {result.degree} on {box}",
+        **groups,
         "Snapshots": f"{len(times)}, at t = {', '.join(shown)}",
         "Series": f"{', '.join(sorted(series))}; {probes} probe(s)",
     }
@@ -83,7 +92,7 @@ def _findings(result: Result) -> dict[str, str]:
         facts["Cells"] = jumps.describe(estimates)
         worst = max(estimates, key=estimates.__getitem__)
         if estimates[worst] > jumps.TOO_LARGE:
-            facts["Warning"] = jumps.complaint(estimates[worst], worst)
+            facts["Warning"] = jumps.complaint(estimates[worst], worst, bool(result._mesh))
     return facts
 
 

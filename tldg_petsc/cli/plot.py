@@ -7,7 +7,8 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..post import canvas, plots
-from ..problem import Array
+from ..post.view import View
+from ..problem import AXES, Array
 from ..storage.result import Result, load
 from .arguments import Parser, check_destination, numbers, replacing
 
@@ -21,6 +22,7 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("--kind", choices=plots.KINDS, help="what to draw (default: fields, or what was observed)")
     parser.add_argument("--times", type=numbers, default=(), metavar="T,...", help="draw the snapshots nearest these")
     parser.add_argument("--at", type=numbers, default=(), metavar="X,Y,Z", help="slice through here, not at the peak")
+    parser.add_argument("--slice", type=_slices, metavar="z=Z,...", help="in 3D, draw these slices instead")
     parser.add_argument("--log", choices=("x", "y", "xy", "u"), default="", help="log axes; u for a map's colours")
     parser.add_argument("--labels", nargs="+", metavar="LABEL", help="one for each result (default: the file names)")
     parser.add_argument("--species", nargs="+", metavar="NAME", help="draw only these (default: all)")
@@ -51,15 +53,23 @@ def main(arguments: Sequence[str]) -> None:
         parser.error("only --kind fields can be animated")
     chosen = [(own, label) for result, label in zip(results, labels) for own in _chosen(result, given.species)]
     results, labels = [own for own, _ in chosen], [label for _, label in chosen]
-    curves = given.kind in ("probes", "fluxes", "moments") or (given.kind == "fields" and len(results[0].edges) == 1)
+    curves = given.kind in ("probes", "fluxes", "moments") or (given.kind == "fields" and results[0]._dimension == 1)
     log = given.log.replace("u", "y") if curves else given.log and "u"
-    view = plots.View(labels, given.times, given.at, log, observed)
+    view = View(labels, given.times, given.at, log, observed, given.slice or ())
     with replacing(output) as path:
         if animated:
             plots.animate(results, view, path)
         else:
             canvas.save(plots.KINDS[given.kind](results, view), path, given.dpi)
     print(output)
+
+
+def _slices(text: str) -> list[tuple[int, float]]:
+    try:
+        pairs = (item.lower().split("=") for item in text.split(","))
+        return [(AXES.index(name.strip()), float(place)) for name, place in pairs]
+    except ValueError:
+        raise argparse.ArgumentTypeError("write slices as in z=0.2,z=0.5,x=1") from None
 
 
 def _observed(given: argparse.Namespace, result: Result) -> dict[tuple[str, int | None], tuple[Array, Array]]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..diagnostics.jumps import describe
 from ..job import Job
-from ..post.describe import describe_memories
+from ..post.describe import describe_cells, describe_memories
 from ..runtime.parallel import notice
 from ..runtime.startup import launched
 from ..settings import Adaptive
@@ -24,10 +24,11 @@ def opening_summary(job: Job) -> None:
     solver = f"{'' if job.settings.is_linear else 'SNES over '}{krylov.name}, KSP {krylov.ksp.getType()}"
     if job.settings.solver == "auto" and "pc_type" not in job.settings.petsc:
         solver += " (chosen automatically)"
-    cells = " x ".join(map(str, problem.cells))
+    options = parse_options(job.settings.text)
+    cells = describe_cells(problem.cells, problem.dimension, options)
     facts = {
-        "Model": describe_memories(parse_options(job.settings.text)),
-        "Space": f"{cells} cells of degree {problem.degree}, {unknowns:,} unknowns, on {ranks}",
+        "Model": describe_memories(options),
+        "Space": f"{cells} of degree {problem.degree}, {unknowns:,} unknowns, on {ranks}",
         **job.simulation.scheme.opening(),
         "Solver": solver,
     }

@@ -1,6 +1,7 @@
 """Arrays as people save them: NumPy, HDF5, netCDF and MATLAB files, with their packing and their axes' labels."""
 
 import itertools
+import math
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,6 +22,7 @@ _AXIS_LABELS = (
     r"n?y([cfguvw]|[_\d].*)?|lat.*|northing",
     r"n?z([cfguvw]|[_\d].*)?|height|elevation",
 )
+_SLAB = 2**20  # values read at a time
 _NETCDF_FILL = 9.9692099683868690e36  # what netCDF leaves in a float that was never written
 
 
@@ -209,3 +211,26 @@ def _gather(stored: Stored, wanted: Sequence[Array]) -> Array:
         in_file = tuple(slice(indices[run[0]], indices[run[-1]] + 1) for indices, run in zip(distinct, box))
         values[tuple(slice(run[0], run[-1] + 1) for run in box)] = stored.read(in_file)
     return values[np.ix_(*map(np.searchsorted, distinct, wanted))]
+
+
+class MeshArray(CellValues):
+    """A value for each cell of a mesh's file, in its order. Refined cells have their parents'."""
+
+    def __init__(self, source: Any, label: str, cells: int, children: int = 1, folder: Path = Path()) -> None:
+        self.source, self.label, self.folder, self.children = source, label, folder, children
+        with open_array(source, label, folder) as stored:
+            shape, count = stored.values.shape, cells // children
+            if stored.values.dtype.kind not in "fiub" or count not in shape or math.prod(shape) != count:
+                raise InputError(
+                    f"{label}: the array has shape {shape} and type {stored.values.dtype}, but the mesh's file has "
+                    f"{count} cells. Give one real number for each, in the file's order."
+                )
+
+    def read(self, cells: Sequence[Array]) -> Array:
+        parents, values = cells[0] // self.children, np.empty(len(cells[0]))
+        with open_array(self.source, self.label, self.folder) as stored:
+            for first in np.unique(parents // _SLAB) * _SLAB:
+                box = tuple(slice(first, first + _SLAB) if n > 1 else slice(None) for n in stored.values.shape)
+                own = (first <= parents) & (parents < first + _SLAB)
+                values[own] = stored.read(box).ravel()[parents[own] - first]
+        return values

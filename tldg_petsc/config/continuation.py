@@ -2,20 +2,22 @@
 
 import math
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
 from ..problem import AXES, Array
 from ..settings import SOLVER_PREFIXES, Adaptive, Settings, Stepping
-from ..storage.result import PLANNED_LEVELS, Result
+from ..storage.result import PLANNED_LEVELS, Result, stored_mesh
 from ..tabulated import Tabulated
-from .arrays import CellArray
+from .arrays import CellArray, MeshArray
 from .extension import extended
 from .reader import Entries, Entry
 from .resolve import resolve
 from .species import require_known
-from .table import OPTIONS, PREFIX, plain_name
+from .table import PREFIX, option_of, plain_name
 from .values import Values
 
 _SOLVER_CHOICE = ("pc_", "ksp_type", "mg_", "sub_", "mat_mumps_")
@@ -52,7 +54,7 @@ def continued(result: Result, changes: Entries) -> Settings:
 
 
 def _restart_rule(name: str) -> str:
-    return OPTIONS[plain_name(name.removeprefix(PREFIX)) or ""].restart
+    return option_of(plain_name(name.removeprefix(PREFIX)) or "").restart
 
 
 def _planned_levels(result: Result) -> Array:
@@ -69,7 +71,15 @@ def _stored(result: Result) -> Entries:
         short = name.removeprefix(PREFIX)
         if name.startswith(PREFIX) and not plain_name(short):
             raise InputError(f"{result.path} was made with -{name}, which this version lacks. Upgrade tldg_petsc.")
-        if short in fields:
+        if short == "mesh":
+            entries[name] = Entry(name, partial(stored_mesh, Path(str(result.path))), stands_for=value)
+        elif short in fields and result._mesh:
+            entries[name] = Entry(
+                name,
+                MeshArray((result.path, f"fields/{short}"), f"-{name}", len(result._mesh.mesh.cells)),
+                stands_for=value,
+            )
+        elif short in fields:
             flow_axis = AXES.index(short[-1]) if short[:-1].endswith("velocity_") else None
             array = CellArray((result.path, f"fields/{short}"), f"-{name}", cells, flow_axis=flow_axis)
             entries[name] = Entry(name, array, stands_for=value)

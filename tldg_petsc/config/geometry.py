@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from ..errors import InputError
-from ..problem import AXES, Array, Axis, Boundary, Function
+from ..problem import AXES, CURVATURES, Array, Axis, Boundary, Coordinate, Function
 from .callables import PythonFunction
 from .expression import parse
+from .mesh import require_inside
 from .values import Values
 
 
@@ -20,6 +21,7 @@ def read_cells(values: Values) -> tuple[tuple[int, ...], dict[int, Array]]:
 def read_axes(values: Values, cells: tuple[int, ...], listed: dict[int, Array]) -> tuple[Axis, ...]:
     domain = _domain(values, len(cells), listed)
     space, varying = "".join(AXES[: len(cells)]), ("t", *values.unknowns)
+    curvature = _curvature(values, len(cells), domain[0])
     return tuple(
         Axis(
             name=name,
@@ -28,12 +30,50 @@ def read_axes(values: Values, cells: tuple[int, ...], listed: dict[int, Array]) 
             cells=cells[a],
             grading=None if a in listed else _grading(values, name),
             listed_edges=listed.get(a),
-            boundaries=_boundaries(values, name, space),
+            boundaries=_radial_boundaries(values, space, domain[0])
+            if curvature and not a
+            else _boundaries(values, name, space),
+            curvature=0 if a else curvature,
             kappa=values.field(values.specific(f"kappa_{name}", "kappa"), cells, also=varying),
             velocity=values.field(f"velocity_{name}", cells, flow_axis=a, also=varying),
         )
         for a, name in enumerate(space)
     )
+
+
+def _curvature(values: Values, dimension: int, start: float) -> int:
+    coordinates = values.get("coordinates")
+    curvature = CURVATURES[coordinates]
+    if not curvature:
+        values.discard("coordinates")  # so that earlier releases can read the options
+    elif dimension + curvature > 3:
+        most = "1 or 2 axes: the radius, and the length" if curvature == 1 else "one axis, the radius"
+        raise values.error("coordinates", f"{coordinates} ones have {most}. Give -tldg_cells as many numbers.")
+    elif start < 0:
+        raise values.error("coordinates", f"x is the radius, and starts at {start:g}. Start it at 0 or above.")
+    return curvature
+
+
+def _radial_boundaries(values: Values, space: str, start: float) -> tuple[Boundary, Boundary]:
+    inner = Boundary("flux", parse("0", ""), 0.0, "xmin")
+    if start:
+        inner = read_boundary(values, "bc_xmin", "x", space)
+    elif "bc_xmin" in values.given or "bc_xmin_value" in values.given:
+        kind = values.get("bc_xmin") or "flux"
+        value = values.function("bc_xmin_value", space + "t") if "bc_xmin_value" in values.given else inner.value
+        if kind not in ("neumann", "flux") or not value.is_zero:
+            raise values.error(
+                values.specific("bc_xmin_value", "bc_xmin"),
+                "the face at radius 0 has no area, and takes no condition. Remove it. For a well, start the domain at "
+                "its radius; for a release on the axis, use -tldg_source_point.",
+            )
+    outer = read_boundary(values, "bc_xmax", "x", space)
+    for boundary in (inner, outer):
+        if boundary.kind == "periodic":
+            raise InputError(
+                f"-tldg_bc_{boundary.name}: a radius cannot be periodic. Give it, or -tldg_bc, a condition."
+            )
+    return inner, outer
 
 
 def _edges(values: Values, axis: str) -> Array:
@@ -86,7 +126,8 @@ def _grading(values: Values, axis: str) -> Function | None:
     return None if values.resolved[name] == "s" else grading
 
 
-def _boundary(values: Values, face: str, axis: str, space: str) -> Boundary:
+def read_boundary(values: Values, face: str, axis: str, space: str) -> Boundary:
+    """`face` is its option, and `axis` the coordinate that is fixed on it, if one is."""
     kind = values.get(values.specific(face, "bc"))
     if kind == "periodic":
         return Boundary(kind, parse("0", ""), 0.0)
@@ -101,12 +142,12 @@ def _boundary(values: Values, face: str, axis: str, space: str) -> Boundary:
             f"{value.label} is a function of {axis} alone, which is fixed on that face, so it is a constant. "
             "For a function of time, name its parameter t."
         )
-    return Boundary(kind, value, robin)
+    return Boundary(kind, value, robin, face.removeprefix("bc_"))
 
 
 def _boundaries(values: Values, axis: str, space: str) -> tuple[Boundary, Boundary]:
     faces = (f"bc_{axis}min", f"bc_{axis}max")
-    lower, upper = (_boundary(values, face, axis, space) for face in faces)
+    lower, upper = (read_boundary(values, face, axis, space) for face in faces)
     if (lower.kind == "periodic") != (upper.kind == "periodic"):
         lone, other = faces if lower.kind == "periodic" else faces[::-1]
         raise InputError(
@@ -116,7 +157,7 @@ def _boundaries(values: Values, axis: str, space: str) -> tuple[Boundary, Bounda
     return lower, upper
 
 
-def read_points(values: Values, name: str, axes: tuple[Axis, ...]) -> tuple[tuple[float, ...], ...]:
+def read_points(values: Values, name: str, axes: tuple[Coordinate, ...]) -> tuple[tuple[float, ...], ...]:
     flat, dimension = values.get(name) or (), len(axes)
     if len(flat) % dimension:
         raise values.error(name, f"it has {len(flat)} numbers. Give {dimension} coordinates for each point.")
@@ -124,6 +165,9 @@ def read_points(values: Values, name: str, axes: tuple[Axis, ...]) -> tuple[tupl
         if size > 1 and size != dimension and dimension > 1:
             raise values.error(name, f"it has a group of {size} numbers. Give {dimension} coordinates for each point.")
     points = tuple(flat[i : i + dimension] for i in range(0, len(flat), dimension))
+    if values.mesh:
+        require_inside(values, name, points)
+        return points
     for point in points:
         for x, axis in zip(point, axes):
             if not axis.start <= x <= axis.end:
@@ -131,7 +175,7 @@ def read_points(values: Values, name: str, axes: tuple[Axis, ...]) -> tuple[tupl
     return points
 
 
-def read_point(values: Values, name: str, axes: tuple[Axis, ...]) -> tuple[float, ...]:
+def read_point(values: Values, name: str, axes: tuple[Coordinate, ...]) -> tuple[float, ...]:
     """One point, or () if the option is not given."""
     points = read_points(values, name, axes)
     if len(points) > 1:

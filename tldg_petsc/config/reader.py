@@ -14,7 +14,7 @@ from typing import Any
 
 from ..errors import InputError
 from .arrays import find_file
-from .table import OPTIONS, PREFIX, plain_name
+from .table import OPTIONS, PREFIX, option_of, plain_name
 from .text import TYPOGRAPHY, read_text
 
 
@@ -220,7 +220,8 @@ def _from_words(words: Sequence[str], where: str) -> Iterator[Entry]:
 def _continues(current: list[str], name: str, following: Sequence[str]) -> bool:
     """Whether a word such as `-x` or `-pi` belongs to the value being read."""
     stem = current[0].removeprefix(PREFIX)
-    option = OPTIONS.get(plain_name(stem) or "") if current[0] != stem else OPTIONS.get(stem)
+    plain = plain_name(stem) if current[0] != stem else None
+    option = option_of(plain) if plain else OPTIONS.get(stem)
     if option is None or option.kind in ("flag", "choice", "path"):
         return False
     if len(current) == 1 and not re.match(r"(tldg|ksp|snes|pc|mg|log|options?|prefix)_", name) and not _is_ours(name):
@@ -248,7 +249,7 @@ def _check_name(entry: Entry) -> None:
     name = entry.name.replace("-", "_")
     stem = name.removeprefix(PREFIX)
     if entry.name.startswith(PREFIX) and plain_name(entry.name.removeprefix(PREFIX)):
-        return  # whether there is such a species is known only later
+        return  # whether there is such a species or group is known only later
     if name.startswith(PREFIX[:-1]) or stem in OPTIONS or f"{stem}_x" in OPTIONS:
         nearest = [meant(stem)]
     else:

@@ -19,6 +19,8 @@ Numbers may be constant expressions, such as 2*pi. In YAML, write
 With n the outward normal, dirichlet is u = g; neumann is kappa du/dn = g (an outflow, where there is advection);
 robin is kappa du/dn + r u = g; flux is (kappa grad u - b u).n = g, the total inflow (a wall at 0, or an inlet).
 
+On a mesh, each named region is a variable that is 1 inside it and 0 elsewhere.
+
 With -tldg_species a,b, each option under Memory, Equation and Boundaries may be set for one of them, as in
 -tldg_a_alpha. The plain option is the default for all.
 

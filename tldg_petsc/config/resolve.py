@@ -3,15 +3,17 @@
 import re
 
 from ..errors import InputError
-from ..problem import AXES, Axis, PointSource, Problem
+from ..problem import AXES, Coordinate, PointSource, Problem
 from ..settings import Adaptive, Output, Settings, Stepping
 from .adaptive import read_adaptive, wants_adaptive
 from .geometry import read_axes, read_cells, read_point, read_points
 from .memory import read_memory
+from .mesh import read_mesh
 from .petsc import TYPES, check_types
+from .pieces import read_coordinates, read_pieces
 from .reader import Entries
-from .species import of_species, read_species
-from .table import OF_SPECIES
+from .species import of_species, read_species, require_known_options
+from .table import is_of_species
 from .tabulation import shortfalls
 from .terms import parted
 from .uniform import read_uniform
@@ -21,6 +23,8 @@ from .values import Values
 def resolve(entries: Entries, default_output: bool = True) -> Settings:
     values = Values(entries)
     species = read_species(values)
+    values.mesh = read_mesh(values, species)
+    require_known_options(values, species)
     problems = _problems(values, species)
     problem = problems[0]
     stepping, snapshots = _stepping(values, problems, species)
@@ -34,8 +38,8 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
     standing = frozenset(name for name in values.petsc if entries[name].standing)
     _keep_waived(values)
     for name in values.given.keys() - values.resolved.keys():
-        if (axis := re.search(r"_([xyz])(min|max|$)", name)) and AXES.index(axis[1]) >= len(problem.axes):
-            raise values.error(name, f"the problem has no {axis[1]} axis. Remove it, or add the axis to -tldg_cells.")
+        if (axis := re.search(r"_([xyz])(min|max|$)", name)) and AXES.index(axis[1]) >= problem.dimension:
+            raise values.error(name, f"the problem has no {axis[1]} axis. Remove it, or add that axis to the cells.")
     for name in sorted(values.given.keys() - values.resolved.keys()):
         values.warnings.append(f"{values.label(name)} has no effect with this model and these boundaries.")
     return Settings(
@@ -56,7 +60,7 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
 def _problems(values: Values, species: tuple[str, ...]) -> tuple[Problem, ...]:
     if not species:
         problem = _problem(values, "u")
-        for axis in problem.axes:
+        for axis in problem.coordinates:
             if axis.kappa.is_zero and not problem.varying:
                 raise InputError(f"{axis.kappa.label}: it falls to 0. Make it positive everywhere.")
         return (problem,)
@@ -71,15 +75,17 @@ def _keep_waived(values: Values) -> None:
     """A default that every species overrides is no mistake. It is stored, so that a restart may be given it again."""
     for name in values.waived - values.resolved.keys():
         entry = values.given.pop(name)
-        if name in OF_SPECIES and isinstance(entry.value, str):
+        if is_of_species(name) and isinstance(entry.value, str):
             values.record(name, entry.stands_for or entry.value)
 
 
 def _problem(values: Values, name: str) -> Problem:
-    cells, edges = read_cells(values)
+    mesh = values.mesh
+    cells, edges = ((mesh.cells,), {}) if mesh else read_cells(values)
     memory = read_memory(values, cells)
-    axes = read_axes(values, cells, edges)
-    variables, varying = (*AXES[: len(cells)], "t"), ("t", *values.unknowns)
+    axes = read_coordinates(values, mesh) if mesh else read_axes(values, cells, edges)
+    pieces = read_pieces(values, mesh) if mesh else ()
+    variables, varying = (*AXES[: len(axes)], "t"), ("t", *values.unknowns)
     # A general option that is overridden everywhere is no mistake, so it counts as read.
     if "kappa" in values.given:
         values.field("kappa", cells, also=varying)
@@ -88,7 +94,7 @@ def _problem(values: Values, name: str) -> Problem:
     whole = Problem(
         name=name,
         memory=memory,
-        axes=axes,
+        coordinates=axes,
         degree=values.get("degree"),
         reaction=values.field("reaction", cells, also=varying),
         initial=values.field("initial", cells),
@@ -96,6 +102,8 @@ def _problem(values: Values, name: str) -> Problem:
         source=values.function("source", variables, values.unknowns),
         point_source=_point_source(values, axes),
         exact=values.function("exact", variables) if "exact" in values.given else None,
+        mesh=mesh,
+        pieces=pieces,
     )
     return parted(whole, values.unknowns)
 
@@ -112,7 +120,7 @@ def _stepping(
     return read_adaptive(values) if wants_adaptive(values) else read_uniform(values)
 
 
-def _point_source(values: Values, axes: tuple[Axis, ...]) -> PointSource | None:
+def _point_source(values: Values, axes: tuple[Coordinate, ...]) -> PointSource | None:
     point = read_point(values, "source_point", axes)
     if point:
         return PointSource(point, values.function("source_rate", "t"))
@@ -131,7 +139,7 @@ def _output(values: Values, problem: Problem, snapshots: tuple[int, ...], defaul
         path=values.get("output") if default_output or "output" in values.given else None,
         overwrite=values.get("overwrite"),
         snapshots=snapshots,
-        probes=read_points(values, "probes", problem.axes),
+        probes=read_points(values, "probes", problem.coordinates),
         gradient=values.get("gradient"),
         checkpoint_every=values.get("checkpoint_every"),
         max_wall_time=values.get("max_wall_time"),

@@ -9,7 +9,7 @@ from ..errors import InputError
 from .constants import TAKEN
 from .reader import Entry, meant
 from .spelling import SYNONYMS
-from .table import OF_SPECIES, OPTIONS, PREFIX, plain_name
+from .table import OF_SPECIES, OPTIONS, PREFIX, general_name, is_of_species, plain_name
 from .values import Values, as_text
 
 _MOST = 100
@@ -24,11 +24,18 @@ def read_species(values: Values) -> tuple[str, ...]:
         names = tuple(re.findall(r"""[^\s,;\[\](){}'"]+""", as_text(values.given["species"].value)))
         _check_names(values, names)
         values.record("species", names)
-    own = {f"{name.lower()}_{option}" for name in names for option in OF_SPECIES}
-    for name in sorted(values.given.keys() - OPTIONS.keys() - own):
-        cure = f"The species are {', '.join(names)}." if names else f"Did you mean -{PREFIX}{meant(name)}?"
-        raise values.error(name, f"there is no such option. {cure}")
     return names
+
+
+def require_known_options(values: Values, names: tuple[str, ...]) -> None:
+    for name in sorted(values.given.keys() - OPTIONS.keys()):
+        plain = plain_name(name) or ""
+        species = name.removesuffix(plain).removesuffix("_")
+        if (species and species not in map(str.lower, names)) or (plain not in OPTIONS and not values.mesh):
+            cure = (
+                f"The species are {', '.join(names)}." if names and species else f"Did you mean -{PREFIX}{meant(name)}?"
+            )
+            raise values.error(name, f"there is no such option. {cure}")
 
 
 def _check_names(values: Values, names: tuple[str, ...]) -> None:
@@ -54,16 +61,21 @@ def _check_names(values: Values, names: tuple[str, ...]) -> None:
 def of_species(values: Values, species: str, names: tuple[str, ...]) -> Iterator[Values]:
     """The options as one species sees them. What it reads is then recorded under the names that gave it."""
     prefix = f"{species.lower()}_"
-    own = {name: values.given[prefix + name] for name in OF_SPECIES if prefix + name in values.given}
-    inherited = {name: entry for name, entry in values.given.items() if name in OPTIONS and not _displaced(name, own)}
+    plain = {name: entry for name, entry in values.given.items() if plain_name(name) == name}
+    own = {
+        name.removeprefix(prefix): entry
+        for name, entry in values.given.items()
+        if name == f"{prefix}{plain_name(name)}"
+    }
+    inherited = {name: entry for name, entry in plain.items() if not _displaced(name, own)}
     view = Values({})
     view.given = inherited | {name: replace(entry, layer=_OWN + entry.layer) for name, entry in own.items()}
-    view.constants, view.unknowns = values.constants, names
+    view.constants, view.unknowns, view.mesh = values.constants, names, values.mesh
     view.tables = {name: values.tables[name] for name in inherited.keys() & values.tables.keys() - own.keys()}
     yield view
 
     def stored(name: str) -> str:
-        return name if name not in OF_SPECIES or (name in inherited and name not in own) else prefix + name
+        return name if not is_of_species(name) or (name in inherited and name not in own) else prefix + name
 
     values.resolved |= {stored(name): text for name, text in view.resolved.items()}
     values.cell_fields |= {stored(name): field for name, field in view.cell_fields.items()}
@@ -71,12 +83,12 @@ def of_species(values: Values, species: str, names: tuple[str, ...]) -> Iterator
     values.warnings += [warning for warning in view.warnings if warning not in values.warnings]
     for name in own.keys() - view.given.keys():
         del values.given[prefix + name]
-    values.waived |= values.given.keys() & OPTIONS.keys() - (view.given.keys() - own.keys())
+    values.waived |= values.given.keys() & plain.keys() - (view.given.keys() - own.keys())
 
 
 def _displaced(name: str, own: dict[str, Entry]) -> bool:
     """Whether a species' more general option leaves no room for this plain one."""
-    general = re.sub(r"_[xyz](min|max)?(?=_|$)", "", name)
+    general = general_name(name)
     if general != name and general in own:
         return True
     return name in _OF_EXCHANGE and "model" in own and "mobile" not in as_text(own["model"].value).lower()

@@ -1,15 +1,16 @@
 """The option table. It drives parsing, `-help`, the reference page and the options stored in a result."""
 
+import re
 from dataclasses import dataclass
 
-from ..problem import AXES
+from ..problem import AXES, CURVATURES
 
 PREFIX = "tldg_"
 FACES = tuple(f"{axis}{end}" for axis in AXES for end in ("min", "max"))
 BOUNDARIES = ("periodic", "dirichlet", "neumann", "robin", "flux")
 
 EQUATION = """\
-Solves, on a box in 1, 2 or 3 dimensions, the time-tempered fractional diffusion equation
+Solves, on a box in 1, 2 or 3 dimensions or on a mesh, the time-tempered fractional diffusion equation
 
     D_t^(alpha,lambda) u = L u + f,      L u = div(kappa grad u) - div(b u) - c u.
 
@@ -83,6 +84,10 @@ SECTIONS = {
                variants=AXES),
         Option("edges_{}", "numbers", "cell edges, or a file of them; they replace that axis's cells, domain and grid",
                variants=AXES),
+        Option("coordinates", "choice", "x is the radius; in 2D cylindrical, y runs along the axis", "cartesian",
+               choices=tuple(CURVATURES)),
+        Option("mesh", "path", "Gmsh file of triangles or tetrahedra, in place of cells and domain"),
+        Option("refine", "integer", "how many times to refine that mesh uniformly", "0", interval="[0, 20]"),
         Option("degree", "integer", "polynomial degree k", "2", interval="[0, 30]"),
     ),
     "Boundaries": (
@@ -93,6 +98,10 @@ SECTIONS = {
         Option("bc_{}_value", "expression", "g on one face", absent="-tldg_bc_value", variants=FACES),
         Option("bc_{}_robin", "number", "r on one face", absent="-tldg_bc_robin", interval=NON_NEGATIVE,
                variants=FACES),
+        Option("bc_NAME", "choice", "condition on a mesh's physical group, by name or number", absent="-tldg_bc",
+               choices=BOUNDARIES),
+        Option("bc_NAME_value", "expression", "g on that group", absent="-tldg_bc_value"),
+        Option("bc_NAME_robin", "number", "r on that group", absent="-tldg_bc_robin", interval=NON_NEGATIVE),
     ),
     "Time": (
         Option("final_time", "number", "end of the run", absent="required, or -tldg_steps times -tldg_dt",
@@ -144,14 +153,16 @@ SECTIONS = {
     ),
 }
 # fmt: on
-OPTIONS = {name: option for section in SECTIONS.values() for option in section for name in option.names}
+_ALL = {name: option for section in SECTIONS.values() for option in section for name in option.names}
+OPTIONS = {name: option for name, option in _ALL.items() if "NAME" not in name}
+OF_GROUP = re.compile(r"(?P<species>(?:.+?_)??)bc_(?P<group>.+?)(?P<part>_value|_robin|)")
 # What each species may have its own of.
 OF_SPECIES = [
     name
     for section in ("Memory", "Equation", "Boundaries")
     for option in SECTIONS[section]
     for name in option.names
-    if name not in ("species", "constants")
+    if name in OPTIONS and name not in ("species", "constants")
 ]
 
 
@@ -159,4 +170,23 @@ def plain_name(name: str) -> str | None:
     """The option that a name stands for, with or without some species before it."""
     if name in OPTIONS:
         return name
+    match = OF_GROUP.fullmatch(name)
+    if match:
+        return name.removeprefix(match["species"])
     return max((own for own in OF_SPECIES if name.endswith(f"_{own}")), key=len, default=None)
+
+
+def option_of(name: str) -> Option:
+    """For a plain name."""
+    match = None if name in OPTIONS else OF_GROUP.fullmatch(name)
+    return _ALL[f"bc_NAME{match['part']}" if match else name]
+
+
+def is_of_species(name: str) -> bool:
+    return name in OF_SPECIES or name.startswith("bc_")
+
+
+def general_name(name: str) -> str:
+    """The option that holds where this one, for one axis or boundary, is not given."""
+    match = None if name in OPTIONS else OF_GROUP.fullmatch(name)
+    return f"bc{match['part']}" if match else re.sub(r"_[xyz](min|max)?(?=_|$)", "", name)

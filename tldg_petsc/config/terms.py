@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import replace
 
-from ..problem import Axis, Field, Function, Problem, Varying, VaryingAlong
+from ..problem import Axis, Boundary, Coordinate, Field, Function, Problem, Varying, VaryingAlong
 from .expression import Expression
 
 
@@ -12,11 +12,18 @@ def parted(problem: Problem, unknowns: Collection[str]) -> Problem:
     variables = {"t", *unknowns}
     load, source = problem.source.summands(unknowns)
     steady, reaction = _summands(problem.reaction, variables)
-    axes, along = zip(*(_parted_axis(axis, unknowns) for axis in problem.axes))
+    coordinates, along = zip(*(_parted_along(coordinate, problem, unknowns) for coordinate in problem.coordinates))
     varying = Varying(source, reaction, along)
     if not varying.functions:
         return problem
-    return replace(problem, source=load or _zero(problem.source), reaction=steady, axes=axes, varying=varying)
+    return replace(
+        problem,
+        source=load or _zero(problem.source),
+        reaction=steady,
+        coordinates=coordinates,
+        pieces=tuple(_fixed(piece, unknowns) for piece in problem.pieces),
+        varying=varying,
+    )
 
 
 def _zero(field: Field) -> Function:
@@ -34,19 +41,23 @@ def _summands(field: Field, variables: Collection[str]) -> tuple[Field, Function
     return fixed or _zero(field), rest
 
 
-def _parted_axis(axis: Axis, unknowns: Collection[str]) -> tuple[Axis, VaryingAlong]:
+def _fixed(boundary: Boundary, unknowns: Collection[str]) -> Boundary:
+    return replace(boundary, value=boundary.value.summands(unknowns)[0] or _zero(boundary.value))
+
+
+def _parted_along(axis: Coordinate, problem: Problem, unknowns: Collection[str]) -> tuple[Coordinate, VaryingAlong]:
     variables = {"t", *unknowns}
     # Fluxes across faces depend on the whole of kappa and of the velocity, so neither is parted as a sum.
     kappa, velocity, steady = _varies(axis.kappa, variables), _varies(axis.velocity, variables), axis.kappa
     if kappa:
         factor, kappa = kappa.factors(variables)
         steady = factor or Expression(1.0, kappa.label)
-    (lower, from_below), (upper, from_above) = (boundary.value.summands(unknowns) for boundary in axis.boundaries)
-    start, end = axis.boundaries
     fixed = replace(
-        axis,
-        kappa=_zero(kappa) if kappa else axis.kappa,
-        velocity=_zero(velocity) if velocity else axis.velocity,
-        boundaries=(replace(start, value=lower or _zero(start.value)), replace(end, value=upper or _zero(end.value))),
+        axis, kappa=_zero(kappa) if kappa else axis.kappa, velocity=_zero(velocity) if velocity else axis.velocity
     )
-    return fixed, VaryingAlong(kappa, steady, velocity, (from_below, from_above))
+    crossed = problem.pieces
+    if isinstance(fixed, Axis):
+        crossed = start, end = fixed.boundaries
+        fixed = replace(fixed, boundaries=(_fixed(start, unknowns), _fixed(end, unknowns)))
+    inflows = {i: own.value.summands(unknowns)[1] for i, own in enumerate(problem.boundaries) if own in crossed}
+    return fixed, VaryingAlong(kappa, steady, velocity, {i: inflow for i, inflow in inflows.items() if inflow})

@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..meshes.source import MeshSource
 from ..problem import AXES, Array, CellValues, Field, Function
 from ..tabulated import Tabulated
-from .arrays import ARRAY_FILE, CellArray
+from .arrays import ARRAY_FILE, CellArray, MeshArray
 from .callables import PythonFunction
 from .constants import evaluate_constants
 from .expression import parse
 from .lists import groups, names_a_file, read_numbers
 from .petsc import is_report
 from .reader import Entries, Entry
-from .table import OPTIONS, PREFIX
+from .table import OPTIONS, PREFIX, option_of
 from .tabulation import is_table, read_table
 from .tree import Node
 
@@ -78,6 +79,7 @@ class Values:
         self.parameters: dict[str, Node] = {}  # the model's, which expressions may use too
         self.waived: set[str] = set()  # options that some species had good reason not to read
         self.unknowns: tuple[str, ...] = ("u",)
+        self.mesh: MeshSource | None = None
         self.constants = self._constants()
 
     def _constants(self) -> dict[str, float]:
@@ -108,15 +110,17 @@ class Values:
         self.resolved.pop(name, None)
 
     def _entry(self, name: str) -> Entry | None:
-        default = OPTIONS[name].default
+        default = option_of(name).default
         entry = self.given.get(name) or (None if default is None else Entry(PREFIX + name, default))
-        if entry and OPTIONS[name].kind != "flag" and isinstance(entry.value, str) and not entry.value.strip():
-            raise self.error(name, f"its value is missing ({OPTIONS[name].help}). Write one after it.")
+        if entry and option_of(name).kind != "flag" and isinstance(entry.value, str) and not entry.value.strip():
+            raise self.error(name, f"its value is missing ({option_of(name).help}). Write one after it.")
         return entry
 
     def require(self, name: str, example: str) -> Any:
         if name not in self.given:
-            raise InputError(f"-{PREFIX}{name} is required ({OPTIONS[name].help}). Add -{PREFIX}{name} {example}, say.")
+            raise InputError(
+                f"-{PREFIX}{name} is required ({option_of(name).help}). Add -{PREFIX}{name} {example}, say."
+            )
         return self.get(name)
 
     def get_or(self, name: str, default: Any) -> Any:
@@ -128,7 +132,7 @@ class Values:
 
     def get(self, name: str) -> Any:
         """The value of an option that is no function; None if it has neither value nor default."""
-        option, entry = OPTIONS[name], self._entry(name)
+        option, entry = option_of(name), self._entry(name)
         if entry is None or (option.kind == "numbers" and not as_text(entry.value)):
             self.given.pop(name, None)  # an empty list from Python
             return None
@@ -174,7 +178,7 @@ class Values:
         return np.array(self.get(name) or ())
 
     def _number(self, name: str, text: str) -> float:
-        option = OPTIONS[name]
+        option = option_of(name)
         try:
             value = float(text)
         except ValueError:
@@ -201,6 +205,11 @@ class Values:
         """A Python function gets the variables `also` only if it names them."""
         entry = self._entry(name)
         assert entry is not None
+        aliases: dict[str, Node] = {}
+        if self.mesh and "x" in variables:
+            also = (*also, *self.mesh.regions)
+            aliases = {f"region_{group.number}": variable for variable, group in self.mesh.regions.items()}
+            aliases = {alias: variable for alias, variable in aliases.items() if alias not in also}
         if is_table(entry.value):
             return self._table(name, entry, allowed="t" in (*variables, *also))
         if callable(entry.value):
@@ -212,7 +221,7 @@ class Values:
         if ARRAY_FILE.fullmatch(text) or np.ndim(entry.value):
             raise self.error(name, "it takes an expression, or a table of t as (times, values), not an array.")
         self.record(name, text)
-        return parse(text, entry.label, (*variables, *also), {**self.constants, **self.parameters})
+        return parse(text, entry.label, (*variables, *also), {**aliases, **self.constants, **self.parameters})
 
     def _table(self, name: str, entry: Entry, allowed: bool) -> Tabulated:
         if not allowed:
@@ -229,22 +238,26 @@ class Values:
         """As a function, it may `also` depend on those variables."""
         entry = self._entry(name)
         assert entry is not None
+        space = AXES[: self.mesh.dimension if self.mesh else len(cells)]
         source = os.fspath(entry.value) if isinstance(entry.value, os.PathLike) else entry.value
         if isinstance(source, CellValues):
             self.record(name, entry.stands_for)
         elif isinstance(source, str) and ARRAY_FILE.fullmatch(source):
             self.record(name, source)
         elif is_table(source) and not _fills(source, cells, flow_axis):
-            return self.function(name, AXES[: len(cells)], also)
+            return self.function(name, space, also)
         elif isinstance(source, str) and re.search(r"\.tiff?$", source.lower()):
             raise self.error(name, f"cannot read {source}. Save the values as FILE.npy, or as FILE.h5:/DATASET.")
         elif np.ndim(source):
             self.record(name, FROM_PYTHON)
             source = np.asarray(source) if isinstance(source, list | tuple) else source
         else:
-            return self.function(name, AXES[: len(cells)], also)
+            return self.function(name, space, also)
         if name not in self.cell_fields:
-            if not isinstance(source, CellValues):
+            if not isinstance(source, CellValues) and self.mesh:
+                children = 2 ** (self.mesh.dimension * self.mesh.refine)
+                source = MeshArray(source, entry.label, self.mesh.cells, children, entry.folder)
+            elif not isinstance(source, CellValues):
                 source = CellArray(source, entry.label, cells, entry.folder, flow_axis)
             self.cell_fields[name] = source
         return self.cell_fields[name]

@@ -2,7 +2,7 @@
 
 from ..runtime.parallel import together
 from ..space.box.box import Box
-from ..space.box.grid import require_finite
+from ..space.sampling import require_finite
 from .flow import warn_of_divergence
 from .layers import warn_of_strong_layers
 from .thin import warn_of_thin_features

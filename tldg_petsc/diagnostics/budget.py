@@ -37,13 +37,14 @@ def budget(settings: Settings, size: Size, history_vectors: int, comm: Comm) -> 
         if levels < stepping.steps and not output.path:
             raise InputError("-tldg_history_memory: the full history does not fit. Name an output file for it.")
     needed = fixed + vector * levels
+    option = "-tldg_mesh and -tldg_refine" if settings.problem.mesh else "-tldg_cells"
     if needed > free:
         raise InputError(
-            f"-tldg_cells: {size.unknowns:.3g} unknowns need about {needed / 1e9:.3g} GB of memory per rank, and "
+            f"{option}: {size.unknowns:.3g} unknowns need about {needed / 1e9:.3g} GB of memory per rank, and "
             f"{free / 1e9:.3g} GB is free. Use fewer cells, a lower -tldg_degree, or more nodes."
         )
     if count * max(size.unknowns, size.on_a_rank * size.row_length) > np.iinfo(PETSc.IntType).max:
-        raise InputError(f"-tldg_cells: {size.unknowns:.3g} unknowns need more ranks, or a PETSc with 64-bit indices.")
+        raise InputError(f"{option}: {size.unknowns:.3g} unknowns need more ranks, or a PETSc with 64-bit indices.")
     return Budget(levels=levels, spare=free - needed)
 
 
@@ -51,5 +52,5 @@ def _snapshots_in_memory(settings: Settings) -> int:
     output = settings.output
     if output.path:
         return 0
-    fields = 1 + len(settings.problem.axes) if output.gradient else 1
+    fields = 1 + settings.problem.dimension if output.gradient else 1
     return fields * len(output.snapshots)

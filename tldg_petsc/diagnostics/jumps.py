@@ -27,9 +27,11 @@ def describe(estimates: dict[float, float]) -> str:
     return text if estimates[worst] <= 1.5 * estimates[last] else f"{text}, and {estimates[worst]:.0e} at t = {worst:g}"
 
 
-def complaint(estimate: float, t: float) -> str:
+def complaint(estimate: float, t: float, on_a_mesh: bool) -> str:
+    cure = "more -tldg_cells or a higher -tldg_degree, or refine where it is steep with -tldg_edges_x"
+    if on_a_mesh:
+        cure = "-tldg_refine or a higher -tldg_degree, or mesh finer where it is steep"
     return (
         f"the cells cannot hold the solution at t = {t:g}: its jumps between them put the error at about "
-        f"{estimate:.0%} of its norm. Use more -tldg_cells or a higher -tldg_degree, or refine where it is steep "
-        "with -tldg_edges_x."
+        f"{estimate:.0%} of its norm. Use {cure}."
     )

@@ -47,7 +47,7 @@ class Resolution:
             for space, prefix in zip(self.mixture.spaces, self.mixture.prefixes)
         )
         if estimate > jumps.TOO_LARGE >= max(self.estimates.values(), default=0):
-            warn(self.mixture.comm, jumps.complaint(estimate, t))
+            warn(self.mixture.comm, jumps.complaint(estimate, t, self.mixture.spaces[0].is_simplicial))
         self.estimates[t] = estimate
 
     def _estimate(self, space: Space, coefficients: Array, norm: float) -> float:

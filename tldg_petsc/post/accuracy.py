@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ..diagnostics import jumps
-from ..problem import AXES, Array
+from ..meshes.jumps import squared_jumps
+from ..problem import AXES, CURVATURES, Array, cell_volumes
 from ..space.jumps import squared_error
 from ..storage.result import Result
 
@@ -30,7 +31,12 @@ def _errors(result: Result, norms_of_all: Array) -> dict[float, float]:
 
 
 def _squared_error(result: Result, snapshot: int, scale: float) -> float:
+    if result._mesh:
+        mesh, coefficients = result._mesh.mesh, result.coefficients(snapshot) / scale
+        return squared_jumps(mesh.shapes(), mesh.neighbours, np.arange(len(mesh.cells)), coefficients, result.degree)
     widths, options = [np.diff(edges) for edges in result.edges], result.options
+    curvature = CURVATURES[options.get("tldg_coordinates", "cartesian")]
+    widths[0] = cell_volumes(result.edges[0][:-1], result.edges[0][1:], curvature)
     periodic = [options.get(f"tldg_bc_{name}min", options.get("tldg_bc")) == "periodic" for name in AXES]
     alone = [len(width) == 1 for width in widths]
     rows = max(1, _SLAB // math.prod(map(len, widths[1:])) // (result.degree + 1) ** len(widths))

@@ -21,6 +21,12 @@ def describe_memories(options: Mapping[str, str]) -> str:
     return "; ".join(f"{name}: {_described(options_of(name, options))}" for name in species.split(","))
 
 
+def describe_cells(counts: tuple[int, ...], dimension: int, options: Mapping[str, str]) -> str:
+    if "tldg_mesh" in options:
+        return f"{counts[0]:,} {'triangles' if dimension == 2 else 'tetrahedra'}"
+    return " ".join([" x ".join(map(str, counts)), *options.get("tldg_coordinates", "").split(), "cells"])
+
+
 def _described(options: Mapping[str, str]) -> str:
     return ", ".join([options["tldg_model"], *(f"{name} = {value}" for name, value in memory_facts(options))])
 

@@ -84,7 +84,7 @@ class System:
     @property
     def product(self) -> float:
         """The cost of a product with the matrix, for an unknown."""
-        return 3 * (self.space.degree + 1) * len(self.space.extents)
+        return self.space.row_length
 
 
 @dataclass(frozen=True)

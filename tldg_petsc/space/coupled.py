@@ -17,9 +17,8 @@ from .interface import Space
 from .rows import Diagonal, Rows
 from .varying import VaryingTerms
 
-_AT_A_TIME = 2**15  # points whose entries are inserted
+_AT_A_TIME = 2**21  # entries that are inserted
 _ROUNDING = 1e-9  # in the eigenvalues of a node
-_CELLS_REACHED = 5  # along an axis, by a row
 
 
 class Coupled:
@@ -29,6 +28,7 @@ class Coupled:
         self.species = tuple(problem.name for problem in problems)
         self.size, self.global_size = count * first.size, count * first.global_size
         self.degree, self.extents, self.symmetric = first.degree, first.extents, False
+        self.row_length, self.is_simplicial = first.row_length, first.is_simplicial
         self.bandwidth = first.bandwidth and count * first.bandwidth
         self.reaction = np.zeros(1)  # it is among the terms
         self.nodes = first.node_points()
@@ -47,7 +47,7 @@ class Coupled:
         self.norms = [linear.norm for linear in self._linear]  # of each species' own block, without the shift
 
     def _new_matrix(self) -> Any:
-        count, line = len(self.spaces), _CELLS_REACHED * (self.degree + 1) * len(self.extents)
+        count, line = len(self.spaces), max(space.reach for space in self.spaces)
         reached = [max([1, *(len(along.needed) for along in terms.axes.values())]) for terms in self.varying.values()]
         length = count + line * max(reached, default=1)
         nonzeros = min(length, self.size), min(length, self.global_size - self.size)
@@ -103,13 +103,16 @@ class Coupled:
     def _insert(self, left: Rows, i: int, factors: Array | float, right: Rows, j: int) -> None:
         """Add left' diag(factors) right, to the block of species i and j."""
         count, factors = len(self.spaces), np.broadcast_to(factors, len(left.values))
-        for first in range(0, len(factors), _AT_A_TIME):
-            part = slice(first, first + _AT_A_TIME)
-            values = (left.values[part] * factors[part, None])[:, :, None] * right.values[part, None, :]
-            rows, columns = left.columns[part] * count + i, right.columns[part] * count + j  # -1 stays negative
-            self.matrix.setValuesRCV(
-                rows, columns, np.ascontiguousarray(values).reshape(len(rows), -1), PETSc.InsertMode.ADD_VALUES
-            )
+        group = left.group if left.group == right.group else 1
+        widths = left.values.shape[1], right.values.shape[1]
+        stride = group * max(1, _AT_A_TIME // (widths[0] * widths[1]))
+        for first in range(0, len(factors), stride):
+            part, firsts = slice(first, first + stride), slice(first, first + stride, group)
+            weighted = (left.values[part] * factors[part, None]).reshape(-1, group, widths[0]).swapaxes(1, 2)
+            plain = right.values[part].reshape(-1, group, widths[1])
+            values = weighted @ plain if group > 1 else np.ascontiguousarray(weighted * plain)
+            rows, columns = left.columns[firsts] * count + i, right.columns[firsts] * count + j  # -1 stays negative
+            self.matrix.setValuesRCV(rows, columns, values.reshape(len(rows), -1), PETSc.InsertMode.ADD_VALUES)
 
     @cached_property
     def local_rates(self) -> tuple[float, float]:

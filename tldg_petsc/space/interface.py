@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from ..problem import Array, Boundary, Field, Function, Problem
+from ..meshes.shapes import Shapes
+from ..problem import Array, Field, Function, Problem
 from ..runtime.parallel import Comm
-from .partition import Partition
+from .partition import Layout
 from .rows import Rows
 
 
@@ -42,9 +43,19 @@ class Side:
     """One side of some faces, at their quadrature points."""
 
     trace: Rows  # u there; zero beyond a boundary
+    lift: Rows  # its transpose takes a jump there into the cell's gradient
     points: dict[str, Array]  # just inside the cell
     missing: Array  # whether the side lies beyond a boundary
-    boundary: Boundary  # that one
+
+
+@dataclass(frozen=True)
+class Patch:
+    """The points of one boundary that lie beyond it on one side."""
+
+    boundary: int  # its place in `Problem.boundaries`
+    side: int  # 0 for below
+    points: Array  # a mask
+    faces: tuple[int, ...]  # the outflows that it counts for
 
 
 @dataclass(frozen=True)
@@ -56,7 +67,9 @@ class Direction:
     kappa: Array  # the steady factor of it, at the nodes
     below: Side
     above: Side
-    areas: Array  # that each point of a face stands for
+    patches: tuple[Patch, ...]
+    areas: Array  # that each point of a face stands for, as seen along the axis
+    cosines: Array | float  # between the axis and the faces' normals
     lifts_up: Array  # whether u's jump enters the gradient above the face, and not that below
     penalty: Array  # on that jump, for the steady kappa
     stiffness: Array  # the size that a penalty has there
@@ -102,6 +115,8 @@ class Sparsity(Protocol):
     species: tuple[str, ...]  # whose unknowns alternate, if it is a Jacobian
     extents: tuple[int, ...]  # nodes across the domain, along each axis
     bandwidth: int | None  # how far apart coupled unknowns can be numbered, if the domain is a line
+    row_length: int  # entries in a typical row
+    is_simplicial: bool  # then all of a cell's nodes are coupled, and not only those on a line
     symmetric: bool
     reaction: Array
 
@@ -140,16 +155,27 @@ class Space(Operator, Protocol):
 
     problem: Problem
     share_count: int
-    cell_boxes: Partition  # which rows of a stored field each rank holds
-    node_boxes: Partition  # the same for a state
+    reach: int  # the most entries that a row can have, whichever way the fluxes go
+
+    @property
+    def cell_boxes(self) -> Layout:
+        """Which rows of a stored field each rank holds."""
+
+    @property
+    def node_boxes(self) -> Layout:
+        """The same for a state."""
+
+    def shapes(self) -> Shapes | None:
+        """Those of this rank's cells, if they are simplices."""
 
     def node_points(self) -> dict[str, Array]:
-        """The coordinates of the nodes."""
+        """The coordinates of the nodes, and the regions' indicators there."""
 
     def cell_ranges(self, values: Array) -> Array:
         """At each node, how far the values at its cell's nodes lie apart."""
 
-    def direction(self, a: int, kappa: Field) -> Direction: ...
+    def direction(self, a: int) -> Direction:
+        """For the steady factor of kappa."""
 
     def shares(self, u: Array, out: Array) -> None:
         """This rank's `share_count` parts of the integrals and of the values at the probes."""
@@ -165,6 +191,9 @@ class Space(Operator, Protocol):
 
     def fields(self, u: Array, t: float) -> dict[str, Array]:
         """All that a snapshot stores, by name."""
+
+    def refined(self, coarse: Any, u: Array) -> Array:
+        """The state u of a space of this kind, whose cells are the parents of this one's or the same."""
 
     def squared_error(self, coefficients: Array) -> float:
         """This rank's share of the estimated error."""

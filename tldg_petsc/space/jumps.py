@@ -17,8 +17,8 @@ def squared_error(
 ) -> float:
     """The estimate on a box of cells, from Legendre coefficients laid out as in a snapshot.
 
-    For each axis, `below` is the layer of cells before the box, if there is one, and `alone` says that the whole
-    axis is one cell.
+    Along a radius, the `widths` are volumes. For each axis, `below` is the layer of cells before the box, if there is
+    one, and `alone` says that the whole axis is one cell.
     """
     d, m = len(widths), coefficients.shape[-1]
     norms = 1 / (2 * np.arange(m) + 1)  # of the Legendre polynomials, squared, on a cell of width 1

@@ -3,11 +3,49 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..problem import Array
 from .box.basis import along
+
+
+class Layout(Protocol):
+    """Which entries of a global array each rank holds: a tensor product of indices."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def pieces(self) -> tuple[int, ...]:
+        """The ranks along each axis."""
+
+    @property
+    def largest(self) -> int:
+        """The most entries that a rank holds."""
+
+    def indices(self, rank: int) -> list[Array]:
+        """A rank can ask for its own."""
+
+    def box(self, rank: int) -> tuple[Any, ...]:
+        """The same, as an index into the global array."""
+
+
+@dataclass(frozen=True)
+class Scattered:
+    """A layout in which a rank holds any rows, in any order."""
+
+    shape: tuple[int, ...]
+    pieces: tuple[int, ...]
+    largest: int
+    rows: Array
+
+    def indices(self, rank: int) -> list[Array]:
+        return [self.rows, *map(np.arange, self.shape[1:])]
+
+    def box(self, rank: int) -> tuple[Any, ...]:
+        return (self.rows,)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ class Rows(Protocol):
 
     columns: Array
     values: Array
+    group: int  # so many rows in turn have the same columns
 
     def read(self, state: Array) -> Array: ...
 
@@ -22,6 +23,8 @@ class Rows(Protocol):
 
 
 class Diagonal:
+    group = 1
+
     def __init__(self, comm: Comm, diagonal: Array) -> None:
         first = comm.exscan(len(diagonal)) or 0
         self.columns: Array = np.arange(first, first + len(diagonal), dtype=PETSc.IntType)[:, None]
@@ -35,10 +38,12 @@ class Diagonal:
 
 
 class Sparse:
-    def __init__(self, comm: Comm, columns: Array, values: Array, size: int, cleanup: ExitStack) -> None:
+    def __init__(
+        self, comm: Comm, columns: Array, values: Array, size: int, cleanup: ExitStack, group: int = 1
+    ) -> None:
         """`size` is that of this rank's part of a state."""
         self.columns, self.values = np.ascontiguousarray(columns, PETSc.IntType), np.ascontiguousarray(values)
-        count, width = columns.shape
+        (count, width), self.group = columns.shape, group
         whole = comm.allreduce(size)
         nonzeros = min(width, size), min(width, whole - size)
         self._matrix = PETSc.Mat().createAIJ([(count, None), (size, whole)], nnz=nonzeros, comm=comm)

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..problem import AXES, Array, Problem, VaryingAlong
+from ..problem import Array, Problem, VaryingAlong
 from .coefficient import Coefficient, Moment
 from .duals import Dual, where
-from .interface import Space
+from .interface import Patch, Space
 from .rows import Diagonal, Rows
 
 Term = tuple[Rows, Dual]
@@ -39,6 +39,7 @@ class VaryingTerms:
         assert problem.varying is not None
         varying, self.name, self.names = problem.varying, problem.name, names
         self.nodes, self.volumes, self.points = Diagonal(space.comm, 1 / space.one), space.one**2, points
+        self.dimension = problem.dimension
         self.source = varying.source and Coefficient(varying.source, names)
         self.reaction = varying.reaction and Coefficient(varying.reaction, names)
         self.axes = {a: _Along(self, space, a, along) for a, along in enumerate(varying.axes) if along.functions}
@@ -70,21 +71,31 @@ class VaryingTerms:
     def frozen(self, moment: Moment, states: Array) -> list[tuple[Array, Array]]:
         """For each axis, the speed of waves and kappa that these terms add at the nodes."""
         u, zero = Readings(self.nodes, self.names, states, False), np.zeros(len(self.volumes))
-        return [self.axes[a].frozen(moment, u) if a in self.axes else (zero, zero) for a in range(len(self.points))]
+        return [self.axes[a].frozen(moment, u) if a in self.axes else (zero, zero) for a in range(self.dimension)]
 
 
 class _Along:
     def __init__(self, whole: VaryingTerms, space: Space, a: int, varying: VaryingAlong) -> None:
         self.whole, self.name, names = whole, whole.name, whole.names
-        self.direction = direction = space.direction(a, varying.steady_kappa)
+        self.direction = direction = space.direction(a)
         self.sides = direction.below, direction.above
-        self.faces = [i for i, face in enumerate(space.faces) if face[0] == AXES[a]]
         self.kappa = varying.kappa and Coefficient(varying.kappa, names, non_negative=True)
         self.velocity = varying.velocity and Coefficient(varying.velocity, names)
-        self.inflows = [Coefficient(inflow, names) if inflow else None for inflow in varying.inflows]
-        self.given = [Coefficient(side.boundary.value, ()) for side in self.sides]
-        self.is_given = [side.missing & (side.boundary.kind == "dirichlet") for side in self.sides]
-        self.is_open = ~np.any([side.missing & (side.boundary.kind == "flux") for side in self.sides], axis=0)
+        self.inflows = [
+            (patch, Coefficient(varying.inflows[patch.boundary], names))
+            for patch in direction.patches
+            if patch.boundary in varying.inflows
+        ]
+        self.given: list[tuple[Patch, Coefficient]] = []
+        self.is_given, self.is_open = np.zeros((2, len(direction.areas)), bool), np.ones(len(direction.areas), bool)
+        for patch in direction.patches:
+            boundary = space.problem.boundaries[patch.boundary]
+            if boundary.kind == "dirichlet":
+                self.given.append((patch, Coefficient(boundary.value, ())))
+                self.is_given[patch.side] |= patch.points
+            elif boundary.kind == "flux":
+                self.is_open &= ~patch.points
+        self.given_sides = sorted({patch.side for patch, _ in self.given})
         needed = {self.name}.union(*(function.variables for function in varying.functions))
         self.needed = [name for name in names if name in needed]
 
@@ -101,21 +112,23 @@ class _Along:
 
     def add_outflows(self, moment: Moment, u: Readings, out: Array) -> None:
         """What the terms make of the function 1, face by face."""
-        if not self.faces:
+        if not self.direction.patches:
             return
-        values, areas = self._given(moment), self.direction.areas
+        values = self._given(moment)
         flux = self._flux(moment, u, values).value
-        diffusion = self._diffusion(moment, self.kappa, u, values).value if self.kappa else None
-        for face, sign, side, inside in zip(self.faces, (-1.0, 1.0), self.sides, self.sides[::-1]):
-            own = flux
-            if diffusion is not None and side.boundary.kind == "dirichlet":
-                own = flux - inside.trace.read(diffusion)
-            out[face] += sign * (own * areas)[side.missing].sum()
+        if self.kappa and self.given_sides:
+            diffusion = self._diffusion(moment, self.kappa, u, values).value
+            for side in self.given_sides:
+                flux = flux - self.is_given[side] * self.sides[1 - side].lift.read(diffusion)
+        for patch in self.direction.patches:
+            out[list(patch.faces)] += (2 * patch.side - 1) * (flux[patch.points] @ self.direction.areas[patch.points])
 
     def _given(self, moment: Moment) -> list[Dual]:
-        return [
-            given(moment, side.points, {}, used) for given, side, used in zip(self.given, self.sides, self.is_given)
-        ]
+        """The Dirichlet values on each side, and zero elsewhere."""
+        values = np.zeros(self.is_given.shape)
+        for patch, given in self.given:
+            values[patch.side] += given(moment, self.sides[patch.side].points, {}, patch.points).value
+        return [Dual(own, {}) for own in values]
 
     def _flux(self, moment: Moment, u: Readings, values: list[Dual]) -> Dual:
         """Across each face, along the axis."""
@@ -125,9 +138,9 @@ class _Along:
             flux += self._penalty(moment, self.kappa, below, above)
         if self.velocity:
             flux += self._lax_friedrichs(moment, self.velocity, below, above) * self.is_open
-        for sign, inflow, side in zip((1.0, -1.0), self.inflows, self.sides):
-            if inflow:
-                flux += inflow(moment, side.points, below, side.missing) * sign
+        for patch, inflow in self.inflows:
+            along = (1 - 2 * patch.side) * self.direction.cosines
+            flux += inflow(moment, self.sides[patch.side].points, below, patch.points) * along
         return flux
 
     def _traces(self, u: Readings, values: list[Dual]) -> tuple[dict[str, Dual], dict[str, Dual]]:
@@ -142,9 +155,8 @@ class _Along:
     def _diffusion(self, moment: Moment, kappa: Coefficient, u: Readings, values: list[Dual]) -> Dual:
         direction = self.direction
         gradient = u.of(direction.gradient)[self.name]
-        for sign, side, inside, value in zip((-1.0, 1.0), self.sides, self.sides[::-1], values):
-            if side.boundary.kind == "dirichlet":
-                gradient += inside.trace.spread(sign * direction.areas * value.value)
+        for side in self.given_sides:
+            gradient += self.sides[1 - side].lift.spread((2 * side - 1) * direction.areas * values[side].value)
         return kappa(moment, self.whole.points, u) * direction.kappa * gradient
 
     def _penalty(self, moment: Moment, kappa: Coefficient, below: dict[str, Dual], above: dict[str, Dual]) -> Dual:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..problem import Array
+from ..problem import AXES, Array
 from ..runtime.parallel import total
 from ..space.coupled import Coupled
 
@@ -45,5 +45,6 @@ def _disturbance(operator: Coupled) -> Array:
     """Flat, plus noise that is the same on any number of ranks."""
     space = operator.spaces[0]
     spread = space.scattered_points(8)
-    phase = sum((a + 1) ** 0.5 * x / np.ptp(spread[name]) for a, (name, x) in enumerate(operator.nodes.items()))
+    names = [name for name in AXES if name in spread]
+    phase = sum((a + 1) ** 0.5 * operator.nodes[name] / np.ptp(spread[name]) for a, name in enumerate(names))
     return np.array([space.one * (0.3 + np.sin(_SCRAMBLE * (phase + i))) for i in range(len(operator.spaces))])

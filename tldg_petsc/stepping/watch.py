@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..problem import Array
+from ..problem import AXES, Array
 from ..runtime.parallel import MPI, Once, total
 from ..space.coupled import Coupled
 from .unknown import Unknown
@@ -73,6 +73,6 @@ class Watch:
     def _peak(self, i: int) -> tuple[float, str]:
         values = self.unknowns[i].trail.u / self.operator.spaces[i].one
         node = np.abs(values).argmax()
-        place = ", ".join(f"{name} = {x[node]:.4g}" for name, x in self.operator.nodes.items())
+        place = ", ".join(f"{name} = {x[node]:.4g}" for name, x in self.operator.nodes.items() if name in AXES)
         _, value, place = max(self.comm.allgather((abs(values[node]), float(values[node]), place)))
         return value, place

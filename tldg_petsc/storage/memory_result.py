@@ -9,21 +9,35 @@ import numpy as np
 
 from ..errors import InputError
 from ..problem import Array
-from ..runtime.parallel import Comm, total
+from ..runtime.parallel import MPI, Comm, total
 from ..settings import Settings
 from ..space.interface import Space
+from .box_cells import BoxCells
+from .mesh_cells import MeshCells
 from .result import Result
 from .result_layout import attributes, field_names, series_layout, series_path
 
 
 class MemoryResult:
     def __init__(self, settings: Settings, space: Space, steps: list[int]) -> None:
-        self.comm, self.attributes, axes = space.comm, attributes(settings), settings.problem.axes
-        cells = space.cell_boxes.indices(self.comm.rank)
-        self.corner = [numbers[0] for numbers in cells]
-        shape = (len(steps), *map(len, cells), *[space.degree + 1] * len(axes))
+        self.comm, self.attributes, problem = space.comm, attributes(settings), settings.problem
+        own = space.cell_boxes.indices(self.comm.rank)
+        shape = (len(steps), *map(len, own), *problem.modes)
+        mesh = {axis.name: axis.edges(np.arange(axis.cells + 1)) for axis in problem.axes}
+        self.cells: BoxCells | MeshCells
+        # One rank holds all, so it can give a mesh's coefficients in the file's order.
+        self.order = own[0] if problem.mesh and self.comm.size == 1 else slice(None)
+        if problem.mesh:
+            shapes, ids = space.shapes(), own[0]
+            assert shapes is not None
+            if self.comm.size == 1:
+                shapes, ids = shapes[np.argsort(ids)], np.sort(ids)
+            self.cells = MeshCells(problem.mesh.finest, problem.mesh.cells, space.degree, (shapes, ids))
+            mesh = {"points": np.zeros((0, problem.dimension))}
+        else:
+            self.cells = BoxCells(list(mesh.values()), space.degree, own)
         self.data: dict[str, Any] = {
-            "mesh": {axis.name: axis.edges(np.arange(axis.cells + 1)) for axis in axes},
+            "mesh": mesh,
             "series": {
                 name: np.full(shape, fill, kind)
                 for name, (shape, kind, fill) in series_layout(settings).items()
@@ -42,18 +56,20 @@ class MemoryResult:
             stored[first : first + len(series[name])] = series[name]
 
     def write_snapshot(self, index: int, t: float, fields: dict[str, Array], error: float) -> None:
-        for name, values in (fields | {"l2_error": np.array(error), "time": np.array(t)}).items():
-            self.data["snapshots"][name][index] = values
+        snapshots = self.data["snapshots"]
+        for name, values in fields.items():
+            snapshots[name][index, self.order] = values
+        snapshots["l2_error"][index], snapshots["time"][index] = error, t
 
     def finish(self, status: str) -> None:
         self.attributes["status"] = status
 
     def result(self) -> Result:
-        combine = partial(_summed, self.comm) if self.comm.size > 1 else None
-        return Result(partial(nullcontext, self.data), self.attributes, None, self.corner, combine)
+        combine = partial(_combined, self.comm) if self.comm.size > 1 else None
+        return Result(partial(nullcontext, self.data), self.attributes, None, self.cells, combine)
 
 
-def _summed(comm: Comm, points: Array, values: Array) -> Array:
+def _combined(comm: Comm, points: Array, kind: str, values: Array) -> Array:
     if len(set(comm.allgather(zlib.crc32(points.tobytes())))) > 1:
         raise InputError("a result in memory is spread over the ranks, so all must ask for the same points.")
-    return np.asarray(total(comm, values))
+    return np.asarray(total(comm, values, MPI.MIN if kind == "min" else MPI.SUM))

@@ -9,15 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from ..errors import InputError
+from ..meshes.mesh import Mesh
 from ..problem import AXES, Array
+from .box_cells import BoxCells
+from .mesh_cells import MeshCells, read_mesh
 from .opening import open_hdf5
 
-FORMAT, VERSION = "tldg", 5
+FORMAT, VERSION = "tldg", 6
 PLANNED_LEVELS = "restart/levels"  # where an adaptive run keeps the times of all its levels
-_TILE = 2**16  # numbers read at a time
 
 
 def _text(value: Any) -> str:
@@ -83,7 +84,7 @@ class Result:
         status: "running" (or killed), "stopped", "finished" or "failed".
         options: every resolved option as text, by its name without the dash, such as "tldg_alpha".
         times, steps: of the snapshots that are whole. A `snapshot` argument is an index into these.
-        edges: the cell edges along each axis.
+        edges: the cell edges along each axis of a box; () for a mesh.
         degree: the polynomial degree.
         species: the names of the unknowns, if -tldg_species gave any. Their series are called a_mass, and so on.
         error: the L2 error at the final time against -tldg_exact, or None.
@@ -94,11 +95,11 @@ class Result:
         source: Callable[[], AbstractContextManager[Any]],
         attributes: Mapping[str, Any],
         path: Path | None,
-        corner: Sequence[int] = (0, 0, 0),
-        combine: Callable[[Array, Array], Array] | None = None,
+        cells: BoxCells | MeshCells | None = None,
+        combine: Callable[[Array, str, Array], Array] | None = None,
     ) -> None:
-        # In memory, each rank holds the box of cells from `corner` on, and `combine` sums over the ranks.
-        self._source, self._attributes, self._corner, self._combine = source, attributes, corner, combine
+        # In memory, each rank holds some `cells`, and `combine` takes a sum or a minimum over the ranks.
+        self._source, self._attributes, self._combine = source, attributes, combine
         self.path = path
         with source() as data:
             self.status = _text(attributes["status"])
@@ -110,12 +111,18 @@ class Result:
             self.species = tuple(filter(None, self.options.get("tldg_species", "").split(",")))
             self._name, self._prefix = "u", ""  # in a view of one species: its name, and how those of its fields begin
             self._stored = list(data["snapshots"])
-            self.degree = int(data["snapshots"][f"{self.species[0]}_u" if self.species else "u"].shape[-1] - 1)
+            shape = data["snapshots"][f"{self.species[0]}_u" if self.species else "u"].shape
+            self._dimension = len(self.edges) or data["mesh"]["points"].shape[1]
+            self.degree = int(shape[-1] - 1 if self.edges else self.options["tldg_degree"])
+            if cells is None and not self.edges:
+                cells = MeshCells(partial(_mesh_of, source), shape[1], self.degree)
+            self._cells = cells or BoxCells(self.edges, self.degree)
+            self._mesh = cells if isinstance(cells, MeshCells) else None
             error = float(data["snapshots"]["l2_error"][-1])
             self.error = None if np.isnan(error) else error
 
     def __repr__(self) -> str:
-        cells = " x ".join(str(len(edges) - 1) for edges in self.edges)
+        cells = " x ".join(map(str, self._cells.shape))
         return f"<Result {self.status}: {cells} cells of degree {self.degree}, {len(self.times)} snapshots>"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -175,12 +182,12 @@ class Result:
         raise InputError(f"there is no snapshot at t = {t:g}. {nearest}; `times` lists them all.")
 
     def coefficients(self, snapshot: int = -1, species: str | None = None) -> Array:
-        """A snapshot's Legendre coefficients, laid out as in the file. In memory, those of this rank's cells."""
+        """A snapshot's coefficients, laid out as in the file. In memory, those of this rank's cells."""
         with self._source() as data:
             return self._of(species)._read(data, snapshot).copy()
 
     def u(self, points: Any, snapshot: int = -1, species: str | None = None) -> Array:
-        """The solution at points of shape (..., dimension); in 1D, of any shape. On a face, from the lower side."""
+        """The solution at points of shape (..., dimension); in 1D, of any shape. On a face, from the first cell."""
         return self._of(species)._evaluate(points, snapshot, "u", None)
 
     def gradient(self, points: Any, snapshot: int = -1, species: str | None = None) -> Array:
@@ -193,40 +200,45 @@ class Result:
             own._evaluate(
                 points, snapshot, *((f"p_{name}", None) if f"{own._prefix}p_{name}" in own._stored else ("u", a))
             )
-            for a, name in enumerate(AXES[: len(self.edges)])
+            for a, name in enumerate(AXES[: self._dimension])
         ]
         return parts[0] if len(parts) == 1 else np.stack(parts, -1)
 
+    def _along(self, points: Array, snapshots: Sequence[int]) -> Array:
+        """u as [snapshot, point], and NaN outside a mesh. For a result from a file."""
+        if not self._mesh:
+            return np.array([self.u(points, snapshot).ravel() for snapshot in snapshots])
+        found, values = self._mesh.find(points, strict=False), np.full((len(snapshots), len(points)), np.nan)
+        with self._source() as data:
+            for row, snapshot in zip(values, snapshots):
+                row[found.points] = self._mesh.evaluate(found, partial(self._read, data, snapshot, "u"), None)
+        return values
+
     def _evaluate(self, points: Any, snapshot: int, name: str, derivative: int | None) -> Array:
-        d, points = len(self.edges), np.asarray(points, dtype=float)
+        d, points = self._dimension, np.asarray(points, dtype=float)
         if d > 1 and points.shape[-1:] != (d,):
             raise InputError(f"the result is {d}D, so points need shape (..., {d}), not {points.shape}.")
-        shape = points.shape[:-1] if d > 1 else points.shape
-        cells, factors = np.empty((d, points.size // d), dtype=int), []
-        for a, (edges, x) in enumerate(zip(self.edges, points.reshape(-1, d).T)):
-            cells[a], reference = locate(edges, x, AXES[a])
-            factors.append(legendre.legvander(reference, self.degree))
-            if a == derivative:
-                slopes = legendre.legval(reference, legendre.legder(np.eye(self.degree + 1))).T
-                factors[a] = slopes * 2 / np.diff(edges)[cells[a], None]
-        cells -= np.array(self._corner[:d])[:, None]
-        values = np.zeros(cells.shape[1])
+        shape, points = points.shape[:-1] if d > 1 else points.shape, points.reshape(-1, d)
         with self._source() as data:
-            held = np.array(data["snapshots"][self._prefix + name].shape[1 : 1 + d])[:, None]
-            own = np.flatnonzero(np.all((cells >= 0) & (cells < held), axis=0))
-            # Read tile by tile, and of each tile only the box around its points.
-            side = max(1, round(_TILE ** (1 / d)) // (self.degree + 1))
-            tiles = np.ravel_multi_index(tuple(cells[:, own] // side), tuple(held[:, 0] // side + 1))
-            for group in _grouped(own, tiles):
-                low, high = cells[:, group].min(axis=1), cells[:, group].max(axis=1) + 1
-                box = self._read(data, snapshot, name, tuple(map(slice, low, high)))
-                found = box[tuple(cells[:, group] - low[:, None])]
-                for factor in factors:
-                    found = np.einsum("pi...,pi->p...", found, factor[group])
-                values[group] = found
+            read = partial(self._read, data, snapshot, name)
+            if isinstance(self._cells, BoxCells):
+                values = self._cells.evaluate(points, read, derivative)
+            else:
+                found = self._cells.find(points, partial(self._combine, points, "min") if self._combine else None)
+                values = np.zeros(len(points))
+                values[found.points] = self._cells.evaluate(found, read, derivative)
         if self._combine:
-            values = self._combine(points, values)
+            values = self._combine(points, "sum", values)
         return values.reshape(shape)[()]
+
+
+def _mesh_of(source: Callable[[], AbstractContextManager[Any]]) -> Mesh:
+    with source() as data:
+        return read_mesh(data["mesh"])
+
+
+def stored_mesh(path: Path) -> Mesh:
+    return _mesh_of(partial(open_result, path))
 
 
 def _under(prefix: str, named: Mapping[str, Any]) -> list[tuple[str, Any]]:
@@ -236,21 +248,3 @@ def _under(prefix: str, named: Mapping[str, Any]) -> list[tuple[str, Any]]:
 def _is_series(name: str) -> bool:
     """And not the rest of another species' name, with its series."""
     return re.fullmatch(r"(immobile_)?mass|l2_norm|probes|(centre|variance)_[xyz]|flux_.+", name) is not None
-
-
-def _grouped(items: Array, keys: Array) -> list[Array]:
-    if not items.size:
-        return []
-    order = np.argsort(keys, kind="stable")
-    return np.split(items[order], np.flatnonzero(np.diff(keys[order])) + 1)
-
-
-def locate(edges: Array, x: Array, name: str) -> tuple[Array, Array]:
-    """The cell of each coordinate, the lower one on a face, and its position there in [-1, 1]."""
-    rounding = 4 * np.spacing(np.abs(edges[[0, -1]]).max())
-    outside = ~((x >= edges[0] - rounding) & (x <= edges[-1] + rounding))
-    if outside.any():
-        raise InputError(f"{name} = {x[outside][0]:g} is outside the domain. Stay in [{edges[0]:g}, {edges[-1]:g}].")
-    widths = np.diff(edges)
-    cells = np.searchsorted(edges[1:-1] + np.minimum(rounding, 1e-6 * widths[1:]), x)
-    return cells, 2 * (x - edges[cells]) / widths[cells] - 1

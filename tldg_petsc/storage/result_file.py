@@ -11,6 +11,7 @@ from ..problem import Array
 from ..runtime.parallel import on_root, together
 from ..settings import Adaptive, Settings
 from ..space.interface import Space
+from ..space.partition import Partition
 from . import result_layout
 from .result import PLANNED_LEVELS, Result, load, open_result
 from .result_layout import field_names, series_layout, series_path, stored_series
@@ -84,7 +85,9 @@ class ResultFile:
 
     def _store_fields(self) -> None:
         for name, field in self.settings.cell_fields.items():
-            boxes = self.runs.boxes.with_last_face(field.faces)
+            boxes = self.runs.boxes
+            if isinstance(boxes, Partition):
+                boxes = boxes.with_last_face(field.faces)
             with together(self.comm):
                 values = field.read(boxes.indices(self.comm.rank))
             self.file.write_boxes(f"fields/{name}", 0, Runs(self.comm, boxes, 1), values)

@@ -12,6 +12,7 @@ from .. import __version__
 from ..problem import Axis
 from ..runtime.parallel import MPI, PETSc
 from ..settings import Adaptive, Settings
+from .mesh_cells import write_mesh
 from .result import FORMAT, PLANNED_LEVELS
 from .shared import reserve
 
@@ -21,6 +22,8 @@ _ATTRIBUTE_LIMIT = 4000  # numbers; HDF5 keeps an attribute within 64 kB
 
 def _version(settings: Settings) -> int:
     """The oldest format that holds the run, so that older releases can read what they are able to."""
+    if settings.problem.mesh or settings.problem.axes[0].curvature:
+        return 6
     if settings.tables:
         return 5
     if settings.species:
@@ -49,7 +52,7 @@ def attributes(settings: Settings) -> dict[str, Any]:
 def series_layout(settings: Settings) -> dict[str, tuple[tuple[int, ...], Any, float]]:
     """Each series' shape, type and value until written. Time comes last, because it marks a level as whole."""
     levels, adaptive = (settings.stepping.steps + 1,), isinstance(settings.stepping, Adaptive)
-    moments = [f"{moment}_{axis.name}" for axis in settings.problem.axes for moment in ("centre", "variance")]
+    moments = [f"{moment}_{axis.name}" for axis in settings.problem.coordinates for moment in ("centre", "variance")]
     names = ["l2_norm"]
     for prefix, problem in zip(settings.prefixes, settings.problems):
         names += [prefix + name for name in ("mass", "l2_norm", *moments)]
@@ -81,7 +84,7 @@ def stored_series(file: Any, series: str) -> Any:
 
 
 def field_names(settings: Settings) -> list[str]:
-    names = ["u", *(f"p_{axis.name}" for axis in settings.problem.axes if settings.output.gradient)]
+    names = ["u", *(f"p_{axis.name}" for axis in settings.problem.coordinates if settings.output.gradient)]
     return [prefix + name for prefix in settings.prefixes for name in names]
 
 
@@ -89,8 +92,8 @@ def size(settings: Settings, snapshots: int) -> int:
     """About how many bytes the file takes."""
     problem = settings.problem
     cells = math.prod(problem.cells)
-    numbers = snapshots * len(field_names(settings)) * cells * (problem.degree + 1) ** len(problem.axes)
-    numbers += 2 * sum(problem.cells) + len(settings.cell_fields) * cells
+    numbers = snapshots * len(field_names(settings)) * problem.unknowns
+    numbers += (10 if problem.mesh else 2) * sum(problem.cells) + len(settings.cell_fields) * cells
     numbers += sum(math.prod(shape) for shape, _, _ in series_layout(settings).values())
     numbers += sum(2 * len(table.times) for table in settings.tables.values())
     return 8 * numbers + len(settings.text)
@@ -108,11 +111,15 @@ def lay_out(file: Any, settings: Settings, steps: list[int]) -> None:
 
 
 def _lay_out_snapshots(file: Any, settings: Settings, steps: list[int]) -> None:
-    axes, modes = settings.problem.axes, np.arange(settings.problem.degree + 1)
+    problem, modes = settings.problem, np.arange(settings.problem.modes[0])
     file["snapshots/step"] = np.array(steps, np.int64)
     scales = [reserve(file, "snapshots/time", (len(steps),), fill=np.nan)]
-    scales += [_lay_out_axis(file, axis) for axis in axes]
-    scales += [file.create_dataset(f"snapshots/mode_{axis.name}", data=modes) for axis in axes]
+    if problem.mesh:
+        write_mesh(file.create_group("mesh"), problem.mesh.finest(), problem.degree)
+        scales.append(file.create_dataset("snapshots/cell", data=np.arange(problem.mesh.cells)))
+        scales.append(file.create_dataset("snapshots/mode", data=modes))
+    scales += [_lay_out_axis(file, axis) for axis in problem.axes]
+    scales += [file.create_dataset(f"snapshots/mode_{axis.name}", data=modes) for axis in problem.axes]
     fields = [reserve(file, f"snapshots/{name}", tuple(map(len, scales))) for name in field_names(settings)]
     errors = reserve(file, "snapshots/l2_error", (len(steps),), fill=np.nan)
     _attach(scales, [file["snapshots/step"], errors, *fields])
@@ -132,7 +139,7 @@ def _lay_out_axis(file: Any, axis: Axis) -> Any:
 
 def _lay_out_series(file: Any, settings: Settings) -> None:
     *series, time = (reserve(file, series_path(name), *layout) for name, layout in series_layout(settings).items())
-    points = np.array(settings.output.probes).reshape(-1, len(settings.problem.axes))
+    points = np.array(settings.output.probes).reshape(-1, settings.problem.dimension)
     probe = file.create_dataset("series/probe", data=np.arange(len(points)))
     _attach([time, probe], series)
     for prefix in settings.prefixes:

@@ -13,28 +13,34 @@ import numpy as np
 
 from ..problem import Array
 from ..runtime.parallel import Comm
-from ..space.partition import Partition
+from ..space.partition import Layout, Partition
 
 
 class Runs:
     """For `rows` arrays in a row, each cut into `boxes`. An item of them may itself be a small array."""
 
-    def __init__(self, comm: Comm, boxes: Partition, rows: int) -> None:
+    def __init__(self, comm: Comm, boxes: Layout, rows: int) -> None:
         self.comm, self.boxes, self.rows = comm, boxes, rows
         self.box_shape = (rows, *map(len, boxes.indices(comm.rank)))
         self.count = math.prod(self.box_shape)  # of items, in the box and in the run alike
         self.bounds = np.cumsum([0, *comm.allgather(self.count)])
         self.start = int(self.bounds[comm.rank])
-        self.in_place = comm.size == 1 or (rows == 1 and math.prod(boxes.pieces[1:]) == 1)
+        self.in_order = isinstance(boxes, Partition)
+        self.in_place = self.in_order and (comm.size == 1 or (rows == 1 and math.prod(boxes.pieces[1:]) == 1))
 
     @cached_property
-    def _plan(self) -> tuple[Array, Array, Array]:
-        """How many items this rank's box has for each run, how many its run takes from each box, and their places."""
+    def _plan(self) -> tuple[Array, Array, Array, Array | slice]:
+        """How many items this rank's box has for each run, how many its run takes from each box, and their places.
+
+        Last comes the order in which this rank sends its items.
+        """
         indices = np.ix_(np.arange(self.rows), *self.boxes.indices(self.comm.rank))
         places = np.ravel_multi_index(indices, (self.rows, *self.boxes.shape)).ravel()
+        order = slice(None) if self.in_order else np.argsort(places)
+        places = places[order]
         given = np.diff(np.searchsorted(places, self.bounds))
         taken = np.array(self.comm.alltoall(given.tolist()))
-        return given, taken, self._exchange(places[:, None], given, taken).ravel() - self.start
+        return given, taken, self._exchange(places[:, None], given, taken).ravel() - self.start, order
 
     def _exchange(self, items: Array, sent: Array, received: Array) -> Array:
         out, width = np.empty_like(items), items.shape[1]
@@ -45,17 +51,18 @@ class Runs:
         items = np.ascontiguousarray(values).reshape(self.count, -1)
         if self.in_place:
             return items.ravel()
-        given, taken, places = self._plan
+        given, taken, places, order = self._plan
         run = np.empty_like(items)
-        run[places] = self._exchange(items, given, taken)
+        run[places] = self._exchange(items[order], given, taken)
         return run.ravel()
 
     def to_box(self, run: Array) -> Array:
         items = run.reshape(self.count, -1)
         if self.in_place:
             return items
-        given, taken, places = self._plan
-        return self._exchange(items[places], taken, given)
+        given, taken, places, order = self._plan
+        items[order] = self._exchange(items[places], taken, given)
+        return items
 
 
 def _blocks(shape: Sequence[int], start: int, run: Array) -> Iterator[tuple[tuple[Any, ...], Array]]:

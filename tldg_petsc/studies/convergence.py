@@ -1,8 +1,9 @@
 """A refinement study: the same problem, with cells or steps doubled, or the tolerance tightened, again and again."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,30 +11,50 @@ from ..config.adaptive import TIGHTEST
 from ..config.reader import Entries, Entry
 from ..config.resolve import resolve
 from ..config.table import PREFIX
+from ..diagnostics import jumps
 from ..errors import InputError
 from ..job import Job
-from ..problem import Array, CellValues
-from ..runtime.parallel import Comm, managed, together
+from ..meshes.finder import Finder
+from ..problem import AXES, Array, CellValues, Problem
+from ..runtime.parallel import Comm, managed, on_root, together
 from ..settings import Adaptive, Settings
 from ..space.box.basis import along
-from ..space.box.box import Box
-from ..space.box.grid import split_cells
-from ..space.box.measures import refine
 from ..space.norms import norm
 
-_NOT_FOR_A_STUDY = ("output", "snapshots", "snapshot_times", "max_wall_time", "gradient")
-_LEVELS = ("dt", "steps", "first_time", "times")
+_NOT_FOR_A_STUDY = ("output", "max_wall_time", "gradient")
 _TIGHTER = 10  # by which the tolerance falls from one run to the next
+
+
+class Measure(NamedTuple):
+    error: float = math.nan
+    order: float = math.nan
 
 
 @dataclass(frozen=True)
 class Row:
+    """Errors are against the exact solution or, without one, the next finer level."""
+
     cells: tuple[int, ...]
     steps: int
-    h: float  # the mean width of a cell along x
+    h: float  # the mean width of a cell: along x, on a box
     in_time: float  # the step, or the tolerance
-    error: float  # against the exact solution or, without one, the next finer level
-    order: float
+    final: Measure  # in L2, at the final time
+    relative: float  # the same, over the solution's norm
+    snapshots: Measure  # the largest relative error in L2 among those after t = 0
+    probes: Measure  # the largest error at any probe and level, over the largest value there
+
+
+class _Run(NamedTuple):
+    job: Job
+    states: list[Array]  # at the first run's snapshots, with a row for each species
+    probes: Array  # at its levels, as [species, level, probe]
+
+
+class _Errors(NamedTuple):
+    final: float
+    relative: float
+    snapshots: float
+    probes: float
 
 
 class _Subdivided(CellValues):
@@ -59,67 +80,115 @@ def _subdivided_edges(edges: Array, factor: int) -> Array:
 def _in_time(base: Settings, halvings: int, in_space: bool) -> dict[str, float]:
     stepping = base.stepping
     if not isinstance(stepping, Adaptive):
-        return {"steps": stepping.steps * 2**halvings}
+        return {"steps": stepping.steps * 2**halvings, "final_time": stepping.final_time}
     factor = max(_TIGHTER, 2 ** (base.problem.degree + 1)) if in_space else _TIGHTER  # to keep up with the cells
-    return {"steps": 1, "tol": float(f"{stepping.tol / factor**halvings:.12g}")}
+    return {"tol": float(f"{stepping.tol / factor**halvings:.12g}")}
 
 
-def _refined(entries: Entries, base: Settings, space: int, in_time: dict[str, float]) -> Settings:
-    changes = {
-        "cells": [n * space for n in base.problem.cells],
-        **in_time,
-        "final_time": base.stepping.final_time,
-        "snapshots": 1,
-        **{name: _Subdivided(field, space) for name, field in base.cell_fields.items()},
-    }
+def _in_space(base: Settings, halvings: int) -> dict[str, object]:
+    if base.problem.mesh:
+        return {"refine": base.problem.mesh.refine + halvings}
+    factor = 2**halvings
+    changes: dict[str, object] = {name: _Subdivided(field, factor) for name, field in base.cell_fields.items()}
     for axis in base.problem.axes:
         if axis.listed_edges is not None:
-            changes[f"edges_{axis.name}"] = _subdivided_edges(axis.listed_edges, space)
-    kept = {
-        name: entry for name, entry in entries.items() if name.removeprefix(PREFIX) not in _NOT_FOR_A_STUDY + _LEVELS
-    }
-    settings = resolve(kept | {PREFIX + name: Entry(PREFIX + name, value) for name, value in changes.items()}, False)
-    return replace(settings, warnings=())
+            changes[f"edges_{axis.name}"] = _subdivided_edges(axis.listed_edges, factor)
+    return changes | {"cells": [n * factor for n in base.problem.cells]}
+
+
+def _refined(entries: Entries, base: Settings, changes: Mapping[str, object]) -> Settings:
+    dropped = (*_NOT_FOR_A_STUDY, "dt") if "steps" in changes else _NOT_FOR_A_STUDY
+    kept = {name: entry for name, entry in entries.items() if name.removeprefix(PREFIX) not in dropped}
+    top = 1 + max(entry.layer for entry in entries.values())
+    kept |= {PREFIX + name: Entry(PREFIX + name, value, layer=top) for name, value in changes.items()}
+    settings = resolve(kept, default_output=False)
+    return replace(settings, output=replace(settings.output, snapshots=(0,)), warnings=())
 
 
 def study(entries: Entries, base: Settings, comm: Comm, in_space: bool, in_time: bool, levels: int) -> Iterator[Row]:
-    # Every level is cut among the ranks like the coarsest, so that two can be compared without moving either.
-    partition = split_cells(base.problem.cells, comm.size)
-    coarser, last_error = None, math.nan
     if (tightest := _in_time(base, (levels - 1) * in_time, in_space).get("tol", 1)) < TIGHTEST:
         raise InputError(
             f"--levels {levels} would tighten -tldg_tol to {tightest:.0e}, beyond double precision. "
             "Start from a larger one, or take fewer levels."
         )
     refinement = _TIGHTER if isinstance(base.stepping, Adaptive) and not in_space else 2
+    has_exact = any(problem.exact for problem in base.problems)
+    coarser, last = None, _Errors(math.nan, math.nan, math.nan, math.nan)
     for level in range(levels):
-        space = 2 ** (level * in_space)
+        changes = _in_space(base, level * in_space) | _in_time(base, level * in_time, in_space)
         with together(comm):
-            settings = _refined(entries, base, space, _in_time(base, level * in_time, in_space))
-        with managed(comm) as cleanup:
-            job = Job(settings, comm, cleanup, partition=partition.scaled(space), judged=False)
-            *_, (_, u) = (item for item in job.levels() if item[0] == settings.stepping.steps)
-        assert isinstance(job.simulation.space, Box)
-        u = job.simulation.mixture.rows(u)
-        grid, measured = job.simulation.space.grid, _row(job)
-        error, finer = job.error[0] if job.error else None, measured
-        if error is None and coarser:
-            measured, coarse_grid, coarse_u = coarser
-            error = norm(comm, u - np.array([refine(coarse_grid, row, grid) for row in coarse_u]))
-        coarser = finer, grid, u
-        if error is not None:
-            order = math.log(last_error / error, refinement) if error > 0 and last_error > 0 else math.nan
-            last_error = error
-            yield replace(measured, error=error, order=order)
+            settings = _refined(entries, base, changes)
+        run = _run(settings, base, comm, level * in_space)
+        measured, coarser = run if has_exact else coarser, run
+        if measured:
+            errors = _against_exact(run, base) if has_exact else _against_finer(measured, run)
+            yield _row(measured.job, errors, last, refinement)
+            last = errors
 
 
-def _row(job: Job) -> Row:
-    problem, stepping = job.settings.problem, job.settings.stepping
+def _run(settings: Settings, base: Settings, comm: Comm, halvings: int) -> _Run:
+    stride = settings.stepping.steps // base.stepping.steps
+    wanted = {stride * n for n in (*base.output.snapshots, base.stepping.steps) if n}
+    with managed(comm) as cleanup:
+        job = Job(settings, comm, cleanup, halvings=halvings, judged=False)
+        states = [job.simulation.mixture.rows(u).copy() for n, u in job.levels() if n in wanted]
+        series = job.store.result().series
+    return _Run(job, states, np.array([series[f"{prefix}probes"][stride::stride] for prefix in settings.prefixes]))
+
+
+def _errors(norms: Sequence[tuple[float, float]], probes: Array, true: Array) -> _Errors:
+    """From each snapshot's norms of the error and of the solution."""
+    largest = max(size for _, size in norms)
+    relative = [jumps.relative(error, size, largest) if largest else math.nan for error, size in norms]
+    at_probes = np.abs(probes - true).max() / np.abs(true).max() if true.any() else math.nan
+    return _Errors(norms[-1][0], relative[-1], max(relative), float(at_probes))
+
+
+def _against_finer(coarse: _Run, fine: _Run) -> _Errors:
+    comm, norms = fine.job.comm, []
+    pairs = list(zip(coarse.job.simulation.spaces, fine.job.simulation.spaces))
+    for ours, theirs in zip(coarse.states, fine.states):
+        ours = np.array([space.refined(parent, row) for (parent, space), row in zip(pairs, ours)])
+        norms.append((norm(comm, ours - theirs), norm(comm, theirs)))
+    return _errors(norms, coarse.probes, fine.probes)
+
+
+def _against_exact(run: _Run, base: Settings) -> _Errors:
+    times = base.stepping.time(np.array(sorted({*base.output.snapshots, base.stepping.steps} - {0})))
+    norms = [run.job.simulation.mixture.error(u, t) or (0.0, 0.0) for u, t in zip(run.states, times.tolist())]
+    known = [i for i, problem in enumerate(base.problems) if problem.exact]
+    true = on_root(run.job.comm, lambda: np.array([_exact_at_probes(base, base.problems[i]) for i in known]))
+    return _errors(norms, run.probes[known], true)
+
+
+def _exact_at_probes(base: Settings, problem: Problem) -> Array:
+    times, points = base.stepping.time(np.arange(1, base.stepping.steps + 1)), np.array(base.output.probes)
+    if not len(points) or problem.exact is None:
+        return np.zeros((len(times), 0))
+    variables = dict(zip(AXES, points.T))
+    if problem.mesh:
+        mesh = problem.mesh.read()
+        found = Finder(mesh.shapes())(points)
+        zones = mesh.zones[found.cells[np.unique(found.points, return_index=True)[1]]]
+        variables |= {name: np.isin(zones, group.members) * 1.0 for name, group in problem.mesh.regions.items()}
+    return np.array([np.broadcast_to(problem.exact(**variables, t=t), len(points)) for t in times.tolist()])
+
+
+def _row(job: Job, errors: _Errors, last: _Errors, refinement: float) -> Row:
+    def measure(error: float, before: float) -> Measure:
+        return Measure(error, math.log(before / error, refinement) if error > 0 and before > 0 else math.nan)
+
+    problem, stepping, one = job.settings.problem, job.settings.stepping, job.simulation.space.one
+    h = (problem.coordinates[0].end - problem.coordinates[0].start) / problem.cells[0]
+    if problem.mesh:  # the side of a cube that would be cut into such simplices
+        h = (math.factorial(problem.dimension) * norm(job.comm, one) ** 2 / problem.cells[0]) ** (1 / problem.dimension)
     return Row(
         cells=problem.cells,
         steps=job.simulation.scheme.effort().steps,
-        h=(problem.axes[0].end - problem.axes[0].start) / problem.cells[0],
+        h=h,
         in_time=stepping.tol if isinstance(stepping, Adaptive) else stepping.dt,
-        error=math.nan,
-        order=math.nan,
+        final=measure(errors.final, last.final),
+        relative=errors.relative,
+        snapshots=measure(errors.snapshots, last.snapshots),
+        probes=measure(errors.probes, last.probes),
     )

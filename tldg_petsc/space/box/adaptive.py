@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...problem import Array, Function
-from ...runtime.parallel import MPI, together, total, warn
+from ...runtime.parallel import MPI, together, total
+from ..sampling import beyond_samples, require_finite, warn_of_detail
 from .basis import lobatto
-from .grid import Grid, require_finite
+from .grid import Grid
 
 # By number of variables: the fewest pieces along an axis at first sight; points per piece beyond the degree; and how
 # small the top Legendre coefficients must be. The rule is exact to twice their degree: it errs by their square.
@@ -47,13 +48,6 @@ class _Survey(NamedTuple):
     roughness: Array  # zero if the samples resolve the function
     unseen: Array  # how far the function may stray from what the samples show
     axis: Array  # the one to halve
-
-
-def beyond_samples(bounds: tuple[Array, Array], least: Array, most: Array) -> Array:
-    """How far bounds exceed the samples' range; zero if they are unknown, or if their own slack can explain it."""
-    with np.errstate(invalid="ignore"):
-        excess = np.maximum(least - bounds[0], bounds[1] - most)
-        return np.where(np.isfinite(excess) & (excess > 4 * (most - least)), excess, 0.0)
 
 
 class AdaptiveRule:
@@ -95,16 +89,13 @@ class AdaptiveRule:
             boxes = boxes.select(rough).halved(survey.axis[rough])
         result = self.result.reshape(*self.counts, *[grid.basis.size] * d)
         result = result.transpose([i + j for i in range(d) for j in (0, d)])
-        return result.reshape([n if a in self.axes else 1 for a, n in enumerate(grid.shape)])
+        result = result.reshape([n if a in self.axes else 1 for a, n in enumerate(grid.shape)])
+        return grid.from_moments(result) if 0 in self.axes else result
 
     def _warn_if_doubtful(self, doubt: float, amount: float) -> None:
         doubt, amount = total(self.grid.comm, [doubt, amount])
         if doubt > _DOUBTFUL * amount:
-            warn(
-                self.grid.comm,
-                f"{self.function.label} has detail too fine to integrate, so part of it may be missed. Widen that "
-                "detail, keeping its integral, or align it with an axis.",
-            )
+            warn_of_detail(self.grid.comm, self.function.label)
 
     def _survey_all(self, boxes: _Boxes) -> _Survey:
         stride = max(1, _CHUNK // len(self.points) ** len(self.axes))
@@ -125,7 +116,7 @@ class AdaptiveRule:
             # Step just inside, so that a jump on a cell's face is seen from the cell's own side.
             x[:, [0, -1]] += np.minimum(axis.rounding, width * size / 1000)[:, None] * [1, -1]
             coordinates[axis.name] = x
-            weights = (np.sqrt(width) * size)[:, None] * self.weights
+            weights = (np.sqrt(width) * size)[:, None] * self.weights * axis.areas(x)
             rules.append(grid.basis.values(2 * fraction - 1) * weights[..., None])
             divisible[i] = (width * size > 1024 * np.spacing(np.abs(x).max(axis=1))) & (size > 2.0**-70)
             lengths[i] = width * size / (axis.end - axis.start)

@@ -9,17 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from ...problem import Array, Field, Function, Problem
+from ...problem import Array, Field, Function, Problem, cell_volumes
 from ...runtime.parallel import MPI, Comm, together, total
 from ...settings import Output
 from .. import jumps
 from ..interface import Direction, Load, Size
 from ..partition import Partition
+from ..sampling import require_finite
 from . import assembly, directions, loads, measures, waves
 from .basis import along
 from .coefficients import Coefficient
 from .gradient import Gradient
-from .grid import Grid, require_finite
+from .grid import Grid
 from .ldg import REACH, LineOperator, Lines
 from .outflow import Outflow
 from .projection import initial_state, project
@@ -41,6 +42,8 @@ class Box:
         self.size, self.global_size, self.extents = grid.size, grid.global_size, grid.global_shape
         self.cell_boxes, self.node_boxes = grid.partition, grid.layout
         self.bandwidth = REACH * grid.basis.size if grid.dimension == 1 else None
+        self.row_length, self.is_simplicial = 3 * grid.basis.size * grid.dimension, False
+        self.reach = (2 * REACH + 1) * grid.basis.size * grid.dimension
         self.symmetric, self.closed = not problem.advective, _is_closed(problem)
         self.reaction = assembly.reaction_rates(grid, problem)
         self._operators: list[LineOperator] | None = assembly.line_operators(grid)
@@ -130,6 +133,9 @@ class Box:
     def waves(self, more: Sequence[tuple[Array, Array]] = ()) -> Iterator[Array]:
         return waves.where_flow_is_strongest(self.grid, more)
 
+    def shapes(self) -> None:
+        return None
+
     def node_points(self) -> dict[str, Array]:
         return directions.node_points(self.grid)
 
@@ -141,9 +147,11 @@ class Box:
     def grid_with(self, kappas: dict[int, Field]) -> Grid:
         """The same cells, with another kappa along some axes."""
         axes = tuple(replace(axis, kappa=kappas.get(a, axis.kappa)) for a, axis in enumerate(self.problem.axes))
-        return Grid(replace(self.problem, axes=axes), self.comm, self.cell_boxes)
+        return Grid(replace(self.problem, coordinates=axes), self.comm, self.cell_boxes)
 
-    def direction(self, a: int, kappa: Field) -> Direction:
+    def direction(self, a: int) -> Direction:
+        assert self.problem.varying is not None
+        kappa = self.problem.varying.axes[a].steady_kappa
         return directions.Directions(self.grid_with({a: kappa}), a, self._cleanup).direction()
 
     def shares(self, u: Array, out: Array) -> None:
@@ -171,10 +179,18 @@ class Box:
                 fields[f"p_{axis.name}"] = self.coefficients(self._gradient(a, u, t))
         return fields
 
+    def refined(self, coarse: "Box", u: Array) -> Array:
+        return measures.refine(coarse.grid, u, self.grid)
+
     def squared_error(self, coefficients: Array) -> float:
         grid = self.grid
         below = [grid.layer_below(coefficients, a) for a in range(grid.dimension)]
-        return jumps.squared_error(coefficients, grid.widths, below, [axis.cells == 1 for axis in grid.axes])
+        ends = [
+            (axis.edges(cells), axis.edges(cells + 1), axis.curvature) for axis, cells in zip(grid.axes, grid.cells)
+        ]
+        return jumps.squared_error(
+            coefficients, [cell_volumes(*own) for own in ends], below, [axis.cells == 1 for axis in grid.axes]
+        )
 
 
 def _is_closed(problem: Problem) -> bool:

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...problem import Array, Axis, CellValues, Field
+from ..sampling import require_finite
 from .basis import along, gauss
 from .cuts import breakpoints
-from .grid import Grid, require_finite
+from .grid import Grid
 
 _PIECE_POINTS = 6
 _CHUNK = 2_000_000  # evaluations at a time

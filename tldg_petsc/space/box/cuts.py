@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...problem import Array, Axis, Function
-from .adaptive import beyond_samples
+from ..sampling import beyond_samples
 from .basis import lobatto
 
 _POINTS = 14  # samples of a piece

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...problem import Array
 from ...runtime.parallel import together
-from ..interface import Direction, Side
+from ..interface import Direction, Patch, Side
 from ..rows import Sparse
 from .assembly import rows_of
 from .basis import along, outer
@@ -47,13 +47,18 @@ class Directions:
         kappa = lines.kappa[..., own, :].reshape(*lines.kappa.shape[:-2], -1)
         below, above = lines.kappa[..., :-1, -1] / lines.width[:-1], lines.kappa[..., 1:, 0] / lines.width[1:]
         least = np.minimum(np.where(lines.ends[0], above, below), np.where(lines.ends[1], below, above))
+        sides = self._side(0), self._side(1)
+        first = 2 * sum(not axis.periodic for axis in self.grid.axes[: self.a])
+        ends = () if self.axis.periodic else (0, 1)
         return Direction(
             gradient=self._rows(lines.gradient()),
             derivative=self._rows(LineOperator(self.a, within, {})),
             kappa=np.broadcast_to(np.moveaxis(kappa, -1, self.a), self.grid.shape).ravel(),
-            below=self._side(0),
-            above=self._side(1),
-            areas=np.broadcast_to(self.roots**2, self.shape).ravel(),
+            below=sides[0],
+            above=sides[1],
+            patches=tuple(Patch(first + end, end, sides[end].missing, (first + end,)) for end in ends),
+            areas=np.broadcast_to(self.roots**2, self.shape).ravel() * self._on_faces(lines.areas),
+            cosines=1.0,
             lifts_up=self._on_faces(lines.lifts_up),
             penalty=self._on_faces(lines.penalty),
             stiffness=self._on_faces(m**2 * least * (lines.lifts_up | lines.lifts_down)),
@@ -80,9 +85,5 @@ class Directions:
         # Beyond a boundary, the place is that on its other side.
         ends = self.axis.points(cells, np.array([-_INSIDE, _INSIDE])).reshape(-1, 2)
         places = np.where(lines.ends[side][self.faces], ends[:, side], ends[:, 1 - side])
-        return Side(
-            trace=Sparse(grid.comm, columns, values.reshape(-1, m), grid.size, self.cleanup),
-            points=_points(grid, {a: places}, self.shape),
-            missing=missing,
-            boundary=self.axis.boundaries[side],
-        )
+        trace = Sparse(grid.comm, columns, values.reshape(-1, m), grid.size, self.cleanup)
+        return Side(trace=trace, lift=trace, points=_points(grid, {a: places}, self.shape), missing=missing)

@@ -5,14 +5,15 @@ A state is an array with `cells * (k+1)` entries along each axis: one per Gauss 
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from ...errors import InputError
-from ...problem import Array, CellValues, Field, Problem
+from ...problem import Array, Axis, CellValues, Field, Problem, cell_volumes
 from ...runtime.parallel import MPI, Comm, together
 from ..partition import Partition, balanced
-from .basis import Basis, along, outer, per_cell
+from .basis import Basis, along, gauss, outer, per_cell
 
 
 def split_cells(cells: Sequence[int], ranks: int) -> Partition:
@@ -26,13 +27,18 @@ def split_cells(cells: Sequence[int], ranks: int) -> Partition:
     return partition
 
 
-def require_finite(field: Field, values: Array) -> None:
-    if not np.isfinite(values).all():
-        raise InputError(
-            f"{field.label}: it is not finite somewhere in the domain. "
-            "Look for NaN, masked or missing data, a division by zero, an overflow, or a root or logarithm of a "
-            "negative number."
-        )
+def node_metric(axis: Axis, cells: Array, basis: Basis) -> Array:
+    """The area across the axis at each cell's nodes. With it, Gauss's rule gives the true volumes."""
+    if basis.degree or not axis.curvature:
+        return axis.areas(axis.points(cells, basis.nodes)).reshape(len(cells), -1)
+    low, high = axis.edges(cells), axis.edges(cells + 1)
+    return np.asarray(cell_volumes(low, high, axis.curvature) / (high - low))[:, None]
+
+
+def node_roots(axis: Axis, cells: Array, basis: Basis) -> Array:
+    """The function 1 on each cell."""
+    roots = np.outer(np.sqrt(axis.widths(cells)), basis.constant)
+    return np.asarray(roots * np.sqrt(node_metric(axis, cells, basis))) if axis.curvature else roots
 
 
 class Grid:
@@ -54,7 +60,31 @@ class Grid:
                         "have no positive width. The grading must increase strictly in s, like s^2."
                     )
         # Coefficients are values at the Gauss points times the roots of their weights.
-        self.roots = [np.outer(np.sqrt(widths), self.basis.constant).ravel() for widths in self.widths]
+        self.roots = [node_roots(axis, cells, self.basis).ravel() for axis, cells in zip(self.axes, self.cells)]
+        self.is_radial = bool(self.axes[0].curvature)
+
+    def plain(self, state: Array) -> Array:
+        """A state as it would be without the metric of a radius, with the grid's shape."""
+        state = state.reshape(self.shape)
+        return state / along(np.sqrt(self._metric), 0, self.dimension) if self.is_radial else state
+
+    @cached_property
+    def _metric(self) -> Array:
+        return node_metric(self.axes[0], self.cells[0], self.basis)
+
+    def from_moments(self, moments: Array) -> Array:
+        """A projection, from integrals against the plain basis that take in the metric of the radius x."""
+        if not self.is_radial:
+            return moments
+        values = self._inverse_mass @ moments.reshape(*self._metric.shape, -1)
+        return np.asarray(values * np.sqrt(self._metric)[..., None]).reshape(moments.shape)
+
+    @cached_property
+    def _inverse_mass(self) -> Array:
+        """On a sphere, the nodes' weights are not quite the mass matrix."""
+        points, weights = gauss(self.basis.size + 1)
+        values, x = self.basis.values(points), self.axes[0].points(self.cells[0], points).reshape(-1, len(points))
+        return np.linalg.inv(np.einsum("cq,qi,qj->cij", self.axes[0].areas(x) * weights, values, values))
 
     def constant(self) -> Array:
         """The coefficients of the function 1."""
@@ -112,7 +142,7 @@ class Grid:
 
     def legendre(self, state: Array) -> Array:
         """A state as standard Legendre coefficients, with shape (cells along each axis, k+1 for each axis)."""
-        values, m, d = state.reshape(self.shape), self.basis.size, self.dimension
+        values, m, d = self.plain(state), self.basis.size, self.dimension
         for a in range(d):
             values = per_cell(self.basis.to_legendre, values, a)
         values = values.reshape([n for cells in self.cells for n in (len(cells), m)])

@@ -12,7 +12,7 @@ import numpy as np
 from ...errors import InputError
 from ...problem import Array
 from .coefficients import Coefficient
-from .grid import Grid
+from .grid import Grid, node_metric, node_roots
 
 REACH = 2
 _JUMP = 2  # the factor by which kappa must change across a face to count as jumping
@@ -39,6 +39,13 @@ class Lines:
         self.width = axis.widths(self.cells)
         self.left, self.right = (trace / np.sqrt(self.width)[:, None] for trace in (basis.left, basis.right))
         self.derivative = basis.derivative / self.width[:, None, None]
+        self.one = node_roots(axis, self.cells, basis)
+        self.areas = np.ones(len(self.index) - 1)  # of the faces
+        if axis.curvature:
+            metric = np.sqrt(node_metric(axis, self.cells, basis))
+            self.left, self.right = self.left / metric, self.right / metric
+            self.derivative = self.derivative * metric[:, :, None] / metric[:, None, :]
+            self.areas = axis.areas(axis.edges(self.index[1:].clip(0, axis.cells)))
         cells = [self.cells if b == a else own for b, own in enumerate(grid.cells)]
         kappa = Coefficient(grid, axis.kappa, cells, range(grid.dimension))
         self.velocity = Coefficient(grid, axis.velocity, cells, [b for b in range(grid.dimension) if b != a])
@@ -80,7 +87,8 @@ class Lines:
 
     def _gradient(self) -> dict[int, Array]:
         """D, by offset of the cell it reads, on all but the outermost cells."""
-        up, down = self.lifts_up[..., :-1, None, None], self.lifts_down[..., 1:, None, None]
+        up = (self.lifts_up * self.areas)[..., :-1, None, None]
+        down = (self.lifts_down * self.areas)[..., 1:, None, None]
         left, right = self.left[1:-1, :, None], self.right[1:-1, :, None]
         blocks = {
             -1: up * -left * self.right[:-2, None, :],
@@ -105,7 +113,7 @@ class Lines:
         if end.kind != "dirichlet":
             from_below = np.where(upper, speed * (end.kind != "flux") + end.robin, from_below)
             from_above = np.where(upper, -1.0, from_above)
-        return from_below[..., None, None], from_above[..., None, None]
+        return (from_below * self.areas)[..., None, None], (from_above * self.areas)[..., None, None]
 
     def gradient(self) -> LineOperator:
         """The paper's second unknown: p = D u."""
@@ -149,17 +157,13 @@ class Lines:
             side: sign * from_above[..., face, 0, :] * self.left[face + 1],
         }
         if self.axis.boundaries[side].kind == "dirichlet":
-            trace = -sign * self.kappa[..., i, :] * (self.right if side else self.left)[i]
+            trace = -sign * self.areas[face] * self.kappa[..., i, :] * (self.right if side else self.left)[i]
             for offset, block in gradient.items():
                 weights[offset] = weights.get(offset, 0) + np.einsum("...i,...ij->...j", trace, block[..., i - 1, :, :])
         for offset in weights:
             if not 0 <= cell + offset < self.axis.cells:
-                weights[offset] = weights[offset] @ self._one(i + offset)[:, None]
+                weights[offset] = weights[offset] @ self.one[i + offset, :, None]
         return {cell + offset: values for offset, values in weights.items()}
-
-    def _one(self, i: int) -> Array:
-        """The function 1 on one of the cells."""
-        return self.grid.basis.constant * np.sqrt(self.width[i])
 
     def loss(self, transport: LineOperator) -> Array:
         """What `transport` makes of the function 1, as nodal values. Summing its rows would leave rounding error."""
@@ -168,7 +172,7 @@ class Lines:
         fixed = [boundary.kind == "dirichlet" for boundary in self.axis.boundaries]
         # Beyond a Dirichlet face u is 1 too, until that is taken away below. Other ghost cells hold no u.
         flux = from_below * (fixed[0] | ~self.ends[0])[:, None] + from_above * (fixed[1] | ~self.ends[1])[:, None]
-        one = np.outer(np.sqrt(self.width[own]), basis.constant)
+        one = self.one[own]
         speed = self._by_cell(self.velocity.at_nodes(), basis.size)[..., own, :]
         image = flux[..., 2:-1, :] * self.right[own] - flux[..., 1:-2, :] * self.left[own]
         image = image - np.einsum("cji,...cj->...ci", self.derivative[own], speed * one)
@@ -190,7 +194,7 @@ class Lines:
             offsets = ghost - self.index[REACH:-REACH]
             near = np.flatnonzero(np.abs(offsets) <= REACH)
             if near.size:
-                one = self._one(ghost - self.index[0])
+                one = self.one[ghost - self.index[0]]
                 columns = [blocks[..., cell, :, REACH + offsets[cell], :] for cell in near]  # at most REACH cells
                 boundary[side] = (slice(near[0] * m, (near[-1] + 1) * m), np.concatenate(columns, -2) @ one)
                 for column in columns:

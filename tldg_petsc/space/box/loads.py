@@ -9,12 +9,13 @@ import numpy as np
 
 from ...errors import InputError
 from ...problem import Always, Array, Function, Problem
-from ...runtime.parallel import together, total, warn
+from ...runtime.parallel import together, total
 from ..interface import Load
+from ..sampling import warn_of_roughness, warn_of_zero
 from .grid import Grid
 from .ldg import LineOperator
 from .outflow import Outflow
-from .projection import FixedRule, point_mass, project_product, warn_of_zero
+from .projection import FixedRule, point_mass, project_product
 
 
 class _Term(NamedTuple):
@@ -30,7 +31,7 @@ def source_loads(grid: Grid, problem: Problem, trials: Sequence[float]) -> list[
     terms = _terms(grid, problem.source, range(grid.dimension), {}, trials)
     loads = [_load(grid, term, (), np.ones(())) for term in terms]
     if loads and not total(grid.comm, sum(load.vector is None or load.vector.any() for load in loads)):
-        warn_of_zero(grid, problem.source.label, "-tldg_source_point")
+        warn_of_zero(grid.comm, problem.source.label, "-tldg_source_point")
     if problem.point_source:
         unit = point_mass(grid, problem.point_source.point)
         loads += [_load(grid, term, (), unit) for term in _terms(grid, problem.point_source.rate, (), {}, ())]
@@ -109,10 +110,5 @@ def _warn_if_rough(grid: Grid, rule: FixedRule, fixed: dict[str, float], trials:
                 raise
             return  # the run keeps its levels up to there, and then says what is wrong
         error, size = np.sqrt(total(grid.comm, squares))
-        if error > 0.02 * size:
-            warn(
-                grid.comm,
-                f"{rule.function.label} is too rough for these cells: its projection at t = {t:g} is off by "
-                f"{error / (size or error):.0%}. Refine the cells, or write it as an expression of the form g(t)*h(x).",
-            )
+        if warn_of_roughness(grid.comm, rule.function.label, t, error, size):
             return

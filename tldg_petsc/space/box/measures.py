@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...problem import Array, Function
+from ...problem import Array, Function, cell_volumes
 from ...runtime.parallel import together
 from ..norms import joined_norms, local_norm
-from .basis import gauss, outer, per_cell
-from .grid import Grid
+from .basis import along, gauss, outer, per_cell
+from .grid import Grid, node_metric
 
 
 class Moments:
@@ -17,13 +17,17 @@ class Moments:
 
     def __init__(self, grid: Grid) -> None:
         self.origin = np.array([(axis.start + axis.end) / 2 for axis in grid.axes])
-        self.volume = math.prod(axis.end - axis.start for axis in grid.axes)
-        points, weights = gauss(grid.basis.size + 1)
+        lengths = [cell_volumes(np.array(axis.start), np.array(axis.end), axis.curvature) for axis in grid.axes]
+        self.volume = float(np.prod(lengths))
+        points, weights = gauss(grid.basis.size + 2)
         rule = grid.basis.values(points) * weights[:, None]
         self.factors = []
         for axis, cells, widths, origin in zip(grid.axes, grid.cells, grid.widths, self.origin):
-            x = axis.points(cells, points).reshape(len(cells), -1) - origin
-            self.factors.append(np.array([(x**p @ rule * np.sqrt(widths)[:, None]).ravel() for p in range(3)]))
+            x = axis.points(cells, points).reshape(len(cells), -1)
+            scale = np.sqrt(widths[:, None] / node_metric(axis, cells, grid.basis))
+            self.factors.append(
+                np.array([((x - origin) ** p * axis.areas(x) @ rule * scale).ravel() for p in range(3)])
+            )
         self.count = 3**grid.dimension
 
     def __call__(self, state: Array) -> Array:
@@ -56,7 +60,8 @@ class Probes:
                 for cell, reference in grid.locate(a, x)[:1]:
                     if reference > -1 or grid.cells[a][cell] == 0:
                         nodes.append(cell * m + np.arange(m))
-                        values.append(grid.basis.values(np.array([reference]))[0] / np.sqrt(grid.widths[a][cell]))
+                        scale = grid.basis.constant / grid.roots[a][nodes[-1]]
+                        values.append(grid.basis.values(np.array([reference]))[0] * scale)
             if len(nodes) == grid.dimension:
                 self.indices[row] = np.ravel_multi_index(np.ix_(*nodes), grid.shape).ravel()
                 self.weights[row] = outer(values).ravel()
@@ -70,24 +75,26 @@ def distance(grid: Grid, state: Array, exact: Function, t: float) -> tuple[float
     points, weights = gauss(grid.basis.size + 3)
     values, m = grid.basis.values(points) * np.sqrt(weights)[:, None], grid.basis.size
     roots = [np.outer(np.sqrt(widths), np.sqrt(weights)) for widths in grid.widths]
-    norms = np.zeros(2)
+    metric = np.sqrt(grid.axes[0].areas(grid.axes[0].points(grid.cells[0], points))).reshape(-1, len(points))
+    norms, state = np.zeros(2), grid.plain(state)
     slab = max(1, 50_000 * len(grid.cells[0]) // grid.size)
     with together(grid.comm):
         for first in range(0, len(grid.cells[0]), slab):
-            ours = state.reshape(grid.shape)[first * m : (first + slab) * m]
+            ours = state[first * m : (first + slab) * m]
             for a in range(grid.dimension):
                 ours = per_cell(values, ours, a)
             cells = [grid.cells[0][first : first + slab], *grid.cells[1:]]
             theirs = grid.sample(exact, cells, [points] * grid.dimension, t=t)
             theirs = theirs * outer([roots[0][first : first + slab].ravel(), *(root.ravel() for root in roots[1:])])
-            norms = np.hypot(norms, [local_norm(ours - theirs), local_norm(theirs)])
+            weight = along(metric[first : first + slab], 0, grid.dimension)
+            norms = np.hypot(norms, [local_norm(weight * (ours - theirs)), local_norm(weight * theirs)])
     error, size = joined_norms(grid.comm, norms)
     return float(error), float(size)
 
 
 def refine(grid: Grid, state: Array, fine: Grid) -> Array:
     """A state, exactly, on a grid whose cells are this one's cut in two along every axis, or are the same."""
-    values, m = state.reshape(grid.shape), grid.basis.size
+    values, m = grid.plain(state), grid.basis.size
     for a in range(grid.dimension):
         children = len(fine.cells[a]) // len(grid.cells[a])
         x = fine.axes[a].points(fine.cells[a], grid.basis.nodes).reshape(-1, children * m)

@@ -9,24 +9,20 @@ import numpy as np
 
 from ...errors import InputError
 from ...problem import Array, CellValues, Field, Function, Problem
-from ...runtime.parallel import together, total, warn
+from ...runtime.parallel import together, total
+from ..sampling import require_finite, warn_of_zero
 from .adaptive import AdaptiveRule
 from .basis import along, gauss, outer, per_cell
-from .grid import Grid, require_finite
+from .grid import Grid
 
 
 def initial_state(grid: Grid, problem: Problem) -> Array:
     state = project(grid, problem.initial).ravel()
     if not problem.initial.is_zero and not total(grid.comm, np.count_nonzero(state)):
-        warn_of_zero(grid, problem.initial.label, "-tldg_initial_point")
+        warn_of_zero(grid.comm, problem.initial.label, "-tldg_initial_point")
     if problem.initial_point:
         state += point_mass(grid, problem.initial_point).ravel()
     return state
-
-
-def warn_of_zero(grid: Grid, label: str, point_option: str) -> None:
-    cure = f"If it is a tiny patch, refine the cells there, or use {point_option}."
-    warn(grid.comm, f"{label} is zero wherever it was sampled. {cure}")
 
 
 def project(grid: Grid, field: Field) -> Array:
@@ -69,19 +65,22 @@ class FixedRule:
         self.coordinates = fixed | {
             grid.axes[a].name: along(grid.axes[a].points(grid.cells[a], points), a, grid.dimension) for a in self.axes
         }
+        self.radial = grid if grid.is_radial and 0 in axes else None
         self.shape = [len(grid.cells[a]) * len(points) if a in self.axes else 1 for a in range(grid.dimension)]
         scales = [np.repeat(np.sqrt(widths), grid.basis.size) for widths in grid.widths]
         self.scale = outer([scale if a in axes else np.ones(1) for a, scale in enumerate(scales)])
 
     def __call__(self, t: float) -> Array:
         values = np.broadcast_to(self.function(**self.coordinates, t=t), self.shape)
+        if self.radial:
+            values = values * self.radial.axes[0].areas(np.asarray(self.coordinates["x"]))
         for a in self.axes:
             values = per_cell(self.matrix, values, a)
-        return values * self.scale
+        return self.radial.from_moments(values * self.scale) if self.radial else values * self.scale
 
 
 def point_mass(grid: Grid, point: Sequence[float]) -> Array:
-    """A unit mass. On a face, the cells on either side take half each."""
+    """A unit mass: at a radius, a ring or a shell. On a face, the cells on either side take half each."""
     factors = []
     for a, (axis, x) in enumerate(zip(grid.axes, point)):
         factor = np.zeros((len(grid.cells[a]), grid.basis.size))
@@ -92,4 +91,4 @@ def point_mass(grid: Grid, point: Sequence[float]) -> Array:
                 share = 0.5 if abs(reference) == 1 and (axis.periodic or not outermost) else 1.0
                 factor[cell] += share * grid.basis.values(np.array([reference]))[0] / np.sqrt(grid.widths[a][cell])
         factors.append(factor.ravel())
-    return outer(factors)
+    return grid.plain(outer(factors))

@@ -27,13 +27,11 @@ def where_flow_is_strongest(grid: Grid, more: Sequence[tuple[Array, Array]]) -> 
     courant, peclet = (speed / width).sum(axis=0), (speed**2 / kappa.clip(min=1e-100)).sum(axis=0)
     lengths = [axis.end - axis.start for axis in grid.axes]
     for cell in {courant.argmax(), peclet.argmax(), (courant * peclet).argmax()}:
-        spectra = [
-            _spectrum(grid.basis, *axis) for axis in zip(speed[:, cell], kappa[:, cell], width[:, cell], lengths)
-        ]
+        spectra = [spectrum(grid.basis, *axis) for axis in zip(speed[:, cell], kappa[:, cell], width[:, cell], lengths)]
         yield np.concatenate([*spectra, sum(spectra)])
 
 
-def _spectrum(basis: Basis, speed: float, kappa: float, width: float, length: float) -> Array:
+def spectrum(basis: Basis, speed: float, kappa: float, width: float, length: float) -> Array:
     """The eigenvalues of A on Fourier waves of a uniform grid, slowest first within each wave.
 
     The longest wave fits a quarter of itself into the `length`.

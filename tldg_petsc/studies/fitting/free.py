@@ -9,7 +9,7 @@ import numpy as np
 
 from ...config.constants import evaluate_constants
 from ...config.reader import Entries, Entry, meant
-from ...config.table import OF_SPECIES, OPTIONS, PREFIX, plain_name
+from ...config.table import PREFIX, general_name, is_of_species, option_of, plain_name
 from ...config.values import as_text
 from ...errors import InputError
 from ...settings import Settings
@@ -86,13 +86,13 @@ def _option(
         known = f" The constants are {', '.join(constants)}." if constants else ""
         raise InputError(f"--free: there is no option or constant {name}.{known} Did you mean {meant(name)}?")
     own = options_of(species, options) if species else options
-    general = re.sub(r"_[xyz](min|max)?(?=_|$)", "", plain)
+    general = general_name(plain)
     text = own.get(PREFIX + plain, own.get(PREFIX + general, ""))
     try:
         start = float(text)
     except ValueError:
         start = math.nan
-    if plain not in OF_SPECIES or OPTIONS[plain].kind not in ("number", "field", "expression") or math.isnan(start):
+    if not is_of_species(plain) or option_of(plain).kind not in ("number", "field", "expression") or math.isnan(start):
         raise InputError(
             f"--free: -{PREFIX}{name} is not one number of this problem's equation. Give it a starting value; or write "
             "it with a name from -tldg_constants, and free that."

@@ -1,0 +1,107 @@
+"""-tldg_mesh: the file, and the names that its groups bring."""
+
+import keyword
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from ..meshes.finder import Finder
+from ..meshes.gmsh import read_gmsh, seam
+from ..meshes.mesh import Group, Mesh, key_of, listing
+from ..meshes.source import MeshSource
+from .arrays import find_file
+from .table import OF_GROUP
+from .values import Values, as_text
+
+_OF_BOXES = ("cells", "domain", *(f"{kind}_{axis}" for kind in ("grid", "edges") for axis in "xyz"))
+_VARIABLES = {"x", "y", "z", "t", "u", "e", "pi", "alpha", "lambda", "beta", *keyword.kwlist}
+
+
+def read_mesh(values: Values, species: Sequence[str]) -> MeshSource | None:
+    """Also gives the options of its boundaries their usual spelling."""
+    if "mesh" not in values.given:
+        if values.get("refine"):
+            raise values.error("refine", "it refines a mesh. Give -tldg_mesh, or else more -tldg_cells.")
+        values.discard("refine")
+        return None
+    _displace_box(values)
+    entry, refine = values.given["mesh"], values.get("refine")
+    read: Callable[[], Mesh]
+    if callable(entry.value) and entry.stands_for:  # that of a result, which is refined already
+        read, refine = entry.value, 0
+        values.record("mesh", entry.stands_for)
+    else:
+        read = partial(read_gmsh, find_file(values.get("mesh"), entry.folder).absolute(), entry.label)
+    mesh = read()
+    if (place := seam(mesh)) is not None:
+        values.warnings.append(
+            f"{entry.label}: shapes touch at ({as_text(place.round(9))}) without sharing their nodes, so that is a "
+            "boundary on both sides. To join them, use BooleanFragments or Coherence in Gmsh."
+        )
+    _respell(values, mesh.boundaries)
+    return MeshSource(
+        read=read,
+        refine=refine,
+        dimension=mesh.dimension,
+        cells=len(mesh.cells) * 2 ** (mesh.dimension * refine),
+        piece_count=int(mesh.pieces.max()) + 1,
+        regions={_variable(values, group, species): group for group in mesh.regions},
+        boundaries=mesh.boundaries,
+    )
+
+
+def _displace_box(values: Values) -> None:
+    """A mesh on the command line displaces the box of a file."""
+    for name in sorted(values.given.keys() & set(_OF_BOXES)):
+        if values.given[name].layer >= values.given["mesh"].layer:
+            raise values.error(
+                name, "it describes a box, and -tldg_mesh takes that place. For finer cells, use -tldg_refine."
+            )
+        values.discard(name)
+    if values.get("coordinates") != "cartesian":
+        raise values.error("coordinates", "a mesh is cartesian. Use a box, or mesh the whole solid in 3D.")
+    values.discard("coordinates")
+
+
+def _variable(values: Values, region: Group, species: Sequence[str]) -> str:
+    if not region.key.isidentifier():
+        return f"region_{region.key}"
+    if region.key not in _VARIABLES | {name.lower() for name in (*values.constants, *species)}:
+        return region.key
+    values.warnings.append(
+        f"{values.label('mesh')}: the region '{region.name}' would shadow the name {region.key}, which keeps its usual "
+        f"meaning. In expressions, call the region region_{region.key}; or rename it."
+    )
+    return f"region_{region.key}"
+
+
+def option_key(group: Group) -> str:
+    """Its number stands in for a name that would read as part of an option."""
+    return str(group.number) if group.key.rpartition("_")[2] in ("value", "robin") else group.key
+
+
+def _respell(values: Values, groups: Sequence[Group]) -> None:
+    known = {str(group.number): group for group in groups} | {group.key: group for group in groups}
+    for name, entry in sorted(values.given.items(), key=lambda item: item[1].layer):
+        match = OF_GROUP.fullmatch(name)
+        if match is None or (match["group"] in ("value", "robin") and not match["part"]):
+            continue
+        group = known.get(key_of(match["group"]))
+        if group is None:
+            outer = listing([group for group in groups if group.members])
+            raise values.error(name, f"the mesh has no boundary {match['group']}. It has: {outer}.")
+        if group.is_inner or not group.members:
+            raise values.error(
+                name, f"{group.key} lies inside the mesh, at least in part. Give conditions only outside."
+            )
+        values.given.pop(name, None)
+        values.given[f"{match['species']}bc_{option_key(group)}{match['part']}"] = entry
+
+
+def require_inside(values: Values, name: str, points: Sequence[Sequence[float]]) -> None:
+    assert values.mesh is not None
+    if points:
+        found = Finder(values.mesh.read().shapes())(np.array(points))
+        for i in np.setdiff1d(np.arange(len(points)), found.points)[:1]:
+            raise values.error(name, f"the point ({as_text(points[i])}) is outside the mesh. Move it inside.")

@@ -1,0 +1,1 @@
+"""Meshes of triangles or tetrahedra, in NumPy alone: reading, refining, and finding points in them."""

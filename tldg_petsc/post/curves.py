@@ -1,0 +1,168 @@
+"""Pictures of curves: profiles in 1D, and series over time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..problem import Array
+from ..storage.result import Result
+from .canvas import matplotlib, panels, plain
+from .view import View, axis_names, equation, named, nearest, pixels, quantity, shared_caption, spans_decades, spread
+
+_RINGING = 0.02  # of a profile's range
+
+
+def _by_species(draw: Callable[[Any, Sequence[Result], View], None], results: Sequence[Result], view: View) -> Any:
+    """A panel for each."""
+    names = list(dict.fromkeys(result._name for result in results))
+    figure, all_axes = panels(len(names), 3, *((7.2, 4.2) if len(names) < 3 else (5.2, 3.8)))
+    for axes, name in zip(all_axes, names):
+        own = [i for i, result in enumerate(results) if result._name == name]
+        draw(axes, [results[i] for i in own], replace(view, labels=[view.labels[i] for i in own]))
+    return figure
+
+
+def _scales(axes: Any, view: View) -> None:
+    axes.grid(alpha=0.25)
+    if "x" in view.log:
+        axes.set_xscale("log", nonpositive="mask")
+    if "y" in view.log:
+        axes.set_yscale("log", nonpositive="mask")
+        peak = max((np.nanmax(line.get_ydata(), initial=0) for line in axes.lines), default=0)
+        if 0 < axes.get_ylim()[0] < 1e-10 * peak:  # below that lies rounding error
+            axes.set_ylim(1e-10 * peak, 3 * peak)
+
+
+def _over_time(results: Sequence[Result], view: View) -> View:
+    if not view.log and all(spans_decades(result.series["time"]) for result in results):
+        return replace(view, log="x")
+    return view
+
+
+def profile(result: Result, snapshot: int) -> tuple[Array, Array]:
+    """A 1D snapshot as a curve, which steps at a face by as much as the solution jumps."""
+    edges = result.edges[0]
+    if len(edges) > 4000:
+        x = pixels(edges, 8000)[1]
+    else:
+        fractions = np.linspace(1e-5, 1, max(2 * result.degree + 2, 1500 // len(edges)))
+        x = np.minimum(edges[:-1, None] + np.diff(edges)[:, None] * fractions, edges[1:, None]).ravel()
+    return x, result.u(x, snapshot)
+
+
+def _rings(result: Result, snapshot: int) -> bool:
+    """Whether the cells cannot hold it, so that its curve would show their ringing."""
+    coefficients = result.coefficients(snapshot)
+    jumps = coefficients[1:] @ (-1.0) ** np.arange(result.degree + 1) - coefficients[:-1].sum(axis=1)
+    u = profile(result, snapshot)[1]
+    overshoot = max(u.max() - coefficients[:, 0].max(), 0) + max(coefficients[:, 0].min() - u.min(), 0)
+    return bool(min(overshoot, np.abs(jumps).max(initial=0)) > _RINGING * np.ptp(u))
+
+
+def _shown(result: Result, view: View, single: bool) -> list[int]:
+    """An initial state that rings, or that would flatten all the rest, is left out unless it is asked for."""
+    if view.times or not single:
+        return nearest(result, view.times) or [len(result.times) - 1]
+    chosen = spread(result, 11)
+    if len(chosen) > 1 and not result.times[0]:
+        first, *later = (profile(result, snapshot)[1] for snapshot in chosen)
+        if np.ptp(first) > 4 * np.ptp(later) > 0 or _rings(result, 0):
+            return chosen[1:]
+    return chosen
+
+
+def profiles(results: Sequence[Result], view: View) -> Any:
+    return _by_species(_profiles, results, view)
+
+
+def _profiles(axes: Any, results: Sequence[Result], view: View) -> None:
+    single = len(results) == 1
+    for result, label in zip(results, view.labels):
+        chosen = _shown(result, view, single)
+        colours = matplotlib().colormaps["viridis"](np.linspace(0, 0.9, len(chosen)))
+        for snapshot, colour in zip(chosen, colours):
+            name = named(equation("t", result.times[snapshot]), label, results)
+            axes.plot(*profile(result, snapshot), label=name, linewidth=1.4, color=colour if single else None)
+    axes.set(
+        xlabel=f"${axis_names(results[0])[0]}$", ylabel=quantity(results[0]), title=shared_caption(results), xmargin=0
+    )
+    axes.legend(fontsize="small", frameon=False, **({"loc": "upper left", "bbox_to_anchor": (1, 1)} if single else {}))
+    _scales(axes, view)
+
+
+def probes(results: Sequence[Result], view: View) -> Any:
+    return _by_species(_probes, results, _over_time(results, view))
+
+
+def _probes(axes: Any, results: Sequence[Result], view: View) -> None:
+    for result, label in zip(results, view.labels):
+        if "tldg_probes" not in result.options:
+            raise InputError(f"{result.path} has no probes. Run it with -tldg_probes.")
+        points = np.array(result.options["tldg_probes"].split(","), dtype=float).reshape(-1, result._dimension)
+        for i, (point, values) in enumerate(zip(points, result.series["probes"].T)):
+            where = ", ".join(equation(name, x) for name, x in zip(axis_names(result), point))
+            axes.plot(result.series["time"], values, label=named(where, label, results))
+            if result is results[0]:
+                _measurements(axes, view, (f"{result._prefix}probes", i), where)
+    axes.set(xlabel="$t$", ylabel=quantity(results[0]), title=shared_caption(results))
+    axes.legend(fontsize="small", frameon=False)
+    _scales(axes, view)
+
+
+def _measurements(axes: Any, view: View, series: tuple[str, int | None], name: str) -> None:
+    """Those of the curve that was drawn last, in its colour."""
+    if series in view.observed:
+        style = {
+            "color": axes.lines[-1].get_color(),
+            "markersize": 3,
+            "markerfacecolor": "none",
+            "markeredgewidth": 0.7,
+        }
+        axes.plot(*view.observed[series], "o", label=f"{name}, measured", **style)
+
+
+def fluxes(results: Sequence[Result], view: View) -> Any:
+    return _by_species(_fluxes, results, _over_time(results, view))
+
+
+def _fluxes(axes: Any, results: Sequence[Result], view: View) -> None:
+    for result, label in zip(results, view.labels):
+        names = [name for name in result.series if name.startswith("flux_")]
+        if not names:
+            raise InputError(
+                f"{result.path} has no fluxes: all its boundaries are periodic, or an old release made it."
+            )
+        for name in names:
+            face = plain(name.removeprefix("flux_"))
+            # At t = 0 the flux is infinite, if the initial state disagrees with the boundary.
+            axes.plot(result.series["time"][1:], result.series[name][1:], label=named(face, label, results))
+            if result is results[0]:
+                _measurements(axes, view, (result._prefix + name, None), face)
+    axes.set(xlabel="$t$", ylabel=f"outflow of {quantity(results[0])}", title=shared_caption(results))
+    axes.legend(fontsize="small", frameon=False)
+    _scales(axes, view)
+
+
+def moments(results: Sequence[Result], view: View) -> Any:
+    view = _over_time(results, view)
+    figure, all_axes = panels(3, 3, 4.0, 3.6)
+    for axes, moment in zip(all_axes, ("mass", "centre", "variance")):
+        for result, label in zip(results, view.labels):
+            for name in sorted(name for name in result.series if name.removeprefix("immobile_").startswith(moment)):
+                # A point mass has no variance, which would stretch a log axis down to rounding error.
+                t, values = (result.series[key][bool(view.log) :] for key in ("time", name))
+                axes.plot(t, values, label=named(result._prefix + name, label, results))
+                if result is results[0]:
+                    _measurements(axes, view, (result._prefix + name, None), result._prefix + name)
+        axes.set(xlabel="$t$", ylabel=moment)
+        axes.legend(fontsize="small", frameon=False)
+        _scales(axes, view if moment != "centre" else View((), log=view.log.replace("y", "")))
+        low, high = axes.get_ylim()
+        size = np.ptp(results[0]._cells.bounds, axis=1).max() if moment == "centre" else abs(high)
+        if high - low < 1e-7 * size:  # constant, but for rounding
+            axes.set_ylim(low - 0.05 * size, high + 0.05 * size)
+    figure.suptitle(shared_caption(results))
+    return figure

@@ -1,0 +1,187 @@
+"""Pictures in colour: maps in 2D, slices in 3D, and u over space and time."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..meshes import bernstein
+from ..meshes.mesh import Mesh
+from ..meshes.shapes import on_face
+from ..problem import Array
+from ..storage.result import Result
+from .canvas import matplotlib, panels
+from .colours import clipped, limits_of, scale
+from .view import (
+    View,
+    axis_names,
+    caption,
+    equation,
+    is_one_run,
+    named,
+    nearest,
+    pixels,
+    quantity,
+    shared_caption,
+    spans_decades,
+    spread,
+)
+
+_PIXELS, _MOST_TRIANGLES = 400, 200_000
+_SPIKE = 2  # times the later peak
+
+
+class Panel(NamedTuple):
+    """u on a grid with these edges; or, with `triangles`, at these points."""
+
+    x: Array
+    y: Array
+    u: Array
+    plane: tuple[int, ...]
+    title: str
+    result: Result
+    triangles: Array | None = None
+
+
+def through(result: Result, view: View, snapshot: int) -> Array:
+    """The point that slices pass through: where the user said, or else at the largest cell mean."""
+    d = result._dimension
+    if view.at and len(view.at) != d:
+        raise InputError(f"--at: the result is {d}D. Give {d} coordinates, separated by commas.")
+    if view.at:
+        return np.array(view.at)
+    if result._mesh:
+        cell = np.abs(result.coefficients(snapshot).mean(axis=1)).argmax()
+        return np.asarray(result._mesh.mesh.shapes().vertices[cell].mean(axis=0))
+    with result._source() as data:
+        means = np.abs(result._read(data, snapshot, "u", (*[slice(None)] * d, *[0] * d)))
+    cell = np.unravel_index(means.argmax(), means.shape)
+    return np.array([edges[i : i + 2].mean() for edges, i in zip(result.edges, cell)])
+
+
+def _pixels_along(result: Result, a: int, count: int) -> tuple[Array, Array]:
+    return pixels(result.edges[a] if result.edges else result._cells.bounds[a], count)
+
+
+def _sampled(result: Result, snapshot: int, plane: tuple[int, ...], point: Array, title: str) -> Panel:
+    (x, across), (y, up) = (_pixels_along(result, a, _PIXELS) for a in plane)
+    points = np.tile(point.astype(float), (len(across), len(up), 1))
+    points[..., plane[0]], points[..., plane[1]] = across[:, None], up
+    u = result._along(points.reshape(-1, len(point)), [snapshot]).reshape(points.shape[:2])
+    return Panel(x, y, u, plane, title, result)
+
+
+def _on_triangles(result: Result, mesh: Mesh, snapshot: int, title: str) -> Panel:
+    """Each cell is cut into enough small ones to show its polynomial and its curved sides."""
+    order = int(np.clip(np.sqrt(_MOST_TRIANGLES / len(mesh.cells)), 1, 2 * result.degree + 3))
+    lattice = bernstein.powers(2, order)
+    place = {tuple(row): i for i, row in enumerate(lattice.tolist())}
+    upright = [[place[tuple(row)] for row in base + np.eye(3, dtype=int)] for base in bernstein.powers(2, order - 1)]
+    bases = bernstein.powers(2, order - 2) if order > 1 else ()
+    inverted = [[place[tuple(row)] for row in base + 1 - np.eye(3, dtype=int)] for base in bases]
+    triangles = (np.arange(len(mesh.cells))[:, None, None] * len(lattice) + np.array(upright + inverted)).reshape(-1, 3)
+    x, y = mesh.shapes().place(lattice / order).reshape(-1, 2).T
+    u = result.coefficients(snapshot) @ bernstein.values(lattice / order, result.degree).T
+    return Panel(x, y, u.ravel(), (0, 1), title, result, triangles)
+
+
+def _outline(axes: Any, mesh: Mesh) -> None:
+    """The boundary, and the lines between regions."""
+    from matplotlib.collections import LineCollection
+
+    others, shares = mesh.neighbours.cells, np.linspace(0, 1, 5)
+    cells, faces = np.nonzero((others < 0) | (mesh.zones[others] < mesh.zones[:, None]))
+    points = np.array([on_face(np.column_stack([1 - shares, shares]), face) for face in range(3)])
+    axes.add_collection(LineCollection(mesh.shapes(cells).place(points[faces]), colors="0.5", linewidths=0.5))
+
+
+def panels_of(result: Result, label: str, results: Sequence[Result], view: View) -> list[Panel]:
+    d, names, found = result._dimension, axis_names(result), []
+    usual = spread(result, 4, 1) if is_one_run(results) and d == 2 else [len(result.times) - 1]
+    for snapshot in nearest(result, view.times) or usual:
+        title = named(equation("t", result.times[snapshot]), label, results, ": ")
+        if d == 2:
+            if view.slices:
+                raise InputError("--slice: the result is 2D, and is drawn whole. Leave it out.")
+            mesh = result._mesh.mesh if result._mesh else None
+            found.append(
+                _on_triangles(result, mesh, snapshot, title)
+                if mesh
+                else _sampled(result, snapshot, (0, 1), np.zeros(2), title)
+            )
+            continue
+        for a, place in view.slices or list(enumerate(through(result, view, snapshot)))[::-1]:
+            low, high = result._cells.bounds[a]
+            if not low <= place <= high:
+                raise InputError(f"{names[a]} = {place:g} is outside the domain. Stay in [{low:g}, {high:g}].")
+            plane = tuple(b for b in range(3) if b != a)
+            found.append(_sampled(result, snapshot, plane, np.full(3, place), f"{title}, {equation(names[a], place)}"))
+    return found
+
+
+def _draw(axes: Any, panel: Panel, style: dict[str, Any]) -> Any:
+    u, names = clipped(panel.u, style), axis_names(panel.result)
+    if panel.triangles is None:
+        drawn = axes.pcolormesh(panel.x, panel.y, u.T, rasterized=True, **style)
+    else:
+        assert panel.result._mesh is not None
+        drawn = axes.tripcolor(panel.x, panel.y, panel.triangles, u, shading="gouraud", rasterized=True, **style)
+        _outline(axes, panel.result._mesh.mesh)
+    axes.set(xlabel=f"${names[panel.plane[0]]}$", ylabel=f"${names[panel.plane[1]]}$", xmargin=0, ymargin=0)
+    axes.set_title(panel.title, fontsize="medium")
+    axes.set_box_aspect(_aspect(panel))
+    return drawn
+
+
+def _aspect(panel: Panel) -> float:
+    return float(np.clip(np.ptp(panel.y) / np.ptp(panel.x), 0.2, 2))
+
+
+def maps(results: Sequence[Result], view: View) -> Any:
+    """Each species has rows of its own, and one colour scale."""
+    by_species: dict[str, list[Panel]] = {}
+    for result, label in zip(results, view.labels):
+        by_species.setdefault(result._name, []).extend(panels_of(result, label, results, view))
+    count = max(map(len, by_species.values()))
+    is_flat, aspect = results[0]._dimension == 2, max(_aspect(own) for group in by_species.values() for own in group)
+    columns = min(count, (4 if len(by_species) > 1 and aspect > 0.7 else 2) if is_flat else 3)
+    rows, width = -(-count // columns), 4.2 if aspect < 0.7 else 2.9 / max(1, aspect) ** 0.5
+    size = (width + 0.65) * columns + 1.1, (width * aspect + 0.8) * rows * len(by_species) + 0.4
+    figure = matplotlib().figure.Figure(size, layout="compressed")
+    grid = figure.subplots(rows * len(by_species), columns, squeeze=False).reshape(len(by_species), -1)
+    for all_axes, (name, group) in zip(grid, by_species.items()):
+        style = scale(*view.limits.get(name, limits_of([panel.u for panel in group])), "u" in view.log)
+        drawn = [_draw(axes, panel, style) for axes, panel in zip(all_axes, group)]
+        figure.colorbar(drawn[0], ax=list(all_axes), label=quantity(group[0].result), aspect=max(8, 20 * rows * aspect))
+        for axes in all_axes[len(group) :]:
+            axes.set_axis_off()
+    figure.suptitle(shared_caption(results))
+    return figure
+
+
+def space_time(axes: Any, result: Result, view: View) -> None:
+    """u along x against time; in 2D and 3D, on the line through the chosen point."""
+    (x, centres), names = _pixels_along(result, 0, 1200), axis_names(result)
+    points = np.tile(through(result, view, -1), (len(centres), 1))
+    points[:, 0] = centres
+    u, times = result._along(points, range(len(result.times))), result.times
+    t = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
+    if spans_decades(times):
+        t, u = np.concatenate([times[1:2], np.sqrt(times[2:] * times[1:-1]), times[-1:]]), u[1:]
+        axes.set_yscale("log")
+    # A spike at the start would wash out all that follows. It goes off the scale instead.
+    whole, later = limits_of([u]), limits_of([u[-(-len(u) // 10) :] if len(u) > 1 else u])
+    is_cut = "u" not in view.log and np.abs(whole).max() > _SPIKE * np.abs(later).max() > 0
+    style = scale(*(later if is_cut else whole), "u" in view.log)
+    drawn = axes.pcolormesh(x, t, clipped(u, style), rasterized=True, **style)
+    axes.figure.colorbar(drawn, ax=axes, label=quantity(result), extend="max" if is_cut else "neither")
+    line = "".join(f", at {equation(name, place)}" for name, place in zip(names[1:], points[0, 1:]))
+    axes.set(xlabel=f"${names[0]}${line}", ylabel="$t$", title=caption(result))
+
+
+def spacetime(results: Sequence[Result], view: View) -> Any:
+    figure, all_axes = panels(len(results), 2, 6.0, 4.2)
+    for axes, result in zip(all_axes, results):
+        space_time(axes, result, view)
+    return figure

@@ -1,0 +1,62 @@
+"""The snapshots for ParaView: one mesh, and the fields on it at each time."""
+
+import itertools
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..problem import AXES
+from ..storage.result import Result
+from .vtk_cells import BoxOfCells, MeshOfCells
+
+
+def _fields(result: Result) -> dict[str, str]:
+    """The stored name of each field, by the name to show."""
+    fields: dict[str, str] = {}
+    for species, own in result._each().items():
+        gradients = [f"{own._prefix}p_{axis}" for axis in AXES]
+        fields |= {species: f"{own._prefix}u"} | {name: name for name in gradients if name in result._stored}
+    return fields
+
+
+def write_vtkhdf(result: Result, path: Path) -> None:
+    cells = MeshOfCells(result._mesh.mesh, result.degree) if result._mesh else BoxOfCells(result.edges, result.degree)
+    size, steps = len(cells.nodes), len(result.times)
+    points = cells.count * size
+    with h5py.File(path, "w", locking=False) as file, result._source() as data:
+        root = file.create_group("VTKHDF")
+        root.attrs["Version"] = (2, 0)
+        root.attrs["Type"] = np.bytes_("UnstructuredGrid")
+        _write_cells(root, cells)
+
+        timing = root.create_group("Steps")
+        timing.attrs["NSteps"] = steps
+        timing["Values"], timing["NumberOfParts"] = result.times, np.ones(steps, np.int64)
+        for name in ("PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOffsets"):
+            timing[name] = np.zeros(steps, np.int64)  # every step points at the one mesh
+        for name, values in cells.regions.items():
+            root[f"CellData/{name}"], timing[f"CellDataOffsets/{name}"] = values, np.zeros(steps, np.int64)
+        fields = _fields(result)
+        for title, name in fields.items():
+            timing[f"PointDataOffsets/{title}"] = np.arange(steps) * points
+            field = root.create_dataset(f"PointData/{title}", (steps * points,), float)
+            for snapshot, (part, first, stop) in itertools.product(range(steps), cells.slabs()):
+                values = cells.values(result._read(data, snapshot, name, (part,)), first, stop)
+                field[snapshot * points + first * size : snapshot * points + stop * size] = values.ravel()
+        root["PointData"].attrs["Scalars"] = np.bytes_(next(iter(fields)))
+
+
+def _write_cells(root: Any, cells: BoxOfCells | MeshOfCells) -> None:
+    size = len(cells.nodes)
+    root["NumberOfPoints"] = root["NumberOfConnectivityIds"] = np.array([cells.count * size])
+    root["NumberOfCells"] = np.array([cells.count])
+    root["Types"] = np.full(cells.count, cells.type, np.uint8)
+    root["Offsets"] = np.arange(cells.count + 1) * size
+    connectivity = root.create_dataset("Connectivity", (cells.count * size,), np.int64)
+    positions = root.create_dataset("Points", (cells.count * size, 3), float)
+    for _, first, stop in cells.slabs():
+        rows, x = slice(first * size, stop * size), cells.positions(first, stop)
+        connectivity[rows] = np.arange(rows.start, rows.stop)
+        positions[rows] = np.pad(x.reshape(-1, x.shape[-1]), ((0, 0), (0, 3 - x.shape[-1])))

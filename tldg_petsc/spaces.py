@@ -1,0 +1,51 @@
+"""The spaces that a problem asks for, built and checked: one for each species."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import TypeVar
+
+from .runtime.parallel import Comm
+from .settings import Settings
+from .space.interface import Size, Space
+
+T = TypeVar("T")
+
+
+def build_spaces(
+    settings: Settings, comm: Comm, budget: Callable[[Size], T], halvings: int, cleanup: ExitStack
+) -> tuple[list[Space], T]:
+    """Their size is put to the `budget` first. The cells are shared out as they were so many `halvings` ago."""
+    build = _meshes if settings.problem.mesh else _boxes
+    return build(settings, comm, budget, halvings, cleanup)
+
+
+def _boxes(
+    settings: Settings, comm: Comm, budget: Callable[[Size], T], halvings: int, cleanup: ExitStack
+) -> tuple[list[Space], T]:
+    from .diagnostics.box import check_box
+    from .space.box.box import Box, size_of
+    from .space.box.grid import split_cells
+
+    partition = split_cells([count >> halvings for count in settings.problem.cells], comm.size).scaled(2**halvings)
+    room, spaces = budget(size_of(settings.problem, partition)), list[Space]()
+    for problem in settings.problems:
+        spaces.append(box := Box(problem, settings.output, comm, partition, cleanup))
+        check_box(box, settings.stepping.final_time)
+    return spaces, room
+
+
+def _meshes(
+    settings: Settings, comm: Comm, budget: Callable[[Size], T], halvings: int, cleanup: ExitStack
+) -> tuple[list[Space], T]:
+    from .diagnostics.mesh import check_mesh
+    from .space.mesh.distribution import distribute
+    from .space.mesh.space import MeshSpace, size_of
+
+    mesh = settings.problem.mesh
+    assert mesh is not None
+    room, spaces = budget(size_of(settings.problem, comm.size)), list[Space]()
+    part = distribute(mesh, comm, overlap=1 if settings.problem.degree else 2, level=mesh.refine - halvings)
+    for problem in settings.problems:
+        spaces.append(space := MeshSpace(problem, settings.output, comm, part, cleanup))
+        check_mesh(space, settings.stepping.final_time)
+    return spaces, room
