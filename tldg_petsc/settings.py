@@ -1,5 +1,6 @@
 """How a problem is solved, and what is kept of it: plain frozen data."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -89,6 +90,12 @@ class Settings:
     def prefixes(self) -> list[str]:
         """For each problem, what the names of its series and fields begin with."""
         return [f"{name}_" for name in self.species] or [""]
+
+    @property
+    def asks_for_entries(self) -> bool:
+        """Whether the options, such as a viewer or a choice of solver, may need those of the matrix."""
+        own = any(re.match(r"pc_|mat_|ksp_(view_|diagonal)", name) for name in self.petsc)
+        return own or self.solver in ("multigrid", "direct") or not self.is_linear
 
     @property
     def is_linear(self) -> bool:

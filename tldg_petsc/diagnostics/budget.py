@@ -10,9 +10,10 @@ from ..runtime.parallel import Comm, PETSc
 from ..settings import Settings, Stepping
 from ..space.interface import Size
 
-_WORK_VECTORS = 16
+_WORK_VECTORS = 26
 _ASSEMBLY = 4  # numbers held for each entry of the matrix while it is assembled
 _JACOBIAN = 4  # more, where there is one
+_SMALL = 10_000  # unknowns
 _WEIGHTS = 100  # bytes for each step of a full history
 
 
@@ -26,9 +27,10 @@ def budget(settings: Settings, size: Size, history_vectors: int, comm: Comm) -> 
     """Refuses a problem that cannot fit. Only a full history can do with fewer than its `history_vectors`."""
     stepping, output = settings.stepping, settings.output
     count = len(settings.problems)
-    vector, free = 8.0 * size.on_a_rank * count, free_memory(comm)
+    vector, free = 8.0 * size.on_a_rank * count, free_memory(comm, lately=size.unknowns < _SMALL)
     per_entry = _ASSEMBLY if settings.is_linear else _ASSEMBLY + _JACOBIAN
-    fixed = vector * (_WORK_VECTORS + per_entry * size.row_length + _snapshots_in_memory(settings))
+    entries = 0 if size.separates and not settings.asks_for_entries else size.row_length
+    fixed = vector * (_WORK_VECTORS + per_entry * entries + _snapshots_in_memory(settings))
     levels = history_vectors
     if isinstance(stepping, Stepping) and stepping.history == "full":
         fixed += _WEIGHTS * stepping.steps
@@ -43,7 +45,7 @@ def budget(settings: Settings, size: Size, history_vectors: int, comm: Comm) -> 
             f"{option}: {size.unknowns:.3g} unknowns need about {needed / 1e9:.3g} GB of memory per rank, and "
             f"{free / 1e9:.3g} GB is free. Use fewer cells, a lower -tldg_degree, or more nodes."
         )
-    if count * max(size.unknowns, size.on_a_rank * size.row_length) > np.iinfo(PETSc.IntType).max:
+    if count * max(size.unknowns, size.on_a_rank * entries) > np.iinfo(PETSc.IntType).max:
         raise InputError(f"{option}: {size.unknowns:.3g} unknowns need more ranks, or a PETSc with 64-bit indices.")
     return Budget(levels=levels, spare=free - needed)
 

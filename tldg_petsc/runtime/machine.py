@@ -4,7 +4,9 @@ import itertools
 import os
 import re
 import resource
+import time
 from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
 
 from .parallel import MPI, Comm
@@ -43,10 +45,16 @@ def _room_in_groups(membership: Path, mounts: Path) -> Iterator[float]:
                 yield limit - (_number(f"{root}{group}/memory.stat", rf"^{in_use} (\d+)") or 0)
 
 
-def free_memory(comm: Comm) -> float:
-    """Bytes for each rank, where they are scarcest."""
+@lru_cache(maxsize=1)
+def _free_about(second: int) -> float:
+    """Asking takes longer than a small solve's steps."""
+    return _free_on_node()
+
+
+def free_memory(comm: Comm, lately: bool = False) -> float:
+    """Bytes for each rank, where they are scarcest: now, or `lately`."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    free = _free_on_node() / node.size
+    free = (_free_about(int(time.monotonic())) if lately else _free_on_node()) / node.size
     node.Free()
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:

@@ -14,6 +14,8 @@ _NEED_SYMMETRY = ("icc", "cholesky")
 
 
 class Builtin:
+    needs_entries = True
+
     def __init__(self, system: System) -> None:
         self.system, self.type = system, PETSc.Options().getString("pc_type", "")
 

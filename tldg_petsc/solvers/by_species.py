@@ -22,6 +22,8 @@ _VARYING = 100  # the contrast that is reckoned with where kappa or the velocity
 
 
 class BySpecies:
+    needs_entries = True
+
     def __init__(self, system: System) -> None:
         self.system = system
 

@@ -28,4 +28,6 @@ def choose(system: System, name: str) -> Preconditioner:
     candidates = {name: candidate for name, candidate in known if candidate.applies()}
     if name in candidates:
         return candidates[name]
+    if system.space.bandwidth:  # nothing rivals it on a line
+        return candidates["direct"]
     return min(candidates.values(), key=lambda candidate: candidate.cost())

@@ -21,6 +21,11 @@ class Diagonalisation:
     def __init__(self, system: System) -> None:
         self.system = system
 
+    @property
+    def needs_entries(self) -> bool:
+        """A Krylov method makes so many products that they had better be PETSc's."""
+        return not self._nearest.exact
+
     def applies(self) -> bool:
         """On a line, the only axis is the banded one, so this would be the direct solver."""
         return isinstance(self.system.space, Box) and not self.system.space.bandwidth

@@ -21,6 +21,8 @@ class _Package(NamedTuple):
 
 
 class Direct:
+    needs_entries = True
+
     def __init__(self, system: System) -> None:
         self.system, self.space = system, system.space
 
@@ -28,8 +30,6 @@ class Direct:
         return True
 
     def cost(self) -> float:
-        if self.space.bandwidth:
-            return 0.0  # nothing rivals it on a line
         package = min(self._packages())
         return package.time if package.memory < min(self.system.memory, _LARGEST_FACTOR) else math.inf
 

@@ -55,16 +55,37 @@ class Usage:
     tolerance: float | None = None
 
 
+class Matrices(Protocol):
+    """One PETSc Mat, in two forms."""
+
+    @property
+    def entries(self) -> Any:
+        """As AIJ."""
+
+    @property
+    def action(self) -> Any:
+        """Perhaps only for products."""
+
+
+class Assembled(NamedTuple):
+    entries: Any
+    action: Any
+
+
 @dataclass(frozen=True)
 class System:
     """The matrix to be preconditioned, and how it will be used."""
 
     space: Sparsity
     shift: float | Array
-    matrix: Any
+    operator: Matrices
     norm: float  # of the matrix
     usage: Usage
     memory: float  # bytes free on each rank
+
+    @property
+    def matrix(self) -> Any:
+        return self.operator.entries
 
     @property
     def solves(self) -> int:
@@ -96,6 +117,9 @@ class Setup:
 
 class Preconditioner(Protocol):
     def __init__(self, system: System) -> None: ...
+
+    @property
+    def needs_entries(self) -> bool: ...
 
     def applies(self) -> bool: ...
 

@@ -69,7 +69,7 @@ class Krylov:
         self._built.close()
         self._preconditioner, self.ksp = preconditioner, PETSc.KSP().create(self.comm)
         self._built.callback(self.ksp.destroy)
-        self.ksp.setOperators(system.matrix)
+        self.ksp.setOperators(system.matrix if preconditioner.needs_entries else system.operator.action)
         setup = preconditioner.set_up(self.ksp.getPC(), self._built)
         self._defaults = _defaults(setup, system.space.symmetric, tolerance, self.guess)
         with lent(self._defaults, False):

@@ -1,6 +1,7 @@
 """The one KSP that solves every time level, and the checks that keep a bad solve from passing quietly."""
 
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..settings import Settings
 from ..space.interface import Operator
 from .interface import System, Usage
 from .krylov import Krylov
+from .matrix import ShiftedMatrix
 
 _CHECK_EVERY = 256  # solves, besides every power of two
 _ROUGH = 1e-3
@@ -35,20 +37,19 @@ class LevelSolver:
         self._b, self._x = (PETSc.Vec().createWithArray(v, sizes, comm=self.comm) for v in arrays)
         self.krylov = Krylov(self.comm, settings, "given" if usage.tolerance else "earlier", cleanup)
         with self.krylov.setting_up():
-            self.matrix = space.matrix(0.0)
-        self._diagonal = self.matrix.getDiagonal()
-        for item in (self._b, self._x, self.matrix, self._diagonal):
+            self.operator = ShiftedMatrix(space, settings.asks_for_entries, cleanup)
+        for item in (self._b, self._x):
             cleanup.callback(item.destroy)
-        self.norm_of_a = self.matrix.norm(PETSc.NormType.INFINITY)
+        self.norm_of_a = self.operator.norm_of_a
+
+    @property
+    def matrix(self) -> Any:
+        return self.operator.entries
 
     def set_shift(self, shift: float | Array, tolerance: float) -> None:
-        diagonal = self._diagonal.copy()
-        diagonal.array_w[:] += shift
-        self.matrix.setDiagonal(diagonal)
-        diagonal.destroy()
-        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.space.symmetric)
+        self.operator.set_shift(shift)
         self.norm = self.norm_of_a + float(total(self.comm, np.max(shift), MPI.MAX))
-        self.krylov.follow(System(self.space, shift, self.matrix, self.norm, self.usage, self.memory), tolerance)
+        self.krylov.follow(System(self.space, shift, self.operator, self.norm, self.usage, self.memory), tolerance)
         self.ksp, self.name, self.iterative = self.krylov.ksp, self.krylov.name, self.krylov.iterative
 
     def solve(self, step: int) -> int:
@@ -99,7 +100,7 @@ class LevelSolver:
     def _check_residual(self, step: int) -> None:
         """Now and then, do not take the KSP's word: it may measure nothing, or through a bad preconditioner."""
         residual, largest = self._b.duplicate(), PETSc.NormType.INFINITY
-        self.matrix.mult(self._x, residual)
+        self.operator.action.mult(self._x, residual)
         residual.axpy(-1, self._b)
         misfit, load = residual.norm(largest), self._b.norm(largest)
         residual.destroy()

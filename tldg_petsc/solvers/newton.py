@@ -11,7 +11,7 @@ from ..problem import Array
 from ..runtime.parallel import PETSc, petsc_errors
 from ..settings import Settings
 from ..space.coupled import Coupled
-from .interface import System, Usage
+from .interface import Assembled, System, Usage
 from .krylov import Krylov, reason_of
 from .options import lent
 
@@ -55,7 +55,14 @@ class Newton:
     def refresh(self, equations: Equations, x: Array) -> None:
         """Take the Jacobian at x, and set the preconditioner up for it."""
         matrix, shifts = self.operator.matrix, equations.linearise(x)
-        system = System(self.operator, shifts.T.ravel(), matrix, max(self.operator.norms), self.usage, self.memory)
+        system = System(
+            self.operator,
+            shifts.T.ravel(),
+            Assembled(matrix, matrix),
+            max(self.operator.norms),
+            self.usage,
+            self.memory,
+        )
         self.krylov.follow(system, _LINEAR_TOLERANCE, self._adopt)
         self._rate = 1.0
 

@@ -22,6 +22,7 @@ class Size:
     unknowns: int
     on_a_rank: int  # the busiest
     row_length: int  # entries in a row of the matrix
+    separates: bool = False  # whether a run can do without them
 
 
 @dataclass(frozen=True)
@@ -127,6 +128,13 @@ class Sparsity(Protocol):
         """At each node, the speed over the spacing of the nodes."""
 
 
+class Product(Protocol):
+    norm: float  # no less than A's largest row sum
+
+    def apply(self, state: Any, shift: float | Array, out: Array) -> None:
+        """(A + shift) times a PETSc Vec."""
+
+
 class Operator(Vectors, Sparsity, Protocol):
     """A = -L, without any terms that vary."""
 
@@ -134,6 +142,9 @@ class Operator(Vectors, Sparsity, Protocol):
 
     def matrix(self, shift: float | Array) -> Any:
         """A new PETSc Mat of A + shift. An array has a value for each node."""
+
+    def product(self) -> Product | None:
+        """A without its entries, if that is worthwhile."""
 
     def loss(self) -> Array:
         """A applied to u = 1, at the nodes, free of the matrix's rounding."""

@@ -1,6 +1,5 @@
 """The box as a `Space`: it joins the grid, the LDG operator, the projections and the measures."""
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -13,7 +12,7 @@ from ...problem import Array, Field, Function, Problem, cell_volumes
 from ...runtime.parallel import MPI, Comm, together, total
 from ...settings import Output
 from .. import jumps
-from ..interface import Direction, Load, Size
+from ..interface import Direction, Load, Product, Size
 from ..partition import Partition
 from ..sampling import require_finite
 from . import assembly, directions, loads, measures, waves
@@ -25,13 +24,23 @@ from .ldg import REACH, LineOperator, Lines
 from .outflow import Outflow
 from .projection import initial_state, project
 
+_LARGE = 100_000  # unknowns
 # Multiples of these, modulo 1, spread evenly through a cube.
 _IRRATIONAL = (0.8191725134, 0.6710436067, 0.5497004779)
 
 
+def _separates(problem: Problem) -> bool:
+    """Whether each axis's coefficients depend on it alone, in a box that is large enough for that to matter."""
+    own = [(field, axis.name) for axis in problem.axes for field in (axis.kappa, axis.velocity)]
+    alike = all(isinstance(field, Function) and field.variables <= {name} for field, name in own)
+    return alike and problem.dimension > 1 and problem.unknowns >= _LARGE and not problem.varying
+
+
 def size_of(problem: Problem, partition: Partition) -> Size:
-    d, m = len(problem.axes), problem.degree + 1
-    return Size(unknowns=math.prod(problem.cells) * m**d, on_a_rank=partition.largest * m**d, row_length=3 * m * d)
+    d, m = problem.dimension, problem.degree + 1
+    return Size(
+        problem.unknowns, on_a_rank=partition.largest * m**d, row_length=3 * m * d, separates=_separates(problem)
+    )
 
 
 class Box:
@@ -109,6 +118,13 @@ class Box:
 
     def matrix(self, shift: float | Array) -> Any:
         return assembly.assemble(self.grid, self.operators, self.diagonal(shift))
+
+    def product(self) -> Product | None:
+        if not _separates(self.problem):
+            return None
+        from .product import LineProduct  # SciPy is slow to import, for a small run
+
+        return LineProduct(self.grid, self.operators, self.reaction, self._cleanup)
 
     def loss(self) -> Array:
         operators = self.operators

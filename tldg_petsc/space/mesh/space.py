@@ -98,6 +98,9 @@ class MeshSpace:
     def matrix(self, shift: float | Array) -> Any:
         return self._transport.matrix(self.reaction + shift)
 
+    def product(self) -> None:
+        return None
+
     def loss(self) -> Array:
         rates = self.reaction + self._boundary.held / self.one
         if self.symmetric and not any(piece.robin for piece in self.problem.pieces):

@@ -1,0 +1,84 @@
+"""A + shift as a PETSc Mat, whose entries are assembled only when something asks for them."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..problem import Array
+from ..runtime.machine import free_memory
+from ..runtime.parallel import PETSc
+from ..space.interface import Operator, Product
+
+_ASSEMBLY = 32  # bytes for each entry
+
+
+class _Action:
+    """The context of a Mat of type python."""
+
+    def __init__(self, product: Product) -> None:
+        self.product = product
+        self.shift: float | Array = 0.0
+
+    def mult(self, matrix: Any, x: Any, y: Any) -> None:
+        self.product.apply(x, self.shift, y.array_w)
+
+    def view(self, matrix: Any, viewer: Any) -> None:
+        viewer.printfASCII("  applied axis by axis; -mat_type aij would assemble it\n")
+
+
+class ShiftedMatrix:
+    def __init__(self, space: Operator, at_once: bool, cleanup: ExitStack) -> None:
+        self.space, self._cleanup = space, cleanup
+        self._entries: Any = None
+        self._shell: Any = None
+        self._action: _Action | None = None
+        self._shift: float | Array | None = None
+        product = None if at_once else space.product()
+        if product is None:
+            self.norm_of_a = float(self.entries.norm(PETSc.NormType.INFINITY))
+            return
+        self.norm_of_a, self._action = product.norm, _Action(product)
+        self._shell = PETSc.Mat().createPython([(space.size, space.global_size)] * 2, self._action, space.comm)
+        self._shell.setUp()
+        cleanup.callback(self._shell.destroy)
+
+    @property
+    def action(self) -> Any:
+        """The Mat, for products alone."""
+        return self._shell if self._entries is None else self._entries
+
+    @property
+    def entries(self) -> Any:
+        """The Mat, as AIJ. Collective."""
+        if self._entries is None:
+            if self._shell is not None:
+                self._require_room()
+            self._entries = self.space.matrix(0.0)
+            self._diagonal = self._entries.getDiagonal()
+            for item in (self._entries, self._diagonal):
+                self._cleanup.callback(item.destroy)
+            if self._shift is not None:
+                self.set_shift(self._shift)
+        return self._entries
+
+    def _require_room(self) -> None:
+        space = self.space
+        needed, free = _ASSEMBLY * space.row_length * space.global_size / space.comm.size, free_memory(space.comm)
+        if needed > free or needed / _ASSEMBLY > np.iinfo(PETSc.IntType).max:
+            raise InputError(
+                f"-tldg_cells: this solver needs the matrix's entries, which take {needed / 1e9:.3g} GB on each rank "
+                f"beside the rest, and {free / 1e9:.3g} GB is free. Use fewer cells, or more nodes."
+            )
+
+    def set_shift(self, shift: float | Array) -> None:
+        self._shift = shift
+        if self._action:
+            self._action.shift = shift
+        if self._entries is not None:
+            diagonal = self._diagonal.copy()
+            diagonal.array_w[:] += shift
+            self._entries.setDiagonal(diagonal)
+            diagonal.destroy()
+            self._entries.setOption(PETSc.Mat.Option.SYMMETRIC, self.space.symmetric)
