@@ -21,6 +21,7 @@ from .tree import COMPARISONS, FUNCTIONS, Node, evaluate, make, variables_of, wi
 MAX_LENGTH, MAX_DEPTH = 4000, 150
 _PARAMETERS = ("alpha", "lambda", "beta")  # constants that may be written in any case
 
+_DECIMAL = re.compile(r"-?(0|[1-9][0-9]{0,20})(\.[0-9]{1,20})?(e-?[0-9]{1,2})?")
 _OPERATORS: dict[type, str] = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "pow", ast.Mod: "mod",
     ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=",
@@ -148,6 +149,8 @@ def parse(
     text: str, label: str, variables: Sequence[str] = (), constants: Mapping[str, Node] | None = None
 ) -> Expression:
     """Parse `text`, in which the `variables` and the `constants` may appear. A constant may stand for a field."""
+    if _DECIMAL.fullmatch(text):  # as most are, and the parser takes far longer
+        return Expression(float(text), label)
     known: dict[str, Node] = {"pi": np.pi, "e": np.e, **(constants or {}), **{name: name for name in variables}}
     try:
         if len(text) > MAX_LENGTH:

@@ -23,6 +23,14 @@ def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments: test(*arguments) * 1.0
 
 
+def _power(base: Any, exponent: Any) -> Any:
+    """NumPy takes some fifty times as long for a cube as for the products."""
+    if isinstance(exponent, float) and exponent in (2.0, 3.0, 4.0):
+        square = np.multiply(base, base)
+        return square if exponent == 2 else square * (base if exponent == 3 else square)
+    return np.power(base, exponent)
+
+
 _PLAIN = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "expm1", "log", "log2", "log10", "log1p", "sqrt")
 FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     **{name: (1, getattr(np, name)) for name in (*_PLAIN, "abs", "sign", "floor", "ceil")},
@@ -34,7 +42,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "min": (2, np.minimum),
     "max": (2, np.maximum),
     "mod": (2, np.mod),
-    "pow": (2, np.power),
+    "pow": (2, _power),
     "where": (3, np.where),
     "ml": (3, ml),
 }

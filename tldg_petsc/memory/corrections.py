@@ -7,6 +7,7 @@ Adding those terms back on the next q - 1 steps makes the samples act like the f
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..problem import Array
 _BERNOULLI = ([1, -1 / 2], [1, -1, 1 / 6], [1, -3 / 2, 1 / 2, 0], [1, -2, 1, 0, -1 / 30])
 
 
+@lru_cache
 def jump_weights(order: int, theta: float = 1.0) -> Array:
     """b[m, n]: what a jump in dt^m g^(m) adds to the n-th step after it, the first being theta * dt away."""
     if order == 1:

@@ -6,6 +6,7 @@ each d_j would still act as a spurious reaction; an error that is small beside e
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 
@@ -31,14 +32,16 @@ class Kernel:
     def sums(self, lags: Array) -> Array:
         """a_j for each lag, zero for negative ones."""
         beyond = lags - len(self.head)
-        values = np.where(lags < 0, 0.0, self.head[lags.clip(0, len(self.head) - 1)])
-        values[beyond >= 0] = np.exp(-np.outer(beyond[beyond >= 0], self.rates)) @ self.amplitudes
+        values = np.where(lags < 0, 0.0, self.head.take(lags, mode="clip"))
+        if (far := beyond >= 0).any():
+            values[far] = np.exp(-np.outer(beyond[far], self.rates)) @ self.amplitudes
         return values
 
     def weights(self, count: int, decay: float) -> Array:
         """The first `count` of d_j exp(-decay j)."""
         lags = np.arange(count)
-        return np.diff(self.sums(lags), prepend=0.0) * np.exp(-decay * lags)
+        sums = self.sums(np.arange(-1, count))
+        return (sums[1:] - sums[:-1]) * np.exp(-decay * lags)
 
     def scaled(self, factor: float) -> "Kernel":
         return replace(self, head=factor * self.head, amplitudes=factor * self.amplitudes)
@@ -47,6 +50,7 @@ class Kernel:
         return replace(self, head=self.head + np.pad(sums, (0, len(self.head) - len(sums))))
 
 
+@cache
 def bdf(order: int) -> Array:
     """The coefficients of delta(z) = sum of (1 - z)^j / j for j = 1 .. order."""
     return np.array([(-1) ** i * sum(math.comb(j, i) / j for j in range(1, order + 1)) for i in range(order + 1)])

@@ -79,7 +79,7 @@ class AdaptiveRule:
             count = int(total(comm, rough.sum())) // copies
             budget -= 2 * count
             done = ~rough | (budget < 0)
-            np.add.at(self.result, np.ravel_multi_index(tuple(boxes.cell[done].T), self.counts), survey.integrals[done])
+            self._add(np.ravel_multi_index(tuple(boxes.cell[done].T), self.counts), survey.integrals[done])
             amount += survey.mean[done] @ survey.volume[done]
             if count == 0:
                 break
@@ -91,6 +91,12 @@ class AdaptiveRule:
         result = result.transpose([i + j for i in range(d) for j in (0, d)])
         result = result.reshape([n if a in self.axes else 1 for a, n in enumerate(grid.shape)])
         return grid.from_moments(result) if 0 in self.axes else result
+
+    def _add(self, cells: Array, integrals: Array) -> None:
+        order = np.argsort(cells, kind="stable")
+        firsts = np.flatnonzero(np.diff(cells[order], prepend=-1))
+        if len(firsts):
+            self.result[cells[order[firsts]]] += np.add.reduceat(integrals[order], firsts)
 
     def _warn_if_doubtful(self, doubt: float, amount: float) -> None:
         doubt, amount = total(self.grid.comm, [doubt, amount])
@@ -116,27 +122,35 @@ class AdaptiveRule:
             # Step just inside, so that a jump on a cell's face is seen from the cell's own side.
             x[:, [0, -1]] += np.minimum(axis.rounding, width * size / 1000)[:, None] * [1, -1]
             coordinates[axis.name] = x
-            weights = (np.sqrt(width) * size)[:, None] * self.weights * axis.areas(x)
-            rules.append(grid.basis.values(2 * fraction - 1) * weights[..., None])
-            divisible[i] = (width * size > 1024 * np.spacing(np.abs(x).max(axis=1))) & (size > 2.0**-70)
+            weights = (np.sqrt(width) * size)[:, None] * self.weights
+            if axis.curvature:
+                weights *= axis.areas(x)
+            # Most boxes lie alike in their cells.
+            _, firsts, kinds = np.unique(boxes.start[:, i] + 1j * size, return_index=True, return_inverse=True)
+            rules.append((weights, grid.basis.values(2 * fraction[firsts] - 1), kinds))
+            divisible[i] = (width * size > 1024 * np.spacing(np.maximum(np.abs(x[:, 0]), np.abs(x[:, -1])))) & (
+                size > 2.0**-70
+            )
             lengths[i] = width * size / (axis.end - axis.start)
 
         shapes = [(count, *[n if j == i else 1 for j in range(d)]) for i in range(d)]
         spread = {name: x.reshape(shape) for (name, x), shape in zip(coordinates.items(), shapes)}
         values = np.broadcast_to(self.function(**self.fixed, **spread), (count, *[n] * d))
         require_finite(self.function, values)
-        others = tuple(range(1, d + 1))
-        least, most = values.min(axis=others), values.max(axis=others)
-        peak, mean = np.maximum(most, -least), np.abs(values).mean(axis=others)
-        tails = np.array([np.abs(np.tensordot(values, self.tail, (i + 1, 1))).max(axis=others) for i in range(d)])
+        # With the boxes along the last axis, NumPy's reductions run over long rows.
+        across, others = np.ascontiguousarray(np.moveaxis(values, 0, -1)), tuple(range(d))
+        least, most = across.min(axis=others), across.max(axis=others)
+        peak, mean = np.maximum(most, -least), np.abs(across).mean(axis=others)
+        tails = np.array([np.abs(np.tensordot(self.tail, across, (1, i))).max(axis=others) for i in range(d)])
         tails *= divisible
         roughness = np.where(tails.max(axis=0) > self.smooth * peak, tails.max(axis=0), 0.0)
         unseen, hiding = self._unseen(coordinates, least, most)
         candidates = np.where(roughness > 0, tails >= _TIED * roughness, hiding) & divisible
         longest = np.round(lengths / lengths.max(axis=0), 6)
 
-        for rule in rules:
-            values = values.reshape(count, n, math.prod(values.shape[1:]) // n).transpose(0, 2, 1) @ rule
+        for weights, bases, kinds in rules:
+            weighted = values.reshape(count, n, math.prod(values.shape[1:]) // n) * weights[..., None]
+            values = weighted.transpose(0, 2, 1) @ bases[kinds]
         return _Survey(
             integrals=values.reshape(count, self.result.shape[1]),
             volume=lengths.prod(axis=0),

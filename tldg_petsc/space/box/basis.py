@@ -47,6 +47,11 @@ class Basis:
         return legendre.legvander(points, self.degree) @ self.to_legendre
 
 
+@cache
+def basis_of(degree: int) -> Basis:
+    return Basis(degree)
+
+
 def along(values: Array, axis: int, dimension: int) -> Array:
     """A 1D array shaped to broadcast along one axis."""
     return values.reshape([-1 if a == axis else 1 for a in range(dimension)])

@@ -13,7 +13,7 @@ from ...errors import InputError
 from ...problem import Array, Axis, CellValues, Field, Problem, cell_volumes
 from ...runtime.parallel import MPI, Comm, together
 from ..partition import Partition, balanced
-from .basis import Basis, along, gauss, outer, per_cell
+from .basis import Basis, along, basis_of, gauss, outer, per_cell
 
 
 def split_cells(cells: Sequence[int], ranks: int) -> Partition:
@@ -44,7 +44,7 @@ def node_roots(axis: Axis, cells: Array, basis: Basis) -> Array:
 class Grid:
     def __init__(self, problem: Problem, comm: Comm, partition: Partition) -> None:
         self.comm, self.axes, self.dimension = comm, problem.axes, len(problem.axes)
-        self.basis = Basis(problem.degree)
+        self.basis = basis_of(problem.degree)
         self.partition, self.layout = partition, partition.scaled(self.basis.size)
         self.cells = partition.indices(comm.rank)
         self.shape = tuple(len(cells) * self.basis.size for cells in self.cells)
