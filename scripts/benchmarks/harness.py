@@ -19,6 +19,13 @@ ENVIRONMENT = os.environ | {
 Run = dict[str, Any]
 
 
+# Many modes at once, so that no iteration or guess has it easy.
+BLOB: dict[str, Any] = {"bc": "dirichlet", "initial": "exp(-30*(x - 0.4)^2)"}
+BLOB_2D = BLOB | {"initial": "exp(-30*((x - 0.4)^2 + (y - 0.6)^2))"}
+BLOB_3D = BLOB | {"initial": "exp(-30*((x - 0.4)^2 + (y - 0.6)^2 + (z - 0.5)^2))"}
+WAVE = {"initial": "sin(2*pi*x)", "exact": "ml(alpha, -4*pi^2*t^alpha) * sin(2*pi*x)"}
+
+
 def process(*command: Any, **environment: str) -> tuple[float, str]:
     """The wall time and the output of a command."""
     began = time.perf_counter()
@@ -42,6 +49,11 @@ def compare(rounds: int, *cases: dict[str, Any]) -> list[Run]:
     return [min(own, key=lambda run: run["total"]) for own in zip(*runs)]
 
 
+def require(error: float, most: float, whose: str) -> None:
+    if not error <= most:
+        sys.exit(f"{whose} error is {error:.2e}, which is over {most:g}")
+
+
 def agree(*values: float, within: float) -> None:
     if not all(math.isclose(value, values[0], rel_tol=within) for value in values):
         sys.exit(f"the answers compared do not agree within {within:g}: {values}")
@@ -60,9 +72,10 @@ def report(measure: str, ratio: float, target: str, detail: str) -> None:
 def peer_python() -> Path:
     """The peers need newer libraries than the solver's environment may hold, so they get their own."""
     folder = HERE.parent.parent / ".venv-peers"
-    if not (folder / "ready").exists():
-        print(f"installing pycaputo into {folder}", file=sys.stderr)
+    peers, stamp = ("pycaputo", "scikit-fem"), folder / "ready"
+    if not stamp.exists() or stamp.read_text() != str(peers):
+        print(f"installing {' and '.join(peers)} into {folder}", file=sys.stderr)
         process(sys.executable, "-m", "venv", folder)
-        process(folder / "bin" / "python", "-m", "pip", "install", "--quiet", "pycaputo")
-        (folder / "ready").touch()
+        process(folder / "bin" / "python", "-m", "pip", "install", "--quiet", *peers)
+        stamp.write_text(str(peers))
     return folder / "bin" / "python"

@@ -1,25 +1,20 @@
 """Measure the solver against its targets, each ratio side by side in one run. Prints a Markdown table."""
 
 import argparse
-import json
 import os
 import re
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import HERE, agree, compare, measure, peer_python, process, report
+from harness import BLOB, BLOB_2D, BLOB_3D, WAVE, agree, compare, measure, process, report
+from paths import adaptive, fit, largest, meshes, multigrid, tables
+from peers import allen_cahn, disc, pycaputo, scipy
 from traffic import traffic
 
-from tldg_petsc import load
-
-WAVE = {"initial": "sin(2*pi*x)", "exact": "ml(alpha, -4*pi^2*t^alpha) * sin(2*pi*x)"}
-# Many modes at once, so that no iteration or guess has it easy.
-BLOB: dict[str, Any] = {"bc": "dirichlet", "initial": "exp(-30*(x - 0.4)^2)"}
-BLOB_2D = BLOB | {"initial": "exp(-30*((x - 0.4)^2 + (y - 0.6)^2))"}
-BLOB_3D = BLOB | {"initial": "exp(-30*((x - 0.4)^2 + (y - 0.6)^2 + (z - 0.5)^2))"}
 SMOOTH = "2.5 + 1.5*sin(2*pi*x)*sin(2*pi*y)*sin(2*pi*z)"
 AMG = {"ksp_type": "cg", "pc_type": "hypre"}
 
@@ -34,33 +29,6 @@ def blocks(cells: int, dimension: int) -> str:
 def has(package: str) -> bool:
     code = f"from tldg_petsc.runtime.parallel import PETSc; print(PETSc.Sys.hasExternalPackage('{package}'))"
     return "True" in process(sys.executable, "-c", code)[1]
-
-
-def pycaputo(quick: bool) -> None:
-    options = WAVE | {"cells": 20, "degree": 5, "order": 4, "steps": 22}
-    error = measure(options, export="matrix.npz")["error"]
-    ours = measure(options, exact=None, repeats=30)["total"]
-    command = (peer_python(), "-O", HERE / "with_pycaputo.py", "matrix.npz", *["--uniform"] * (not quick))
-    peer = json.loads(process(*command, OMP_NUM_THREADS="1")[1])
-    for i, run in enumerate(peer["runs"]):
-        if max(error, run["error"]) > 2e-5:
-            sys.exit(f"an error is over 2e-5: ours {error}, pycaputo's {run['error']}")
-        detail = f"{run['time']:.3g} s against {1e3 * ours:.1f} ms"
-        report(
-            f"pycaputo {peer['version']} ({run['title']}) over ours", run["time"] / ours, ">= 500" * (i != 1), detail
-        )
-
-
-def scipy(quick: bool) -> None:
-    steps = 2000 if quick else 8000
-    options = BLOB | {"alpha": 0.5, "cells": 2000, "final_time": 1, "steps": steps}
-    measure(options, steps=1, export="matrix.npz")
-    theirs, answer = process(sys.executable, HERE / "with_scipy.py", "matrix.npz", 0.5, steps)
-    words = [word for name, value in options.items() for word in (f"-tldg_{name}", value)]
-    ours = min(process(sys.executable, "-m", "tldg_petsc", "run", *words, "-tldg_overwrite")[0] for _ in range(3))
-    agree(float(answer), load("tldg.h5").series["l2_norm"][-1], within=1e-6)
-    title = f"SciPy script over ours, whole process: 6,000 unknowns, {steps:,} steps"
-    report(title, theirs / ours, "" if quick else ">= 30", f"{theirs:.1f} s against {ours:.2f} s")
 
 
 def memory(quick: bool) -> None:
@@ -108,6 +76,8 @@ def choice(quick: bool) -> None:
     for steps in (10, 100 if quick else 500):
         options = BLOB_2D | {"cells": [cells] * 2, "kappa": blocks(cells, 2), "steps": steps}
         rounds = 3 if steps == 10 and not quick else 1
+        if steps > 10:  # the other packages only fall further behind
+            rivals = {name: rivals[name] for name in ("multigrid", "direct")}
         ours, *others = compare(rounds, options, *(options | more for more in rivals.values()))
         runs = dict(zip(rivals, others))
         agree(ours["norm"], *(run["norm"] for run in runs.values()), within=1e-7)
@@ -159,7 +129,10 @@ def size(quick: bool) -> None:
     agree(one["norm"], two["norm"], within=1e-10)
     title = f"{n}^3 cells, 100 steps, 2 ranks, writing files"
     report(
-        f"Peak kB per unknown: {title}", two["memory"] / two["unknowns"] / 1e3, "<= 2", f"{two['unknowns']:,} unknowns"
+        f"Peak kB per unknown: {title}",
+        two["memory"] / two["unknowns"] / 1e3,
+        "<= 0.6",
+        f"{two['unknowns']:,} unknowns",
     )
     report(
         "Set-up over stepping: the same",
@@ -236,16 +209,27 @@ def decades(quick: bool) -> None:
             print(f"| `{model}` | {alpha} | {run['steps']} | {run['rebuilds']} | {run['vectors']} |", flush=True)
 
 
-TARGETS = (pycaputo, scipy, memory, boomeramg, choice, ranks, scaling, overhead, size, memories)
-GROUPS = {group.__name__: group for group in (*TARGETS, solvers, traffic, decades)}
+TARGETS: tuple[Callable[[bool], None], ...] = (
+    pycaputo,
+    allen_cahn,
+    disc,
+    scipy,
+    adaptive,
+    multigrid,
+    tables,
+    fit,
+    meshes,
+)
+TARGETS += (memory, boomeramg, choice, ranks, scaling, overhead, size, memories)
+GROUPS = {group.__name__: group for group in (*TARGETS, largest, solvers, traffic, decades)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument(
-        "groups", nargs="*", metavar="GROUP", help=f"of {', '.join(GROUPS)}; by default all but the last three"
+        "groups", nargs="*", metavar="GROUP", help=f"of {', '.join(GROUPS)}; by default all but the last four"
     )
-    parser.add_argument("--quick", action="store_true", help="smaller cases, in about two minutes")
+    parser.add_argument("--quick", action="store_true", help="smaller cases, in a few minutes")
     given = parser.parse_args()
     if not GROUPS.keys() >= set(given.groups):
         parser.error(f"the groups are {', '.join(GROUPS)}")
@@ -255,7 +239,7 @@ def main() -> None:
     print(f"{model[1] if model else os.uname().machine}, {os.cpu_count()} cores, {gigabytes:.0f} GB")
     print(process(sys.executable, "-m", "tldg_petsc", "doctor")[1].partition("matplotlib")[0])
     groups = [GROUPS[name] for name in given.groups] or TARGETS
-    if set(groups) & set(TARGETS):
+    if set(groups) & {*TARGETS, largest}:
         print("| Measure | Ratio | Target | | Detail |\n|" + " --- |" * 5)
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)

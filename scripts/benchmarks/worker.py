@@ -4,6 +4,7 @@ import json
 import resource
 import sys
 import time
+from collections import deque
 from typing import Any
 
 from tldg_petsc.runtime.startup import prepare_process
@@ -31,29 +32,29 @@ def bare_solve(solver: Any, seconds: float) -> float:
     return (time.perf_counter() - began) / count
 
 
-def measure(options: dict[str, Any], petsc: dict[str, Any], bare: bool, export: str | None) -> dict[str, Any]:
+def measure(options: dict[str, Any], petsc: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
     idle, began = peak_memory(), time.perf_counter()
     settings, comm = prepare(None, None, petsc, options)
     with managed(comm) as cleanup:
         job = Job(settings, comm, cleanup)
         ready = time.perf_counter()
-        for _ in job.levels():
-            pass
+        ((_, last),) = deque(job.levels(), maxlen=1)
         done, solver, result = time.perf_counter(), job.simulation.scheme.krylov, job.store.result()
         stepper: Any = job.simulation.stepper
-        if export:
+        if asked["export"]:
             starts, columns, values = stepper.solver.level.matrix.getValuesCSR()
             shift, initial = stepper.shift, stepper.forcing.initial
             np.savez(
-                export,
+                asked["export"],
                 starts=starts,
                 columns=columns,
                 values=values,
                 shift=shift,
                 initial=initial,
-                final=stepper.solver.x,
+                one=job.simulation.space.one,
             )
         steps, at = job.simulation.scheme.effort().steps, getattr(job.simulation.stepper, "at", None)
+        times = [t for t in asked["norms_at"] or () if t < 1.001 * result.times[-1]]
         return {
             "steps": steps,
             "rebuilds": at and at.changes,
@@ -62,20 +63,22 @@ def measure(options: dict[str, Any], petsc: dict[str, Any], bare: bool, export: 
             "stepping": done - ready,
             "total": done - began,
             "step": (done - ready) / steps,
-            "bare": bare_solve(stepper.solver.level, 0.3) if bare else None,
+            "bare": bare_solve(stepper.solver.level, 0.3) if asked["bare"] else None,
             "memory": comm.allreduce(peak_memory()),
             "growth": comm.allreduce(peak_memory() - idle, MPI.MAX),
             "unknowns": job.simulation.space.global_size,
             "norm": result.series["l2_norm"][-1],
             "error": job.error and job.error[0] / job.error[1],
             "iterations": result.series["iterations"][1:].tolist()[:1000],
+            "norms": np.interp(times, result.series["time"], result.series["l2_norm"]).tolist(),
+            "state": last.tolist() if asked["state"] else None,
             "solver": solver.name,
         }
 
 
 if __name__ == "__main__":
     given = json.loads(sys.argv[1])
-    petsc, bare, export, repeats = (given.pop(name, None) for name in ("petsc", "bare", "export", "repeats"))
-    runs = [measure(given, petsc or {}, bare, export) for _ in range(repeats or 1)]
+    asked = {name: given.pop(name, None) for name in ("petsc", "bare", "export", "repeats", "norms_at", "state")}
+    runs = [measure(given, asked["petsc"] or {}, asked) for _ in range(asked["repeats"] or 1)]
     if MPI.COMM_WORLD.rank == 0:
         print("\n" + json.dumps(min(runs, key=lambda run: run["total"])))
