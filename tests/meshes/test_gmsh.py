@@ -66,6 +66,19 @@ def test_a_group_that_shadows_a_variable_is_reported(tmp_path, caplog):
     assert "'X' would shadow" in caplog.text
 
 
+@pytest.mark.parametrize("corner", [1, 0.6])
+def test_a_shape_beside_or_on_top_of_another_draws_a_warning(tmp_path, caplog, corner):
+    points = [*POINTS, (corner, 0.1, 2), (corner + 0.3, 0.2, 2), (corner, 0.3, 2)]
+    solve(**PROBLEM, mesh=written(tmp_path, points, [*FAN, (2, 3, (6, 7, 8))]))
+    assert "touch or overlap" in caplog.text
+
+
+def test_a_boundary_set_by_name_and_by_number_is_refused(tmp_path):
+    path = written(tmp_path, elements=[*FAN, (1, 8, (1, 2))], names=[(1, 8, "wall")])
+    with pytest.raises(InputError, match="sets the same boundary"):
+        solve(**PROBLEM, mesh=path, bc_wall_value=1, bc_8_value=2)
+
+
 def test_shapes_that_touch_without_being_joined_draw_a_warning(tmp_path, caplog):
     solve(**PROBLEM, mesh=written(tmp_path, [*POINTS, POINTS[4]], [*FAN[:3], (2, 2, (4, 1, 6))]))
     assert "without sharing their nodes" in caplog.text

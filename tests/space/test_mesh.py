@@ -22,7 +22,7 @@ def test_the_nodes_lie_inside_and_their_weights_keep_the_order(dimension, degree
 def test_order_k_plus_one_on_tetrahedra(degree):
     u = "sin(2*x + 1)*cos(3*y)*exp(z)"
     options = {"mesh": MESHES / "cube.msh", "bc": "dirichlet", "bc_value": u, "exact": u, "source": f"12*{u}"}
-    errors = [solve(**STEADY, **options, degree=degree, refine=refine).error for refine in (0, 1)]
+    errors = [solve(**STEADY, **options, degree=degree, refine=n, solver="direct").error for n in (0, 1)]
     assert degree + 0.7 < orders(errors)[0] < degree + 1.3
 
 

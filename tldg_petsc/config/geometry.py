@@ -68,11 +68,9 @@ def _radial_boundaries(values: Values, space: str, start: float) -> tuple[Bounda
                 "its radius; for a release on the axis, use -tldg_source_point.",
             )
     outer = read_boundary(values, "bc_xmax", "x", space)
-    for boundary in (inner, outer):
+    for face, boundary in (("xmin", inner), ("xmax", outer)):
         if boundary.kind == "periodic":
-            raise InputError(
-                f"-tldg_bc_{boundary.name}: a radius cannot be periodic. Give it, or -tldg_bc, a condition."
-            )
+            raise InputError(f"-tldg_bc_{face}: a radius cannot be periodic. Give it, or -tldg_bc, a condition.")
     return inner, outer
 
 

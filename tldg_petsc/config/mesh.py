@@ -11,10 +11,12 @@ from ..meshes.gmsh import read_gmsh, seam
 from ..meshes.mesh import Group, Mesh, key_of, listing
 from ..meshes.source import MeshSource
 from .arrays import find_file
+from .reader import Entry
 from .table import OF_GROUP
 from .values import Values, as_text
 
 _OF_BOXES = ("cells", "domain", *(f"{kind}_{axis}" for kind in ("grid", "edges") for axis in "xyz"))
+_NO_GROUPS = "It names none: add physical groups, and save as 4.1, since format 2.2 drops them with SaveAll."
 _VARIABLES = {"x", "y", "z", "t", "u", "e", "pi", "alpha", "lambda", "beta", *keyword.kwlist}
 
 
@@ -36,8 +38,8 @@ def read_mesh(values: Values, species: Sequence[str]) -> MeshSource | None:
     mesh = read()
     if (place := seam(mesh)) is not None:
         values.warnings.append(
-            f"{entry.label}: shapes touch at ({as_text(place.round(9))}) without sharing their nodes, so that is a "
-            "boundary on both sides. To join them, use BooleanFragments or Coherence in Gmsh."
+            f"{entry.label}: shapes touch or overlap at ({as_text(place.round(9))}) without sharing their nodes, so "
+            "nothing passes between them. To join them, use BooleanFragments or Coherence in Gmsh."
         )
     _respell(values, mesh.boundaries)
     return MeshSource(
@@ -83,20 +85,26 @@ def option_key(group: Group) -> str:
 
 def _respell(values: Values, groups: Sequence[Group]) -> None:
     known = {str(group.number): group for group in groups} | {group.key: group for group in groups}
+    respelt: dict[str, Entry] = {}
     for name, entry in sorted(values.given.items(), key=lambda item: item[1].layer):
         match = OF_GROUP.fullmatch(name)
         if match is None or (match["group"] in ("value", "robin") and not match["part"]):
             continue
         group = known.get(key_of(match["group"]))
         if group is None:
-            outer = listing([group for group in groups if group.members])
-            raise values.error(name, f"the mesh has no boundary {match['group']}. It has: {outer}.")
+            outer = [group for group in groups if group.members]
+            cure = f"It has: {listing(outer)}." if outer else _NO_GROUPS
+            raise values.error(name, f"the mesh has no boundary {match['group']}. {cure}")
         if group.is_inner or not group.members:
             raise values.error(
                 name, f"{group.key} lies inside the mesh, at least in part. Give conditions only outside."
             )
+        usual = f"{match['species']}bc_{option_key(group)}{match['part']}"
+        other = respelt.get(usual)
+        if other and other.layer == entry.layer:
+            raise values.error(name, f"{other.label} sets the same boundary. Keep one of them.")
         values.given.pop(name, None)
-        values.given[f"{match['species']}bc_{option_key(group)}{match['part']}"] = entry
+        values.given[usual] = respelt[usual] = entry
 
 
 def require_inside(values: Values, name: str, points: Sequence[Sequence[float]]) -> None:

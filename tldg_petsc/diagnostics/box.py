@@ -3,9 +3,10 @@
 from ..runtime.parallel import together
 from ..space.box.box import Box
 from ..space.sampling import require_finite
-from .flow import warn_of_divergence
+from .flow import warn_of_divergence, warn_of_open_inlets
 from .layers import warn_of_strong_layers
 from .thin import warn_of_thin_features
+from .wells import warn_of_wide_cells
 
 
 def check_box(box: Box, final_time: float) -> None:
@@ -17,3 +18,5 @@ def check_box(box: Box, final_time: float) -> None:
     warn_of_thin_features(grid, problem)
     warn_of_strong_layers(grid, problem)
     warn_of_divergence(grid)
+    warn_of_open_inlets(grid)
+    warn_of_wide_cells(grid)

@@ -1,20 +1,56 @@
-"""Warning of a flow, given at cell centres, that creates and destroys solute.
-
-A flow model's velocities balance on the faces. Averaged to the centres they no longer do, least of all where the medium
-changes abruptly.
-"""
+"""Warnings of a flow that creates solute: within the box, or where it enters."""
 
 import numpy as np
 
-from ..problem import Array, CellValues
-from ..runtime.parallel import MPI, together, total, warn
+from ..problem import Array, Boundary, CellValues
+from ..runtime.parallel import MPI, Comm, together, total, warn
 from ..space.box.basis import along
 from ..space.box.grid import Grid
 
 _IMBALANCE = 0.05  # of a cell's net outflow, relative to the most that passes through any cell
+_SWEPT = 4.0  # a cell's Peclet number, beyond which diffusion no longer ties the value on an inlet to the cell
+_GRAZING = 0.01  # of the speed: a flow that enters more slowly runs along the face
+
+
+def is_swept(inflow: Array, speed: Array, robin: Array | float, conductance: Array) -> Array:
+    """Where a neumann or robin face lets in what the cell extrapolates. `conductance` is kappa over its width."""
+    return np.asarray((inflow - 2 * robin > _SWEPT * conductance) & (inflow > _GRAZING * speed))
+
+
+def warn_of_inlet(comm: Comm, boundary: Boundary) -> None:
+    option = f"-tldg_bc_{boundary.name}" if boundary.name else "-tldg_bc"
+    warn(
+        comm,
+        f"{option}: the flow enters through this {boundary.kind} boundary, so nothing says what it brings, and u may "
+        "grow without bound. Make an inlet flux or dirichlet, and a wall flux.",
+    )
+
+
+def warn_of_open_inlets(grid: Grid) -> None:
+    for a, axis in enumerate(grid.axes):
+        for side, boundary in enumerate(axis.boundaries):
+            if boundary.kind not in ("neumann", "robin") or axis.velocity.is_zero:
+                continue
+            with together(grid.comm):
+                swept = _is_swept_at(grid, a, side)
+            if grid.comm.allreduce(swept, MPI.LOR):
+                warn_of_inlet(grid.comm, boundary)
+
+
+def _is_swept_at(grid: Grid, a: int, side: int) -> bool:
+    axis, end = grid.axes[a], np.array([side * (grid.axes[a].cells - 1)])
+    if end[0] not in grid.cells[a]:
+        return False
+    cells = [end if b == a else own for b, own in enumerate(grid.cells)]
+    points = [np.array([2.0 * side - 1]) if b == a else grid.basis.nodes for b in range(grid.dimension)]
+    velocities = [grid.sample(other.velocity, cells, points) for other in grid.axes]
+    speed = np.sqrt(sum(velocity**2 for velocity in velocities))
+    conductance = grid.sample(axis.kappa, cells, points) / axis.widths(end)[0]
+    return bool(is_swept((1 - 2 * side) * velocities[a], speed, axis.boundaries[side].robin, conductance).any())
 
 
 def warn_of_divergence(grid: Grid) -> None:
+    """A flow model's velocities balance on the faces. Averaged to the centres they no longer do."""
     centred = [axis for axis in grid.axes if isinstance(axis.velocity, CellValues) and axis.velocity.faces is None]
     if not centred or grid.dimension == 1:  # along a line, a speed that varies is meant to diverge
         return

@@ -3,20 +3,75 @@
 import numpy as np
 
 from ..meshes import bernstein
-from ..problem import AXES, Function
-from ..runtime.parallel import together, warn
-from ..space.mesh.cells import Cells, batches
+from ..problem import AXES, Function, Problem
+from ..runtime.parallel import together, total, warn
+from ..space.mesh.cells import Cells, batches, just_inside
 from ..space.mesh.space import MeshSpace
+from .flow import is_swept, warn_of_inlet
 
 _CONTRAST = 4.0  # how many times larger or smaller a value must be to stand out
 _SLIGHT = 0.01  # below this share of its largest size, a rate or speed is of no account
 _SAMPLES = 4e6  # in all, though at least 35 and at most 500 a cell
+_LEAK = 0.01  # of the smoothest mode, lost to diffusion that leaks across an axis
 
 
 def check_mesh(space: MeshSpace, final_time: float) -> None:
-    problem, memory = space.problem, space.problem.memory
+    problem = space.problem
     if problem.exact:
         space.at_nodes(problem.exact, t=final_time)
+    _warn_of_thin_features(space)
+    if problem.advective:
+        with together(space.comm):
+            swept = _swept_pieces(space.cells, problem)
+        for piece in sorted(set().union(*space.comm.allgather(swept)))[:1]:
+            warn_of_inlet(space.comm, problem.pieces[piece])
+    if space.anisotropy > 1:
+        _warn_of_leaks(space, final_time ** (problem.memory.alpha or 1.0))
+
+
+def _swept_pieces(cells: Cells, problem: Problem) -> set[int]:
+    is_open = np.array([*(piece.kind in ("neumann", "robin") for piece in problem.pieces), False])
+    own, faces = np.nonzero(is_open[cells.part.pieces[cells.own]])
+    if not len(own):
+        return set()
+    pieces, points, normals = (
+        cells.part.pieces[own, faces],
+        just_inside(cells.face_points)[faces],
+        cells.normals(own, faces),
+    )
+    normals = normals / np.linalg.norm(normals, axis=-1, keepdims=True)
+    velocity = np.stack([cells.sample(axis.velocity, own, points) for axis in problem.coordinates], axis=-1)
+    kappa = np.stack([cells.sample(axis.kappa, own, points) for axis in problem.coordinates], axis=-1)
+    swept = is_swept(
+        -np.sum(velocity * normals, axis=-1),
+        np.linalg.norm(velocity, axis=-1),
+        np.array([piece.robin for piece in problem.pieces])[pieces, None],
+        np.sum(kappa * normals**2, axis=-1) / cells.heights[own, faces, None],
+    )
+    return set(pieces[swept.any(axis=1)].tolist())
+
+
+def _warn_of_leaks(space: MeshSpace, duration: float) -> None:
+    """Slanted faces turn some of a strong diffusion across a weak one, and smoothly, so that no jump shows it."""
+    cells, axes, degree = space.cells, space.problem.coordinates, space.degree
+    widths, volumes = np.ptp(cells.shapes.vertices[cells.own], axis=1), cells.volumes[cells.own]
+    kappas, lengths = space.mean_kappas, np.array([axis.end - axis.start for axis in axes])
+    excess = ((kappas[:, None] - kappas[..., None]).clip(min=0) / widths[:, None] ** 2).max(axis=2) * widths**2
+    # The diffusivity that leaks, fitted to cosines on Gmsh's meshes.
+    leaks = (0.05 if degree else 2.5) * excess * (widths / (5 * lengths)) ** (2 * max(degree, 1))
+    leak, kappa = total(space.comm, [volumes @ leaks, volumes @ kappas]) / total(space.comm, volumes.sum())
+    shares = leak / np.maximum(kappa, lengths**2 / (np.pi**2 * duration))
+    if shares.max() > _LEAK:
+        name = axes[int(shares.argmax())].name
+        warn(
+            space.comm,
+            f"kappa is so much smaller along {name} than across it that this mesh diffuses too fast along {name}. "
+            "Use a higher -tldg_degree, or a box, whose cells follow the axes.",
+        )
+
+
+def _warn_of_thin_features(space: MeshSpace) -> None:
+    problem, memory = space.problem, space.problem.memory
     kappas = [axis.kappa for axis in problem.coordinates]
     others = [problem.reaction, memory.kernel, memory.strength, *(axis.velocity for axis in problem.coordinates)]
     fields = {own.label: own for own in (*kappas, *others) if isinstance(own, Function) and "t" not in own.variables}

@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..problem import Array
 from . import bernstein
+from .finder import Finder
 from .mesh import BOUNDARY, Group, Mesh, distinct, faces_of, key_of
 from .msh import DAMAGED, Block, Contents, Unusable, parse
 from .shapes import Shapes, edges_of
@@ -164,10 +165,11 @@ def _check_cells(mesh: Mesh, numbers: Array) -> None:
             raise _refusal(shapes[curved], numbers[curved], turned, "is inverted by its curved side", _REMESH)
 
 
+@lru_cache(maxsize=1)  # a fit reads its options many times
 def seam(mesh: Mesh) -> Array | None:
-    """A place where two boundary faces coincide, so that shapes which touch are not joined."""
-    faces = faces_of(mesh.cells)[mesh.pieces.ravel() >= 0]
-    centres = mesh.points[faces].mean(axis=1)
-    _, numbers = distinct(np.rint((centres - centres[0]) / (_FLAT * np.ptp(mesh.points, axis=0).max())))
-    twins = np.bincount(numbers)[numbers] > 1
-    return centres[twins.argmax()] if twins.any() else None
+    """A place where a boundary face lies on or in another cell, so that shapes which meet are not joined."""
+    (cells, faces), d = np.nonzero(mesh.pieces >= 0), mesh.dimension
+    centres = mesh.shapes(cells).place((1 - np.eye(d + 1))[faces, None] / d)[:, 0]
+    found = Finder(mesh.shapes())(centres)
+    strays = found.points[found.cells != cells[found.points]]
+    return centres[strays[0]] if len(strays) else None

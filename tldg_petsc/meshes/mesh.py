@@ -64,7 +64,7 @@ def neighbours_of(cells: Array) -> Neighbours:
     return Neighbours(*np.divmod(other.reshape(cells.shape), cells.shape[1]))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Mesh:
     """A cell's vertices are in increasing order, so that both sides of a face see its points in the same order."""
 

@@ -74,7 +74,10 @@ class _Numbers:
 def parse(data: bytes) -> Contents:
     header = re.search(rb"\$MeshFormat\s+(\S+) ([01]) (\d)\r?\n", data[:4096])
     if header is None:
-        raise Unusable("it is not a Gmsh mesh. Make one with `gmsh -2 FILE.geo`, or -3, which writes FILE.msh")
+        raise Unusable(
+            "it is not a Gmsh mesh. Make one with `gmsh -2 FILE.geo`, or -3, which writes FILE.msh; "
+            "or ask meshio for the format gmsh22"
+        )
     version = header[1].decode("ascii", "replace")
     if not version.startswith("2") and version != "4.1":
         raise Unusable(f"it has Gmsh's format {version}. Save it as 4.1 or 2.2")

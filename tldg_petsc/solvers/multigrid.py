@@ -52,7 +52,7 @@ class Multigrid:
         if self._is_on_nodes:
             setting_up = system.usage.shifts * system.per_unknown(_SET_UP_ON_NODES)
             return setting_up + system.iterating(_ITERATIONS_ON_NODES, each + _CYCLE_ON_NODES)
-        iterations = (12 + 7 * self.space.degree) * (1 if self.space.symmetric else 2)
+        iterations = (12 + 7 * self.space.degree) * (1 if self.space.symmetric else 2) * self.space.anisotropy**0.33
         return system.usage.shifts * system.per_unknown(_SET_UP) + system.iterating(iterations, each)
 
     def follow(self, system: System) -> bool:

@@ -29,6 +29,7 @@ class Coupled:
         self.size, self.global_size = count * first.size, count * first.global_size
         self.degree, self.extents, self.symmetric = first.degree, first.extents, False
         self.row_length, self.is_simplicial = first.row_length, first.is_simplicial
+        self.anisotropy = max(space.anisotropy for space in spaces)
         self.bandwidth = first.bandwidth and count * first.bandwidth
         self.reaction = np.zeros(1)  # it is among the terms
         self.nodes = first.node_points()

@@ -118,6 +118,7 @@ class Sparsity(Protocol):
     bandwidth: int | None  # how far apart coupled unknowns can be numbered, if the domain is a line
     row_length: int  # entries in a typical row
     is_simplicial: bool  # then all of a cell's nodes are coupled, and not only those on a line
+    anisotropy: float  # the largest ratio of kappas in a cell whose faces do not follow the axes, or else 1
     symmetric: bool
     reaction: Array
 

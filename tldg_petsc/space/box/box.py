@@ -52,6 +52,7 @@ class Box:
         self.cell_boxes, self.node_boxes = grid.partition, grid.layout
         self.bandwidth = REACH * grid.basis.size if grid.dimension == 1 else None
         self.row_length, self.is_simplicial = 3 * grid.basis.size * grid.dimension, False
+        self.anisotropy = 1.0
         self.reach = (2 * REACH + 1) * grid.basis.size * grid.dimension
         self.symmetric, self.closed = not problem.advective, _is_closed(problem)
         self.reaction = assembly.reaction_rates(grid, problem)

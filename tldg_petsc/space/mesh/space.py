@@ -57,6 +57,9 @@ class MeshSpace:
         with together(comm):
             self._transport = Transport(Ldg(cells, problem, [axis.kappa for axis in problem.coordinates]), problem)
             self._boundary = MeshBoundary(self._transport, problem)
+        self.mean_kappas = np.column_stack([kappa[cells.own].mean(axis=1) for kappa in self._transport.ldg.kappas])
+        ratios = self.mean_kappas.max(axis=1) / self.mean_kappas.min(axis=1).clip(min=1e-100)
+        self.anisotropy = float(total(comm, ratios.max().clip(1, 1e8), MPI.MAX))
         self._moments = measures.Moments(cells, problem)
         self._probes = measures.Probes(cells, output.probes) if output.probes else None
         self.share_count = self._moments.count + len(output.probes)

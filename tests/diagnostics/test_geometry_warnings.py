@@ -1,0 +1,49 @@
+"""Where a run is far off and no jump shows it, it warns; and where it is right, it does not."""
+
+import numpy as np
+import pytest
+from truth import MESHES, STEADY
+
+from tldg_petsc import solve
+
+SPACES = [{"cells": [6, 6]}, {"mesh": MESHES / "square.msh"}]
+
+
+@pytest.mark.parametrize(
+    ("coordinates", "flux"), [("cylindrical", 2 * np.pi / np.log(100)), ("spherical", 4 * np.pi / 9.9)]
+)
+@pytest.mark.parametrize("is_graded", [False, True])
+def test_cells_too_wide_for_a_well(coordinates, flux, is_graded, caplog):
+    edges = (np.geomspace if is_graded else np.linspace)(0.1, 10, 11)
+    series = solve(**STEADY, coordinates=coordinates, edges_x=edges, bc="dirichlet", bc_xmin_value=1).series
+    is_right = series["flux_xmax"][-1] == pytest.approx(flux, rel=0.01)
+    assert is_right == is_graded == ("too wide for the inner radius" not in caplog.text)
+
+
+@pytest.mark.parametrize("space", SPACES)
+@pytest.mark.parametrize(
+    ("options", "warns"),
+    [
+        ({"bc": "neumann", "kappa": 1e-3}, True),
+        ({"bc": "robin", "bc_robin": 0.1, "kappa": 1e-3}, True),
+        ({"bc": "robin", "bc_robin": 1, "kappa": 1e-3}, False),
+        ({"bc": "neumann", "kappa": 1}, False),
+        ({"bc": "neumann", "kappa": 1e-3, "velocity_x": "x"}, False),
+        ({"bc": "flux", "kappa": 1e-3}, False),
+    ],
+)
+def test_an_inlet_that_says_nothing(space, options, warns, caplog):
+    solve(**space, **{"velocity_x": 1} | options, alpha=1, initial=1, steps=1, dt=1e-3, order=1)
+    assert ("the flow enters through" in caplog.text) == warns
+
+
+@pytest.mark.parametrize(
+    ("degree", "ratio", "warns"), [(1, 10, False), (1, 1e4, True), (2, 1e3, False), (2, 1e7, True)]
+)
+def test_diffusion_that_leaks_across_an_axis(degree, ratio, warns, caplog):
+    options = {"alpha": 1, "bc": "flux", "initial": "cos(pi*y)", "final_time": ratio / 10, "steps": 20, "order": 3}
+    norms = solve(mesh=MESHES / "square.msh", refine=2 - degree, degree=degree, kappa_y=1 / ratio, **options).series[
+        "l2_norm"
+    ]
+    is_right = np.log(norms[0] / norms[-1]) == pytest.approx(np.pi**2 / 10, rel=0.02)
+    assert ("diffuses too fast along y" in caplog.text) == warns != is_right
