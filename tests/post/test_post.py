@@ -247,6 +247,18 @@ def test_converge(shell, options, flags, ranks, order):
     assert [path.name for path in shell.folder.iterdir()] == ["c.png"] * ("--plot" in flags)
 
 
+def test_converge_covers_every_snapshot_and_probe(capsys):
+    options = {"alpha": 1, "cells": 4, "order": 1, "steps": 4, "dt": 0.5, "snapshots": 4, "probes": 0.3}
+    options |= {"initial": 1, "reaction": 1, "exact": "exp(-t)"}
+    assert tldg("converge", *words(**options), "--levels", 2, "--format=csv") == 0
+    row = next(csv.DictReader(capsys.readouterr().out.splitlines()))
+    exact = np.exp(-0.5 * np.arange(1, 5))
+    errors = 1.5 ** -np.arange(1.0, 5) - exact  # backward Euler's
+    assert float(row["relative"]) == pytest.approx(errors[-1] / exact[-1], rel=0.01)
+    assert float(row["snapshots"]) == pytest.approx((errors / exact).max(), rel=0.01)
+    assert float(row["probes"]) == pytest.approx(errors.max() / exact.max(), rel=0.01)
+
+
 def test_converge_as_latex_with_a_field_from_a_file(shell):
     np.save(shell.folder / "k.npy", [1, 5, 2])
     options = words(alpha=0.5, cells=3, kappa="k.npy", source="x", bc="dirichlet", dt=0.1, steps=10)
