@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from importlib.util import find_spec
 from typing import TypeVar
 
+from .errors import InputError
 from .runtime.parallel import Comm
 from .settings import Settings
 from .space.interface import Size, Space
@@ -37,6 +39,8 @@ def _boxes(
 def _meshes(
     settings: Settings, comm: Comm, budget: Callable[[Size], T], halvings: int, cleanup: ExitStack
 ) -> tuple[list[Space], T]:
+    if find_spec("modepy") is None:
+        raise InputError("-tldg_mesh: solving on a mesh needs modepy. Install it: pip install modepy")
     from .diagnostics.mesh import check_mesh
     from .space.mesh.distribution import distribute
     from .space.mesh.space import MeshSpace, size_of

@@ -78,7 +78,10 @@ def _fitness(cells: list[str]) -> float:
 
 def _from_workbook(path: Path, label: str) -> list[Row]:
     """Its one sheet that holds a table of numbers."""
-    import openpyxl
+    try:
+        import openpyxl
+    except ImportError as error:
+        raise InputError(f"{label}: reading {path} needs openpyxl. Install that, or save it as CSV.") from error
 
     try:
         with path.open("rb") as file, warnings.catch_warnings():
