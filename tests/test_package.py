@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -49,9 +50,15 @@ def test_the_page_on_geometry(shell):
     assert done.returncode == 0 and done.stderr == "" and (shell.folder / "obstacle.png").exists()
 
 
+def test_the_gallery_has_every_example():
+    page = runpy.run_path(str(ROOT / "scripts" / "gallery.py"))["page"]()
+    assert page == (ROOT / "docs" / "gallery.md").read_text()
+    assert all(f"gallery/{path.stem}.png" in page for path in OPTIONS.glob("*.opts"))
+
+
 def test_links_in_the_manual():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+        for target in re.findall(r"""(?:\]\(|src=")([^)#"]+)""", page.read_text()):
             assert (page.parent / target).exists(), (page, target)
 
 

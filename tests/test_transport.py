@@ -6,7 +6,7 @@ import pytest
 from scipy.special import gamma
 from truth import OPTIONS, invert, model_options, relaxation, symbols
 
-from tldg_petsc import RunError, solve
+from tldg_petsc import RunError, ml, solve
 from tldg_petsc.api import prepare
 from tldg_petsc.job import Job
 from tldg_petsc.runtime.parallel import managed
@@ -190,3 +190,27 @@ def test_morphogen_example(caplog):
 
     assert result.series["probes"][60, 1] == pytest.approx(invert(transform, 600), rel=1e-3)
     np.testing.assert_allclose(result.u([1, 20, 60]), np.exp(-np.array([1, 20, 60]) / 20), rtol=1e-3)
+
+
+def test_the_sphere_example():
+    series, n = solve(options_file=OPTIONS / "sphere.opts").series, np.arange(1, 3000)
+    left = 6 / np.pi**2 * np.sum(ml(0.7, -((n * np.pi) ** 2)) / n**2)
+    assert series["mass"][-1] == pytest.approx(4 * np.pi / 3 * (1 - left), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_the_tablet_against_an_axisymmetric_box():
+    ours = solve(options_file=OPTIONS / "tablet.opts", snapshot_times=None, final_time=30, steps=5).series
+    core = "((x < 3.7) & (y < 1.7))"
+    edges = {"edges_x": [0, 1, 2, 3, 3.5, 3.7, 4], "edges_y": [0, 1, 1.5, 1.7, 2], "coordinates": "cylindrical"}
+    medium = {"initial": core, "beta": f"0.8*{core}", "kappa": f"0.1 + 0.9*{core}", "alpha": 0.5, "lambda_": 0.01}
+    ends = {"bc": "dirichlet", "bc_ymin": "flux", "times": ours["time"], "tol": 1e-5}
+    box = solve(model="mobile_immobile", degree=4, **edges, **medium, **ends).series
+    np.testing.assert_allclose(4 * ours["flux_outside"][1:], (box["flux_xmax"] + box["flux_ymax"])[1:], rtol=0.02)
+
+
+@pytest.mark.slow
+def test_no_mass_enters_the_obstacle():
+    series = solve(options_file=OPTIONS / "obstacle.opts", snapshot_times=None, final_time=4).series
+    assert series["mass"][-1] + series["immobile_mass"][-1] == pytest.approx(np.pi / 2, rel=1e-4)
+    assert not series["flux_obstacle"].any()
