@@ -32,6 +32,13 @@ def test_a_viewer_sees_its_entries(shell):
     assert "total: nonzeros" in shell("run", *words(**LARGE), "-ksp_view_mat", "::ascii_info").stdout
 
 
+@pytest.mark.parametrize(("cells", "banded"), [([310, 310, 2], None), ([310, 3, 2], 0)])
+def test_only_an_axis_that_dwarfs_the_others_takes_banded_factors(cells, banded):
+    options = {"cells": cells, "degree": 0, "alpha": 1, "steps": 1, "dt": 1, "solver": "diagonalisation"}
+    with managed((prepared := prepare(None, None, {}, options))[1]) as cleanup:
+        assert Job(*prepared, cleanup).simulation.scheme.solver.level.ksp.getPC().getPythonContext().banded == banded
+
+
 @pytest.mark.parametrize("options", [{"cells": [8, 8], "degree": 8}, {"cells": [24, 24], "domain": [0, 100, 0, 1]}])
 def test_multigrid_at_a_high_degree_and_on_stretched_cells(options):
     options = options | {"alpha": 0.5, "steps": 1, "dt": 1e6, "order": 1, "bc": "dirichlet", "source": "1 + x*y"}

@@ -10,7 +10,7 @@ from ..runtime.parallel import Comm, PETSc
 from ..settings import Settings, Stepping
 from ..space.interface import Size
 
-_WORK_VECTORS = 26
+_WORK_VECTORS = 28
 _ASSEMBLY = 4  # numbers held for each entry of the matrix while it is assembled
 _JACOBIAN = 4  # more, where there is one
 _SMALL = 10_000  # unknowns

@@ -14,7 +14,7 @@ from .separable import KroneckerSum, nearest_sum
 
 _CG_ITERATIONS = 9  # for each root of the condition number, to gain ten digits
 _SKEW_ITERATIONS = 10  # for each unit of the advection that is left out
-_LINE_FACTORS = 150  # ns for an unknown
+_LINE_FACTORS, _LINE_BYTES = 150, 300  # ns for an unknown; and its bytes
 
 
 class Diagonalisation:
@@ -40,6 +40,8 @@ class Diagonalisation:
         system, nearest = self.system, self._nearest
         dense = [length for a, length in enumerate(system.space.extents) if a != nearest.banded]
         if 48 * max(dense) ** 2 >= system.memory:  # LAPACK holds about six such matrices
+            return math.inf
+        if nearest.banded is not None and system.per_unknown(_LINE_BYTES) > system.memory:
             return math.inf
         setting_up = 0.3 * sum(length**3 for length in dense)
         if np.ndim(system.shift):  # then the eigenvectors depend on it

@@ -54,7 +54,9 @@ def nearest_sum(grid: Grid, operators: Sequence[LineOperator], diagonal: Array, 
     ]
     skews = total(comm, skews, MPI.MAX)
     banded = max(range(d), key=lambda a: (skews[a], grid.global_shape[a]))
-    long = skews[banded] > 0 or grid.global_shape[banded] > LONG_AXIS
+    # Banded factors take half as much memory again, and save little time unless that axis dwarfs the other two.
+    length = grid.global_shape[banded]
+    long = skews[banded] > 0 or (length > LONG_AXIS and (d < 3 or 2 * length > sum(grid.global_shape)))
     # On a long thin grid, no rank should hold the whole of the long axis.
     local_only = long and grid.partition.pieces[banded] == comm.size and cuts_lines(grid.partition, m, banded)
     firsts = [int(grid.cells[a][0]) if local_only and a == banded else 0 for a in range(d)]
