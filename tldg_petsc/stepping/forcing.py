@@ -72,6 +72,8 @@ class Forcing:
 
     def outflow(self, n: int) -> Array:
         """What the boundary values add to the outflows at level n: the one just computed, or 0."""
+        if n and not self._general:
+            return np.asarray(self._outflows[n - self._first])
         outflow, t = np.zeros(len(self.space.faces)), float(self.stepping.time(n)) or _JUST_AFTER * self.stepping.dt
         try:
             for term in self.terms:
