@@ -105,7 +105,8 @@ def meshes(quick: bool) -> None:
     small, large = (measure(options, 2, mesh=_cube(n)) for n in ((6, 13) if quick else (12, 26)))
     agree(small["norm"], large["norm"], within=1e-2)
     title = f"{large['unknowns']:,} unknowns on tetrahedra, 2 ranks"
-    report(f"Seconds to set up: {title}", large["setup"], "<= 60", f"{large['iterations'][0]} iterations")
+    report(f"Seconds to set up: {title}", large["setup"], "<= 60", "")
+    report("Multigrid iterations: the same", large["iterations"][0], "<= 40", "")
     report("Peak kB per unknown: the same", large["memory"] / large["unknowns"] / 1e3, "" if quick else "<= 3", "")
     detail = f"{large['total']:.1f} s against {small['total']:.1f} s"
     report("Ten times the tetrahedra: time", large["total"] / small["total"], "<= 15", detail)
