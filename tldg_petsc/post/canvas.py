@@ -37,7 +37,7 @@ def panels(count: int, columns: int, width: float, height: float) -> tuple[Any, 
 
 
 def save(figure: Any, path: Path, dpi: float = DPI) -> None:
-    figure.savefig(path, dpi=dpi)
+    figure.savefig(path, dpi=dpi, bbox_inches="tight", pad_inches=0.05)
 
 
 def plain(text: str) -> str:

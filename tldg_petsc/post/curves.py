@@ -91,6 +91,8 @@ def _profiles(axes: Any, results: Sequence[Result], view: View) -> None:
     )
     axes.legend(fontsize="small", frameon=False, **({"loc": "upper left", "bbox_to_anchor": (1, 1)} if single else {}))
     _scales(axes, view)
+    if "x" not in view.log:
+        axes.set_xlim(min(result.edges[0][0] for result in results), max(result.edges[0][-1] for result in results))
 
 
 def probes(results: Sequence[Result], view: View) -> Any:
@@ -163,6 +165,7 @@ def moments(results: Sequence[Result], view: View) -> Any:
         low, high = axes.get_ylim()
         size = np.ptp(results[0]._cells.bounds, axis=1).max() if moment == "centre" else abs(high)
         if high - low < 1e-7 * size:  # constant, but for rounding
+            axes.set_yscale("linear")
             axes.set_ylim(low - 0.05 * size, high + 0.05 * size)
     figure.suptitle(shared_caption(results))
     return figure
