@@ -163,9 +163,10 @@ def test_files_of_adaptive_runs_open_and_restart(shell, folder, version):
         shutil.copy(path, shell.folder)
     before = load(shell.folder / "run.h5")
     assert before.status == "stopped" and before._attributes["format_version"] == version
+    recorded = set(before.series)
     assert "from step 0" not in shell("restart", "run.h5", ranks=2).stdout
     (shell.folder / "again.opts").write_text(before._attributes["options"])
     ours, expected = load(shell.folder / "run.h5"), solve(options_file=shell.folder / "again.opts", tol=1e-8)
     for name in expected.series.keys() - {"steps", "iterations"}:
-        levels = slice(-1 if "flux_" in name and name not in before.series else 0, None)
+        levels = slice(-1 if "flux_" in name and name not in recorded else 0, None)
         np.testing.assert_allclose(ours.series[name][levels], expected.series[name][levels], atol=1e-4, err_msg=name)

@@ -281,7 +281,8 @@ class AdaptiveStepper:
     def restore(self, numbers: dict[str, Array]) -> list[Array]:
         restore([self.at], numbers)
         restore([unknown.scale for unknown in self.unknowns], numbers)
-        self.stretch = self.timetable.number_at(self.at.start)
+        # An extension may choose other kinks to start afresh at. Those that were passed stay passed.
+        self.stretch = self.timetable.number_at(max(self.at.start, self.at.t * (1 - 3 * SAME_TIME)))
         shares = numbers["mass"] * (self.comm.rank == 0)  # they need only add up
         for i, unknown in enumerate(self.unknowns):
             if unknown.faces:  # a file without them has no outflows until the steps have renewed them

@@ -37,9 +37,9 @@ class Timetable:
         order = np.argsort(times)
         self._peaks, self._widths = times[order].tolist(), widths[order].tolist()
 
-    def number_at(self, start: float) -> int:
-        """That of the stretch that begins at about this time."""
-        return bisect_right(self.stretches, (start * (1 + SAME_TIME), np.inf)) - 1
+    def number_at(self, t: float) -> int:
+        """That of the last stretch to begin by about this time."""
+        return bisect_right(self.stretches, (t * (1 + SAME_TIME), np.inf)) - 1
 
     def longest(self, t: float, reach: float) -> float:
         """The longest step from t that passes over no peak within `reach`."""
