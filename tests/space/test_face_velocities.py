@@ -44,7 +44,9 @@ def test_so_does_one_in_3d_on_graded_cells(degree):
         "velocity_z": -np.diff(second, axis=1) / dy,
     }
     options = {f"edges_{name}": x for name, x in zip("xyz", edges)} | {"bc": "dirichlet", "bc_value": 1, "initial": 1}
-    result = solve(**options, **velocities, degree=degree, alpha=0.5, kappa=0.01, final_time=1, steps=20, order=2)
+    result = solve(
+        **options, **velocities, degree=degree, alpha=0.5, kappa=0.01, final_time=1, steps=20, order=2, solver="direct"
+    )
     assert np.abs(result.u(chance.random((500, 3))) - 1).max() < 1e-10
 
 

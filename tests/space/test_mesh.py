@@ -69,7 +69,7 @@ def test_multigrid_takes_at_most_forty_iterations(name, refinements, kappa):
 
 
 def test_regions_by_name_number_function_and_array():
-    options = SQUARE | {"initial": "x", "alpha": 0.5, "steps": 20, "dt": 0.01, "refine": 1}
+    options = SQUARE | {"initial": "x", "alpha": 0.5, "steps": 20, "dt": 0.01, "refine": 1, "solver": "direct"}
     expected = solve(**options, kappa="where(x < 0.5, 1, 0.1)", source="t*(x > 0.5)")
     in_clay = np.arange(28) >= 14  # the file lists the left half first
     for kappa, source in (

@@ -100,6 +100,6 @@ def test_converge_tightens_the_tolerance(shell):
     options = words(**RELAXING | {"tol": 1e-3}, final_time=1, exact="ml(0.5, -sqrt(t))")
     heading, *rows = shell("converge", *options, "--refine", "time", "--format", "csv").stdout.splitlines()
     table = np.array([row.split(",")[:5] for row in rows], float)
-    assert heading == "cells,steps,h,tol,error,order" and table[:, 3].tolist() == [1e-3, 1e-4, 1e-5, 1e-6]
+    assert heading.startswith("cells,steps,h,tol,error,order,") and table[:, 3].tolist() == [1e-3, 1e-4, 1e-5, 1e-6]
     assert np.all(table[:, 4] < 10 * table[:, 3]) and np.all(np.diff(table[:, 1]) > 0)
     shell.refuses("converge", *options, "--levels", 12, naming=["--levels", "-tldg_tol"])

@@ -83,7 +83,7 @@ def test_the_command_on_two_ranks_and_the_overlay(shell):
     assert_recovers(json.loads((shell.folder / "fit.json").read_text())["models"]["problem"], alpha=0.7, kappa=0.2)
     shell("run", *words(**MODE, alpha=0.7, tol=1e-3))
     shell("plot", "tldg.h5", "--observed", "data.csv", "-o", "both.svg")
-    assert "x = 0.25, measured" in (shell.folder / "both.svg").read_text()
+    assert "$x = 0.25$, measured" in (shell.folder / "both.svg").read_text()
 
 
 def test_ctrl_c_gives_the_best_so_far(shell):
