@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 from scipy.special import jn_zeros
-from truth import MESHES, STEADY, assert_same, orders
+from truth import MESHES, STEADY, assert_same, orders, words
 
-from tldg_petsc import levels, ml, solve
+from tldg_petsc import levels, load, ml, solve
 from tldg_petsc.meshes import bernstein
 from tldg_petsc.space.mesh.simplex import Simplex
 
@@ -66,6 +66,15 @@ def test_multigrid_takes_at_most_forty_iterations(name, refinements, kappa):
     for refine in refinements:
         series = solve(**STEADY, **options, refine=refine, petsc={"ksp_rtol": 1e-10}).series
         assert 0 < series["iterations"][-1] <= 40
+
+
+def test_so_it_does_at_degree_five_on_several_ranks(shell):
+    options = {"mesh": MESHES / "square.msh", "refine": 2, "degree": 5, "kappa": "where(clay, 1e-4, 1)"}
+    options |= STEADY | {"bc": "dirichlet", "source": "1 + x"}
+    shell("run", *words(**options, solver="multigrid"), "-ksp_rtol", 1e-10, ranks=3)
+    ours = load(shell.folder / "tldg.h5")
+    assert 0 < ours.series["iterations"][-1] <= 40
+    assert ours.series["mass"][-1] == pytest.approx(solve(**options, solver="direct").series["mass"][-1], rel=1e-8)
 
 
 def test_regions_by_name_number_function_and_array():

@@ -1,7 +1,8 @@
 """Multigrid for DG on PCMG: smooth at full degree, and hand a low-order problem to algebraic multigrid.
 
 That problem is the one of the cell means. It is too coarse at a high degree, and blind to stretched cells; on a box,
-finite volumes on the nodes then take its place. Levels of intermediate degree cost more than they save.
+finite volumes on the nodes then take its place. On a mesh, continuous linear functions join it: they follow smooth
+error, and the means follow jumps. Levels of intermediate degree cost more than they save.
 """
 
 import math
@@ -74,11 +75,17 @@ class Multigrid:
         return Setup("multigrid", exact=False, defaults=self._defaults())
 
     def _on_means(self) -> tuple[Any, Any]:
-        interpolation = self.space.cell_constants()
-        coarse = self.system.matrix.ptap(interpolation)
-        if self.space.symmetric and self.space.degree:
+        constants = self.space.cell_constants()
+        coarse = self.system.matrix.ptap(constants)
+        if not self.space.symmetric or not self.space.degree:
+            return constants, coarse
+        hats = self.space.hats()
+        if hats is None:
             coarse.scale(_COARSE_SCALE)
-        return interpolation, coarse
+            return constants, coarse
+        # The two corrections add up. Coupling them would make the problem singular, since both hold the constants.
+        coarse = _joined([[coarse, None], [None, self.system.matrix.ptap(hats)]])
+        return _joined([[constants, hats]]), coarse
 
     def _on_nodes(self) -> tuple[Any, Any]:
         box = self.space
@@ -136,6 +143,15 @@ class Multigrid:
         blocked.setValuesCSR(starts, columns, values)
         blocked.assemble()
         return blocked
+
+
+def _joined(blocks: list[list[Any]]) -> Any:
+    """One matrix of the blocks, which it destroys."""
+    nest = PETSc.Mat().createNest(blocks, comm=blocks[0][0].comm)
+    joined = nest.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+    for item in (nest, *(block for row in blocks for block in row if block is not None)):
+        item.destroy()
+    return joined
 
 
 def _prefixed(prefix: str, options: dict[str, str]) -> dict[str, str]:

@@ -143,6 +143,9 @@ class Coupled:
         rows = np.arange(self.size + 1, dtype=PETSc.IntType), columns, np.repeat(values, count)
         return PETSc.Mat().createAIJ([(self.size, None), (count * cells, None)], bsize=count, csr=rows, comm=self.comm)
 
+    def hats(self) -> None:
+        return None
+
     def crossing_rates(self) -> Array:
         return np.column_stack(
             [space.crossing_rates(self.frozen.get(i, ())) for i, space in enumerate(self.spaces)]

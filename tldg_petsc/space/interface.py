@@ -125,6 +125,9 @@ class Sparsity(Protocol):
     def cell_constants(self) -> Any:
         """A new PETSc Mat whose columns are the cells' indicators."""
 
+    def hats(self) -> Any:
+        """Likewise with the vertices' continuous, piecewise linear functions; or None, if it has no use for them."""
+
     def crossing_rates(self) -> Array:
         """At each node, the speed over the spacing of the nodes."""
 

@@ -136,6 +136,9 @@ class Box:
     def cell_constants(self) -> Any:
         return assembly.cell_constants(self.grid)
 
+    def hats(self) -> None:
+        return None
+
     def crossing_rates(self, more: Sequence[tuple[Array, Array]] = ()) -> Array:
         grid, m = self.grid, self.grid.basis.size
         rates: Array = np.zeros(grid.shape)

@@ -1,6 +1,7 @@
 """Sharing a mesh out. DMPlex chooses each cell's rank; rank 0 then sends each rank its cells and those around them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,13 @@ _BITS = 20  # of each coordinate, along the space-filling curve
 _SCATTERED = 400
 
 
+class Vertices(NamedTuple):
+    """Each belongs to the first rank that touches it."""
+
+    owned: int
+    numbers: Array  # [own cell, corner], in PETSc's order
+
+
 @dataclass(frozen=True)
 class Part:
     """A rank's own cells, and then the ghosts around them."""
@@ -27,6 +35,7 @@ class Part:
     pieces: Array
     ids: Array  # in the whole mesh
     numbers: Array  # in PETSc's order, rank by rank
+    vertices: Vertices
     scattered: tuple[Array, Array]  # points spread through the whole mesh, and their zones
 
 
@@ -45,9 +54,10 @@ def distribute(source: MeshSource, comm: Comm, overlap: int, level: int) -> Part
         places = np.array_split(np.arange(len(order)), comm.size)
     owned = [(order[own, None] * children + np.arange(children)).ravel() for own in places]
     numbers, scattered = np.argsort(np.concatenate(owned)), _scattered(meshes[0])
+    vertices = _vertices(meshes[-1], owned)
     for rank in range(1, comm.size):
-        comm.send(_part(meshes[-1], owned[rank], numbers, overlap, scattered), rank)
-    return _part(meshes[-1], owned[0], numbers, overlap, scattered)
+        comm.send(_part(meshes[-1], owned[rank], numbers, vertices[rank], overlap, scattered), rank)
+    return _part(meshes[-1], owned[0], numbers, vertices[0], overlap, scattered)
 
 
 def _along_a_curve(mesh: Mesh) -> Array:
@@ -88,7 +98,19 @@ def _scattered(mesh: Mesh) -> tuple[Array, Array]:
     return mesh.shapes(cells).place(places)[:, 0], mesh.zones[cells]
 
 
-def _part(mesh: Mesh, owned: Array, numbers: Array, overlap: int, scattered: tuple[Array, Array]) -> Part:
+def _vertices(mesh: Mesh, owned: list[Array]) -> list[Vertices]:
+    numbers, count, parts = np.full(len(mesh.points), -1), 0, []
+    for own in owned:
+        corners = mesh.cells[own]
+        new = np.unique(corners[numbers[corners] < 0])
+        numbers[new], count = count + np.arange(len(new)), count + len(new)
+        parts.append(Vertices(len(new), numbers[corners]))
+    return parts
+
+
+def _part(
+    mesh: Mesh, owned: Array, numbers: Array, vertices: Vertices, overlap: int, scattered: tuple[Array, Array]
+) -> Part:
     (others, their_faces), ids, ring = mesh.neighbours, owned, owned
     local = np.full(len(mesh.cells) + 1, BEYOND)  # the last entry is for the boundary
     local[owned], local[-1] = np.arange(len(owned)), -1
@@ -97,5 +119,13 @@ def _part(mesh: Mesh, owned: Array, numbers: Array, overlap: int, scattered: tup
         local[ring], ids = len(ids) + np.arange(len(ring)), np.append(ids, ring)
     neighbours = Neighbours(local[others[ids]], their_faces[ids])
     return Part(
-        len(owned), mesh.shapes(ids), neighbours, mesh.zones[ids], mesh.pieces[ids], ids, numbers[ids], scattered
+        len(owned),
+        mesh.shapes(ids),
+        neighbours,
+        mesh.zones[ids],
+        mesh.pieces[ids],
+        ids,
+        numbers[ids],
+        vertices,
+        scattered,
     )

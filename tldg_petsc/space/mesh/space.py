@@ -123,6 +123,15 @@ class MeshSpace:
         rows = np.arange(self.size + 1, dtype=PETSc.IntType), columns, self.one
         return PETSc.Mat().createAIJ([(self.size, None), (len(cells.own), None)], csr=rows, comm=self.comm)
 
+    def hats(self) -> Any:
+        cells, (owned, numbers) = self.cells, self.cells.part.vertices
+        order = np.argsort(numbers, axis=1)
+        columns = np.repeat(np.take_along_axis(numbers, order, axis=1), cells.basis.size, axis=0)
+        values = cells.roots[cells.own, :, None] * cells.basis.nodes.T[order].swapaxes(1, 2)
+        starts = (cells.dimension + 1) * np.arange(self.size + 1, dtype=PETSc.IntType)
+        rows = starts, columns.ravel().astype(PETSc.IntType), values.ravel()
+        return PETSc.Mat().createAIJ([(self.size, None), (owned, None)], csr=rows, comm=self.comm)
+
     def _speeds(self, more: Sequence[tuple[Array, Array]]) -> Array:
         cells, squares = self.cells, np.zeros((len(self.cells.own), self.cells.basis.size))
         for a, axis in enumerate(self.problem.coordinates):
