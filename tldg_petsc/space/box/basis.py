@@ -23,7 +23,8 @@ def gauss(count: int) -> tuple[Array, Array]:
 @cache
 def lobatto(count: int) -> tuple[Array, Array, Array]:
     """Gauss-Lobatto points and weights on [0, 1], and the rows that give the top two Legendre coefficients."""
-    points = np.concatenate([[-1], legendre.Legendre.basis(count - 1).deriv().roots(), [1]])
+    inner = legendre.Legendre.basis(count - 1).deriv().roots().real  # NumPy 2.5 gives them a complex type
+    points = np.concatenate([[-1], inner, [1]])
     to_legendre = np.linalg.inv(legendre.legvander(points, count - 1))
     return (points + 1) / 2, to_legendre[0], to_legendre[-2:]
 
