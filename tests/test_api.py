@@ -1,9 +1,13 @@
+import gc
+
 import numpy as np
 import pytest
-from truth import OPTIONS, assert_same, words
+from truth import MESHES, OPTIONS, assert_same, words
 
 import tldg_petsc
 from tldg_petsc import InputError, levels, solve
+from tldg_petsc.space.box.box import Box
+from tldg_petsc.space.mesh.space import MeshSpace
 
 BASE = {"alpha": 0.5, "cells": [4, 3], "bc": "dirichlet", "final_time": 1, "steps": 20}
 
@@ -106,6 +110,22 @@ print(solves(1000) - before)
 assert PETSc.Options().getAll() == options
 """
     assert float(shell("-c", code, python=True).stdout) < 5  # MB
+
+
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-2}, {"kappa": "1 + u^2", "tol": 1e-2}])
+@pytest.mark.parametrize("space", [{"cells": [3, 3]}, {"mesh": MESHES / "square.msh"}])
+def test_a_solve_frees_its_arrays_without_the_garbage_collector(space, options):
+    def held():
+        return sum(isinstance(item, Box | MeshSpace) for item in gc.get_objects())
+
+    gc.collect()
+    gc.disable()
+    try:
+        before = held()
+        solve(**space, **options, alpha=0.5, bc="flux", initial="x", final_time=0.1, steps=3)
+        assert held() == before
+    finally:
+        gc.enable()
 
 
 def test_an_options_files_output_is_not_written_unasked(tmp_path, monkeypatch):

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from ..problem import Array
 from ..runtime.parallel import warn
 from ..space.norms import norm
+from ..stepping.first_levels import solve_aside
 from ..stepping.uniform import UniformStepper
 
 _TOO_LARGE_IN_TIME = 0.05  # relative to the solution's norm
@@ -46,7 +47,7 @@ class InTime:
 
     def resolvent(self, u: Array, n: int) -> Array:
         """R u, with R = d_0 (A + d_0)^-1."""
-        return self.stepper.solve(self.stepper.shift * u, n)
+        return solve_aside(self.stepper.solver, self.stepper.shift * u, n)
 
     def _lag(self, n: int) -> int | None:
         """Which level n is after the latest event, if the transient from that still lasts."""

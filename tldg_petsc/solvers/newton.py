@@ -1,6 +1,7 @@
 """PETSc's SNES on the equation of a step, with a Jacobian that is kept while it serves."""
 
 import math
+import weakref
 from contextlib import ExitStack, nullcontext
 from typing import Any, Protocol
 
@@ -75,7 +76,9 @@ class Newton:
 
     def solve(self, equations: Equations, x: Array) -> Array | None:
         """From the guess x. None if it fails."""
-        self._equations, self._last, self._change = equations, x, math.inf
+        # The equations hold this solver, and a cycle would keep a finished run's arrays alive.
+        self._equations: Equations = weakref.proxy(equations)
+        self._last, self._change = x, math.inf
         self._rate = min(1.0, _DOUBT * self._rate)
         self._x.array_w[:] = x.T.ravel()
         try:

@@ -76,7 +76,7 @@ class VaryingTerms:
 
 class _Along:
     def __init__(self, whole: VaryingTerms, space: Space, a: int, varying: VaryingAlong) -> None:
-        self.whole, self.name, names = whole, whole.name, whole.names
+        self.points, self.volumes, self.name, names = whole.points, whole.volumes, whole.name, whole.names
         self.direction = direction = space.direction(a)
         self.sides = direction.below, direction.above
         self.kappa = varying.kappa and Coefficient(varying.kappa, names, non_negative=True)
@@ -104,8 +104,8 @@ class _Along:
         if self.kappa:
             yield self.direction.gradient, self._diffusion(moment, self.kappa, u, values)
         if self.velocity:
-            carried = self.velocity(moment, self.whole.points, u) * u[self.name]
-            yield self.direction.derivative, carried * -np.sqrt(self.whole.volumes)
+            carried = self.velocity(moment, self.points, u) * u[self.name]
+            yield self.direction.derivative, carried * -np.sqrt(self.volumes)
         flux = self._flux(moment, u, values)
         yield self.direction.below.trace, flux * self.direction.areas
         yield self.direction.above.trace, flux * -self.direction.areas
@@ -157,7 +157,7 @@ class _Along:
         gradient = u.of(direction.gradient)[self.name]
         for side in self.given_sides:
             gradient += self.sides[1 - side].lift.spread((2 * side - 1) * direction.areas * values[side].value)
-        return kappa(moment, self.whole.points, u) * direction.kappa * gradient
+        return kappa(moment, self.points, u) * direction.kappa * gradient
 
     def _penalty(self, moment: Moment, kappa: Coefficient, below: dict[str, Dual], above: dict[str, Dual]) -> Dual:
         """The flux uses kappa on one side of a face. Where that is the smaller, as before a front, make up for it."""
@@ -197,7 +197,7 @@ class _Along:
         return b * u[self.name], speed
 
     def frozen(self, moment: Moment, u: Readings) -> tuple[Array, Array]:
-        points, zero = self.whole.points, np.zeros(len(self.whole.volumes))
+        points, zero = self.points, np.zeros(len(self.volumes))
         speed = self._carried(moment, self.velocity, points, u)[1] if self.velocity else zero
         kappa = self.kappa(moment, points, u).value * self.direction.kappa if self.kappa else zero
         return np.nan_to_num(speed), np.nan_to_num(kappa)

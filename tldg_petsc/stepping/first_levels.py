@@ -11,30 +11,32 @@ u_plain is v less the response w to the correction alone. The history keeps v, s
 """
 
 from bisect import bisect_right
-from collections.abc import Callable
 
 import numpy as np
 
 from ..memory.weights import Kernel
 from ..problem import Array
 from ..settings import Stepping
+from ..solvers.interface import Solver
 from .forcing import Forcing
 
 # For each order, the levels on which the corrected scheme's worst error over all decay rates is the larger.
 WINDOW = {1: 1, 2: 1, 3: 2, 4: 5, 5: 10}
 
 
+def solve_aside(solver: Solver, load: Array, n: int) -> Array:
+    """(A + d_0)^-1 load, as a new array. The level that the solver holds is left as it is."""
+    level = solver.x.copy()
+    solver.b[:] = load
+    solver.solve(n)
+    solution = solver.x.copy()
+    solver.x[:] = level
+    return solution
+
+
 class FirstLevels:
-    def __init__(
-        self,
-        stepping: Stepping,
-        forcing: Forcing,
-        kernel: Kernel,
-        gamma: float,
-        solve: Callable[[Array, int], Array],
-    ) -> None:
-        """`solve(b, n)` gives a new array (A + d_0)^-1 b."""
-        self.forcing, self.gamma, self.solve = forcing, gamma, solve
+    def __init__(self, stepping: Stepping, forcing: Forcing, kernel: Kernel, gamma: float, solver: Solver) -> None:
+        self.forcing, self.gamma, self.solver = forcing, gamma, solver
         self.window, self.events = WINDOW[stepping.order], forcing.events
         self.weights = kernel.weights(self.window, forcing.damping * stepping.dt)
         self.slow_share = gamma * (forcing.entry.head[0] / kernel.head[0]) ** 2  # gamma R^2 on a constant
@@ -53,7 +55,7 @@ class FirstLevels:
                 for weight, response in zip(self.weights[1:], responses[::-1]):
                     load -= weight * response
                 self.forcing.add_correction(event, step, load)
-                responses.append(self.solve(load, n))
+                responses.append(solve_aside(self.solver, load, n))
         return list(self._responses.values())
 
     def reported(self, n: int, v: Array, responses: list[list[Array]]) -> Array:
@@ -61,5 +63,5 @@ class FirstLevels:
         response = np.sum([levels[-1] for levels in responses], axis=0)
         slow = response - self.forcing.surplus(n) * self.forcing.initial
         for _ in range(2):
-            slow = self.solve(self.forcing.entry.head[0] * slow, n)
+            slow = solve_aside(self.solver, self.forcing.entry.head[0] * slow, n)
         return np.asarray(v - response + self.gamma * slow)

@@ -50,7 +50,7 @@ class UniformStepper:
         self.state = State(self._history(kernel, fit, space.size, capacity), fit)
         self.forcing = Forcing(space, stepping, model.damping, entry)
         self.gamma = model.effective_order(1 / stepping.dt)
-        self.first_levels = FirstLevels(stepping, self.forcing, kernel, self.gamma, self.solve)
+        self.first_levels = FirstLevels(stepping, self.forcing, kernel, self.gamma, solver)
         self.immobile = None
         self.tallies: tuple[str, ...] = ()
         if model.starts_empty:
@@ -121,15 +121,6 @@ class UniformStepper:
 
     def raise_errors(self) -> None:
         self.forcing.raise_errors()
-
-    def solve(self, load: Array, n: int) -> Array:
-        """(A + d_0)^-1 load, as a new array. The level last yielded is left as it is."""
-        level = self.solver.x.copy()
-        self.solver.b[:] = load
-        self.solver.solve(n)
-        solution = self.solver.x.copy()
-        self.solver.x[:] = level
-        return solution
 
     def _history(self, kernel: Kernel, fit: Kernel | None, size: int, capacity: int) -> History:
         decay = self.model.damping * self.stepping.dt
