@@ -128,6 +128,24 @@ def test_a_solve_frees_its_arrays_without_the_garbage_collector(space, options):
         gc.enable()
 
 
+def test_the_callers_own_messages_pass_undisturbed(shell):
+    code = f"""
+import tldg_petsc
+from mpi4py import MPI
+world = MPI.COMM_WORLD
+for space in (dict(cells=[4, 4]), dict(mesh="{MESHES}/square.msh")):
+    options = dict(space, alpha=0.5, bc="flux", initial="x", final_time=0.1, steps=2)
+    sending = world.isend("before", 1 - world.rank)
+    tldg_petsc.solve(**options)
+    assert world.recv() == "before" and sending.wait() is None
+    receiving = world.irecv()
+    tldg_petsc.solve(**options)
+    world.send("after", 1 - world.rank)
+    assert receiving.wait() == "after"
+"""
+    assert shell("-m", "mpi4py", "-c", code, python=True, ranks=2).stdout == ""
+
+
 def test_an_options_files_output_is_not_written_unasked(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert solve(options_file=OPTIONS / "gaussian.opts").path is None and not list(tmp_path.iterdir())

@@ -88,6 +88,14 @@ def total(comm: Comm, values: Any, op: Any = MPI.SUM) -> Any:
 
 
 @contextmanager
+def private(comm: Comm) -> Iterator[Comm]:
+    """A duplicate for messages from rank to rank, which could else be mixed up with the calling program's own."""
+    duplicate = comm.Dup()
+    yield duplicate
+    duplicate.Free()  # collective, and so not after an error
+
+
+@contextmanager
 def petsc_errors(comm: Comm, translate: Callable[[str], Exception]) -> Iterator[None]:
     """Turn a PETSc error that all ranks met into one of ours. If some did not, it ends the job."""
     try:

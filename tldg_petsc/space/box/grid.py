@@ -11,7 +11,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...problem import Array, Axis, CellValues, Field, Problem, cell_volumes
-from ...runtime.parallel import MPI, Comm, together
+from ...runtime.parallel import MPI, Comm, private, together
 from ..partition import Partition, balanced
 from .basis import Basis, along, basis_of, gauss, outer, per_cell
 
@@ -137,7 +137,8 @@ class Grid:
 
         layer = np.ascontiguousarray(coefficients.take([-1], a))
         if pieces[a] > 1:
-            comm.Sendrecv_replace(layer, neighbour(1), source=neighbour(-1))
+            with private(comm) as ours:
+                ours.Sendrecv_replace(layer, neighbour(1), source=neighbour(-1))
         return None if neighbour(-1) == MPI.PROC_NULL else layer
 
     def legendre(self, state: Array) -> Array:

@@ -10,7 +10,7 @@ from ...meshes.mesh import Mesh, Neighbours
 from ...meshes.shapes import Shapes
 from ...meshes.source import MeshSource
 from ...problem import Array
-from ...runtime.parallel import Comm, PETSc, together
+from ...runtime.parallel import Comm, PETSc, private, together
 
 BEYOND = -2  # in place of a neighbour that this rank does not know
 _BITS = 20  # of each coordinate, along the space-filling curve
@@ -48,16 +48,17 @@ def distribute(source: MeshSource, comm: Comm, overlap: int, level: int) -> Part
         meshes = source.levels() if comm.rank == 0 else None
         order = _along_a_curve(meshes[level]) if meshes else None
     places = comm.gather(_places(meshes[level] if meshes else None, order, source.dimension, comm))
-    if meshes is None or order is None:
-        return comm.recv(source=0)
-    if not all(map(len, places)):  # a partitioner may leave a rank idle on a tiny mesh
-        places = np.array_split(np.arange(len(order)), comm.size)
-    owned = [(order[own, None] * children + np.arange(children)).ravel() for own in places]
-    numbers, scattered = np.argsort(np.concatenate(owned)), _scattered(meshes[0])
-    vertices = _vertices(meshes[-1], owned)
-    for rank in range(1, comm.size):
-        comm.send(_part(meshes[-1], owned[rank], numbers, vertices[rank], overlap, scattered), rank)
-    return _part(meshes[-1], owned[0], numbers, vertices[0], overlap, scattered)
+    with private(comm) as ours:
+        if meshes is None or order is None:
+            return ours.recv(source=0)
+        if not all(map(len, places)):  # a partitioner may leave a rank idle on a tiny mesh
+            places = np.array_split(np.arange(len(order)), comm.size)
+        owned = [(order[own, None] * children + np.arange(children)).ravel() for own in places]
+        numbers, scattered = np.argsort(np.concatenate(owned)), _scattered(meshes[0])
+        vertices = _vertices(meshes[-1], owned)
+        for rank in range(1, comm.size):
+            ours.send(_part(meshes[-1], owned[rank], numbers, vertices[rank], overlap, scattered), rank)
+        return _part(meshes[-1], owned[0], numbers, vertices[0], overlap, scattered)
 
 
 def _along_a_curve(mesh: Mesh) -> Array:
