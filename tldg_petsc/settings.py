@@ -94,7 +94,7 @@ class Settings:
     @property
     def asks_for_entries(self) -> bool:
         """Whether the options, such as a viewer or a choice of solver, may need those of the matrix."""
-        own = any(re.match(r"pc_|mat_|ksp_(view_|diagonal)", name) for name in self.petsc)
+        own = any(re.match(r"pc_|mat_|ksp_(type|view_|diagonal)", name) for name in self.petsc)
         return own or self.solver in ("multigrid", "direct") or not self.is_linear
 
     @property

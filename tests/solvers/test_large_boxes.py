@@ -28,6 +28,11 @@ def test_it_gives_the_assembled_answer_on_two_ranks(shell):
     assert_same(load(shell.folder / "a.h5"), assembled, 1e-10)
 
 
+def test_a_krylov_method_that_needs_the_transpose():
+    ours = solve(**LARGE, petsc={"ksp_type": "cgne"})
+    assert ours.series["l2_norm"] == pytest.approx(solve(**LARGE).series["l2_norm"], rel=1e-8)
+
+
 def test_a_viewer_sees_its_entries(shell):
     assert "total: nonzeros" in shell("run", *words(**LARGE), "-ksp_view_mat", "::ascii_info").stdout
 
