@@ -1,9 +1,11 @@
 """PETSc's options behave as in any PETSc program."""
 
 import json
+import shutil
 
+import h5py
 import pytest
-from truth import assert_same, words
+from truth import ROOT, assert_same, words
 
 from tldg_petsc import InputError, load, solve
 from tldg_petsc.config.reader import gather
@@ -104,6 +106,14 @@ def test_matrix_and_vector_types(shell):
     for name, kind in (("mat_type", "baij"), ("vec_type", "cuda")):
         with pytest.raises(InputError, match=f"-{name}: only"):
             solve(**PROBLEM, petsc={name: kind})
+
+
+def test_a_type_that_the_first_release_stored_does_not_stop_a_restart(shell):
+    for path in (ROOT / "tests" / "data" / "format_1").glob("compressed*.h5"):
+        shutil.copy(path, shell.folder)
+    with h5py.File(shell.folder / "compressed.h5", "r+") as file:
+        file.attrs["options"] += "-mat_type baij\n"
+    assert "from step 53" in shell("restart", "compressed.h5").stdout
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from ..storage.result import PLANNED_LEVELS, Result, stored_mesh
 from ..tabulated import Tabulated
 from .arrays import CellArray, MeshArray
 from .extension import extended
+from .petsc import TYPES
 from .reader import Entries, Entry
 from .resolve import resolve
 from .species import require_known
@@ -91,6 +92,8 @@ def _stored(result: Result) -> Entries:
             entries[name] = Entry(name, result.edges[AXES.index(short[-1])], stands_for=value)
         elif name == "tldg_times":
             entries[name] = Entry(name, _planned_levels(result), stands_for=value)
+        elif name in TYPES and value.lower() not in TYPES[name]:
+            continue  # the first release stored it, and ignored it
         elif not (name.startswith(PREFIX) and _restart_rule(name) == "fresh"):
             entries[name] = Entry(name, value)
     return entries | {"tldg_output": Entry("tldg_output", result.path)}
