@@ -44,6 +44,13 @@ def test_a_file_that_is_cut_short_or_has_a_gap_is_refused(tmp_path, name):
             read_gmsh(path, "-tldg_mesh")
 
 
+def test_names_with_a_micro_sign(tmp_path):
+    path = written(tmp_path, elements=[*FAN, (1, 8, (1, 2))], names=[(2, 2, "\u00b5 layer"), (1, 8, "\u00b5 wall")])
+    options = PROBLEM | {"initial": "\u00b5_layer", "bc_\u00b5_wall": "dirichlet"}
+    series = solve(mesh=path, **options).series
+    assert series["mass"][0] == pytest.approx(0.5) and series["mass"][-1] < 0.4
+
+
 def test_names_with_spaces_and_capitals_in_a_flat_mesh_with_z(tmp_path, caplog):
     names = [(1, 8, "Outer Wall"), (2, 1, "Weiße Zone"), (2, 2, "2nd layer")]
     path = written(tmp_path, elements=[(1, 8, (1, 2)), *FAN], names=names)

@@ -1,6 +1,7 @@
 """A whole mesh, and its named groups."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,8 +16,8 @@ BOUNDARY = -1  # in place of a neighbour
 
 
 def key_of(name: str) -> str:
-    """A name as options and expressions write it."""
-    return re.sub(r"[\W_]+", "_", name.lower()).strip("_")
+    """A name as options and expressions write it. Python's parser turns the micro sign into mu, and so does this."""
+    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", name).lower()).strip("_")
 
 
 class Group(NamedTuple):
