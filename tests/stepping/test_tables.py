@@ -119,6 +119,9 @@ def test_a_run_that_outlasts_its_table_is_told_so(caplog):
         ({"initial": "u0.csv"}, "function of t"),
         ({"source": ([0, 1, 2], [1, 2])}, "one value for each"),
         ({"source": ([0, 1, 1, 1], [1, 2, 3, 4])}, "over two values"),
+        ({"source": ([], [])}, "at least two"),
+        ({"source": ([0, 1], [[0, 1], [1, 2]])}, "rows differ"),
+        ({"source": ([0, 1], [[0], [1, 2]])}, "rows differ"),
         ({"source": "nowhere.csv"}, "cannot read"),
     ],
 )

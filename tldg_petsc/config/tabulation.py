@@ -74,9 +74,8 @@ def from_arrays(value: Any, label: str) -> Measured:
         raise InputError(f"{label}: give a file, or the times and the values as two arrays of numbers.") from None
     if times.ndim != 1 or values.shape[:1] != times.shape or values.ndim > 2:
         raise InputError(f"{label}: there are {times.size} times and {values.size} values. Give one value for each.")
-    return replace(
-        Measured.tidied(times, values.reshape(len(times), -1), label, names, "date" if dated else ""), zone=zone
-    )
+    columns = values if values.ndim == 2 else values[:, None]
+    return replace(Measured.tidied(times, columns, label, names, "date" if dated else ""), zone=zone)
 
 
 def tabulated(times: Array, values: Array, label: str) -> Tabulated:
