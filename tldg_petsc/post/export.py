@@ -15,4 +15,5 @@ def write_csv(result: Result, path: Path) -> None:
     }
     masses = {f"{prefix}mass": series.pop(f"{prefix}mass") for prefix in prefixes}
     columns = {"time": time, "step": np.arange(len(time)), **masses, **dict(sorted(series.items())), **probes}
-    np.savetxt(path, np.column_stack(list(columns.values())), "%.17g", ",", header=",".join(columns), comments="")
+    rows = np.column_stack(list(columns.values()))
+    np.savetxt(path, rows, "%.17g", ",", header=",".join(columns), comments="", encoding="utf-8")

@@ -45,7 +45,9 @@ def write_vtkhdf(result: Result, path: Path) -> None:
             for snapshot, (part, first, stop) in itertools.product(range(steps), cells.slabs()):
                 values = cells.values(result._read(data, snapshot, name, (part,)), first, stop)
                 field[snapshot * points + first * size : snapshot * points + stop * size] = values.ravel()
-        root["PointData"].attrs["Scalars"] = np.bytes_(next(iter(fields)))
+        shown = next(iter(fields))  # older readers look for it on the group, and newer ones on the dataset
+        root["PointData"].attrs["Scalars"] = np.bytes_(shown)
+        root[f"PointData/{shown}"].attrs["Attribute"] = np.bytes_("Scalars")
 
 
 def _write_cells(root: Any, cells: BoxOfCells | MeshOfCells) -> None:
