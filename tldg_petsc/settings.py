@@ -11,6 +11,7 @@ from .tabulated import Tabulated
 
 # Of PETSc's options.
 SOLVER_PREFIXES = ("ksp_", "pc_", "mg_", "sub_", "mat_", "vec_", "redundant_", "fieldsplit_", "snes_", "npc_")
+PARTITIONER_PREFIX = "petscpartitioner_"
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ from typing import TypeVar
 
 from .errors import InputError
 from .runtime.parallel import Comm
-from .settings import Settings
+from .settings import PARTITIONER_PREFIX, Settings
+from .solvers.options import lent
 from .space.interface import Size, Space
 
 T = TypeVar("T")
@@ -48,7 +49,8 @@ def _meshes(
     mesh = settings.problem.mesh
     assert mesh is not None
     room, spaces = budget(size_of(settings.problem, comm.size)), list[Space]()
-    part = distribute(mesh, comm, overlap=1 if settings.problem.degree else 2, level=mesh.refine - halvings)
+    with lent({name: value for name, value in settings.petsc.items() if name.startswith(PARTITIONER_PREFIX)}, True):
+        part = distribute(mesh, comm, overlap=1 if settings.problem.degree else 2, level=mesh.refine - halvings)
     for problem in settings.problems:
         spaces.append(space := MeshSpace(problem, settings.output, comm, part, cleanup))
         check_mesh(space, settings.stepping.final_time)

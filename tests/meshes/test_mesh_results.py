@@ -57,6 +57,21 @@ def test_bad_input_on_two_ranks_gets_one_message(shell):
     shell.refuses("run", *words(**options, mesh=MESHES / "square.msh", kappa="x - 0.01"), naming=["positive"], ranks=2)
 
 
+def test_the_partitioner_can_be_chosen(shell):
+    options = {"mesh": str(MESHES / "square.msh"), "alpha": 1, "dt": 1, "steps": 1, "bc": "flux"}
+    shell.refuses("run", *words(**options), "-petscpartitioner_type", "nonsense", naming=["nonsense"], ranks=2)
+    code = f"""
+import tldg_petsc
+tldg_petsc.solve(**{options}, petsc={{"petscpartitioner_type": "simple"}})
+try:
+    tldg_petsc.solve(**{options}, petsc={{"petscpartitioner_type": "nonsense"}})
+except tldg_petsc.InputError:
+    print("refused")
+"""
+    done = shell("-c", code, python=True, ranks=2)
+    assert done.stdout.count("refused") == 2 and done.stderr == ""
+
+
 def test_converge_refines_the_mesh(shell):
     options = {"mesh": MESHES / "disc.msh", "alpha": 0.5, "steps": 40, "dt": 0.01, "bc": "flux", "source": "exp(x)*y"}
     lines = shell("converge", "--refine", "space", "--levels", 3, "--format", "csv", *words(**options), ranks=2).stdout
@@ -96,7 +111,7 @@ def test_paraview_sees_the_same_polynomials_and_regions(tmp_path, name, degree):
     reader.SetFileName(str(tmp_path / "r.vtkhdf"))
     reader.Update()
     grid, d = reader.GetOutput(), result._dimension
-    u, centres = vtk_to_numpy(grid.GetPointData().GetArray("u")), []
+    u, centres = vtk_to_numpy(grid.GetPointData().GetScalars()), []
     for i in range(grid.GetNumberOfCells()):
         cell, x = grid.GetCell(i), [0.0] * 3
         weights = [0.0] * cell.GetNumberOfPoints()

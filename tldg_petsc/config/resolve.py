@@ -4,7 +4,7 @@ import re
 
 from ..errors import InputError
 from ..problem import AXES, Coordinate, PointSource, Problem
-from ..settings import Adaptive, Output, Settings, Stepping
+from ..settings import PARTITIONER_PREFIX, Adaptive, Output, Settings, Stepping
 from .adaptive import read_adaptive, wants_adaptive
 from .geometry import read_axes, read_cells, read_point, read_points
 from .memory import read_memory
@@ -49,7 +49,7 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
         output=output,
         solver=solver,
         petsc=values.petsc,
-        unremarked=standing.union(TYPES),
+        unremarked=standing.union(TYPES, [f"{PARTITIONER_PREFIX}type"] if problems[0].mesh else []),
         cell_fields=values.cell_fields,
         tables=values.tables,
         text=values.text(),

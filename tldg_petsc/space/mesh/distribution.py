@@ -10,7 +10,7 @@ from ...meshes.mesh import Mesh, Neighbours
 from ...meshes.shapes import Shapes
 from ...meshes.source import MeshSource
 from ...problem import Array
-from ...runtime.parallel import Comm, PETSc, private, together
+from ...runtime.parallel import Comm, PETSc, petsc_errors, private, together
 
 BEYOND = -2  # in place of a neighbour that this rank does not know
 _BITS = 20  # of each coordinate, along the space-filling curve
@@ -81,8 +81,11 @@ def _places(mesh: Mesh | None, order: Array | None, dimension: int, comm: Comm) 
         return np.arange(len(cells))
     plex = PETSc.DMPlex().createFromCellList(dimension, cells.astype(PETSc.IntType), points, True, comm)
     plex.setBasicAdjacency(True, False)  # across faces
-    plex.getPartitioner().setFromOptions()
-    migration = plex.distribute(overlap=0)
+    with petsc_errors(
+        comm, lambda said: InputError(f"-petscpartitioner_type: {said} Choose another, or leave it out.")
+    ):
+        plex.getPartitioner().setFromOptions()
+        migration = plex.distribute(overlap=0)
     origins = np.reshape(migration.getGraph()[2], (-1, 2))[:, 1]
     places = np.sort(origins[slice(*plex.getHeightStratum(0))]) if len(origins) else origins
     migration.destroy()
