@@ -49,3 +49,11 @@ def test_multigrid_at_a_high_degree_and_on_stretched_cells(options):
     options = options | {"alpha": 0.5, "steps": 1, "dt": 1e6, "order": 1, "bc": "dirichlet", "source": "1 + x*y"}
     ours = solve(**options, solver="multigrid", petsc={"ksp_max_it": 45, "ksp_rtol": 1e-10})
     assert ours.series["mass"][-1] == pytest.approx(solve(**options, solver="direct").series["mass"][-1], rel=1e-8)
+
+
+@pytest.mark.parametrize("degree", [5, 8])
+@pytest.mark.parametrize("asymmetry", [{"velocity_x": 1e-3}, {"source": "1 - u^2"}], ids=str)
+def test_multigrid_at_a_high_degree_without_symmetry(degree, asymmetry):
+    options = {"cells": [9, 8], "degree": degree, "alpha": 0.5, "steps": 2, "dt": 1, "bc": "dirichlet", "source": 1}
+    ours = solve(**options | asymmetry, solver="multigrid", petsc={"ksp_max_it": 200})
+    assert ours.series["mass"] == pytest.approx(solve(**options | asymmetry, solver="direct").series["mass"], rel=1e-8)

@@ -24,6 +24,7 @@ _CYCLE_ON_NODES, _ITERATIONS_ON_NODES = 150, 20  # ns for an unknown; and how ma
 _COARSE_SCALE = 0.5  # steps between cell means are stiffer than the smooth error that they stand for
 _BYTES = 32  # for each entry of a matrix that is yet to be assembled
 _DAMPING = 0.25  # of the crossing rates
+_STABLE_DEGREE, _DAMPING_BY_DEGREE = 3, 0.05  # beyond it on a box, each degree adds this share of the diagonal
 _HIGH_DEGREE, _STRETCHED = 4, 20.0
 _CUT = 20.0  # a contrast within a cell, from which on finite volumes no longer resemble its polynomial
 
@@ -125,9 +126,13 @@ class Multigrid:
         return _prefixed("mg_levels_", smoother) | _prefixed("mg_coarse_", coarse)
 
     def _damped(self) -> Any:
-        """The matrix with more on its diagonal where the flow is fast, without which its ILU(0) is unstable."""
-        damped, damping = self.system.matrix.copy(), self.system.matrix.createVecRight()
-        damping.array_w[:] = _DAMPING * self.space.crossing_rates()
+        """The matrix with more on its diagonal, without which fast flow or a high degree makes its ILU(0) unstable."""
+        damped, damping = self.system.matrix.copy(), self.system.matrix.getDiagonal()
+        # Within a simplex the matrix is full, so that ILU(0) drops nothing there.
+        excess = 0 if self.space.is_simplicial else max(self.space.degree - _STABLE_DEGREE, 0)
+        damping.abs()
+        damping.scale(_DAMPING_BY_DEGREE * excess)
+        damping.array += _DAMPING * self.space.crossing_rates()
         damped.setDiagonal(damping, PETSc.InsertMode.ADD_VALUES)
         damping.destroy()
         return damped
