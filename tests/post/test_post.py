@@ -259,6 +259,28 @@ def test_converge_covers_every_snapshot_and_probe(capsys):
     assert float(row["probes"]) == pytest.approx(errors.max() / exact.max(), rel=0.01)
 
 
+def test_converge_measures_a_decayed_solution_against_itself(capsys):
+    options = {"alpha": 1, "cells": 2, "order": 1, "steps": 400, "final_time": 20, "initial": 1, "reaction": 1}
+    assert tldg("converge", *words(**options, exact="exp(-t)"), "--levels", 2, "--format=csv") == 0
+    row = next(csv.DictReader(capsys.readouterr().out.splitlines()))
+    expected = pytest.approx(1.05**-400 * np.exp(20) - 1, rel=0.01)  # backward Euler's
+    assert float(row["relative"]) == expected and float(row["snapshots"]) == expected
+
+
+def test_converge_does_not_divide_by_a_zero_of_the_solution(capsys):
+    options = {"alpha": 1, "cells": 5, "steps": 60, "final_time": 1.5, "snapshots": 3, "probes": 0.5}
+    options |= {"exact": "sin(pi*t)*sin(2*pi*x)", "source": "(pi*cos(pi*t) + 4*pi^2*sin(pi*t))*sin(2*pi*x)"}
+    assert tldg("converge", *words(**options), "--levels", 2, "--format=csv") == 0
+    row = next(csv.DictReader(capsys.readouterr().out.splitlines()))
+    assert float(row["snapshots"]) < 0.02 and row["probes"] == ""
+
+
+def test_converge_says_which_species_it_measures(capsys):
+    options = {"species": "a,b", "alpha": 1, "cells": 2, "steps": 4, "dt": 0.1, "initial": 1, "reaction": 1}
+    assert tldg("converge", *words(**options, b_exact="exp(-t)"), "--levels", 2) == 0
+    assert "against the exact solution of b alone" in capsys.readouterr().out
+
+
 def test_converge_as_latex_with_a_field_from_a_file(shell):
     np.save(shell.folder / "k.npy", [1, 5, 2])
     options = words(alpha=0.5, cells=3, kappa="k.npy", source="x", bc="dirichlet", dt=0.1, steps=10)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ..config.resolve import resolve
 from ..post import canvas
-from ..settings import Adaptive
+from ..settings import Adaptive, Settings
 from . import launch
 from .arguments import Parser, check_destination, parted, replacing
 
@@ -49,7 +49,7 @@ def main(arguments: Sequence[str]) -> None:
             print(line, flush=True)
 
     rows: list[Row] = []
-    against = "the exact solution" if any(problem.exact for problem in base.problems) else "the next finer level"
+    against = _reference(base)
     in_time = "tol" if isinstance(base.stepping, Adaptive) else "dt"
     columns = _columns(in_time, bool(base.output.probes))
     for row in study(entries, base, comm, given.refine != "time", given.refine != "space", given.levels):
@@ -63,6 +63,13 @@ def main(arguments: Sequence[str]) -> None:
     if given.plot:
         on_root(comm, lambda: _draw(rows, in_time if given.refine == "time" else "h", against, given.plot, given.dpi))
     launch.warn_of_unused(base)
+
+
+def _reference(base: Settings) -> str:
+    if not any(problem.exact for problem in base.problems):
+        return "the next finer level"
+    known = [name for name, problem in zip(base.species, base.problems) if problem.exact]
+    return "the exact solution" + (f" of {', '.join(known)} alone" if len(known) < len(base.species) else "")
 
 
 class _Column(NamedTuple):

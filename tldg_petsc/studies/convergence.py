@@ -11,7 +11,6 @@ from ..config.adaptive import TIGHTEST
 from ..config.reader import Entries, Entry
 from ..config.resolve import resolve
 from ..config.table import PREFIX
-from ..diagnostics import jumps
 from ..errors import InputError
 from ..job import Job
 from ..meshes.finder import Finder
@@ -23,6 +22,8 @@ from ..space.norms import norm
 
 _NOT_FOR_A_STUDY = ("output", "max_wall_time", "gradient")
 _TIGHTER = 10  # by which the tolerance falls from one run to the next
+_PASSING = 1e-6  # a norm that is this share of a later one belongs to a solution that passes through zero
+_NODE = 1e-12  # of the solution's size: probes that never exceed it hold rounding error alone
 
 
 class Measure(NamedTuple):
@@ -136,12 +137,19 @@ def _run(settings: Settings, base: Settings, comm: Comm, halvings: int) -> _Run:
     return _Run(job, states, np.array([series[f"{prefix}probes"][stride::stride] for prefix in settings.prefixes]))
 
 
-def _errors(norms: Sequence[tuple[float, float]], probes: Array, true: Array) -> _Errors:
+def _errors(job: Job, norms: Sequence[tuple[float, float]], probes: Array, true: Array) -> _Errors:
     """From each snapshot's norms of the error and of the solution."""
-    largest = max(size for _, size in norms)
-    relative = [jumps.relative(error, size, largest) if largest else math.nan for error, size in norms]
-    at_probes = np.abs(probes - true).max() / np.abs(true).max() if true.any() else math.nan
-    return _Errors(norms[-1][0], relative[-1], max(relative), float(at_probes))
+    errors, sizes = np.array(norms).T
+    largest_to_come = np.maximum.accumulate(sizes[::-1])[::-1]
+    counted = sizes > _PASSING * largest_to_come
+    relative = errors[counted] / sizes[counted]
+    peak, root_mean_square = np.abs(true).max(initial=0), sizes.max() / norm(job.comm, job.simulation.space.one)
+    return _Errors(
+        final=float(errors[-1]),
+        relative=float(relative[-1]) if counted[-1] else math.nan,
+        snapshots=float(relative.max()) if counted.any() else math.nan,
+        probes=float(np.abs(probes - true).max() / peak) if peak > _NODE * root_mean_square else math.nan,
+    )
 
 
 def _against_finer(coarse: _Run, fine: _Run) -> _Errors:
@@ -150,7 +158,7 @@ def _against_finer(coarse: _Run, fine: _Run) -> _Errors:
     for ours, theirs in zip(coarse.states, fine.states):
         ours = np.array([space.refined(parent, row) for (parent, space), row in zip(pairs, ours)])
         norms.append((norm(comm, ours - theirs), norm(comm, theirs)))
-    return _errors(norms, coarse.probes, fine.probes)
+    return _errors(fine.job, norms, coarse.probes, fine.probes)
 
 
 def _against_exact(run: _Run, base: Settings) -> _Errors:
@@ -158,7 +166,7 @@ def _against_exact(run: _Run, base: Settings) -> _Errors:
     norms = [run.job.simulation.mixture.error(u, t) or (0.0, 0.0) for u, t in zip(run.states, times.tolist())]
     known = [i for i, problem in enumerate(base.problems) if problem.exact]
     true = on_root(run.job.comm, lambda: np.array([_exact_at_probes(base, base.problems[i]) for i in known]))
-    return _errors(norms, run.probes[known], true)
+    return _errors(run.job, norms, run.probes[known], true)
 
 
 def _exact_at_probes(base: Settings, problem: Problem) -> Array:
