@@ -35,7 +35,7 @@ def main(arguments: Sequence[str]) -> None:
     output = given.output or Path(given.results[0].stem + ".png")
     check_destination(output, "-o", (*canvas.STILLS, ".gif"))
     animated = output.suffix.lower() == ".gif"
-    labels = given.labels or [path.stem for path in given.results]
+    labels = given.labels or _labels(given.results)
     if len(labels) != len(given.results):
         parser.error("--labels needs one label for each result")
     canvas.matplotlib()
@@ -56,12 +56,20 @@ def main(arguments: Sequence[str]) -> None:
     curves = given.kind in ("probes", "fluxes", "moments") or (given.kind == "fields" and results[0]._dimension == 1)
     log = given.log.replace("u", "y") if curves else given.log and "u"
     view = View(labels, given.times, given.at, log, observed, given.slice or ())
+    _warn_of_idle_flags(given, results[0]._dimension)
     with replacing(output) as path:
         if animated:
             plots.animate(results, view, path)
         else:
             canvas.save(plots.KINDS[given.kind](results, view), path, given.dpi)
     print(output)
+
+
+def _labels(paths: Sequence[Path]) -> list[str]:
+    """The files' names, with their folders' if need be."""
+    if len({path.stem for path in paths}) == len(set(paths)):
+        return [path.stem for path in paths]
+    return [f"{path.resolve().parent.name}/{path.stem}" for path in paths]
 
 
 def _slices(text: str) -> list[tuple[int, float]]:
@@ -101,4 +109,18 @@ def _warn_of_far_times(result: Result, times: Sequence[float]) -> None:
             logging.getLogger("tldg_petsc").warning(
                 f"--times: {result.path} has no snapshot near t = {t:g}, so t = {nearest:g} is drawn. "
                 "To store one, run with -tldg_snapshot_times."
+            )
+
+
+def _warn_of_idle_flags(given: argparse.Namespace, dimension: int) -> None:
+    is_field = given.kind == "fields"
+    is_used = {
+        "times": is_field,
+        "slice": is_field and dimension > 1,  # in 2D it is refused
+        "at": (is_field and dimension == 3) or (given.kind == "spacetime" and dimension > 1),
+    }
+    for flag, used in is_used.items():
+        if getattr(given, flag) and not used:
+            logging.getLogger("tldg_petsc").warning(
+                f"--{flag} does nothing with --kind {given.kind} in {dimension}D. Leave it out."
             )
