@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from tldg_petsc import solve
-from tldg_petsc.post import canvas, curves, maps
+from tldg_petsc.post import canvas, curves, spacetime
 from tldg_petsc.post.view import View
 
 OPTIONS = Path(__file__).resolve().parent.parent / "options"
@@ -33,7 +33,7 @@ def main(folder: Path) -> None:
     panel(axes[0], example, "lambda_", [0, 0.5, 1, 2], alpha=0.5, final_time=1)
     panel(axes[1], example, "alpha", [0.2, 0.5, 0.7, 0.9], lambda_=2, final_time=1)
     panel(axes[2], example, "final_time", [0.1, 0.25, 0.5, 1], alpha=0.5, lambda_=2)
-    maps.space_time(axes[3], solve(options_file=OPTIONS / example, steps=1000, snapshots=50), View(()))
+    spacetime.draw(axes[3:], [solve(options_file=OPTIONS / example, steps=1000, snapshots=50)], View([""]))
     canvas.save(figure, folder / "example_2.png")
 
     figure, axes = canvas.panels(4, 2, 5, 3.5)

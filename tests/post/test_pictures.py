@@ -51,3 +51,74 @@ def test_dpi_and_formats(tmp_path):
         assert main(["plot", path, "-o", str(tmp_path / name), "--dpi", str(dpi)]) == 0
     assert np.divide(*(Image.open(tmp_path / name).size for name in ("b.png", "a.png"))) == pytest.approx(2, rel=0.02)
     assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF") and b"<svg" in (tmp_path / "a.svg").read_bytes()
+
+
+def bars(figure):
+    return [drawn.colorbar for drawn in coloured(figure) if drawn.colorbar]
+
+
+@pytest.mark.parametrize(("sign", "arrow"), [(1, "min"), (-1, "max")])
+def test_an_undershoot_beyond_the_colours_is_named(sign, arrow):
+    result = solve(**SHORT, cells=[2, 2], bc="flux", initial=f"{sign}*(1.03*x - 0.03)")
+    (bar,) = bars(plots.fields([result], View([""], times=[0])))
+    assert bar.extend == arrow and "0.028" in bar.ax.get_ylabel()
+
+
+def test_a_negative_spike_goes_off_the_lower_end():
+    result = solve(**SHORT, cells=100, degree=0, kappa=0.01, initial="-100*(abs(x - 0.5) < 0.01)", bc="flux")
+    (bar,) = bars(plots.KINDS["spacetime"]([result], View([""])))
+    assert bar.extend == "min" and "100" in bar.ax.get_ylabel()
+
+
+def test_runs_over_space_and_time_have_their_labels_and_one_scale():
+    results = [solve(**SHORT, cells=4, initial=f"{height}*x") for height in (1, 3)]
+    drawn = coloured(plots.KINDS["spacetime"](results, View(["low", "high"])))
+    assert [own.axes.get_title().split(":")[0] for own in drawn] == ["low", "high"]
+    assert drawn[0].get_clim() == drawn[1].get_clim()
+
+
+def test_a_map_misses_no_cell():
+    result = solve(**SHORT, cells=[1000, 1], degree=0, initial="(x > 0.5)*(x < 0.501)")
+    (drawn,) = coloured(plots.fields([result], View([""], times=[0])))
+    assert drawn.get_array().max() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("cells", [[2], [2, 2]])
+def test_an_animation_holds_a_brief_peak(cells, tmp_path, monkeypatch):
+    pulse = {"source": "100*(t > 0.1)*(t < 0.2)", "reaction": 100, "order": 1}  # reaches 100/(100 + 1/dt)
+    result, shown, fields = solve(alpha=1, cells=cells, dt=0.1, steps=9, snapshots=9, **pulse), [], plots.fields
+    monkeypatch.setattr(plots, "fields", lambda *arguments: shown.append(fields(*arguments)) or shown[-1])
+    plots.animate([result], View([""]), tmp_path / "a.gif")
+    top = shown[-1].axes[0].get_ylim()[1] if len(cells) == 1 else coloured(shown[-1])[0].get_clim()[1]
+    assert top == pytest.approx(10 / 11, rel=0.06)
+
+
+def test_a_log_axis_shows_an_inflow_dashed():
+    result = solve(**SHORT, cells=4, bc="dirichlet", bc_xmin_value=1)
+    (axes,) = plots.KINDS["fluxes"]([result], View([""], log="y")).axes
+    (dashed,) = (line for line in axes.lines if line.get_linestyle() == "--")
+    assert dashed.get_ydata() == pytest.approx(-result.series["flux_xmin"][1:]) and "negative" in axes.get_ylabel()
+
+
+@pytest.mark.parametrize("kind", plots.KINDS)
+@pytest.mark.parametrize("initial", [0, -1])
+def test_log_axes_with_nothing_positive(kind, initial, tmp_path):
+    path = solve(**SHORT, cells=4, bc="dirichlet", initial=initial, probes=0.5, output=tmp_path / "a.h5").path
+    assert main(["plot", str(path), "--kind", kind, "--log", "xy", "-o", str(tmp_path / "a.png")]) == 0
+
+
+def test_a_profile_on_log_axes_is_sampled_in_every_decade():
+    result = solve(**SHORT, cells=2, bc="flux", initial="1e-6 + x")
+    x = plots.fields([result], View([""], times=[0], log="xy")).axes[0].lines[0].get_xdata()
+    assert (x[1:] / x[:-1]).max() < 1.1
+
+
+def test_many_close_probes_can_be_told_apart():
+    result = solve(**SHORT, cells=2, domain=[500_000, 500_020], probes=500_001 + np.arange(12), initial=1)
+    lines = plots.KINDS["probes"]([result], View([""])).axes[0].lines
+    assert len({line.get_label() for line in lines}) == len({(own.get_color(), own.get_ls()) for own in lines}) == 12
+
+
+def test_a_flag_that_does_nothing_is_named(shell):
+    solve(**SHORT, cells=2, initial=1, output=shell.folder / "a.h5")
+    assert "--slice does nothing" in shell("plot", "a.h5", "--slice", "x=0.5").stderr

@@ -33,7 +33,11 @@ def panels(count: int, columns: int, width: float, height: float) -> tuple[Any, 
     columns = min(columns, count)
     rows = -(-count // columns)
     figure = matplotlib().figure.Figure((width * columns, height * rows), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    all_axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    cycler = matplotlib().rcsetup.cycler
+    for axes in all_axes:  # there are only ten colours
+        axes.set_prop_cycle(cycler(linestyle=["-", ":", "-."]) * cycler(color=matplotlib().colormaps["tab10"].colors))
+    return figure, all_axes
 
 
 def save(figure: Any, path: Path, dpi: float = DPI) -> None:

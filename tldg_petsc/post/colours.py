@@ -1,4 +1,4 @@
-"""One colour scale for several panels."""
+"""One colour scale for several panels, which says what lies beyond it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,30 +8,57 @@ import numpy as np
 from ..problem import Array
 from .canvas import matplotlib
 
+Limits = tuple[float, float]
+
 _SIGNED = 0.05  # of the peak: less on the other side of zero is an undershoot
+_VISIBLE = 0.01  # of the peak: less beyond the scale would hardly change a colour
 _DECADES = 1e-6
+_SPIKE = 2  # times the later peak
 
 
-def limits_of(fields: Sequence[Array]) -> tuple[float, float]:
+def limits_of(fields: Sequence[Array]) -> Limits:
     known = [values[np.isfinite(values)] for values in fields if np.isfinite(values).any()] or [np.zeros(1)]
     return min(float(values.min()) for values in known), max(float(values.max()) for values in known)
 
 
-def scale(low: float, high: float, log: bool) -> dict[str, Any]:
+def without_spike(whole: Limits, later: Limits) -> Limits:
+    """A spike at the start would wash out all that follows. It goes off the scale instead."""
+    return later if np.abs(whole).max() > _SPIKE * np.abs(later).max() > 0 else whole
+
+
+class Scale:
+    """For values within `whole`, which are within `later` once the start is over."""
+
+    def __init__(self, whole: Limits, log: bool, later: Limits | None = None) -> None:
+        self.whole = whole
+        self.style = _style(*(whole if log or later is None else without_spike(whole, later)), log)
+
+    def clipped(self, values: Array) -> Array:
+        """So that a logarithm leaves no holes."""
+        return np.maximum(values, self.style["norm"].vmin)
+
+    def add_bar(self, drawn: Any, axes: Sequence[Any], name: str, **shape: float) -> None:
+        (low, high), bottom, top = self.whole, self.style["norm"].vmin, self.style["norm"].vmax
+        margin = _VISIBLE * max(-bottom, top)
+        is_below, is_above = low < bottom - margin, high > top + margin
+        beyond = f", down to {low:.3g}" * is_below + f", up to {high:.3g}" * is_above
+        name += beyond.replace("-", "\N{MINUS SIGN}")
+        is_below |= isinstance(self.style["norm"], matplotlib().colors.LogNorm) and low < bottom
+        arrows = [["neither", "max"], ["min", "both"]][is_below][is_above]
+        axes[0].figure.colorbar(drawn, ax=list(axes), label=name, extend=arrows, **shape)
+
+
+def _style(low: float, high: float, log: bool) -> dict[str, Any]:
     """The norm and the colours. They diverge from zero if the sign changes."""
     colors, peak = matplotlib().colors, max(-low, high) or 1.0
-    if min(-low, high) > _SIGNED * peak:
-        norm = colors.SymLogNorm(1e-4 * peak, vmin=-peak, vmax=peak) if log else colors.Normalize(-peak, peak)
+    if min(-low, high) > _SIGNED * peak or (log and -low > high):
+        linear = 10.0 ** np.floor(np.log10(peak) - 3)  # a whole power, lest the ticks crowd round zero
+        norm = colors.SymLogNorm(linear, vmin=-peak, vmax=peak) if log else colors.Normalize(-peak, peak)
         return {"norm": norm, "cmap": "RdBu_r"}
-    if log and high > -low:
+    if log and high > 0:
         return {"norm": colors.LogNorm(min(max(low, _DECADES * peak), peak / 10), peak), "cmap": "viridis"}
     if low < 0 < high:
         low, high = (0.0, high) if high > -low else (low, 0.0)
     if high - low < 1e-9 * peak:  # constant, but for rounding
         low, high = low - 0.05 * peak, high + 0.05 * peak
     return {"norm": colors.Normalize(low, high), "cmap": "viridis"}
-
-
-def clipped(values: Array, style: dict[str, Any]) -> Array:
-    """So that a logarithm leaves no holes."""
-    return np.maximum(values, style["norm"].vmin)

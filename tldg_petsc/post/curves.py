@@ -13,6 +13,7 @@ from .canvas import matplotlib, panels, plain
 from .view import View, axis_names, equation, named, nearest, pixels, quantity, shared_caption, spans_decades, spread
 
 _RINGING = 0.02  # of a profile's range
+_NEGATIVE = 0.01  # of a curve's peak: less below zero is an undershoot
 
 
 def _by_species(draw: Callable[[Any, Sequence[Result], View], None], results: Sequence[Result], view: View) -> Any:
@@ -25,11 +26,27 @@ def _by_species(draw: Callable[[Any, Sequence[Result], View], None], results: Se
     return figure
 
 
+def _mirror_negatives(axes: Any) -> None:
+    """So that a log axis shows them."""
+    drawn = list(axes.lines)
+    for line in drawn:
+        x, y = line.get_data()
+        if -np.nanmin(y, initial=0) > _NEGATIVE * np.nanmax(y, initial=0):
+            style = "--" if line.get_marker() == "None" else "x"
+            axes.plot(x, np.where(y < 0, -y, np.nan), style, color=line.get_color(), linewidth=line.get_linewidth())
+    if len(axes.lines) > len(drawn):
+        axes.set_ylabel(f"{axes.get_ylabel()} (dashed: negative)")
+
+
 def _scales(axes: Any, view: View) -> None:
     axes.grid(alpha=0.25)
-    if "x" in view.log:
-        axes.set_xscale("log", nonpositive="mask")
     if "y" in view.log:
+        _mirror_negatives(axes)
+    # A log axis with nothing on it cannot be drawn, and stays linear.
+    x, y = np.concatenate([np.zeros((0, 2)), *(line.get_xydata() for line in axes.lines)]).T
+    if "x" in view.log and (np.isfinite(y) & (x > 0)).any():
+        axes.set_xscale("log", nonpositive="mask")
+    if "y" in view.log and (y > 0).any():
         axes.set_yscale("log", nonpositive="mask")
         peak = max((np.nanmax(line.get_ydata(), initial=0) for line in axes.lines), default=0)
         if 0 < axes.get_ylim()[0] < 1e-10 * peak:  # below that lies rounding error
@@ -42,7 +59,7 @@ def _over_time(results: Sequence[Result], view: View) -> View:
     return view
 
 
-def profile(result: Result, snapshot: int) -> tuple[Array, Array]:
+def profile(result: Result, snapshot: int, is_log: bool = False) -> tuple[Array, Array]:
     """A 1D snapshot as a curve, which steps at a face by as much as the solution jumps."""
     edges = result.edges[0]
     if len(edges) > 4000:
@@ -50,6 +67,8 @@ def profile(result: Result, snapshot: int) -> tuple[Array, Array]:
     else:
         fractions = np.linspace(1e-5, 1, max(2 * result.degree + 2, 1500 // len(edges)))
         x = np.minimum(edges[:-1, None] + np.diff(edges)[:, None] * fractions, edges[1:, None]).ravel()
+    if is_log and x[-1] > 0:  # evenly spaced points leave its first decades empty
+        x = np.union1d(x, np.geomspace(x[x > 0][0], x[-1], 500).clip(x[0], x[-1]))
     return x, result.u(x, snapshot)
 
 
@@ -85,7 +104,8 @@ def _profiles(axes: Any, results: Sequence[Result], view: View) -> None:
         colours = matplotlib().colormaps["viridis"](np.linspace(0, 0.9, len(chosen)))
         for snapshot, colour in zip(chosen, colours):
             name = named(equation("t", result.times[snapshot]), label, results)
-            axes.plot(*profile(result, snapshot), label=name, linewidth=1.4, color=colour if single else None)
+            x, u = profile(result, snapshot, "x" in view.log)
+            axes.plot(x, u, label=name, linewidth=1.4, **({"color": colour, "linestyle": "-"} if single else {}))
     axes.set(
         xlabel=f"${axis_names(results[0])[0]}$", ylabel=quantity(results[0]), title=shared_caption(results), xmargin=0
     )
@@ -104,14 +124,22 @@ def _probes(axes: Any, results: Sequence[Result], view: View) -> None:
         if "tldg_probes" not in result.options:
             raise InputError(f"{result.path} has no probes. Run it with -tldg_probes.")
         points = np.array(result.options["tldg_probes"].split(","), dtype=float).reshape(-1, result._dimension)
-        for i, (point, values) in enumerate(zip(points, result.series["probes"].T)):
-            where = ", ".join(equation(name, x) for name, x in zip(axis_names(result), point))
+        for i, (where, values) in enumerate(zip(_places(result, points), result.series["probes"].T)):
             axes.plot(result.series["time"], values, label=named(where, label, results))
             if result is results[0]:
                 _measurements(axes, view, (f"{result._prefix}probes", i), where)
     axes.set(xlabel="$t$", ylabel=quantity(results[0]), title=shared_caption(results))
     axes.legend(fontsize="small", frameon=False)
     _scales(axes, view)
+
+
+def _places(result: Result, points: Array) -> list[str]:
+    """With as many digits as tell them apart."""
+    for digits in range(4, 17):
+        places = [", ".join(equation(*pair, digits) for pair in zip(axis_names(result), point)) for point in points]
+        if len(set(places)) == len(np.unique(points, axis=0)):
+            break
+    return places
 
 
 def _measurements(axes: Any, view: View, series: tuple[str, int | None], name: str) -> None:

@@ -1,4 +1,4 @@
-"""Pictures in colour: maps in 2D, slices in 3D, and u over space and time."""
+"""Pictures in colour: maps in 2D, and slices in 3D."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,12 +11,11 @@ from ..meshes.mesh import Mesh
 from ..meshes.shapes import on_face
 from ..problem import Array
 from ..storage.result import Result
-from .canvas import matplotlib, panels
-from .colours import clipped, limits_of, scale
+from .canvas import matplotlib
+from .colours import Scale, limits_of
 from .view import (
     View,
     axis_names,
-    caption,
     equation,
     is_one_run,
     named,
@@ -24,12 +23,10 @@ from .view import (
     pixels,
     quantity,
     shared_caption,
-    spans_decades,
     spread,
 )
 
-_PIXELS, _MOST_TRIANGLES = 400, 200_000
-_SPIKE = 2  # times the later peak
+_PIXELS, _MOST_PIXELS, _MOST_TRIANGLES = 400, 2000, 200_000
 
 
 class Panel(NamedTuple):
@@ -60,12 +57,14 @@ def through(result: Result, view: View, snapshot: int) -> Array:
     return np.array([edges[i : i + 2].mean() for edges, i in zip(result.edges, cell)])
 
 
-def _pixels_along(result: Result, a: int, count: int) -> tuple[Array, Array]:
-    return pixels(result.edges[a] if result.edges else result._cells.bounds[a], count)
+def pixels_along(result: Result, a: int, count: int) -> tuple[Array, Array]:
+    """More than `count` if a cell would otherwise go without."""
+    edges = result.edges[a] if result.edges else result._cells.bounds[a]
+    return pixels(edges, max(count, min(len(edges) - 1, _MOST_PIXELS)))
 
 
 def _sampled(result: Result, snapshot: int, plane: tuple[int, ...], point: Array, title: str) -> Panel:
-    (x, across), (y, up) = (_pixels_along(result, a, _PIXELS) for a in plane)
+    (x, across), (y, up) = (pixels_along(result, a, _PIXELS) for a in plane)
     points = np.tile(point.astype(float), (len(across), len(up), 1))
     points[..., plane[0]], points[..., plane[1]] = across[:, None], up
     u = result._along(points.reshape(-1, len(point)), [snapshot]).reshape(points.shape[:2])
@@ -120,8 +119,8 @@ def panels_of(result: Result, label: str, results: Sequence[Result], view: View)
     return found
 
 
-def _draw(axes: Any, panel: Panel, style: dict[str, Any]) -> Any:
-    u, names = clipped(panel.u, style), axis_names(panel.result)
+def _draw(axes: Any, panel: Panel, scale: Scale) -> Any:
+    u, names, style = scale.clipped(panel.u), axis_names(panel.result), scale.style
     if panel.triangles is None:
         drawn = axes.pcolormesh(panel.x, panel.y, u.T, rasterized=True, **style)
     else:
@@ -151,37 +150,10 @@ def maps(results: Sequence[Result], view: View) -> Any:
     figure = matplotlib().figure.Figure(size, layout="compressed")
     grid = figure.subplots(rows * len(by_species), columns, squeeze=False).reshape(len(by_species), -1)
     for all_axes, (name, group) in zip(grid, by_species.items()):
-        style = scale(*view.limits.get(name, limits_of([panel.u for panel in group])), "u" in view.log)
-        drawn = [_draw(axes, panel, style) for axes, panel in zip(all_axes, group)]
-        figure.colorbar(drawn[0], ax=list(all_axes), label=quantity(group[0].result), aspect=max(8, 20 * rows * aspect))
+        scale = view.scales.get(name) or Scale(limits_of([panel.u for panel in group]), "u" in view.log)
+        drawn = [_draw(axes, panel, scale) for axes, panel in zip(all_axes, group)]
+        scale.add_bar(drawn[0], all_axes, quantity(group[0].result), aspect=max(8, 20 * rows * aspect))
         for axes in all_axes[len(group) :]:
             axes.set_axis_off()
     figure.suptitle(shared_caption(results))
-    return figure
-
-
-def space_time(axes: Any, result: Result, view: View) -> None:
-    """u along x against time; in 2D and 3D, on the line through the chosen point."""
-    (x, centres), names = _pixels_along(result, 0, 1200), axis_names(result)
-    points = np.tile(through(result, view, -1), (len(centres), 1))
-    points[:, 0] = centres
-    u, times = result._along(points, range(len(result.times))), result.times
-    t = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
-    if spans_decades(times):
-        t, u = np.concatenate([times[1:2], np.sqrt(times[2:] * times[1:-1]), times[-1:]]), u[1:]
-        axes.set_yscale("log")
-    # A spike at the start would wash out all that follows. It goes off the scale instead.
-    whole, later = limits_of([u]), limits_of([u[-(-len(u) // 10) :] if len(u) > 1 else u])
-    is_cut = "u" not in view.log and np.abs(whole).max() > _SPIKE * np.abs(later).max() > 0
-    style = scale(*(later if is_cut else whole), "u" in view.log)
-    drawn = axes.pcolormesh(x, t, clipped(u, style), rasterized=True, **style)
-    axes.figure.colorbar(drawn, ax=axes, label=quantity(result), extend="max" if is_cut else "neither")
-    line = "".join(f", at {equation(name, place)}" for name, place in zip(names[1:], points[0, 1:]))
-    axes.set(xlabel=f"${names[0]}${line}", ylabel="$t$", title=caption(result))
-
-
-def spacetime(results: Sequence[Result], view: View) -> Any:
-    figure, all_axes = panels(len(results), 2, 6.0, 4.2)
-    for axes, result in zip(all_axes, results):
-        space_time(axes, result, view)
     return figure

@@ -9,18 +9,36 @@ import numpy as np
 
 from ..errors import InputError
 from ..storage.result import Result
-from . import curves, maps
+from . import curves, maps, spacetime
 from .canvas import matplotlib
-from .colours import limits_of
+from .colours import Limits, Scale, limits_of, without_spike
 from .view import View, spread
 
-_MOST_FRAMES, _SURVEYED = 200, 8
+_MOST_FRAMES = 200
 
 
 def fields(results: Sequence[Result], view: View) -> Any:
     if len({result._dimension for result in results}) > 1:
         raise InputError("these results differ in dimension. Draw them separately, or use --kind probes or moments.")
     return (curves.profiles if results[0]._dimension == 1 else maps.maps)(results, view)
+
+
+def _heights(results: Sequence[Result], view: View, times: Sequence[float]) -> list[Limits]:
+    """Of each panel, over all frames."""
+    whole, later = (fields(results, replace(view, times=own)).axes for own in (times, times[1:] or times))
+    return [without_spike(ours.get_ylim(), theirs.get_ylim()) for ours, theirs in zip(whole, later)]
+
+
+def _scales(results: Sequence[Result], view: View, times: Sequence[float]) -> dict[str, Scale]:
+    """Of each species, over all frames."""
+
+    def limits(name: str, t: float) -> Limits:
+        own = (result for result in results if result._name == name)
+        frame = replace(view, times=[t])
+        return limits_of([panel.u for result in own for panel in maps.panels_of(result, "", results, frame)])
+
+    seen = {name: np.array([limits(name, t) for t in times]) for name in {result._name for result in results}}
+    return {name: Scale(limits_of([own]), "u" in view.log, limits_of([own[1:]])) for name, own in seen.items()}
 
 
 def animate(results: Sequence[Result], view: View, path: Path) -> None:
@@ -30,15 +48,9 @@ def animate(results: Sequence[Result], view: View, path: Path) -> None:
     first = results[0]
     times = view.times or first.times[spread(first, _MOST_FRAMES)].tolist()
     view = replace(view, at=view.at or list(maps.through(first, view, -1)))
-    later = replace(view, times=times[len(times) > 1 :: 1 + len(times) // _SURVEYED])  # the first may be a spike
-    heights = []
-    if first._dimension == 1:
-        heights = [axes.get_ylim() for axes in fields(results, later).axes]
-    else:
-        seen: dict[str, list[Any]] = {}
-        for result in results:
-            seen.setdefault(result._name, []).extend(panel.u for panel in maps.panels_of(result, "", results, later))
-        view = replace(view, limits={name: limits_of(values) for name, values in seen.items()})
+    heights = _heights(results, view, times) if first._dimension == 1 else []
+    if first._dimension > 1:
+        view = replace(view, scales=_scales(results, view, times))
     frames = []
     for t in times:
         figure = fields(results, replace(view, times=[t]))
@@ -57,5 +69,5 @@ KINDS = {
     "probes": curves.probes,
     "fluxes": curves.fluxes,
     "moments": curves.moments,
-    "spacetime": maps.spacetime,
+    "spacetime": spacetime.spacetime,
 }

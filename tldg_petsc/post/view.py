@@ -8,6 +8,7 @@ import numpy as np
 from ..problem import AXES, Array
 from ..storage.result import Result
 from .canvas import plain
+from .colours import Scale
 from .describe import memory_facts
 
 
@@ -21,7 +22,7 @@ class View:
     log: str = ""
     observed: Mapping[tuple[str, int | None], tuple[Array, Array]] = field(default_factory=dict)  # by series and probe
     slices: Sequence[tuple[int, float]] = ()  # each is an axis, and a place on it
-    limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # of the colours, by species
+    scales: Mapping[str, Scale] = field(default_factory=dict)  # by species
 
 
 def nearest(result: Result, times: Sequence[float]) -> list[int]:
@@ -59,8 +60,8 @@ def quantity(result: Result) -> str:
     return "$u$" if result._name == "u" else plain(result._name)
 
 
-def equation(name: str, value: float) -> str:
-    digits, _, power = f"{value:.4g}".partition("e")
+def equation(name: str, value: float, precision: int = 4) -> str:
+    digits, _, power = f"{value:.{precision}g}".partition("e")
     if power:
         digits = f"10^{{{int(power)}}}" if digits == "1" else rf"{digits} \times 10^{{{int(power)}}}"
     return f"${name} = {digits}$"
