@@ -66,15 +66,15 @@ def _fills(source: Any, cells: tuple[int, ...], flow_axis: int | None) -> bool:
     return list(np.shape(source)) in ([length for length in shape if length != 1] for shape in (cells, faces))
 
 
-def _is_ragged(value: Any, may_be_uneven: bool) -> bool:
+def _is_ragged(value: Any, kind: str) -> bool:
     """Flat rows of several lengths pass in a list or a table, which have their own messages for that."""
-    if not isinstance(value, list | tuple):
+    if not isinstance(value, list | tuple) or kind in ("definitions", "names"):  # those are only joined as text
         return False
     try:
         shapes = {np.shape(row) for row in value}
     except ValueError:
         return True
-    if may_be_uneven:
+    if kind in ("numbers", "integers"):
         return False
     return len(shapes) > 1 and not (len(value) == 2 and all(len(shape) == 1 for shape in shapes))
 
@@ -127,7 +127,7 @@ class Values:
         entry = self.given.get(name) or (None if default is None else Entry(PREFIX + name, default))
         if entry and option_of(name).kind != "flag" and isinstance(entry.value, str) and not entry.value.strip():
             raise self.error(name, f"its value is missing ({option_of(name).help}). Write one after it.")
-        if entry and _is_ragged(entry.value, may_be_uneven=option_of(name).kind in ("numbers", "integers")):
+        if entry and _is_ragged(entry.value, option_of(name).kind):
             raise self.error(name, "its rows differ in shape. Give a regular array, or a table as (times, values).")
         return entry
 
