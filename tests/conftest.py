@@ -64,6 +64,14 @@ def shell(tmp_path):
     return Shell(tmp_path)
 
 
+def pytest_configure(config):
+    """Each worker keeps to its own cores. A waiting rank would yield to another's test, and hold up its peers."""
+    if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
+        worker, count = int(config.workerinput["workerid"].removeprefix("gw")), config.workerinput["workercount"]
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, cores[worker % count :: count] or cores)
+
+
 def pytest_collection_modifyitems(items):
     for item in items:
         if "shell" in item.fixturenames:  # it starts processes of its own
