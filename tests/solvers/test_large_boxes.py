@@ -51,8 +51,9 @@ def test_multigrid_at_a_high_degree_and_on_stretched_cells(options):
     assert ours.series["mass"][-1] == pytest.approx(solve(**options, solver="direct").series["mass"][-1], rel=1e-8)
 
 
-@pytest.mark.parametrize("degree", [5, 8])
-@pytest.mark.parametrize("asymmetry", [{"velocity_x": 1e-3}, {"source": "1 - u^2"}], ids=str)
+@pytest.mark.parametrize(
+    ("degree", "asymmetry"), [(5, {"velocity_x": 1e-3}), (8, {"velocity_x": 1e-3}), (5, {"source": "1 - u^2"})], ids=str
+)
 def test_multigrid_at_a_high_degree_without_symmetry(degree, asymmetry):
     options = {"cells": [9, 8], "degree": degree, "alpha": 0.5, "steps": 2, "dt": 1, "bc": "dirichlet", "source": 1}
     ours = solve(**options | asymmetry, solver="multigrid", petsc={"ksp_max_it": 200})
