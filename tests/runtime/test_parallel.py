@@ -48,7 +48,7 @@ for name, options in json.loads(sys.argv[1]).items():
 """
 
 
-@pytest.mark.parametrize(("ranks", "io"), [(2, {}), (3, {}), (4, {}), (3, {"OMPI_MCA_io": "romio321"})])
+@pytest.mark.parametrize(("ranks", "io"), [(2, {}), (3, {}), (4, {}), (3, {"OMPI_MCA_io": "^ompio"})])
 def test_ranks_agree(shell, monkeypatch, ranks, io):
     monkeypatch.chdir(shell.folder)
     np.save("kappa.npy", np.random.default_rng(0).uniform(0.1, 9, (5, 4)))

@@ -20,7 +20,7 @@ SMALL = {"alpha": 0.5, "cells": "2,4", "degree": 1, "initial": "1 + x*y", "probe
 SMALL |= {"snapshots": 2}
 ENDLESS = words(alpha=0.5, cells=200, initial="x", dt=1e-3, steps=2_000_000, snapshots=1)
 FAILS, LIES, FALLS_SHORT, KEEPS_FAILING = range(4)
-ROMIO = {"OMPI_MCA_io": "romio321"}
+ROMIO = {"OMPI_MCA_io": "^ompio"}  # its own name holds its version
 
 
 @pytest.fixture(scope="session")
