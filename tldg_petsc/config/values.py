@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -70,13 +71,16 @@ def _is_ragged(value: Any, kind: str) -> bool:
     """Flat rows of several lengths pass in a list or a table, which have their own messages for that."""
     if not isinstance(value, list | tuple) or kind in ("definitions", "names"):  # those are only joined as text
         return False
+    with suppress(ValueError):
+        np.shape(value)  # a regular array passes at once, with no loop over its cells
+        return False
     try:
         shapes = {np.shape(row) for row in value}
     except ValueError:
         return True
     if kind in ("numbers", "integers"):
         return False
-    return len(shapes) > 1 and not (len(value) == 2 and all(len(shape) == 1 for shape in shapes))
+    return not (len(value) == 2 and all(len(shape) == 1 for shape in shapes))
 
 
 class Values:
