@@ -52,6 +52,13 @@ class Function(ABC):
         """All that it is built from and that depends on the variable, itself last; None if that cannot be known."""
         return None
 
+    def parameters(self, variable: str) -> list["Function"] | None:
+        """Return the largest parts that are free of the variable and not constant, or None if they cannot be known.
+
+        Wherever these have the same values, this is the same function of the variable.
+        """
+        return None
+
     def rounding(self, **coordinates: Any) -> Array | None:
         """About how much rounding error the values carry; None if that cannot be known."""
         return None

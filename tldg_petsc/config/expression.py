@@ -62,6 +62,9 @@ class Expression(Function):
     def subexpressions(self, variable: str) -> list[Function]:
         return [Expression(tree, self.label) for tree in dict.fromkeys(_subtrees(self.tree, variable))]
 
+    def parameters(self, variable: str) -> list[Function]:
+        return [Expression(tree, self.label) for tree in dict.fromkeys(_parameters(self.tree, variable))]
+
     def rounding(self, **coordinates: Any) -> Array:
         with np.errstate(all="ignore"):
             return np.asarray(with_rounding(self.tree, coordinates)[1], dtype=float)
@@ -109,6 +112,15 @@ def _subtrees(tree: Node, variable: str) -> Iterator[Node]:
         for argument in tree[1:] if isinstance(tree, tuple) else ():
             yield from _subtrees(argument, variable)
         yield tree
+
+
+def _parameters(tree: Node, variable: str) -> Iterator[Node]:
+    variables = variables_of(tree)
+    if variables and variable not in variables:
+        yield tree
+    elif isinstance(tree, tuple):
+        for argument in tree[1:]:
+            yield from _parameters(argument, variable)
 
 
 def _regions(tree: Node) -> Iterator[Node]:

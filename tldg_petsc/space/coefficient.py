@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from .duals import Dual, chained
 
 _STEP = 1.5e-8  # of a difference quotient: the root of the last bit
 _UNDERSHOOT, _RINGING = 0.05, 2.0  # of a species' size, and of its range within a cell
+_ROUNDING = 1e-14  # An expression such as sin(2*pi*x) may miss zero by this much.
 
 
 @dataclass
@@ -29,6 +31,10 @@ class Moment:
         if on_faces:
             return np.inf
         return np.maximum(_UNDERSHOOT * self.sizes[name], _RINGING * self.cell_ranges(values))
+
+    def perturbed(self, name: str, values: Array) -> Array:
+        """Return a species' values, increased by the step of a difference quotient."""
+        return np.asarray(values + _STEP * np.maximum(np.abs(values), 1e-3 * self.sizes[name] or 1e-100))
 
 
 class Coefficient:
@@ -60,6 +66,32 @@ class Coefficient:
         ]
         return Dual(result, chained(partials))
 
+    def extended(self, moment: Moment, arguments: dict[str, Array], shape: tuple[int, ...]) -> Array:
+        """Return the values for arguments that may lie outside the function's domain, which is no fault here.
+
+        As at the nodes, a negative unknown counts as zero there. A value that is still unusable is taken to be zero.
+        """
+        result = self._evaluate(moment, self.function, arguments, {}, shape, None)
+        if (bad := self._unusable(result)) is not None:
+            clipped = {name: np.where(bad, np.maximum(arguments[name], 0), arguments[name]) for name in self.unknowns}
+            result = self._evaluate(moment, self.function, arguments, clipped, shape, None)
+            if (bad := self._unusable(result)) is not None:
+                result[bad] = 0.0
+        return result
+
+    def check_given(self, moment: Moment, arguments: dict[str, Array], name: str) -> None:
+        """Note a fault if the Dirichlet values of the species `name` lie well outside the function's domain.
+
+        The function may be infinite at the very edge of its domain, as a soil's diffusivity is at saturation.
+        """
+        given = arguments[name]
+        slack = _UNDERSHOOT * moment.sizes[name] + _ROUNDING
+        nearby = {key: values[:, None] for key, values in arguments.items()}
+        nearby[name] = given[:, None] + [0, -slack, slack]
+        result = self._evaluate(moment, self.function, nearby, {}, (len(given), 3), None)
+        if (bad := ~(result >= 0).any(axis=1)).any():
+            moment.fault = moment.fault or self._fault(result[:, 0], int(bad.argmax()), arguments, {})
+
     def slope(
         self,
         moment: Moment,
@@ -73,7 +105,7 @@ class Coefficient:
         if derivative := self._derivatives[name]:
             slope = self._evaluate(moment, derivative, points, values, result.shape, used)
         else:
-            moved = values[name] + _STEP * np.maximum(np.abs(values[name]), 1e-3 * moment.sizes[name] or 1e-100)
+            moved = moment.perturbed(name, values[name])
             beside = self._evaluate(moment, self.function, points, values | {name: moved}, result.shape, used)
             slope = (beside - result) / (moved - values[name])
         return np.where(np.isfinite(slope), slope, 0.0)
@@ -108,3 +140,18 @@ class Coefficient:
         if np.isfinite(result[i]):
             return f"{self.function.label} turns negative at {place}. Keep it from that, as with max(..., 0)"
         return f"{self.function.label} is not finite at {place}. Keep its arguments within its functions' domains"
+
+
+class AtRest(Function):
+    """A function of the unknowns as a function of place alone, at t = 0 and for a constant value of each unknown."""
+
+    def __init__(self, function: Function, unknowns: Mapping[str, float]) -> None:
+        self.label = function.label
+        self.variables = function.variables - {"t", *unknowns}
+        self._function = function
+        self._unknowns = {name: np.float64(value) for name, value in unknowns.items()}
+
+    def __call__(self, **coordinates: Any) -> Array:
+        """Return the values, with zero in place of any that is negative or not finite."""
+        values = self._function(**coordinates | self._unknowns | {"t": 0.0})
+        return np.where(np.isfinite(values) & (values > 0), values, 0.0)

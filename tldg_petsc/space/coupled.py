@@ -14,7 +14,7 @@ from ..problem import Array, Problem
 from ..runtime.parallel import MPI, PETSc, total
 from .coefficient import Moment
 from .interface import Space
-from .rows import Diagonal, Rows
+from .rows import Diagonal, Entries
 from .varying import VaryingTerms
 
 _AT_A_TIME = 2**21  # entries that are inserted
@@ -34,9 +34,9 @@ class Coupled:
         self.reaction = np.zeros(1)  # it is among the terms
         self.nodes = first.node_points()
         self.varying = {
-            i: VaryingTerms(space, problem, self.species, self.nodes)
-            for i, (space, problem) in enumerate(zip(spaces, problems))
-            if problem.varying
+            i: VaryingTerms(space, spaces, self.nodes, cleanup)
+            for i, space in enumerate(spaces)
+            if space.problem.varying
         }
         self._linear = [_Linear(space, cleanup) for space in spaces]
         self._own = Diagonal(self.comm, np.ones(first.size))
@@ -101,7 +101,7 @@ class Coupled:
         diagonal.destroy()
         self.norms = np.maximum([linear.norm for linear in self._linear], total(self.comm, largest, MPI.MAX)).tolist()
 
-    def _insert(self, left: Rows, i: int, factors: Array | float, right: Rows, j: int) -> None:
+    def _insert(self, left: Entries, i: int, factors: Array | float, right: Entries, j: int) -> None:
         """Add left' diag(factors) right, to the block of species i and j."""
         count, factors = len(self.spaces), np.broadcast_to(factors, len(left.values))
         group = left.group if left.group == right.group else 1

@@ -189,8 +189,12 @@ class Space(Operator, Protocol):
     def cell_ranges(self, values: Array) -> Array:
         """At each node, how far the values at its cell's nodes lie apart."""
 
-    def direction(self, a: int) -> Direction:
-        """For the steady factor of kappa."""
+    def direction(self, a: int, factors: Sequence[Function | None]) -> Direction:
+        """Return the scheme along one axis, for the steady factor of kappa.
+
+        For each axis, `factors` may hold a function of place that stands for the rest of kappa. It serves only to
+        choose the side of each face from which u is taken.
+        """
 
     def shares(self, u: Array, out: Array) -> None:
         """This rank's `share_count` parts of the integrals and of the values at the probes."""

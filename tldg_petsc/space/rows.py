@@ -9,12 +9,16 @@ from ..problem import Array
 from ..runtime.parallel import Comm, PETSc
 
 
-class Rows(Protocol):
+class Entries(Protocol):
     """This rank's rows of a sparse matrix. They are equally long; a column of -1 is none."""
 
     columns: Array
     values: Array
     group: int  # so many rows in turn have the same columns
+
+
+class Rows(Entries, Protocol):
+    """Such rows, which can also be applied to a state."""
 
     def read(self, state: Array) -> Array: ...
 

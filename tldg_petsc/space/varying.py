@@ -1,19 +1,25 @@
 """The terms of one species that depend on t or the unknowns, by the LDG scheme, on any space.
 
 Each is a sum of (a reading's transpose) times (values at points). Coefficients are taken at the nodes, and the fluxes'
-directions stay as the steady part of kappa sets them.
+directions are chosen once. A kappa that depends on the species itself acts through Kirchhoff's potential, which
+`kirchhoff.py` describes.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..problem import Array, Problem, VaryingAlong
-from .coefficient import Coefficient, Moment
+from ..problem import Array, Function, VaryingAlong
+from .coefficient import AtRest, Coefficient, Moment
 from .duals import Dual, where
 from .interface import Patch, Space
 from .rows import Diagonal, Rows
+
+if TYPE_CHECKING:
+    from .kirchhoff import Kirchhoff
 
 Term = tuple[Rows, Dual]
 
@@ -34,15 +40,20 @@ class Readings(dict[str, Dual]):
 
 
 class VaryingTerms:
-    def __init__(self, space: Space, problem: Problem, names: tuple[str, ...], points: dict[str, Array]) -> None:
-        """`points` are the nodes."""
+    def __init__(self, space: Space, spaces: Sequence[Space], points: dict[str, Array], cleanup: ExitStack) -> None:
+        """`spaces` are those of all the species, and `points` are the nodes."""
+        problem = space.problem
+        names = tuple(each.problem.name for each in spaces)
         assert problem.varying is not None
         varying, self.name, self.names = problem.varying, problem.name, names
         self.nodes, self.volumes, self.points = Diagonal(space.comm, 1 / space.one), space.one**2, points
         self.dimension = problem.dimension
         self.source = varying.source and Coefficient(varying.source, names)
         self.reaction = varying.reaction and Coefficient(varying.reaction, names)
-        self.axes = {a: _Along(self, space, a, along) for a, along in enumerate(varying.axes) if along.functions}
+        self.dry_kappas = [_dry_kappa(along.kappa, spaces) for along in varying.axes]
+        self.axes = {
+            a: _Along(self, space, a, along, cleanup) for a, along in enumerate(varying.axes) if along.functions
+        }
 
     def terms(self, moment: Moment, states: Array, with_slopes: bool) -> Iterator[Term]:
         """They add to A u."""
@@ -74,10 +85,23 @@ class VaryingTerms:
         return [self.axes[a].frozen(moment, u) if a in self.axes else (zero, zero) for a in range(self.dimension)]
 
 
+def _dry_kappa(kappa: Function | None, spaces: Sequence[Space]) -> Function | None:
+    """Return kappa at the species' least initial values, if it depends on both the species and the place.
+
+    Where two materials meet, u must come from the one that conducts better ahead of a front. The trace of a dry cell
+    could otherwise match its wet neighbour's while its nodes stay dry, and the front would stop there.
+    """
+    by_name = {space.problem.name: space for space in spaces}
+    if kappa is None or kappa.variables.isdisjoint(by_name) or kappa.variables <= {"t", *by_name}:
+        return None
+    used = [space for name, space in by_name.items() if name in kappa.variables]
+    return AtRest(kappa, {space.problem.name: space.range_of(space.problem.initial)[0] for space in used})
+
+
 class _Along:
-    def __init__(self, whole: VaryingTerms, space: Space, a: int, varying: VaryingAlong) -> None:
+    def __init__(self, whole: VaryingTerms, space: Space, a: int, varying: VaryingAlong, cleanup: ExitStack) -> None:
         self.points, self.volumes, self.name, names = whole.points, whole.volumes, whole.name, whole.names
-        self.direction = direction = space.direction(a)
+        self.direction = direction = space.direction(a, whole.dry_kappas)
         self.sides = direction.below, direction.above
         self.kappa = varying.kappa and Coefficient(varying.kappa, names, non_negative=True)
         self.velocity = varying.velocity and Coefficient(varying.velocity, names)
@@ -98,15 +122,29 @@ class _Along:
         self.given_sides = sorted({patch.side for patch, _ in self.given})
         needed = {self.name}.union(*(function.variables for function in varying.functions))
         self.needed = [name for name in names if name in needed]
+        self.kirchhoff = None
+        if self.kappa and self.name in self.kappa.unknowns:
+            from .kirchhoff import Kirchhoff  # SciPy's sparse matrices are slow to import, and most runs need none.
+
+            self.kirchhoff = Kirchhoff(space, direction, self.kappa, names.index(self.name), self.is_given, cleanup)
+        # On a face, kappa is taken on the side whose gradient the jump enters, or else on the only side that there is.
+        self.takes_above = direction.lifts_up | direction.below.missing
+        self.face_points = {
+            name: np.where(self.takes_above, x, direction.below.points[name])
+            for name, x in direction.above.points.items()
+        }
+        self.robin = np.zeros(len(direction.areas))  # r times the outward normal's component along the axis
+        for patch in direction.patches:
+            self.robin += (2 * patch.side - 1) * space.problem.boundaries[patch.boundary].robin * patch.points
+        self.robin *= direction.cosines
 
     def terms(self, moment: Moment, u: Readings) -> Iterator[Term]:
-        values = self._given(moment)
-        if self.kappa:
-            yield self.direction.gradient, self._diffusion(moment, self.kappa, u, values)
+        diffusion, flux = self._fluxes(moment, u)
+        if diffusion:
+            yield self.direction.gradient, diffusion
         if self.velocity:
             carried = self.velocity(moment, self.points, u) * u[self.name]
             yield self.direction.derivative, carried * -np.sqrt(self.volumes)
-        flux = self._flux(moment, u, values)
         yield self.direction.below.trace, flux * self.direction.areas
         yield self.direction.above.trace, flux * -self.direction.areas
 
@@ -114,12 +152,11 @@ class _Along:
         """What the terms make of the function 1, face by face."""
         if not self.direction.patches:
             return
-        values = self._given(moment)
-        flux = self._flux(moment, u, values).value
-        if self.kappa and self.given_sides:
-            diffusion = self._diffusion(moment, self.kappa, u, values).value
+        diffusion, across = self._fluxes(moment, u)
+        flux = across.value
+        if diffusion:
             for side in self.given_sides:
-                flux = flux - self.is_given[side] * self.sides[1 - side].lift.read(diffusion)
+                flux = flux - self.is_given[side] * self.sides[1 - side].lift.read(diffusion.value)
         for patch in self.direction.patches:
             out[list(patch.faces)] += (2 * patch.side - 1) * (flux[patch.points] @ self.direction.areas[patch.points])
 
@@ -130,18 +167,49 @@ class _Along:
             values[patch.side] += given(moment, self.sides[patch.side].points, {}, patch.points).value
         return [Dual(own, {}) for own in values]
 
-    def _flux(self, moment: Moment, u: Readings, values: list[Dual]) -> Dual:
-        """Across each face, along the axis."""
+    def _fluxes(self, moment: Moment, u: Readings) -> tuple[Dual | None, Dual]:
+        """Return kappa times the gradient, as a state, and the rest of the flux along the axis across each face."""
+        values = self._given(moment)
         below, above = self._traces(u, values)
+        diffusion = None
         flux = below[self.name] * 0.0
-        if self.kappa:
-            flux += self._penalty(moment, self.kappa, below, above)
+        on_boundary = below
+        if self.kirchhoff:
+            traces = {name: where(self.takes_above, above[name], below[name]) for name in self.needed}
+            diffusion, flux, u_b = self._by_potential(moment, self.kirchhoff, u, values, traces)
+            on_boundary = below | {self.name: u_b}
+        elif self.kappa:
+            diffusion = self._diffusion(moment, self.kappa, u, values)
+            flux = self._penalty(moment, self.kappa, below, above)
         if self.velocity:
             flux += self._lax_friedrichs(moment, self.velocity, below, above) * self.is_open
         for patch, inflow in self.inflows:
             along = (1 - 2 * patch.side) * self.direction.cosines
-            flux += inflow(moment, self.sides[patch.side].points, below, patch.points) * along
-        return flux
+            flux += inflow(moment, self.sides[patch.side].points, on_boundary, patch.points) * along
+        return diffusion, flux
+
+    def _by_potential(
+        self, moment: Moment, kirchhoff: "Kirchhoff", u: Readings, values: list[Dual], traces: dict[str, Dual]
+    ) -> tuple[Dual, Dual, Dual]:
+        """Return the two parts of the diffusive flux by Kirchhoff's transformation, and u on the boundary."""
+        kappa = kirchhoff.kappa
+        others = kappa.function.variables - {self.name, "t"}
+        at_nodes = {name: u[name] if name in u.names else Dual(self.points[name], {}) for name in others}
+        at_faces = {name: traces[name] if name in u.names else Dual(self.face_points[name], {}) for name in others}
+        given = values[0].value + values[1].value
+        if (used := self.is_given.any(axis=0)).any() and others.isdisjoint(u.names):
+            arguments = self.face_points | {self.name: given}
+            kappa.check_given(moment, {name: x[used] for name, x in arguments.items()}, self.name)
+        # The potential exists for any u. Where kappa is unusable at a node, this NaN makes the step fail all the same.
+        unusable = 0 * kappa(moment, self.points, {name: Dual(u[name].value, {}) for name in kappa.unknowns}).value
+
+        w = kirchhoff.values(u.states[u.names.index(self.name)], given)
+        gradient, flux = kirchhoff.fluxes(moment, w, at_nodes, at_faces, u.with_slopes)
+        on_boundary = trace = traces[self.name]
+        if self.inflows or self.robin.any():
+            on_boundary = kirchhoff.boundary_value(moment, w, trace, at_faces)
+            flux += (on_boundary - trace) * self.robin  # The fixed operator has Robin's term for the trace.
+        return gradient * self.direction.kappa + unusable, flux, on_boundary
 
     def _traces(self, u: Readings, values: list[Dual]) -> tuple[dict[str, Dual], dict[str, Dual]]:
         """Beyond a boundary stands the value that is given there, or else that inside."""
@@ -160,7 +228,11 @@ class _Along:
         return kappa(moment, self.points, u) * direction.kappa * gradient
 
     def _penalty(self, moment: Moment, kappa: Coefficient, below: dict[str, Dual], above: dict[str, Dual]) -> Dual:
-        """The flux uses kappa on one side of a face. Where that is the smaller, as before a front, make up for it."""
+        """Return the penalty on the jump of u, for a kappa that does not depend on u itself.
+
+        The flux uses kappa on one side of a face. If another species makes that the smaller, as it does ahead of a
+        swelling front, the difference is added to the penalty. No potential exists that could carry the flux instead.
+        """
         direction = self.direction
         lower, upper = (self._at_face(moment, kappa, traces) for traces in (below, above))
         used, other = where(direction.lifts_up, upper, lower), where(direction.lifts_up, lower, upper)
@@ -170,7 +242,7 @@ class _Along:
     def _at_face(self, moment: Moment, kappa: Coefficient, traces: dict[str, Dual]) -> Dual:
         """A trace overshoots more than any node. If that takes it out of kappa's domain, it is no fault."""
         aside = replace(moment, fault="", error=None)
-        found = kappa(aside, self.direction.above.points, traces)
+        found = kappa(aside, self.face_points, traces)
         return Dual(np.nan_to_num(found.value), found.slopes) if aside.fault else found
 
     def _lax_friedrichs(

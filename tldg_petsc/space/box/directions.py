@@ -4,7 +4,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from ...problem import Array
+from ...problem import Array, Function
 from ...runtime.parallel import together
 from ..interface import Direction, Patch, Side
 from ..rows import Sparse
@@ -31,10 +31,10 @@ def _points(grid: Grid, replaced: dict[int, Array], shape: tuple[int, ...]) -> d
 class Directions:
     """A rank has the lower face of each of its cells, and any upper boundary."""
 
-    def __init__(self, grid: Grid, a: int, cleanup: ExitStack) -> None:
+    def __init__(self, grid: Grid, a: int, factor: Function | None, cleanup: ExitStack) -> None:
         self.grid, self.a, self.axis, self.cleanup = grid, a, grid.axes[a], cleanup
         with together(grid.comm):
-            self.lines = Lines(grid, a)
+            self.lines = Lines(grid, a, factor)
         closes = not self.axis.periodic and grid.cells[a][-1] == self.axis.cells - 1
         self.faces = REACH - 1 + np.arange(len(grid.cells[a]) + closes)  # among those of `lines`
         self.shape = (*grid.shape[:a], len(self.faces), *grid.shape[a + 1 :])

@@ -170,13 +170,19 @@ class MeshSpace:
         return {name: values.ravel() for name, values in variables.items()}
 
     def cell_ranges(self, values: Array) -> Array:
-        return np.repeat(np.ptp(values.reshape(len(self.cells.own), -1), axis=1), self.cells.basis.size)
+        own = self.cells.own
+        if self.degree:
+            return np.repeat(np.ptp(values.reshape(len(own), -1), axis=1), self.cells.basis.size)
+        # A cell of degree 0 takes its slope from its neighbours, so those on this rank stand for its other nodes.
+        others = self.cells.part.neighbours[0][own]
+        others = np.where((others >= 0) & (others < len(own)), others, own[:, None])
+        return np.asarray(np.ptp(np.column_stack([values, values[others]]), axis=1))
 
-    def direction(self, a: int) -> Direction:
+    def direction(self, a: int, factors: Sequence[Function | None]) -> Direction:
         varying = self.problem.varying
         assert varying is not None
         with together(self.comm):
-            ldg = Ldg(self.cells, self.problem, [along.steady_kappa for along in varying.axes])
+            ldg = Ldg(self.cells, self.problem, [along.steady_kappa for along in varying.axes], factors)
         return directions.direction(ldg, self.problem, a, self._regions, self._cleanup)
 
     def shares(self, u: Array, out: Array) -> None:

@@ -1,0 +1,273 @@
+"""Diffusion with a kappa that depends on u, by Kirchhoff's transformation.
+
+Let Phi(u) be the integral of kappa over u, so that kappa(u) grad u = grad Phi(u). The LDG gradient D and the penalty
+on jumps act on the nodal values of Phi, with Phi(g) as the value on a Dirichlet boundary. The flux into a dry cell then
+depends on kappa over the whole range of u across the front. With the dry cell's own kappa, a front would stall.
+
+If kappa also depends on the place or on other species, those are frozen at the point where the flux is wanted:
+
+    flux_i = sum over j of D_ij Phi_i(u_j),      Phi_i(w) = the integral of kappa(x_i, w) over w.
+
+The constant of integration does not matter, because D annihilates constants.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..problem import Array
+from .coefficient import Coefficient, Moment
+from .duals import Dual, chained
+from .interface import Direction, Space
+from .quadrature import Quadrature
+from .rows import Entries, Sparse
+
+_AT_A_TIME = 2**13  # So many integrals are taken together, which keeps their samples in the cache.
+_MOST_MATERIALS = 12  # Each takes a pass over all the entries. With more, an integral for each entry costs no more.
+_TINY = 1e-150  # It stands for zero in a denominator, and its square does not underflow.
+
+
+@dataclass(frozen=True)
+class _Diffusivity:
+    """kappa as a function of u alone. Each other argument is frozen, at one value or at one for each interval."""
+
+    kappa: Coefficient
+    moment: Moment
+    name: str  # of u
+    frozen: Mapping[str, Array]
+
+    def __call__(self, intervals: Array, w: Array) -> Array:
+        return self.kappa.extended(self.moment, self._frozen_on(intervals[:, None]) | {self.name: w}, w.shape)
+
+    def bounds(self, intervals: Array, lower: Array, upper: Array) -> tuple[Array, Array] | None:
+        box = {name: (values, values) for name, values in self._frozen_on(intervals).items()}
+        return self.kappa.function.bounds(t=(self.moment.t,) * 2, **box, **{self.name: (lower, upper)})
+
+    def _frozen_on(self, intervals: Array) -> dict[str, Array]:
+        return {name: values[intervals] if values.ndim else values for name, values in self.frozen.items()}
+
+
+@dataclass(eq=False)
+class _Entries:
+    """Rows of a sparse matrix that are only inserted into the Jacobian, and never applied."""
+
+    columns: Array
+    values: Array
+    group: int
+
+
+@dataclass(frozen=True)
+class _Difference:
+    """A linear operator that annihilates constants, such as the gradient or the jump across the faces."""
+
+    matrix: Any  # This SciPy matrix acts on the nodal values and the Dirichlet values together.
+    parts: Sequence[
+        tuple[Entries, Array | float]
+    ]  # Without the Dirichlet values, it is the sum of these times factors.
+
+
+class Kirchhoff:
+    """The diffusive flux of one species along one axis, and the penalty on its jumps."""
+
+    def __init__(
+        self, space: Space, direction: Direction, kappa: Coefficient, index: int, is_given: Array, cleanup: ExitStack
+    ) -> None:
+        """Build the difference operators for the species with this `index`.
+
+        For each side of the faces, `is_given` marks the points at which that side is a Dirichlet boundary.
+        """
+        self.kappa = kappa
+        self._name = space.problem.name
+        self._index = index
+        self._one = space.one
+        self._given = np.flatnonzero(is_given.any(axis=0))
+        self._is_uniform = kappa.function.variables <= {self._name, "t"}  # Then one Phi serves all the nodes.
+        self._parameters = kappa.function.parameters(self._name)
+        self._quadrature = Quadrature()
+
+        below = direction.below
+        above = direction.above
+        columns = np.concatenate([rows.columns.ravel() for rows in (direction.gradient, below.trace, above.trace)])
+        self._nodes = np.unique(columns[columns >= 0])  # These global numbers include nodes of other ranks.
+        self._gather = Sparse(space.comm, self._nodes[:, None], np.ones((len(self._nodes), 1)), space.size, cleanup)
+        self._gathered_one = self._gather.read(space.one)
+
+        own = self._places((space.comm.exscan(space.size) or 0) + np.arange(space.size))
+        lift_down = self._matrix(below.lift, is_given[1] * direction.areas)
+        lift_up = self._matrix(above.lift, is_given[0] * direction.areas)
+        self._gradient = self._difference([(direction.gradient, 1.0)], (lift_down - lift_up)[:, own].T)
+
+        penalty = direction.penalty
+        points = np.arange(len(penalty))
+        signs = 1.0 * is_given[0] - is_given[1]
+        of_given = scipy.sparse.csr_matrix((penalty * signs, (points, points)), shape=(len(points),) * 2)
+        self._jump = self._difference([(below.trace, penalty), (above.trace, -penalty)], of_given)
+
+        trace = _inner_trace(direction)
+        self._nearest = self._nearest_node(trace)
+        self._is_outer = 1.0 * (below.missing | above.missing)
+        self._extrapolation = self._difference(
+            [(trace, self._is_outer), (self._nearest, -self._is_outer)], 0 * of_given
+        )
+
+    def _places(self, columns: Array) -> Array:
+        """Return where the nodes with these global numbers stand among those that this rank gathers."""
+        return np.searchsorted(self._nodes, columns)
+
+    def _matrix(self, rows: Entries, factors: Array | float) -> Any:
+        """Return the rows, each times its factor, as a SciPy matrix with a column for each gathered node."""
+        values = rows.values * np.reshape(factors, (-1, 1))
+        i, j = np.nonzero((rows.columns >= 0) & (values != 0))
+        entries = values[i, j], (i, self._places(rows.columns[i, j]))
+        return scipy.sparse.csr_matrix(entries, shape=(len(values), len(self._nodes)))
+
+    def _difference(self, parts: Sequence[tuple[Entries, Array | float]], of_given: Any) -> _Difference:
+        """Return the sum of the `parts`, and of `of_given`, which acts on Dirichlet values at the faces' points."""
+        of_nodes = sum(self._matrix(*part) for part in parts) @ scipy.sparse.diags(self._gathered_one)
+        matrix = scipy.sparse.hstack([of_nodes, of_given.tocsc()[:, self._given]], format="csr")
+        matrix.eliminate_zeros()
+        return _Difference(matrix, parts)
+
+    def _nearest_node(self, trace: Entries) -> Entries:
+        """Return the rows that read u at the node with the greatest weight in each trace."""
+        one = self._gathered_one[self._places(trace.columns)]
+        is_nearest = np.arange(one.shape[1]) == np.argmax(trace.values * one, axis=1)[:, None]
+        return _Entries(trace.columns, is_nearest / one, trace.group)
+
+    def values(self, state: Array, given: Array) -> Array:
+        """Return what the operators act on: u at the gathered nodes, and the Dirichlet values among those `given`."""
+        return np.concatenate([self._gather.read(state / self._one), given[self._given]])
+
+    def fluxes(
+        self, moment: Moment, w: Array, at_nodes: Mapping[str, Dual], at_faces: Mapping[str, Dual], with_slopes: bool
+    ) -> tuple[Dual, Dual]:
+        """Return the gradient of Phi, as a state, and the penalty times the jump of Phi at the faces' points.
+
+        w holds the `values`. `at_nodes` and `at_faces` hold the arguments of kappa other than u and t.
+        """
+        potential = None
+        if self._is_uniform:
+            potential = self._quadrature.antiderivative(_Diffusivity(self.kappa, moment, self._name, {}), w)
+        fluxes = []
+        for difference, frozen in ((self._gradient, at_nodes), (self._jump, at_faces)):
+            if potential is None:
+                flux = self._apply(difference, moment, w, {name: argument.value for name, argument in frozen.items()})
+            else:
+                flux = difference.matrix @ potential
+            fluxes.append(self._with_slopes(flux, difference, moment, w, frozen) if with_slopes else Dual(flux, {}))
+        return fluxes[0], fluxes[1]
+
+    def boundary_value(self, moment: Moment, w: Array, trace: Dual, at_faces: Mapping[str, Dual]) -> Dual:
+        """Return u on the boundary for a condition that depends on it, given the `trace` of u's polynomial.
+
+        Next to a front, that trace can meet the condition while every node stays dry, so that nothing more enters.
+        The value that agrees with the trace of Phi cannot. One secant step from the nearest node u_1 estimates it:
+
+            u = u_1 + theta (trace - u_1),     theta = N / M,
+            N = (the trace of Phi) - Phi(u_1),     M = Phi(trace) - Phi(u_1).
+
+        Where u is smooth, N is close to M and the order stays k + 1. theta is computed as N M / (M^2 + (N - M)^2),
+        which is the same there, but stays bounded and falls to zero where kappa vanishes.
+        """
+        with_slopes = bool(trace.slopes)
+        frozen = {name: argument.value for name, argument in at_faces.items()}
+        kappa = _Diffusivity(self.kappa, moment, self._name, frozen)
+        nodes = self._places(self._nearest.columns)
+        nearest = Dual(
+            np.sum(self._nearest.values * self._gathered_one[nodes] * w[nodes], axis=1),
+            {(self._nearest, self._index): 1.0} if with_slopes else {},
+        )
+        reach = (trace - nearest) * self._is_outer
+
+        constant = {name: Dual(values, {}) for name, values in frozen.items()}
+        exact = self._entry_by_entry(self._extrapolation, moment, w, frozen)  # N may be far smaller than Phi.
+        n = self._with_slopes(exact, self._extrapolation, moment, w, constant) if with_slopes else Dual(exact, {})
+        m = Dual(self._quadrature.integrals(kappa, nearest.value, nearest.value + reach.value), {})
+        if with_slopes:
+            ends = kappa(np.arange(len(nodes)), np.column_stack([nearest.value, trace.value]))
+            m.slopes = chained([(-ends[:, 0], nearest), (ends[:, 1], trace)])
+        scale = 1 / np.hypot(n.value, m.value).clip(min=_TINY)
+        n = n * scale
+        m = m * scale
+        theta = n * m / (m * m + (n - m) * (n - m) + _TINY)
+        return trace + (theta - 1.0) * reach
+
+    def _apply(self, difference: _Difference, moment: Moment, w: Array, frozen: Mapping[str, Array]) -> Array:
+        """Return the sum over j of D_ij Phi_i(w_j). The rows of one material share an antiderivative."""
+        matrix = difference.matrix
+        materials = self._materials(moment, frozen, matrix.shape[0])
+        if materials is None:
+            return self._entry_by_entry(difference, moment, w, frozen)
+        image = np.zeros(matrix.shape[0])
+        for rows in materials:
+            is_read = np.zeros(len(w), bool)
+            is_read[matrix.indices[np.repeat(rows, np.diff(matrix.indptr))]] = True
+            if is_read.any():
+                first = rows.argmax()
+                kappa = _Diffusivity(self.kappa, moment, self._name, {name: x[first] for name, x in frozen.items()})
+                potential = np.zeros(len(w))
+                potential[is_read] = self._quadrature.antiderivative(kappa, w[is_read])
+                image[rows] = (matrix @ potential)[rows]
+        return image
+
+    def _entry_by_entry(self, difference: _Difference, moment: Moment, w: Array, frozen: Mapping[str, Array]) -> Array:
+        """Return the same sum, with an integral for each entry that starts at the first value that its row reads."""
+        matrix = difference.matrix
+        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        lower = w[matrix.indices[matrix.indptr[rows]]]
+        upper = w[matrix.indices]
+        potentials = np.empty(len(rows))
+        for first in range(0, len(rows), _AT_A_TIME):
+            part = slice(first, first + _AT_A_TIME)
+            kappa = _Diffusivity(self.kappa, moment, self._name, {name: x[rows[part]] for name, x in frozen.items()})
+            potentials[part] = self._quadrature.integrals(kappa, lower[part], upper[part])
+        return np.bincount(rows, matrix.data * potentials, matrix.shape[0])
+
+    def _materials(self, moment: Moment, frozen: Mapping[str, Array], count: int) -> list[Array] | None:
+        """Return a mask for each set of rows in which kappa is one function of u, or None if there are many sets."""
+        keys = list(frozen.values())
+        if self._parameters is not None:
+            keys = [np.broadcast_to(parameter(t=moment.t, **frozen), count) for parameter in self._parameters]
+        materials: list[Array] = []
+        is_left = np.ones(count, bool)
+        while is_left.any():
+            if len(materials) == _MOST_MATERIALS:
+                return None
+            first = is_left.argmax()
+            materials.append(np.all([is_left, *(key == key[first] for key in keys)], axis=0))
+            is_left &= ~materials[-1]
+        return materials
+
+    def _with_slopes(
+        self, image: Array, difference: _Difference, moment: Moment, w: Array, frozen: Mapping[str, Dual]
+    ) -> Dual:
+        """Return the operator's image of Phi together with its derivatives.
+
+        Those with respect to u are D_ij kappa(x_i, u_j). Those with respect to other species are difference quotients.
+        """
+        values = {name: argument.value for name, argument in frozen.items()}
+        partials = []
+        for name, argument in frozen.items():
+            if argument.slopes:
+                moved = moment.perturbed(name, argument.value)
+                beside = self._apply(difference, moment, w, values | {name: moved})
+                partials.append(((beside - image) / (moved - argument.value), argument))
+        slopes = chained(partials)
+        kappa = _Diffusivity(self.kappa, moment, self._name, values)
+        for rows, factors in difference.parts:
+            at_columns = kappa(np.arange(len(rows.columns)), w[self._places(rows.columns)])
+            slopes[_Entries(rows.columns, rows.values * at_columns, rows.group), self._index] = factors
+        return Dual(image, slopes)
+
+
+def _inner_trace(direction: Direction) -> Entries:
+    """Return the trace from below each face, or from above where there is no cell below."""
+    below = direction.below.trace
+    above = direction.above.trace
+    use_above = direction.below.missing[:, None]
+    columns = np.where(use_above, above.columns, below.columns)
+    return _Entries(columns, np.where(use_above, above.values, below.values), 1)
