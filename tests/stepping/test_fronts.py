@@ -1,0 +1,184 @@
+"""Fronts of a kappa that depends on u: against similarity solutions, each with its mirror image."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+from scipy.special import erf
+from truth import MESHES, assert_same, orders, words
+
+from tldg_petsc import InputError, solve
+
+LINE = {"cells": 10}
+SQUARE = {"mesh": MESHES / "square.msh"}
+WALLS = ["xmin", "xmax"]
+
+
+def uptake(wall, value, time, kind="dirichlet", series="mass", **options):
+    """Return the mass that has entered an empty medium through one wall."""
+    options = {"alpha": 1, "bc": "flux", f"bc_{wall}": kind, f"bc_{wall}_value": value, "tol": 1e-3} | options
+    return solve(**options, times=[time]).series[series][-1]
+
+
+def sorptivity(kappa):
+    """Return Philip's S, for which a wall at 1 puts the mass S sqrt(t) into a dry medium.
+
+    With Boltzmann's variable eta = x / sqrt(t) and the flux F, the profile obeys d eta / du = -kappa / F and
+    dF / du = eta / 2. The flux at the wall is S / 2, and it is found by shooting for F = 0 at u = 0.
+    """
+
+    def flux_left(at_wall):
+        def exhausted(u, y):
+            return y[1] - 1e-9
+
+        exhausted.terminal = True
+        profile = solve_ivp(
+            lambda u, y: [-kappa(u) / y[1], y[0] / 2], (1, 0), [0, at_wall], events=exhausted, rtol=1e-9, atol=1e-12
+        )
+        return profile.y[1, -1] - profile.t[-1]
+
+    return 2 * brentq(flux_left, 1e-3, 2, xtol=1e-9)
+
+
+def stefan(excess, time):
+    """Return the heat in Neumann's solution, for a latent heat of 1 and a wall that is `excess` above melting."""
+    root = brentq(lambda z: np.sqrt(np.pi) * z * np.exp(z**2) * erf(z) - excess, 1e-6, 3)
+    return 2 * excess * np.sqrt(time / np.pi) / erf(root)
+
+
+def test_the_references_give_the_known_values():
+    assert sorptivity(lambda u: u) == pytest.approx(0.88750, abs=1e-5)
+    assert sorptivity(lambda u: 1) == pytest.approx(2 / np.sqrt(np.pi), abs=1e-5)
+    assert stefan(1, 0.3) == pytest.approx(0.9977, abs=1e-4)
+
+
+@pytest.mark.parametrize("wall", WALLS)
+@pytest.mark.parametrize(
+    ("text", "kappa", "time"), [("u^4", lambda u: u**4, 1), ("1e-4*exp(10*u)", lambda u: 1e-4 * np.exp(10 * u), 0.5)]
+)
+def test_philips_infiltration(wall, text, kappa, time):
+    assert uptake(wall, 1, time, kappa=text, **LINE) == pytest.approx(sorptivity(kappa) * np.sqrt(time), rel=5e-4)
+
+
+@pytest.mark.parametrize("wall", WALLS)
+@pytest.mark.parametrize("kappa", ["where(u > 1, 1, 0)", lambda u: u > 1], ids=["expression", "function"])
+@pytest.mark.slow
+def test_stefans_problem(wall, kappa):
+    assert uptake(wall, 2, 0.3, kappa=kappa, **LINE) == pytest.approx(stefan(1, 0.3), rel=2e-4)
+
+
+@pytest.mark.parametrize(("wall", "degree"), [("xmin", 0), ("ymax", 0), ("xmax", 1), ("ymin", 2)])
+@pytest.mark.parametrize("power", [1, 4])
+@pytest.mark.slow
+def test_infiltration_on_a_mesh(wall, degree, power):
+    expected = sorptivity(lambda u: u**power) * np.sqrt(0.15 * power)
+    found = uptake(wall, 1, 0.15 * power, kappa=f"u^{power}", degree=degree, **SQUARE)
+    assert found == pytest.approx(expected, rel=[2e-2, 5e-3, 5e-4][degree])
+
+
+@pytest.mark.parametrize("wall", ["xmin", "xmax"])
+@pytest.mark.slow
+def test_stefans_problem_on_a_mesh(wall):
+    assert uptake(wall, 2, 0.3, kappa="u > 1", degree=1, **SQUARE) == pytest.approx(stefan(1, 0.3), rel=3e-3)
+
+
+@pytest.mark.parametrize("space", [{"cells": (8, 8)}, SQUARE | {"refine": 1}], ids=["box", "mesh"])
+@pytest.mark.slow
+def test_barenblatts_solution_spreads_alike_in_every_direction(space):
+    """For kappa = u^4 in 2D, u^4 = (R^2 - r^2) / (5 t), and the front's radius R grows like t^(1/10)."""
+    exact = "(max(0, 0.04*(1 + t)^0.2 - (x - 0.5)^2 - (y - 0.5)^2) / (5*(1 + t)))^0.25"
+    result = solve(**space, alpha=1, kappa="u^4", initial=exact.replace("1 + t", "1"), bc="flux", times=[1e3], tol=1e-3)
+    variance = 2 / 9 * 0.04 * 1001**0.2
+    for axis in "xy":
+        assert result.series[f"centre_{axis}"][-1] == pytest.approx(0.5, abs=2e-3)
+        assert result.series[f"variance_{axis}"][-1] == pytest.approx(variance, rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("wall", "peak"), [("xmin", "500*(abs(u - 0.5) < 1e-4)"), ("xmax", "0.1/sqrt(pi)/1e-4*exp(-((u - 0.5)/1e-4)^2)")]
+)
+@pytest.mark.slow
+def test_a_narrow_peak_in_kappa(wall, peak):
+    """A peak of area 0.1 at u = 1/2 carries a front of that height. Phi is linear behind it, so M^2 = 0.1 t."""
+    assert uptake(wall, 1, 2, kappa=peak, cells=4) == pytest.approx(np.sqrt(0.2), rel=5e-3)
+
+
+@pytest.mark.parametrize("wall", WALLS)
+def test_a_front_in_si_units_on_a_background(wall):
+    options = {"kappa": "1e-9*(max(u - 300, 0)/20)^4", "initial": 300, "domain": (0, 0.01), "tol": 1e-5}
+    found = uptake(wall, 320, 1e5, **options, **LINE) - 3
+    assert found == pytest.approx(20 * 0.01 * sorptivity(lambda u: u**4), rel=5e-4)
+
+
+@pytest.mark.parametrize("wall", WALLS)
+@pytest.mark.parametrize("inlet", [{"kind": "robin", "bc_robin": 1e4, "value": 1.5e4}, {"value": "1e4*(1.5 - u)"}])
+@pytest.mark.slow
+def test_a_front_behind_a_film(wall, inlet):
+    """So strong an exchange holds the wall at 1.5."""
+    found = uptake(wall, **{"kind": "flux"} | inlet, time=0.3, kappa="u > 1", **LINE)
+    assert found == pytest.approx(stefan(0.5, 0.3), rel=5e-3)
+
+
+@pytest.mark.parametrize("wall", WALLS)
+@pytest.mark.parametrize("space", [LINE, SQUARE | {"degree": 1}], ids=["box", "mesh"])
+@pytest.mark.slow
+def test_a_front_behind_a_conducting_layer(wall, space):
+    kappa = f"where(x {'<' if wall == 'xmin' else '>'} 0.5, 1e4, u > 1)"
+    assert uptake(wall, 1.5, 0.1, kappa=kappa, **space) - 0.75 == pytest.approx(stefan(0.5, 0.1), rel=2e-2)
+
+
+@pytest.mark.parametrize("wall", WALLS)
+@pytest.mark.parametrize("kappa", ["b^4", "((a + b)/2)^4"])
+@pytest.mark.slow
+def test_a_species_follows_the_front_of_another(wall, kappa):
+    found = uptake(wall, 1, 1, species="a,b", a_kappa=kappa, b_kappa="b^4", series="a_mass", **LINE)
+    assert found == pytest.approx(sorptivity(lambda u: u**4), rel=1e-2)
+
+
+@pytest.mark.parametrize("wall", ["dirichlet", "robin"])
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.slow
+def test_order_where_kappa_mixes_the_place_and_the_species(degree, wall):
+    """The steady state is a = 2 + sin(3 x) and b = x^2, with kappa = exp(a x / 2) + b for a."""
+    a, slope, curvature = "(2 + sin(3*x))", "3*cos(3*x)", "(-9*sin(3*x))"
+    kappa = f"(exp({a}*x/2) + x^2)"
+    source = f"-{kappa}*{curvature} - (exp({a}*x/2)*({a} + x*{slope})/2 + 2*x)*{slope}"
+    options = {"species": "a,b", "a_kappa": "exp(a*x/2) + b", "a_source": source, "a_initial": a, "a_exact": a}
+    options |= {"b_kappa": 0, "b_initial": "x^2", "bc": wall, "alpha": 1, "times": [5], "tol": 1e-5, "degree": degree}
+    if wall == "robin":
+        options |= {"bc_robin": 5, "a_bc_value": f"5*{a} + (2*x - 1)*{kappa}*{slope}", "b_bc": "flux"}
+    else:
+        options |= {"a_bc_value": a}
+    errors = [solve(**options, cells=cells).error for cells in (16, 32)]
+    assert degree + 0.8 < orders(errors)[0] < degree + 1.4
+
+
+@pytest.mark.parametrize("space", [{"cells": "2,1", "degree": 1}, SQUARE | {"degree": 0}], ids=["box", "mesh"])
+def test_the_jacobian_matches_differences(shell, space):
+    options = {"species": "a,b", "a_kappa": "exp(a*x) + b^2", "b_kappa": "1 + b^2", "initial": "1 + x + y^2"}
+    options |= {"bc": "dirichlet", "bc_value": 2, "b_bc_xmax": "robin", "bc_robin": 3}
+    options |= {"alpha": 1, "final_time": 1e-4, "tol": 0.1, "steps": 1}
+    printed = shell("run", *words(**space, **options), "-snes_test_jacobian").stdout
+    ratios = [float(line.split("=")[1].split(",")[0]) for line in printed.splitlines() if "||J||_F =" in line]
+    assert len(ratios) > 3
+    assert max(ratios) < 1e-5
+
+
+@pytest.mark.parametrize("space", [{"cells": "4,3"}, SQUARE], ids=["box", "mesh"])
+def test_ranks_agree_on_a_front(shell, space):
+    options = space | {"alpha": 0.8, "kappa": "where(x < 0.5, u^2, 0.1*exp(u*y))", "degree": 1, "tol": 1e-2}
+    options |= {"bc": "robin", "bc_robin": 2, "bc_xmax": "dirichlet", "bc_value": 1, "final_time": 0.02, "steps": 2}
+    shell("run", *words(**options, solver="direct"), ranks=3)
+    assert_same(shell.folder / "tldg.h5", solve(**options, solver="direct"), 1e-6)
+
+
+@pytest.mark.parametrize(("kappa", "value"), [("u", -1), ("2 - u", 3), ("sqrt(u)", -1)])
+def test_a_wall_value_outside_the_domain_of_kappa_is_refused(kappa, value):
+    with pytest.raises(InputError, match=f"-tldg_kappa (turns negative|is not finite) at .*u = {value}"):
+        uptake("xmin", value, 1, kappa=kappa, **LINE)
+
+
+@pytest.mark.slow
+def test_kappa_may_be_infinite_at_the_wall():
+    expected = sorptivity(lambda u: 0.1 * u / (1 + 1e-12 - u) ** 0.25)
+    assert uptake("xmin", 1, 1, kappa="0.1*u/(1 - u)^0.25", **LINE) == pytest.approx(expected, rel=2e-3)
