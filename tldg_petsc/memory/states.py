@@ -121,10 +121,10 @@ class States:
         self._resize(count)
         if count <= held:
             return
-        # So fast a state has forgotten all but the last step.
+        # A new state is what repeating the last step since t = 0 would give. Most are so fast that only that counts.
         rates, trail = self.rates[held:count], self.trail
         of_increments, of_value = one_step(rates, self.damping, self.h, self.order)
-        repeated = 1 / -np.expm1(-(rates + self.damping) * self.h)
+        repeated = np.expm1(-(rates + self.damping) * self._t) / np.expm1(-(rates + self.damping) * self.h)
         gains = (np.vstack([of_increments, of_value])[:, 1:] * repeated).T
         for part in self._chunks():
             self.z[held:, part] = gains @ np.vstack([trail.last(self.order)[:, part], trail.u[part]])
