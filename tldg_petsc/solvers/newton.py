@@ -1,26 +1,34 @@
-"""PETSc's SNES on the equation of a step, with a Jacobian that is kept while it serves."""
+"""Newton's method on the equation of a step, by PETSc's SNES, with a Jacobian that is kept while it serves.
+
+The user's options choose how SNES iterates. Whether a step counts as solved is always decided here.
+"""
 
 import math
 import weakref
 from contextlib import ExitStack, nullcontext
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 
-from ..errors import RunError
+from ..errors import InputError, RunError
 from ..problem import Array
-from ..runtime.parallel import PETSc, petsc_errors
+from ..runtime.parallel import MPI, PETSc, petsc_errors, total
 from ..settings import Settings
 from ..space.coupled import Coupled
 from .interface import Assembled, System, Usage
 from .krylov import Krylov, reason_of
+from .line_search import step_length
 from .options import lent
 
 _LINEAR_TOLERANCE = 1e-4  # of a correction that is itself no larger than a step's error
 _DEFAULTS = {"snes_max_it": "6", "snes_linesearch_type": "basic"}
 _OWN_TESTS = ("snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test")
 _OWN_JACOBIANS = ("snes_lag_jacobian", "snes_test_jacobian")
+# These types of SNES step along the residual itself. They are given the residual times the Jacobian's inverse.
+_JACOBIAN_FREE = ("nrichardson", "ngmres", "anderson", "qn", "ncg")
 _DOUBT = 1.3  # by which a rate of convergence is taken to worsen with each step that does not measure it
+_DAMPED_ITERATIONS = 12  # The line search solves a single equation at once. Systems with roots have needed up to ten.
 
 
 class Equations(Protocol):
@@ -31,34 +39,41 @@ class Equations(Protocol):
     def linearise(self, x: Array) -> Array:
         """Update the operator's matrix. Gives the shift of each unknown."""
 
-    def measure(self, change: Array, residual: Array) -> tuple[float, float]:
-        """The size of a change, and the most that the residual can still call for, over what is good enough."""
+    def tolerances(self, x: Array) -> tuple[Array, Array]:
+        """Return two columns of nodal values: the error that may be left in x, and the rounding in the residual."""
 
 
 class Newton:
     def __init__(self, operator: Coupled, settings: Settings, usage: Usage, memory: float, cleanup: ExitStack) -> None:
         self.operator, self.usage, self.memory, self.comm = operator, usage, memory, operator.comm
+        if "snes_mf" in settings.petsc:  # It leaves no matrix to factorise.
+            settings = replace(settings, petsc={"pc_type": "none"} | settings.petsc)
+        self._options = settings.petsc
         self.krylov = Krylov(self.comm, settings, "zero", cleanup)
         self.snes = PETSc.SNES().create(self.comm)
         self._x, self._f = operator.matrix.createVecs()
-        for item in (self.snes, self._x, self._f):
+        self._response, self._load = operator.matrix.createVecs()
+        for item in (self.snes, self._x, self._f, self._response, self._load):
             cleanup.callback(item.destroy)
         self.snes.setFunction(self._residual, self._f)
         self.snes.setJacobian(self._jacobian, operator.matrix)
-        if not settings.petsc.keys() & set(_OWN_TESTS):
-            self.snes.setConvergenceTest(self._judge)
+        self._to_nodes = 1 / operator.spaces[0].one
         self._always = bool(settings.petsc.keys() & set(_OWN_JACOBIANS))
-        self._configured, self._rate = False, 1.0
+        self._has_own_test = bool(settings.petsc.keys() & set(_OWN_TESTS))
+        self._configured = False
+        self._has_solved = False
+        self._rate = 1.0  # by which an iteration reduces the change that the next one makes
 
     def _rows(self, vector: Any) -> Array:
         return np.array(vector.array_r.reshape(-1, len(self.operator.spaces)).T, order="C")
 
     def refresh(self, equations: Equations, x: Array) -> None:
         """Take the Jacobian at x, and set the preconditioner up for it."""
-        matrix, shifts = self.operator.matrix, equations.linearise(x)
+        matrix = self.operator.matrix
+        self._shifts = equations.linearise(x)
         system = System(
             self.operator,
-            shifts.T.ravel(),
+            self._shifts.T.ravel(),
             Assembled(matrix, matrix),
             max(self.operator.norms),
             self.usage,
@@ -72,22 +87,69 @@ class Newton:
         if not self._configured:
             with lent(_DEFAULTS, False):
                 self.snes.setFromOptions()
+            self.snes.setConvergenceTest(self._judge)
+            self._is_preconditioned = self.snes.getType() in _JACOBIAN_FREE and not self.snes.hasNPC()
             self._configured = True
 
     def solve(self, equations: Equations, x: Array) -> Array | None:
-        """From the guess x. None if it fails."""
+        """Return the solution, starting from the guess x, or None if SNES does not find it."""
         # The equations hold this solver, and a cycle would keep a finished run's arrays alive.
         self._equations: Equations = weakref.proxy(equations)
-        self._last, self._change = x, math.inf
+        self._iterate = x  # the last one that was judged
+        self._iterate_residual: Array | None = None
+        self._evaluated: tuple[Array, Array] | None = None  # the last point at which the residual was taken, and that
+        self._change = math.inf
+        self._is_solved = False
         self._rate = min(1.0, _DOUBT * self._rate)
         self._x.array_w[:] = x.T.ravel()
         try:
             with self.krylov.solving() if self.krylov.late else nullcontext():
                 self.snes.solve(None, self._x)
         except PETSc.Error:
-            with petsc_errors(self.comm, lambda said: RunError(f"the nonlinear solve failed: {said}")):
+            with petsc_errors(self.comm, self._error):
                 raise
-        return self._rows(self._x) if self.snes.getConvergedReason() > 0 else None
+        self._has_solved = True
+        if self.snes.getConvergedReason() <= 0:
+            return None
+        x = self._rows(self._x)
+        if not self._is_solved:  # Some types of SNES, and some options, make it stop without asking.
+            self._is_solved = self._is_accurate(x)
+        return x if self._is_solved else None
+
+    def _error(self, said: str) -> Exception:
+        if not self._has_solved and (options := self._users_options()):
+            return InputError(f"PETSc cannot use {options} here: {said.rstrip('.')}. Use -snes_type newtonls.")
+        return RunError(f"the nonlinear solve failed: {said}")
+
+    def _users_options(self) -> str:
+        names = [name for name in self._options if name.startswith(("snes_", "npc_", "ksp_"))]
+        return " ".join(f"-{name} {self._options[name]}".rstrip() for name in names)
+
+    def better_guess(self, equations: Equations, x: Array) -> Array:
+        """Return a guess near the solution, by Newton's method with a new Jacobian and a line search in each iteration.
+
+        This is for a term with an infinite slope, such as a root, on which no single Jacobian converges.
+        """
+        for _ in range(_DAMPED_ITERATIONS):
+            residual = equations.residual(x)
+            if not total(self.comm, np.isfinite(residual).all(), MPI.LAND):
+                x = np.zeros_like(x)  # The guess has left the domain of some term, in which the last step ended.
+                residual = equations.residual(x)
+            self.refresh(equations, x)
+            direction = -self.response(residual)
+            scale = self._to_nodes / equations.tolerances(x + direction)[0]
+            weights = direction * scale * scale / self._shifts
+
+            def slope(length: float, x: Array = x, direction: Array = direction, weights: Array = weights) -> float:
+                return float(total(self.comm, np.vdot(weights, equations.residual(x + length * direction))))
+
+            length = step_length(slope)
+            if not length:
+                break
+            x = x + length * direction
+            if total(self.comm, np.abs(direction * scale).max(), MPI.MAX) * max(1.0, abs(length)) <= 1:
+                break
+        return x
 
     @property
     def iterations(self) -> tuple[int, int]:
@@ -95,19 +157,32 @@ class Newton:
         return self.snes.getIterationNumber(), self.snes.getLinearSolveIterations()
 
     def failure(self) -> str:
-        reason = reason_of(self.snes.getConvergedReason(), PETSc.SNES.ConvergedReason)
+        """Return why the last solve failed, and what to try."""
+        code = self.snes.getConvergedReason()
+        reason = reason_of(code, PETSc.SNES.ConvergedReason)
         if reason == "DIVERGED_LINEAR_SOLVE":
             return f"the linear solve {self.krylov.failure().rstrip('.')}"
-        return f"the nonlinear solve failed with {reason}. Check any -snes_ options, and that the terms are smooth"
+        outcome = f"stopped with {reason} before it had converged" if code > 0 else f"failed with {reason}"
+        if options := self._users_options():
+            return f"the nonlinear solve {outcome}. Try it without {options}, and check that the terms are smooth"
+        return f"the nonlinear solve {outcome}. Check that the terms are finite and smooth there"
 
     def response(self, loads: Array) -> Array:
         """The Jacobian's inverse applied to them; NaN if that fails."""
-        self._f.array_w[:] = loads.T.ravel()
-        self.krylov.ksp.solve(self._f, self._x)
-        return self._rows(self._x) * (1 if self.krylov.ksp.getConvergedReason() > 0 else np.nan)
+        ksp = self.krylov.ksp
+        if self._options.keys() & {"snes_mf", "snes_mf_operator"}:  # Their differences hold only within an iteration.
+            ksp.setOperators(self.operator.matrix)
+        self._load.array_w[:] = loads.T.ravel()
+        ksp.solve(self._load, self._response)
+        return self._rows(self._response) * (1 if ksp.getConvergedReason() > 0 else np.nan)
 
     def _residual(self, snes: Any, x: Any, f: Any) -> None:
-        f.array_w[:] = self._equations.residual(self._rows(x)).T.ravel()
+        point = self._rows(x)
+        residual = self._equations.residual(point)
+        self._evaluated = point, residual
+        if self._iterate_residual is None:
+            self._iterate_residual = residual
+        f.array_w[:] = (self.response(residual) if self._is_preconditioned else residual).T.ravel()
 
     def _jacobian(self, snes: Any, x: Any, operator: Any, matrix: Any) -> None:
         if self._always:
@@ -116,20 +191,50 @@ class Newton:
             operator.assemble()
 
     def _judge(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
-        """Stop once the error that is left is well below that of the step."""
+        """Stop once the error that is left is well below that of the step, and the user's own test is met too."""
         reasons = PETSc.SNES.ConvergedReason
-        if norms[2] == 0:
-            return int(reasons.CONVERGED_FNORM_ABS)
         if not iteration:
-            return int(reasons.CONVERGED_ITERATING)
-        x = self._rows(snes.getSolution())
-        change, bound = self._equations.measure(x - self._last, self._rows(self._f))
-        if iteration > 1:
-            self._rate = change / self._change
-        self._last, self._change = x, max(change, 1e-300)
-        if bound <= 1:
+            self._first_norm = norms[2]
+            self._is_solved = norms[2] == 0 and not self._is_preconditioned
+            return int(reasons.CONVERGED_FNORM_ABS if self._is_solved else reasons.CONVERGED_ITERATING)
+        self._is_solved = self._is_accurate(self._rows(snes.getSolution()))
+        if self._is_solved and (not self._has_own_test or self._meets_own_test(*norms)):
             return int(reasons.CONVERGED_FNORM_RELATIVE)
-        # Without a line search or a damped method, a small change means that little is left.
-        if snes.getType().startswith("newton") and change * min(1.0, self._rate / max(1 - self._rate, 1e-3)) <= 1:
-            return int(reasons.CONVERGED_SNORM_RELATIVE)
-        return int(reasons.DIVERGED_DTOL if not self._rate < 2 else reasons.CONVERGED_ITERATING)
+        is_diverging = not self._is_solved and not self._rate < 2
+        return int(reasons.DIVERGED_DTOL if is_diverging else reasons.CONVERGED_ITERATING)
+
+    def _meets_own_test(self, x_norm: float, change_norm: float, residual_norm: float) -> bool:
+        """Apply PETSc's usual test, with the tolerances of -snes_rtol, -snes_atol and -snes_stol."""
+        rtol, atol, stol, _ = self.snes.getTolerances()
+        return bool(residual_norm <= max(atol, rtol * self._first_norm) or change_norm < stol * x_norm)
+
+    def _is_accurate(self, x: Array) -> bool:
+        """Return whether the new iterate x is within the tolerance of the solution.
+
+        The residual over the shift bounds the error, but overstates it where the equation is stiff. An iteration that
+        converges at the rate r leaves r / (1 - r) times its last change. A small change is also what a damped method,
+        a failed linear solve or a wrong Jacobian gives, so r is never taken to be less than the residual's own rate.
+        """
+        if self._evaluated and total(self.comm, np.array_equal(self._evaluated[0], x), MPI.LAND):
+            residual = self._evaluated[1]
+        else:
+            residual = self._equations.residual(x)
+        before = residual if self._iterate_residual is None else self._iterate_residual
+        tolerance, rounding = self._equations.tolerances(x)
+        nodal = np.abs([x - self._iterate, residual / self._shifts, before / self._shifts, residual]) * self._to_nodes
+        sizes = total(self.comm, np.nan_to_num(nodal.max(axis=2), nan=np.inf), MPI.MAX)  # a column for each species
+        relative = sizes[:3] / tolerance.T
+        change, bound, bound_before = relative.max(axis=1).tolist()
+        beyond_rounding = float(relative[1].max(initial=0.0, where=sizes[3] > rounding[:, 0]))
+
+        if self._change < math.inf:
+            self._rate = change / self._change
+        self._iterate = x
+        self._iterate_residual = residual
+        self._change = max(change, 1e-300)
+        if bound <= 1:
+            return True
+        if not beyond_rounding < bound_before:
+            return False
+        left = max(min(1.0, self._rate / max(1 - self._rate, 1e-3)), beyond_rounding / (bound_before - beyond_rounding))
+        return bool(change * left <= 1)

@@ -45,7 +45,9 @@ class Coupled:
         # What the terms at a node do to each other, as of the last Jacobian; and the speeds and kappas then.
         self.local = np.zeros((count, count, first.size))
         self.frozen: dict[int, list[tuple[Array, Array]]] = {}
-        self.norms = [linear.norm for linear in self._linear]  # of each species' own block, without the shift
+        self.linear_norms = [linear.norm for linear in self._linear]
+        self.norms = self.linear_norms  # of each species' own block, without the shift
+        self.sensitivities = np.zeros(count)  # of each species: the largest |u dA/du| at a node
 
     def _new_matrix(self) -> Any:
         count, line = len(self.spaces), max(space.reach for space in self.spaces)
@@ -97,9 +99,11 @@ class Coupled:
                 self.frozen[i] = varying.frozen(moment, states)
         self.matrix.assemble()
         diagonal = self.matrix.getDiagonal()
-        largest = [np.abs(diagonal.array_r[i :: len(shifts)] - shift).max() for i, shift in enumerate(shifts)]
+        slopes = np.abs([diagonal.array_r[i :: len(shifts)] - shift for i, shift in enumerate(shifts)])
         diagonal.destroy()
-        self.norms = np.maximum([linear.norm for linear in self._linear], total(self.comm, largest, MPI.MAX)).tolist()
+        effects = slopes * np.abs(self._states / self.spaces[0].one)
+        largest, self.sensitivities = total(self.comm, [slopes.max(axis=1), effects.max(axis=1)], MPI.MAX)
+        self.norms = np.maximum(self.linear_norms, largest).tolist()
 
     def _insert(self, left: Entries, i: int, factors: Array | float, right: Entries, j: int) -> None:
         """Add left' diag(factors) right, to the block of species i and j."""

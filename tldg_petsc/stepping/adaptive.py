@@ -9,11 +9,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..problem import Array
-from ..runtime.parallel import STAGES, total
+from ..runtime.parallel import STAGES, Once, total
 from ..solvers.interface import Demand
 from .collapse import give_up_or_sample, shortest_step
 from .control import MOST_GAIN, best, retry, rounded, worthwhile
 from .equation import Equation
+from .forecast import MILLION, Forecast, Slowness
 from .interface import Saved, Step
 from .position import numbers_of, restore
 from .timetable import SAME_TIME, Timetable
@@ -21,11 +22,13 @@ from .unknown import SOON, Unknown
 
 _FIRST_STEP = 0.1  # times the tolerance, as a share of the time until u is needed
 _JUST_AFTER = 1e-14  # of the first level: a time that stands for zero, where data may be infinite
-_COLLAPSED, _VANISHED = 1e-13, 1e-40  # steps, relative to the time since the last switch, and until u is needed
+_COLLAPSED = 1e-13  # a step, relative to the time since the last switch
+# The first step, relative to the time until u is needed. A source like t^(p - 1) needs one of about tol^(1/p). Below
+# this, the squares of the rates 1/h would soon overflow.
+_VANISHED = 1e-130
+_MISJUDGED = 4.0  # A time scale that is too long by less than this costs at most the same factor in the early errors.
 _MOST_PILED = 1000.0  # rounding errors, unlike those of the steps, differ in sign
 _NOT_STIFF = 100  # the shift over the operator's fastest rate, beyond which no error is damped
-# So many failed solves, each of which fades with every step, end a run that has so many steps yet to go.
-_MOST_FAILURES, _FORGIVEN, _CRAWL = 80, 0.998, 1e6
 _AFTER_FAILURE = 0.25  # of a step whose equation could not be solved
 
 
@@ -39,11 +42,17 @@ class AdaptiveStepper:
         names = [prefix + name for prefix, unknown in zip(prefixes, unknowns) for name in unknown.tally_names]
         self.tallies: tuple[str, ...] = ("steps", *names)
         self._deliveries = [delivery for own in unknowns for delivery in own.drive.deliveries.values()]
-        self._failures = 0.0  # of late
+        self._forecast = Forecast(self.at, self.stepping.final_time, len(timetable.stretches))
+        self._warn_of_slowness = Once(self.comm)
         self._level = np.empty((len(unknowns), len(unknowns[0].trail.u)))
 
     def levels(self) -> Iterator[Step | None]:
         at = self.at
+        if (fewest := (self.stepping.final_time - at.t) / self.stepping.max_dt) > MILLION:
+            self._warn_of_slowness(
+                f"this run will take at least {fewest:.1e} steps, because -tldg_max_dt limits them to "
+                f"{self.stepping.max_dt:g}. Raise it, or shorten the run."
+            )
         if at.level == 0:
             for unknown in self.unknowns:
                 (unknown.scale.largest,) = unknown.sizes(unknown.trail.u)
@@ -58,6 +67,8 @@ class AdaptiveStepper:
                 self._begin(0)
             elif not self._left:
                 self._begin(self.stretch + 1)
+            elif self._is_quicker_than_planned():
+                self._begin(self.stretch, at.t)
             else:
                 self._reconsider()
             self._step()
@@ -106,7 +117,35 @@ class AdaptiveStepper:
             for unknown in self.unknowns:
                 unknown.accept()
         at.elapsed = self._end - at.start if is_last else at.elapsed + at.h
-        at.steps, at.equal, self._failures = at.steps + 1, at.equal + 1, _FORGIVEN * self._failures
+        at.steps += 1
+        at.equal += 1
+        if slowness := self._forecast.after_step(self.stretch):
+            self._warn_of_slowness(
+                f"after {at.steps:,} steps the run is at t = {at.t:.3g}, with a step of {at.h:.1e}. At this pace it "
+                f"will take about {slowness.steps:.0e} more. The steps are limited by {self._limit(slowness)}."
+            )
+
+    def _limit(self, slowness: Slowness) -> str:
+        """Return what keeps the step from growing, and the cure."""
+        at = self.at
+        longer = 2 * worthwhile(math.inf) * at.h
+        data = " and ".join(dict.fromkeys(label for unknown in self.unknowns for label in unknown.drive.labels))
+        data = data or self.equation.suspects or "the data"
+        if slowness.by_switches:
+            return f"the switches in {data}, at each of which they start afresh. Smooth or average the data"
+        if slowness.by_failures:
+            return f"solves that fail. Check any -snes_ and -ksp_ options, and smooth {self.equation.suspects or data}"
+        if self.stepping.max_dt < longer:
+            return "-tldg_max_dt. Raise it, or shorten the run"
+        if self.timetable.longest(at.t, longer) < longer:
+            return f"the peaks and kinks in {data}. Smooth or average the data, or shorten the run"
+        if self.equation.longest(at.h) < longer:
+            return "a mode that grows, which a longer step would damp unseen. Shorten the run, or check the sources"
+        if not self._is_stable(longer, at.order):
+            return f"the stability of order {at.order} in this flow or wave. Try -tldg_order 2"
+        if self.stepping.order < 3:
+            return f"-tldg_tol at -tldg_order {self.stepping.order}. Raise either of them"
+        return "-tldg_tol, as the solution keeps changing that quickly. Raise it, or shorten the run"
 
     def _note_outflows(self, t: float, stepped: bool = True) -> None:
         """Levels get them by interpolation: from an interpolated u, the error would be that of a derivative."""
@@ -132,10 +171,19 @@ class AdaptiveStepper:
         sizes = [unknown.sizes(response)[0] for unknown, response in zip(self.unknowns, responses)]
         return [size if math.isfinite(size) else 0.0 for size in sizes]
 
-    def _begin(self, stretch: int) -> None:
-        """Start afresh, at order 1."""
+    def _is_quicker_than_planned(self) -> bool:
+        """Return whether a new Jacobian shows a time scale that the rough first steps of a stretch do not serve.
+
+        Those steps lump the fastest part of the memory. Refining it disturbs u as a switch does, so they start afresh.
+        """
+        at = self.at
+        return at.equal == 1 and at.elapsed < SOON * at.need and _MISJUDGED * self.equation.quickest() < at.need
+
+    def _begin(self, stretch: int, start: float | None = None) -> None:
+        """Start afresh, at order 1: at the beginning of a stretch, or at the given time within it."""
         at, self.stretch = self.at, stretch
-        at.start, at.elapsed = self.timetable.stretches[stretch].start, 0.0
+        at.start = self.timetable.stretches[stretch].start if start is None else start
+        at.elapsed = 0.0
         at.need = min(self.timetable.first_need(stretch), self.equation.quickest())
         at.need = min(unknown.drive.burst(at.start, at.need) for unknown in self.unknowns)
         h = min(rounded(_FIRST_STEP * self.stepping.tol * at.need), self.stepping.max_dt)
@@ -143,6 +191,8 @@ class AdaptiveStepper:
             h = min(h, rounded(min(1e300, *(unknown.past.first_step(at.need) for unknown in self.unknowns))))
         for unknown, expected in zip(self.unknowns, self.equation.expected(SOON * at.need)):
             unknown.begin(expected)
+            if start is None:
+                unknown.first_expected = expected
             if not at.steps:
                 unknown.past.start(h, at.need)
                 (unknown.scale.size,) = unknown.sizes(unknown.trail.u)  # less than u0, if that has filled zones
@@ -219,7 +269,7 @@ class AdaptiveStepper:
 
     def _change(self, h: float, order: int) -> None:
         at = self.at
-        if at.elapsed < at.need:
+        if SOON * at.need <= at.elapsed < at.need:
             at.need = max(at.elapsed, min(at.need, self.equation.quickest()))
         with STAGES["history"]:
             for unknown in self.unknowns:
@@ -244,9 +294,8 @@ class AdaptiveStepper:
             unknown.reject()
         at.rejections += 1
         h = retry(at.h, at.order, at.error if solved else _AFTER_FAILURE ** -(at.order + 1), self._is_stable)
-        self._failures += not solved
-        crawls = self._failures > _MOST_FAILURES and self._left > _CRAWL * h
-        if crawls or h < max(_COLLAPSED * at.elapsed, _VANISHED * at.need):
+        is_stalled = not solved and self._forecast.is_stalled_after_failure(self.stretch)
+        if is_stalled or h < max(_COLLAPSED * at.elapsed, _VANISHED * at.need):
             give_up_or_sample(t, solved, self.unknowns, self.equation, self.timetable.suspects)
         else:
             # Among kinks, steps that shrink one after another amplify the ripple at any higher order.

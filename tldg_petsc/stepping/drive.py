@@ -111,7 +111,9 @@ class Drive:
         ahead = longest * 0.3 ** np.arange(_LOOKS, -1, -1)
         ahead = ahead[ahead > _EPS * start]
         delivered = ahead * self.sizes(start + ahead)
-        bursts = (delivered[:-1] > delivered[1:]) & (delivered[:-1] > _SLIGHT * self.stepping.tol * delivered.max())
+        bursts = (delivered[:-1] > delivered[1:]) & (
+            delivered[:-1] > _SLIGHT * self.stepping.tol * delivered.max(initial=0)
+        )
         return float(ahead[bursts.argmax()]) if bursts.any() else longest
 
     def sustained(self, start: float, after: float) -> float:

@@ -18,6 +18,11 @@ from .watch import Watch
 
 _LEFT = 0.01  # of a step's allowed error, what Newton's method may leave: the error estimate amplifies it
 _SLOW_STEPS = 4  # that take a second iteration, before the Jacobian is renewed
+# A Jacobian that keeps the steps short also converges at once on them, so only its age can retire it. CVODE renews its
+# Jacobian after as many steps.
+_OLDEST_JACOBIAN = 50
+_ROUNDING = 1e-13  # in a residual, relative to its largest terms; it is the accuracy of Kirchhoff's potential
+_SHORTENINGS = 60  # by a factor of 4, with which an estimate of the first change can fall by 36 decades
 _MARGIN = 2.0  # the shift over a rate of growth
 _LOOK_EVERY = 100  # steps, for modes that have begun to grow
 _SPEED_CHANGE = 1.2  # at which the stable steps are worked out again
@@ -34,12 +39,17 @@ class NonlinearStep:
         self._shifts: list[Array | float] = []
         self._begin(0.0)
         self._leapt = False  # whether the last try passed a point that it should have stopped at
+        self._failed = False  # whether the last try was not solved
+        self._renewed = 0  # the step at which the Jacobian was taken
         self._stale, self._slow, self._speeds = True, 0, dict[int, float]()
         self._growth, self._looked = (math.inf, 0.0), -_LOOK_EVERY  # the longest step, and up to which that was checked
 
     def _begin(self, t: float) -> None:
-        scales = [unknown.scale for unknown in self.unknowns]
-        self._moment = self.operator.moment(t, [max(own.size, own.expected) + 1e-6 * own.largest for own in scales])
+        sizes = [
+            max(own.scale.size, own.scale.expected, own.first_expected) + 1e-6 * own.scale.largest
+            for own in self.unknowns
+        ]
+        self._moment = self.operator.moment(t, sizes)
         self._u: Array = np.array([unknown.trail.u for unknown in self.unknowns])
 
     def prepare(self, long_step: float) -> None:
@@ -61,8 +71,26 @@ class NonlinearStep:
             unknown.drive.add(self._moment.t, known, stepped=False)
         rates = np.array([[shift + norm] for shift, norm in zip(self._shifts, self.operator.norms)])
         for _ in self.unknowns:
-            x -= np.nan_to_num(self.residual(x), posinf=0.0, neginf=0.0) / rates
+            x = self._relaxed(x, rates)
         return [unknown.sizes(change)[0] for unknown, change in zip(self.unknowns, x)]
+
+    def _relaxed(self, x: Array, rates: Array) -> Array:
+        """Return x less the residual over the `rates`, with each species' move shortened until it does not overshoot.
+
+        The rates are those at x. They can be far too low beyond it, as in a dry medium that a front is about to enter.
+        """
+        residual = np.nan_to_num(self.residual(x), posinf=0.0, neginf=0.0)
+        move = residual / rates
+        direction = residual / total(self.comm, np.abs(residual).max(axis=1, keepdims=True), MPI.MAX).clip(min=1e-300)
+        slack = 1e-9 * total(self.comm, np.sum(direction * residual, axis=1))
+        for _ in range(_SHORTENINGS):
+            with np.errstate(all="ignore"):
+                left = total(self.comm, np.sum(direction * self.residual(x - move), axis=1))
+            overshoots = ~(left >= -slack) & (slack > 0)
+            if not overshoots.any():
+                break
+            move[overshoots] /= 4
+        return np.asarray(x - move)
 
     def fastest_rate(self, i: int) -> float:
         return self.operator.norms[i]
@@ -79,11 +107,20 @@ class NonlinearStep:
         for unknown, known in zip(unknowns, self._known):
             unknown.drive.add(t, known)
         guess = np.array([unknown.trail.next for unknown in unknowns])
+        self._stale |= self.at.steps >= self._renewed + _OLDEST_JACOBIAN
         was_stale = self._stale
         increments = self._solved(guess)
         if increments is None and not was_stale:
             self._stale = True
             increments = self._solved(guess)
+        if increments is None and self._failed:  # A shorter step has not helped.
+            fault = self._moment.fault  # A line search may try any value, so what it meets is no fault.
+            with np.errstate(all="ignore"):
+                guess = self.newton.better_guess(self, guess)
+            self._moment.fault = fault
+            self._stale = True
+            increments = self._solved(guess)
+        self._failed = increments is None
         self._leapt = False
         if increments is None:
             return False
@@ -99,6 +136,7 @@ class NonlinearStep:
         if self._stale:
             self.newton.refresh(self, guess)
             self._stale, self._slow, self.at.changes = False, 0, self.at.changes + 1
+            self._renewed = self.at.steps
         increments = self.newton.solve(self, guess)
         solves, iterations = self.newton.iterations
         self.at.solves, self.at.iterations = self.at.solves + solves, self.at.iterations + iterations
@@ -112,7 +150,6 @@ class NonlinearStep:
             residual -= self._known
             for row, shift, increment in zip(residual, self._shifts, x):
                 row += shift * increment
-        self._x = x
         return residual
 
     def linearise(self, x: Array) -> Array:
@@ -120,28 +157,31 @@ class NonlinearStep:
             self.operator.linearise(self._moment, self._u + x, self._shifts)
         for i in self.operator.frozen:
             self._follow_flow(i)
+        if self._growth[0] < self._growth[1]:  # The last Jacobian has held the step back, and this one may not.
+            self._looked = -_LOOK_EVERY
         return np.array([np.broadcast_to(shift, x.shape[1]) for shift in self._shifts])
 
     def _follow_flow(self, i: int) -> None:
         """Keep the stable steps in line with a velocity or a kappa that changes."""
         speeds, kappas = zip(*self.operator.frozen[i])
         speed, kappa = total(self.comm, [np.abs(speeds).max(), -np.min(kappas)], MPI.MAX)
-        if not speed and self.operator.spaces[i].symmetric:
+        has_flow = bool(speed) or not self.operator.spaces[i].symmetric
+        measure = float(speed or kappa or 1) if has_flow else 0.0
+        before = self._speeds.get(i, 0.0)
+        if measure == before or (before and 1 / _SPEED_CHANGE < measure / before < _SPEED_CHANGE):
             return
-        measure, before = float(speed or kappa or 1), self._speeds.get(i, 0.0)
-        if not before or not 1 / _SPEED_CHANGE < measure / before < _SPEED_CHANGE:
-            self._speeds[i], unknown = measure, self.unknowns[i]
-            waves = np.concatenate(self.comm.allgather(np.concatenate(list(self.operator.waves(i)))))
-            unknown.limits.stability.consider(np.append(waves, wave_spectrum(unknown.memory, 0, self.fastest_rate(i))))
+        self._speeds[i] = measure
+        unknown = self.unknowns[i]
+        waves = self.comm.allgather(np.concatenate(list(self.operator.waves(i)))) if has_flow else []
+        unknown.limits.stability.consider(
+            np.concatenate([*waves, wave_spectrum(unknown.memory, 0, self.fastest_rate(i))])
+        )
 
-    def measure(self, change: Array, residual: Array) -> tuple[float, float]:
-        changes, bounds = [], []
-        for i, unknown in enumerate(self.unknowns):
-            moved, left, size = unknown.sizes(change[i], residual[i] / self._shifts[i], self._u[i] + self._x[i])
-            enough = _LEFT * unknown.threshold(size) + 1e-15 * size
-            changes.append(moved / enough)
-            bounds.append(left / enough)
-        return max(changes), max(bounds)
+    def tolerances(self, x: Array) -> tuple[Array, Array]:
+        sizes = np.array([unknown.sizes(u)[0] for unknown, u in zip(self.unknowns, self._u + x)])
+        thresholds = np.array([unknown.threshold(size) for unknown, size in zip(self.unknowns, sizes)])
+        terms = np.maximum(sizes * self.operator.linear_norms, self.operator.sensitivities)
+        return (_LEFT * thresholds + 1e-15 * sizes)[:, None], _ROUNDING * terms[:, None]
 
     def outflows(self) -> Sequence[Array]:
         with np.errstate(all="ignore"):
@@ -186,8 +226,8 @@ class NonlinearStep:
         return next(filter(None, self.comm.allgather(self._moment.fault)), "")
 
     def fault(self, failed: bool) -> str:
-        if self.suspects and (blow_up := self.watch.blow_up(self.suspects)):
-            return blow_up
+        if self.suspects and (runaway := self.watch.runaway(self.at.t + self.at.h, self.suspects)):
+            return runaway
         if not failed or self._leapt:
             return ""
         return self._first_fault() or self.newton.failure()

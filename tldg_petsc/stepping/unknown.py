@@ -34,6 +34,7 @@ class Unknown:
         self.recalled, self.predicted, self._values = np.empty((3, space.size))
         self.solution = self.trail.u  # of the step being tried
         self._tried_size = 0.0
+        self.first_expected = 0.0  # the size expected when the stretch began, against which its first errors were held
         self.faces = space.faces
         self.outflow = Tally(np.zeros(len(space.faces)))  # this rank's shares
 

@@ -12,6 +12,10 @@ from .unknown import Unknown
 _SUDDEN = 0.1  # of a source's largest value
 _LOST, _REGROWN = 1e-2, 1e3  # sizes, as multiples of that below which errors count as absolute
 _RISING = 1e-6  # in a step that has collapsed, a growth that only a singularity explains
+# A blow-up must go on over thirty decades of u, or until its rate nears overflow. The factors lie so close together
+# that the rate of exp(u) does so before it overflows.
+_MAGNIFICATIONS = np.geomspace(1.25, 1e30, 300)
+_NEAR_OVERFLOW = 1e60
 
 
 class Watch:
@@ -53,22 +57,56 @@ class Watch:
                     "not computed to the tolerance. Give -tldg_atol 0."
                 )
 
-    def blow_up(self, suspects: str) -> str:
-        """For steps that have collapsed: a description, if a singularity explains that."""
-        for i, (name, unknown) in enumerate(zip(self.operator.species, self.unknowns)):
-            scale = unknown.scale
-            if (
-                scale.size == scale.largest > (1 + _RISING) * scale.size_before
-                and self.at.h < _RISING * self.at.elapsed
-            ):
+    def runaway(self, t: float, suspects: str) -> str:
+        """Return a description of the growth that has made the steps collapse at time t, if there is any."""
+        scales = [unknown.scale for unknown in self.unknowns]
+        rising = np.array([scale.size == scale.largest > (1 + _RISING) * scale.size_before for scale in scales])
+        sudden = _RISING * self.at.elapsed
+        if not (rising.any() and self.at.h < sudden):
+            return ""
+        for i in np.flatnonzero(rising).tolist():
+            if self._outgrows_every_bound(t, i, rising):
                 value, place = self._peak(i)
                 cure = f"limit the growth in {suspects}"
                 if value < 0:
                     cure += "; or, if an undershoot at a front has run away, use more -tldg_cells"
+                name = self.operator.species[i]
                 return (
                     f"the solution blows up near {place}: {name} has reached {value:.3g}. If that is not meant, {cure}"
                 )
+        i = int(rising.argmax())
+        if self.unknowns[i].memory.time_of(self.operator.local_rates[0], sudden) < sudden:
+            value, place = self._peak(i)
+            return (
+                f"{self.operator.species[i]} has reached {value:.3g} near {place}, and grows faster than any step can "
+                f"follow. Look for a pole in {suspects} at that value, or limit its growth"
+            )
         return ""
+
+    def _outgrows_every_bound(self, t: float, i: int, rising: Array) -> bool:
+        """Return whether species i would grow faster than in proportion, however large the `rising` species became.
+
+        A source that saturates, or has a pole at a finite value, can also make the step collapse. It fails this test.
+        """
+        states = np.array([unknown.trail.u for unknown in self.unknowns])
+        values = states[i] / self.operator.spaces[i].one
+        at_peak = np.sign(values) * (np.abs(values) == total(self.comm, np.abs(values).max(), MPI.MAX))
+        moment = self.operator.moment(t, [unknown.scale.size for unknown in self.unknowns])
+
+        def growth(factor: float) -> float:
+            with np.errstate(all="ignore"):
+                image = self.operator.apply(moment, np.where(rising[:, None], factor * states, states))[i]
+            return -float(total(self.comm, at_peak @ np.where(at_peak, image, 0.0))) / factor
+
+        first = last = growth(1.0)
+        for factor in _MAGNIFICATIONS.tolist():
+            before = last
+            last = growth(factor)
+            if not last > before > 0:
+                return False
+            if last > _NEAR_OVERFLOW * first:
+                break
+        return True
 
     def _peak(self, i: int) -> tuple[float, str]:
         values = self.unknowns[i].trail.u / self.operator.spaces[i].one
