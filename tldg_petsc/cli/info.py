@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..diagnostics import jumps
-from ..meshes.mesh import listing
+from ..meshes.names import listing
 from ..post.accuracy import spatial_errors
 from ..post.describe import describe_cells, describe_memories
 from ..storage.claim import writer

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..meshes.finder import Finder
 from ..meshes.gmsh import read_gmsh, seam
-from ..meshes.mesh import Group, Mesh, key_of, listing
+from ..meshes.mesh import Group, Mesh
+from ..meshes.names import listing, meanings, told_apart
 from ..meshes.source import MeshSource
 from .arrays import find_file
 from .reader import Entry
@@ -41,14 +42,16 @@ def read_mesh(values: Values, species: Sequence[str]) -> MeshSource | None:
             f"{entry.label}: shapes touch or overlap at ({as_text(place.round(9))}) without sharing their nodes, so "
             "nothing passes between them. To join them, use BooleanFragments or Coherence in Gmsh."
         )
-    _respell(values, mesh.boundaries)
+    if mesh.omission:
+        values.warnings.append(f"{entry.label}: {mesh.omission}.")
+    _respell(values, mesh)
     return MeshSource(
         read=read,
         refine=refine,
         dimension=mesh.dimension,
         cells=len(mesh.cells) * 2 ** (mesh.dimension * refine),
         piece_count=int(mesh.pieces.max()) + 1,
-        regions={_variable(values, group, species): group for group in mesh.regions},
+        regions=_variables(values, mesh.regions, species),
         boundaries=mesh.boundaries,
     )
 
@@ -66,45 +69,65 @@ def _displace_box(values: Values) -> None:
     values.discard("coordinates")
 
 
-def _variable(values: Values, region: Group, species: Sequence[str]) -> str:
-    if not region.key.isidentifier():
-        return f"region_{region.key}"
-    if region.key not in _VARIABLES | {name.lower() for name in (*values.constants, *species)}:
-        return region.key
-    values.warnings.append(
-        f"{values.label('mesh')}: the region '{region.name}' would shadow the name {region.key}, which keeps its usual "
-        f"meaning. In expressions, call the region region_{region.key}; or rename it."
-    )
-    return f"region_{region.key}"
+def _variables(values: Values, regions: Sequence[Group], species: Sequence[str]) -> dict[str, Group]:
+    """Return the regions by the names that expressions have for them."""
+    taken = _VARIABLES | {name.lower() for name in (*values.constants, *species)}
+    variables = {}
+    for region in regions:
+        variable = region.key
+        if not variable.isidentifier() or variable in taken:
+            variable = f"region_{region.key}"
+            while any(variable == other.key for other in regions) or variable in variables:
+                variable += f"_{region.number}"
+        if region.key in taken:
+            values.warnings.append(
+                f"{values.label('mesh')}: the region '{region.name}' would shadow the name {region.key}, which keeps "
+                f"its usual meaning. In expressions, call the region {variable}; or rename it."
+            )
+        variables[variable] = region
+    return variables
 
 
 def option_key(group: Group) -> str:
-    """Its number stands in for a name that would read as part of an option."""
-    return str(group.number) if group.key.rpartition("_")[2] in ("value", "robin") else group.key
+    """Return what stands for a boundary in the stored options. Its number ends a key that would read as a suffix."""
+    return f"{group.key}_{group.number}" if group.key.rpartition("_")[2] in ("value", "robin") else group.key
 
 
-def _respell(values: Values, groups: Sequence[Group]) -> None:
-    known = {str(group.number): group for group in groups} | {group.key: group for group in groups}
+def _respell(values: Values, mesh: Mesh) -> None:
     respelt: dict[str, Entry] = {}
     for name, entry in sorted(values.given.items(), key=lambda item: item[1].layer):
         match = OF_GROUP.fullmatch(name)
         if match is None or (match["group"] in ("value", "robin") and not match["part"]):
             continue
-        group = known.get(key_of(match["group"]))
-        if group is None:
-            outer = [group for group in groups if group.members]
-            cure = f"It has: {listing(outer)}." if outer else _NO_GROUPS
-            raise values.error(name, f"the mesh has no boundary {match['group']}. {cure}")
-        if group.is_inner or not group.members:
-            raise values.error(
-                name, f"{group.key} lies inside the mesh, at least in part. Give conditions only outside."
-            )
-        usual = f"{match['species']}bc_{option_key(group)}{match['part']}"
+        usual = f"{match['species']}bc_{option_key(_boundary(values, name, match['group'], mesh))}{match['part']}"
         other = respelt.get(usual)
         if other and other.layer == entry.layer:
             raise values.error(name, f"{other.label} sets the same boundary. Keep one of them.")
         values.given.pop(name, None)
         values.given[usual] = respelt[usual] = entry
+
+
+def _boundary(values: Values, option: str, text: str, mesh: Mesh) -> Group:
+    """Return the one outer boundary that `text`, which is part of an option's name, stands for."""
+    groups = meanings(text, mesh.boundaries)
+    if not groups:
+        outer = [group for group in mesh.boundaries if group.members]
+        cure = f"It has: {listing(outer)}." if outer else _NO_GROUPS
+        raise values.error(option, f"the mesh has no boundary {text}. {cure}")
+    if len(groups) > 1:
+        raise values.error(option, f"{text} could mean several boundaries. Write {told_apart(groups, 'bc_')}.")
+    (group,) = groups
+    if group.is_inner:
+        raise values.error(option, f"{group.key} lies inside the mesh, at least in part. Give conditions only outside.")
+    if not group.members:
+        raise values.error(option, f"{group.key} is not on the mesh: {mesh.omission or 'it touches no cell'}.")
+    for other in mesh.boundaries:
+        if other is not group and text == str(other.number):
+            values.warnings.append(
+                f"{values.label(option)} sets the boundary that is named '{group.name}'. For the one that has the "
+                f"number {text}, write bc_{other.key}."
+            )
+    return group
 
 
 def require_inside(values: Values, name: str, points: Sequence[Sequence[float]]) -> None:

@@ -1,7 +1,7 @@
 """The coordinates of a mesh, and the conditions on its boundary."""
 
 from ..errors import InputError
-from ..meshes.mesh import listing
+from ..meshes.names import listing
 from ..meshes.source import MeshSource
 from ..problem import AXES, Boundary, Coordinate
 from .geometry import read_boundary

@@ -51,7 +51,8 @@ _OTHER_FACES = {
     "left": "xmin", "right": "xmax", "west": "xmin", "east": "xmax", "inlet": "xmin", "outlet": "xmax",
     "bottom": "ymin", "top": "ymax", "south": "ymin", "north": "ymax",
 }  # fmt: skip
-_NAME = re.compile(r"--?([A-Za-z][\w-]*)(?:[=:](.*))?")
+# The name of a mesh's boundary may hold any character, as in -tldg_bc_x+.
+_NAME = re.compile(r"--?((?i:tldg_\w*?bc_)[^\s=:]+|[A-Za-z][\w-]*)(?:[=:](.*))?")
 _WORD = re.compile(r"""(?:"[^"]*"|'[^']*'|[^\s#])+|#.*""")
 
 

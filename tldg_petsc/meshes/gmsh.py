@@ -9,8 +9,10 @@ from ..errors import InputError
 from ..problem import Array
 from . import bernstein
 from .finder import Finder
-from .mesh import BOUNDARY, Group, Mesh, distinct, faces_of, key_of
+from .mesh import BOUNDARY, Group, Mesh, distinct, faces_of
 from .msh import DAMAGED, Block, Contents, Unusable, parse
+from .names import keys_of
+from .omissions import omission
 from .shapes import Shapes, edges_of
 
 # The vertices between which Gmsh's further nodes lie.
@@ -49,8 +51,9 @@ def _read(path: Path, *version: int) -> Mesh:
     vertices, bulges = _sorted(points, nodes, d)
     used, cells = np.unique(vertices, return_inverse=True)
     zones, regions = _groups(contents, blocks, cell_of_row, np.ones(len(nodes), bool))
-    pieces, boundaries = _boundaries(contents, vertices, d)
-    mesh = Mesh(points[used], cells.reshape(vertices.shape), bulges, zones, pieces, regions, boundaries)
+    pieces, boundaries, detached = _boundaries(contents, vertices, d)
+    missing = omission(contents, d, detached)
+    mesh = Mesh(points[used], cells.reshape(vertices.shape), bulges, zones, pieces, regions, boundaries, missing)
     _check_cells(mesh, numbers)
     return mesh
 
@@ -90,7 +93,8 @@ def _sorted(points: Array, nodes: Array, d: int) -> tuple[Array, Array | None]:
     return vertices, bulges if bulges.any() else None
 
 
-def _boundaries(contents: Contents, vertices: Array, d: int) -> tuple[Array, tuple[Group, ...]]:
+def _boundaries(contents: Contents, vertices: Array, d: int) -> tuple[Array, tuple[Group, ...], list[int]]:
+    """Return each face's piece of the boundary, the groups, and the numbers of those that reach beyond the cells."""
     blocks = [block for block in contents.blocks if block.dimension == d - 1 and len(block.numbers)]
     own = faces_of(vertices)
     listed = [np.sort(_indices(contents, block.nodes[:, :d]), axis=1) for block in blocks]
@@ -99,7 +103,9 @@ def _boundaries(contents: Contents, vertices: Array, d: int) -> tuple[Array, tup
     if sides.max() > 2:
         raise Unusable("some cells overlap, since a face belongs to three. Join the shapes with BooleanFragments")
     pieces, groups = _groups(contents, blocks, numbers[len(own) :], sides == 1, inner=sides == 2)
-    return pieces[numbers[: len(own)]].reshape(vertices.shape), groups
+    is_detached = np.split(sides[numbers[len(own) :]] == 0, np.cumsum([len(faces) for faces in listed]))
+    detached = {number for block, rows in zip(blocks, is_detached) for number in np.unique(block.groups[rows]).tolist()}
+    return pieces[numbers[: len(own)]].reshape(vertices.shape), groups, sorted(detached - {0})
 
 
 def _groups(
@@ -118,14 +124,12 @@ def _groups(
         kinds[np.unique(own)] += kinds.max() + 1
         kinds = np.unique(kinds, return_inverse=True)[1]
     kinds[counted], kinds[~counted] = np.unique(kinds[counted], return_inverse=True)[1], -1
-    groups: list[Group] = []
+    names = {number: contents.names.get((blocks[0].dimension, number), "") for number in members}
+    keys = keys_of(names)
+    groups = []
     for number, own in members.items():
-        name = contents.names.get((blocks[0].dimension, number), "")
-        key = key_of(name) or str(number)
-        if any(key == group.key for group in groups):
-            key = f"{key}_{number}"
         held = tuple(np.unique(kinds[own[counted[own]]]).tolist())
-        groups.append(Group(number, name, key, held, inner is not None and bool(inner[own].any())))
+        groups.append(Group(number, names[number], keys[number], held, inner is not None and bool(inner[own].any())))
     return kinds, tuple(groups)
 
 

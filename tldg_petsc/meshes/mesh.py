@@ -1,8 +1,5 @@
 """A whole mesh, and its named groups."""
 
-import re
-import unicodedata
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,11 +12,6 @@ from .shapes import Shapes
 BOUNDARY = -1  # in place of a neighbour
 
 
-def key_of(name: str) -> str:
-    """A name as options and expressions write it. Python's parser turns the micro sign into mu, and so does this."""
-    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", name).lower()).strip("_")
-
-
 class Group(NamedTuple):
     """One of Gmsh's physical groups. They may overlap, so each is made of zones, or of pieces, that do not."""
 
@@ -28,10 +20,6 @@ class Group(NamedTuple):
     key: str  # unique among its kind
     members: tuple[int, ...]
     is_inner: bool = False  # whether some of its faces lie between cells
-
-
-def listing(groups: Sequence[Group]) -> str:
-    return ", ".join(f"{group.key} ({group.number})" if group.name else group.key for group in groups) or "none"
 
 
 class Neighbours(NamedTuple):
@@ -76,6 +64,7 @@ class Mesh:
     pieces: Array  # [cell, face]: of the boundary, or -1
     regions: tuple[Group, ...]
     boundaries: tuple[Group, ...]
+    omission: str = ""  # what its file shows to be missing from it, for a warning
 
     @property
     def dimension(self) -> int:

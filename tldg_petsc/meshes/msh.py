@@ -38,6 +38,7 @@ class Contents(NamedTuple):
     points: Array
     blocks: list[Block]
     names: dict[tuple[int, int], str]  # by dimension and number
+    boxes: dict[tuple[int, int], list[float]]  # Format 4.1 bounds each entity of the geometry, by dimension and tag.
 
 
 class _Numbers:
@@ -88,11 +89,13 @@ def parse(data: bytes) -> Contents:
         names = _names(_section(data, "PhysicalNames") if b"$PhysicalNames" in data else b"")
         nodes, elements = _section(data, "Nodes"), _section(data, "Elements")
         if version.startswith("2"):
-            return Contents(*_old_nodes(nodes, order), list(_old_blocks(elements, order)), names)
+            return Contents(*_old_nodes(nodes, order), list(_old_blocks(elements, order)), names, {})
         size = int(header[3])
-        groups = _entities(_Numbers(_section(data, "Entities"), order, size)) if b"$Entities" in data else {}
+        groups, boxes = (
+            _entities(_Numbers(_section(data, "Entities"), order, size)) if b"$Entities" in data else ({}, {})
+        )
         blocks = list(_blocks(_Numbers(elements, order, size), groups))
-        return Contents(*_nodes(_Numbers(nodes, order, size)), blocks, names)
+        return Contents(*_nodes(_Numbers(nodes, order, size)), blocks, names, boxes)
     except (ValueError, IndexError, DeprecationWarning):
         raise Unusable(DAMAGED) from None
 
@@ -119,17 +122,18 @@ def _type(number: int) -> tuple[int, int]:
     return _TYPES[number]
 
 
-def _entities(numbers: _Numbers) -> dict[tuple[int, int], Array]:
-    """The physical groups of each."""
+def _entities(numbers: _Numbers) -> tuple[dict[tuple[int, int], Array], dict[tuple[int, int], list[float]]]:
+    """Return the physical groups of each entity, and its bounding box."""
     groups = {}
+    boxes = {}
     for dimension, count in enumerate(numbers.take("n", 4).tolist()):
         for _ in range(count):
             tag = numbers.one("i4")
-            numbers.take("f8", 6 if dimension else 3)
+            boxes[dimension, tag] = numbers.take("f8", 6 if dimension else 3).tolist()
             groups[dimension, tag] = np.abs(numbers.take("i4", numbers.one("n")))
             if dimension:
                 numbers.take("i4", numbers.one("n"))
-    return groups
+    return groups, boxes
 
 
 def _nodes(numbers: _Numbers) -> tuple[Array, Array]:
