@@ -198,3 +198,19 @@ def test_turing_example(caplog):
     strongest = np.hypot(*np.meshgrid(k, k)).ravel()[power.argmax()]
     # Linear theory: waves grow where 30 k^4 - 23 k^2 + 1 < 0.
     assert 30 * strongest**4 - 23 * strongest**2 + 1 < 0 and np.ptp(a) > 2 and not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("options", "mass", "warns"),
+    [
+        ({}, 5.99, True),
+        ({"b_bc": "periodic"}, 5.99, False),
+        ({"b_kappa": 0, "b_velocity_x": 0}, 5.99, False),
+        ({"b_bc_xmin": "flux", "b_bc_xmax": "neumann"}, 0.375, False),
+    ],
+)
+def test_a_species_that_is_periodic_by_default_beside_one_that_is_not(caplog, options, mass, warns):
+    column = {"species": "a,b", "alpha": 1, "cells": 20, "kappa": 0.02, "velocity_x": 1, "final_time": 10, "tol": 1e-3}
+    column |= {"a_bc_xmin": "flux", "a_bc_xmin_value": 1, "a_bc_xmax": "neumann", "a_reaction": 1, "b_source": "a"}
+    assert solve(**column, **options).series["b_mass"][-1] == pytest.approx(mass, rel=3e-3)
+    assert ("boundaries disagree: b is periodic along x" in caplog.text) == warns

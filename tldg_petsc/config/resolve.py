@@ -12,7 +12,7 @@ from .mesh import read_mesh
 from .petsc import TYPES, check_types
 from .pieces import read_coordinates, read_pieces
 from .reader import Entries
-from .species import of_species, read_species, require_known_options
+from .species import of_species, read_species, require_known_options, warn_of_periodic_species
 from .table import is_of_species
 from .tabulation import shortfalls
 from .terms import parted
@@ -68,6 +68,7 @@ def _problems(values: Values, species: tuple[str, ...]) -> tuple[Problem, ...]:
     for name in species:
         with of_species(values, name, species) as own:
             problems.append(_problem(own, name))
+    warn_of_periodic_species(values, problems)
     return tuple(problems)
 
 

@@ -1,11 +1,12 @@
 """-tldg_species: the names, and each species' view of the options."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
 from ..errors import InputError
+from ..problem import Problem
 from .constants import TAKEN
 from .reader import Entry, meant
 from .spelling import SYNONYMS
@@ -92,6 +93,30 @@ def _displaced(name: str, own: dict[str, Entry]) -> bool:
     if general != name and general in own:
         return True
     return name in _OF_EXCHANGE and "model" in own and "mobile" not in as_text(own["model"].value).lower()
+
+
+def warn_of_periodic_species(values: Values, problems: Sequence[Problem]) -> None:
+    """Warn where a species that moves wraps round an axis at which another has boundaries, unless it asks to."""
+    for a, axis in enumerate(problems[0].axes):
+        moving = [problem for problem in problems if _moves_along(problem, a)]
+        bounded = [problem.name for problem in moving if not problem.axes[a].periodic]
+        for problem in moving:
+            option = f"{problem.name.lower()}_bc"
+            asks = values.given.keys() & {option, f"{option}_{axis.name}min", f"{option}_{axis.name}max"}
+            if bounded and problem.axes[a].periodic and not asks:
+                values.warnings.append(
+                    f"the species' boundaries disagree: {problem.name} is periodic along {axis.name}, so what leaves "
+                    f"at one end comes back at the other, but {bounded[0]} is not. Give -{PREFIX}{option}_"
+                    f"{axis.name}min and -{PREFIX}{option}_{axis.name}max, or -{PREFIX}{option} periodic if that is "
+                    "meant."
+                )
+
+
+def _moves_along(problem: Problem, a: int) -> bool:
+    """Return whether the species diffuses or is carried along that axis."""
+    axis = problem.axes[a]
+    along = problem.varying and problem.varying.axes[a]
+    return not (axis.kappa.is_zero and axis.velocity.is_zero) or bool(along and (along.kappa or along.velocity))
 
 
 def require_known(name: str, species: str | None) -> None:
