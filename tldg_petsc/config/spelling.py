@@ -1,4 +1,4 @@
-"""Rewriting the spellings of MATLAB, Fortran, Mathematica and NumPy as the one that the parser reads."""
+"""Rewriting the spellings of MATLAB, Julia, C, Fortran, Mathematica and NumPy as the one that the parser reads."""
 
 import re
 from collections.abc import Collection
@@ -25,7 +25,8 @@ _REWRITES = (
     *((rf"\.{word}\.", f" {operator} ") for word, operator in _FORTRAN_OPERATORS.items()),
     (r"(?<![\w.])((?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?)_(?:dp|wp|8|real64)\b", r"\1"),  # 1.0_dp
     (r"(?<![\w.])(\d+\.?\d*|\.\d+)(?:d|\*\^)([-+]?\d+)", r"\1e\2"),  # 1.0d-3 and 1.0*^-3
-    (r"\.(?=[*/^])", ""),  # x.^2
+    (r"\.(?=[-+*/^<>=!&|%])", ""),  # x.^2 and x .+ 1
+    (r"(?<![\w.])([^\W\d]\w*)\.(?=\()", r"\1"),  # sin.(x)
     (r"~=|/=", "!="),
     (r"\^", "**"),
     ("\u03c0", "pi"),
@@ -48,12 +49,35 @@ def normalise(text: str, constants: Collection[str], variables: Collection[str])
         name = match[0] if match[0] in constants else match[0].lower()
         return "lambda_" if name == "lambda" else name
 
-    return NAME.sub(lowered, source).replace("[", "(").replace("]", ")").strip()
+    return _with_choices(NAME.sub(lowered, source).replace("[", "(").replace("]", ")")).strip()
+
+
+def _with_choices(source: str) -> str:
+    """Rewrite each `c ? a : b` as Python's conditional expression. The last one holds no other, so it goes first."""
+    while "?" in source:
+        before, _, after = source.rpartition("?")
+        start = len(before) - _operand_length(before[::-1], opening=")")
+        colon = _operand_length(after, opening="(")
+        if after[colon : colon + 1] != ":":
+            raise InputError("a choice lacks its colon. Write it as in x < 0.5 ? 1 : 0")
+        end = colon + 1 + _operand_length(after[colon + 1 :], opening="(")
+        choice = f"(({after[:colon]}) if ({before[start:]}) else ({after[colon + 1 : end]}))"
+        source = before[:start] + choice + after[end:]
+    return source
+
+
+def _operand_length(text: str, opening: str) -> int:
+    """Return where the text leaves its brackets, or meets a comma or another part of a choice outside any."""
+    depth = 0
+    for i, character in enumerate(text):
+        if character in "()":
+            depth += 1 if character == opening else -1
+        if depth < 0 or (depth == 0 and character in ",?:"):
+            return i
+    return len(text)
 
 
 def _refuse_foreign_syntax(source: str) -> None:
-    if "?" in source:
-        raise InputError("write a choice with where, as in where(x < 0.5, 1, 0)")
     if re.search(r"(?<![\w.])[xX]\[\d\]", source):
         raise InputError("write the coordinates as x, y and z, not as x[0], x[1] and x[2]")
     if "#" in source:
