@@ -21,6 +21,7 @@ from .expression import parse
 from .lists import groups, names_a_file, read_numbers
 from .petsc import is_report
 from .reader import Entries, Entry
+from .spelling import NAME
 from .table import OPTIONS, PREFIX, option_of
 from .tabulation import is_table, read_table
 from .tree import Node
@@ -201,13 +202,7 @@ class Values:
         try:
             value = float(text)
         except ValueError:
-            try:
-                value = float(parse(text, self.label(name), constants=self.constants)())
-            except InputError as error:
-                if "%" in text or "-tldg_constants" in str(error):  # it is ambiguous, and the parser has said how
-                    raise
-                cure = "Write decimals with a point, not a comma." if "," in text else "Write one like 20 or 2.5e-3."
-                raise self.error(name, f"'{text.strip()[:70]}' is not a number. {cure}") from None
+            value = self._computed(name, text)
         if not math.isfinite(value):
             raise self.error(name, f"'{text}' is not finite. Give a finite number.")
         if option.interval:
@@ -219,6 +214,21 @@ class Values:
         if value != round(value):
             raise self.error(name, f"{text.strip()} is not a whole number. Give one.")
         return round(value)
+
+    def _computed(self, name: str, text: str) -> float:
+        """Return the value of an expression that stands for one number."""
+        variables = [*AXES, "t", *self.unknowns, *(self.mesh.regions if self.mesh else ())]
+        try:
+            return float(parse(text, self.label(name), constants=self.constants)())
+        except InputError as error:
+            if "%" in text or "-tldg_constants" in str(error):  # it is ambiguous, and the parser has said how
+                raise
+            if used := [word for word in NAME.findall(text) if word in variables]:
+                raise self.error(name, f"it is one number, and cannot depend on {used[0]}. Give a constant.") from None
+            if "(" in text:  # A comma may then part a function's arguments, and the parser knows the true cause.
+                raise
+        cure = "Write decimals with a point, not a comma." if "," in text else "Write one like 20 or 2.5e-3."
+        raise self.error(name, f"'{text.strip()[:70]}' is not a number. {cure}")
 
     def function(self, name: str, variables: Sequence[str], also: Sequence[str] = ()) -> Function:
         """A Python function gets the variables `also` only if it names them."""
