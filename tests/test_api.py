@@ -149,3 +149,12 @@ for space in (dict(cells=[4, 4]), dict(mesh="{MESHES}/square.msh")):
 def test_an_options_files_output_is_not_written_unasked(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert solve(options_file=OPTIONS / "gaussian.opts").path is None and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("call", [solve, lambda **options: list(levels(**options))], ids=["solve", "levels"])
+def test_a_call_that_runs_out_of_time_says_so(caplog, call):
+    options = {"alpha": 0.5, "cells": 2, "initial": 1, "final_time": 2, "steps": 50}
+    call(**options, max_wall_time=1000)
+    assert not caplog.text
+    call(**options, max_wall_time=0)
+    assert "-tldg_max_wall_time stopped the run at t = 0, before its final time 2" in caplog.text

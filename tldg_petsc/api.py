@@ -15,6 +15,7 @@ from .problem import Array
 from .settings import SOLVER_PREFIXES, Settings
 
 if TYPE_CHECKING:
+    from .job import Job
     from .storage.result import Result
 
 OptionsFiles = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
@@ -114,6 +115,7 @@ def solve_settings(settings: Settings, comm: Any) -> "Result":
         job = Job(settings, comm, cleanup)
         for _ in job.levels():
             pass
+        _warn_if_stopped(job)
         return job.store.result()
 
 
@@ -136,3 +138,17 @@ def _levels(settings: Settings, comm: Any) -> Iterator[Level]:
             for n, u in steps:
                 each, cells = mixture.coefficients(u), job.simulation.space.cell_boxes.box(comm.rank)
                 yield Level(n, float(settings.stepping.time(n)), each[0], cells, dict(zip(settings.species, each)))
+        _warn_if_stopped(job)
+
+
+def _warn_if_stopped(job: "Job") -> None:
+    """A call prints no summary, so nothing else would say that its result ends early."""
+    from .runtime.parallel import warn
+
+    if job.status == "stopped":
+        cure = f"Continue with `tldg restart {job.settings.output.path}`." if job.path else "Allow it more time."
+        warn(
+            job.comm,
+            f"-tldg_max_wall_time stopped the run at t = {job.simulation.scheme.effort().t:g}, before its final time "
+            f"{job.settings.stepping.final_time:g}. {cure}",
+        )
