@@ -110,7 +110,7 @@ def test_precedence(tmp_path):
         ("-tldg_source sine(x)", "Try sin"),
         ("-tldg_source y", "-tldg_source.*no 'y' here"),
         ("-tldg_initial 1 + t", "-tldg_initial.*no 't' here"),
-        ("-tldg_exact ml(3, x)", "-tldg_exact.*a <= 1"),
+        ("-tldg_exact ml(3, x)", "-tldg_exact.*a <= 2"),
         ("-tldg_velocity_y 1", "-tldg_velocity_y.*no y axis"),
         ("-tldg_probes 2", "-tldg_probes.*outside"),
         ("-tldg_grid_x 2*s", "-tldg_grid_x.*from 0 to 1"),

@@ -26,12 +26,12 @@ With -tldg_species a,b, each option under Memory, Equation and Boundaries may be
 
 An expression uses x y z t u alpha lambda beta pi e, the operators + - * / % and ^ or **, comparisons joined by & and |,
 and the functions {" ".join(FUNCTIONS)}.
-Mittag-Leffler's function is ml(a, z) or ml(a, b, z), with constant a in [0.01, 1] and b in (0, 10]. An expression is
+Mittag-Leffler's function is ml(a, z) or ml(a, b, z), with constant a in (0, 2] and b in (0, 10]. An expression is
 data and is never executed; it may have {MAX_LENGTH} characters and nest {MAX_DEPTH} operations.
 
 Expressions may also use -tldg_constants, and are read as MATLAB, Julia, C, Fortran, Mathematica and NumPy write them:
-x.^2, x .+ 1, 1.0d-3, Sin[Pi*x], np.sin(x), c ? a : b. A lone capital T is t, unless it is a constant. Points may be grouped, as in
-(0.5,0.5),(0.2,0.2). What could mean two things, such as 1/2 -1/4, is refused.
+x.^2, x .+ 1, 1.0d-3, Sin[Pi*x], np.sin(x), c ? a : b. A lone capital T is t, unless it is a constant.
+Points may be grouped, as in (0.5,0.5),(0.2,0.2). What could mean two things, such as 1/2 -1/4, is refused.
 
 What may use t may also be a table of it: FILE, or FILE:TIME_COLUMN,VALUE_COLUMN, in text or .xlsx.
 
