@@ -96,6 +96,18 @@ def test_xarray_labels_the_axes(tmp_path, probes):
         assert series.mass.sel(time=2) == pytest.approx(0.5) and series.probes.dims == ("time", "probe")
 
 
+@pytest.mark.parametrize(("cells", "probes"), [(3, []), (3, [[0.2]]), ((2, 2), [[0.1, 0.2], [0.3, 0.4], [0.5, 0.6]])])
+def test_netcdf_opens_a_result_and_h5py_still_reads_the_probes_points(shell, cells, probes):
+    solve(alpha=1, cells=cells, initial=2, dt=1, steps=2, probes=probes, output=shell.folder / "a.h5")
+    # In a process of its own, since netCDF4 brings its own HDF5.
+    code = "import xarray; print(xarray.open_dataset('a.h5', group='snapshots', engine='netcdf4').u.values.flat[0])"
+    assert float(shell("-c", code, python=True).stdout) == pytest.approx(2)
+    with h5py.File(shell.folder / "a.h5") as file:
+        points = file["series/probes"].attrs["points"]
+    assert points.shape == (len(probes), np.size(cells))
+    assert points.tolist() == probes
+
+
 def test_files_that_are_not_results(tmp_path):
     result_of(tmp_path, 1)
     (tmp_path / "text").write_text("hello")

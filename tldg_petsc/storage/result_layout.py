@@ -143,7 +143,13 @@ def _lay_out_series(file: Any, settings: Settings) -> None:
     probe = file.create_dataset("series/probe", data=np.arange(len(points)))
     _attach([time, probe], series)
     for prefix in settings.prefixes:
-        file[f"series/{prefix}probes"].attrs["points"] = points if points.size < _ATTRIBUTE_LIMIT else "see the options"
+        attributes = file[f"series/{prefix}probes"].attrs
+        if points.size < _ATTRIBUTE_LIMIT:
+            # netCDF refuses a file with an attribute of two dimensions, but skips a list of items of HDF5's array type.
+            # h5py reads both as the same array.
+            attributes.create("points", points, dtype=np.dtype((float, points.shape[1:])))
+        else:
+            attributes["points"] = "see the options"
 
 
 def _attach(scales: list[Any], datasets: list[Any]) -> None:
