@@ -1,10 +1,13 @@
 """Independent references, and ways to compare with them."""
 
+import subprocess
+import sys
 import time
 from pathlib import Path
 
 import mpmath
 import numpy as np
+from conftest import ENVIRONMENT
 
 from tldg_petsc import load
 
@@ -14,6 +17,16 @@ MESHES = ROOT / "tests" / "data" / "meshes"
 MODELS = ("tempered", "conservative", "mobile_immobile")
 # One huge implicit step reaches the steady state, so that only the error in space is left.
 STEADY = {"alpha": 1, "order": 1, "steps": 1, "final_time": 1e14}
+
+
+def _has_parallel_h5py():
+    """Debian's h5py chooses its build as it is imported, so another process has to look."""
+    command = [sys.executable, "-c", "import h5py; print(h5py.get_config().mpi)"]
+    environment = ENVIRONMENT | {"H5PY_ALWAYS_USE_MPI": "1"}
+    return "True" in subprocess.run(command, env=environment, capture_output=True, text=True, timeout=60).stdout
+
+
+WRITERS = ["direct", "hdf5"] if _has_parallel_h5py() else ["direct"]
 
 
 def invert(transform, t):

@@ -23,8 +23,9 @@ from .simulation import Simulation
 from .stepping.interface import Step
 from .storage.claim import Claim, claim
 from .storage.memory_result import MemoryResult
-from .storage.paths import history_path
+from .storage.paths import history_path, remove_partial_files
 from .storage.result_file import Previous, ResultFile
+from .storage.shared import check_writer
 
 
 def claim_output(comm: Comm, path: Path, may_replace: bool, cleanup: ExitStack) -> Claim | None:
@@ -61,7 +62,9 @@ class Job:
 
             cleanup.enter_context(threadpool_limits(1))  # BLAS threads would fight the ranks for cores
         self.run_id = previous.run_id if previous else comm.bcast(uuid.uuid4().hex)
-        if (path := self.path) and not previous:
+        if path := self.path:
+            check_writer(comm, settings.output.writer)
+        if path and not previous:
             self.claim = claim_output(comm, path, settings.output.overwrite, cleanup)
 
         with STAGES["assembly"]:
@@ -95,6 +98,7 @@ class Job:
         cleanup.callback(self.history_file.close)
         try:
             self._verify_claim()
+            on_root(self.comm, lambda: remove_partial_files(path))
             if checkpoint and previous:
                 if checkpoint.step >= previous.levels:
                     raise InputError(f"{path} is older than {history}. Remove that to start from t = 0.")

@@ -65,6 +65,7 @@ class Output:
     checkpoint_every: int | None
     max_wall_time: float | None
     quiet: bool
+    writer: str  # auto, hdf5 or direct
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from truth import assert_same, wait_for, words
+from truth import WRITERS, assert_same, wait_for, words
 
 from tldg_petsc import load, solve
 
@@ -36,20 +36,28 @@ def poor(library, shell):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "rank", "mode", "history", "stride", "environment"),
+    ("writer", "ranks", "rank", "mode", "history", "stride", "environment"),
     [
-        (1, 0, FAILS, "full", 1, {}),
-        (1, 0, LIES, "compressed", 2, {}),
-        (2, 0, FAILS, "compressed", 1, {}),
-        (2, 0, FALLS_SHORT, "full", 1, {}),
-        (2, 0, KEEPS_FAILING, "full", 3, ROMIO),
-        (3, 2, FAILS, "full", 1, {}),
-        (4, 1, LIES, "compressed", 1, {}),
-        (2, 1, FAILS, "compressed", 1, ROMIO),
+        ("direct", 1, 0, FAILS, "full", 1, {}),
+        ("direct", 1, 0, LIES, "compressed", 2, {}),
+        ("direct", 2, 0, FALLS_SHORT, "full", 3, {"FAULT_LACKS": "locks"}),
+        *[
+            (writer, *case)
+            for writer in WRITERS
+            for case in [
+                (2, 0, FAILS, "compressed", 1, {}),
+                (2, 0, FALLS_SHORT, "full", 1, {}),
+                (2, 0, KEEPS_FAILING, "full", 3, ROMIO),
+                (3, 2, FAILS, "full", 1, {}),
+                (4, 1, LIES, "compressed", 1, {}),
+                (2, 1, FAILS, "compressed", 1, ROMIO),
+            ]
+        ],
     ],
 )
-def test_each_write_fails_in_turn(shell, poor, ranks, rank, mode, history, stride, environment):
+def test_each_write_fails_in_turn(shell, poor, writer, ranks, rank, mode, history, stride, environment):
     options = SMALL | {"history": history, "checkpoint_every": 2, "alpha": 0.5 if history == "full" else 1}
+    options |= {"writer": writer}
     arguments = json.dumps(options), rank, mode, stride
     done = shell(
         "-m", "mpi4py", HERE / "fail_each_write.py", *arguments, python=True, ranks=ranks, env=poor | environment
@@ -57,7 +65,8 @@ def test_each_write_fails_in_turn(shell, poor, ranks, rank, mode, history, strid
     assert int(done.stdout.split()[-1]) >= 5
 
 
-def test_a_failed_write_gets_one_message(shell, poor):
+@pytest.mark.parametrize("writer", WRITERS)
+def test_a_failed_write_gets_one_message(shell, poor, writer):
     code = (
         "import ctypes, os, sys, tldg_petsc.cli\n"
         "rank = os.environ.get('PMI_RANK', os.environ.get('OMPI_COMM_WORLD_RANK'))\n"
@@ -65,14 +74,14 @@ def test_a_failed_write_gets_one_message(shell, poor):
         "sys.exit(tldg_petsc.cli.main())"
     )
     how = {"python": True, "ranks": 4, "env": poor, "code": 1}
-    shell.refuses("-c", code, "run", *words(**SMALL), naming=["cannot write", "tldg.h5", "quota"], **how)
+    shell.refuses("-c", code, "run", *words(**SMALL, writer=writer), naming=["cannot write", "tldg.h5", "quota"], **how)
     assert load(shell.folder / "tldg.h5").status == "failed"
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_data_reach_the_disk_before_their_marker(shell, poor, ranks, tmp_path_factory):
+@pytest.mark.parametrize(("ranks", "writer"), [(1, "direct"), *((2, writer) for writer in WRITERS)])
+def test_data_reach_the_disk_before_their_marker(shell, poor, ranks, writer, tmp_path_factory):
     log = tmp_path_factory.mktemp("log") / "calls"
-    shell("run", *words(**SMALL, checkpoint_every=1), ranks=ranks, env=poor | {"FAULT_LOG": str(log)})
+    shell("run", *words(**SMALL, checkpoint_every=1, writer=writer), ranks=ranks, env=poor | {"FAULT_LOG": str(log)})
     with h5py.File(shell.folder / "tldg.h5") as file:
         markers = [(file[name].id.get_offset(), file[name].nbytes) for name in ("series/time", "snapshots/time")]
     unsynced, marked = set(), 0
@@ -100,6 +109,43 @@ def test_run_restart_and_read_on_a_poor_file_system(shell, poor, ranks, lacks):
     assert "finished" in shell("info", "tldg.h5", env=environment).stdout
     shell("export", "tldg.h5", "-o", "a.vtkhdf", env=environment)
     assert_same(shell.folder / "tldg.h5", solve(**SMALL | {"steps": 8}, kappa=kappa))
+
+
+@pytest.mark.parametrize("lacks", ["locks", "local"])
+def test_without_shared_locks_each_page_has_one_writer(shell, poor, lacks, tmp_path_factory):
+    log = tmp_path_factory.mktemp("log") / "calls"
+    options = {"alpha": 1, "cells": "200,201", "initial": "x*y", "dt": 0.1, "steps": 3, "order": 2}
+    environment = poor | {"FAULT_LACKS": lacks, "FAULT_LOG": str(log)}
+    assert "in stripes" in shell("run", *words(**options), ranks=3, env=environment).stdout
+    writers = {}
+    for process, call, name, offset, size in map(str.split, log.read_text().splitlines()):
+        if call == "write" and name == "tldg.h5":
+            for page in range(int(offset) // 65536, (int(offset) + int(size) - 1) // 65536 + 1):
+                writers.setdefault(page, set()).add(process)
+    assert {len(processes) for processes in writers.values()} == {1}
+    assert len(set.union(*writers.values())) == 3
+    assert_same(shell.folder / "tldg.h5", solve(**options))
+
+
+@pytest.mark.skipif("hdf5" not in WRITERS, reason="this h5py is serial")
+def test_hdf5_is_refused_without_shared_locks(shell, poor):
+    how = {"ranks": 2, "env": poor | {"FAULT_LACKS": "locks"}}
+    shell.refuses("run", *words(**SMALL, writer="hdf5"), naming=["-tldg_writer hdf5", "no locks"], **how)
+    assert not list(shell.folder.iterdir())
+
+
+def test_no_temporary_name_is_used_twice(shell, poor, tmp_path_factory):
+    """Another machine may remember which file a name stood for. And a file's superblock is never written again."""
+    log = tmp_path_factory.mktemp("log") / "calls"
+    for name in ("tldg.h5.partial", "tldg.history.h5.0123abcd.partial", "tldg.h5.mine.partial"):
+        (shell.folder / name).touch()
+    shell("run", *words(**SMALL, tol=1e-2, checkpoint_every=2), ranks=2, env=poor | {"FAULT_LOG": str(log)})
+    calls = [line.split() for line in log.read_text().splitlines()]
+    names = {name for _, _, name, _, _ in calls if name.startswith("tldg.history")}
+    assert len(names) > 4
+    assert all(name.endswith(".partial") for name in names)
+    assert not [call for call in calls if call[1:4] == ["write", "tldg.h5", "0"]]
+    assert {path.name for path in shell.folder.iterdir()} == {"tldg.h5", "tldg.history.h5", "tldg.h5.mine.partial"}
 
 
 def test_without_fallocate_a_file_too_large_is_still_refused(shell, poor):

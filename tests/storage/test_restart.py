@@ -7,7 +7,7 @@ import time
 import h5py
 import numpy as np
 import pytest
-from truth import assert_same, wait_for, words
+from truth import WRITERS, assert_same, wait_for, words
 
 from tldg_petsc import InputError, levels, load, solve
 
@@ -192,17 +192,17 @@ def kill_all(process):
     process.communicate(timeout=60)
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize(("ranks", "writer"), [(1, "direct"), *((2, writer) for writer in WRITERS)])
 @pytest.mark.parametrize("history", ["compressed", "full"])
-def test_kill_at_any_moment(shell, ranks, history):
+def test_kill_at_any_moment(shell, ranks, writer, history):
     # So many checkpoints and snapshots that most moments are the middle of a write.
     options = PROBLEM | {"cells": "12,10", "steps": 1500, "snapshots": 300, "history": history, "history_memory": 2}
     expected, path = solve(**options | {"history_memory": None}), shell.folder / "tldg.h5"
     chance, command, kills, whole = random.Random(ranks), ["run", *words(**options, checkpoint_every=3)], 0, 0
     for _ in range(5):
-        process = shell.start(*command, ranks=ranks, start_new_session=True)
+        process = shell.start(*command, *words(writer=writer), ranks=ranks, start_new_session=True)
         try:
-            wait_for(lambda: path.exists() and (kills == 0 or (shell.folder / "tldg.h5.partial").exists()))  # noqa: B023
+            wait_for(lambda: path.exists() and (kills == 0 or any(shell.folder.glob("tldg.h5.*.partial"))))  # noqa: B023
             time.sleep(chance.uniform(0, 0.25))
         finally:
             kill_all(process)

@@ -69,7 +69,10 @@ def main(arguments: Sequence[str]) -> int:
     if "float64" not in found.get("petsc4py", "float64"):
         faults.append("This PETSc has complex or single-precision scalars. Point PETSC_DIR at a real, double build.")
     if found.get("h5py", "").endswith("serial"):
-        advice.append("This h5py is serial. That will do: only a file's layout goes through rank 0, never its data.")
+        advice.append(
+            "This h5py is serial, so runs use -tldg_writer direct. That will do: only a file's layout goes "
+            "through rank 0, never its data."
+        )
 
     launcher = shutil.which("mpirun") or shutil.which("mpiexec")
     if launcher is None:

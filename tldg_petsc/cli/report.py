@@ -13,6 +13,7 @@ from ..runtime.parallel import notice
 from ..runtime.startup import launched
 from ..settings import Adaptive
 from ..storage.result import parse_options
+from ..storage.result_file import ResultFile
 
 _LINE_EVERY = 10.0  # seconds, when not on a terminal
 
@@ -32,6 +33,8 @@ def opening_summary(job: Job) -> None:
         **job.simulation.scheme.opening(),
         "Solver": solver,
     }
+    if isinstance(job.store, ResultFile) and job.store.file.writer:
+        facts["Writer"] = job.store.file.writer.description
     notice(job.comm, _table(facts))
 
 

@@ -14,7 +14,7 @@ from typing import Any
 
 from ..errors import InputError
 from .arrays import find_file
-from .table import OPTIONS, PREFIX, option_of, plain_name
+from .table import OPTIONS, PREFIX, RESERVED, option_of, plain_name
 from .text import TYPOGRAPHY, read_text
 
 
@@ -233,7 +233,7 @@ def _continues(current: list[str], name: str, following: Sequence[str]) -> bool:
 
 
 def _is_ours(name: str) -> bool:
-    return name in OPTIONS and name not in ("alpha", "lambda", "beta")
+    return name in RESERVED and name not in ("alpha", "lambda", "beta")
 
 
 def meant(stem: str) -> str:

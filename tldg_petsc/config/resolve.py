@@ -136,6 +136,7 @@ def _output(values: Values, problem: Problem, snapshots: tuple[int, ...], defaul
             f"{values.label('checkpoint_every')} is 0, so a run that stops at -tldg_max_wall_time can only restart "
             "from t = 0. Leave it out."
         )
+    # A writer that was not asked for stays out of the stored options, so that earlier releases can read those.
     return Output(
         path=values.get("output") if default_output or "output" in values.given else None,
         overwrite=values.get("overwrite"),
@@ -145,4 +146,5 @@ def _output(values: Values, problem: Problem, snapshots: tuple[int, ...], defaul
         checkpoint_every=values.get("checkpoint_every"),
         max_wall_time=values.get("max_wall_time"),
         quiet=values.get("quiet"),
+        writer=values.get("writer") if "writer" in values.given else "auto",
     )

@@ -10,7 +10,7 @@ from ..problem import Problem
 from .constants import TAKEN
 from .reader import Entry, meant
 from .spelling import SYNONYMS
-from .table import OF_SPECIES, OPTIONS, PREFIX, general_name, is_of_species, plain_name
+from .table import OF_SPECIES, OPTIONS, PREFIX, RESERVED, general_name, is_of_species, plain_name
 from .values import Values, as_text
 
 _MOST = 100
@@ -49,7 +49,7 @@ def _check_names(values: Values, names: tuple[str, ...]) -> None:
                 "species", f"'{name}' cannot stand in an expression. Use letters, digits and _, as in no3."
             )
         own = {f"{name.lower()}_{option}" for option in (*OF_SPECIES, "mass", "immobile_mass", "u", "p_x")}
-        if name in {*TAKEN, *SYNONYMS, *values.constants} - {"u", "s"} or name.lower() in OPTIONS:
+        if name in {*TAKEN, *SYNONYMS, *values.constants} - {"u", "s"} or name.lower() in RESERVED:
             raise values.error("species", f"the name {name} is taken. Choose another, such as {name}1.")
         if own & options:
             raise values.error(

@@ -139,6 +139,9 @@ SECTIONS = {
     "Output": (
         Option("output", "path", "result file", "tldg.h5", restart="fresh"),
         Option("overwrite", "flag", "replace an existing result", "false", restart="fresh"),
+        Option("writer", "choice", "hdf5 is HDF5's parallel driver, and direct writes at the datasets' offsets; auto "
+               "takes hdf5 on several ranks, if h5py and the file system allow it", "auto",
+               choices=("auto", "hdf5", "direct"), restart="fresh"),
         Option("snapshots", "integer", "number of intervals between snapshots, of equally many levels",
                absent="10, unless times are given", interval="[0, 1e9]", restart="free"),
         Option("snapshot_times", "numbers", "times of snapshots; with uniform steps, each goes to the nearest",
@@ -155,6 +158,8 @@ SECTIONS = {
 # fmt: on
 _ALL = {name: option for section in SECTIONS.values() for option in section for name in option.names}
 OPTIONS = {name: option for name, option in _ALL.items() if "NAME" not in name}
+# The options whose names no species may have. Those that came after species and constants did are not among them.
+RESERVED = OPTIONS.keys() - {"writer"}
 OF_GROUP = re.compile(r"(?P<species>(?:.+?_)??)bc_(?P<group>.+?)(?P<part>_value|_robin|)")
 # What each species may have its own of.
 OF_SPECIES = [

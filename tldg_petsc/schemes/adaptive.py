@@ -40,7 +40,7 @@ class AdaptiveScheme:
         return Trusting()
 
     def checkpoints(self, path: Path, space: Space, run_id: str) -> Checkpoints:
-        return StateFile(path, space, run_id, self.stepper)
+        return StateFile(path, space, run_id, self.settings.output.writer, self.stepper)
 
     def effort(self) -> Effort:
         steps = self.stepper.at.steps

@@ -49,7 +49,7 @@ class UniformScheme:
         return InTime(self.stepper, snapshots, first)
 
     def checkpoints(self, path: Path, space: Space, run_id: str) -> Checkpoints:
-        return HistoryFile(path, space, run_id, self.stepper.state, self.stepping.steps)
+        return HistoryFile(path, space, run_id, self.settings.output.writer, self.stepper.state, self.stepping.steps)
 
     def effort(self) -> Effort:
         steps = self.stepper.state.history.count

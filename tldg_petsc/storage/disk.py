@@ -51,13 +51,24 @@ def reserve_space(descriptor: int) -> None:
             raise OSError(number, os.strerror(number))
 
 
-def has_locks(descriptor: int) -> bool:
+def try_lock(descriptor: int, operation: int, length: int = 1) -> int:
+    """Lock or unlock the file's first bytes without waiting. Return 0, or else the number of the error."""
     try:
-        fcntl.lockf(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB, 1)
-        fcntl.lockf(descriptor, fcntl.LOCK_UN, 1)
+        fcntl.lockf(descriptor, operation if operation == fcntl.LOCK_UN else operation | fcntl.LOCK_NB, length)
     except OSError as error:
-        return error.errno in (errno.EAGAIN, errno.EACCES)
-    return True
+        return error.errno or errno.ENOLCK
+    return 0
+
+
+def other_descriptors(descriptor: int) -> list[int]:
+    """Return the other descriptors by which this process has the same file open, as far as the system lists them."""
+    found = []
+    with suppress(OSError):
+        for other in map(int, os.listdir("/dev/fd")):
+            with suppress(OSError):  # The listing's own descriptor is closed by now.
+                if other != descriptor and os.path.sameopenfile(other, descriptor):
+                    found.append(other)
+    return found
 
 
 def sync(descriptor: int) -> None:

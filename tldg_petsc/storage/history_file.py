@@ -52,8 +52,8 @@ def read_checkpoint(path: Path, run_id: str) -> Checkpoint | None:
 
 
 class HistoryFile(VectorFile):
-    def __init__(self, path: Path, space: Space, run_id: str, state: State, steps: int) -> None:
-        super().__init__(path, space, run_id)
+    def __init__(self, path: Path, space: Space, run_id: str, writer: str, state: State, steps: int) -> None:
+        super().__init__(path, space, run_id, writer)
         self.history, self.fit = state.history, state.fit
         self.capacity = state.fit.vectors if state.fit else steps
         self.step = 0  # of the latest checkpoint

@@ -1,6 +1,9 @@
 """The names of the files that belong to one result."""
 
 import os
+import re
+import uuid
+from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError
@@ -18,6 +21,24 @@ def _stem(result: Path) -> str:
 
 def lock_path(result: Path) -> Path:
     return result.with_name(_stem(result) + ".h5.lock")
+
+
+def partial_path(path: Path) -> Path:
+    """Return a name under which to write a file until it is whole.
+
+    It is a new one each time. Another machine's NFS client may remember which file a name stood for, even after that
+    file was renamed, and would then write into the last checkpoint.
+    """
+    return path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
+
+
+def remove_partial_files(result: Path) -> None:
+    """Remove the unfinished files that a killed job has left. Only the holder of the result's lock may do that."""
+    names = "|".join(re.escape(path.name) for path in (result, history_path(result)))
+    with suppress(OSError):
+        for name in os.listdir(result.parent):
+            if re.fullmatch(rf"({names})(\.[0-9a-f]{{8}})?\.partial", name):
+                result.with_name(name).unlink()
 
 
 def check_name(result: Path, label: str) -> None:

@@ -61,7 +61,8 @@ class ResultFile:
             file.attrs.update(result_layout.attributes(settings), run_id=run_id)
             result_layout.lay_out(file, settings, steps)
 
-        self.file = SharedFile(self.comm, path, result_layout.size(settings, len(steps)), lay_out, "earliest")
+        size = result_layout.size(settings, len(steps))
+        self.file = SharedFile(self.comm, path, size, lay_out, "earliest", settings.output.writer)
         self.runs = Runs(self.comm, space.cell_boxes, 1)
         self._unmarked: list[tuple[str, int, Array]] = []  # the times of data that may not be on the disk yet
 

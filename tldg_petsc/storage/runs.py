@@ -65,7 +65,7 @@ class Runs:
         return items
 
 
-def _blocks(shape: Sequence[int], start: int, run: Array) -> Iterator[tuple[tuple[Any, ...], Array]]:
+def blocks(shape: Sequence[int], start: int, run: Array) -> Iterator[tuple[tuple[Any, ...], Array]]:
     """Cut a run of a C-ordered array, from the flat index `start` on, into blocks. Give each one's index and view."""
     strides = [math.prod(shape[a + 1 :]) for a in range(len(shape))]
     while len(run):
@@ -81,6 +81,6 @@ def read_run(dataset: Any, first_row: int, runs: Runs) -> Array:
     """This rank's run of a dataset's rows from `first_row` on. `runs.to_box` hands it on."""
     width = math.prod(dataset.shape[1 + len(runs.boxes.shape) :])
     run = np.empty(runs.count * width)
-    for index, block in _blocks(dataset.shape, first_row * math.prod(dataset.shape[1:]) + runs.start * width, run):
+    for index, block in blocks(dataset.shape, first_row * math.prod(dataset.shape[1:]) + runs.start * width, run):
         dataset.read_direct(block, index)
     return run

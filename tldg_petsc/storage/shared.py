@@ -1,12 +1,11 @@
 """An HDF5 file that all ranks write, and that a kill or a failed write at any moment leaves readable and right.
 
 HDF5's metadata is what a kill can tear. So rank 0 lays the whole file out under another name, and after it is renamed
-into place nothing but raw numbers are ever written. Each write is one rank's unbroken run of bytes, and is read back.
-
-The ranks write through MPI-IO at the datasets' offsets, as HDF5's own parallel driver would. That driver cannot be
-used: it rewrites the superblock on closing, and if that write fails, all ranks hang inside it.
+into place nothing but raw numbers are ever written. A `Writer` puts them there.
 """
 
+import errno
+import fcntl
 import math
 import os
 from collections.abc import Callable, Iterator
@@ -17,15 +16,29 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..errors import RunError
+from ..errors import InputError, RunError
 from ..problem import Array
 from ..runtime.parallel import MPI, Comm, together
 from . import disk
 from .mpi_name import mpi_name
+from .paths import partial_path
 from .runs import Runs
+from .writers import Hdf5Writer, MpiIoWriter, Place, Run, StripedWriter, Writer
 
-_PIECE = 2**22  # bytes written and read back at a time
 _CURE = "Check the disk's space and your quota, or choose another -tldg_output."
+
+
+def has_parallel_hdf5(comm: Comm) -> bool:
+    return bool(comm.allreduce(h5py.get_config().mpi, MPI.LAND))
+
+
+def check_writer(comm: Comm, writer: str) -> None:
+    """Refuse a value of -tldg_writer that this h5py cannot serve."""
+    if writer == "hdf5" and not has_parallel_hdf5(comm):
+        raise InputError(
+            "-tldg_writer hdf5: this h5py is serial. Install one that was built with MPI, or use -tldg_writer auto. "
+            "Debian's h5py is parallel only under mpirun, or with H5PY_ALWAYS_USE_MPI=1."
+        )
 
 
 def reserve(file: Any, name: str, shape: tuple[int, ...], dtype: Any = float, fill: Any = None) -> Any:
@@ -40,29 +53,38 @@ def reserve(file: Any, name: str, shape: tuple[int, ...], dtype: Any = float, fi
 
 
 class SharedFile:
-    def __init__(self, comm: Comm, path: Path, size: int, lay_out: Callable[[Any], None], libver: Any) -> None:
-        """Create the file, of about `size` bytes, beside `path`. `publish` puts it there."""
-        self.comm, self.path, self.current = comm, path, path.with_name(path.name + ".partial")
+    def __init__(
+        self, comm: Comm, path: Path, size: int, lay_out: Callable[[Any], None], libver: Any, writer: str
+    ) -> None:
+        """Create the file, of about `size` bytes, beside `path`. `publish` puts it there.
+
+        `writer` is the value of -tldg_writer.
+        """
+        self.comm = comm
+        self.path = path
+        self.current: Path = comm.bcast(partial_path(path))
         self.failed = False  # once a write has, nothing may be marked as whole
-        self.file: Any = None  # MPI's, if there are several ranks
+        self.writer: Writer | None = None
         self.descriptor: int | None = None
-        self._places: dict[str, tuple[int, Any]] = {}  # each dataset's offset and type
+        self._places: dict[str, Place] = {}
         try:
             with self._reporting(f" ({size / 1e6:.3g} MB)"):
                 if comm.rank == 0:
                     self._create(size, lay_out, libver)
             self._places = comm.bcast(self._places)
-            self._open()
-        except RunError:
+            with self._reporting():
+                if self.descriptor is None:
+                    self.descriptor = os.open(self.current, os.O_RDWR)
+            self.writer = self._open(writer, self.descriptor)
+        except (InputError, RunError):
             self.discard()
             raise
 
     def _create(self, size: int, lay_out: Callable[[Any], None], libver: Any) -> None:
         def note(name: str, item: Any) -> None:
-            if isinstance(item, h5py.Dataset):
-                self._places[name] = item.id.get_offset(), item.dtype
+            if isinstance(item, h5py.Dataset) and item.size:
+                self._places[name] = Place(item.id.get_offset(), item.dtype)
 
-        self.current.unlink(missing_ok=True)
         disk.require_room(self.current.parent, size)
         self.descriptor = os.open(self.current, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
         stream = disk.Forgiving(self.descriptor)
@@ -90,55 +112,61 @@ class SharedFile:
             self.failed = True
             raise
 
-    def _open(self) -> None:
-        if self.comm.size == 1:
-            return
+    def _open(self, choice: str, descriptor: int) -> Writer:
+        """Return the writer that was asked for or, for "auto", the best that h5py and the file system allow."""
+        comm = self.comm
+        # On NFS, MPI-IO relies on locks to keep the ranks' writes apart, and ROMIO aborts without them.
+        if (comm.size == 1 and choice != "hdf5") or not self._shares_locks(descriptor):
+            if choice == "hdf5":
+                raise InputError(
+                    f"-tldg_writer hdf5: the file system of {self.path.parent} has no locks that all the ranks see, "
+                    "which MPI-IO needs. Use -tldg_writer auto, or write to another file system."
+                )
+            return StripedWriter(comm, descriptor, self._places)
+        use_hdf5 = choice != "direct" and has_parallel_hdf5(comm)
+        with mpi_name(comm, self.current) as name, self._reporting():
+            if use_hdf5:
+                return Hdf5Writer(comm, name, descriptor, self._places)
+            return MpiIoWriter(comm, name, self._places)
+
+    def _shares_locks(self, descriptor: int) -> bool:
+        """Return whether a lock that rank 0 takes on the file keeps every other rank out."""
+        comm = self.comm
+        is_held = comm.bcast(comm.rank == 0 and disk.try_lock(descriptor, fcntl.LOCK_EX) == 0)
+        is_seen = comm.rank == 0 or disk.try_lock(descriptor, fcntl.LOCK_SH) in (errno.EAGAIN, errno.EACCES)
+        is_shared = comm.allreduce(is_held and is_seen, MPI.LAND)
+        disk.try_lock(descriptor, fcntl.LOCK_UN)
+        return bool(is_shared)
+
+    def _write(self, runs: list[tuple[str, int, Array]]) -> None:
+        """Write this rank's values into each named dataset, from a flat index on."""
+        assert self.writer is not None
+        typed = [Run(name, start, np.ascontiguousarray(x, self._places[name].dtype).ravel()) for name, start, x in runs]
         with self._reporting():
-            if self.descriptor is None:
-                self.descriptor = os.open(self.current, os.O_RDWR)
-        assert self.descriptor is not None
-        # On NFS, ROMIO locks what it writes and aborts if it cannot. Without locks, plain writes are as safe.
-        if not self.comm.allreduce(disk.has_locks(self.descriptor), MPI.LAND):
-            return
-        with mpi_name(self.comm, self.current) as name, self._reporting():
-            self.file = MPI.File.Open(self.comm, str(name), MPI.MODE_RDWR)
-
-    def _put(self, name: str, start: int, values: Array) -> None:
-        """Write a dataset's values from the flat index `start` on."""
-        offset, kind = self._places[name]
-        self._write_at(offset + start * kind.itemsize, np.ascontiguousarray(values, kind).ravel().view(np.uint8))
-
-    def _write_at(self, offset: int, data: Array) -> None:
-        if self.file is None:
-            assert self.descriptor is not None
-            disk.write_at(self.descriptor, offset, data)
-            return
-        for first in range(0, len(data), _PIECE):
-            part = data[first : first + _PIECE]
-            self.file.Write_at(offset + first, part)
-            self.file.Read_at(offset + first, found := ~part)
-            if not np.array_equal(found, part):  # Open MPI can report success for a write that failed
-                raise disk.not_read_back()
+            self.writer.write(typed)
 
     def write_boxes(self, name: str, first_row: int, runs: Runs, values: Array) -> None:
         """Write every rank's box of a dataset's rows from `first_row` on."""
         run = runs.from_box(values)
         width = len(run) // runs.count
-        with self._reporting():
-            self._put(name, (first_row * math.prod(runs.boxes.shape) + runs.start) * width, run)
+        self._write([(name, (first_row * math.prod(runs.boxes.shape) + runs.start) * width, run)])
 
     def write(self, first_row: int, arrays: dict[str, Array]) -> None:
-        """Write rank 0's small arrays from `first_row` on, in order."""
-        with self._reporting():
-            if self.comm.rank == 0:
-                for name, values in arrays.items():
-                    if values.size:
-                        self._put(name, first_row * values[0].size, values)
+        """Write rank 0's small arrays from `first_row` on."""
+        own = arrays if self.comm.rank == 0 else {}
+        self._write([(name, first_row * values[0].size, values) for name, values in own.items() if values.size])
 
     def overwrite(self, offset: int, data: bytes) -> None:
+        """Replace some bytes of the metadata at the start of the file. Rank 0 does so itself, under any writer."""
         with self._reporting():
             if self.comm.rank == 0:
-                self._write_at(offset, np.frombuffer(data, np.uint8))
+                assert self.descriptor is not None
+                # Under a lock, NFS writes only these bytes, and not a stale copy of the data on the same page.
+                disk.try_lock(self.descriptor, fcntl.LOCK_EX, offset + len(data))
+                try:
+                    disk.write_at(self.descriptor, offset, data)
+                finally:
+                    disk.try_lock(self.descriptor, fcntl.LOCK_UN, offset + len(data))
 
     def sync(self) -> None:
         """Wait until everything written is on the disk."""
@@ -163,10 +191,9 @@ class SharedFile:
 
     def discard(self) -> None:
         """Close, and remove the file if it was never published."""
-        file, self.file = self.file, None
-        if file is not None:
-            with suppress(MPI.Exception):  # what mattered has been synced
-                file.Close()
+        writer, self.writer = self.writer, None
+        if writer is not None:
+            writer.close()
         if self.descriptor is not None:
             with suppress(OSError):
                 os.close(self.descriptor)

@@ -50,8 +50,8 @@ def read_state(path: Path, run_id: str) -> SavedState | None:
 
 
 class StateFile(VectorFile):
-    def __init__(self, path: Path, space: Space, run_id: str, stepper: Restartable) -> None:
-        super().__init__(path, space, run_id)
+    def __init__(self, path: Path, space: Space, run_id: str, writer: str, stepper: Restartable) -> None:
+        super().__init__(path, space, run_id, writer)
         self.stepper = stepper
 
     @property

@@ -50,7 +50,8 @@ def seal_of(parts: Iterable[Array]) -> int:
 
 
 class VectorFile:
-    def __init__(self, path: Path, space: Space, run_id: str) -> None:
+    def __init__(self, path: Path, space: Space, run_id: str, writer: str) -> None:
+        self.writer = writer  # the value of -tldg_writer
         self.path, self.space, self.run_id = path, space, run_id
         self.comm, self.boxes = space.comm, space.node_boxes
         self.file: SharedFile | None = None
@@ -76,7 +77,7 @@ class VectorFile:
 
         self.close()
         self.checksums = []
-        self.file = SharedFile(self.comm, self.path, self._bytes_for(rows), lay_out, ("v108", "v108"))
+        self.file = SharedFile(self.comm, self.path, self._bytes_for(rows), lay_out, ("v108", "v108"), self.writer)
         return self.file
 
     def _checksums(self, vectors: Array) -> Array:
