@@ -148,6 +148,29 @@ def size(quick: bool) -> None:
     )
 
 
+def writers(quick: bool) -> None:
+    """The two values of -tldg_writer, on runs that spend most of their time writing."""
+    if (
+        "True"
+        not in process(sys.executable, "-c", "import h5py; print(h5py.get_config().mpi)", H5PY_ALWAYS_USE_MPI="1")[1]
+    ):
+        print("| Writers: this h5py is serial | | | | |")
+        return
+    n = 16 if quick else 32
+    for title, options in (
+        (
+            f"{n}^3 cells, 40 snapshots, 4 checkpoints",
+            BLOB_3D | {"cells": [n] * 3, "steps": 40, "checkpoint_every": 10},
+        ),
+        ("100 cells, 2,000 snapshots", BLOB | {"cells": 100, "steps": 2000}),
+    ):
+        options |= {"snapshots": options["steps"], "ranks": 2, "output": "written.h5", "overwrite": True}
+        hdf5, direct = compare(1 if quick else 3, *(options | {"writer": name} for name in ("hdf5", "direct")))
+        agree(hdf5["norm"], direct["norm"], within=1e-14)
+        detail = f"{hdf5['total']:.2f} s against {direct['total']:.2f} s"
+        report(f"Writer hdf5 over direct, 2 ranks: {title}", hdf5["total"] / direct["total"], "", detail)
+
+
 def solvers(quick: bool) -> None:
     """The table of docs/solvers.md."""
     print("\n| Problem | Solver | Iterations, first step | Set-up, s | Stepping, s |\n|" + " --- |" * 5)
@@ -220,7 +243,7 @@ TARGETS: tuple[Callable[[bool], None], ...] = (
     fit,
     meshes,
 )
-TARGETS += (memory, boomeramg, choice, ranks, scaling, overhead, size, memories)
+TARGETS += (memory, boomeramg, choice, ranks, scaling, overhead, size, writers, memories)
 GROUPS = {group.__name__: group for group in (*TARGETS, largest, solvers, traffic, decades)}
 
 
