@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.interpolate import interp1d
 from scipy.optimize import brentq
 from scipy.special import erf
 from truth import MESHES, assert_same, orders, words
 
-from tldg_petsc import InputError, solve
+from tldg_petsc import InputError, RunError, solve
 
 LINE = {"cells": 10}
 SQUARE = {"mesh": MESHES / "square.msh"}
@@ -182,3 +183,21 @@ def test_a_wall_value_outside_the_domain_of_kappa_is_refused(kappa, value):
 def test_kappa_may_be_infinite_at_the_wall():
     expected = sorptivity(lambda u: 0.1 * u / (1 + 1e-12 - u) ** 0.25)
     assert uptake("xmin", 1, 1, kappa="0.1*u/(1 - u)^0.25", **LINE) == pytest.approx(expected, rel=2e-3)
+
+
+def test_a_wall_value_that_leaves_the_domain_of_kappa_stops_the_run():
+    with pytest.raises(RunError, match=r"at t = 1\.0\d*, -tldg_kappa turns negative"):
+        uptake("xmin", "t", 3, kappa="1 - u", **LINE)
+
+
+@pytest.mark.parametrize("inlet", [{"value": 1}, {"kind": "robin", "bc_robin": 1e4, "value": 1e4}], ids=str)
+def test_a_tabulated_kappa_need_cover_only_the_range_of_u(inlet):
+    table = interp1d([0, 1.01], [0, 1.01])
+    found = uptake("xmin", **inlet, time=0.1, kappa=lambda u: np.vectorize(table)(u), cells=4)
+    assert found == pytest.approx(sorptivity(lambda u: u) * np.sqrt(0.1), rel=1e-2)
+
+
+def test_an_error_in_a_python_kappa_is_raised():
+    table = interp1d([-0.1, 0.9], [1, 1])
+    with pytest.raises(InputError, match="-tldg_kappa: the function raised ValueError"):
+        uptake("xmin", "t > 0.5", 1, kappa=lambda u: table(u), **LINE)

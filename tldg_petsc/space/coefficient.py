@@ -1,7 +1,8 @@
 """A user's function of the unknowns, evaluated with its slopes, and watched for values that cannot be used."""
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -70,27 +71,36 @@ class Coefficient:
         """Return the values for arguments that may lie outside the function's domain, which is no fault here.
 
         As at the nodes, a negative unknown counts as zero there. A value that is still unusable is taken to be zero.
+        But if a Python function raises an error, nothing is known of any value, and all of them are NaN.
         """
-        result = self._evaluate(moment, self.function, arguments, {}, shape, None)
+        flat = {name: np.broadcast_to(values, shape).ravel() for name, values in arguments.items()}
+        size = (math.prod(shape),)
+        result = self._evaluate(replace(moment), self.function, flat, {}, size, None)
         if (bad := self._unusable(result)) is not None:
-            clipped = {name: np.where(bad, np.maximum(arguments[name], 0), arguments[name]) for name in self.unknowns}
-            result = self._evaluate(moment, self.function, arguments, clipped, shape, None)
-            if (bad := self._unusable(result)) is not None:
+            clipped = {name: np.where(bad, np.maximum(flat[name], 0), flat[name]) for name in self.unknowns}
+            attempt = replace(moment, error=None)
+            result = self._evaluate(attempt, self.function, flat, clipped, size, None)
+            if attempt.error:
+                moment.error = moment.error or attempt.error
+            elif (bad := self._unusable(result)) is not None:
                 result[bad] = 0.0
-        return result
+        return result.reshape(shape)
 
-    def check_given(self, moment: Moment, arguments: dict[str, Array], name: str) -> None:
-        """Note a fault if the Dirichlet values of the species `name` lie well outside the function's domain.
+    def allows_given(self, moment: Moment, arguments: dict[str, Array], name: str) -> bool:
+        """Return whether the Dirichlet values of the species `name` lie in or near the domain, or else note a fault.
 
         The function may be infinite at the very edge of its domain, as a soil's diffusivity is at saturation.
         """
         given = arguments[name]
         slack = _UNDERSHOOT * moment.sizes[name] + _ROUNDING
-        nearby = {key: values[:, None] for key, values in arguments.items()}
-        nearby[name] = given[:, None] + [0, -slack, slack]
-        result = self._evaluate(moment, self.function, nearby, {}, (len(given), 3), None)
-        if (bad := ~(result >= 0).any(axis=1)).any():
-            moment.fault = moment.fault or self._fault(result[:, 0], int(bad.argmax()), arguments, {})
+        at_given = self._evaluate(moment, self.function, arguments, {}, given.shape, None)
+        bad = ~(at_given >= 0)
+        for moved in (given - slack, given + slack):
+            if bad.any():
+                bad &= ~(self._evaluate(replace(moment), self.function, arguments, {name: moved}, bad.shape, bad) >= 0)
+        if bad.any():
+            moment.fault = moment.fault or self._fault(at_given, int(bad.argmax()), arguments, {})
+        return not bad.any()
 
     def slope(
         self,
@@ -121,9 +131,9 @@ class Coefficient:
     ) -> Array:
         arguments, result = points | values, np.zeros(shape)
         try:
-            if used is None:
+            if used is None and result.size:
                 result[:] = function(t=moment.t, **arguments)
-            elif used.any():
+            elif used is not None and used.any():
                 result[used] = function(t=moment.t, **{name: array[used] for name, array in arguments.items()})
         except InputError as error:  # the other ranks must still get through the step
             moment.error, result[:] = moment.error or error, np.nan

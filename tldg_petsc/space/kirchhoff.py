@@ -1,8 +1,9 @@
 """Diffusion with a kappa that depends on u, by Kirchhoff's transformation.
 
 Let Phi(u) be the integral of kappa over u, so that kappa(u) grad u = grad Phi(u). The LDG gradient D and the penalty
-on jumps act on the nodal values of Phi, with Phi(g) as the value on a Dirichlet boundary. The flux into a dry cell then
-depends on kappa over the whole range of u across the front. With the dry cell's own kappa, a front would stall.
+on jumps act on the nodal values of Phi, with Phi(g) as the value on a Dirichlet boundary. Call a cell dry if kappa is
+nearly zero at its nodes. The flux into such a cell then depends on kappa over the whole range of u across the front.
+With the dry cell's own kappa, a front would stall.
 
 If kappa also depends on the place or on other species, those are frozen at the point where the flux is wanted:
 
@@ -13,7 +14,7 @@ The constant of integration does not matter, because D annihilates constants.
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,8 @@ from .interface import Direction, Space
 from .quadrature import Quadrature
 from .rows import Entries, Sparse
 
-_AT_A_TIME = 2**13  # So many integrals are taken together, which keeps their samples in the cache.
-_MOST_MATERIALS = 12  # Each takes a pass over all the entries. With more, an integral for each entry costs no more.
+_AT_A_TIME = 2**13  # This many integrals are taken together, which keeps their samples in the cache.
+_MOST_MATERIALS = 12  # Each takes a pass over all the entries. Beyond this many, an integral for each is as cheap.
 _TINY = 1e-150  # It stands for zero in a denominator, and its square does not underflow.
 
 
@@ -83,7 +84,7 @@ class Kirchhoff:
         self.kappa = kappa
         self._name = space.problem.name
         self._index = index
-        self._one = space.one
+        self._one = space.one  # the state of the function 1, so that a state over it gives nodal values
         self._given = np.flatnonzero(is_given.any(axis=0))
         self._is_uniform = kappa.function.variables <= {self._name, "t"}  # Then one Phi serves all the nodes.
         self._parameters = kappa.function.parameters(self._name)
@@ -104,14 +105,14 @@ class Kirchhoff:
         penalty = direction.penalty
         points = np.arange(len(penalty))
         signs = 1.0 * is_given[0] - is_given[1]
-        of_given = scipy.sparse.csr_matrix((penalty * signs, (points, points)), shape=(len(points),) * 2)
-        self._jump = self._difference([(below.trace, penalty), (above.trace, -penalty)], of_given)
+        dirichlet_columns = scipy.sparse.csr_matrix((penalty * signs, (points, points)), shape=(len(points),) * 2)
+        self._jump = self._difference([(below.trace, penalty), (above.trace, -penalty)], dirichlet_columns)
 
         trace = _inner_trace(direction)
         self._nearest = self._nearest_node(trace)
-        self._is_outer = 1.0 * (below.missing | above.missing)
+        self._on_boundary = 1.0 * (below.missing | above.missing)
         self._extrapolation = self._difference(
-            [(trace, self._is_outer), (self._nearest, -self._is_outer)], 0 * of_given
+            [(trace, self._on_boundary), (self._nearest, -self._on_boundary)], 0 * dirichlet_columns
         )
 
     def _places(self, columns: Array) -> Array:
@@ -125,10 +126,10 @@ class Kirchhoff:
         entries = values[i, j], (i, self._places(rows.columns[i, j]))
         return scipy.sparse.csr_matrix(entries, shape=(len(values), len(self._nodes)))
 
-    def _difference(self, parts: Sequence[tuple[Entries, Array | float]], of_given: Any) -> _Difference:
-        """Return the sum of the `parts`, and of `of_given`, which acts on Dirichlet values at the faces' points."""
+    def _difference(self, parts: Sequence[tuple[Entries, Array | float]], dirichlet_columns: Any) -> _Difference:
+        """Return the sum of the `parts`, and of `dirichlet_columns`, which acts on Dirichlet values at the faces' points."""
         of_nodes = sum(self._matrix(*part) for part in parts) @ scipy.sparse.diags(self._gathered_one)
-        matrix = scipy.sparse.hstack([of_nodes, of_given.tocsc()[:, self._given]], format="csr")
+        matrix = scipy.sparse.hstack([of_nodes, dirichlet_columns.tocsc()[:, self._given]], format="csr")
         matrix.eliminate_zeros()
         return _Difference(matrix, parts)
 
@@ -165,36 +166,41 @@ class Kirchhoff:
         """Return u on the boundary for a condition that depends on it, given the `trace` of u's polynomial.
 
         Next to a front, that trace can meet the condition while every node stays dry, so that nothing more enters.
-        The value that agrees with the trace of Phi cannot. One secant step from the nearest node u_1 estimates it:
+        A value that matches the trace of Phi has no such fault. One secant step from the nearest node u_1 estimates it:
 
             u = u_1 + theta (trace - u_1),     theta = N / M,
             N = (the trace of Phi) - Phi(u_1),     M = Phi(trace) - Phi(u_1).
 
         Where u is smooth, N is close to M and the order stays k + 1. theta is computed as N M / (M^2 + (N - M)^2),
-        which is the same there, but stays bounded and falls to zero where kappa vanishes.
+        which differs from N / M by O((N / M - 1)^2), but stays bounded and falls to zero where kappa vanishes. The
+        Jacobian leaves out how theta depends on other species.
         """
         with_slopes = bool(trace.slopes)
         frozen = {name: argument.value for name, argument in at_faces.items()}
-        kappa = _Diffusivity(self.kappa, moment, self._name, frozen)
+        aside = replace(moment, error=None)  # A trace may lie beyond what a Python function can take. That is no fault.
+        kappa = _Diffusivity(self.kappa, aside, self._name, frozen)
         nodes = self._places(self._nearest.columns)
         nearest = Dual(
             np.sum(self._nearest.values * self._gathered_one[nodes] * w[nodes], axis=1),
             {(self._nearest, self._index): 1.0} if with_slopes else {},
         )
-        reach = (trace - nearest) * self._is_outer
+        extrapolated = (trace - nearest) * self._on_boundary
 
         constant = {name: Dual(values, {}) for name, values in frozen.items()}
-        exact = self._entry_by_entry(self._extrapolation, moment, w, frozen)  # N may be far smaller than Phi.
-        n = self._with_slopes(exact, self._extrapolation, moment, w, constant) if with_slopes else Dual(exact, {})
-        m = Dual(self._quadrature.integrals(kappa, nearest.value, nearest.value + reach.value), {})
+        n_value = self._entry_by_entry(self._extrapolation, moment, w, frozen)  # N may be far smaller than Phi.
+        n = self._with_slopes(n_value, self._extrapolation, moment, w, constant) if with_slopes else Dual(n_value, {})
+        m = Dual(self._quadrature.integrals(kappa, nearest.value, nearest.value + extrapolated.value), {})
         if with_slopes:
-            ends = kappa(np.arange(len(nodes)), np.column_stack([nearest.value, trace.value]))
+            ends = kappa(np.arange(len(nodes)), np.column_stack([nearest.value, nearest.value + extrapolated.value]))
             m.slopes = chained([(-ends[:, 0], nearest), (ends[:, 1], trace)])
+        if aside.error:
+            return trace
         scale = 1 / np.hypot(n.value, m.value).clip(min=_TINY)
         n = n * scale
         m = m * scale
         theta = n * m / (m * m + (n - m) * (n - m) + _TINY)
-        return trace + (theta - 1.0) * reach
+        # Where u is flat, the trace is the nearest value whatever theta is, and theta tends to 1 unless kappa vanishes.
+        return trace + (theta - 1.0) * extrapolated * (extrapolated.value != 0)
 
     def _apply(self, difference: _Difference, moment: Moment, w: Array, frozen: Mapping[str, Array]) -> Array:
         """Return the sum over j of D_ij Phi_i(w_j). The rows of one material share an antiderivative."""

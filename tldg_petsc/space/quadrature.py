@@ -2,7 +2,8 @@
 
 Each panel takes the Gauss-Lobatto rule of 4 points and its Kronrod extension of 7, which are exact to degrees 5 and 9.
 A panel on which they disagree is divided. Both rules sample the ends of a panel, so they disagree wherever it holds a
-jump. A peak or a gap that lies between the samples shows in the function's interval bounds, if it has any.
+jump. A peak or a gap that lies between the samples shows in the function's interval bounds, if it has any,
+unless it changes the function by less than a tenth.
 """
 
 from collections import deque
@@ -19,18 +20,20 @@ _LOBATTO = np.array([1, 0, 5, 0, 5, 0, 1]) / 12
 
 # Where the rule of degree 5 has this relative error on a smooth function, that of degree 9 is right to rounding.
 _RELATIVE_TOLERANCE = 1e-9
-# A panel that holds a jump never meets a relative tolerance. It is accepted at this share of the largest integral.
+# A panel that holds a jump never meets a relative tolerance. It is accepted at this share of the largest
+# integral over a smooth panel in the same call.
 _ABSOLUTE_TOLERANCE = 1e-13
 # A round costs about the same for few panels as for many, so a panel is cut into many parts in few rounds.
 _PARTS = 16
 _ROUNDS = 14  # After 13 divisions into 16 parts, a panel is as narrow as the last bit of its interval.
-# Rounding noise in the function would divide panels without end. Division stops at so many panels for each interval.
+# Rounding noise in the function would divide panels without end. So the panels are accepted as they are once there
+# would be this many for each interval, or 65,536 if that is more.
 _MOST_PANELS = 64
-_FIRST_PANELS = 64  # An antiderivative starts from so many, which settle most smooth functions in one round.
+_FIRST_PANELS = 64  # An antiderivative starts from this many, which settle most smooth functions in one round.
 # Interval bounds are wider than the true range, so only an excess over the samples by this factor counts as a feature.
 _SLACK = 1.1
 _REMEMBERED_JUMPS = 8  # Each one that is remembered adds two panels to the intervals that hold it.
-_SMOOTH_ROUNDS = 4  # A smooth function needs no more rounds, so a panel that outlasts them holds a jump or a kink.
+_SMOOTH_ROUNDS = 4  # Smooth functions finish within this many rounds. A panel that takes more holds a jump or kink.
 
 
 class Integrand(Protocol):
@@ -51,7 +54,7 @@ class _Panels(NamedTuple):
 
 
 class Quadrature:
-    """Integrates one function again and again, and remembers where it jumps so as not to search for that each time."""
+    """Integrates like functions again and again. It remembers where they jump, so as not to search each time."""
 
     def __init__(self) -> None:
         self._jumps: deque[tuple[float, float]] = deque(maxlen=_REMEMBERED_JUMPS)  # a narrow panel around each
@@ -130,7 +133,7 @@ def _estimates(function: Integrand, intervals: Array, lower: Array, upper: Array
         least = samples.min(axis=1)
         most = samples.max(axis=1)
         # Bounds say nothing where they are unknown, or where the function has been extended beyond its domain.
-        apply = (low >= 0) & (high < np.inf) & (most <= _SLACK * high)
-        errors = np.maximum(errors, np.where(apply, np.maximum(least - _SLACK * low, high - _SLACK * most), 0.0))
+        are_usable = (low >= 0) & (high < np.inf) & (most <= _SLACK * high)
+        errors = np.maximum(errors, np.where(are_usable, np.maximum(least - _SLACK * low, high - _SLACK * most), 0.0))
     widths = upper - lower
     return widths * (samples @ _KRONROD), widths * errors

@@ -52,7 +52,8 @@ class Sparse:
         nonzeros = min(width, size), min(width, whole - size)
         self._matrix = PETSc.Mat().createAIJ([(count, None), (size, whole)], nnz=nonzeros, comm=comm)
         rows = np.arange(*self._matrix.getOwnershipRange(), dtype=PETSc.IntType)[:, None]
-        self._matrix.setValuesRCV(rows, self.columns, self.values, PETSc.InsertMode.ADD_VALUES)
+        if count:  # petsc4py 3.18 divides by the number of rows.
+            self._matrix.setValuesRCV(rows, self.columns, self.values, PETSc.InsertMode.ADD_VALUES)
         self._matrix.assemble()
         self._state, self._image = self._matrix.createVecs()
         for item in (self._matrix, self._state, self._image):

@@ -1,8 +1,8 @@
 """The terms of one species that depend on t or the unknowns, by the LDG scheme, on any space.
 
-Each is a sum of (a reading's transpose) times (values at points). Coefficients are taken at the nodes, and the fluxes'
-directions are chosen once. A kappa that depends on the species itself acts through Kirchhoff's potential, which
-`kirchhoff.py` describes.
+Each is a sum of (a reading's transpose) times (values at points). Coefficients are taken at the nodes and on the
+faces, and the fluxes' directions are chosen once. A kappa that depends on the species itself acts through Kirchhoff's
+potential, which `kirchhoff.py` describes.
 """
 
 from collections.abc import Iterator, Sequence
@@ -86,7 +86,7 @@ class VaryingTerms:
 
 
 def _dry_kappa(kappa: Function | None, spaces: Sequence[Space]) -> Function | None:
-    """Return kappa at the species' least initial values, if it depends on both the species and the place.
+    """Return kappa at the species' least initial values, if it depends on both the place and any species.
 
     Where two materials meet, u must come from the one that conducts better ahead of a front. The trace of a dry cell
     could otherwise match its wet neighbour's while its nodes stay dry, and the front would stop there.
@@ -197,11 +197,13 @@ class _Along:
         at_nodes = {name: u[name] if name in u.names else Dual(self.points[name], {}) for name in others}
         at_faces = {name: traces[name] if name in u.names else Dual(self.face_points[name], {}) for name in others}
         given = values[0].value + values[1].value
-        if (used := self.is_given.any(axis=0)).any() and others.isdisjoint(u.names):
-            arguments = self.face_points | {self.name: given}
-            kappa.check_given(moment, {name: x[used] for name, x in arguments.items()}, self.name)
-        # The potential exists for any u. Where kappa is unusable at a node, this NaN makes the step fail all the same.
+        # The potential exists for any u. Where kappa is unusable at a node or at a Dirichlet value, a NaN in the flux
+        # makes the step fail all the same.
         unusable = 0 * kappa(moment, self.points, {name: Dual(u[name].value, {}) for name in kappa.unknowns}).value
+        if (used := self.is_given.any(axis=0)).any() and others.isdisjoint(u.names):
+            arguments = {name: x[used] for name, x in (self.face_points | {self.name: given}).items()}
+            if not kappa.allows_given(moment, arguments, self.name):
+                unusable += np.nan
 
         w = kirchhoff.values(u.states[u.names.index(self.name)], given)
         gradient, flux = kirchhoff.fluxes(moment, w, at_nodes, at_faces, u.with_slopes)
