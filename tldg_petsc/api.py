@@ -1,7 +1,9 @@
 """Solving from Python. Options are the command's, as keywords without the `-tldg_` prefix."""
 
+import atexit
 import os
-from collections.abc import Iterator, Mapping, Sequence
+import weakref
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -124,10 +126,20 @@ def levels(
 ) -> Iterator[Level]:
     """Like `solve`, but yield every level as it is computed, from step 0. To stop early, all ranks must."""
     settings, comm = prepare(comm, options_file, petsc or {}, options)
-    return _levels(settings, comm)
+    from . import job  # noqa: F401  # The libraries must register their own exit handlers first, which then run last.
+
+    steps = _levels(settings, comm)
+    atexit.register(_close_at_exit, weakref.ref(steps))
+    return steps
 
 
-def _levels(settings: Settings, comm: Any) -> Iterator[Level]:
+def _close_at_exit(reference: "weakref.ref[Generator[Level, None, None]]") -> None:
+    """Close the files of a run that the program has left unfinished, while Python can still import and join threads."""
+    if (steps := reference()) is not None:
+        steps.close()
+
+
+def _levels(settings: Settings, comm: Any) -> Generator[Level, None, None]:
     from .job import Job
     from .runtime.parallel import managed
 

@@ -76,3 +76,10 @@ def test_the_name_is_still_free_for_a_species_or_a_constant(shell):
     assert solve(**options, species="writer", writer_initial=2).series["writer_mass"][-1] == pytest.approx(2)
     shell("run", *words(**options, constants="writer=3", initial="-writer"))
     assert load(shell.folder / "tldg.h5").series["mass"][-1] == pytest.approx(-3)
+
+
+def test_a_program_may_end_in_the_middle_of_its_levels(shell):
+    options = BOX | {"checkpoint_every": 2, "output": "a.h5"}
+    code = f"import tldg_petsc\nsteps = tldg_petsc.levels(**{options})\nfor _ in range(4): next(steps)"
+    assert shell("-c", code, python=True, ranks=2).stderr == ""
+    assert load(shell.folder / "a.h5").status == "stopped"
