@@ -74,12 +74,12 @@ def test_a_name_that_could_mean_two_regions_is_refused(tmp_path):
         solve(**PROBLEM, mesh=written(tmp_path, names=[(2, 1, "N"), (2, 2, "n")]), initial="N")
 
 
-def with_entity(folder, dimension):
+def with_entity(folder, dimension, tag=9):
     """Return the square's mesh, with one more surface or a volume in its geometry."""
     head, rest = (MESHES / "square.msh").read_text().split("$Entities\n")
     counts, rest = rest.split("\n", 1)
     counts = [int(count) + (d == dimension) for d, count in enumerate(counts.split())]
-    rest = rest.replace("$EndEntities", "9 0.9999999 -1e-07 0 2.0000001 1 3 0 0\n$EndEntities")
+    rest = rest.replace("$EndEntities", f"{tag} 0.9999999 -1e-07 0 2.0000001 1 3 0 0\n$EndEntities")
     (folder / "more.msh").write_text(f"{head}$Entities\n{' '.join(map(str, counts))}\n{rest}")
     return folder / "more.msh"
 
@@ -110,4 +110,11 @@ def test_format_2_betrays_an_omission_by_its_groups(tmp_path, caplog):
 @pytest.mark.parametrize("path", sorted(MESHES.glob("*.msh")), ids=lambda path: path.name)
 def test_a_whole_mesh_draws_no_warning(caplog, path):
     solve(**PROBLEM | {"degree": 1}, mesh=path)
+    assert not caplog.text
+
+
+def test_a_compound_surface_and_a_file_saved_whole_draw_no_warning(tmp_path, caplog):
+    solve(**PROBLEM, mesh=with_entity(tmp_path, 2, tag=100_001))
+    saved_whole = [(kind, 0, nodes) for kind, _, nodes in FAN]
+    solve(**PROBLEM, mesh=written(tmp_path, elements=saved_whole, names=[(2, 1, "domain")]))
     assert not caplog.text

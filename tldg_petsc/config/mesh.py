@@ -9,7 +9,7 @@ import numpy as np
 from ..meshes.finder import Finder
 from ..meshes.gmsh import read_gmsh, seam
 from ..meshes.mesh import Group, Mesh
-from ..meshes.names import listing, meanings, told_apart
+from ..meshes.names import listing, matching_groups, spellings_of
 from ..meshes.source import MeshSource
 from .arrays import find_file
 from .reader import Entry
@@ -109,13 +109,13 @@ def _respell(values: Values, mesh: Mesh) -> None:
 
 def _boundary(values: Values, option: str, text: str, mesh: Mesh) -> Group:
     """Return the one outer boundary that `text`, which is part of an option's name, stands for."""
-    groups = meanings(text, mesh.boundaries)
+    groups = matching_groups(text, mesh.boundaries)
     if not groups:
         outer = [group for group in mesh.boundaries if group.members]
         cure = f"It has: {listing(outer)}." if outer else _NO_GROUPS
         raise values.error(option, f"the mesh has no boundary {text}. {cure}")
     if len(groups) > 1:
-        raise values.error(option, f"{text} could mean several boundaries. Write {told_apart(groups, 'bc_')}.")
+        raise values.error(option, f"{text} could mean several boundaries. Write {spellings_of(groups, 'bc_')}.")
     (group,) = groups
     if group.is_inner:
         raise values.error(option, f"{group.key} lies inside the mesh, at least in part. Give conditions only outside.")

@@ -11,20 +11,20 @@ _PLAIN = re.compile(r"[^\W_]+([-_. ]+[^\W_]+)*")  # words with separators betwee
 
 
 def key_of(name: str) -> str:
-    """Return a name as options and expressions write it: in lower case, with _ for all but letters and digits."""
+    """Return a name as options and expressions write it: its words in lower case, joined by single underscores."""
     return re.sub(r"[\W_]+", "_", _folded(name)).strip("_")
 
 
 def _folded(name: str) -> str:
-    """Return what an option keeps of a name. Python's parser turns the micro sign into mu, and so does this."""
+    """Return a name in lower case, with _ for a space. Like Python's parser, this turns the micro sign into mu."""
     return unicodedata.normalize("NFKC", name).lower().replace(" ", "_")
 
 
 def keys_of(names: Mapping[int, str]) -> dict[int, str]:
     """Return a distinct key for each group, given their names by their numbers.
 
-    Where several names have one key, as "n+" and "n" do, it goes to the group whose name is spelt just so, if there is
-    only one. The others add their numbers to it.
+    Where several names have one key, as "n+" and "n" do, it goes to the group whose name is that key, in any case
+    of letters, if there is only one such. The others add their numbers to it.
     """
     wanted = {number: key_of(name) or str(number) for number, name in names.items()}
     rivals = Counter(wanted.values())
@@ -42,8 +42,12 @@ def keys_of(names: Mapping[int, str]) -> dict[int, str]:
     return keys
 
 
-def meanings(text: str, groups: Sequence[Group]) -> list[Group]:
-    """Return the groups that a user may mean: by their key, else their exact name, else a like one, else a number."""
+def matching_groups(text: str, groups: Sequence[Group]) -> list[Group]:
+    """Return the groups that a user's text may mean, by the first of these rules that gives any.
+
+    The text is a group's key; or its name, in any case; or the same words with other separators; or its number, alone
+    or after its key.
+    """
     for matches in (
         [group for group in groups if group.key == _folded(text)],
         [group for group in groups if _folded(group.name) == _folded(text)],
@@ -60,6 +64,6 @@ def listing(groups: Sequence[Group]) -> str:
     return ", ".join(f"{group.key} ({group.number})" if group.name else group.key for group in groups) or "none"
 
 
-def told_apart(groups: Sequence[Group], prefix: str = "") -> str:
+def spellings_of(groups: Sequence[Group], prefix: str = "") -> str:
     """Return what to write for each of some groups whose names are alike, for a message."""
     return " or ".join(f"{prefix}{group.key} for '{group.name or group.number}'" for group in groups)

@@ -1,15 +1,21 @@
 """What a Gmsh file shows to be missing from its mesh.
 
 Once a geometry has any physical group, Gmsh saves only the elements that are in one. Format 4.1 still lists all of the
-geometry. Format 2.2 does not, and betrays an omission only by a group that has no cells or that touches none.
+geometry. Format 2.2 does not, and betrays an omission only by a named group with no cells, or by a boundary with
+faces that touch no cell.
 """
 
+import math
 from collections.abc import Sequence
+
+import numpy as np
 
 from .msh import Contents
 
 _KINDS = {1: "curve", 2: "surface", 3: "volume"}
 _LISTED = 4  # parts that a message names
+# For a Compound Surface, Gmsh lists a helper whose tag exceeds its first member's by this. It has no cells of its own.
+_COMPOUND = 100_000
 
 
 def omission(contents: Contents, dimension: int, detached: Sequence[int]) -> str:
@@ -18,31 +24,31 @@ def omission(contents: Contents, dimension: int, detached: Sequence[int]) -> str
     `detached` has the numbers of the boundary groups in which some face belongs to no cell.
     """
     blocks = [block for block in contents.blocks if block.dimension == dimension]
-    meshed = {(dimension, entity) for block in blocks for entity in set(block.entities.tolist())}
-    filled = {(dimension, number) for block in blocks for number in set(block.groups.ravel().tolist())}
+    meshed = {(dimension, entity) for block in blocks for entity in np.unique(block.entities).tolist()}
+    filled = {(dimension, number) for block in blocks for number in np.unique(block.groups).tolist() if number}
     for d in range(3, dimension - 1, -1):
         parts = [
             f"{_KINDS[d]} {tag} ({_extent(box[:d], box[3 : 3 + d])})"
             for (own, tag), box in contents.boxes.items()
-            if own == d and (d, tag) not in meshed
+            if own == d and (d, tag) not in meshed and (d, tag - _COMPOUND) not in contents.boxes
         ]
-        parts = parts or [
-            f"the group '{name}'" for group, name in contents.names.items() if group[0] == d and group not in filled
-        ]
+        if not contents.boxes and filled:  # Mesh.SaveAll keeps the names in format 2.2, but puts no cell in a group.
+            parts = [f"the group '{name}'" for key, name in contents.names.items() if key[0] == d and key not in filled]
         if parts:
             more = f" and {len(parts) - _LISTED} more" if len(parts) > _LISTED else ""
             solved = "only a surface is solved, in 2D" if d > dimension else "only the rest is solved"
             return f"it has no cells in {', '.join(parts[:_LISTED])}{more}, so {solved}. {_cure(d)}"
-    if detached:
+    if detached and not contents.boxes:
         names = ", ".join(f"'{contents.names.get((dimension - 1, number), number)}'" for number in detached)
-        return f"the boundary {names} has faces that touch no cell, so some cells are missing. {_cure(dimension)}"
+        return f"the boundary {names} has faces that touch no cell, so cells may be missing. {_cure(dimension)}"
     return ""
 
 
 def _extent(lower: Sequence[float], upper: Sequence[float]) -> str:
-    """Gmsh pads each box by 1e-7, which rounding to a thousandth of its size takes off again."""
-    unit = max(high - low for low, high in zip(lower, upper)) / 1000 or 1.0
-    ranges = [[f"{x if abs(x) > unit else 0:.4g}" for x in pair] for pair in zip(lower, upper)]
+    """Return a bounding box in words, to a thousandth of its size. That hides the 1e-7 by which Gmsh pads it."""
+    size = max(high - low for low, high in zip(lower, upper))
+    digits = 3 - math.floor(math.log10(size)) if 0 < size < math.inf else 6
+    ranges = [[f"{round(x, digits) + 0.0:.12g}" for x in pair] for pair in zip(lower, upper)]
     return ", ".join(f"{axis} from {low} to {high}" for axis, (low, high) in zip("xyz", ranges))
 
 
