@@ -4,16 +4,17 @@ import math
 from collections.abc import Callable
 
 _FACTOR = 4.0  # by which a length grows or shrinks until the root is bracketed
-_MOST_TRIALS = 80  # They reach 24 decades either way, and leave 40 to narrow the bracket.
+_MOST_TRIALS = 80  # Forty trials span 24 decades, which leaves forty for bisection.
 _ENOUGH = 1e-2  # of the slope at the start; Newton's next iteration does the rest
 
 
 def step_length(slope: Callable[[float], float]) -> float:
-    """Return a length a at which slope(a) = d . F(x + a d) is nearly zero, or 0 if none is found.
+    """Return a length a at which slope(a), the weighted product of a direction d and F(x + a d), is nearly zero.
 
-    If F is the gradient of an energy, this is the nearest minimum downhill along d, so a may be negative or far above
-    1. A search that only reduces |F| could not cross the hump that a steep source puts before the solution. Where the
-    slope is not finite, the step counts as too long.
+    If F is the gradient of an energy, the search goes downhill along d, so a may be negative or far above 1. A search
+    that only reduces |F| could not cross the hump that a steep source puts before the solution. Where the slope is not
+    finite, the step counts as too long. If the slope has no zero, the result is the last length before it changes sign
+    or stops being finite, or 0 if it does neither.
     """
     start = slope(0.0)
     if not 0 < abs(start) < math.inf:
@@ -23,10 +24,10 @@ def step_length(slope: Callable[[float], float]) -> float:
     too_long = math.inf
     length = 1.0
     for _ in range(_MOST_TRIALS):
-        left = slope(sign * length) / start
-        if abs(left) < _ENOUGH:
+        ratio = slope(sign * length) / start
+        if abs(ratio) < _ENOUGH:
             return sign * length
-        if 0 < left < math.inf:
+        if 0 < ratio < math.inf:
             too_short = length
         else:
             too_long = length

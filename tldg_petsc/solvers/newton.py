@@ -1,5 +1,8 @@
 """Newton's method on the equation of a step, by PETSc's SNES, with a Jacobian that is kept while it serves.
 
+The unknown x is the increment of u over the step, and the equation is shift x + A(u + x) = (what is known). The shift
+is the memory's coefficient of the new value, which is about 1 / h^alpha.
+
 The user's options choose how SNES iterates. Whether a step counts as solved is always decided here.
 """
 
@@ -21,14 +24,14 @@ from .krylov import Krylov, reason_of
 from .line_search import step_length
 from .options import lent
 
-_LINEAR_TOLERANCE = 1e-4  # of a correction that is itself no larger than a step's error
+_LINEAR_TOLERANCE = 1e-4  # It is relative, and loose because a correction is itself no larger than a step's error.
 _DEFAULTS = {"snes_max_it": "6", "snes_linesearch_type": "basic"}
-_OWN_TESTS = ("snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test")
-_OWN_JACOBIANS = ("snes_lag_jacobian", "snes_test_jacobian")
+_USER_TESTS = ("snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test")
+_USER_JACOBIANS = ("snes_lag_jacobian", "snes_test_jacobian")
 # These types of SNES step along the residual itself. They are given the residual times the Jacobian's inverse.
 _JACOBIAN_FREE = ("nrichardson", "ngmres", "anderson", "qn", "ncg")
 _DOUBT = 1.3  # by which a rate of convergence is taken to worsen with each step that does not measure it
-_DAMPED_ITERATIONS = 12  # The line search solves a single equation at once. Systems with roots have needed up to ten.
+_DAMPED_ITERATIONS = 12  # One iteration serves a single unknown. This limits the cost where no solution is near.
 
 
 class Equations(Protocol):
@@ -40,7 +43,7 @@ class Equations(Protocol):
         """Update the operator's matrix. Gives the shift of each unknown."""
 
     def tolerances(self, x: Array) -> tuple[Array, Array]:
-        """Return two columns of nodal values: the error that may be left in x, and the rounding in the residual."""
+        """Return the error that may be left in x, and the rounding in the residual, as columns of one per species."""
 
 
 class Newton:
@@ -58,8 +61,8 @@ class Newton:
         self.snes.setFunction(self._residual, self._f)
         self.snes.setJacobian(self._jacobian, operator.matrix)
         self._to_nodes = 1 / operator.spaces[0].one
-        self._always = bool(settings.petsc.keys() & set(_OWN_JACOBIANS))
-        self._has_own_test = bool(settings.petsc.keys() & set(_OWN_TESTS))
+        self._always = bool(settings.petsc.keys() & set(_USER_JACOBIANS))
+        self._has_user_test = bool(settings.petsc.keys() & set(_USER_TESTS))
         self._configured = False
         self._has_solved = False
         self._rate = 1.0  # by which an iteration reduces the change that the next one makes
@@ -97,7 +100,7 @@ class Newton:
         self._equations: Equations = weakref.proxy(equations)
         self._iterate = x  # the last one that was judged
         self._iterate_residual: Array | None = None
-        self._evaluated: tuple[Array, Array] | None = None  # the last point at which the residual was taken, and that
+        self._evaluated: tuple[Array, Array] | None = None  # the point and the residual of the last evaluation
         self._change = math.inf
         self._is_solved = False
         self._rate = min(1.0, _DOUBT * self._rate)
@@ -118,7 +121,7 @@ class Newton:
 
     def _error(self, said: str) -> Exception:
         if not self._has_solved and (options := self._users_options()):
-            return InputError(f"PETSc cannot use {options} here: {said.rstrip('.')}. Use -snes_type newtonls.")
+            return InputError(f"PETSc cannot use {options} here: {said.rstrip('.')}. Correct it, or leave it out.")
         return RunError(f"the nonlinear solve failed: {said}")
 
     def _users_options(self) -> str:
@@ -198,12 +201,12 @@ class Newton:
             self._is_solved = norms[2] == 0 and not self._is_preconditioned
             return int(reasons.CONVERGED_FNORM_ABS if self._is_solved else reasons.CONVERGED_ITERATING)
         self._is_solved = self._is_accurate(self._rows(snes.getSolution()))
-        if self._is_solved and (not self._has_own_test or self._meets_own_test(*norms)):
+        if self._is_solved and (not self._has_user_test or self._meets_user_test(*norms)):
             return int(reasons.CONVERGED_FNORM_RELATIVE)
         is_diverging = not self._is_solved and not self._rate < 2
         return int(reasons.DIVERGED_DTOL if is_diverging else reasons.CONVERGED_ITERATING)
 
-    def _meets_own_test(self, x_norm: float, change_norm: float, residual_norm: float) -> bool:
+    def _meets_user_test(self, x_norm: float, change_norm: float, residual_norm: float) -> bool:
         """Apply PETSc's usual test, with the tolerances of -snes_rtol, -snes_atol and -snes_stol."""
         rtol, atol, stol, _ = self.snes.getTolerances()
         return bool(residual_norm <= max(atol, rtol * self._first_norm) or change_norm < stol * x_norm)
@@ -212,8 +215,9 @@ class Newton:
         """Return whether the new iterate x is within the tolerance of the solution.
 
         The residual over the shift bounds the error, but overstates it where the equation is stiff. An iteration that
-        converges at the rate r leaves r / (1 - r) times its last change. A small change is also what a damped method,
-        a failed linear solve or a wrong Jacobian gives, so r is never taken to be less than the residual's own rate.
+        converges at the rate r leaves r / (1 - r) times its last change. Two rates are tried, and the worse counts.
+        That of the changes gives a factor of at most 1, which also holds before it has been measured. That of the
+        residual exposes a change that is small only because of damping, a failed linear solve or a wrong Jacobian.
         """
         if self._evaluated and total(self.comm, np.array_equal(self._evaluated[0], x), MPI.LAND):
             residual = self._evaluated[1]
@@ -236,5 +240,6 @@ class Newton:
             return True
         if not beyond_rounding < bound_before:
             return False
-        left = max(min(1.0, self._rate / max(1 - self._rate, 1e-3)), beyond_rounding / (bound_before - beyond_rounding))
-        return bool(change * left <= 1)
+        by_changes = min(1.0, self._rate / max(1 - self._rate, 1e-3))
+        by_residual = beyond_rounding / (bound_before - beyond_rounding)
+        return bool(change * max(by_changes, by_residual) <= 1)

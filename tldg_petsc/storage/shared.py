@@ -1,7 +1,7 @@
 """An HDF5 file that all ranks write, and that a kill or a failed write at any moment leaves readable and right.
 
 HDF5's metadata is what a kill can tear. So rank 0 lays the whole file out under another name, and after it is renamed
-into place nothing but raw numbers are ever written. A `Writer` puts them there.
+into place, only raw numbers and the characters of one attribute are ever written. A `Writer` puts the numbers there.
 """
 
 import errno
@@ -105,8 +105,8 @@ class SharedFile:
             with together(self.comm):
                 try:
                     yield
-                except (OSError, MPI.Exception) as error:
-                    reason = getattr(error, "strerror", None) or str(error).splitlines()[-1]
+                except (OSError, RuntimeError) as error:  # h5py raises both, and mpi4py the second.
+                    reason = getattr(error, "strerror", None) or str(error).strip().rpartition("\n")[2]
                     raise RunError(f"cannot write {self.path}{detail}: {reason}. {_CURE}") from error
         except RunError:
             self.failed = True
@@ -161,7 +161,8 @@ class SharedFile:
         with self._reporting():
             if self.comm.rank == 0:
                 assert self.descriptor is not None
-                # Under a lock, NFS writes only these bytes, and not a stale copy of the data on the same page.
+                # Under a lock, NFS writes only these bytes, and not a stale copy of other ranks' data on the same page.
+                # Without locks, no other rank writes to the first stripe.
                 disk.try_lock(self.descriptor, fcntl.LOCK_EX, offset + len(data))
                 try:
                     disk.write_at(self.descriptor, offset, data)
@@ -183,7 +184,7 @@ class SharedFile:
             return False
 
     def publish(self) -> None:
-        """Give the file its name. Sync it first."""
+        """Give the file its name. The caller must have synced it."""
         with self._reporting():
             if self.comm.rank == 0:
                 disk.rename(self.current, self.path)

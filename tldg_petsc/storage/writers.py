@@ -1,7 +1,7 @@
 """The ways in which ranks put numbers into the datasets of a file that is already laid out.
 
-All of them give the same bytes. Each rank writes unbroken runs of a dataset, by itself, and reads them back: a
-collective write can report success after it has failed on one rank, and so can some independent ones.
+All of them give the same bytes. They make only independent writes, since a collective one can hang or report success
+after it has failed on one rank. Open MPI can do the latter for any write, so each is also read back.
 """
 
 import math
@@ -20,7 +20,7 @@ from ..runtime.parallel import MPI, Comm
 from . import disk
 from .runs import blocks
 
-_AT_A_TIME = 2**22  # bytes that are written and read back; it is a multiple of any system's page
+_STRIPE = 2**22  # bytes; it is a multiple of any system's page, and also the most that is written at a time
 
 
 class Place(NamedTuple):
@@ -63,7 +63,7 @@ class Hdf5Writer:
     def write(self, runs: Sequence[Run]) -> None:
         for name, start, values in runs:
             dataset = self._datasets[name]
-            count = _AT_A_TIME // values.itemsize
+            count = _STRIPE // values.itemsize
             for first in range(0, len(values), count):
                 for index, block in blocks(dataset.shape, start + first, values[first : first + count]):
                     self._write_block(dataset, index, block)
@@ -75,12 +75,9 @@ class Hdf5Writer:
         in_file = dataset.get_space()
         in_file.select_hyperslab((*corner, rows.start, *[0] * (block.ndim - 1)), (*[1] * len(corner), *block.shape))
         in_memory = h5py.h5s.create_simple((math.prod(block.shape),))
-        found = (~block.view(np.uint8)).view(block.dtype)
-        try:
-            dataset.write(in_memory, in_file, block)
-            dataset.read(in_memory, in_file, found)
-        except RuntimeError as error:  # h5py raises this or OSError, as its version and HDF5's have it.
-            raise OSError(str(error)) from error
+        found = (~block.view(np.uint8)).view(block.dtype)  # So a read that does nothing cannot match.
+        dataset.write(in_memory, in_file, block)
+        dataset.read(in_memory, in_file, found)
         if found.tobytes() != block.tobytes():
             raise disk.not_read_back()
 
@@ -142,13 +139,13 @@ class StripedWriter:
     def write(self, runs: Sequence[Run]) -> None:
         by_owner: list[list[tuple[int, Array]]] = [[] for _ in range(self._comm.size)]
         for offset, data in _stripes(runs, self._places):
-            by_owner[offset // _AT_A_TIME % self._comm.size].append((offset, data))
+            by_owner[offset // _STRIPE % self._comm.size].append((offset, data))
         for parts in self._comm.alltoall(by_owner) if self._comm.size > 1 else by_owner:
             for offset, data in parts:
                 disk.write_at(self._descriptor, offset, data)
 
     def close(self) -> None:
-        """The descriptor is its owner's to close."""
+        """There is nothing to close but the descriptor, which belongs to the caller."""
 
 
 def _stripes(runs: Sequence[Run], places: Mapping[str, Place]) -> list[tuple[int, Array]]:
@@ -158,7 +155,7 @@ def _stripes(runs: Sequence[Run], places: Mapping[str, Place]) -> list[tuple[int
         offset = places[name].offset + start * values.itemsize
         data = values.view(np.uint8)
         while len(data):
-            length = _AT_A_TIME - offset % _AT_A_TIME
+            length = _STRIPE - offset % _STRIPE
             parts.append((offset, data[:length]))
             offset += length
             data = data[length:]
