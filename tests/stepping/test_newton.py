@@ -83,6 +83,13 @@ def test_a_bounded_solution_is_not_said_to_blow_up(no_warning, source, value):
     assert "blows up" not in str(raised.value)
 
 
+@pytest.mark.parametrize(("b_source", "said"), [("-b*exp(a)/50", "faster than any step"), ("-b", "blows up")])
+def test_an_explosion_blows_up_only_if_its_fuel_lasts(b_source, said):
+    options = {"species": "a,b", "a_source": "3*b*exp(a)", "b_initial": 1, "b_source": b_source}
+    with pytest.raises(RunError, match=said):
+        solve(alpha=1, **ode(0, **options, final_time=2, tol=1e-4))
+
+
 def first_warning(caplog, **options):
     """Run until there is a warning, and return it."""
     for _ in levels(**options):

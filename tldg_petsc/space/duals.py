@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..problem import Array
-from .rows import Entries
+from .rows import Rows
 
-Slopes = dict[tuple[Entries, int], Any]  # with respect to each reading of each species; empty if none are wanted
+Slopes = dict[tuple[Rows, int], Any]  # with respect to each reading of each species; empty if none are wanted
 
 
 class Dual:
@@ -21,19 +21,13 @@ class Dual:
             return Dual(self.value + other, self.slopes)
         return Dual(self.value + other.value, chained([(1.0, self), (1.0, other)]))
 
-    def __sub__(self, other: "Dual | float") -> "Dual":
-        if not isinstance(other, Dual):
-            return self + -other
+    def __sub__(self, other: "Dual") -> "Dual":
         return Dual(self.value - other.value, chained([(1.0, self), (-1.0, other)]))
 
     def __mul__(self, other: "Dual | Array | float") -> "Dual":
         if not isinstance(other, Dual):
             return Dual(self.value * other, chained([(other, self)]))
         return Dual(self.value * other.value, chained([(other.value, self), (self.value, other)]))
-
-    def __truediv__(self, other: "Dual") -> "Dual":
-        quotient = self.value / other.value
-        return Dual(quotient, chained([(1 / other.value, self), (-quotient / other.value, other)]))
 
     def __rmul__(self, other: Array | float) -> "Dual":
         return self * other

@@ -87,15 +87,23 @@ class Watch:
         """Return whether species i would grow faster than in proportion, however large the `rising` species became.
 
         A source that saturates, or has a pole at a finite value, can also make the step collapse. It fails this test.
+        So does one whose fuel runs out: a species that is falling goes on doing so in proportion, down to zero.
         """
         states = np.array([unknown.trail.u for unknown in self.unknowns])
         values = states[i] / self.operator.spaces[i].one
         at_peak = np.sign(values) * (np.abs(values) == total(self.comm, np.abs(values).max(), MPI.MAX))
         moment = self.operator.moment(t, [unknown.scale.size for unknown in self.unknowns])
 
+        increments = np.array([unknown.trail.last(1)[0] for unknown in self.unknowns])
+        at_node = total(self.comm, [states @ np.abs(at_peak), increments @ np.abs(at_peak)])
+        with np.errstate(all="ignore"):
+            rates = np.nan_to_num(at_node[1] / at_node[0], posinf=0.0, neginf=0.0)  # relative, at the peak
+            falls = np.nan_to_num(rates / rates[i]).clip(max=0)
+
         def growth(factor: float) -> float:
+            factors = np.where(rising, factor, np.maximum(0, 1 + (factor - 1) * falls))
             with np.errstate(all="ignore"):
-                image = self.operator.apply(moment, np.where(rising[:, None], factor * states, states))[i]
+                image = self.operator.apply(moment, factors[:, None] * states)[i]
             return -float(total(self.comm, at_peak @ np.where(at_peak, image, 0.0))) / factor
 
         first = last = growth(1.0)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...errors import InputError
-from ...problem import Array, Function
+from ...problem import Array
 from .coefficients import Coefficient
 from .grid import Grid, node_metric, node_roots
 
@@ -31,8 +31,7 @@ class LineOperator:
 class Lines:
     """Coefficients on the rank's cells and REACH more on either side, and the faces between those cells."""
 
-    def __init__(self, grid: Grid, a: int, factor: Function | None = None) -> None:
-        """The fluxes are chosen for kappa times the `factor`, if there is one."""
+    def __init__(self, grid: Grid, a: int) -> None:
         self.grid, self.a, self.axis = grid, a, grid.axes[a]
         axis, basis = self.axis, grid.basis
         self.index = np.arange(grid.cells[a][0] - REACH, grid.cells[a][-1] + REACH + 1)
@@ -58,16 +57,13 @@ class Lines:
         face = self.index[1:]  # each is numbered like the cell above it
         self.interior = axis.periodic | ((face > 0) & (face < axis.cells))
         self.ends = [~self.interior & (face == 0), ~self.interior & (face == axis.cells)]
-        whole = self.kappa
-        if factor:
-            whole = whole * self._by_cell(Coefficient(grid, factor, cells, ()).at_nodes(), basis.size)
-        self.lifts_up, self.lifts_down, self.penalty = self._choose_fluxes(whole, kappa.is_cut(a))
+        self.lifts_up, self.lifts_down, self.penalty = self._choose_fluxes(kappa.is_cut(a))
 
-    def _choose_fluxes(self, whole: Array, is_cut: Array) -> tuple[Array, Array, Array]:
+    def _choose_fluxes(self, is_cut: Array) -> tuple[Array, Array, Array]:
         """For each face: whether u's jump enters the gradient above it, whether that below it, and its penalty."""
         axis, face = self.axis, self.index[1:]
         lower, upper = (end & (b.kind == "dirichlet") for end, b in zip(self.ends, axis.boundaries))
-        below, above = whole[..., :-1, -1], whole[..., 1:, 0]
+        below, above = self.kappa[..., :-1, -1], self.kappa[..., 1:, 0]
         # u is taken from below, so the jump enters the gradient above. Where kappa jumps up, that turns round.
         # A cut cell needs that jump, unpenalised, to carry the drop across its layer.
         ordinary = self.interior & ~is_cut[1:]
@@ -80,8 +76,7 @@ class Lines:
         lifts_down = turned | borrowed | upper
         # Jumps down are penalised like jumps up, so that a medium and its mirror image are treated alike.
         falls = ordinary & (below > _JUMP * above)
-        stiffness = lifts_down * self.kappa[..., :-1, -1] / self.width[:-1]
-        stiffness = stiffness + falls * self.kappa[..., 1:, 0] / self.width[1:]
+        stiffness = lifts_down * below / self.width[:-1] + falls * above / self.width[1:]
         return lifts_up, lifts_down, np.where(borrowed, 0.0, self.grid.basis.size**2 * stiffness)
 
     def _by_cell(self, values: Array, points: int) -> Array:

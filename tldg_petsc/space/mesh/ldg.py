@@ -13,7 +13,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...meshes.mesh import BOUNDARY
-from ...problem import Array, Field, Function, Problem
+from ...problem import Array, Field, Problem
 from .cells import Cells, just_inside
 
 _JUMP = 2  # the factor by which kappa must change across a face to count as jumping
@@ -22,10 +22,7 @@ _INNER = 0.1  # of the penalty on boundaries; more would slow multigrid
 
 
 class Ldg:
-    def __init__(
-        self, cells: Cells, problem: Problem, kappas: Sequence[Field], factors: Sequence[Function | None] = ()
-    ) -> None:
-        """The fluxes are chosen for each axis's kappa times its entry in `factors`, if there is one."""
+    def __init__(self, cells: Cells, problem: Problem, kappas: Sequence[Field]) -> None:
         self.cells, self.basis, part = cells, cells.basis, cells.part
         self.others, self.their_faces = part.neighbours
         kinds = np.array([*(piece.kind for piece in problem.pieces), ""])
@@ -33,7 +30,7 @@ class Ldg:
         self.robin = np.array([*(piece.robin for piece in problem.pieces), 0.0])[part.pieces]
         self.kappas = [self._checked(kappa) for kappa in kappas]
         self._traces, self._slopes = self.basis.values(cells.face_points), self.basis.slopes(self.basis.nodes)
-        self._choose_fluxes(kappas, factors)
+        self._choose_fluxes(kappas)
         self.stencils = cells.all[:, None]
         if not self.basis.degree:
             self._fit_slopes()
@@ -47,19 +44,14 @@ class Ldg:
             raise InputError(f"{kappa.label}: it falls to {lowest:g}. Make it positive everywhere.")
         return values
 
-    def _choose_fluxes(self, kappas: Sequence[Field], factors: Sequence[Function | None]) -> None:
+    def _choose_fluxes(self, kappas: Sequence[Field]) -> None:
         """For each face of each cell: whether it is lifted, and the penalty there for each axis's part of n^2."""
         cells, d, inner = self.cells, self.cells.dimension, self.others >= 0
         centres = just_inside(self.basis.on_faces(np.full(d, 1 / d)))
         own = np.stack([cells.sample(kappa, cells.all, centres) for kappa in kappas], axis=-1).clip(min=0)
         beyond = np.where(inner[..., None], own[self.others, self.their_faces], own)
         normals = cells.chord_normals
-        whole = own.copy()
-        for a, factor in enumerate(factors):
-            if factor:
-                whole[..., a] *= cells.sample(factor, cells.all, centres)
-        whole_beyond = np.where(inner[..., None], whole[self.others, self.their_faces], whole)
-        here, there = (np.sum(values * normals**2, axis=-1) for values in (whole, whole_beyond))
+        here, there = (np.sum(values * normals**2, axis=-1) for values in (own, beyond))
         self.is_turned = (here > _JUMP * there) | (there > _JUMP * here)
         # Both cells must come to the same decision, whatever their rounding.
         along = normals @ _DIRECTION[:d]
