@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -238,10 +238,15 @@ class VaryingAlong:
     steady_kappa: Field
     velocity: Function | None
     inflows: dict[int, Function]  # what they add to the boundaries' values, by their places in `Problem.boundaries`
+    # Whether kappa depends on the species itself, in the same way for all the axes that a face can be crossed along.
+    has_one_potential: bool = False
+    # Then the conditions that depend on it stand here whole, by their places: the value g, and Robin's coefficient.
+    conditions: dict[int, tuple[Function, float]] = field(default_factory=dict)
 
     @property
     def functions(self) -> list[Function]:
-        return [function for function in (self.kappa, self.velocity, *self.inflows.values()) if function]
+        values = [value for value, _ in self.conditions.values()]
+        return [function for function in (self.kappa, self.velocity, *self.inflows.values(), *values) if function]
 
 
 @dataclass(frozen=True)

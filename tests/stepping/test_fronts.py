@@ -111,21 +111,60 @@ def test_a_front_in_si_units_on_a_background(wall):
     assert found == pytest.approx(20 * 0.01 * sorptivity(lambda u: u**4), rel=5e-4)
 
 
-@pytest.mark.parametrize("wall", WALLS)
-@pytest.mark.parametrize("inlet", [{"kind": "robin", "bc_robin": 1e4, "value": 1.5e4}, {"value": "1e4*(1.5 - u)"}])
+@pytest.mark.parametrize(
+    ("wall", "inlet"),
+    [("xmin", {"kind": "robin", "bc_robin": 1e4, "value": 1.5e4}), ("xmax", {"value": "1.5e4 - 1e4*u"})],
+)
 @pytest.mark.slow
 def test_a_front_behind_a_film(wall, inlet):
     """So strong an exchange holds the wall at 1.5."""
-    found = uptake(wall, **{"kind": "flux"} | inlet, time=0.3, kappa="u > 1", **LINE)
-    assert found == pytest.approx(stefan(0.5, 0.3), rel=5e-3)
+    found = uptake(wall, **{"kind": "flux"} | inlet, time=0.3, kappa="u > 1", cells=5)
+    assert found == pytest.approx(stefan(0.5, 0.3), rel=2e-3)
 
 
 @pytest.mark.parametrize("wall", WALLS)
-@pytest.mark.parametrize("space", [LINE, SQUARE | {"degree": 1}], ids=["box", "mesh"])
+def test_drying_through_a_film(wall):
+    """With v = 1 - u, this is infiltration with kappa = 1 - v."""
+    found = 1 - uptake(wall, 0, 0.05, "robin", bc_robin=1e5, kappa="u", initial=1, **LINE)
+    assert found == pytest.approx(sorptivity(lambda v: 1 - v) * np.sqrt(0.05), rel=2e-3)
+
+
+def mirrored(expression, wall):
+    """Return the expression with d, the distance from the wall, written out."""
+    return expression.replace("d", "x" if wall == "xmin" else "(1 - x)")
+
+
+@pytest.mark.parametrize(("wall", "space"), [("xmin", {"cells": 6}), ("xmax", {"cells": 6}), ("xmax", SQUARE)])
 @pytest.mark.slow
 def test_a_front_behind_a_conducting_layer(wall, space):
-    kappa = f"where(x {'<' if wall == 'xmin' else '>'} 0.5, 1e4, u > 1)"
-    assert uptake(wall, 1.5, 0.1, kappa=kappa, **space) - 0.75 == pytest.approx(stefan(0.5, 0.1), rel=2e-2)
+    options = {"kappa": mirrored("where(d < 0.5, 1e4*u, u > 1)", wall), "initial": mirrored("1.5*(d < 0.5)", wall)}
+    found = uptake(wall, 1.5, 0.1, **options, **space, degree=1, tol=1e-2) - 0.75
+    assert found == pytest.approx(stefan(0.5, 0.1), rel=3e-2)
+
+
+@pytest.mark.parametrize(("wall", "degree"), [("xmin", 0), ("xmax", 0), ("xmin", 1), ("xmax", 2)])
+@pytest.mark.slow
+def test_a_liner_between_wet_and_dry_sand(wall, degree):
+    """The sand before the liner fills up, and next to nothing gets into the liner or through it."""
+    options = {"kappa": mirrored("where(abs(d - 0.5) < 0.1, 1e-9, u^2)", wall), "cells": 5, "degree": degree}
+    assert uptake(wall, 1, 10, **options, tol=1e-2) == pytest.approx(0.4, abs=2e-4)
+
+
+@pytest.mark.parametrize("space", [{"cells": (2, 2)}, SQUARE], ids=["box", "mesh"])
+@pytest.mark.parametrize("degree", [0, 1, 2, 3])
+@pytest.mark.slow
+def test_order_across_two_materials_and_at_a_robin_wall(space, degree):
+    """u and the flux across x = 1/2 are continuous, and kappa is u on the left and 4 u on the right."""
+    slope = "where(x < 0.5, 1, 0.25)"
+    u = f"exp({slope}*(x - 0.5) + y/2)"
+    kappa = "where(x < 0.5, u, 4*u)"
+    options = {"kappa": kappa, "source": f"-2*({slope}^2 + 0.25)/{slope}*{u}^2", "initial": u, "exact": u}
+    options |= {"bc": "dirichlet", "bc_value": u, "bc_xmax": "robin", "bc_xmax_robin": 3}
+    options |= {"bc_xmax_value": f"{u}^2 + 3*{u}", "alpha": 1, "times": [2], "tol": 1e-2, "degree": degree}
+    halvings = (1, 2) if degree < 2 else (0, 1)
+    finer = [{"cells": (2 << n,) * 2} if "cells" in space else space | {"refine": n} for n in halvings]
+    errors = [solve(**options, **cells).error for cells in finer]
+    assert degree + 0.7 < orders(errors)[0] < degree + 1.5
 
 
 @pytest.mark.parametrize("wall", WALLS)
@@ -156,8 +195,8 @@ def test_order_where_kappa_mixes_the_place_and_the_species(degree, wall):
 
 @pytest.mark.parametrize("space", [{"cells": "2,1", "degree": 1}, SQUARE | {"degree": 0}], ids=["box", "mesh"])
 def test_the_jacobian_matches_differences(shell, space):
-    options = {"species": "a,b", "a_kappa": "exp(a*x) + b^2", "b_kappa": "1 + b^2", "initial": "1 + x + y^2"}
-    options |= {"bc": "dirichlet", "bc_value": 2, "b_bc_xmax": "robin", "bc_robin": 3}
+    options = {"species": "a,b", "a_kappa": "exp(a*x) + b^2*(x < 0.5)", "b_kappa": "1 + b^2", "initial": "1 + x + y^2"}
+    options |= {"bc": "dirichlet", "bc_value": 2, "b_bc_xmax": "robin", "bc_robin": 3, "b_bc_xmax_value": "a*b"}
     options |= {"alpha": 1, "final_time": 1e-4, "tol": 0.1, "steps": 1}
     printed = shell("run", *words(**space, **options), "-snes_test_jacobian").stdout
     ratios = [float(line.split("=")[1].split(",")[0]) for line in printed.splitlines() if "||J||_F =" in line]

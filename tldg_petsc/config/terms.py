@@ -21,7 +21,7 @@ def parted(problem: Problem, unknowns: Collection[str]) -> Problem:
         source=load or _zero(problem.source),
         reaction=steady,
         coordinates=coordinates,
-        pieces=tuple(_fixed(piece, unknowns) for piece in problem.pieces),
+        pieces=tuple(_fixed(piece, unknowns, i in along[0].conditions) for i, piece in enumerate(problem.pieces)),
         varying=varying,
     )
 
@@ -41,7 +41,9 @@ def _summands(field: Field, variables: Collection[str]) -> tuple[Field, Function
     return fixed or _zero(field), rest
 
 
-def _fixed(boundary: Boundary, unknowns: Collection[str]) -> Boundary:
+def _fixed(boundary: Boundary, unknowns: Collection[str], varies_whole: bool) -> Boundary:
+    if varies_whole:
+        return replace(boundary, value=_zero(boundary.value), robin=0.0)
     return replace(boundary, value=boundary.value.summands(unknowns)[0] or _zero(boundary.value))
 
 
@@ -55,9 +57,28 @@ def _parted_along(axis: Coordinate, problem: Problem, unknowns: Collection[str])
     fixed = replace(
         axis, kappa=_zero(kappa) if kappa else axis.kappa, velocity=_zero(velocity) if velocity else axis.velocity
     )
-    crossed = problem.pieces
+    crossed = {i: own for i, own in enumerate(problem.boundaries) if own in getattr(axis, "boundaries", problem.pieces)}
+    has_one_potential = _has_one_potential(axis, problem)
+    whole = [own for own in crossed.values() if has_one_potential and _sets_face_value(own, problem)]
     if isinstance(fixed, Axis):
-        crossed = start, end = fixed.boundaries
-        fixed = replace(fixed, boundaries=(_fixed(start, unknowns), _fixed(end, unknowns)))
-    inflows = {i: own.value.summands(unknowns)[1] for i, own in enumerate(problem.boundaries) if own in crossed}
-    return fixed, VaryingAlong(kappa, steady, velocity, {i: inflow for i, inflow in inflows.items() if inflow})
+        start, end = fixed.boundaries
+        fixed = replace(
+            fixed, boundaries=(_fixed(start, unknowns, start in whole), _fixed(end, unknowns, end in whole))
+        )
+    inflows = {
+        i: inflow for i, own in crossed.items() if own not in whole and (inflow := own.value.summands(unknowns)[1])
+    }
+    conditions = {i: (own.value, own.robin) for i, own in crossed.items() if own in whole}
+    return fixed, VaryingAlong(kappa, steady, velocity, inflows, has_one_potential, conditions)
+
+
+def _has_one_potential(axis: Coordinate, problem: Problem) -> bool:
+    """A face of a mesh is crossed along every axis, so there all of them must have their kappa from one option."""
+    shared = not problem.mesh or all(other.kappa.label == axis.kappa.label for other in problem.coordinates)
+    return shared and _varies(axis.kappa, {problem.name}) is not None
+
+
+def _sets_face_value(boundary: Boundary, problem: Problem) -> bool:
+    """Return whether the condition ties u on the boundary to the diffusive flux there, and to no other flux."""
+    depends_on_u = boundary.robin > 0 or problem.name in boundary.value.variables
+    return depends_on_u and not (boundary.kind == "flux" and problem.advective)

@@ -1,7 +1,7 @@
 """A user's function of the unknowns, evaluated with its slopes, and watched for values that cannot be used."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,8 @@ from .duals import Dual, chained
 _STEP = 1.5e-8  # of a difference quotient: the root of the last bit
 _UNDERSHOOT, _RINGING = 0.05, 2.0  # of a species' size, and of its range within a cell
 _ROUNDING = 1e-14  # An expression such as sin(2*pi*x) may miss zero by this much.
+_SPREAD = np.geomspace(1e-9, 1e9, 181)  # the values of u at which two materials' Python functions are compared
+_DISTINCT = 1e-3  # A smaller relative change in kappa across a face is treated like a smooth one.
 
 
 @dataclass
@@ -73,7 +75,7 @@ class Coefficient:
         As at the nodes, a negative unknown counts as zero there. A value that is still unusable is taken to be zero.
         But if a Python function raises an error, nothing is known of any value, and all of them are NaN.
         """
-        flat = {name: np.broadcast_to(values, shape).ravel() for name, values in arguments.items()}
+        flat = {name: (x if x.shape == shape else np.full(shape, x)).ravel() for name, x in arguments.items()}
         size = (math.prod(shape),)
         result = self._evaluate(replace(moment), self.function, flat, {}, size, None)
         if (bad := self._unusable(result)) is not None:
@@ -152,16 +154,25 @@ class Coefficient:
         return f"{self.function.label} is not finite at {place}. Keep its arguments within its functions' domains"
 
 
-class AtRest(Function):
-    """A function of the unknowns as a function of place alone, at t = 0 and for a constant value of each unknown."""
+class Materials(Function):
+    """A function of place that jumps by more than 1 wherever kappa becomes another function of the unknowns.
 
-    def __init__(self, function: Function, unknowns: Mapping[str, float]) -> None:
-        self.label = function.label
-        self.variables = function.variables - {"t", *unknowns}
-        self._function = function
-        self._unknowns = {name: np.float64(value) for name, value in unknowns.items()}
+    It is a weighted sum of logarithms: of the parts of kappa that are free of u, or, for a Python function, of kappa
+    at a spread of values. The weights are irrational, so that two changes do not cancel.
+    """
+
+    def __init__(self, kappa: Function, name: str, unknowns: Collection[str]) -> None:
+        """`name` is that of u among the `unknowns`."""
+        self.label = kappa.label
+        self.variables = kappa.variables - {"t", *unknowns}
+        self._unknowns = unknowns
+        parameters = kappa.parameters(name)
+        self._samples = [(kappa, u) for u in _SPREAD] if parameters is None else [(own, 0.7) for own in parameters]
 
     def __call__(self, **coordinates: Any) -> Array:
-        """Return the values, with zero in place of any that is negative or not finite."""
-        values = self._function(**coordinates | self._unknowns | {"t": 0.0})
-        return np.where(np.isfinite(values) & (values > 0), values, 0.0)
+        total = np.zeros(())
+        for i, (function, u) in enumerate(self._samples):
+            values = function(**coordinates, **dict.fromkeys(self._unknowns, np.float64(u)), t=0.7)
+            values = np.nan_to_num(values).clip(-1e300, 1e300)
+            total = total + np.sqrt(2 + i) * (np.log(np.abs(values) + 1e-300) + np.sign(values))
+        return np.asarray(total / _DISTINCT)

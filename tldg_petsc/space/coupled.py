@@ -34,7 +34,7 @@ class Coupled:
         self.reaction = np.zeros(1)  # it is among the terms
         self.nodes = first.node_points()
         self.varying = {
-            i: VaryingTerms(space, spaces, self.nodes, cleanup)
+            i: VaryingTerms(space, self.species, self.nodes, cleanup)
             for i, space in enumerate(spaces)
             if space.problem.varying
         }

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..problem import Array
-from .rows import Rows
+from .rows import Entries
 
-Slopes = dict[tuple[Rows, int], Any]  # with respect to each reading of each species; empty if none are wanted
+Slopes = dict[tuple[Entries, int], Any]  # with respect to each reading of each species; empty if none are wanted
 
 
 class Dual:

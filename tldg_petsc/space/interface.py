@@ -47,6 +47,9 @@ class Side:
     lift: Rows  # its transpose takes a jump there into the cell's gradient
     points: dict[str, Array]  # just inside the cell
     missing: Array  # whether the side lies beyond a boundary
+    # With the trace's columns: sigma u - kappa du/dn out of the cell, for the steady kappa and a penalty sigma.
+    # It is needed only between materials and on boundaries.
+    outflow: Array
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,7 @@ class Direction:
     lifts_up: Array  # whether u's jump enters the gradient above the face, and not that below
     penalty: Array  # on that jump, for the steady kappa
     stiffness: Array  # the size that a penalty has there
+    between_materials: Array  # whether the face is one, and so enters neither gradient and has no penalty
 
 
 class Vectors(Protocol):
@@ -189,11 +193,10 @@ class Space(Operator, Protocol):
     def cell_ranges(self, values: Array) -> Array:
         """At each node, how far the values at its cell's nodes lie apart."""
 
-    def direction(self, a: int, factors: Sequence[Function | None]) -> Direction:
+    def direction(self, a: int, materials: Function | None) -> Direction:
         """Return the scheme along one axis, for the steady factor of kappa.
 
-        For each axis, `factors` may hold a function of place that stands for the rest of kappa. It serves only to
-        choose the side of each face from which u is taken.
+        `materials` is a function of place that jumps, by more than 1, on the faces between two materials.
         """
 
     def shares(self, u: Array, out: Array) -> None:

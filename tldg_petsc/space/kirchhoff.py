@@ -9,12 +9,13 @@ If kappa also depends on the place or on other species, those are frozen at the 
 
     flux_i = sum over j of D_ij Phi_i(u_j),      Phi_i(w) = the integral of kappa(x_i, w) over w.
 
-The constant of integration does not matter, because D annihilates constants.
+The constant of integration does not matter, because D annihilates constants. D does not reach across a face between
+two materials: `face_values.py` gives the flux there.
 """
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -25,15 +26,14 @@ from .coefficient import Coefficient, Moment
 from .duals import Dual, chained
 from .interface import Direction, Space
 from .quadrature import Quadrature
-from .rows import Entries, Sparse
+from .rows import Entries, FixedEntries, Sparse
 
 _AT_A_TIME = 2**13  # This many integrals are taken together, which keeps their samples in the cache.
 _MOST_MATERIALS = 12  # Each takes a pass over all the entries. Beyond this many, an integral for each is as cheap.
-_TINY = 1e-150  # It stands for zero in a denominator, and its square does not underflow.
 
 
 @dataclass(frozen=True)
-class _Diffusivity:
+class Diffusivity:
     """kappa as a function of u alone. Each other argument is frozen, at one value or at one for each interval."""
 
     kappa: Coefficient
@@ -50,15 +50,6 @@ class _Diffusivity:
 
     def _frozen_on(self, intervals: Array) -> dict[str, Array]:
         return {name: values[intervals] if values.ndim else values for name, values in self.frozen.items()}
-
-
-@dataclass(eq=False)
-class _Entries:
-    """Rows of a sparse matrix that are only inserted into the Jacobian, and never applied."""
-
-    columns: Array
-    values: Array
-    group: int
 
 
 @dataclass(frozen=True)
@@ -82,13 +73,13 @@ class Kirchhoff:
         For each side of the faces, `is_given` marks the points at which that side is a Dirichlet boundary.
         """
         self.kappa = kappa
-        self._name = space.problem.name
-        self._index = index
+        self.name = space.problem.name
+        self.index = index
         self._one = space.one  # the state of the function 1, so that a state over it gives nodal values
         self._given = np.flatnonzero(is_given.any(axis=0))
-        self._is_uniform = kappa.function.variables <= {self._name, "t"}  # Then one Phi serves all the nodes.
-        self._parameters = kappa.function.parameters(self._name)
-        self._quadrature = Quadrature()
+        self._is_uniform = kappa.function.variables <= {self.name, "t"}  # Then one Phi serves all the nodes.
+        self._parameters = kappa.function.parameters(self.name)
+        self.quadrature = Quadrature()
 
         below = direction.below
         above = direction.above
@@ -108,13 +99,6 @@ class Kirchhoff:
         dirichlet_columns = scipy.sparse.csr_matrix((penalty * signs, (points, points)), shape=(len(points),) * 2)
         self._jump = self._difference([(below.trace, penalty), (above.trace, -penalty)], dirichlet_columns)
 
-        trace = _inner_trace(direction)
-        self._nearest = self._nearest_node(trace)
-        self._on_boundary = 1.0 * (below.missing | above.missing)
-        self._extrapolation = self._difference(
-            [(trace, self._on_boundary), (self._nearest, -self._on_boundary)], 0 * dirichlet_columns
-        )
-
     def _places(self, columns: Array) -> Array:
         """Return where the nodes with these global numbers stand among those that this rank gathers."""
         return np.searchsorted(self._nodes, columns)
@@ -127,17 +111,21 @@ class Kirchhoff:
         return scipy.sparse.csr_matrix(entries, shape=(len(values), len(self._nodes)))
 
     def _difference(self, parts: Sequence[tuple[Entries, Array | float]], dirichlet_columns: Any) -> _Difference:
-        """Return the sum of the `parts`, and of `dirichlet_columns`, which acts on Dirichlet values at the faces' points."""
+        """Return the sum of the `parts`, beside `dirichlet_columns`, which has one for each point of the faces."""
         of_nodes = sum(self._matrix(*part) for part in parts) @ scipy.sparse.diags(self._gathered_one)
         matrix = scipy.sparse.hstack([of_nodes, dirichlet_columns.tocsc()[:, self._given]], format="csr")
         matrix.eliminate_zeros()
         return _Difference(matrix, parts)
 
-    def _nearest_node(self, trace: Entries) -> Entries:
-        """Return the rows that read u at the node with the greatest weight in each trace."""
-        one = self._gathered_one[self._places(trace.columns)]
-        is_nearest = np.arange(one.shape[1]) == np.argmax(trace.values * one, axis=1)[:, None]
-        return _Entries(trace.columns, is_nearest / one, trace.group)
+    def at_columns(self, w: Array, columns: Array) -> tuple[Array, Array]:
+        """Return u, and the state of the function 1, at the nodes with these global numbers."""
+        places = self._places(columns)
+        return w[places], self._gathered_one[places]
+
+    def frozen(self, points: Mapping[str, Array], species: Mapping[str, Dual]) -> dict[str, Dual]:
+        """Return the arguments of kappa other than u and t, from the points' coordinates and the species there."""
+        others = self.kappa.function.variables - {self.name, "t"}
+        return {name: species[name] if name in self.kappa.unknowns else Dual(points[name], {}) for name in others}
 
     def values(self, state: Array, given: Array) -> Array:
         """Return what the operators act on: u at the gathered nodes, and the Dirichlet values among those `given`."""
@@ -148,11 +136,11 @@ class Kirchhoff:
     ) -> tuple[Dual, Dual]:
         """Return the gradient of Phi, as a state, and the penalty times the jump of Phi at the faces' points.
 
-        w holds the `values`. `at_nodes` and `at_faces` hold the arguments of kappa other than u and t.
+        w holds the `values`. `at_nodes` and `at_faces` hold the `frozen` arguments of kappa.
         """
         potential = None
         if self._is_uniform:
-            potential = self._quadrature.antiderivative(_Diffusivity(self.kappa, moment, self._name, {}), w)
+            potential = self.quadrature.antiderivative(Diffusivity(self.kappa, moment, self.name, {}), w)
         fluxes = []
         for difference, frozen in ((self._gradient, at_nodes), (self._jump, at_faces)):
             if potential is None:
@@ -161,46 +149,6 @@ class Kirchhoff:
                 flux = difference.matrix @ potential
             fluxes.append(self._with_slopes(flux, difference, moment, w, frozen) if with_slopes else Dual(flux, {}))
         return fluxes[0], fluxes[1]
-
-    def boundary_value(self, moment: Moment, w: Array, trace: Dual, at_faces: Mapping[str, Dual]) -> Dual:
-        """Return u on the boundary for a condition that depends on it, given the `trace` of u's polynomial.
-
-        Next to a front, that trace can meet the condition while every node stays dry, so that nothing more enters.
-        A value that matches the trace of Phi has no such fault. One secant step from the nearest node u_1 estimates it:
-
-            u = u_1 + theta (trace - u_1),     theta = N / M,
-            N = (the trace of Phi) - Phi(u_1),     M = Phi(trace) - Phi(u_1).
-
-        Where u is smooth, N is close to M and the order stays k + 1. theta is computed as N M / (M^2 + (N - M)^2),
-        which differs from N / M by O((N / M - 1)^2), but stays bounded and falls to zero where kappa vanishes. The
-        Jacobian leaves out how theta depends on other species.
-        """
-        with_slopes = bool(trace.slopes)
-        frozen = {name: argument.value for name, argument in at_faces.items()}
-        aside = replace(moment, error=None)  # A trace may lie beyond what a Python function can take. That is no fault.
-        kappa = _Diffusivity(self.kappa, aside, self._name, frozen)
-        nodes = self._places(self._nearest.columns)
-        nearest = Dual(
-            np.sum(self._nearest.values * self._gathered_one[nodes] * w[nodes], axis=1),
-            {(self._nearest, self._index): 1.0} if with_slopes else {},
-        )
-        extrapolated = (trace - nearest) * self._on_boundary
-
-        constant = {name: Dual(values, {}) for name, values in frozen.items()}
-        n_value = self._entry_by_entry(self._extrapolation, moment, w, frozen)  # N may be far smaller than Phi.
-        n = self._with_slopes(n_value, self._extrapolation, moment, w, constant) if with_slopes else Dual(n_value, {})
-        m = Dual(self._quadrature.integrals(kappa, nearest.value, nearest.value + extrapolated.value), {})
-        if with_slopes:
-            ends = kappa(np.arange(len(nodes)), np.column_stack([nearest.value, nearest.value + extrapolated.value]))
-            m.slopes = chained([(-ends[:, 0], nearest), (ends[:, 1], trace)])
-        if aside.error:
-            return trace
-        scale = 1 / np.hypot(n.value, m.value).clip(min=_TINY)
-        n = n * scale
-        m = m * scale
-        theta = n * m / (m * m + (n - m) * (n - m) + _TINY)
-        # Where u is flat, the trace is the nearest value whatever theta is, and theta tends to 1 unless kappa vanishes.
-        return trace + (theta - 1.0) * extrapolated * (extrapolated.value != 0)
 
     def _apply(self, difference: _Difference, moment: Moment, w: Array, frozen: Mapping[str, Array]) -> Array:
         """Return the sum over j of D_ij Phi_i(w_j). The rows of one material share an antiderivative."""
@@ -214,9 +162,9 @@ class Kirchhoff:
             is_read[matrix.indices[np.repeat(rows, np.diff(matrix.indptr))]] = True
             if is_read.any():
                 first = rows.argmax()
-                kappa = _Diffusivity(self.kappa, moment, self._name, {name: x[first] for name, x in frozen.items()})
+                kappa = Diffusivity(self.kappa, moment, self.name, {name: x[first] for name, x in frozen.items()})
                 potential = np.zeros(len(w))
-                potential[is_read] = self._quadrature.antiderivative(kappa, w[is_read])
+                potential[is_read] = self.quadrature.antiderivative(kappa, w[is_read])
                 image[rows] = (matrix @ potential)[rows]
         return image
 
@@ -229,8 +177,8 @@ class Kirchhoff:
         potentials = np.empty(len(rows))
         for first in range(0, len(rows), _AT_A_TIME):
             part = slice(first, first + _AT_A_TIME)
-            kappa = _Diffusivity(self.kappa, moment, self._name, {name: x[rows[part]] for name, x in frozen.items()})
-            potentials[part] = self._quadrature.integrals(kappa, lower[part], upper[part])
+            kappa = Diffusivity(self.kappa, moment, self.name, {name: x[rows[part]] for name, x in frozen.items()})
+            potentials[part] = self.quadrature.integrals(kappa, lower[part], upper[part])
         return np.bincount(rows, matrix.data * potentials, matrix.shape[0])
 
     def _materials(self, moment: Moment, frozen: Mapping[str, Array], count: int) -> list[Array] | None:
@@ -263,17 +211,8 @@ class Kirchhoff:
                 beside = self._apply(difference, moment, w, values | {name: moved})
                 partials.append(((beside - image) / (moved - argument.value), argument))
         slopes = chained(partials)
-        kappa = _Diffusivity(self.kappa, moment, self._name, values)
+        kappa = Diffusivity(self.kappa, moment, self.name, values)
         for rows, factors in difference.parts:
             at_columns = kappa(np.arange(len(rows.columns)), w[self._places(rows.columns)])
-            slopes[_Entries(rows.columns, rows.values * at_columns, rows.group), self._index] = factors
+            slopes[FixedEntries(rows.columns, rows.values * at_columns, rows.group), self.index] = factors
         return Dual(image, slopes)
-
-
-def _inner_trace(direction: Direction) -> Entries:
-    """Return the trace from below each face, or from above where there is no cell below."""
-    below = direction.below.trace
-    above = direction.above.trace
-    use_above = direction.below.missing[:, None]
-    columns = np.where(use_above, above.columns, below.columns)
-    return _Entries(columns, np.where(use_above, above.values, below.values), 1)

@@ -1,6 +1,7 @@
 """Linear readings of a state, such as its values at the nodes, on the faces, or its gradient."""
 
 from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -24,6 +25,15 @@ class Rows(Entries, Protocol):
 
     def spread(self, values: Array) -> Array:
         """The product with the transpose."""
+
+
+@dataclass(eq=False)
+class FixedEntries:
+    """Entries that are only inserted into a Jacobian, and never applied."""
+
+    columns: Array
+    values: Array
+    group: int
 
 
 class Diagonal:

@@ -5,20 +5,22 @@ faces, and the fluxes' directions are chosen once. A kappa that depends on the s
 potential, which `kirchhoff.py` describes.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..problem import Array, Function, VaryingAlong
-from .coefficient import AtRest, Coefficient, Moment
+from ..problem import Array, VaryingAlong
+from ..runtime.parallel import MPI
+from .coefficient import Coefficient, Materials, Moment
 from .duals import Dual, where
 from .interface import Patch, Space
 from .rows import Diagonal, Rows
 
 if TYPE_CHECKING:
+    from .face_values import FaceValues
     from .kirchhoff import Kirchhoff
 
 Term = tuple[Rows, Dual]
@@ -40,17 +42,15 @@ class Readings(dict[str, Dual]):
 
 
 class VaryingTerms:
-    def __init__(self, space: Space, spaces: Sequence[Space], points: dict[str, Array], cleanup: ExitStack) -> None:
-        """`spaces` are those of all the species, and `points` are the nodes."""
+    def __init__(self, space: Space, names: tuple[str, ...], points: dict[str, Array], cleanup: ExitStack) -> None:
+        """`names` are those of all the species, and `points` are the nodes."""
         problem = space.problem
-        names = tuple(each.problem.name for each in spaces)
         assert problem.varying is not None
         varying, self.name, self.names = problem.varying, problem.name, names
         self.nodes, self.volumes, self.points = Diagonal(space.comm, 1 / space.one), space.one**2, points
         self.dimension = problem.dimension
         self.source = varying.source and Coefficient(varying.source, names)
         self.reaction = varying.reaction and Coefficient(varying.reaction, names)
-        self.dry_kappas = [_dry_kappa(along.kappa, spaces) for along in varying.axes]
         self.axes = {
             a: _Along(self, space, a, along, cleanup) for a, along in enumerate(varying.axes) if along.functions
         }
@@ -85,23 +85,15 @@ class VaryingTerms:
         return [self.axes[a].frozen(moment, u) if a in self.axes else (zero, zero) for a in range(self.dimension)]
 
 
-def _dry_kappa(kappa: Function | None, spaces: Sequence[Space]) -> Function | None:
-    """Return kappa at the species' least initial values, if it depends on both the place and any species.
-
-    Where two materials meet, u must come from the one that conducts better ahead of a front. The trace of a dry cell
-    could otherwise match its wet neighbour's while its nodes stay dry, and the front would stop there.
-    """
-    by_name = {space.problem.name: space for space in spaces}
-    if kappa is None or kappa.variables.isdisjoint(by_name) or kappa.variables <= {"t", *by_name}:
-        return None
-    used = [space for name, space in by_name.items() if name in kappa.variables]
-    return AtRest(kappa, {space.problem.name: space.range_of(space.problem.initial)[0] for space in used})
-
-
 class _Along:
     def __init__(self, whole: VaryingTerms, space: Space, a: int, varying: VaryingAlong, cleanup: ExitStack) -> None:
         self.points, self.volumes, self.name, names = whole.points, whole.volumes, whole.name, whole.names
-        self.direction = direction = space.direction(a, whole.dry_kappas)
+        materials = None
+        if varying.kappa and varying.has_one_potential and varying.kappa.variables - {"t", *names}:
+            materials = Materials(varying.kappa, self.name, names)
+        self.direction = direction = space.direction(a, materials)
+        self.comm = space.comm
+        self._last: tuple[Moment, Array, Dual | None, Dual] | None = None  # the last fluxes, and what they belong to
         self.sides = direction.below, direction.above
         self.kappa = varying.kappa and Coefficient(varying.kappa, names, non_negative=True)
         self.velocity = varying.velocity and Coefficient(varying.velocity, names)
@@ -122,24 +114,39 @@ class _Along:
         self.given_sides = sorted({patch.side for patch, _ in self.given})
         needed = {self.name}.union(*(function.variables for function in varying.functions))
         self.needed = [name for name in names if name in needed]
-        self.kirchhoff = None
+        # Whether a boundary's value depends on the unknowns, so that it could make them grow.
+        self.feeds = bool(self.inflows) or any(g.variables & set(names) for g, _ in varying.conditions.values())
+        self.potential: tuple[Kirchhoff, FaceValues] | None = None
         if self.kappa and self.name in self.kappa.unknowns:
-            from .kirchhoff import Kirchhoff  # SciPy's sparse matrices are slow to import, and most runs need none.
-
-            self.kirchhoff = Kirchhoff(space, direction, self.kappa, names.index(self.name), self.is_given, cleanup)
+            self.potential = self._potential(space, self.kappa, names, varying, cleanup)
         # On a face, kappa is taken on the side whose gradient the jump enters, or else on the only side that there is.
         self.takes_above = direction.lifts_up | direction.below.missing
         self.face_points = {
             name: np.where(self.takes_above, x, direction.below.points[name])
             for name, x in direction.above.points.items()
         }
-        self.robin = np.zeros(len(direction.areas))  # r times the outward normal's component along the axis
-        for patch in direction.patches:
-            self.robin += (2 * patch.side - 1) * space.problem.boundaries[patch.boundary].robin * patch.points
-        self.robin *= direction.cosines
+
+    def _potential(
+        self, space: Space, kappa: Coefficient, names: tuple[str, ...], varying: VaryingAlong, cleanup: ExitStack
+    ) -> "tuple[Kirchhoff, FaceValues]":
+        # They need SciPy's sparse matrices, which are slow to import and which most runs have no use for.
+        from .face_values import Condition, FaceValues
+        from .kirchhoff import Kirchhoff
+
+        direction = self.direction
+        kirchhoff = Kirchhoff(space, direction, kappa, names.index(self.name), self.is_given, cleanup)
+        conditions = [
+            Condition(patch.side, patch.points, Coefficient(value, names), robin)
+            for patch in direction.patches
+            for place, (value, robin) in varying.conditions.items()
+            if place == patch.boundary
+        ]
+        return kirchhoff, FaceValues(kirchhoff, self.sides, direction.between_materials, conditions)
 
     def terms(self, moment: Moment, u: Readings) -> Iterator[Term]:
         diffusion, flux = self._fluxes(moment, u)
+        if not u.with_slopes:
+            self._last = moment, u.states, diffusion, flux
         if diffusion:
             yield self.direction.gradient, diffusion
         if self.velocity:
@@ -152,7 +159,15 @@ class _Along:
         """What the terms make of the function 1, face by face."""
         if not self.direction.patches:
             return
-        diffusion, across = self._fluxes(moment, u)
+        # The last residual of a step was usually taken at its solution, and then its fluxes serve again.
+        last = self._last
+        if (
+            self.comm.allreduce(bool(last and last[0] is moment and np.array_equal(last[1], u.states)), MPI.LAND)
+            and last
+        ):
+            diffusion, across = last[2:]
+        else:
+            diffusion, across = self._fluxes(moment, u)
         flux = across.value
         if diffusion:
             for side in self.given_sides:
@@ -173,11 +188,8 @@ class _Along:
         below, above = self._traces(u, values)
         diffusion = None
         flux = below[self.name] * 0.0
-        on_boundary = below
-        if self.kirchhoff:
-            traces = {name: where(self.takes_above, above[name], below[name]) for name in self.needed}
-            diffusion, flux, u_b = self._by_potential(moment, self.kirchhoff, u, values, traces)
-            on_boundary = below | {self.name: u_b}
+        if self.potential:
+            diffusion, flux = self._by_potential(moment, *self.potential, u, values, (below, above))
         elif self.kappa:
             diffusion = self._diffusion(moment, self.kappa, u, values)
             flux = self._penalty(moment, self.kappa, below, above)
@@ -185,33 +197,36 @@ class _Along:
             flux += self._lax_friedrichs(moment, self.velocity, below, above) * self.is_open
         for patch, inflow in self.inflows:
             along = (1 - 2 * patch.side) * self.direction.cosines
-            flux += inflow(moment, self.sides[patch.side].points, on_boundary, patch.points) * along
+            flux += inflow(moment, self.sides[patch.side].points, below, patch.points) * along
         return diffusion, flux
 
     def _by_potential(
-        self, moment: Moment, kirchhoff: "Kirchhoff", u: Readings, values: list[Dual], traces: dict[str, Dual]
-    ) -> tuple[Dual, Dual, Dual]:
-        """Return the two parts of the diffusive flux by Kirchhoff's transformation, and u on the boundary."""
+        self,
+        moment: Moment,
+        kirchhoff: "Kirchhoff",
+        face_values: "FaceValues",
+        u: Readings,
+        values: list[Dual],
+        traces: tuple[dict[str, Dual], dict[str, Dual]],
+    ) -> tuple[Dual, Dual]:
+        """Return the two parts of the diffusive flux, by Kirchhoff's transformation."""
         kappa = kirchhoff.kappa
-        others = kappa.function.variables - {self.name, "t"}
-        at_nodes = {name: u[name] if name in u.names else Dual(self.points[name], {}) for name in others}
-        at_faces = {name: traces[name] if name in u.names else Dual(self.face_points[name], {}) for name in others}
+        lifted = {name: where(self.takes_above, traces[1][name], traces[0][name]) for name in kappa.unknowns}
+        at_nodes = kirchhoff.frozen(self.points, u)
+        at_faces = kirchhoff.frozen(self.face_points, lifted)
         given = values[0].value + values[1].value
         # The potential exists for any u. Where kappa is unusable at a node or at a Dirichlet value, a NaN in the flux
         # makes the step fail all the same.
         unusable = 0 * kappa(moment, self.points, {name: Dual(u[name].value, {}) for name in kappa.unknowns}).value
-        if (used := self.is_given.any(axis=0)).any() and others.isdisjoint(u.names):
+        if (used := self.is_given.any(axis=0)).any() and kappa.unknowns == [self.name]:
             arguments = {name: x[used] for name, x in (self.face_points | {self.name: given}).items()}
             if not kappa.allows_given(moment, arguments, self.name):
-                unusable += np.nan
+                unusable = unusable + np.nan
 
         w = kirchhoff.values(u.states[u.names.index(self.name)], given)
         gradient, flux = kirchhoff.fluxes(moment, w, at_nodes, at_faces, u.with_slopes)
-        on_boundary = trace = traces[self.name]
-        if self.inflows or self.robin.any():
-            on_boundary = kirchhoff.boundary_value(moment, w, trace, at_faces)
-            flux += (on_boundary - trace) * self.robin  # The fixed operator has Robin's term for the trace.
-        return gradient * self.direction.kappa + unusable, flux, on_boundary
+        flux += face_values.flux(moment, w, traces, u.with_slopes) * self.direction.cosines
+        return gradient * self.direction.kappa + unusable, flux
 
     def _traces(self, u: Readings, values: list[Dual]) -> tuple[dict[str, Dual], dict[str, Dual]]:
         """Beyond a boundary stands the value that is given there, or else that inside."""

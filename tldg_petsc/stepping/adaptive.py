@@ -5,6 +5,7 @@ The steps stay equal until a change is worthwhile, end on every switch, and star
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -337,7 +338,12 @@ class AdaptiveStepper:
             if unknown.faces:  # a file without them has no outflows until the steps have renewed them
                 saved = numbers.get(f"outflow_{i}", unknown.outflow.saved() + np.nan)
                 unknown.outflow.restore(saved * (self.comm.rank == 0))
-        for delivery, saved in zip(self._deliveries, numbers.get("delivered", ())):
+        rows = list(numbers.get("delivered", ()))
+        if len(rows) > len(self._deliveries):
+            # Earlier releases also delivered a Robin boundary's table where kappa depends on u. Each table that is
+            # still a load finds its own row by the value that it last had.
+            rows = [min(rows, key=partial(delivery.mismatch, self.at.t)) for delivery in self._deliveries]
+        for delivery, saved in zip(self._deliveries, rows):
             delivery.restore(saved)
         each = zip(self.unknowns, numbers["memory"].tolist(), shares)
         return [part for unknown, memory, own in each for part in unknown.past.restore(self.at.t, memory, own)]

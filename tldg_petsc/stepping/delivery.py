@@ -84,6 +84,10 @@ class Delivery:
     def saved(self) -> Array:
         return np.append(astuple(self._taken), self.integral.saved())
 
+    def mismatch(self, t: float, saved: Array) -> float:
+        """Return how far the value in a row that was `saved` at time t is from this table's."""
+        return abs(_Step(*saved[: len(fields(_Step))].tolist()).value - float(self.table(t=t)))
+
     def restore(self, saved: Array) -> None:
         count = len(fields(_Step))
         self.tried = self._taken = _Step(*saved[:count].tolist())

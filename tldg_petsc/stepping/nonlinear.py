@@ -34,7 +34,7 @@ class NonlinearStep:
         self.comm, self.end = operator.comm, unknowns[0].stepping.final_time
         terms = [function for problem in operator.problems if problem.varying for function in problem.varying.functions]
         self.suspects = " and ".join(dict.fromkeys(function.label for function in terms))
-        self._fed = any(along.inflows for own in operator.varying.values() for along in own.axes.values())
+        self._fed = any(along.feeds for own in operator.varying.values() for along in own.axes.values())
         self.watch = Watch(operator, unknowns)
         self._shifts: list[Array | float] = []
         self._begin(0.0)

@@ -169,10 +169,10 @@ class Box:
         axes = tuple(replace(axis, kappa=kappas.get(a, axis.kappa)) for a, axis in enumerate(self.problem.axes))
         return Grid(replace(self.problem, coordinates=axes), self.comm, self.cell_boxes)
 
-    def direction(self, a: int, factors: Sequence[Function | None]) -> Direction:
+    def direction(self, a: int, materials: Function | None) -> Direction:
         assert self.problem.varying is not None
         kappa = self.problem.varying.axes[a].steady_kappa
-        return directions.Directions(self.grid_with({a: kappa}), a, factors[a], self._cleanup).direction()
+        return directions.Directions(self.grid_with({a: kappa}), a, materials, self._cleanup).direction()
 
     def shares(self, u: Array, out: Array) -> None:
         out[: self._moments.count] = self._moments(u)

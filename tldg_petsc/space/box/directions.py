@@ -11,9 +11,7 @@ from ..rows import Sparse
 from .assembly import rows_of
 from .basis import along, outer
 from .grid import Grid
-from .ldg import REACH, LineOperator, Lines
-
-_INSIDE = 1 - 1e-9  # of the reference cell, so that a coefficient that jumps on the face is taken on its own side
+from .ldg import INSIDE, REACH, LineOperator, Lines
 
 
 def node_points(grid: Grid) -> dict[str, Array]:
@@ -31,10 +29,10 @@ def _points(grid: Grid, replaced: dict[int, Array], shape: tuple[int, ...]) -> d
 class Directions:
     """A rank has the lower face of each of its cells, and any upper boundary."""
 
-    def __init__(self, grid: Grid, a: int, factor: Function | None, cleanup: ExitStack) -> None:
+    def __init__(self, grid: Grid, a: int, materials: Function | None, cleanup: ExitStack) -> None:
         self.grid, self.a, self.axis, self.cleanup = grid, a, grid.axes[a], cleanup
         with together(grid.comm):
-            self.lines = Lines(grid, a, factor)
+            self.lines = Lines(grid, a, materials)
         closes = not self.axis.periodic and grid.cells[a][-1] == self.axis.cells - 1
         self.faces = REACH - 1 + np.arange(len(grid.cells[a]) + closes)  # among those of `lines`
         self.shape = (*grid.shape[:a], len(self.faces), *grid.shape[a + 1 :])
@@ -62,6 +60,7 @@ class Directions:
             lifts_up=self._on_faces(lines.lifts_up),
             penalty=self._on_faces(lines.penalty),
             stiffness=self._on_faces(m**2 * least * (lines.lifts_up | lines.lifts_down)),
+            between_materials=self._on_faces(lines.between_materials),
         )
 
     def _on_faces(self, values: Array) -> Array:
@@ -83,7 +82,20 @@ class Directions:
         traces = (lines.left if side else lines.right)[self.faces + side]
         values = traces.reshape(*[-1 if b == a else 1 for b in range(grid.dimension)], m) / self.roots[..., None]
         # Beyond a boundary, the place is that on its other side.
-        ends = self.axis.points(cells, np.array([-_INSIDE, _INSIDE])).reshape(-1, 2)
+        ends = self.axis.points(cells, np.array([-INSIDE, INSIDE])).reshape(-1, 2)
         places = np.where(lines.ends[side][self.faces], ends[:, side], ends[:, 1 - side])
         trace = Sparse(grid.comm, columns, values.reshape(-1, m), grid.size, self.cleanup)
-        return Side(trace=trace, lift=trace, points=_points(grid, {a: places}, self.shape), missing=missing)
+        points = _points(grid, {a: places}, self.shape)
+        return Side(trace=trace, lift=trace, points=points, missing=missing, outflow=self._outflow(side))
+
+    def _outflow(self, side: int) -> Array:
+        """Return sigma u - kappa du/dn on one side of the faces. At degree 0, 1 / sigma is half the cell's width."""
+        lines = self.lines
+        m = self.grid.basis.size
+        cells = self.faces + side
+        traces = (lines.left if side else lines.right)[cells]
+        kappa = lines.kappa[..., cells, :]
+        sigma = 2 * m**2 * kappa[..., 0 if side else -1, None] / lines.width[cells, None]
+        rows = sigma * traces + (2 * side - 1) * np.einsum("...ci,cij->...cj", kappa * traces, lines.derivative[cells])
+        rows = np.moveaxis(np.array(rows, ndmin=self.grid.dimension + 1), -2, self.a) / self.roots[..., None]
+        return np.broadcast_to(rows, (*self.shape, m)).reshape(-1, m)

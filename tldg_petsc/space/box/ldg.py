@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...errors import InputError
-from ...problem import Array
+from ...problem import Array, Function
 from .coefficients import Coefficient
 from .grid import Grid, node_metric, node_roots
 
 REACH = 2
+INSIDE = 1 - 1e-9  # of the reference cell, so that a coefficient that jumps on the face is taken on its own side
 _JUMP = 2  # the factor by which kappa must change across a face to count as jumping
 
 
@@ -31,7 +32,8 @@ class LineOperator:
 class Lines:
     """Coefficients on the rank's cells and REACH more on either side, and the faces between those cells."""
 
-    def __init__(self, grid: Grid, a: int) -> None:
+    def __init__(self, grid: Grid, a: int, materials: Function | None = None) -> None:
+        """The faces on which the function `materials` jumps, by more than 1, are left out of the scheme."""
         self.grid, self.a, self.axis = grid, a, grid.axes[a]
         axis, basis = self.axis, grid.basis
         self.index = np.arange(grid.cells[a][0] - REACH, grid.cells[a][-1] + REACH + 1)
@@ -58,6 +60,13 @@ class Lines:
         self.interior = axis.periodic | ((face > 0) & (face < axis.cells))
         self.ends = [~self.interior & (face == 0), ~self.interior & (face == axis.cells)]
         self.lifts_up, self.lifts_down, self.penalty = self._choose_fluxes(kappa.is_cut(a))
+        self.between_materials = np.zeros(len(face), bool)
+        if materials:
+            ends = self._by_cell(Coefficient(grid, materials, cells, ()).across(a, np.array([-INSIDE, INSIDE])), 2)
+            self.between_materials = self.interior & (np.abs(ends[..., :-1, 1] - ends[..., 1:, 0]) > 1)
+            self.lifts_up = self.lifts_up & ~self.between_materials
+            self.lifts_down = self.lifts_down & ~self.between_materials
+            self.penalty = self.penalty * ~self.between_materials
 
     def _choose_fluxes(self, is_cut: Array) -> tuple[Array, Array, Array]:
         """For each face: whether u's jump enters the gradient above it, whether that below it, and its penalty."""

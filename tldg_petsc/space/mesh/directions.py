@@ -19,7 +19,7 @@ from .ldg import Ldg
 def direction(ldg: Ldg, problem: Problem, a: int, regions: Collection[str], cleanup: ExitStack) -> Direction:
     assert problem.mesh is not None
     own, points = ldg.cells, len(ldg.cells.face_rule.weights)
-    cells, faces = np.nonzero((ldg.lifts | (ldg.others == BOUNDARY))[own.own])
+    cells, faces = np.nonzero((ldg.lifts | ldg.between_materials | (ldg.others == BOUNDARY))[own.own])
     normals, pieces = own.normals(cells, faces), np.repeat(own.part.pieces[cells, faces], points)
     leaves, cosines = normals[..., a].ravel() > 0, np.abs(normals[..., a] / np.linalg.norm(normals, axis=-1)).ravel()
     sides = _Sides(ldg, cells, faces, regions, cleanup)
@@ -41,6 +41,7 @@ def direction(ldg: Ldg, problem: Problem, a: int, regions: Collection[str], clea
         lifts_up=~leaves,
         penalty=stiffness * np.repeat(ldg.shares[cells, faces], points),
         stiffness=stiffness,
+        between_materials=np.repeat(ldg.between_materials[cells, faces], points),
     )
 
 
@@ -94,7 +95,17 @@ class _Sides:
         their_faces = np.where(self.is_outer, faces, ldg.their_faces[cells, faces])
         here, there = self._variables(cells, faces), self._variables(others, their_faces)
         points = {name: np.where(is_own[..., 0], here[name], there[name]).ravel() for name in here}
-        return Side(trace, lift, points, np.ravel(self.is_outer[:, None] & ~is_own[..., 0]))
+        outflow = np.zeros(columns.shape)
+        needed = np.flatnonzero(self.is_outer | ldg.between_materials[cells, faces])
+        if len(needed):
+            normals = own.normals(cells[needed], faces[needed])
+            normals = normals / np.linalg.norm(normals, axis=-1, keepdims=True)
+            inside = ldg.outflow(cells[needed], faces[needed], normals)
+            outflow[needed] = np.where(
+                is_own[needed], inside, ldg.outflow(others[needed], their_faces[needed], -normals)
+            )
+        missing = np.ravel(self.is_outer[:, None] & ~is_own[..., 0])
+        return Side(trace, lift, points, missing, outflow.reshape(-1, columns.shape[-1]))
 
     def _variables(self, cells: Array, faces: Array) -> dict[str, Array]:
         own = self.ldg.cells

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...meshes.mesh import BOUNDARY
-from ...problem import Array, Field, Problem
+from ...problem import Array, Field, Function, Problem
 from .cells import Cells, just_inside
 
 _JUMP = 2  # the factor by which kappa must change across a face to count as jumping
@@ -22,7 +22,10 @@ _INNER = 0.1  # of the penalty on boundaries; more would slow multigrid
 
 
 class Ldg:
-    def __init__(self, cells: Cells, problem: Problem, kappas: Sequence[Field]) -> None:
+    def __init__(
+        self, cells: Cells, problem: Problem, kappas: Sequence[Field], materials: Function | None = None
+    ) -> None:
+        """The faces on which the function `materials` jumps, by more than 1, are left out of the scheme."""
         self.cells, self.basis, part = cells, cells.basis, cells.part
         self.others, self.their_faces = part.neighbours
         kinds = np.array([*(piece.kind for piece in problem.pieces), ""])
@@ -30,7 +33,7 @@ class Ldg:
         self.robin = np.array([*(piece.robin for piece in problem.pieces), 0.0])[part.pieces]
         self.kappas = [self._checked(kappa) for kappa in kappas]
         self._traces, self._slopes = self.basis.values(cells.face_points), self.basis.slopes(self.basis.nodes)
-        self._choose_fluxes(kappas)
+        self._choose_fluxes(kappas, materials)
         self.stencils = cells.all[:, None]
         if not self.basis.degree:
             self._fit_slopes()
@@ -44,7 +47,7 @@ class Ldg:
             raise InputError(f"{kappa.label}: it falls to {lowest:g}. Make it positive everywhere.")
         return values
 
-    def _choose_fluxes(self, kappas: Sequence[Field]) -> None:
+    def _choose_fluxes(self, kappas: Sequence[Field], materials: Function | None) -> None:
         """For each face of each cell: whether it is lifted, and the penalty there for each axis's part of n^2."""
         cells, d, inner = self.cells, self.cells.dimension, self.others >= 0
         centres = just_inside(self.basis.on_faces(np.full(d, 1 / d)))
@@ -59,6 +62,13 @@ class Ldg:
         along = np.where(lower, along, -along[self.others, self.their_faces])
         ahead = (along < 0) | ((along == 0) & lower)
         self.lifts = np.where(self.is_turned, here < there, ahead) & inner | self.is_given
+        self.between_materials = np.zeros_like(self.lifts)  # Only the cell that would lift a face marks it.
+        if materials:
+            values = cells.sample(materials, cells.all, centres)
+            jumps = inner & (np.abs(values - values[self.others, self.their_faces]) > 1)
+            self.between_materials = self.lifts & jumps
+            self.lifts = self.lifts & ~jumps
+            self.is_turned = self.is_turned | jumps
         heights = np.minimum(cells.heights, np.where(inner, cells.heights[self.others, self.their_faces], np.inf))
         self.stiffness = (self.basis.degree + 1) ** 2 * np.minimum(own, beyond) / heights[..., None]
         self.shares = np.where(self.is_turned | self.is_given | (not self.basis.degree), 1.0, _INNER * inner)
@@ -102,6 +112,18 @@ class Ldg:
         gradients = self.cells.shapes[cells].metric(self.basis.nodes)[0]
         slopes = (gradients.swapaxes(2, 3) @ self._slopes).swapaxes(1, 2)
         return np.asarray(slopes * roots[:, None, :, None] / roots[:, None, None, :])
+
+    def outflow(self, cells: Array, faces: Array, normals: Array) -> Array:
+        """Return sigma u - kappa du/dn at the points of one face of each cell, given its unit normals there.
+
+        At degree 0, 1 / sigma is the distance from the cell's centre to the face. At higher degrees sigma is twice as
+        large as that suggests, since the small penalty on the other faces controls the slope only loosely.
+        """
+        kappas = np.stack([kappa[cells] for kappa in self.kappas], axis=1)
+        fluxes = self.lift(cells, faces)[:, None] @ (kappas[..., None] * self.slope(cells))
+        factor = (self.cells.dimension + 1) * (self.basis.degree + 1) ** 2 * (2 if self.basis.degree else 1)
+        sigma = factor * (normals**2 @ kappas.mean(axis=2)[..., None]) / self.cells.heights[cells, faces, None, None]
+        return np.asarray(sigma * self.trace(cells, faces) - np.einsum("cpa,capj->cpj", normals, fluxes))
 
     def across(self, cells: Array, faces: Array) -> tuple[Array, Array]:
         """The stencils beyond one face of each cell, and their traces, which are zero beyond a boundary."""

@@ -178,11 +178,11 @@ class MeshSpace:
         others = np.where((others >= 0) & (others < len(own)), others, own[:, None])
         return np.asarray(np.ptp(np.column_stack([values, values[others]]), axis=1))
 
-    def direction(self, a: int, factors: Sequence[Function | None]) -> Direction:
+    def direction(self, a: int, materials: Function | None) -> Direction:
         varying = self.problem.varying
         assert varying is not None
         with together(self.comm):
-            ldg = Ldg(self.cells, self.problem, [along.steady_kappa for along in varying.axes], factors)
+            ldg = Ldg(self.cells, self.problem, [along.steady_kappa for along in varying.axes], materials)
         return directions.direction(ldg, self.problem, a, self._regions, self._cleanup)
 
     def shares(self, u: Array, out: Array) -> None:
