@@ -57,9 +57,8 @@ class _Difference:
     """A linear operator that annihilates constants, such as the gradient or the jump across the faces."""
 
     matrix: Any  # This SciPy matrix acts on the nodal values and the Dirichlet values together.
-    parts: Sequence[
-        tuple[Entries, Array | float]
-    ]  # Without the Dirichlet values, it is the sum of these times factors.
+    # These rows, each times its factors, add up to the matrix without its Dirichlet columns.
+    parts: Sequence[tuple[Entries, Array | float]]
 
 
 class Kirchhoff:

@@ -161,10 +161,8 @@ class _Along:
             return
         # The last residual of a step was usually taken at its solution, and then its fluxes serve again.
         last = self._last
-        if (
-            self.comm.allreduce(bool(last and last[0] is moment and np.array_equal(last[1], u.states)), MPI.LAND)
-            and last
-        ):
+        is_same = last is not None and last[0] is moment and np.array_equal(last[1], u.states)
+        if self.comm.allreduce(is_same, MPI.LAND) and last:
             diffusion, across = last[2:]
         else:
             diffusion, across = self._fluxes(moment, u)
