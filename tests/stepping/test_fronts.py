@@ -240,3 +240,28 @@ def test_an_error_in_a_python_kappa_is_raised():
     table = interp1d([-0.1, 0.9], [1, 1])
     with pytest.raises(InputError, match="-tldg_kappa: the function raised ValueError"):
         uptake("xmin", "t > 0.5", 1, kappa=lambda u: table(u), **LINE)
+
+
+def test_a_reaction_at_a_wall_keeps_the_mass_of_both_species():
+    options = {"species": "a,b", "a_kappa": "0.1*(1 + a)", "b_kappa": 0.1, "a_initial": 1, "bc": "flux", "tol": 1e-3}
+    series = solve(**options, **LINE, alpha=1, a_bc_xmax_value="-100*a", b_bc_xmax_value="100*a", times=[0.5]).series
+    assert series["a_mass"][-1] + series["b_mass"][-1] == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kappa", "resistance"),
+    [
+        ("where(abs(x - 0.55) < 0.01, 0.01, 1)*where(x < 0.5, 1 + 0*u, 10 + 0*u)", 0.5 + 0.048 + 0.2),
+        ("where(x > 0.998, 0.001, 1)*(1 + 0*u)", 0.998 + 2),
+    ],
+)
+def test_a_thin_layer_beside_another_material_or_a_film(kappa, resistance):
+    options = {"bc_xmin": "dirichlet", "bc_xmax_robin": 2, "kappa": kappa, "series": "flux_xmin"}
+    assert uptake("xmax", 2, 30, "robin", **options, **LINE) == pytest.approx(1 / (resistance + 0.5), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_thermostat_holds_the_wall_at_its_setting():
+    """A flux of 50 heats the wall to 1/2 almost at once, and from then on it acts as a Dirichlet value."""
+    found = uptake("xmax", "where(u < 0.5, 50, 0)", 0.03, "flux", kappa="1 + 0*u", cells=4, tol=1e-2)
+    assert found == pytest.approx(np.sqrt(0.03 / np.pi), rel=2e-2)

@@ -15,7 +15,7 @@ from .reader import Entries
 from .species import of_species, read_species, require_known_options, warn_of_periodic_species
 from .table import is_of_species
 from .tabulation import shortfalls
-from .terms import parted
+from .terms import all_parted
 from .uniform import read_uniform
 from .values import Values
 
@@ -59,7 +59,7 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
 
 def _problems(values: Values, species: tuple[str, ...]) -> tuple[Problem, ...]:
     if not species:
-        problem = _problem(values, "u")
+        (problem,) = all_parted([_problem(values, "u")])
         for axis in problem.coordinates:
             if axis.kappa.is_zero and not problem.varying:
                 raise InputError(f"{axis.kappa.label}: it falls to 0. Make it positive everywhere.")
@@ -68,8 +68,9 @@ def _problems(values: Values, species: tuple[str, ...]) -> tuple[Problem, ...]:
     for name in species:
         with of_species(values, name, species) as own:
             problems.append(_problem(own, name))
-    warn_of_periodic_species(values, problems)
-    return tuple(problems)
+    parted = all_parted(problems)
+    warn_of_periodic_species(values, parted)
+    return parted
 
 
 def _keep_waived(values: Values) -> None:
@@ -92,7 +93,7 @@ def _problem(values: Values, name: str) -> Problem:
         values.field("kappa", cells, also=varying)
     if "bc" in values.given:
         values.get("bc")
-    whole = Problem(
+    return Problem(
         name=name,
         memory=memory,
         coordinates=axes,
@@ -106,7 +107,6 @@ def _problem(values: Values, name: str) -> Problem:
         mesh=mesh,
         pieces=pieces,
     )
-    return parted(whole, values.unknowns)
 
 
 def _stepping(

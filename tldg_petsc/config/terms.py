@@ -1,18 +1,32 @@
 """Parting an equation into a fixed linear operator with its loads, and the terms that vary with t or the unknowns."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from ..problem import Axis, Boundary, Coordinate, Field, Function, Problem, Varying, VaryingAlong
 from .expression import Expression
 
 
-def parted(problem: Problem, unknowns: Collection[str]) -> Problem:
-    """`problem` still holds every term whole."""
+def all_parted(problems: Sequence[Problem]) -> tuple[Problem, ...]:
+    """Part the equation of each species. The `problems` still hold every term whole."""
+    unknowns = [problem.name for problem in problems]
+    read_by_others = {
+        name
+        for problem in problems
+        for boundary in problem.boundaries
+        for name in boundary.value.variables - {problem.name}
+    }
+    return tuple(_parted(problem, unknowns, problem.name in read_by_others) for problem in problems)
+
+
+def _parted(problem: Problem, unknowns: Collection[str], is_read_by_others: bool) -> Problem:
+    """`is_read_by_others` says whether some other species' boundary value depends on this one."""
     variables = {"t", *unknowns}
     load, source = problem.source.summands(unknowns)
     steady, reaction = _summands(problem.reaction, variables)
-    coordinates, along = zip(*(_parted_along(coordinate, problem, unknowns) for coordinate in problem.coordinates))
+    coordinates, along = zip(
+        *(_parted_along(coordinate, problem, unknowns, is_read_by_others) for coordinate in problem.coordinates)
+    )
     varying = Varying(source, reaction, along)
     if not varying.functions:
         return problem
@@ -47,10 +61,13 @@ def _fixed(boundary: Boundary, unknowns: Collection[str], varies_whole: bool) ->
     return replace(boundary, value=boundary.value.summands(unknowns)[0] or _zero(boundary.value))
 
 
-def _parted_along(axis: Coordinate, problem: Problem, unknowns: Collection[str]) -> tuple[Coordinate, VaryingAlong]:
+def _parted_along(
+    axis: Coordinate, problem: Problem, unknowns: Collection[str], is_read_by_others: bool
+) -> tuple[Coordinate, VaryingAlong]:
     variables = {"t", *unknowns}
     # Fluxes across faces depend on the whole of kappa and of the velocity, so neither is parted as a sum.
     kappa, velocity, steady = _varies(axis.kappa, variables), _varies(axis.velocity, variables), axis.kappa
+    factor = None
     if kappa:
         factor, kappa = kappa.factors(variables)
         steady = factor or Expression(1.0, kappa.label)
@@ -59,7 +76,10 @@ def _parted_along(axis: Coordinate, problem: Problem, unknowns: Collection[str])
     )
     crossed = {i: own for i, own in enumerate(problem.boundaries) if own in getattr(axis, "boundaries", problem.pieces)}
     has_one_potential = _has_one_potential(axis, problem)
-    whole = [own for own in crossed.values() if has_one_potential and _sets_face_value(own, problem)]
+    # A reaction at a wall keeps the mass only if all species read the same trace. And a factor of place may hide a thin
+    # layer next to the wall, which only the fixed operator's form of the condition resolves.
+    solves_for_u = has_one_potential and not is_read_by_others and factor is None
+    whole = [own for own in crossed.values() if solves_for_u and _sets_face_value(own, problem)]
     if isinstance(fixed, Axis):
         start, end = fixed.boundaries
         fixed = replace(

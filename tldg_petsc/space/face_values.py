@@ -93,11 +93,11 @@ class FaceValues:
                 target = middle + 2 * np.divide(inflow, conductance, out=np.zeros(len(middle)), where=conductance > 0)
                 lower = np.fmin(lower, target)
                 upper = np.fmax(upper, target)
-        v, found, has_root = _root(evaluate, self._last, lower, upper, cells[0].size + cells[1].size)
+        v, found, is_root, is_bracketed = _root(evaluate, self._last, lower, upper, cells[0].size + cells[1].size)
         self._last = v
 
         flux = Dual(np.zeros(len(mask)), {})
-        for i, weight in enumerate(_weights(found, has_root, is_wall) * [[1], [-1]]):
+        for i, weight in enumerate(_weights(found, is_root, is_bracketed, is_wall) * [[1], [-1]]):
             side = Dual(_scattered(found[i, 0], mask), {})
             if with_slopes or not np.isfinite(side.value).all():  # This evaluation also notes any fault.
                 side = sum((outflow.with_slopes(v) for outflow in outflows[i]), side * 0.0)
@@ -114,10 +114,11 @@ def _scattered(values: Array, mask: Array) -> Array:
 
 def _root(
     evaluate: Callable[[Array], Array], guess: Array, lower: Array, upper: Array, size: Array
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     """Find where the two sides' fluxes add up to zero, by Newton's method with bisection as a safeguard.
 
-    Return v, what `evaluate` gives there, and whether it is a root. Where there is none, v is one of the limits.
+    Return v, what `evaluate` gives there, whether it is a root, and whether the sum was seen to change sign. Where it
+    does neither, v is one of the limits.
     """
     v = np.where(np.isnan(guess), (lower + upper) / 2, guess.clip(lower, upper))
     has_tried_lower = np.zeros(len(v), bool)
@@ -147,22 +148,24 @@ def _root(
         tried = np.where(has_tried_lower & has_tried_upper, (lower + upper) / 2, limit)
         tried = np.where(is_done, v, np.where((lower < newton) & (newton < upper), newton, tried))
         trial = evaluate(tried)
-    return v, found, is_solved | (has_tried_lower & has_tried_upper)
+    return v, found, is_solved, has_tried_lower & has_tried_upper
 
 
-def _weights(found: Array, has_root: Array, is_wall: Sequence[Array]) -> Array:
+def _weights(found: Array, is_root: Array, is_bracketed: Array, is_wall: Sequence[Array]) -> Array:
     """Return the weights of q_below and of -q_above in the flux.
 
     At a root the two are equal. Weighting each by the other side's conductance makes the flux stationary in v, so that
     its derivatives can be taken at a fixed v. There may be no root ahead of a front, where a polynomial undershoots.
-    The flux is then the boundary's, or the smaller of the two if they agree in sign, or else zero.
+    The flux is then the boundary's, or the smaller of the two if they agree in sign, or else zero. If the sum changes
+    sign without a root, the boundary's value jumps at v, as a thermostat's does, and the flux is the cell's.
     """
     fluxes = found[:, 0] * [[1], [-1]]
     conductances = found[:, 1]
     total = conductances.sum(axis=0)
     below_is_smaller = np.abs(fluxes[0]) <= np.abs(fluxes[1])
     smaller = np.array([below_is_smaller, ~below_is_smaller]) & (np.sign(fluxes[0]) == np.sign(fluxes[1]))
-    otherwise = np.where(is_wall[0] | is_wall[1], is_wall, smaller)
+    otherwise = np.where(is_wall[0] | is_wall[1], np.array(is_wall) ^ (is_bracketed & ~is_root), smaller)
+    has_root = is_root | (is_bracketed & ~is_wall[0] & ~is_wall[1])
     return np.asarray(np.where(has_root & (total > 0), conductances[::-1] / np.where(total > 0, total, 1), otherwise))
 
 

@@ -64,6 +64,9 @@ class Lines:
         if materials:
             ends = self._by_cell(Coefficient(grid, materials, cells, ()).across(a, np.array([-INSIDE, INSIDE])), 2)
             self.between_materials = self.interior & (np.abs(ends[..., :-1, 1] - ends[..., 1:, 0]) > 1)
+            # A cell that holds a thin layer needs the jump in its gradient, to carry the drop across that layer.
+            is_even = self.kappa.max(axis=-1) <= _JUMP * self.kappa.min(axis=-1)
+            self.between_materials = self.between_materials & is_even[..., :-1] & is_even[..., 1:]
             self.lifts_up = self.lifts_up & ~self.between_materials
             self.lifts_down = self.lifts_down & ~self.between_materials
             self.penalty = self.penalty * ~self.between_materials
