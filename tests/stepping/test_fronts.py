@@ -10,6 +10,8 @@ from truth import MESHES, assert_same, orders, words
 
 from tldg_petsc import InputError, RunError, solve
 
+pytestmark = pytest.mark.slow
+
 LINE = {"cells": 10}
 SQUARE = {"mesh": MESHES / "square.msh"}
 WALLS = ["xmin", "xmax"]
@@ -63,14 +65,12 @@ def test_philips_infiltration(wall, text, kappa, time):
 
 @pytest.mark.parametrize("wall", WALLS)
 @pytest.mark.parametrize("kappa", ["where(u > 1, 1, 0)", lambda u: u > 1], ids=["expression", "function"])
-@pytest.mark.slow
 def test_stefans_problem(wall, kappa):
     assert uptake(wall, 2, 0.3, kappa=kappa, **LINE) == pytest.approx(stefan(1, 0.3), rel=2e-4)
 
 
 @pytest.mark.parametrize(("wall", "degree"), [("xmin", 0), ("ymax", 0), ("xmax", 1), ("ymin", 2)])
 @pytest.mark.parametrize("power", [1, 4])
-@pytest.mark.slow
 def test_infiltration_on_a_mesh(wall, degree, power):
     expected = sorptivity(lambda u: u**power) * np.sqrt(0.15 * power)
     found = uptake(wall, 1, 0.15 * power, kappa=f"u^{power}", degree=degree, **SQUARE)
@@ -78,13 +78,11 @@ def test_infiltration_on_a_mesh(wall, degree, power):
 
 
 @pytest.mark.parametrize("wall", ["xmin", "xmax"])
-@pytest.mark.slow
 def test_stefans_problem_on_a_mesh(wall):
     assert uptake(wall, 2, 0.3, kappa="u > 1", degree=1, **SQUARE) == pytest.approx(stefan(1, 0.3), rel=3e-3)
 
 
 @pytest.mark.parametrize("space", [{"cells": (8, 8)}, SQUARE | {"refine": 1}], ids=["box", "mesh"])
-@pytest.mark.slow
 def test_barenblatts_solution_spreads_alike_in_every_direction(space):
     """For kappa = u^4 in 2D, u^4 = (R^2 - r^2) / (5 t), and the front's radius R grows like t^(1/10)."""
     exact = "(max(0, 0.04*(1 + t)^0.2 - (x - 0.5)^2 - (y - 0.5)^2) / (5*(1 + t)))^0.25"
@@ -98,7 +96,6 @@ def test_barenblatts_solution_spreads_alike_in_every_direction(space):
 @pytest.mark.parametrize(
     ("wall", "peak"), [("xmin", "500*(abs(u - 0.5) < 1e-4)"), ("xmax", "0.1/sqrt(pi)/1e-4*exp(-((u - 0.5)/1e-4)^2)")]
 )
-@pytest.mark.slow
 def test_a_narrow_peak_in_kappa(wall, peak):
     """A peak of area 0.1 at u = 1/2 carries a front of that height. Phi is linear behind it, so M^2 = 0.1 t."""
     assert uptake(wall, 1, 2, kappa=peak, cells=4) == pytest.approx(np.sqrt(0.2), rel=5e-3)
@@ -115,7 +112,6 @@ def test_a_front_in_si_units_on_a_background(wall):
     ("wall", "inlet"),
     [("xmin", {"kind": "robin", "bc_robin": 1e4, "value": 1.5e4}), ("xmax", {"value": "1.5e4 - 1e4*u"})],
 )
-@pytest.mark.slow
 def test_a_front_behind_a_film(wall, inlet):
     """So strong an exchange holds the wall at 1.5."""
     found = uptake(wall, **{"kind": "flux"} | inlet, time=0.3, kappa="u > 1", cells=5)
@@ -135,7 +131,6 @@ def mirrored(expression, wall):
 
 
 @pytest.mark.parametrize(("wall", "space"), [("xmin", {"cells": 6}), ("xmax", {"cells": 6}), ("xmax", SQUARE)])
-@pytest.mark.slow
 def test_a_front_behind_a_conducting_layer(wall, space):
     options = {"kappa": mirrored("where(d < 0.5, 1e4*u, u > 1)", wall), "initial": mirrored("1.5*(d < 0.5)", wall)}
     found = uptake(wall, 1.5, 0.1, **options, **space, degree=1, tol=1e-2) - 0.75
@@ -143,7 +138,6 @@ def test_a_front_behind_a_conducting_layer(wall, space):
 
 
 @pytest.mark.parametrize(("wall", "degree"), [("xmin", 0), ("xmax", 0), ("xmin", 1), ("xmax", 2)])
-@pytest.mark.slow
 def test_a_liner_between_wet_and_dry_sand(wall, degree):
     """The sand before the liner fills up, and next to nothing gets into the liner or through it."""
     options = {"kappa": mirrored("where(abs(d - 0.5) < 0.1, 1e-9, u^2)", wall), "cells": 5, "degree": degree}
@@ -152,7 +146,6 @@ def test_a_liner_between_wet_and_dry_sand(wall, degree):
 
 @pytest.mark.parametrize("space", [{"cells": (2, 2)}, SQUARE], ids=["box", "mesh"])
 @pytest.mark.parametrize("degree", [0, 1, 2, 3])
-@pytest.mark.slow
 def test_order_across_two_materials_and_at_a_robin_wall(space, degree):
     """u and the flux across x = 1/2 are continuous, and kappa is u on the left and 4 u on the right."""
     slope = "where(x < 0.5, 1, 0.25)"
@@ -169,7 +162,6 @@ def test_order_across_two_materials_and_at_a_robin_wall(space, degree):
 
 @pytest.mark.parametrize("wall", WALLS)
 @pytest.mark.parametrize("kappa", ["b^4", "((a + b)/2)^4"])
-@pytest.mark.slow
 def test_a_species_follows_the_front_of_another(wall, kappa):
     found = uptake(wall, 1, 1, species="a,b", a_kappa=kappa, b_kappa="b^4", series="a_mass", **LINE)
     assert found == pytest.approx(sorptivity(lambda u: u**4), rel=1e-2)
@@ -177,7 +169,6 @@ def test_a_species_follows_the_front_of_another(wall, kappa):
 
 @pytest.mark.parametrize("wall", ["dirichlet", "robin"])
 @pytest.mark.parametrize("degree", [1, 2, 3])
-@pytest.mark.slow
 def test_order_where_kappa_mixes_the_place_and_the_species(degree, wall):
     """The steady state is a = 2 + sin(3 x) and b = x^2, with kappa = exp(a x / 2) + b for a."""
     a, slope, curvature = "(2 + sin(3*x))", "3*cos(3*x)", "(-9*sin(3*x))"
@@ -218,7 +209,6 @@ def test_a_wall_value_outside_the_domain_of_kappa_is_refused(kappa, value):
         uptake("xmin", value, 1, kappa=kappa, **LINE)
 
 
-@pytest.mark.slow
 def test_kappa_may_be_infinite_at_the_wall():
     expected = sorptivity(lambda u: 0.1 * u / (1 + 1e-12 - u) ** 0.25)
     assert uptake("xmin", 1, 1, kappa="0.1*u/(1 - u)^0.25", **LINE) == pytest.approx(expected, rel=2e-3)
@@ -234,6 +224,14 @@ def test_a_tabulated_kappa_need_cover_only_the_range_of_u(inlet):
     table = interp1d([0, 1.01], [0, 1.01])
     found = uptake("xmin", **inlet, time=0.1, kappa=lambda u: np.vectorize(table)(u), cells=4)
     assert found == pytest.approx(sorptivity(lambda u: u) * np.sqrt(0.1), rel=1e-2)
+
+
+def test_a_tabulated_kappa_in_two_materials():
+    """Phi is u^2 / 2 on the left and 2 u^2 on the right, so the steady flux between walls at 2 and 1 is 12/5."""
+    table = interp1d([0.5, 2.5], [0.5, 2.5])
+    options = {"kappa": lambda x, u: np.where(x < 0.5, 1, 4) * table(u), "initial": "2 - x", "cells": 6}
+    found = uptake("xmin", 2, 5, **options, bc_xmax="dirichlet", bc_xmax_value=1, series="flux_xmax")
+    assert found == pytest.approx(2.4, rel=1e-4)
 
 
 def test_an_error_in_a_python_kappa_is_raised():
@@ -260,7 +258,6 @@ def test_a_thin_layer_beside_another_material_or_a_film(kappa, resistance):
     assert uptake("xmax", 2, 30, "robin", **options, **LINE) == pytest.approx(1 / (resistance + 0.5), rel=1e-4)
 
 
-@pytest.mark.slow
 def test_a_thermostat_holds_the_wall_at_its_setting():
     """A flux of 50 heats the wall to 1/2 almost at once, and from then on it acts as a Dirichlet value."""
     found = uptake("xmax", "where(u < 0.5, 50, 0)", 0.03, "flux", kappa="1 + 0*u", cells=4, tol=1e-2)

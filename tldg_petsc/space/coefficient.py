@@ -15,6 +15,7 @@ _STEP = 1.5e-8  # of a difference quotient: the root of the last bit
 _UNDERSHOOT, _RINGING = 0.05, 2.0  # of a species' size, and of its range within a cell
 _ROUNDING = 1e-14  # An expression such as sin(2*pi*x) may miss zero by this much.
 _SPREAD = np.geomspace(1e-9, 1e9, 181)  # the values of u at which two materials' Python functions are compared
+_ARBITRARY = 0.7  # It stands for the time and for other species, since any ordinary value serves.
 _DISTINCT = 1e-3  # A smaller relative change in kappa across a face is treated like a smooth one.
 
 
@@ -167,12 +168,17 @@ class Materials(Function):
         self.variables = kappa.variables - {"t", *unknowns}
         self._unknowns = unknowns
         parameters = kappa.parameters(name)
-        self._samples = [(kappa, u) for u in _SPREAD] if parameters is None else [(own, 0.7) for own in parameters]
+        self._samples = (
+            [(kappa, u) for u in _SPREAD] if parameters is None else [(own, _ARBITRARY) for own in parameters]
+        )
 
     def __call__(self, **coordinates: Any) -> Array:
         total = np.zeros(())
         for i, (function, u) in enumerate(self._samples):
-            values = function(**coordinates, **dict.fromkeys(self._unknowns, np.float64(u)), t=0.7)
+            try:
+                values = function(**coordinates, **dict.fromkeys(self._unknowns, np.float64(u)), t=_ARBITRARY)
+            except InputError:  # A Python function need not take every value, as when it interpolates a table.
+                continue
             values = np.nan_to_num(values).clip(-1e300, 1e300)
             total = total + np.sqrt(2 + i) * (np.log(np.abs(values) + 1e-300) + np.sign(values))
         return np.asarray(total / _DISTINCT)
