@@ -19,6 +19,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from ..errors import InputError, RunError
+from .disk import LOCK_IS_HELD
 from .paths import check_name, lock_path
 
 _BEAT = 1.0  # seconds between touches
@@ -67,7 +68,7 @@ def _started(process: int) -> str | None:
 
 
 def _is_held(error: OSError) -> bool:
-    return error.errno in (errno.EAGAIN, errno.EACCES)
+    return error.errno in LOCK_IS_HELD
 
 
 def _try_lock(descriptor: int, exclusive: bool) -> bool:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 _UNSUPPORTED = (errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL)
+LOCK_IS_HELD = (errno.EAGAIN, errno.EACCES)  # Systems give either of these errors when another process has the lock.
 
 
 def not_read_back() -> OSError:

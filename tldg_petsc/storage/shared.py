@@ -4,7 +4,6 @@ HDF5's metadata is what a kill can tear. So rank 0 lays the whole file out under
 into place, only raw numbers and the characters of one attribute are ever written. A `Writer` puts the numbers there.
 """
 
-import errno
 import fcntl
 import math
 import os
@@ -133,7 +132,7 @@ class SharedFile:
         """Return whether a lock that rank 0 takes on the file keeps every other rank out."""
         comm = self.comm
         is_held = comm.bcast(comm.rank == 0 and disk.try_lock(descriptor, fcntl.LOCK_EX) == 0)
-        is_seen = comm.rank == 0 or disk.try_lock(descriptor, fcntl.LOCK_SH) in (errno.EAGAIN, errno.EACCES)
+        is_seen = comm.rank == 0 or disk.try_lock(descriptor, fcntl.LOCK_SH) in disk.LOCK_IS_HELD
         is_shared = comm.allreduce(is_held and is_seen, MPI.LAND)
         disk.try_lock(descriptor, fcntl.LOCK_UN)
         return bool(is_shared)
