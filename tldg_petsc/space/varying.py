@@ -14,9 +14,10 @@ import numpy as np
 
 from ..problem import Array, VaryingAlong
 from ..runtime.parallel import MPI
-from .coefficient import Coefficient, Materials, Moment
+from .coefficient import Coefficient, Moment
 from .duals import Dual, where
 from .interface import Patch, Space
+from .materials import Materials
 from .rows import Diagonal, Rows
 
 if TYPE_CHECKING:
