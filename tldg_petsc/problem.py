@@ -240,7 +240,7 @@ class VaryingAlong:
     inflows: dict[int, Function]  # what they add to the boundaries' values, by their places in `Problem.boundaries`
     # Whether kappa depends on the species itself, in the same way for all the axes that a face can be crossed along.
     has_one_potential: bool = False
-    # Then the conditions that depend on it stand here whole, by their places: the value g, and Robin's coefficient.
+    # For each boundary on which u is solved for, by its place in `Problem.boundaries`: g, and Robin's coefficient.
     conditions: dict[int, tuple[Function, float]] = field(default_factory=dict)
 
     @property

@@ -31,7 +31,9 @@ _USER_JACOBIANS = ("snes_lag_jacobian", "snes_test_jacobian")
 # These types of SNES step along the residual itself. They are given the residual times the Jacobian's inverse.
 _JACOBIAN_FREE = ("nrichardson", "ngmres", "anderson", "qn", "ncg")
 _DOUBT = 1.3  # by which a rate of convergence is taken to worsen with each step that does not measure it
-_DAMPED_ITERATIONS = 12  # One iteration serves a single unknown. This limits the cost where no solution is near.
+# The line search solves a problem with one unknown in a single iteration, and a system takes a few more. This cap
+# limits the work that is wasted on a step that has no solution.
+_DAMPED_ITERATIONS = 12
 
 
 class Equations(Protocol):

@@ -74,7 +74,7 @@ class Kirchhoff:
         self.kappa = kappa
         self.name = space.problem.name
         self.index = index
-        self._one = space.one  # the state of the function 1, so that a state over it gives nodal values
+        self._one = space.one  # Dividing a state by this, the state of the function 1, gives its nodal values.
         self._given = np.flatnonzero(is_given.any(axis=0))
         self._is_uniform = kappa.function.variables <= {self.name, "t"}  # Then one Phi serves all the nodes.
         self._parameters = kappa.function.parameters(self.name)

@@ -17,7 +17,7 @@ class Materials(Function):
     """A function of place that jumps by more than 1 wherever kappa becomes another function of the unknowns.
 
     It is a weighted sum of logarithms: of the parts of kappa that are free of u, or, for a Python function, of kappa
-    at a spread of values. The weights are irrational, so that two changes do not cancel.
+    at a spread of values. The weights all differ, so that two opposite changes do not cancel.
     """
 
     def __init__(self, kappa: Function, name: str, unknowns: Collection[str]) -> None:

@@ -21,7 +21,8 @@ _SLOW_STEPS = 4  # that take a second iteration, before the Jacobian is renewed
 # A Jacobian that keeps the steps short also converges at once on them, so only its age can retire it. CVODE renews its
 # Jacobian after as many steps.
 _OLDEST_JACOBIAN = 50
-_ROUNDING = 1e-13  # in a residual, relative to its largest terms; it is the accuracy of Kirchhoff's potential
+# A residual below this share of its largest terms is noise. Kirchhoff's potential is computed no more accurately.
+_ROUNDING = 1e-13
 _SHORTENINGS = 60  # by a factor of 4, with which an estimate of the first change can fall by 36 decades
 _MARGIN = 2.0  # the shift over a rate of growth
 _LOOK_EVERY = 100  # steps, for modes that have begun to grow

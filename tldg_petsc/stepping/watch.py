@@ -84,7 +84,7 @@ class Watch:
         return ""
 
     def _outgrows_every_bound(self, t: float, i: int, rising: Array) -> bool:
-        """Return whether species i would grow faster than in proportion, however large the `rising` species became.
+        """Return whether the growth of species i stays superlinear when the `rising` species are scaled far up.
 
         A source that saturates, or has a pole at a finite value, can also make the step collapse. It fails this test.
         So does one whose fuel runs out: a species that is falling goes on doing so in proportion, down to zero.
