@@ -12,12 +12,12 @@ import numpy as np
 from ..problem import Array
 from ..runtime.parallel import STAGES, Once, total
 from ..solvers.interface import Demand
+from .checkpoint import ERROR_SCALE, INTEGRATOR_STATE, from_datasets, to_datasets
 from .collapse import give_up_or_sample, shortest_step
 from .control import MOST_GAIN, best, retry, rounded, worthwhile
 from .equation import Equation
 from .forecast import MILLION, Forecast, Slowness
 from .interface import Saved, Step
-from .position import numbers_of, restore
 from .timetable import SAME_TIME, Timetable
 from .unknown import SOON, Unknown
 
@@ -319,7 +319,8 @@ class AdaptiveStepper:
         if not self.at.steps:
             return None
         memories, shares, rows = zip(*(unknown.past.save() for unknown in self.unknowns))
-        numbers = numbers_of([self.at]) | numbers_of([unknown.scale for unknown in self.unknowns])
+        numbers = to_datasets(INTEGRATOR_STATE, [self.at])
+        numbers |= to_datasets(ERROR_SCALE, [unknown.scale for unknown in self.unknowns])
         numbers |= {"memory": np.array(memories), "mass": total(self.comm, shares)}
         for i, unknown in enumerate(self.unknowns):
             if unknown.faces:
@@ -329,8 +330,8 @@ class AdaptiveStepper:
         return Saved(numbers, [part for own in rows for part in own])
 
     def restore(self, numbers: dict[str, Array]) -> list[Array]:
-        restore([self.at], numbers)
-        restore([unknown.scale for unknown in self.unknowns], numbers)
+        from_datasets(INTEGRATOR_STATE, [self.at], numbers)
+        from_datasets(ERROR_SCALE, [unknown.scale for unknown in self.unknowns], numbers)
         # An extension may choose other kinks to start afresh at. Those that were passed stay passed.
         self.stretch = self.timetable.number_at(max(self.at.start, self.at.t * (1 - 3 * SAME_TIME)))
         shares = numbers["mass"] * (self.comm.rank == 0)  # they need only add up

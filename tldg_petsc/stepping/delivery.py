@@ -1,6 +1,6 @@
 """A table as adaptive steps take it: as BDF's derivative of its integral, so that each step has its exact mass."""
 
-from dataclasses import astuple, dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from ..memory.trail import HIGHEST_ORDER, Tally, slope
 from ..problem import Array
 from ..settings import Adaptive
 from ..tabulated import Tabulated
+from .checkpoint import TABLE_STEP
 from .kinks import Kinks, nearby
 
 _NEARBY = 2  # rows on either side, whose largest value the error is relative to
@@ -82,13 +83,16 @@ class Delivery:
         return abs(self._factor(self.integral.last(order)[:, 0]) - self.tried.value) / self.tried.allowed
 
     def saved(self) -> Array:
-        return np.append(astuple(self._taken), self.integral.saved())
+        return np.append([getattr(self._taken, name) for name in TABLE_STEP], self.integral.saved())
 
     def mismatch(self, t: float, saved: Array) -> float:
         """Return how far the value in a row that was `saved` at time t is from this table's."""
-        return abs(_Step(*saved[: len(fields(_Step))].tolist()).value - float(self.table(t=t)))
+        return abs(_stored_step(saved).value - float(self.table(t=t)))
 
     def restore(self, saved: Array) -> None:
-        count = len(fields(_Step))
-        self.tried = self._taken = _Step(*saved[:count].tolist())
-        self.integral.restore(saved[count:, None])
+        self.tried = self._taken = _stored_step(saved)
+        self.integral.restore(saved[len(TABLE_STEP) :, None])
+
+
+def _stored_step(saved: Array) -> _Step:
+    return _Step(**dict(zip(TABLE_STEP, saved.tolist())))

@@ -1,11 +1,6 @@
-"""Where an adaptive run stands, in a few numbers that a checkpoint stores by name."""
+"""Where an adaptive run stands, in a few numbers."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-
-import numpy as np
-
-from ..problem import Array
+from dataclasses import dataclass
 
 
 @dataclass
@@ -48,14 +43,3 @@ class Scale:
     delay: float = 0.0  # of its quickest zone, while the spectrum ignores the first short steps; then 0
     allowed: float = 0.0  # the difference that measures a step's error, relative to the size
     lasting: float = 1.0  # the share of that error which piles up
-
-
-def numbers_of(records: Sequence[Position] | Sequence[Scale]) -> dict[str, Array]:
-    names = [field.name for field in fields(records[0])]
-    return {name: np.array([getattr(record, name) for record in records], float) for name in names}
-
-
-def restore(records: Sequence[Position] | Sequence[Scale], numbers: dict[str, Array]) -> None:
-    for field in fields(records[0]):
-        for record, value in zip(records, numbers[field.name].tolist()):
-            setattr(record, field.name, type(getattr(record, field.name))(value))

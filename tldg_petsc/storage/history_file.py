@@ -21,7 +21,17 @@ from .shared import SharedFile
 from .vector_file import VectorFile, check_header, reading, refusal, seal_of
 
 VERSION = 1
-_KERNEL = ("head", "rates", "amplitudes")
+
+
+def _kernel_datasets(fit: Kernel | None) -> dict[str, Array]:
+    """Return the datasets that describe a compressed history, in the order in which the checksum takes them."""
+    return {"kernel/head": fit.head, "kernel/rates": fit.rates, "kernel/amplitudes": fit.amplitudes} if fit else {}
+
+
+def _stored_kernel(file: Any) -> Kernel | None:
+    if "kernel" not in file:
+        return None
+    return Kernel(head=file["kernel/head"][:], rates=file["kernel/rates"][:], amplitudes=file["kernel/amplitudes"][:])
 
 
 @dataclass(frozen=True)
@@ -33,7 +43,7 @@ class Checkpoint:
     @property
     def seal(self) -> int:
         parts = [np.array([self.step], "<u8"), self.checksums.astype("<u8")]
-        parts += [getattr(self.fit, name).astype("<f8") for name in _KERNEL if self.fit]
+        parts += [values.astype("<f8") for values in _kernel_datasets(self.fit).values()]
         return seal_of(parts)
 
 
@@ -44,7 +54,7 @@ def read_checkpoint(path: Path, run_id: str) -> Checkpoint | None:
     with reading(path) as file:
         check_header(file, path, run_id)
         step, seal = file["checkpoint"][:].tolist()
-        fit = Kernel(*(file[f"kernel/{name}"][:] for name in _KERNEL)) if "kernel" in file else None
+        fit = _stored_kernel(file)
         checkpoint = Checkpoint(step, fit, file["checksums"][: fit.vectors if fit else step])
         if checkpoint.seal != seal:
             raise refusal(path, "is damaged: its checkpoint record fails its checksum")
@@ -68,9 +78,8 @@ class HistoryFile(VectorFile):
     def _create(self) -> SharedFile:
         def lay_out_record(file: Any) -> None:
             file["checkpoint"] = np.array([0, Checkpoint(0, self.fit, np.zeros(0)).seal], np.uint64)
-            if self.fit:
-                for name in _KERNEL:
-                    file[f"kernel/{name}"] = getattr(self.fit, name)
+            for name, values in _kernel_datasets(self.fit).items():
+                file[name] = values
 
         return self._new_file(VERSION, self.capacity, lay_out_record)
 
