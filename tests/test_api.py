@@ -6,8 +6,8 @@ from truth import MESHES, OPTIONS, assert_same, words
 
 import tldg_petsc
 from tldg_petsc import InputError, levels, solve
-from tldg_petsc.space.box.box import Box
-from tldg_petsc.space.mesh.space import MeshSpace
+from tldg_petsc.ldg.box.space import Box
+from tldg_petsc.ldg.unstructured.space import MeshSpace
 
 BASE = {"alpha": 0.5, "cells": [4, 3], "bc": "dirichlet", "final_time": 1, "steps": 20}
 

@@ -11,23 +11,23 @@ from .errors import InputError, RunError
 
 if TYPE_CHECKING:
     from .api import Level, levels, solve
+    from .fitting.entry import fit
+    from .fitting.outcome import Fit
+    from .io.result import Result, load
     from .mittag_leffler import ml
-    from .storage.result import Result, load
-    from .studies.fitting.entry import fit
-    from .studies.fitting.outcome import Fit
 
 __version__ = "0.1.0"
 __all__ = ["Fit", "InputError", "Level", "Result", "RunError", "fit", "levels", "load", "ml", "solve"]
 
 _HOMES = {
-    "Fit": "studies.fitting.outcome",
-    "fit": "studies.fitting.entry",
+    "Fit": "fitting.outcome",
+    "fit": "fitting.entry",
     "Level": "api",
     "levels": "api",
     "solve": "api",
     "ml": "mittag_leffler",
-    "Result": "storage.result",
-    "load": "storage.result",
+    "Result": "io.result",
+    "load": "io.result",
 }
 
 

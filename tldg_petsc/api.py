@@ -8,17 +8,17 @@ from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-from .config.petsc import TYPES, check_viewers
-from .config.reader import Entries, Entry, merge, surroundings
-from .config.resolve import resolve
-from .config.table import PREFIX
 from .errors import InputError
-from .problem import Array
-from .settings import SOLVER_PREFIXES, Settings
+from .model.functions import Array
+from .model.settings import SOLVER_PREFIXES, Settings
+from .options.petsc import TYPES, check_viewers
+from .options.reader import Entries, Entry, merge, surroundings
+from .options.resolve import resolve
+from .options.table import PREFIX
 
 if TYPE_CHECKING:
+    from .io.result import Result
     from .job import Job
-    from .storage.result import Result
 
 OptionsFiles = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
 

@@ -12,20 +12,20 @@ import numpy as np
 
 from .diagnostics.series import require_bounded
 from .errors import InputError, RunError
-from .problem import Array
+from .io.in_core_result import MemoryResult
+from .io.lock import Claim, claim
+from .io.paths import history_path, remove_partial_files
+from .io.result_file import Previous, ResultFile
+from .io.shared_file import check_writer
+from .model.functions import Array
+from .model.settings import Settings
 from .runtime.pace import Pace
 from .runtime.parallel import STAGES, Comm, on_root, together, warn
 from .runtime.startup import threads_chosen
-from .schemes.choice import scheme_for
-from .schemes.interface import Checkpoint, Checkpoints
-from .settings import Settings
 from .simulation import Simulation
-from .stepping.interface import Step
-from .storage.claim import Claim, claim
-from .storage.memory_result import MemoryResult
-from .storage.paths import history_path, remove_partial_files
-from .storage.result_file import Previous, ResultFile
-from .storage.shared import check_writer
+from .time.choice import scheme_for
+from .time.interface import Step
+from .time.scheme import Checkpoint, Checkpoints
 
 
 def claim_output(comm: Comm, path: Path, may_replace: bool, cleanup: ExitStack) -> Claim | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError
-from .problem import Array
+from .model.functions import Array
 
 _TINY_ORDER = 0.01  # The series has 25/a terms or more, so below this order it serves only where nothing else does.
 _SPACING = 0.08  # of the trapezoidal rule, which then errs by exp(-2 pi / 0.08) times a modest factor

@@ -5,14 +5,14 @@ from contextlib import ExitStack
 
 from .diagnostics.resolution import Resolution
 from .diagnostics.series import Series
-from .problem import Array
+from .ldg.choice import build_spaces
+from .ldg.mixed_space import Mixture
+from .model.functions import Array
+from .model.settings import Settings
 from .runtime.parallel import Comm
-from .schemes.choice import scheme_for
-from .schemes.interface import Scheme
-from .settings import Settings
-from .space.mixture import Mixture
-from .spaces import build_spaces
-from .stepping.interface import Step
+from .time.choice import scheme_for
+from .time.interface import Step
+from .time.scheme import Scheme
 
 
 class Simulation:

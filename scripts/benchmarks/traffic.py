@@ -6,7 +6,7 @@ import sys
 
 from harness import process
 
-from tldg_petsc.space.partition import balanced
+from tldg_petsc.runtime.partition import balanced
 
 
 def counted(cells: list[int], ranks: int, solver: str) -> tuple[float, float]:

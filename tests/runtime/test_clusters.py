@@ -13,9 +13,9 @@ from conftest import ENVIRONMENT
 from truth import ROOT, words
 
 from tldg_petsc import load, solve
+from tldg_petsc.ldg.box.kronecker.inverse import plan
 from tldg_petsc.runtime import machine
-from tldg_petsc.solvers.kronecker import plan
-from tldg_petsc.space.partition import balanced
+from tldg_petsc.runtime.partition import balanced
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 from truth import MODELS, model_options, relaxation, words
 
 from tldg_petsc import RunError, load, solve
-from tldg_petsc.space.box import ldg
+from tldg_petsc.ldg.box import lines
 
 SLOW = {"cells": 1000, "bc": "neumann", "initial": 1, "final_time": 1e9, "steps": 100}
 HALVES = {"alpha": 1, "cells": 200, "bc": "neumann", "initial": "x<0.5", "final_time": 0.05, "steps": 100}
@@ -69,13 +69,13 @@ def test_the_mass_reset_hides_no_loose_solve(caplog):
 
 
 def test_the_mass_reset_hides_no_leak(monkeypatch):
-    transport = ldg.Lines.transport
+    transport = lines.Lines.transport
 
     def leaky(lines):
         operator = transport(lines)
-        np.einsum("...ii->...i", operator.blocks[..., ldg.REACH, :])[...] += 1e-4
+        np.einsum("...ii->...i", operator.blocks[..., lines.REACH, :])[...] += 1e-4
         return operator
 
-    monkeypatch.setattr(ldg.Lines, "transport", leaky)
+    monkeypatch.setattr(lines.Lines, "transport", leaky)
     mass = solve(alpha=1, cells=[6, 6], initial=1, final_time=1, steps=100, solver="multigrid").series["mass"]
     assert mass[-1] == pytest.approx(1 - 2e-4, abs=1e-6)

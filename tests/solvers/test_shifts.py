@@ -6,9 +6,9 @@ from truth import assert_same
 
 from tldg_petsc import solve
 from tldg_petsc.api import prepare
+from tldg_petsc.ldg.box.kronecker import inverse
 from tldg_petsc.runtime.parallel import managed
 from tldg_petsc.simulation import Simulation
-from tldg_petsc.solvers import kronecker
 from tldg_petsc.solvers.interface import Demand
 
 
@@ -46,7 +46,7 @@ def test_adaptive_steps_with_every_solver(caplog, choice, flow):
 
 
 def test_diagonalisation_keeps_its_eigenvectors(monkeypatch):
-    calls, eigenpairs = [], kronecker._eigenpairs
-    monkeypatch.setattr(kronecker, "_eigenpairs", lambda blocks: calls.append(1) or eigenpairs(blocks))
+    calls, eigenpairs = [], inverse._eigenpairs
+    monkeypatch.setattr(inverse, "_eigenpairs", lambda blocks: calls.append(1) or eigenpairs(blocks))
     series = solve(**ADAPTIVE, reaction="1 + x", solver="diagonalisation").series
     assert len(calls) == 2 and series["iterations"].sum() < 1.1 * series["steps"][-1]

@@ -8,8 +8,8 @@ from tldg_petsc import InputError, RunError, ml, solve
 from tldg_petsc.api import prepare
 from tldg_petsc.job import Job
 from tldg_petsc.runtime.parallel import PETSc, managed
-from tldg_petsc.solvers import choice
 from tldg_petsc.solvers.interface import Setup
+from tldg_petsc.solvers.preconditioners import choice
 
 BASE = {"alpha": 0.5, "initial": "exp(x)", "final_time": 1, "steps": 5}
 

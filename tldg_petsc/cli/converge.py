@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from ..config.resolve import resolve
+from ..model.settings import Adaptive, Settings
+from ..options.resolve import resolve
 from ..post import canvas
-from ..settings import Adaptive, Settings
 from . import launch
 from .arguments import Parser, check_destination, parted, replacing
 

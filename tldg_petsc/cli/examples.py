@@ -4,8 +4,8 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..config.examples import folder
 from ..errors import InputError
+from ..options.examples import folder
 from .arguments import Parser
 
 _SHIPPED = (".opts", ".csv", ".msh", ".geo")

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import InputError
+from ..io.result import load
 from ..post.export import write_csv
 from ..post.vtkhdf import write_vtkhdf
-from ..storage.result import load
 from .arguments import Parser, check_destination, replacing
 
 _WRITERS = {".vtkhdf": write_vtkhdf, ".csv": write_csv}

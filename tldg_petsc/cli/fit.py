@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ..config.observations import read_observed
-from ..config.tabulation import split_source
 from ..errors import InputError, RunError
+from ..fitting.curve import Curve, read_curve
+from ..fitting.outcome import Fit
+from ..fitting.residuals import KINDS
+from ..options.observations import read_observed
+from ..options.tabulation import split_source
 from ..post import canvas
 from ..runtime.signals import listen_for_stop
-from ..studies.fitting.curve import Curve, read_curve
-from ..studies.fitting.outcome import Fit
-from ..studies.fitting.residuals import KINDS
 from . import is_first, launch
 from .arguments import Parser, check_destination, parted, replacing
 
@@ -78,7 +78,7 @@ def main(arguments: Sequence[str]) -> None:
 
 
 def _fit_reach(given: argparse.Namespace) -> None:
-    from ..studies.fitting.reach import fit_reach
+    from ..fitting.reach import fit_reach
 
     path = given.options or Path(Path(split_source(given.curve)[0]).stem + "_fit.opts")
     _require_ours(path)
@@ -111,7 +111,7 @@ def _inlet_path(options: Path) -> Path:
 
 
 def _require_ours(options: Path) -> None:
-    from ..studies.fitting.reach_options import MARK
+    from ..fitting.reach_options import MARK
 
     check_destination(options, "--options", [".opts"])
     for path in (options, _inlet_path(options)):
@@ -120,8 +120,8 @@ def _require_ours(options: Path) -> None:
 
 
 def _write_and_check(curve: Curve, fit: Fit, path: Path) -> None:
+    from ..fitting.reach_options import MARK, inlet_of, options_text, solver_difference
     from ..runtime.startup import start_petsc
-    from ..studies.fitting.reach_options import MARK, inlet_of, options_text, solver_difference
 
     text = options_text(curve, fit, _inlet_path(path).name, f"{path.stem}.h5")
     if inlet := inlet_of(curve, fit):
@@ -147,12 +147,12 @@ def _fit_problem(given: argparse.Namespace, options: list[str]) -> None:
     data = launch.read_once(
         lambda: read_observed(given.observed, given.columns, given.start, given.until, given.background)
     )
-    from ..studies.fitting.levels import settings_for
+    from ..fitting.levels import settings_for
 
     settings = launch.read_once(lambda: settings_for(entries, data.times))
     launch.start(settings, settings.output.quiet)
 
-    from ..studies.fitting.problem import fit_problem
+    from ..fitting.problem import fit_problem
 
     fit = fit_problem(entries, data, given.free.split(","), given.residuals, launch.world(), stop)
     names = [name or f"column {i}" for i, name in enumerate(data.names, 2)]

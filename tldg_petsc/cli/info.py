@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from ..diagnostics import jumps
-from ..meshes.names import listing
+from ..io.lock import writer
+from ..io.opening import open_hdf5
+from ..io.paths import history_path
+from ..io.result import Result, load
+from ..ldg import error_estimate
+from ..mesh.names import listing
 from ..post.accuracy import spatial_errors
 from ..post.describe import describe_cells, describe_memories
-from ..storage.claim import writer
-from ..storage.opening import open_hdf5
-from ..storage.paths import history_path
-from ..storage.result import Result, load
 from .arguments import Parser
 
 
@@ -89,10 +89,10 @@ def _findings(result: Result) -> dict[str, str]:
     if result.error is not None:
         facts["Error"] = f"{result.error:.6e} in L2"
     if estimates := spatial_errors(result):
-        facts["Cells"] = jumps.describe(estimates)
+        facts["Cells"] = error_estimate.describe(estimates)
         worst = max(estimates, key=estimates.__getitem__)
-        if estimates[worst] > jumps.TOO_LARGE:
-            facts["Warning"] = jumps.complaint(estimates[worst], worst, bool(result._mesh))
+        if estimates[worst] > error_estimate.TOO_LARGE:
+            facts["Warning"] = error_estimate.complaint(estimates[worst], worst, bool(result._mesh))
     return facts
 
 

@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..config.petsc import check_viewers
-from ..config.reader import Entries, gather
 from ..errors import InputError
+from ..model.settings import Settings
+from ..options.petsc import check_viewers
+from ..options.reader import Entries, gather
 from ..runtime.startup import check_launcher, start_mpi, start_petsc
-from ..settings import Settings
 
 T = TypeVar("T")
 _READ_AT_EXIT = ("log_", "options_", "malloc", "memory_", "citations", "objects_dump", "get_total_flops")

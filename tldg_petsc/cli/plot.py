@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..errors import InputError
+from ..io.result import Result, load
+from ..model.functions import AXES, Array
 from ..post import canvas, plots
 from ..post.view import View
-from ..problem import AXES, Array
-from ..storage.result import Result, load
 from .arguments import Parser, check_destination, numbers, replacing
 
 _FAR = 0.05  # how far, relative to a time asked for, the snapshot drawn may lie without a word
@@ -81,7 +81,7 @@ def _slices(text: str) -> list[tuple[int, float]]:
 
 
 def _observed(given: argparse.Namespace, result: Result) -> dict[tuple[str, int | None], tuple[Array, Array]]:
-    from ..config.observations import read_observed, series_for
+    from ..options.observations import read_observed, series_for
 
     data = read_observed(given.observed, given.columns, given.start, None, given.background)
     for note in data.notes:

@@ -6,14 +6,14 @@ import sys
 import time
 from typing import Any
 
-from ..diagnostics.jumps import describe
+from ..io.result import parse_options
+from ..io.result_file import ResultFile
 from ..job import Job
+from ..ldg.error_estimate import describe
+from ..model.settings import Adaptive
 from ..post.describe import describe_cells, describe_memories
 from ..runtime.parallel import notice
 from ..runtime.startup import launched
-from ..settings import Adaptive
-from ..storage.result import parse_options
-from ..storage.result_file import ResultFile
 
 _LINE_EVERY = 10.0  # seconds, when not on a terminal
 

@@ -24,14 +24,14 @@ def main(arguments: Sequence[str]) -> None:
         raise InputError("name the result first, as in `tldg restart tldg.h5 -tldg_final_time 2`.")
     began, stop, path = time.monotonic(), listen_for_stop(), Path(arguments[0]).resolve()
     changes = launch.read_options(arguments[1:])
-    from ..config.continuation import continued
-    from ..storage.result import load
+    from ..io.result import load
+    from ..options.continuation import continued
 
     settings = launch.read_once(lambda: continued(load(arguments[0]), changes))
     launch.start(settings, settings.output.quiet)
+    from ..io.result_file import Previous
     from ..job import Job, claim_output
     from ..runtime.parallel import managed, notice, on_root
-    from ..storage.result_file import Previous
 
     comm = launch.world()
     with managed(comm) as cleanup:

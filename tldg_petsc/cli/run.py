@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from ..config.resolve import resolve
+from ..options.resolve import resolve
 from ..runtime.signals import listen_for_stop
 from . import is_first, launch
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 def main(arguments: Sequence[str]) -> None:
     if launch.wants_help(arguments):
-        from ..config.reference import help_text
+        from ..options.reference import help_text
 
         if is_first():
             print(help_text())

@@ -1,1 +1,1 @@
-"""What is checked before a run and measured during it."""
+"""What is measured during a run: the series at every level, and the accuracy of the snapshots."""

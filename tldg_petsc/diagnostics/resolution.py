@@ -2,34 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import Protocol
 
-from ..problem import Array
+from ..ldg import error_estimate
+from ..ldg.interface import Space
+from ..ldg.mixed_space import Mixture
+from ..model.functions import Array
 from ..runtime.parallel import total, warn
-from ..space.interface import Space
-from ..space.mixture import Mixture
-from . import jumps
-
-
-class TimeJudge(Protocol):
-    """A stepper's own check. `size` is a snapshot's norm, and `largest` the largest so far."""
-
-    def observe(self, n: int, u: Array) -> None: ...
-    def judge(self, n: int, size: float, largest: float) -> None: ...
-    def conclude(self, largest: float) -> None: ...
-
-
-class Trusting:
-    """The judge of a stepper that controls its own error."""
-
-    def observe(self, n: int, u: Array) -> None: ...
-    def judge(self, n: int, size: float, largest: float) -> None: ...
-    def conclude(self, largest: float) -> None: ...
+from ..time.scheme import TimeJudge
 
 
 class Resolution:
     def __init__(self, mixture: Mixture, in_time: TimeJudge, snapshots: Sequence[int], largest_norm: float) -> None:
-        self.mixture, self.in_time, self.steps = mixture, in_time, set(jumps.judged(snapshots))
+        self.mixture, self.in_time, self.steps = mixture, in_time, set(error_estimate.judged(snapshots))
         self.estimates: dict[float, float] = {}  # of the relative error in space, by time
         self._norms, self._largest = dict[str, float](), largest_norm
 
@@ -46,13 +30,15 @@ class Resolution:
             self._estimate(space, fields[f"{prefix}u"], self._norms[prefix])
             for space, prefix in zip(self.mixture.spaces, self.mixture.prefixes)
         )
-        if estimate > jumps.TOO_LARGE >= max(self.estimates.values(), default=0):
-            warn(self.mixture.comm, jumps.complaint(estimate, t, self.mixture.spaces[0].is_simplicial))
+        if estimate > error_estimate.TOO_LARGE >= max(self.estimates.values(), default=0):
+            warn(self.mixture.comm, error_estimate.complaint(estimate, t, self.mixture.spaces[0].is_simplicial))
         self.estimates[t] = estimate
 
     def _estimate(self, space: Space, coefficients: Array, norm: float) -> float:
         scaled = coefficients / (norm or 1.0)  # so that squares neither underflow nor overflow
-        return jumps.relative(norm * math.sqrt(total(space.comm, space.squared_error(scaled))), norm, self._largest)
+        return error_estimate.relative(
+            norm * math.sqrt(total(space.comm, space.squared_error(scaled))), norm, self._largest
+        )
 
     def conclude(self) -> None:
         self.in_time.conclude(self._largest)

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import RunError
-from ..problem import Array
+from ..ldg.mixed_space import Mixture
+from ..model.functions import Array
+from ..model.settings import Adaptive, Stepping
+from ..runtime.norms import joined_norms, local_norm
 from ..runtime.pace import MAX_BATCH
 from ..runtime.parallel import total
-from ..settings import Adaptive, Stepping
-from ..space.mixture import Mixture
-from ..space.norms import joined_norms, local_norm
-from ..stepping.interface import Step
+from ..time.interface import Step
 
 
 class Series:

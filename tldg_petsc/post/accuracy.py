@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
-from ..diagnostics import jumps
-from ..meshes.jumps import squared_jumps
-from ..problem import AXES, CURVATURES, Array, cell_volumes
-from ..space.jumps import squared_error
-from ..storage.result import Result
+from ..io.result import Result
+from ..ldg import error_estimate
+from ..ldg.box.jumps import squared_error
+from ..mesh.jumps import squared_jumps
+from ..model.functions import AXES, Array
+from ..model.geometry import CURVATURES, cell_volumes
 
 _SLAB = 2**22  # numbers read at a time
 
@@ -22,11 +23,13 @@ def spatial_errors(result: Result) -> dict[float, float]:
 def _errors(result: Result, norms_of_all: Array) -> dict[float, float]:
     steps, norms = result.steps.tolist(), result.series["l2_norm"]
     estimates = {}
-    for step in jumps.judged(steps):
+    for step in error_estimate.judged(steps):
         if step < len(norms):
             snapshot, size = steps.index(step), norms[step]
             error = size * math.sqrt(_squared_error(result, snapshot, size or 1.0))
-            estimates[float(result.times[snapshot])] = jumps.relative(error, size, norms_of_all[: step + 1].max())
+            estimates[float(result.times[snapshot])] = error_estimate.relative(
+                error, size, norms_of_all[: step + 1].max()
+            )
     return estimates
 
 

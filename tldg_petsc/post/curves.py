@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..problem import Array
-from ..storage.result import Result
+from ..io.result import Result
+from ..model.functions import Array
 from .canvas import matplotlib, panels, plain
 from .view import View, axis_names, equation, named, nearest, pixels, quantity, shared_caption, spans_decades, spread
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ..storage.result import options_of
+from ..io.result import options_of
 
 _NAMES = ("alpha", "alphas", "weights", "alpha_density", "rates", "capacities", "lambda", "beta", "capacity")
 _LONGEST = 40  # characters

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..storage.result import Result
+from ..io.result import Result
 
 
 def write_csv(result: Result, path: Path) -> None:

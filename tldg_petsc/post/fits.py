@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..problem import Array
+from ..model.functions import Array
 from .canvas import matplotlib, plain
 
 _STYLES = ("-", "--", ":")

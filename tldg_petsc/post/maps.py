@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..meshes import bernstein
-from ..meshes.mesh import Mesh
-from ..meshes.shapes import on_face
-from ..problem import Array
-from ..storage.result import Result
+from ..io.result import Result
+from ..mesh import bernstein
+from ..mesh.mesh import Mesh
+from ..mesh.shapes import on_face
+from ..model.functions import Array
 from .canvas import matplotlib
 from .colours import Scale, limits_of
 from .view import (

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..storage.result import Result
+from ..io.result import Result
 from . import curves, maps, spacetime
 from .canvas import matplotlib
 from .colours import Limits, Scale, limits_of, without_spike

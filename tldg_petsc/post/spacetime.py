@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..problem import Array
-from ..storage.result import Result
+from ..io.result import Result
+from ..model.functions import Array
 from .canvas import panels
 from .colours import Scale, limits_of
 from .maps import pixels_along, through

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..problem import AXES, Array
-from ..storage.result import Result
+from ..io.result import Result
+from ..model.functions import AXES, Array
 from .canvas import plain
 from .colours import Scale
 from .describe import memory_facts

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..meshes import bernstein
-from ..meshes.mesh import Mesh
-from ..problem import Array
+from ..mesh import bernstein
+from ..mesh.mesh import Mesh
+from ..model.functions import Array
 
 _AT_A_TIME = 2**19  # points
 # VTK lists a cell's corners, then the points inside its edges, its faces and itself. 0 and 1 are ends; - is between.

@@ -7,8 +7,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..problem import AXES
-from ..storage.result import Result
+from ..io.result import Result
+from ..model.functions import AXES
 from .vtk_cells import BoxOfCells, MeshOfCells
 
 

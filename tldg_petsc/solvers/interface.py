@@ -4,8 +4,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-from ..problem import Array
-from ..space.interface import Sparsity
+from ..ldg.interface import Sparsity
+from ..model.functions import Array
 
 # The default is an absolute 1e-14, which SI units can undercut.
 ANY_PIVOT = {"pc_factor_zeropivot": "1e-300"}

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..model.settings import Settings
 from ..runtime.parallel import Comm, PETSc, petsc_errors
-from ..settings import Settings
-from .choice import choose
 from .interface import Preconditioner, Setup, System
 from .options import lent, only, unused, warn_of
+from .preconditioners.choice import choose
 
 
 class Krylov:

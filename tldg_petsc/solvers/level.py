@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import RunError
-from ..problem import Array
+from ..ldg.interface import Operator
+from ..model.functions import Array
+from ..model.settings import Settings
 from ..runtime.parallel import MPI, PETSc, petsc_errors, total
-from ..settings import Settings
-from ..space.interface import Operator
 from .interface import System, Usage
 from .krylov import Krylov
 from .matrix import ShiftedMatrix

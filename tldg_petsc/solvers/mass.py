@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..problem import Array
+from ..ldg.interface import Operator
+from ..model.functions import Array
 from ..runtime.parallel import Once, total
-from ..space.interface import Operator
 
 _MOST_RESTORED = 1e-5  # over a whole run, relative to the mass
 _NOTICEABLE = 1e-4

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..problem import Array
+from ..ldg.interface import Operator, Product
+from ..model.functions import Array
 from ..runtime.machine import free_memory
 from ..runtime.parallel import PETSc
-from ..space.interface import Operator, Product
 
 _ASSEMBLY = 32  # bytes for each entry
 

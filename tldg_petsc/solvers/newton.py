@@ -15,10 +15,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..errors import InputError, RunError
-from ..problem import Array
+from ..ldg.system import Coupled
+from ..model.functions import Array
+from ..model.settings import Settings
 from ..runtime.parallel import MPI, PETSc, petsc_errors, total
-from ..settings import Settings
-from ..space.coupled import Coupled
 from .interface import Assembled, System, Usage
 from .krylov import Krylov, reason_of
 from .line_search import step_length

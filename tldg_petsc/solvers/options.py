@@ -4,8 +4,8 @@ import ctypes
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
+from ..model.settings import SOLVER_PREFIXES
 from ..runtime.parallel import Comm, PETSc, warn
-from ..settings import SOLVER_PREFIXES
 
 
 @contextmanager

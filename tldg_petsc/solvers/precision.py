@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import RunError
-from ..problem import Array
+from ..ldg.interface import Operator
+from ..model.functions import Array
+from ..model.settings import Adaptive, Settings
 from ..runtime.parallel import MPI, Once, PETSc, total
-from ..settings import Adaptive, Settings
-from ..space.interface import Operator
 from .level import LevelSolver
 
 EPS = float(np.finfo(float).eps)

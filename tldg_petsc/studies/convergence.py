@@ -7,18 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..config.adaptive import TIGHTEST
-from ..config.reader import Entries, Entry
-from ..config.resolve import resolve
-from ..config.table import PREFIX
 from ..errors import InputError
 from ..job import Job
-from ..meshes.finder import Finder
-from ..problem import AXES, Array, CellValues, Problem
+from ..ldg.box.tensors import along
+from ..mesh.finder import Finder
+from ..model.functions import AXES, Array, CellValues
+from ..model.problem import Problem
+from ..model.settings import Adaptive, Settings
+from ..options.adaptive import TIGHTEST
+from ..options.reader import Entries, Entry
+from ..options.resolve import resolve
+from ..options.table import PREFIX
+from ..runtime.norms import norm
 from ..runtime.parallel import Comm, managed, on_root, together
-from ..settings import Adaptive, Settings
-from ..space.box.basis import along
-from ..space.norms import norm
 
 _NOT_FOR_A_STUDY = ("output", "max_wall_time", "gradient")
 _TIGHTER = 10  # by which the tolerance falls from one run to the next

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..api import prepare, solve_settings
-from ..config.examples import folder
+from ..options.examples import folder
 
 Row = dict[str, Any]
 # In errors this small, rounding in the matrix would show, and differ from CPU to CPU. So the solves are corrected.

@@ -1,1 +1,0 @@
-"""From options, however they were written, to a checked `Settings`. No MPI, no PETSc."""

@@ -1,0 +1,89 @@
+"""Python functions as data."""
+
+import inspect
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.functions import Array, Function
+
+
+class PythonFunction(Function):
+    """A callable. Parameters named x, y, z, t or s get those; with other names, it must take them all, in order."""
+
+    def __init__(
+        self, function: Callable[..., Any], label: str, allowed: Sequence[str], by_name: Sequence[str] = ()
+    ) -> None:
+        """It may also ask for the variables `by_name`."""
+        self.function, self.label, self.allowed = function, label, allowed
+        names, named = _parameters(function, allowed, by_name)
+        # An object such as an interpolator calls its argument x whatever it stands for.
+        vague = "t" in allowed and names == ["x"] and not (inspect.isroutine(function) or isinstance(function, partial))
+        if named:
+            fits = set(names) <= {*allowed, *by_name}
+        else:  # by position, which must not contradict a name, as (t, r) would
+            misplaced = [name for name, meant in zip(names, allowed) if name in tuple(allowed) and name != meant]
+            fits = len(names) == len(allowed) and not misplaced and not set(names) & set(by_name) - {"u"}
+        if vague or not fits:
+            known = ", ".join([*allowed, *by_name])
+            raise InputError(
+                f"{label}: the function takes ({', '.join(names)}), and only {known} exist here. "
+                f"Say which it needs by name, as in `lambda {allowed[-1]}: function({allowed[-1]})`."
+            )
+        self.names = names if named else list(allowed)
+        self.variables = frozenset(self.names)
+
+    def __call__(self, **coordinates: Any) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                return self._evaluate(coordinates)
+        except InputError:
+            raise
+        except Exception as error:
+            raise self._refusal(f"raised {type(error).__name__}: {error}") from error
+
+    def _evaluate(self, coordinates: dict[str, Any]) -> Array:
+        times = np.asarray(coordinates.get("t", 0.0), dtype=float)
+        if self.names == ["t"]:  # one at a time, so that `1 if t < 0.1 else 0` works
+            return np.array([self.function(t) for t in times.ravel()], dtype=float).reshape(times.shape)
+        space = [name for name in self.names if name != "t"]
+        arrays = dict(zip(space, np.broadcast_arrays(*[coordinates[name] for name in space])))
+        shape = arrays[space[0]].shape if space else ()
+        values = self._apply(arrays, times[()])
+        if values.shape == shape or np.prod(shape) == values.size == 1:
+            return values.reshape(shape)
+        # One number is right for a constant, but x[0] gives one too: that changes when the points change places.
+        backwards = {name: np.flip(array) for name, array in arrays.items()}
+        if values.size == 1 and np.array_equal(values, self._apply(backwards, times[()]), equal_nan=True):
+            return np.broadcast_to(values.item(), shape)
+        raise self._refusal(f"gave an array of shape {values.shape} for points of shape {shape}")
+
+    def _apply(self, arrays: dict[str, Array], t: Any) -> Array:
+        # It gets copies, which it is free to change.
+        values = self.function(*[t if name == "t" else arrays[name].copy() for name in self.names])
+        return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+
+    def _refusal(self, fault: str) -> InputError:
+        return InputError(
+            f"{self.label}: the function {fault}. It must work element by element on NumPy arrays of any shape, and "
+            f"take each coordinate by itself, as in `lambda {', '.join(self.allowed)}: ...`, not as x[0] or x[1]."
+        )
+
+
+def _parameters(function: Callable[..., Any], allowed: Sequence[str], by_name: Sequence[str]) -> tuple[list[str], bool]:
+    """The parameters to pass, and whether their names say what they are."""
+    if isinstance(function, np.ufunc):
+        return ["array"] * function.nin, False
+    try:
+        parameters = inspect.signature(getattr(function, "pyfunc", function)).parameters.values()
+    except ValueError:
+        return list(allowed), False
+    plain = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    if not plain and any(p.kind == p.VAR_POSITIONAL for p in parameters):
+        return list(allowed), False
+    names = [p.name for p in itertools.takewhile(lambda p: p.default is p.empty or p.name in tuple(allowed), plain)]
+    return names, all(name in (*"xyzts", *allowed, *by_name) for name in names)

@@ -1,0 +1,203 @@
+"""Fitting any problem through the solver, by a trust-region method on differences of runs."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from ..errors import InputError, RunError
+from ..io.measured.columns import Measured
+from ..model.functions import Array
+from ..options.reader import Entries
+from ..options.values import as_text
+from ..runtime.parallel import Comm, notice, raise_if_any, together, warn
+from .free import Free, free_parameters
+from .levels import FIRST_TOL, settings_for
+from .outcome import Fit, Interval, model_fit, undetermined
+from .residuals import Residuals
+from .trials import Stopped, Trial, Trials
+from .uncertainty import uncertainty
+
+_TIGHTEST, _TIGHTER = 1e-8, 30.0
+_TIME_ERROR = 0.02  # of the misfit
+_EVALUATIONS = 60  # at each tolerance, beside those for derivatives
+_RUNAWAY = 20  # times the first run's steps, at which a trial is given up
+_SETTLED = 0.03  # of a standard error: a step of the optimiser that is not worth taking
+_WIDEST = 2.0  # half-width of a logarithm, beyond which a linearised model says nothing
+
+
+def fit_problem(
+    entries: Entries, data: Measured, names: Sequence[str], residuals: str, comm: Comm, stop: Callable[[], bool]
+) -> Fit:
+    """Collective. Once any rank's `stop()` is true, it gives the best so far."""
+    with together(comm):
+        base = settings_for(entries, data.times)
+        free = free_parameters(names, base)
+        trials, scale = Trials(entries, base, free, data, comm, stop), Residuals(residuals, data.values)
+        if len(scale.data) <= len(free):
+            raise InputError(f"--observed: {len(scale.data)} values cannot determine {len(free)}. Free fewer.")
+    for message in (*data.notes, *scale.notes, *base.warnings):
+        warn(comm, message)
+    for i, (series, probe) in enumerate(trials.series):
+        where = "" if probe is None else f" at {as_text(base.output.probes[probe])}"
+        name = data.names[i] if any(data.names) else f"curve {i + 1}"
+        notice(comm, f"Comparing {name} with {series}{where}")
+    fit, error = None, None
+    if comm.rank:
+        trials.serve()
+    else:
+        try:
+            fit = _Descent(trials, free, scale, data).fit()
+        except Exception as caught:  # the others must hear of it
+            error = caught
+        trials.close()
+    raise_if_any(comm, error)
+    return comm.bcast(fit)
+
+
+@dataclass
+class _Best:
+    x: Array
+    curves: Array
+    residuals: Array
+    jacobian: Array | None = None
+
+    @property
+    def rms(self) -> float:
+        return math.sqrt(np.mean(self.residuals**2))
+
+
+class _Settled(Exception):
+    pass
+
+
+class _Descent:
+    def __init__(self, trials: Trials, free: list[Free], scale: Residuals, data: Measured) -> None:
+        self.trials, self.free, self.scale, self.data = trials, free, scale, data
+        self.low, self.high = np.array([[own.x(own.low), own.x(own.high)] for own in free]).T
+        self.tol, self.most_steps, self.failures = FIRST_TOL, math.inf, 0
+        self.best: _Best | None = None
+
+    def fit(self) -> Fit:
+        comm, remarks = self.trials.comm, []
+        try:
+            time_error = self._converge()
+            remarks.append(f"With -tldg_tol {self.tol:.0e}, the error in time is {time_error:.1e} RMS.")
+        except Stopped:
+            if self.best is None:
+                raise RunError("stopped before the first run had finished.") from None
+            self.best.jacobian = None
+            warn(comm, "the fit was stopped. These are the best values so far, and have no intervals.")
+        assert self.best is not None
+        values = dict(zip((own.name for own in self.free), self._values(self.best.x)))
+        model = model_fit(values, self._intervals(self.best), self.best.residuals, len(values), self.best.curves)
+        failed = f", of which {self.failures} failed and were stepped back from" if self.failures else ""
+        remarks.append(f"It took {self.trials.count} runs{failed}.")
+        remarks += undetermined("problem", model) if self.best.jacobian is not None else []
+        return Fit({"problem": model}, self.data.times, self.data.values, tuple(remarks))
+
+    def _converge(self) -> float:
+        """Tighten the tolerance until the error in time is well below the misfit. Gives that error."""
+        inset = np.minimum(1e-3, (self.high - self.low) / 4)  # the method cannot leave a bound that it starts on
+        x = np.clip(1, self.low + inset, self.high - inset)
+        while True:
+            best = self._descend(x)
+            tighter, _ = self._finished(Trial(self._values(best.x), self.tol / _TIGHTER))
+            error = math.sqrt(np.mean((self.scale(tighter) - best.residuals) ** 2))
+            if error <= _TIME_ERROR * best.rms or self.tol < 2 * _TIGHTEST:
+                break
+            x, self.tol = best.x, self.tol / _TIGHTER
+        self._finished(Trial(self._values(best.x), self.tol, judged=True))
+        explained = 1 - best.rms**2 / np.var(self.scale.data)
+        if not explained > 0.8:
+            warn(
+                self.trials.comm,
+                f"the fit leaves {min(1, 1 - explained):.0%} of the data's variance unexplained, so it may be a false "
+                "minimum. Look at --plot, and try other starting values.",
+            )
+        return error
+
+    def _finished(self, trial: Trial) -> tuple[Array, int]:
+        """The curves and the steps of a run that must not fail."""
+        ((curves, steps, failure),) = self.trials.run([trial])
+        if curves is None:
+            raise failure or RunError("a run failed.")
+        return curves, steps
+
+    def _descend(self, x: Array) -> _Best:
+        curves, steps = self._finished(Trial(self._values(x), self.tol))
+        self.best, self.most_steps = _Best(x, curves, self.scale(curves)), _RUNAWAY * steps
+        self._show(self.best)
+        try:
+            bounds = self.low, self.high
+            found = least_squares(
+                self._residuals, x, self._jacobian, bounds, xtol=1e-6, gtol=1e-14, max_nfev=_EVALUATIONS
+            )
+            if not found.status:
+                warn(self.trials.comm, "the fit has not settled. Start it again from the values that it gives.")
+            self._jacobian(self.best.x)
+        except _Settled:
+            pass
+        return self.best
+
+    def _values(self, x: Array) -> tuple[float, ...]:
+        return tuple(own.value(entry) for own, entry in zip(self.free, x.tolist()))
+
+    def _run(self, points: list[Array]) -> list[Array | None]:
+        outcomes = self.trials.run([Trial(self._values(x), self.tol, self.most_steps) for x in points])
+        self.failures += sum(outcome.curves is None for outcome in outcomes)
+        return [outcome.curves for outcome in outcomes]
+
+    def _residuals(self, x: Array) -> Array:
+        assert self.best is not None
+        if np.allclose(x, self.best.x, rtol=0, atol=1e-9):
+            return self.best.residuals / self.scale.size
+        (curves,) = self._run([x])
+        if curves is None:  # SciPy then shrinks its trust region
+            return np.full(len(self.best.residuals), np.inf)
+        tried = _Best(x.copy(), curves, self.scale(curves))
+        if tried.rms < self.best.rms:
+            self.best = tried
+            self._show(tried)
+        return tried.residuals / self.scale.size
+
+    def _jacobian(self, x: Array) -> Array:
+        """SciPy asks for it only at the best point."""
+        best = self.best
+        assert best is not None
+        if best.jacobian is None:
+            sizes = np.array([own.step(entry) for own, entry in zip(self.free, best.x)]) * math.sqrt(self.tol)
+            steps = np.diag(np.where(best.x + sizes < self.high, sizes, -sizes))
+            columns = map(self._difference, self.free, steps, self._run(list(best.x + steps)))
+            best.jacobian = np.column_stack(list(columns))
+        move = np.linalg.lstsq(best.jacobian, best.residuals, rcond=None)[0]
+        if np.linalg.norm(best.jacobian @ move) < _SETTLED * best.rms:
+            raise _Settled
+        return best.jacobian / self.scale.size
+
+    def _difference(self, free: Free, step: Array, curves: Array | None) -> Array:
+        assert self.best is not None
+        if curves is None:
+            step, (curves,) = -step, self._run([self.best.x - step])
+        if curves is None:
+            raise RunError(f"the runs fail on both sides of the best {free.name}. Start it elsewhere, or fix it.")
+        return (self.scale(curves) - self.best.residuals) / step.sum()
+
+    def _intervals(self, best: _Best) -> dict[str, Interval]:
+        if best.jacobian is None:
+            return {own.name: (None, None) for own in self.free}
+        # What lies within the differences' own error is no effect, and cannot set parameters apart.
+        spreads = self.scale.spreads(best.curves)
+        widths = uncertainty(best.jacobian, best.residuals, spreads, self.scale.lengths, 3 * math.sqrt(self.tol)).widths
+        intervals: dict[str, Interval] = {}
+        for own, x, width, least, most in zip(self.free, best.x, widths, self.low, self.high):
+            is_told = width < (100 * max(1, own.step(x)) if own.unit else _WIDEST)
+            low = own.value(x - width) if is_told and x - width > least and (own.unit or width < 1) else None
+            intervals[own.name] = low, own.value(x + width) if is_told and x + width < most else None
+        return intervals
+
+    def _show(self, best: _Best) -> None:
+        values = ", ".join(f"{own.name} = {value:.6g}" for own, value in zip(self.free, self._values(best.x)))
+        notice(self.trials.comm, f"run {self.trials.count:<5}RMS {best.rms:<12.5g}{values}")

@@ -1,0 +1,121 @@
+"""The curve in a uniform, half-infinite reach, from its Laplace transform.
+
+That is the inlet's transform times exp(-2 S x / (v + sqrt(v^2 + 4 kappa S))), with
+
+    S = s + R lambda ((1 + s/lambda)^alpha - 1) / alpha.
+
+A Fourier series on the Bromwich line inverts it at any Peclet number, which Talbot's contour does not.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.functions import Array
+from ..model.tabulated import Tabulated
+
+_PERIODS = 2.5  # of the series, over the length of the record
+_ALIASING = 17.0  # e-folds by which the next period is damped
+_NEGLIGIBLE = 18.0  # e-folds below the first term
+_FEWEST = 256  # terms
+_BINS = 2**17  # into which a measured inlet is averaged, at least
+_STENCIL = np.arange(-3, 5)  # the points of the series that a time is interpolated from
+
+
+class Parameters(NamedTuple):
+    velocity_x: float
+    kappa: float
+    capacity: float
+    lambda_: float
+    alpha: float
+    gain: float
+
+
+class Release(NamedTuple):
+    """A measured inlet, or else a pulse of unit height, or else a slug of unit area."""
+
+    inlet: Tabulated | None = None
+    duration: float | None = None
+
+
+class Transform:
+    def __init__(self, times: Array, distance: float, release: Release, finest: float) -> None:
+        """Features shorter than the time `finest` are smoothed."""
+        self.times, self.distance = times, distance
+        self.period = _PERIODS * times[-1]
+        self.damping = _ALIASING / self.period
+        most = 2 ** int(np.clip(np.ceil(np.log2(self.period / finest)), 11, 20))
+        self.s = self.damping + 2j * np.pi / self.period * np.arange(most)
+        self.counts = 2 ** np.arange(int(math.log2(_FEWEST)), int(math.log2(most)) + 1)
+        self.inlet = self._inlet(release)
+        self.inlet *= np.exp(-36 * (np.arange(most) / most) ** 12)  # so that a cut series does not ring
+        self._interpolations: dict[int, tuple[Array, Array]] = {}
+
+    def _inlet(self, release: Release) -> Array:
+        s = self.s
+        if release.inlet is None:
+            return np.ones(len(s), complex) if release.duration is None else -np.expm1(-s * release.duration) / s
+        bins = max(_BINS, 4 * len(s))
+        edges = np.linspace(0, self.period, bins + 1)
+        masses = np.diff(release.inlet.integral(edges)) * np.exp(-self.damping * edges[:-1])
+        return np.asarray(np.fft.rfft(masses)[: len(s)] * np.exp(-s * edges[1] / 2))
+
+    def __call__(self, p: Parameters) -> Array:
+        s = self.s[: self._count(p)]
+        return self._inverted(p.gain * self.inlet[: len(s)] * np.exp(self._exponent(p, s)))
+
+    def derivatives(self, p: Parameters, wanted: list[int]) -> Array:
+        """With respect to alpha and to the logarithms of the others, by their places in `p`. A column for each."""
+        s, x = self.s[: self._count(p)], self.distance
+        exchange, logarithm = _exchange(p, s)
+        symbol = s + exchange
+        root = np.sqrt(p.velocity_x**2 + 4 * p.kappa * symbol)
+        exponent, by_symbol = -2 * x * symbol / (p.velocity_x + root), -x / root
+        by_velocity = -exponent * p.velocity_x / root
+        factors = [by_velocity, -by_velocity - by_symbol * symbol, by_symbol * exchange, 0.0, 0.0, 1.0]
+        if p.capacity:
+            power = p.capacity * p.lambda_ + p.alpha * exchange
+            factors[3] = by_symbol * (exchange - power * s / (s + p.lambda_))
+            # Near alpha = 0 the exact form cancels.
+            by_alpha = (power * logarithm - exchange) / p.alpha if abs(p.alpha) > 1e-5 else exchange * logarithm / 2
+            factors[4] = by_symbol * by_alpha
+        curve = p.gain * self.inlet[: len(s)] * np.exp(exponent)
+        return self._inverted(np.array([curve * factors[i] for i in wanted])).T
+
+    def _exponent(self, p: Parameters, s: Array) -> Array:
+        symbol = s + _exchange(p, s)[0]
+        return np.asarray(
+            -2 * self.distance * symbol / (p.velocity_x + np.sqrt(p.velocity_x**2 + 4 * p.kappa * symbol))
+        )
+
+    def _count(self, p: Parameters) -> int:
+        first, *later = self._exponent(p, self.s[np.append(0, self.counts - 1)]).real.tolist()
+        enough = (count for count, last in zip(self.counts.tolist(), later) if last < first - _NEGLIGIBLE)
+        return next(enough, len(self.s))
+
+    def _inverted(self, terms: Array) -> Array:
+        points = 4 * terms.shape[-1]
+        if points not in self._interpolations:
+            self._interpolations[points] = self._interpolation(points)
+        places, weights = self._interpolations[points]
+        return np.asarray(np.einsum("...tj,tj->...t", np.fft.irfft(terms, points)[..., places], weights))
+
+    def _interpolation(self, points: int) -> tuple[Array, Array]:
+        below, share = np.divmod(self.times * points / self.period, 1)
+        lagrange = np.vander(share, len(_STENCIL)) @ np.linalg.inv(np.vander(_STENCIL))
+        weights = lagrange * (np.exp(self.damping * self.times) * points / self.period)[:, None]
+        return (below.astype(int)[:, None] + _STENCIL) % points, weights
+
+
+def _exchange(p: Parameters, s: Array) -> tuple[Array, Array]:
+    """Its term in S, and log(1 + s/lambda)."""
+    if not p.capacity:
+        return np.zeros(1), np.zeros(1)
+    ratio = s / p.lambda_
+    logarithm = np.log1p(ratio.real * (2 + ratio.real) + ratio.imag**2) / 2 + 1j * np.arctan2(
+        ratio.imag, 1 + ratio.real
+    )
+    if p.alpha == -1:
+        return p.capacity * s / (1 + ratio), logarithm
+    return p.capacity * p.lambda_ * (np.expm1(p.alpha * logarithm) / p.alpha if p.alpha else logarithm), logarithm

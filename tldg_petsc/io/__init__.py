@@ -1,0 +1,1 @@
+"""Result and history files, and the tables and arrays that users save."""

@@ -1,0 +1,75 @@
+"""A result without a file: each rank keeps its own cells of each snapshot."""
+
+import zlib
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..ldg.interface import Space
+from ..model.functions import Array
+from ..model.settings import Settings
+from ..runtime.parallel import MPI, Comm, total
+from .box_cells import BoxCells
+from .mesh_cells import MeshCells
+from .result import Result
+from .result_layout import attributes, field_names, series_layout, series_path
+
+
+class MemoryResult:
+    def __init__(self, settings: Settings, space: Space, steps: list[int]) -> None:
+        self.comm, self.attributes, problem = space.comm, attributes(settings), settings.problem
+        own = space.cell_boxes.indices(self.comm.rank)
+        shape = (len(steps), *map(len, own), *problem.modes)
+        mesh = {axis.name: axis.edges(np.arange(axis.cells + 1)) for axis in problem.axes}
+        self.cells: BoxCells | MeshCells
+        # One rank holds all, so it can give a mesh's coefficients in the file's order.
+        self.order = own[0] if problem.mesh and self.comm.size == 1 else slice(None)
+        if problem.mesh:
+            shapes, ids = space.shapes(), own[0]
+            assert shapes is not None
+            if self.comm.size == 1:
+                shapes, ids = shapes[np.argsort(ids)], np.sort(ids)
+            self.cells = MeshCells(problem.mesh.finest, problem.mesh.cells, space.degree, (shapes, ids))
+            mesh = {"points": np.zeros((0, problem.dimension))}
+        else:
+            self.cells = BoxCells(list(mesh.values()), space.degree, own)
+        self.data: dict[str, Any] = {
+            "mesh": mesh,
+            "series": {
+                name: np.full(shape, fill, kind)
+                for name, (shape, kind, fill) in series_layout(settings).items()
+                if series_path(name).startswith("series/")
+            },
+            "snapshots": {
+                "time": np.full(len(steps), np.nan),
+                "step": np.array(steps),
+                "l2_error": np.full(len(steps), np.nan),
+                **{name: np.empty(shape) for name in field_names(settings)},
+            },
+        }
+
+    def write_series(self, first: int, series: dict[str, Array]) -> None:
+        for name, stored in self.data["series"].items():
+            stored[first : first + len(series[name])] = series[name]
+
+    def write_snapshot(self, index: int, t: float, fields: dict[str, Array], error: float) -> None:
+        snapshots = self.data["snapshots"]
+        for name, values in fields.items():
+            snapshots[name][index, self.order] = values
+        snapshots["l2_error"][index], snapshots["time"][index] = error, t
+
+    def finish(self, status: str) -> None:
+        self.attributes["status"] = status
+
+    def result(self) -> Result:
+        combine = partial(_combined, self.comm) if self.comm.size > 1 else None
+        return Result(partial(nullcontext, self.data), self.attributes, None, self.cells, combine)
+
+
+def _combined(comm: Comm, points: Array, kind: str, values: Array) -> Array:
+    if len(set(comm.allgather(zlib.crc32(points.tobytes())))) > 1:
+        raise InputError("a result in memory is spread over the ranks, so all must ask for the same points.")
+    return np.asarray(total(comm, values, MPI.MIN if kind == "min" else MPI.SUM))

@@ -1,0 +1,68 @@
+"""Numbers with a decimal point or comma, perhaps with separators of thousands; and the ways to mark a missing one."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ...model.functions import Array
+
+SENTINELS = (-999, -999.9, -999.99, -999.25, -6999, -7999, -9999, -9999.9, -9999.99, -99999, -999999)
+_MISSING = re.compile(
+    r"|-+|\.|\?|[-+]?(nan|inf|infinity)|n\.?/?a\.?|n\.?d\.?|null|none|missing|nat|#[a-z/0]+[!?]?", re.I
+)
+_PLAIN = r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?"
+_GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}([{groups} ']\d{{3}})+(\{mark}\d*)?" for mark, groups in (".,", ",.")}
+_NUMBER = re.compile("|".join([_PLAIN, *_GROUPED.values()]), re.ASCII)
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal, or thousands
+
+
+class Ambiguous(Exception):
+    """The cell at an index could mean two things."""
+
+    def __init__(self, index: int, complaint: str) -> None:
+        self.index, self.complaint = index, complaint
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def is_missing(cell: str) -> bool:
+    return _MISSING.fullmatch(cell) is not None
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """Those that some number leaves no doubt about."""
+    return {_mark(cell) for cell in cells if is_number(cell) and not _EITHER.fullmatch(cell)} - {""}
+
+
+def _mark(cell: str) -> str:
+    last = max(".,", key=cell.rfind)
+    if last not in cell:
+        return ""
+    return last if cell.count(last) == 1 else ".,".replace(last, "")
+
+
+def to_numbers(cells: Sequence[str], marks_elsewhere: set[str]) -> Array:
+    """A column of numbers and missing ones, given the decimal marks of the rest of its file."""
+    if "," not in marks_elsewhere:
+        try:
+            return np.array(cells, dtype=float)
+        except ValueError:
+            pass
+    marks = decimal_marks(cells) or marks_elsewhere
+    numbers = np.full(len(cells), np.nan)
+    for i, cell in enumerate(cells):
+        if is_missing(cell):
+            continue
+        mark = _mark(cell)
+        if _EITHER.fullmatch(cell):
+            if mark == "," and len(marks) != 1:
+                raise Ambiguous(
+                    i, f"'{cell}' may have a decimal comma, or one for thousands. Write decimals with a point"
+                )
+            mark = next(iter(marks)) if len(marks) == 1 else mark
+        digits = cell.replace(" ", "").replace("'", "").replace("." if mark == "," else ",", "")
+        numbers[i] = float(digits.replace(",", ".").lower().replace("d", "e"))
+    return numbers

@@ -1,0 +1,250 @@
+"""Reading a result. Needs only h5py and NumPy."""
+
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..mesh.mesh import Mesh
+from ..model.functions import AXES, Array
+from .box_cells import BoxCells
+from .mesh_cells import MeshCells, read_mesh
+from .opening import open_hdf5
+
+FORMAT, VERSION = "tldg", 6
+PLANNED_LEVELS = "restart/levels"  # where an adaptive run keeps the times of all its levels
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def parse_options(text: str) -> dict[str, str]:
+    """The resolved options, as a result stores them."""
+    lines = (line[1:].partition(" ") for line in text.splitlines())
+    return {name: value.strip('"') for name, _, value in lines}
+
+
+def options_of(species: str, options: Mapping[str, str]) -> dict[str, str]:
+    """The options with one species' own in place of the plain ones."""
+    return {**options, **{f"tldg_{name}": text for name, text in _under(f"tldg_{species.lower()}_", options)}}
+
+
+@contextmanager
+def open_result(path: Path) -> Iterator[Any]:
+    if not os.path.isfile(path):
+        raise InputError(f"{path}: there is no such file. Give the path of a result, such as tldg.h5.")
+    try:
+        file = open_hdf5(path)
+    except OSError as error:
+        fault = "it is not readable" if isinstance(error, PermissionError) else "it is not HDF5, or it is truncated"
+        raise InputError(f"{path} is not a tldg result: {fault}. Give a file that `tldg run` wrote.") from error
+    with file:
+        try:
+            kind = _text(file.attrs.get("format"))
+            if kind != FORMAT:
+                what = "a history file" if kind.startswith(FORMAT) else "another program's HDF5 file"
+                raise InputError(f"{path} is not a tldg result but {what}. Give the file named by -tldg_output.")
+            if (version := file.attrs["format_version"]) > VERSION:
+                raise InputError(f"{path} has format version {version}, newer than this reads. Upgrade tldg_petsc.")
+            yield file
+        except (OSError, KeyError, RuntimeError) as error:
+            raise InputError(f"{path} is damaged: {error}. Restore it from a copy, or run again.") from error
+
+
+def load(path: str | os.PathLike[str]) -> "Result":
+    """Open a result file, be it finished, still running or killed. Fields are read only when asked for."""
+    location = Path(path).absolute()
+    with open_result(Path(path)) as file:
+        attributes = dict(file.attrs)
+    return Result(partial(_reopen, location, attributes["run_id"]), attributes, location)
+
+
+@contextmanager
+def _reopen(path: Path, run_id: str) -> Iterator[Any]:
+    with open_result(path) as file:
+        if file.attrs["run_id"] != run_id:
+            raise InputError(f"{path} has been replaced by another run since it was loaded. Load it again.")
+        yield file
+
+
+class Result:
+    """What a run had stored when it was loaded. Get one from `load` or `solve`.
+
+    A result in memory is spread over the ranks that solved it: all must call `u` and `gradient`, with the same points.
+
+    Attributes:
+        path: the file; None if the result is in memory.
+        status: "running" (or killed), "stopped", "finished" or "failed".
+        options: every resolved option as text, by its name without the dash, such as "tldg_alpha".
+        times, steps: of the snapshots that are whole. A `snapshot` argument is an index into these.
+        edges: the cell edges along each axis of a box; () for a mesh.
+        degree: the polynomial degree.
+        species: the names of the unknowns, if -tldg_species gave any. Their series are called a_mass, and so on.
+        error: the L2 error at the final time against -tldg_exact, or None.
+    """
+
+    def __init__(
+        self,
+        source: Callable[[], AbstractContextManager[Any]],
+        attributes: Mapping[str, Any],
+        path: Path | None,
+        cells: BoxCells | MeshCells | None = None,
+        combine: Callable[[Array, str, Array], Array] | None = None,
+    ) -> None:
+        # In memory, each rank holds some `cells`, and `combine` takes a sum or a minimum over the ranks.
+        self._source, self._attributes, self._combine = source, attributes, combine
+        self.path = path
+        with source() as data:
+            self.status = _text(attributes["status"])
+            self.options = parse_options(_text(attributes["options"]))
+            times = data["snapshots"]["time"][:]
+            whole = np.isfinite(times)
+            self.times, self.steps = times[whole], data["snapshots"]["step"][:][whole]
+            self.edges = tuple(data["mesh"][name][:] for name in AXES if name in data["mesh"])
+            self.species = tuple(filter(None, self.options.get("tldg_species", "").split(",")))
+            self._name, self._prefix = "u", ""  # in a view of one species: its name, and how those of its fields begin
+            self._stored = list(data["snapshots"])
+            shape = data["snapshots"][f"{self.species[0]}_u" if self.species else "u"].shape
+            self._dimension = len(self.edges) or data["mesh"]["points"].shape[1]
+            self.degree = int(shape[-1] - 1 if self.edges else self.options["tldg_degree"])
+            if cells is None and not self.edges:
+                cells = MeshCells(partial(_mesh_of, source), shape[1], self.degree)
+            self._cells = cells or BoxCells(self.edges, self.degree)
+            self._mesh = cells if isinstance(cells, MeshCells) else None
+            error = float(data["snapshots"]["l2_error"][-1])
+            self.error = None if np.isnan(error) else error
+
+    def __repr__(self) -> str:
+        cells = " x ".join(map(str, self._cells.shape))
+        return f"<Result {self.status}: {cells} cells of degree {self.degree}, {len(self.times)} snapshots>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._combine:
+            raise InputError("this result is spread over several ranks, so it cannot be pickled. Give `output` a file.")
+        return self.__dict__
+
+    @cached_property
+    def series(self) -> dict[str, Array]:
+        """Each series by name, such as "time", "mass" and "probes", up to the last level written."""
+        with self._source() as data:
+            written = np.isfinite(data["series"]["time"][:])
+            count = len(written) if written.all() else int(written.argmin())
+            return {name: values[:count] for name, values in data["series"].items() if name != "probe"}
+
+    def _of(self, species: str | None) -> "Result":
+        """One species, as if it were the only unknown."""
+        if not self.species and species in (None, "u"):
+            return self
+        name = self.species[0] if species is None and len(self.species) == 1 else species
+        if name is None or name not in self.species:
+            known = f"Name one of {', '.join(self.species)}" if self.species else "Leave it out"
+            problem = "the result has several species" if species is None else f"the result has no species {species}"
+            raise InputError(f"{problem}. {known}, as the argument `species`.")
+        view, prefix = object.__new__(Result), f"{name}_"
+        view.__dict__ |= self.__dict__ | {"species": (), "_name": name, "_prefix": prefix}
+        view.options = options_of(name, self.options)
+        shared = {key: self.series[key] for key in ("time", "steps", "iterations")}
+        view.__dict__["series"] = shared | {
+            key: values for key, values in _under(prefix, self.series) if _is_series(key)
+        }
+        return view
+
+    def _each(self) -> dict[str, "Result"]:
+        """Every unknown, by its name."""
+        return {name: self._of(name) for name in self.species or ("u",)}
+
+    def _read(self, data: Any, snapshot: int, name: str = "u", box: tuple[Any, ...] = ()) -> Array:
+        if not isinstance(snapshot, int | np.integer):
+            raise InputError(
+                f"snapshot is an index into `times`, not {snapshot!r}. For a time t, use `result.at(t)`; "
+                "for a point in 2D or 3D, give its coordinates in one list."
+            )
+        if not -len(self.steps) <= snapshot < len(self.steps):
+            raise InputError(f"there is no snapshot {snapshot}: the result holds {len(self.steps)}, counted from 0.")
+        # A restart may have inserted snapshots since this result was loaded.
+        index = int(np.searchsorted(data["snapshots"]["step"][:], self.steps[snapshot]))
+        return np.asarray(data["snapshots"][self._prefix + name][(index, *box)])
+
+    def at(self, t: float) -> int:
+        """The index of the snapshot at time t."""
+        if len(self.times):
+            index = int(np.abs(self.times - t).argmin())
+            if abs(self.times[index] - t) <= 1e-6 * abs(t):
+                return index
+        nearest = f"The nearest is at t = {self.times[index]:.9g}" if len(self.times) else "There is none yet"
+        raise InputError(f"there is no snapshot at t = {t:g}. {nearest}; `times` lists them all.")
+
+    def coefficients(self, snapshot: int = -1, species: str | None = None) -> Array:
+        """A snapshot's coefficients, laid out as in the file. In memory, those of this rank's cells."""
+        with self._source() as data:
+            return self._of(species)._read(data, snapshot).copy()
+
+    def u(self, points: Any, snapshot: int = -1, species: str | None = None) -> Array:
+        """The solution at points of shape (..., dimension); in 1D, of any shape. On a face, from the first cell."""
+        return self._of(species)._evaluate(points, snapshot, "u", None)
+
+    def gradient(self, points: Any, snapshot: int = -1, species: str | None = None) -> Array:
+        """The gradient, with components along a last axis except in 1D.
+
+        It is the LDG gradient p if the run stored that, and otherwise the derivative of u within each cell.
+        """
+        own = self._of(species)
+        parts = [
+            own._evaluate(
+                points, snapshot, *((f"p_{name}", None) if f"{own._prefix}p_{name}" in own._stored else ("u", a))
+            )
+            for a, name in enumerate(AXES[: self._dimension])
+        ]
+        return parts[0] if len(parts) == 1 else np.stack(parts, -1)
+
+    def _along(self, points: Array, snapshots: Sequence[int]) -> Array:
+        """u as [snapshot, point], and NaN outside a mesh. For a result from a file."""
+        if not self._mesh:
+            return np.array([self.u(points, snapshot).ravel() for snapshot in snapshots])
+        found, values = self._mesh.find(points, strict=False), np.full((len(snapshots), len(points)), np.nan)
+        with self._source() as data:
+            for row, snapshot in zip(values, snapshots):
+                row[found.points] = self._mesh.evaluate(found, partial(self._read, data, snapshot, "u"), None)
+        return values
+
+    def _evaluate(self, points: Any, snapshot: int, name: str, derivative: int | None) -> Array:
+        d, points = self._dimension, np.asarray(points, dtype=float)
+        if d > 1 and points.shape[-1:] != (d,):
+            raise InputError(f"the result is {d}D, so points need shape (..., {d}), not {points.shape}.")
+        shape, points = points.shape[:-1] if d > 1 else points.shape, points.reshape(-1, d)
+        with self._source() as data:
+            read = partial(self._read, data, snapshot, name)
+            if isinstance(self._cells, BoxCells):
+                values = self._cells.evaluate(points, read, derivative)
+            else:
+                found = self._cells.find(points, partial(self._combine, points, "min") if self._combine else None)
+                values = np.zeros(len(points))
+                values[found.points] = self._cells.evaluate(found, read, derivative)
+        if self._combine:
+            values = self._combine(points, "sum", values)
+        return values.reshape(shape)[()]
+
+
+def _mesh_of(source: Callable[[], AbstractContextManager[Any]]) -> Mesh:
+    with source() as data:
+        return read_mesh(data["mesh"])
+
+
+def stored_mesh(path: Path) -> Mesh:
+    return _mesh_of(partial(open_result, path))
+
+
+def _under(prefix: str, named: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    return [(name.removeprefix(prefix), value) for name, value in named.items() if name.startswith(prefix)]
+
+
+def _is_series(name: str) -> bool:
+    """And not the rest of another species' name, with its series."""
+    return re.fullmatch(r"(immobile_)?mass|l2_norm|probes|(centre|variance)_[xyz]|flux_.+", name) is not None

@@ -1,0 +1,161 @@
+"""What a result holds, and where. docs/file-format.md describes it."""
+
+import math
+import platform
+from typing import Any
+
+import h5py
+import mpi4py
+import numpy as np
+
+from .. import __version__
+from ..model.geometry import Axis
+from ..model.settings import Adaptive, Settings
+from ..runtime.parallel import MPI, PETSc
+from .mesh_cells import write_mesh
+from .result import FORMAT, PLANNED_LEVELS
+from .shared_file import reserve
+
+_AT_A_TIME = 2**16  # cells along an axis
+_ATTRIBUTE_LIMIT = 4000  # numbers; HDF5 keeps an attribute within 64 kB
+
+
+def _version(settings: Settings) -> int:
+    """The oldest format that holds the run, so that older releases can read what they are able to."""
+    if settings.problem.mesh or settings.problem.axes[0].curvature:
+        return 6
+    if settings.tables:
+        return 5
+    if settings.species:
+        return 4
+    if isinstance(settings.stepping, Adaptive):
+        return 3
+    return 2 if any(field.faces is not None for field in settings.cell_fields.values()) else 1
+
+
+def attributes(settings: Settings) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "format_version": _version(settings),
+        "options": settings.text,
+        "tldg_petsc_version": __version__,
+        "python_version": platform.python_version(),
+        "numpy_version": np.__version__,
+        "petsc_version": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi4py_version": mpi4py.__version__,
+        "mpi_version": MPI.Get_library_version().replace("\0", "").splitlines()[0].split(",")[0],
+        "h5py_version": h5py.__version__,
+        "hdf5_version": h5py.version.hdf5_version,
+    }
+
+
+def series_layout(settings: Settings) -> dict[str, tuple[tuple[int, ...], Any, float]]:
+    """Each series' shape, type and value until written. Time comes last, because it marks a level as whole."""
+    levels, adaptive = (settings.stepping.steps + 1,), isinstance(settings.stepping, Adaptive)
+    moments = [f"{moment}_{axis.name}" for axis in settings.problem.coordinates for moment in ("centre", "variance")]
+    names = ["l2_norm"]
+    for prefix, problem in zip(settings.prefixes, settings.problems):
+        names += [prefix + name for name in ("mass", "l2_norm", *moments)]
+        names += [f"{prefix}flux_{face}" for face in problem.faces]
+        if problem.memory.model == "mobile_immobile":
+            names += [f"{prefix}immobile_mass"] if adaptive else ["immobile_mass", "corrected_mass"]
+    return {
+        **dict.fromkeys(names, (levels, float, np.nan)),
+        **dict.fromkeys(["iterations", "steps"] if adaptive else ["iterations"], (levels, np.int32, 0)),
+        **{f"{prefix}probes": ((*levels, len(settings.output.probes)), float, np.nan) for prefix in settings.prefixes},
+        "time": (levels, float, np.nan),
+    }
+
+
+def series_path(series: str) -> str:
+    """Only a restart has use for the mass that the corrected scheme had on the first levels."""
+    return f"restart/{series}" if series == "corrected_mass" else f"series/{series}"
+
+
+def stored_series(file: Any, series: str) -> Any:
+    """Also those that an older release did not record."""
+    if series_path(series) in file:
+        return file[series_path(series)]
+    if series == "corrected_mass":  # it reported that scheme on every level
+        return file["series/mass"]
+    if "flux_" in series:
+        return np.broadcast_to(np.nan, file["series/time"].shape)
+    raise KeyError(series)
+
+
+def field_names(settings: Settings) -> list[str]:
+    names = ["u", *(f"p_{axis.name}" for axis in settings.problem.coordinates if settings.output.gradient)]
+    return [prefix + name for prefix in settings.prefixes for name in names]
+
+
+def size(settings: Settings, snapshots: int) -> int:
+    """About how many bytes the file takes."""
+    problem = settings.problem
+    cells = math.prod(problem.cells)
+    numbers = snapshots * len(field_names(settings)) * problem.unknowns
+    numbers += (10 if problem.mesh else 2) * sum(problem.cells) + len(settings.cell_fields) * cells
+    numbers += sum(math.prod(shape) for shape, _, _ in series_layout(settings).values())
+    numbers += sum(2 * len(table.times) for table in settings.tables.values())
+    return 8 * numbers + len(settings.text)
+
+
+def lay_out(file: Any, settings: Settings, steps: list[int]) -> None:
+    for name, field in settings.cell_fields.items():
+        reserve(file, f"fields/{name}", tuple(n + (a == field.faces) for a, n in enumerate(settings.problem.cells)))
+    for name, table in settings.tables.items():
+        file[f"tables/{name}"] = np.column_stack([table.times, table.values])
+    _lay_out_snapshots(file, settings, steps)
+    _lay_out_series(file, settings)
+    if isinstance(settings.stepping, Adaptive):
+        file[PLANNED_LEVELS] = settings.stepping.levels
+
+
+def _lay_out_snapshots(file: Any, settings: Settings, steps: list[int]) -> None:
+    problem, modes = settings.problem, np.arange(settings.problem.modes[0])
+    file["snapshots/step"] = np.array(steps, np.int64)
+    scales = [reserve(file, "snapshots/time", (len(steps),), fill=np.nan)]
+    if problem.mesh:
+        write_mesh(file.create_group("mesh"), problem.mesh.finest(), problem.degree)
+        scales.append(file.create_dataset("snapshots/cell", data=np.arange(problem.mesh.cells)))
+        scales.append(file.create_dataset("snapshots/mode", data=modes))
+    scales += [_lay_out_axis(file, axis) for axis in problem.axes]
+    scales += [file.create_dataset(f"snapshots/mode_{axis.name}", data=modes) for axis in problem.axes]
+    fields = [reserve(file, f"snapshots/{name}", tuple(map(len, scales))) for name in field_names(settings)]
+    errors = reserve(file, "snapshots/l2_error", (len(steps),), fill=np.nan)
+    _attach(scales, [file["snapshots/step"], errors, *fields])
+
+
+def _lay_out_axis(file: Any, axis: Axis) -> Any:
+    """Write the cells' edges and centres, and return the dataset of the centres."""
+    edges = reserve(file, f"mesh/{axis.name}", (axis.cells + 1,))
+    centres = reserve(file, f"snapshots/{axis.name}", (axis.cells,))
+    for first in range(0, axis.cells, _AT_A_TIME):
+        x = axis.edges(np.arange(first, min(first + _AT_A_TIME, axis.cells) + 1))
+        edges[first : first + len(x)] = x
+        centres[first : first + len(x) - 1] = (x[:-1] + x[1:]) / 2
+    edges.make_scale(axis.name)
+    return centres
+
+
+def _lay_out_series(file: Any, settings: Settings) -> None:
+    *series, time = (reserve(file, series_path(name), *layout) for name, layout in series_layout(settings).items())
+    points = np.array(settings.output.probes).reshape(-1, settings.problem.dimension)
+    probe = file.create_dataset("series/probe", data=np.arange(len(points)))
+    _attach([time, probe], series)
+    for prefix in settings.prefixes:
+        attributes = file[f"series/{prefix}probes"].attrs
+        if points.size < _ATTRIBUTE_LIMIT:
+            # netCDF refuses a file with an attribute of two dimensions, but skips a list of items of HDF5's array type.
+            # h5py reads both as the same array.
+            attributes.create("points", points, dtype=np.dtype((float, points.shape[1:])))
+        else:
+            attributes["points"] = "see the options"
+
+
+def _attach(scales: list[Any], datasets: list[Any]) -> None:
+    """Label the datasets' axes, as xarray and netCDF expect."""
+    for scale in scales:
+        scale.make_scale(scale.name.rpartition("/")[2])
+    for dataset in datasets:
+        for dimension, scale in zip(dataset.dims, scales):
+            dimension.attach_scale(scale)

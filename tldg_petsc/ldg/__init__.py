@@ -1,0 +1,1 @@
+"""The local discontinuous Galerkin (LDG) discretisation in space."""

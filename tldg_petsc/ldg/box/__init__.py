@@ -1,0 +1,1 @@
+"""The LDG discretisation on a box with a tensor grid."""

@@ -1,0 +1,1 @@
+"""The checks that are made of a box and its coefficients before a run."""

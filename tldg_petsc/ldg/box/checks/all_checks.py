@@ -1,0 +1,22 @@
+"""What is checked of a box before a run."""
+
+from ....runtime.parallel import together
+from ...sampling import require_finite
+from ..space import Box
+from .flow import warn_of_divergence, warn_of_open_inlets
+from .layers import warn_of_strong_layers
+from .thin import warn_of_thin_features
+from .wells import warn_of_wide_cells
+
+
+def check_box(box: Box, final_time: float) -> None:
+    grid, problem = box.grid, box.problem
+    if problem.exact:
+        with together(box.comm):
+            nodes = [grid.basis.nodes] * grid.dimension
+            require_finite(problem.exact, grid.sample(problem.exact, grid.cells, nodes, t=final_time))
+    warn_of_thin_features(grid, problem)
+    warn_of_strong_layers(grid, problem)
+    warn_of_divergence(grid)
+    warn_of_open_inlets(grid)
+    warn_of_wide_cells(grid)

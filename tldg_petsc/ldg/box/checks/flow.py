@@ -1,0 +1,74 @@
+"""Warnings of a flow that creates solute: within the box, or where it enters."""
+
+import numpy as np
+
+from ....model.functions import Array, CellValues
+from ....runtime.parallel import MPI, together, total, warn
+from ...inlets import is_swept, warn_of_inlet
+from ..grid import Grid
+from ..tensors import along
+
+_IMBALANCE = 0.05  # of a cell's net outflow, relative to the most that passes through any cell
+
+
+def warn_of_open_inlets(grid: Grid) -> None:
+    for a, axis in enumerate(grid.axes):
+        for side, boundary in enumerate(axis.boundaries):
+            if boundary.kind not in ("neumann", "robin") or axis.velocity.is_zero:
+                continue
+            with together(grid.comm):
+                swept = _is_swept_at(grid, a, side)
+            if grid.comm.allreduce(swept, MPI.LOR):
+                warn_of_inlet(grid.comm, boundary)
+
+
+def _is_swept_at(grid: Grid, a: int, side: int) -> bool:
+    axis, end = grid.axes[a], np.array([side * (grid.axes[a].cells - 1)])
+    if end[0] not in grid.cells[a]:
+        return False
+    cells = [end if b == a else own for b, own in enumerate(grid.cells)]
+    points = [np.array([2.0 * side - 1]) if b == a else grid.basis.nodes for b in range(grid.dimension)]
+    velocities = [grid.sample(other.velocity, cells, points) for other in grid.axes]
+    speed = np.sqrt(sum(velocity**2 for velocity in velocities))
+    conductance = grid.sample(axis.kappa, cells, points) / axis.widths(end)[0]
+    return bool(is_swept((1 - 2 * side) * velocities[a], speed, axis.boundaries[side].robin, conductance).any())
+
+
+def warn_of_divergence(grid: Grid) -> None:
+    """A flow model's velocities balance on the faces. Averaged to the centres they no longer do."""
+    centred = [axis for axis in grid.axes if isinstance(axis.velocity, CellValues) and axis.velocity.faces is None]
+    if not centred or grid.dimension == 1:  # along a line, a speed that varies is meant to diverge
+        return
+    net = through = mixing = np.zeros((1,) * grid.dimension)
+    with together(grid.comm):
+        for a, axis in enumerate(grid.axes):
+            lower, upper = _face_speeds(grid, a)
+            width = along(grid.widths[a], a, grid.dimension)
+            net = net + (upper - lower) / width
+            through = through + (np.abs(upper) + np.abs(lower)) / (2 * width)
+            mixing = mixing + grid.sample(axis.kappa, grid.cells, [np.zeros(1)] * grid.dimension) / width**2
+    most = total(grid.comm, through.max(), MPI.MAX)
+    imbalance = total(grid.comm, (np.abs(net) / (most + mixing)).max(), MPI.MAX)
+    if imbalance > _IMBALANCE:
+        warn(
+            grid.comm,
+            f"{centred[0].velocity.label}: this flow, given at cell centres, is far from divergence-free (by "
+            f"{imbalance:.0%} in some cell), so u will pile up and thin out. Give the velocities on the faces: "
+            "arrays with one more entry along their own axis.",
+        )
+
+
+def _face_speeds(grid: Grid, a: int) -> tuple[Array, Array]:
+    """The speeds on each cell's lower and upper face, as the scheme takes them: the mean of the two sides."""
+    axis, own = grid.axes[a], grid.cells[a]
+
+    def side(offset: int, end: float) -> Array:
+        beyond = (own + offset < 0) | (own + offset >= axis.cells)
+        cells = list(grid.cells)
+        cells[a] = (own + offset) % axis.cells
+        values = grid.sample(axis.velocity, cells, [np.array([end * (b == a)]) for b in range(grid.dimension)])
+        if axis.periodic or not offset:
+            return values
+        return np.where(along(beyond, a, grid.dimension), side(0, -end), values)
+
+    return (side(0, -1.0) + side(-1, 1.0)) / 2, (side(0, 1.0) + side(1, -1.0)) / 2

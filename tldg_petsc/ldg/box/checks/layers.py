@@ -1,0 +1,77 @@
+"""Reporting averaged layers that act too strongly for a cell's polynomial to follow.
+
+Averaging keeps a layer's resistance or strength, but not its place within the cell. That matters once u changes much
+across the cell because of it, and something else acts there too: a flow, a sink or a point release.
+"""
+
+import numpy as np
+
+from ....model.functions import Array, CellValues
+from ....model.problem import Problem
+from ....runtime.parallel import together, warn
+from ..coefficients import Coefficient
+from ..grid import Grid
+from ..tensors import along, per_cell
+
+_APART = 2  # a layer may straddle a face, so it is compared with the cells this far off
+_STRONG = 0.3  # a layer's Peclet or Damkohler number, at which the error reaches a few percent
+
+
+def warn_of_strong_layers(grid: Grid, problem: Problem) -> None:
+    for a, axis in enumerate(grid.axes):
+        if all(
+            isinstance(field, CellValues) or axis.name not in field.variables
+            for field in (axis.kappa, problem.reaction)
+        ):
+            continue
+        with together(grid.comm):
+            found = _strong_layer(grid, problem, a)
+        for label, partner, x in [item for item in grid.comm.allgather(found) if item][:1]:
+            warn(
+                grid.comm,
+                f"{label} has a layer thinner than the cells near {axis.name} = {x:.4g}, and {partner}, so its mean "
+                f"does not stand for it. Give it cells of its own, and fine ones nearby, with -tldg_edges_{axis.name}.",
+            )
+            return
+
+
+def _strong_layer(grid: Grid, problem: Problem, a: int) -> tuple[str, str, float] | None:
+    axis, d = grid.axes[a], grid.dimension
+    index = np.arange(grid.cells[a][0] - _APART, grid.cells[a][-1] + _APART + 1)
+    # Mirrored at a wall, so that a layer there is compared with cells that lack it.
+    mirrored = (axis.cells - 1 - np.abs(axis.cells - 1 - np.abs(index))).clip(0)
+    cells = list(grid.cells)
+    cells[a] = index % axis.cells if axis.periodic else mirrored
+    kappa, reaction = (Coefficient(grid, field, cells, [a]) for field in (axis.kappa, problem.reaction))
+    if not len(kappa.breaks[a]) and not len(reaction.breaks[a]):
+        return None
+    reaction = Coefficient(grid, problem.reaction, cells, range(d))
+    own = np.arange(_APART, len(index) - _APART)
+
+    def cell_means(values: Array) -> Array:
+        shape = [len(index) * grid.basis.size if b == a else n for b, n in enumerate(values.shape)]
+        return per_cell(grid.basis.constant[None] ** 2, np.broadcast_to(values, shape), a)
+
+    def excess(means: Array, coefficient: Coefficient) -> Array:
+        """What a cut cell holds beyond the cells on either side of it, integrated across it."""
+        beside = np.maximum(means.take(own - _APART, a), means.take(own + _APART, a))
+        lengths = along(grid.widths[a] * coefficient.is_cut(a)[own], a, d)
+        return np.asarray(np.maximum(means.take(own, a) - 2 * beside, 0) * lengths)
+
+    resistivity = cell_means(1 / kappa.at_nodes(in_series=a))
+    resistance, skin = resistivity.take(own, a) * along(grid.widths[a], a, d), excess(resistivity, kappa)
+    speed = cell_means(np.abs(Coefficient(grid, axis.velocity, cells, []).at_nodes())).take(own, a)
+    sink = excess(cell_means(np.abs(reaction.at_nodes())), reaction)
+    released = np.zeros(len(own))
+    for point in (problem.initial_point, problem.point_source.point if problem.point_source else ()):
+        if point:
+            released[[cell for cell, _ in grid.locate(a, point[a])]] = 1
+    for label, partner, strength in (
+        (axis.kappa.label, "the flow crosses it", skin * speed),
+        (problem.reaction.label, "it is strong", sink * resistance),
+        (axis.kappa.label, "a point release shares its cell", skin / resistance * along(released, a, d)),
+    ):
+        if strength.max() > _STRONG:
+            cell = grid.cells[a][np.unravel_index(strength.argmax(), strength.shape)[a]]
+            return label, partner, float(axis.points(np.array([cell]), np.zeros(1))[0])
+    return None

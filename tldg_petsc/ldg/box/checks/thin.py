@@ -1,0 +1,189 @@
+"""Reporting thin features of a coefficient that averaging cannot honour: oblique, curved or round ones.
+
+A feature is thin if the coefficient stands out at some point, and does so throughout no cell nearby.
+"""
+
+import itertools
+from collections.abc import Iterator
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ....mesh.reference_interval import lobatto
+from ....model.functions import Array, Function
+from ....model.problem import Problem
+from ....runtime.parallel import together, warn
+from ..coefficients import Coefficient
+from ..grid import Grid
+from ..tensors import along
+
+_CONTRAST = 4.0  # how many times larger or smaller a value must be to stand out
+_NEARBY = 2  # cells
+_POINTS = 6  # samples of a cell along each axis
+_SMOOTH = 0.03  # below this share of a cell's range, the top Legendre coefficients mean a polynomial will do
+_SLIGHT = 0.01  # below this share of its largest size, a rate or speed is of no account
+_FOLLOWED = 1000  # boxes at a time in the search between samples
+_OFF_CENTRE = np.array([0.4142, 0.5772, 0.4669])
+_CHUNK = 2_000_000  # evaluations at a time
+
+
+class _Ranges(NamedTuple):
+    """For each cell."""
+
+    low: Array
+    high: Array
+
+
+def warn_of_thin_features(grid: Grid, problem: Problem) -> None:
+    every = tuple(range(grid.dimension))
+    fields = {problem.reaction.label: (problem.reaction, every, False)}
+    for own in (problem.memory.kernel, problem.memory.strength):
+        if isinstance(own, Function) and "t" not in own.variables:
+            fields[own.label] = own, every, False
+    for a, axis in enumerate(grid.axes):
+        fields[axis.kappa.label] = axis.kappa, every, True
+        fields[axis.velocity.label] = axis.velocity, tuple(b for b in every if b != a), False
+    for field, averaged, positive in fields.values():
+        names = {grid.axes[a].name for a in averaged}
+        if not isinstance(field, Function) or (len(field.variables) < 2 and field.variables <= names):
+            continue
+        with together(grid.comm), np.errstate(all="ignore"):
+            inspection = _Inspection(grid, field, averaged, positive)
+            place = inspection.thin_place()
+            if not place and inspection.has_averaged_cells:  # their layers may hide others that are oblique
+                others = (_Inspection(grid, _Marked(region), (), True).thin_place() for region in field.regions())
+                place = next(filter(None, others), None)
+        places = [place for place in grid.comm.allgather(place) if place]
+        if places:
+            where = ", ".join(f"{name} = {x:.4g}" for name, x in places[0].items())
+            warn(
+                grid.comm,
+                f"{field.label} has a feature thinner than the cells near {where}, which they may miss or misjudge. "
+                f"Refine there until it is two cells wide, with -tldg_edges_{min(field.variables)} or -tldg_cells.",
+            )
+
+
+class _Marked(Function):
+    """A region's indicator, as a positive field in which either side stands out from the other."""
+
+    def __init__(self, region: Function) -> None:
+        self.region, self.label, self.variables = region, region.label, region.variables
+
+    def __call__(self, **coordinates: Any) -> Array:
+        return 1 + 2 * _CONTRAST * self.region(**coordinates)
+
+    def bounds(self, **box: tuple[Any, Any]) -> tuple[Array, Array] | None:
+        bounds = self.region.bounds(**box)
+        return bounds and (1 + 2 * _CONTRAST * bounds[0], 1 + 2 * _CONTRAST * bounds[1])
+
+
+class _Inspection:
+    """One field on this rank's cells and those nearby, along the axes on which it depends."""
+
+    def __init__(self, grid: Grid, field: Function, averaged: tuple[int, ...], positive: bool) -> None:
+        self.grid, self.field, self.averaged, self.positive = grid, field, averaged, positive
+        self.used = [a for a, axis in enumerate(grid.axes) if axis.name in field.variables]
+        self.names = [grid.axes[a].name for a in self.used]
+        self.starts, self.ends = [], []
+        for a in self.used:
+            axis, index = grid.axes[a], np.arange(grid.cells[a][0] - _NEARBY, grid.cells[a][-1] + _NEARBY + 1)
+            cells = index % axis.cells if axis.periodic else index.clip(0, axis.cells - 1)
+            self.starts.append(axis.edges(cells) + axis.rounding)
+            self.ends.append(axis.edges(cells + 1) - axis.rounding)
+        self.shape = tuple(map(len, self.starts))
+        self.own = (slice(_NEARBY, -_NEARBY),) * len(self.used)
+        self.has_averaged_cells = False
+
+    def thin_place(self) -> dict[str, float] | None:
+        bounds = self._bounds()
+        if bounds and np.isfinite(bounds).all() and not self._stands_out(bounds, self._usual(bounds)).any():
+            return None
+        seen, rough = self._samples()
+        usual, whole = self._usual(seen), ~self._averaged_cells()
+        self.has_averaged_cells = not whole.all()
+        for cell in np.argwhere(self._stands_out(seen, usual) & rough[self.own] & whole)[:1]:
+            start, end = self._corners(cell[None])
+            return dict(zip(self.names, (start[0] + end[0]) / 2))
+        if not bounds:
+            return None
+        # A smooth extreme may lie just beyond the samples.
+        margin = (seen.high - seen.low)[self.own]
+        usual = _Ranges(
+            np.minimum(usual.low, seen.low[self.own] - margin), np.maximum(usual.high, seen.high[self.own] + margin)
+        )
+        cells = np.argwhere(self._stands_out(bounds, usual) & whole)
+        return self._search(cells, _Ranges(usual.low[tuple(cells.T)], usual.high[tuple(cells.T)]))
+
+    def _stands_out(self, ranges: _Ranges, usual: _Ranges) -> Array:
+        return np.asarray((ranges.low[self.own] < usual.low) | (ranges.high[self.own] > usual.high))
+
+    def _usual(self, ranges: _Ranges) -> _Ranges:
+        """The values that do not stand out from those that fill some cell nearby."""
+        low, high = ranges.high, ranges.low
+        for i in range(len(self.used)):
+            low, high = reduce(np.minimum, _shifts(low, i)), reduce(np.maximum, _shifts(high, i))
+        if self.positive:
+            return _Ranges(low / _CONTRAST, high * _CONTRAST)
+        slight = _SLIGHT * max(np.abs(low).max(), np.abs(high).max())
+        return _Ranges(low - (_CONTRAST - 1) * np.abs(low) - slight, high + (_CONTRAST - 1) * np.abs(high) + slight)
+
+    def _bounds(self) -> _Ranges | None:
+        d = len(self.used)
+        box = {name: (along(self.starts[i], i, d), along(self.ends[i], i, d)) for i, name in enumerate(self.names)}
+        bounds = self.field.bounds(**box)
+        return None if bounds is None else _Ranges(*(np.broadcast_to(end, self.shape) for end in bounds))
+
+    def _samples(self) -> tuple[_Ranges, Array]:
+        """The range of each cell's samples, and whether they are rough."""
+        (points, _, tail), d = lobatto(_POINTS), len(self.used)
+        lines = [np.outer(start, 1 - points) + np.outer(end, points) for start, end in zip(self.starts, self.ends)]
+        low, high, tails = np.empty((3, *self.shape))
+        stride, inner = max(1, _CHUNK // (low[0].size * _POINTS**d)), tuple(range(d, 2 * d))
+        for first in range(0, self.shape[0], stride):
+            rows = slice(first, first + stride)
+            slab = [lines[0][rows], *lines[1:]]
+            shapes = [
+                [len(x) if j == i else _POINTS if j == d + i else 1 for j in range(2 * d)] for i, x in enumerate(slab)
+            ]
+            values = self.field(**{name: x.reshape(shape) for name, x, shape in zip(self.names, slab, shapes)})
+            low[rows], high[rows] = values.min(axis=inner), values.max(axis=inner)
+            tails[rows] = np.max([np.abs(np.tensordot(values, tail, (i, 1))).max(axis=inner) for i in inner], axis=0)
+        return _Ranges(low, high), tails > _SMOOTH * (high - low) + 1e-12 * np.abs(high)
+
+    def _averaged_cells(self) -> Array:
+        coefficient = Coefficient(self.grid, self.field, self.grid.cells, self.averaged)
+        return np.asarray(
+            reduce(np.logical_or, [along(coefficient.is_cut(a), i, len(self.used)) for i, a in enumerate(self.used)])
+        )
+
+    def _corners(self, cells: Array) -> tuple[Array, Array]:
+        start, end = (
+            np.stack([x[cells[:, i] + _NEARBY] for i, x in enumerate(side)], 1) for side in (self.starts, self.ends)
+        )
+        return start, end
+
+    def _search(self, cells: Array, usual: _Ranges) -> dict[str, float] | None:
+        """Halve the boxes whose bounds stand out, until a value does."""
+        start, end = self._corners(cells)
+        size, d = end - start, len(self.used)
+        children = np.array(list(itertools.product((0, 1), repeat=d)))
+        for _ in range(40):
+            if not len(start):
+                break
+            points = start + size * _OFF_CENTRE[:d]
+            values = self.field(**dict(zip(self.names, points.T)))
+            for row in np.flatnonzero((values < usual.low) | (values > usual.high))[:1]:
+                return dict(zip(self.names, points[row]))
+            bounds = self.field.bounds(**dict(zip(self.names, zip(start.T, (start + size).T))))
+            assert bounds is not None
+            rows = np.flatnonzero((bounds[0] < usual.low) | (bounds[1] > usual.high))
+            rows = np.repeat(rows[:: 1 + len(rows) // _FOLLOWED], len(children))
+            size, usual = size[rows] / 2, _Ranges(usual.low[rows], usual.high[rows])
+            start = start[rows] + size * np.tile(children, (len(rows) // len(children), 1))
+        return None
+
+
+def _shifts(values: Array, axis: int) -> Iterator[Array]:
+    count = values.shape[axis] - 2 * _NEARBY
+    return (values.take(range(shift, shift + count), axis) for shift in range(2 * _NEARBY + 1))

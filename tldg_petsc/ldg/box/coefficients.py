@@ -1,0 +1,119 @@
+"""A coefficient at the nodes: sampled where it is smooth, and averaged in cells that a jump or a thin layer cuts.
+
+There, a node stands for the share of its cell that is its Gauss weight, and takes the mean over that share. So a sink
+keeps its strength, and a skin its resistance, however thin they are.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...mesh.reference_interval import gauss
+from ...model.functions import Array, CellValues, Field
+from ...model.geometry import Axis
+from ..sampling import require_finite
+from .cuts import breakpoints
+from .grid import Grid
+from .tensors import along
+
+_PIECE_POINTS = 6
+_CHUNK = 2_000_000  # evaluations at a time
+
+
+class _Rule(NamedTuple):
+    """Points along an axis, in runs that begin at `firsts`. Each run's weighted mean is one value."""
+
+    points: Array
+    weights: Array
+    firsts: Array
+
+    def part(self, first: int, stop: int) -> "_Rule":
+        ends = np.append(self.firsts, len(self.points))
+        rows = slice(ends[first], ends[min(stop, len(self.firsts))])
+        return _Rule(self.points[rows], self.weights[rows], self.firsts[first:stop] - ends[first])
+
+    def mean(self, values: Array, a: int) -> Array:
+        if len(self.points) == len(self.firsts) or values.shape[a] == 1:
+            return values
+        return np.add.reduceat(values * along(self.weights, a, values.ndim), self.firsts, a)
+
+
+class Coefficient:
+    """A field on a tensor product of cells."""
+
+    def __init__(self, grid: Grid, field: Field, cells: Sequence[Array], averaged: Sequence[int]) -> None:
+        """Look for cuts across the `averaged` axes."""
+        self.grid, self.field, self.cells = grid, field, cells
+        self.breaks = [np.zeros(0)] * grid.dimension
+        if not isinstance(field, CellValues):
+            for a in averaged:
+                self.breaks[a] = breakpoints(field, grid.axes, a, cells[a])
+
+    def is_cut(self, a: int) -> Array:
+        """For each cell along an axis, whether it is averaged."""
+        axis, cells, breaks = self.grid.axes[a], self.cells[a], self.breaks[a]
+        return np.searchsorted(breaks, axis.edges(cells + 1)) > np.searchsorted(breaks, axis.edges(cells))
+
+    def at_nodes(self, in_series: int | None = None) -> Array:
+        """The mean is harmonic along the axis `in_series`, as for resistances that follow one another."""
+        return self._evaluate([self._nodal_rule(a) for a in range(self.grid.dimension)], {}, in_series)
+
+    def across(self, a: int, reference: Array) -> Array:
+        """The values at reference points along one axis, and at the nodes along the others."""
+        rules = [self._nodal_rule(b) for b in range(self.grid.dimension)]
+        rules[a] = _plain_rule(self.grid.axes[a], self.cells[a], reference)
+        return self._evaluate(rules, {a: reference}, None)
+
+    def _evaluate(self, rules: list[_Rule], references: dict[int, Array], in_series: int | None) -> Array:
+        grid, field = self.grid, self.field
+        if isinstance(field, CellValues) or not any(map(len, self.breaks)):
+            values = grid.sample(field, self.cells, [references.get(a, grid.basis.nodes) for a in range(len(rules))])
+            require_finite(field, values)
+            return values
+        used = [a for a, axis in enumerate(grid.axes) if axis.name in field.variables]
+        first, count = used[0], len(rules[used[0]].firsts)
+        stride = max(1, int(_CHUNK * count / np.prod([float(len(rules[a].points)) for a in used])))
+        slabs = []
+        for start in range(0, count, stride):
+            own = {a: rules[a].part(start, start + stride) if a == first else rules[a] for a in used}
+            values = field(**{grid.axes[a].name: along(rule.points, a, len(rules)) for a, rule in own.items()})
+            require_finite(field, values)
+            if in_series in own and values.min() > 0:
+                values = 1 / own.pop(in_series).mean(1 / values, in_series)
+            elif in_series is not None and values.min() <= 0:
+                return np.full((1,) * len(rules), values.min())  # for the caller to refuse
+            for a, rule in own.items():
+                values = rule.mean(values, a)
+            slabs.append(values)
+        return np.concatenate(slabs, first)
+
+    def _nodal_rule(self, a: int) -> _Rule:
+        axis, cells, basis = self.grid.axes[a], self.cells[a], self.grid.basis
+        plain, cut = _plain_rule(axis, cells, basis.nodes), self.is_cut(a)
+        if not cut.any():
+            return plain
+        nodes = np.flatnonzero(np.repeat(cut, basis.size))
+        shares = 2 * np.append(0, np.cumsum(basis.constant**2)) - 1
+        shares[-1] = 1.0
+        starts, ends = axis.points(cells[cut], shares[:-1]), axis.points(cells[cut], shares[1:])
+        # The breakpoints within each share cut it into pieces.
+        low, high = np.searchsorted(self.breaks[a], starts, "right"), np.searchsorted(self.breaks[a], ends)
+        share = np.repeat(np.arange(len(nodes)), high - low + 1)
+        following = low[share] + np.arange(len(share)) - np.searchsorted(share, share)
+        padded = np.concatenate([[-np.inf], self.breaks[a], [np.inf]])
+        begin, end = np.maximum(padded[following], starts[share]), np.minimum(padded[following + 1], ends[share])
+        points, weights = gauss(_PIECE_POINTS)
+        x = begin[:, None] + np.outer(end - begin, (1 + points) / 2)
+        w = np.outer((end - begin) / (ends - starts)[share], weights)
+
+        kept = np.flatnonzero(np.repeat(~cut, basis.size))
+        owner = np.append(kept, np.repeat(nodes[share], _PIECE_POINTS))
+        order = np.argsort(owner, kind="stable")
+        firsts = np.searchsorted(owner[order], plain.firsts)
+        return _Rule(np.append(plain.points[kept], x)[order], np.append(plain.weights[kept], w)[order], firsts)
+
+
+def _plain_rule(axis: Axis, cells: Array, reference: Array) -> _Rule:
+    points = axis.points(cells, reference)
+    return _Rule(points, np.ones(len(points)), np.arange(len(points)))

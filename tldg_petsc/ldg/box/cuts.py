@@ -1,0 +1,155 @@
+"""Finding where a coefficient jumps or has a thin layer inside a cell, across one axis.
+
+Each cell is examined by itself, so what is found does not depend on the ranks.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...mesh.reference_interval import lobatto
+from ...model.functions import Array, Function
+from ...model.geometry import Axis
+from ..sampling import beyond_samples
+
+_POINTS = 14  # samples of a piece
+_SMOOTH = 1e-4  # the relative size of the top Legendre coefficients at which they resolve it
+_FAINT = 1e-9  # relative to a cell's peak, what is not worth resolving
+_SCAN = 2**14  # samples along an axis that stand in for the bounds of a Python function
+_MOST_PIECES = 2**18
+_LINES = 12  # along which a Python function of several variables is scanned
+
+
+class _Pieces(NamedTuple):
+    cell: Array  # an index into the cells examined
+    start: Array
+    end: Array
+
+    def select(self, rows: Array) -> "_Pieces":
+        return _Pieces(self.cell[rows], self.start[rows], self.end[rows])
+
+    def halved(self) -> "_Pieces":
+        middle = (self.start + self.end) / 2
+        return _Pieces(np.tile(self.cell, 2), np.append(self.start, middle), np.append(middle, self.end))
+
+
+class _Line(Function):
+    """A function along one line through the box."""
+
+    def __init__(self, function: Function, variable: str, others: dict[str, float]) -> None:
+        self.function, self.others = function, others
+        self.label, self.variables = function.label, frozenset(variable)
+
+    def __call__(self, **coordinates: Any) -> Array:
+        return self.function(**coordinates, **self.others)
+
+
+def breakpoints(field: Function, axes: Sequence[Axis], a: int, cells: Array) -> Array:
+    """Positions inside the given cells of axis `a` that cut them into pieces on which the field is smooth."""
+    axis = axes[a]
+    if axis.name not in field.variables:
+        return np.zeros(0)
+    parts = field.parts(axis.name)
+    if parts is not None:
+        return np.unique(np.concatenate([[], *(_Search(part, axis, cells).breakpoints() for part in parts)]))
+    # Of a function whose form is unknown, only what two lines share can be a layer.
+    found = []
+    for line in range(_LINES):
+        shares = (line * np.array([1, 5, 7]) % _LINES + 0.4142) / _LINES  # scattered, and off any round number
+        others = {other.name: other.start + (other.end - other.start) * share for other, share in zip(axes, shares)}
+        del others[axis.name]
+        found.append(_Search(_Line(field, axis.name, others), axis, cells).breakpoints())
+    positions, counts = np.unique(np.concatenate(found), return_counts=True)
+    return positions[counts > 1]
+
+
+class _Search:
+    """Bisection of cells, for a function of their axis alone."""
+
+    def __init__(self, function: Function, axis: Axis, cells: Array) -> None:
+        self.function, self.axis = function, axis
+        cells = np.unique(cells)
+        self.cells = _Pieces(np.arange(len(cells)), axis.edges(cells), axis.edges(cells + 1))
+        self.scan: tuple[Array, Array] | None = None
+        if function.bounds(**{axis.name: (axis.start, axis.end)}) is None:
+            count = -(-_SCAN // axis.cells)
+            x = axis.points(cells, (2 * np.arange(count) + 1) / count - 1)
+            self.scan = x, np.append(self._values(x), 0.0)  # one spare, for reduceat
+        self.peaks = np.zeros(len(cells))
+
+    def breakpoints(self) -> Array:
+        rough = self.cells.select(self._is_rough(self.cells, False))
+        if not len(rough.cell):
+            return np.zeros(0)
+        leaves = self._bisect(rough)
+        narrowest = leaves.select(~self._is_divisible(leaves))
+        at_face = np.isin(narrowest.start, rough.start) | np.isin(narrowest.end, rough.end)
+        jumps = narrowest.select(~at_face & self._is_rough(narrowest, False))
+        # A power of the distance to a face, such as x^1.5 or 1/x, is no layer: the Gauss points serve it better.
+        rough = rough.select(np.isin(rough.cell, jumps.cell) | ~self._is_singular(rough, leaves))
+        # Starting again from the jumps leaves out the many pieces that only led up to them.
+        pieces = self._bisect(self._between(rough, jumps))
+        return np.setdiff1d(pieces.start, self.cells.start)
+
+    def _between(self, cells: _Pieces, jumps: _Pieces) -> _Pieces:
+        """What is left of the cells without the slivers that hold the jumps."""
+        starts, ends = np.sort(np.append(cells.start, jumps.end)), np.sort(np.append(cells.end, jumps.start))
+        return _Pieces(np.sort(np.append(cells.cell, jumps.cell)), starts, ends).select(ends > starts)
+
+    def _is_singular(self, cells: _Pieces, leaves: _Pieces) -> Array:
+        """Whether the cell's shortest piece touches a face, and the function still has not settled there."""
+        order = np.lexsort((leaves.end - leaves.start, leaves.cell))
+        shortest = leaves.select(order[np.searchsorted(leaves.cell[order], cells.cell)])
+        lower, length = shortest.start == cells.start, shortest.end - shortest.start
+        face, inward = np.where(lower, cells.start, cells.end), np.where(lower, 1, -1)
+        at, near = (np.abs(self._values(face + inward * step)) for step in (self.axis.rounding, length / 32))
+        settled = (at < 2 * near) & (near < 2 * at) & (length > 1000 * self.axis.rounding)
+        return np.asarray((lower | (shortest.end == cells.end)) & ~settled)
+
+    def _bisect(self, pieces: _Pieces) -> _Pieces:
+        leaves = [pieces.select(np.zeros(0, int))]
+        while len(pieces.cell):
+            rough = self._is_rough(pieces, True) & self._is_divisible(pieces) & (len(pieces.cell) < _MOST_PIECES)
+            leaves.append(pieces.select(~rough))
+            pieces = pieces.select(rough).halved()
+        return _Pieces(*(np.concatenate(column) for column in zip(*leaves)))
+
+    def _is_divisible(self, pieces: _Pieces) -> Array:
+        return pieces.end - pieces.start > 8 * self.axis.rounding
+
+    def _values(self, x: Array) -> Array:
+        return np.broadcast_to(self.function(**{self.axis.name: x}), x.shape)
+
+    def _is_rough(self, pieces: _Pieces, or_reciprocal: bool) -> Array:
+        """Whether samples fail to resolve the function or, as a resistance needs, its reciprocal."""
+        points, _, tail = lobatto(_POINTS)
+        # Step just inside a cell, so that a jump on its face is seen from its own side.
+        start = np.maximum(pieces.start, self.cells.start[pieces.cell] + self.axis.rounding)
+        end = np.minimum(pieces.end, self.cells.end[pieces.cell] - self.axis.rounding)
+        values = self._values(start[:, None] * (1 - points) + end[:, None] * points)
+        with np.errstate(all="ignore"):
+            least, most = values.min(axis=1), values.max(axis=1)
+            peak = np.maximum(most, -least)
+            if not or_reciprocal:
+                self.peaks[pieces.cell] = peak
+            faint = _FAINT * self.peaks[pieces.cell]
+            rough = np.abs(values @ tail.T).max(axis=1) > _SMOOTH * peak + faint * (peak < 100 * (most - least))
+            rough |= beyond_samples(self._bounds(start, end), least, most) > 0.01 * peak + faint
+            if or_reciprocal:
+                rough |= (least > faint) & (np.abs((1 / values) @ tail.T).max(axis=1) > _SMOOTH / least)
+        return np.asarray(rough)
+
+    def _bounds(self, start: Array, end: Array) -> tuple[Array, Array]:
+        if self.scan is None:
+            bounds = self.function.bounds(**{self.axis.name: (start, end)})
+            assert bounds is not None
+            return bounds
+        x, values = self.scan
+        order = np.argsort(start)
+        ranges = np.searchsorted(x, np.stack([start[order], end[order]], axis=1))
+        low, high = np.full((2, len(start)), np.nan)
+        holds = ranges[:, 1] > ranges[:, 0]
+        low[order[holds]] = np.minimum.reduceat(values, ranges.ravel())[::2][holds]
+        high[order[holds]] = np.maximum.reduceat(values, ranges.ravel())[::2][holds]
+        return low, high

@@ -1,0 +1,38 @@
+"""The paper's second unknown, p = grad u, recovered from u as the scheme defines it."""
+
+from contextlib import ExitStack
+
+import numpy as np
+
+from ...model.functions import Array
+from ...runtime.parallel import together
+from .assembly import assemble
+from .grid import Grid
+from .lines import Lines
+from .loads import boundary_loads
+
+
+class Gradient:
+    def __init__(self, grid: Grid, cleanup: ExitStack) -> None:
+        self.comm, self.axes = grid.comm, []
+        for a in range(grid.dimension):
+            operator = Lines(grid, a).gradient()
+            matrix = assemble(grid, [operator], np.zeros(()))
+            self.axes.append((matrix, list(boundary_loads(grid, [operator], 1.0))))
+            cleanup.callback(matrix.destroy)
+        self.state, self.slope = matrix.createVecs()
+        cleanup.callback(self.state.destroy)
+        cleanup.callback(self.slope.destroy)
+
+    def __call__(self, a: int, u: Array, t: float) -> Array:
+        matrix, loads = self.axes[a]
+        self.state.array_w[:] = u
+        matrix.mult(self.state, self.slope)
+        p = self.slope.array_r.copy()
+        with together(self.comm):
+            for load in loads:
+                if load.add:
+                    load.add(t, 1.0, p)
+                else:
+                    p += load.function(t=t) * load.vector
+        return p

@@ -1,0 +1,155 @@
+"""One rank's box of cells, and the layout of its unknowns.
+
+A state is an array with `cells * (k+1)` entries along each axis: one per Gauss point, in order of position.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ...errors import InputError
+from ...mesh.reference_interval import Basis, basis_of, gauss
+from ...model.functions import Array, CellValues, Field
+from ...model.geometry import Axis, cell_volumes
+from ...model.problem import Problem
+from ...runtime.parallel import MPI, Comm, private, together
+from ...runtime.partition import Partition, balanced
+from .tensors import along, outer, per_cell
+
+
+def split_cells(cells: Sequence[int], ranks: int) -> Partition:
+    partition = balanced(cells, ranks)
+    if partition is None:
+        fewer = next(count for count in range(ranks, 0, -1) if balanced(cells, count))
+        raise InputError(
+            f"-tldg_cells {','.join(map(str, cells))} cannot be cut into boxes for {ranks} ranks with a cell or more "
+            f"in each. Use {fewer} {'ranks' if fewer > 1 else 'rank'}, or more cells."
+        )
+    return partition
+
+
+def node_metric(axis: Axis, cells: Array, basis: Basis) -> Array:
+    """The area across the axis at each cell's nodes. With it, Gauss's rule gives the true volumes."""
+    if basis.degree or not axis.curvature:
+        return axis.areas(axis.points(cells, basis.nodes)).reshape(len(cells), -1)
+    low, high = axis.edges(cells), axis.edges(cells + 1)
+    return np.asarray(cell_volumes(low, high, axis.curvature) / (high - low))[:, None]
+
+
+def node_roots(axis: Axis, cells: Array, basis: Basis) -> Array:
+    """The function 1 on each cell."""
+    roots = np.outer(np.sqrt(axis.widths(cells)), basis.constant)
+    return np.asarray(roots * np.sqrt(node_metric(axis, cells, basis))) if axis.curvature else roots
+
+
+class Grid:
+    def __init__(self, problem: Problem, comm: Comm, partition: Partition) -> None:
+        self.comm, self.axes, self.dimension = comm, problem.axes, len(problem.axes)
+        self.basis = basis_of(problem.degree)
+        self.partition, self.layout = partition, partition.scaled(self.basis.size)
+        self.cells = partition.indices(comm.rank)
+        self.shape = tuple(len(cells) * self.basis.size for cells in self.cells)
+        self.global_shape = tuple(n * self.basis.size for n in problem.cells)
+        self.size, self.global_size = math.prod(self.shape), math.prod(self.global_shape)
+        with together(comm):
+            self.widths = [axis.widths(cells) for axis, cells in zip(self.axes, self.cells)]
+            for axis, widths in zip(self.axes, self.widths):
+                if not widths.min() > 1e-15 * np.abs(axis.edges(np.array([0, axis.cells]))).min():
+                    culprit = "-tldg_domain" if axis.uniform else f"-tldg_edges_{axis.name}"
+                    raise InputError(
+                        f"{axis.grading.label if axis.grading else culprit}: some cells along {axis.name} "
+                        "have no positive width. The grading must increase strictly in s, like s^2."
+                    )
+        # Coefficients are values at the Gauss points times the roots of their weights.
+        self.roots = [node_roots(axis, cells, self.basis).ravel() for axis, cells in zip(self.axes, self.cells)]
+        self.is_radial = bool(self.axes[0].curvature)
+
+    def plain(self, state: Array) -> Array:
+        """A state as it would be without the metric of a radius, with the grid's shape."""
+        state = state.reshape(self.shape)
+        return state / along(np.sqrt(self._metric), 0, self.dimension) if self.is_radial else state
+
+    @cached_property
+    def _metric(self) -> Array:
+        return node_metric(self.axes[0], self.cells[0], self.basis)
+
+    def from_moments(self, moments: Array) -> Array:
+        """A projection, from integrals against the plain basis that take in the metric of the radius x."""
+        if not self.is_radial:
+            return moments
+        values = self._inverse_mass @ moments.reshape(*self._metric.shape, -1)
+        return np.asarray(values * np.sqrt(self._metric)[..., None]).reshape(moments.shape)
+
+    @cached_property
+    def _inverse_mass(self) -> Array:
+        """On a sphere, the nodes' weights are not quite the mass matrix."""
+        points, weights = gauss(self.basis.size + 1)
+        values, x = self.basis.values(points), self.axes[0].points(self.cells[0], points).reshape(-1, len(points))
+        return np.linalg.inv(np.einsum("cq,qi,qj->cij", self.axes[0].areas(x) * weights, values, values))
+
+    def constant(self) -> Array:
+        """The coefficients of the function 1."""
+        return outer(self.roots)
+
+    def sample(self, field: Field, cells: Sequence[Array], reference: Sequence[Array], **time: float) -> Array:
+        """A field at reference points of the given cells. Axes on which it does not depend may have length 1."""
+        if isinstance(field, CellValues):
+            return self._sample_array(field, cells, reference)
+        coordinates = {
+            axis.name: along(axis.points(cells[a], reference[a]), a, self.dimension)
+            for a, axis in enumerate(self.axes)
+            if axis.name in field.variables
+        }
+        return np.array(field(**coordinates, **time), ndmin=self.dimension)
+
+    def _sample_array(self, field: CellValues, cells: Sequence[Array], reference: Sequence[Array]) -> Array:
+        def spread(values: Array) -> Array:
+            for a, points in enumerate(reference):
+                values = np.repeat(values, len(points), a)
+            return values
+
+        values, a = spread(field.read(cells)), field.faces
+        if a is None:
+            return values
+        above = spread(field.read([numbers + (b == a) for b, numbers in enumerate(cells)]))
+        share = along(np.tile((1 + reference[a]) / 2, len(cells[a])), a, self.dimension)
+        return values * (1 - share) + above * share
+
+    def locate(self, a: int, x: float) -> list[tuple[int, float]]:
+        """The local cells that touch x on axis `a`, with its reference position: +-1 if it is on a face."""
+        axis, cells = self.axes[a], self.cells[a]
+        low, high = axis.edges(cells), axis.edges(cells + 1)
+        slack = 4 * np.spacing(max(abs(axis.start), abs(axis.end)) if axis.uniform else abs(x))
+        found = np.flatnonzero((low - slack <= x) & (x <= high + slack))
+        low, high = low[found], high[found]
+        inside = 2 * (x - low) / (high - low) - 1
+        reference = np.where(high - x <= slack, 1.0, np.where(x - low <= slack, -1.0, inside))
+        return list(zip(map(int, found), map(float, reference)))
+
+    def layer_below(self, coefficients: Array, a: int) -> Array | None:
+        """The layer of cells just before this rank's box along an axis, from the rank that holds it."""
+        comm, pieces, periodic = self.comm, self.partition.pieces, self.axes[a].periodic
+        place = np.array(np.unravel_index(comm.rank, pieces))
+
+        def neighbour(offset: int) -> int:
+            if not periodic and not 0 <= place[a] + offset < pieces[a]:
+                return int(MPI.PROC_NULL)
+            return int(np.ravel_multi_index(tuple(place + offset * (np.arange(len(pieces)) == a)), pieces, "wrap"))
+
+        layer = np.ascontiguousarray(coefficients.take([-1], a))
+        if pieces[a] > 1:
+            with private(comm) as ours:
+                ours.Sendrecv_replace(layer, neighbour(1), source=neighbour(-1))
+        return None if neighbour(-1) == MPI.PROC_NULL else layer
+
+    def legendre(self, state: Array) -> Array:
+        """A state as standard Legendre coefficients, with shape (cells along each axis, k+1 for each axis)."""
+        values, m, d = self.plain(state), self.basis.size, self.dimension
+        for a in range(d):
+            values = per_cell(self.basis.to_legendre, values, a)
+        values = values.reshape([n for cells in self.cells for n in (len(cells), m)])
+        values = values.transpose(*range(0, 2 * d, 2), *range(1, 2 * d, 2))
+        scale = outer([widths**-0.5 for widths in self.widths])
+        return np.multiply(values, scale.reshape(scale.shape + (1,) * d), order="C")

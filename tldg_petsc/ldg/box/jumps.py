@@ -1,0 +1,47 @@
+"""The error on a tensor grid, estimated from the jumps between cells. NumPy only, so it serves stored results too.
+
+The method's error in a cell is close to a Radau polynomial, P_(k+1) - P_k, which vanishes at one face. Its value at
+the other is the jump there, and fixes its norm.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from ...model.functions import Array
+
+
+def squared_error(
+    coefficients: Array, widths: Sequence[Array], below: Sequence[Array | None], alone: Sequence[bool]
+) -> float:
+    """The estimate on a box of cells, from Legendre coefficients laid out as in a snapshot.
+
+    Along a radius, the `widths` are volumes. For each axis, `below` is the layer of cells before the box, if there is
+    one, and `alone` says that the whole axis is one cell.
+    """
+    d, m = len(widths), coefficients.shape[-1]
+    norms = 1 / (2 * np.arange(m) + 1)  # of the Legendre polynomials, squared, on a cell of width 1
+    square = 0.0
+    for a, layer in enumerate(below):
+        modes = np.moveaxis(coefficients, (a, d + a), (0, -1))
+        if alone[a]:
+            errors, lengths = _next_mode(modes), widths[a] / (2 * m + 1)
+        else:
+            lower, upper = modes @ (-1.0) ** np.arange(m), modes @ np.ones(m)
+            first = lower[:1] if layer is None else np.moveaxis(layer, (a, d + a), (0, -1)) @ np.ones(m)
+            errors, lengths = (
+                (lower - np.concatenate([first, upper[:-1]])) / 2,
+                widths[a] * (norms[-1] + 1 / (2 * m + 1)),
+            )
+        weights = [lengths, *(width for b, width in enumerate(widths) if b != a), *[norms] * (d - 1)]
+        square += float(reduce(np.dot, weights[::-1], errors**2))
+    return square
+
+
+def _next_mode(modes: Array) -> Array:
+    """Where there is no neighbour to compare with, continue the decay of the highest modes."""
+    if modes.shape[-1] == 1:
+        return np.zeros(modes.shape[:-1])  # the user has chosen that nothing varies along this axis
+    sizes = np.abs(modes)
+    return np.asarray(sizes[..., -1] ** 2 / np.maximum(sizes[..., -3:].max(axis=-1), 1e-300))

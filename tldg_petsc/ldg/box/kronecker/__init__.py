@@ -1,0 +1,1 @@
+"""Fast diagonalisation (Lynch, Rice and Thomas): inverting a Kronecker sum from each axis's eigenvectors."""

@@ -1,0 +1,231 @@
+"""The inverse of a Kronecker sum, from each axis's eigenvectors.
+
+The state is transformed along the axes that are whole on every rank, and redistributed until all have been.
+A long or advective axis is not diagonalised: for each mode of the other axes, it is a banded solve. Where there are
+too few such lines to go round, each is cut among all the ranks.
+"""
+
+import math
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ....model.functions import Array
+from ....runtime.parallel import MPI, Comm, PETSc, together, total
+from ....runtime.partition import Partition, partitions
+from ....solvers.preconditioners.banded import PartitionedLU, banded_lu
+from ..assembly import neighbours
+from ..grid import Grid
+from ..lines import REACH
+from ..tensors import along
+from .separable import KroneckerSum, cuts_lines
+
+_MESSAGE = 2**30  # bytes; MPI counts in 32 bits
+_EXACT = 1e-9  # the relative error of an inverse that needs no Krylov method
+
+
+@dataclass
+class _Stage:
+    """One distribution of the state, and the axes transformed in it."""
+
+    layout: Partition
+    axes: list[int]
+    shape: tuple[int, ...]
+    scatter: Any = None  # from the stage before
+    ends: tuple[Any, Any] = (None, None)  # empty Vecs of the two distributions, to lend arrays to
+
+
+class KroneckerInverse:
+    """The context of a PC of type python."""
+
+    def __init__(self, grid: Grid, operator: KroneckerSum, cleanup: ExitStack) -> None:
+        self.comm, self.banded, self.cleanup = grid.comm, operator.banded, cleanup
+        self.stages = self._plan(grid)
+        self.vectors: dict[int, Array] = {}
+        last, d = self.stages[-1], grid.dimension
+        values, stiffest, softest = np.zeros((1,) * d), 0.0, 0.0
+        for a in range(d):
+            if a != self.banded:
+                spectrum, self.vectors[a] = _shared_eigenpairs(self.comm, operator.blocks[a])
+                values = values + along(spectrum[last.layout.box(self.comm.rank)[a]], a, d)
+                stiffest, softest = stiffest + spectrum[-1], softest + spectrum[0]
+        self.values, self._separates = values.ravel(), operator.exact
+        # Eigenvalues err by rounding times the largest, which on a harshly graded grid is no longer small.
+        self._least_exact_shift = np.finfo(float).eps * stiffest / _EXACT - softest
+        self._factors = cleanup.enter_context(ExitStack())
+        if self.banded is not None:
+            self._assemble_lines(operator, self.banded)
+        self.set_shift(operator.shift)
+        self.work = np.empty((2, max(math.prod(stage.shape) for stage in self.stages)))
+        self.flops = sum(4 * math.prod(s.shape) * s.shape[a] for s in self.stages for a in s.axes if a != self.banded)
+
+    def set_shift(self, shift: float) -> None:
+        self.exact = bool(self._separates and shift > self._least_exact_shift)
+        if self.banded is None:
+            self.inverse = 1 / (self.values + shift)
+            return
+        diagonal, lines = self.line_ends[0], len(self.values)
+        shifts = np.repeat(self.values + shift, len(self._line_diagonal) // max(1, lines))
+        diagonal.array_w[:] = self._line_diagonal + shifts
+        self._lines.setDiagonal(diagonal)
+        self._factors.close()
+        if self._line_comm.size > 1:
+            solver = PartitionedLU(self._line_comm, self._lines, lines, self._reach, self._factors)
+            self.solve_lines = partial(solver.apply, None)
+        else:
+            self.solve_lines = partial(banded_lu(self._lines, self._factors).apply)
+
+    def _plan(self, grid: Grid) -> list[_Stage]:
+        stages: list[_Stage] = []
+        for layout, axes in plan(grid.partition, grid.basis.size, self.banded):
+            stages.append(_Stage(layout, axes, tuple(map(len, layout.indices(self.comm.rank)))))
+            if len(stages) > 1:
+                self._connect(stages[-2], stages[-1])
+        return stages
+
+    def _connect(self, old: _Stage, new: _Stage) -> None:
+        sizes = [math.prod(stage.shape) for stage in (old, new)]
+        source, target = (PETSc.Vec().createMPI((n, int(total(self.comm, n))), comm=self.comm) for n in sizes)
+        wanted = old.layout.number(new.layout.indices(self.comm.rank)).ravel().astype(PETSc.IntType)
+        origins = PETSc.IS().createGeneral(wanted, comm=self.comm)
+        places = PETSc.IS().createStride(sizes[1], target.getOwnershipRange()[0], 1, comm=self.comm)
+        new.scatter, new.ends = PETSc.Scatter().create(source, origins, target, places), (source, target)
+        for item in (source, target, new.scatter, origins, places):
+            self.cleanup.callback(item.destroy)
+
+    def _assemble_lines(self, operator: KroneckerSum, a: int) -> None:
+        """One matrix holds the banded system of every line that this rank has a share in."""
+        layout, lines = self.stages[-1].layout, len(self.values)
+        cuts, m = layout.cuts[a], operator.blocks[a].shape[1]
+        comm = self.comm if len(cuts) > 2 else MPI.COMM_SELF
+        cells, numbering = np.arange(cuts[comm.rank] // m, cuts[comm.rank + 1] // m), Partition(((0, lines), cuts))
+        columns, values = _rows(operator.rows(a, cells), cells, cuts[-1] // m)
+        size, width = lines * len(columns), columns.shape[1]
+        counts = np.tile((values != 0).sum(axis=1).clip(max=len(columns) - 1) + 1, lines).astype(PETSc.IntType)
+        beyond = np.tile(((columns // m < cells[0]) | (columns // m > cells[-1])).sum(axis=1), lines)
+        beyond = beyond.clip(max=cuts[-1] - len(columns)).astype(PETSc.IntType)
+        matrix = PETSc.Mat().createAIJ([(size, None)] * 2, nnz=(counts, beyond) if size else 0, comm=comm)
+        if size:
+            rows = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)[:, None]
+            numbers = numbering.number([np.arange(lines), columns.ravel()]).reshape(lines, -1, width)
+            numbers = np.where(values != 0, numbers, -1).reshape(size, width).astype(PETSc.IntType)
+            matrix.setValuesRCV(rows, numbers, np.tile(values, (lines, 1)), True)
+            matrix.setValuesRCV(rows, rows, np.zeros((size, 1)), True)
+        matrix.assemble()
+        self.line_ends = matrix.createVecs()
+        for item in (matrix, *self.line_ends):
+            self.cleanup.callback(item.destroy)
+        self._line_diagonal = matrix.getDiagonal(self.line_ends[0]).array_r.copy()
+        self._lines, self._line_comm, self._reach = matrix, comm, REACH * m
+
+    def apply(self, pc: Any, x: Any, y: Any) -> None:
+        self.solve(x.array_r, y.array_w)
+
+    def solve(self, state: Array, result: Array) -> None:
+        for stage in self.stages:
+            if stage.scatter:
+                state = self._move(stage, state, self._spare(state, stage.shape), PETSc.ScatterMode.FORWARD)
+            for a in stage.axes:
+                if a != self.banded:
+                    state = _multiply(self.vectors[a].T, state, a, stage.shape, self._spare(state, stage.shape))
+        if self.banded is None:
+            state *= self.inverse
+        else:
+            state = self._solve_lines(state, self.stages[-1].shape, self.banded)
+        for before, stage in zip([None, *self.stages][-2::-1], self.stages[::-1]):
+            for a in stage.axes:
+                if a != self.banded:
+                    state = _multiply(self.vectors[a], state, a, stage.shape, self._spare(state, stage.shape))
+            if before:
+                state = self._move(stage, state, self._spare(state, before.shape), PETSc.ScatterMode.REVERSE)
+        result[:] = state
+        PETSc.Log.logFlops(self.flops)
+
+    def _spare(self, busy: Array, shape: tuple[int, ...]) -> Array:
+        return self.work[int(np.may_share_memory(busy, self.work[0])), : math.prod(shape)]
+
+    def _move(self, stage: _Stage, state: Array, out: Array, mode: Any) -> Array:
+        source, target = stage.ends if mode == PETSc.ScatterMode.FORWARD else stage.ends[::-1]
+        source.placeArray(state)
+        target.placeArray(out)
+        stage.scatter.scatter(source, target, False, mode)
+        source.resetArray()
+        target.resetArray()
+        return out
+
+    def _solve_lines(self, state: Array, shape: tuple[int, ...], a: int) -> Array:
+        lines = np.moveaxis(state.reshape(shape), a, -1)
+        load, solution = self.line_ends
+        load.array_w.reshape(lines.shape)[...] = lines
+        self.solve_lines(load, solution)
+        lines[...] = solution.array_r.reshape(lines.shape)
+        return state
+
+    def view(self, pc: Any, viewer: Any) -> None:
+        kind = "the exact inverse" if self.exact else "the inverse of the nearest separable operator"
+        viewer.printfASCII(f"  fast diagonalisation: {kind}\n")
+        for stage in self.stages:
+            work = ", ".join("xyz"[a] + (" (banded LU)" if a == self.banded else "") for a in stage.axes)
+            viewer.printfASCII(f"  on {' x '.join(map(str, stage.layout.pieces))} ranks, along: {work or 'none'}\n")
+
+
+def plan(cells: Partition, m: int, banded: int | None) -> list[tuple[Partition, list[int]]]:
+    """The distributions of the nodes that the state passes through, each with the axes dealt with in it."""
+    layout, d, ranks = cells.scaled(m), len(cells.shape), math.prod(cells.pieces)
+    if banded is not None and cuts_lines(cells, m, banded):
+        along_only = next(option for option in partitions(cells.shape, ranks) if option.pieces[banded] == ranks)
+        last = along_only.scaled(m), sorted(range(d), key=lambda a: a == banded)
+        return [last] if along_only == cells else [(layout, []), last]
+    pending, stages = sorted(range(d), key=lambda a: a == banded), []
+    options = partitions(layout.shape, ranks)
+    while True:
+        whole = [a for a in pending if layout.pieces[a] == 1]
+        if whole != pending and banded in whole:
+            whole.remove(banded)  # it comes last
+        pending = [a for a in pending if a not in whole]
+        stages.append((layout, whole))
+        if not pending:
+            return stages
+        # A further transpose costs about as much as a third more work on the busiest rank.
+        possible = [option for option in options if option.pieces[pending[0]] == 1]
+        layout = min(possible, key=lambda o: o.largest * (3 + sum(o.pieces[a] > 1 for a in pending)))
+
+
+def _rows(blocks: Array, cells: Array, count: int) -> tuple[Array, Array]:
+    """The columns and values of each row of the given cells, on an axis of `count` cells."""
+    m = blocks.shape[1]
+    columns = neighbours(cells, count, m, np.arange(-REACH, REACH + 1))
+    return np.repeat(columns, m, 0), blocks.reshape(len(cells) * m, -1)
+
+
+def _shared_eigenpairs(comm: Comm, blocks: Array) -> tuple[Array, Array]:
+    """From rank 0, so that all have the same signs."""
+    n = blocks.shape[0] * blocks.shape[1]
+    with together(comm):
+        spectrum, vectors = _eigenpairs(blocks) if comm.rank == 0 else (np.empty(n), np.empty((n, n)))
+    comm.Bcast(spectrum)
+    vectors = np.ascontiguousarray(vectors)
+    for part in np.array_split(vectors, 1 + vectors.nbytes // _MESSAGE):
+        comm.Bcast(part)
+    return spectrum, vectors
+
+
+def _eigenpairs(blocks: Array) -> tuple[Array, Array]:
+    columns, values = _rows(blocks, np.arange(len(blocks)), len(blocks))
+    matrix = np.zeros((len(columns), len(columns)))
+    np.add.at(matrix, (np.arange(len(columns))[:, None], columns), values)
+    spectrum, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return spectrum, vectors
+
+
+def _multiply(matrix: Array, state: Array, a: int, shape: tuple[int, ...], out: Array) -> Array:
+    """Multiply along axis `a`."""
+    before, after = math.prod(shape[:a]), math.prod(shape[a + 1 :])
+    if after == 1:
+        np.matmul(state.reshape(before, shape[a]), matrix.T, out.reshape(before, shape[a]))
+    else:
+        np.matmul(matrix, state.reshape(before, shape[a], after), out.reshape(before, shape[a], after))
+    return out

@@ -1,0 +1,115 @@
+"""Sources and boundary values as vectors: F(t) = sum of g(t) times a fixed vector, plus whatever does not separate."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import InputError
+from ...model.functions import Always, Array, Function
+from ...model.problem import Problem
+from ...runtime.parallel import together, total
+from ..interface import Load
+from ..sampling import warn_of_roughness, warn_of_zero
+from .grid import Grid
+from .lines import LineOperator
+from .outflow import Outflow
+from .projection import FixedRule, point_mass, project_product
+
+
+class _Term(NamedTuple):
+    """A function of time, times a projection. If the function depends on space too, `rule` projects it."""
+
+    timed: Function
+    steady: Array
+    rule: FixedRule | None = None
+
+
+def source_loads(grid: Grid, problem: Problem, trials: Sequence[float]) -> list[Load]:
+    """The source's terms. Those that do not separate are checked at the times `trials`."""
+    terms = _terms(grid, problem.source, range(grid.dimension), {}, trials)
+    loads = [_load(grid, term, (), np.ones(())) for term in terms]
+    if loads and not total(grid.comm, sum(load.vector is None or load.vector.any() for load in loads)):
+        warn_of_zero(grid.comm, problem.source.label, "-tldg_source_point")
+    if problem.point_source:
+        unit = point_mass(grid, problem.point_source.point)
+        loads += [_load(grid, term, (), unit) for term in _terms(grid, problem.point_source.rate, (), {}, ())]
+    return loads
+
+
+def boundary_loads(
+    grid: Grid,
+    operators: Sequence[LineOperator],
+    sign: float,
+    trials: Sequence[float] = (),
+    outflow: Outflow | None = None,
+) -> Iterator[Load]:
+    """What the boundary values add to the operators' action, times `sign`; and to the `outflow`."""
+    for operator in operators:
+        a, axis = operator.axis, grid.axes[operator.axis]
+        for side, (boundary, place) in enumerate(zip(axis.boundaries, (axis.start, axis.end))):
+            nowhere = (slice(0), np.zeros((1,) * (grid.dimension - 1) + (0,)))
+            rows, response = operator.boundary.get(side, nowhere)
+            others = [b for b in range(grid.dimension) if b != a]
+            for term in _terms(grid, boundary.value, others, {axis.name: place}, trials):
+                load = _load(grid, term, (*[slice(None)] * a, rows), sign * np.moveaxis(response, -1, a))
+                yield _with_outflow(load, term, partial(outflow.of_value, a, side)) if outflow else load
+
+
+def _load(grid: Grid, term: _Term, region: tuple[slice, ...], response: Array) -> Load:
+    rule, steady = term.rule, response * term.steady
+    if rule is None:
+        vector = np.zeros(grid.shape)
+        vector[region] = steady
+        return Load(term.timed, vector.ravel())
+
+    def add(t: float, weight: float, out: Array) -> None:
+        out.reshape(grid.shape)[region] += steady * (weight * rule(t))
+
+    return Load(term.timed, add=add)
+
+
+def _with_outflow(load: Load, term: _Term, outflow_of: Callable[[Array], Array]) -> Load:
+    rule = term.rule
+    if rule is None:
+        return replace(load, outflow=outflow_of(term.steady))
+    return replace(load, outflow_at=lambda t: outflow_of(term.steady * rule(t)))
+
+
+def _terms(
+    grid: Grid, function: Function, axes: Sequence[int], fixed: dict[str, float], trials: Sequence[float]
+) -> list[_Term]:
+    def term(factors: list[Function]) -> _Term:
+        timed = next((factor for factor in factors if "t" in factor.variables), Always(function.label))
+        steady = [factor for factor in factors if factor is not timed]
+        if not timed.variables - {"t"}:
+            return _Term(timed, project_product(grid, steady, axes, fixed))
+        rule = FixedRule(grid, timed, [a for a in axes if grid.axes[a].name in timed.variables], fixed)
+        if rule.axes:
+            _warn_if_rough(grid, rule, fixed, trials)
+        return _Term(timed, project_product(grid, steady, [a for a in axes if a not in rule.axes], fixed), rule)
+
+    if function.is_zero:
+        return []
+    try:
+        return [term(factors) for factors in function.products()]
+    except InputError:  # a factor may overflow where the product does not
+        return [term([function])]
+
+
+def _warn_if_rough(grid: Grid, rule: FixedRule, fixed: dict[str, float], trials: Sequence[float]) -> None:
+    """Try the fixed rule against the adaptive one."""
+    for t in trials:
+        try:
+            accurate = project_product(grid, [rule.function], rule.axes, fixed | {"t": t})
+            with together(grid.comm):
+                squares = [np.sum((rule(t) - accurate) ** 2), np.sum(accurate**2)]
+        except InputError:
+            if t == trials[0]:
+                raise
+            return  # the run keeps its levels up to there, and then says what is wrong
+        error, size = np.sqrt(total(grid.comm, squares))
+        if warn_of_roughness(grid.comm, rule.function.label, t, error, size):
+            return

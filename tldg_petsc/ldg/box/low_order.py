@@ -1,0 +1,68 @@
+"""Finite volumes on the nodes of a box: each node stands for its weight's share of the cell.
+
+That diffusion operator is within a small factor of the LDG one, at any degree and however the cells are stretched. And
+algebraic multigrid is made for it.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ...model.functions import Array
+from ...runtime.parallel import MPI, together, total
+from .assembly import assemble
+from .grid import Grid
+from .lines import REACH, LineOperator, Lines
+
+
+def finite_volumes(grid: Grid, diagonal: Array) -> Any:
+    """A new PETSc Mat that acts on states."""
+    with together(grid.comm):
+        operators = [_along(Lines(grid, a)) for a in range(grid.dimension)]
+    return assemble(grid, operators, diagonal)
+
+
+def _along(lines: Lines) -> LineOperator:
+    basis, axis, m = lines.grid.basis, lines.axis, lines.grid.basis.size
+    shares, nodes = np.append(0, np.cumsum(basis.constant**2)), (1 + basis.nodes) / 2
+    flat = (*lines.kappa.shape[:-2], -1)
+    before, after = (
+        (lines.width[:, None] * lengths / lines.kappa).reshape(flat)
+        for lengths in (nodes - shares[:-1], shares[1:] - nodes)
+    )
+    # Link i joins node i to the next.
+    resistances, joins = after[..., :-1] + before[..., 1:], np.ones(len(lines.cells) * m - 1, bool)
+    joins[m - 1 :: m] = lines.interior
+    conductances = joins / resistances
+    for ends, boundary, inside in zip(lines.ends, axis.boundaries, (before[..., m::m], after[..., m - 1 : -1 : m])):
+        conductances[..., m - 1 :: m] += ends * (1 / inside if boundary.kind == "dirichlet" else boundary.robin)
+    areas = axis.areas(axis.points(lines.cells, 2 * shares[1:] - 1)[:-1])
+    areas[m - 1 :: m] = lines.areas
+    conductances, one = conductances * areas, lines.one.ravel()
+    links = -joins.astype(float) * conductances / (one[:-1] * one[1:])
+    own, count = np.arange(REACH * m, len(one) - REACH * m), len(lines.cells) - 2 * REACH
+    rows = np.zeros((*flat[:-1], count * m, (2 * REACH + 1) * m))
+    row, column = np.arange(count * m), REACH * m + own % m
+    rows[..., row, column] = (conductances[..., own - 1] + conductances[..., own]) / one[own] ** 2
+    rows[..., row, column - 1], rows[..., row, column + 1] = links[..., own - 1], links[..., own]
+    return LineOperator(lines.a, rows.reshape(*flat[:-1], count, m, 2 * REACH + 1, m), {})
+
+
+def stretch(grid: Grid, operators: list[LineOperator]) -> float:
+    """Over a tenth of the cells, by how much one axis's coupling outweighs another's. It is a squared aspect ratio."""
+    strengths = []
+    for operator in operators:
+        lines = (slice(None, None, grid.basis.size),) * (grid.dimension - 1)  # one through each cell
+        strengths.append(
+            np.moveaxis(np.abs(operator.blocks[lines][..., REACH, :]).max(axis=(-1, -2)), -1, operator.axis)
+        )
+    strengths = list(np.broadcast_arrays(*strengths))
+    ratios = np.max(strengths, axis=0) / np.min(strengths, axis=0).clip(min=1e-300)
+    return float(total(grid.comm, np.quantile(ratios, 0.9), MPI.MAX))
+
+
+def contrast_within_cells(grid: Grid) -> float:
+    """The largest of kappa, along any line through a cell."""
+    with together(grid.comm):
+        kappas = [Lines(grid, a).kappa for a in range(grid.dimension)]
+    return float(total(grid.comm, max((own.max(axis=-1) / own.min(axis=-1)).max() for own in kappas), MPI.MAX))

@@ -1,0 +1,108 @@
+"""Numbers taken from a state: moments, point values and distances."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...mesh.reference_interval import gauss
+from ...model.functions import Array, Function
+from ...model.geometry import cell_volumes
+from ...runtime.norms import joined_norms, local_norm
+from ...runtime.parallel import together
+from .grid import Grid, node_metric
+from .tensors import along, outer, per_cell
+
+
+class Moments:
+    """A rank's share of the integrals of u, and of u times each coordinate and its square, about `origin`."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.origin = np.array([(axis.start + axis.end) / 2 for axis in grid.axes])
+        lengths = [cell_volumes(np.array(axis.start), np.array(axis.end), axis.curvature) for axis in grid.axes]
+        self.volume = float(np.prod(lengths))
+        points, weights = gauss(grid.basis.size + 2)
+        rule = grid.basis.values(points) * weights[:, None]
+        self.factors = []
+        for axis, cells, widths, origin in zip(grid.axes, grid.cells, grid.widths, self.origin):
+            x = axis.points(cells, points).reshape(len(cells), -1)
+            scale = np.sqrt(widths[:, None] / node_metric(axis, cells, grid.basis))
+            self.factors.append(
+                np.array([((x - origin) ** p * axis.areas(x) @ rule * scale).ravel() for p in range(3)])
+            )
+        self.count = 3**grid.dimension
+
+    def __call__(self, state: Array) -> Array:
+        """Every product of powers 0 to 2 of the coordinates, flattened."""
+        state = self.factors[0].dot(state.reshape(self.factors[0].shape[1], -1))
+        for factor in self.factors[1:]:
+            state = factor @ state.reshape(-1, factor.shape[1], state.shape[-1] // factor.shape[1])
+        return state.ravel()
+
+    def summarise(self, sums: Array, norms: Array) -> tuple[Array, Array, Array]:
+        """Mass, and each axis's centre and variance, from rows of summed moments. Without mass they are NaN."""
+        strides = 3 ** np.arange(len(self.origin))[::-1]
+        mass = sums[:, 0]
+        weight = np.where(np.abs(mass) > 1e-9 * norms * np.sqrt(self.volume), mass, np.nan)  # else rounding error
+        with np.errstate(all="ignore"):
+            centre = sums[:, strides].T / weight
+            return mass, centre + self.origin[:, None], sums[:, 2 * strides].T / weight - centre**2
+
+
+class Probes:
+    """Values at points, from the lower side of a face. Points on other ranks give zero."""
+
+    def __init__(self, grid: Grid, points: Sequence[Sequence[float]]) -> None:
+        m = grid.basis.size
+        self.indices = np.zeros((len(points), m**grid.dimension), dtype=np.intp)
+        self.weights = np.zeros(self.indices.shape)
+        for row, point in enumerate(points):
+            nodes, values = [], []
+            for a, x in enumerate(point):
+                for cell, reference in grid.locate(a, x)[:1]:
+                    if reference > -1 or grid.cells[a][cell] == 0:
+                        nodes.append(cell * m + np.arange(m))
+                        scale = grid.basis.constant / grid.roots[a][nodes[-1]]
+                        values.append(grid.basis.values(np.array([reference]))[0] * scale)
+            if len(nodes) == grid.dimension:
+                self.indices[row] = np.ravel_multi_index(np.ix_(*nodes), grid.shape).ravel()
+                self.weights[row] = outer(values).ravel()
+
+    def __call__(self, state: Array) -> Array:
+        return np.einsum("pi,pi->p", state[self.indices], self.weights)
+
+
+def distance(grid: Grid, state: Array, exact: Function, t: float) -> tuple[float, float]:
+    """The L2 norms of `state` minus `exact`, and of `exact`."""
+    points, weights = gauss(grid.basis.size + 3)
+    values, m = grid.basis.values(points) * np.sqrt(weights)[:, None], grid.basis.size
+    roots = [np.outer(np.sqrt(widths), np.sqrt(weights)) for widths in grid.widths]
+    metric = np.sqrt(grid.axes[0].areas(grid.axes[0].points(grid.cells[0], points))).reshape(-1, len(points))
+    norms, state = np.zeros(2), grid.plain(state)
+    slab = max(1, 50_000 * len(grid.cells[0]) // grid.size)
+    with together(grid.comm):
+        for first in range(0, len(grid.cells[0]), slab):
+            ours = state[first * m : (first + slab) * m]
+            for a in range(grid.dimension):
+                ours = per_cell(values, ours, a)
+            cells = [grid.cells[0][first : first + slab], *grid.cells[1:]]
+            theirs = grid.sample(exact, cells, [points] * grid.dimension, t=t)
+            theirs = theirs * outer([roots[0][first : first + slab].ravel(), *(root.ravel() for root in roots[1:])])
+            weight = along(metric[first : first + slab], 0, grid.dimension)
+            norms = np.hypot(norms, [local_norm(weight * (ours - theirs)), local_norm(weight * theirs)])
+    error, size = joined_norms(grid.comm, norms)
+    return float(error), float(size)
+
+
+def refine(grid: Grid, state: Array, fine: Grid) -> Array:
+    """A state, exactly, on a grid whose cells are this one's cut in two along every axis, or are the same."""
+    values, m = grid.plain(state), grid.basis.size
+    for a in range(grid.dimension):
+        children = len(fine.cells[a]) // len(grid.cells[a])
+        x = fine.axes[a].points(fine.cells[a], grid.basis.nodes).reshape(-1, children * m)
+        widths = grid.widths[a][:, None]
+        reference = 2 * (x - grid.axes[a].edges(grid.cells[a])[:, None]) / widths - 1
+        matrices = grid.basis.values(reference) * (fine.roots[a].reshape(x.shape) / np.sqrt(widths))[..., None]
+        before, after = values.shape[:a], values.shape[a + 1 :]
+        values = (matrices @ values.reshape(*before, -1, m, math.prod(after))).reshape(*before, -1, *after)
+    return values.ravel()

@@ -1,0 +1,96 @@
+"""L2 projection of data onto the basis.
+
+Results have the grid's dimension, with length 1 on any axis that was not projected.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...errors import InputError
+from ...mesh.reference_interval import gauss
+from ...model.functions import Array, CellValues, Field, Function
+from ...model.problem import Problem
+from ...runtime.parallel import together, total
+from ..sampling import require_finite, warn_of_zero
+from .adaptive_projection import AdaptiveRule
+from .grid import Grid
+from .tensors import along, outer, per_cell
+
+
+def initial_state(grid: Grid, problem: Problem) -> Array:
+    state = project(grid, problem.initial).ravel()
+    if not problem.initial.is_zero and not total(grid.comm, np.count_nonzero(state)):
+        warn_of_zero(grid.comm, problem.initial.label, "-tldg_initial_point")
+    if problem.initial_point:
+        state += point_mass(grid, problem.initial_point).ravel()
+    return state
+
+
+def project(grid: Grid, field: Field) -> Array:
+    """Accurately project a field, however narrow or rough."""
+    if isinstance(field, CellValues):
+        with together(grid.comm):
+            values = grid.sample(field, grid.cells, [grid.basis.nodes] * grid.dimension)
+            require_finite(field, values)
+        return values * grid.constant()
+    axes = range(grid.dimension)
+    try:
+        return sum((project_product(grid, term, axes, {}) for term in field.products()), np.zeros(grid.shape))
+    except InputError:  # a factor may overflow where the product does not
+        return project_product(grid, [field], axes, {})
+
+
+def project_product(grid: Grid, factors: Sequence[Function], axes: Sequence[int], fixed: dict[str, float]) -> Array:
+    """Project a product along `axes`, each factor in its own variables, with other coordinates `fixed`."""
+    product, remaining = np.ones((1,) * grid.dimension), set(axes)
+    for factor in factors:
+        own = [a for a in axes if grid.axes[a].name in factor.variables]
+        remaining -= set(own)
+        if own:
+            values = AdaptiveRule(grid, factor, own, fixed).project()
+        else:
+            with together(grid.comm):
+                require_finite(factor, values := factor(**fixed))
+        product = product * values
+    for a in sorted(remaining):
+        product = product * along(grid.roots[a], a, grid.dimension)
+    return product
+
+
+class FixedRule:
+    """Projection by a Gauss rule, cheap enough for data that must be projected at every step."""
+
+    def __init__(self, grid: Grid, function: Function, axes: Sequence[int], fixed: dict[str, float]) -> None:
+        points, weights = gauss(grid.basis.size + (4 if len(axes) == 1 else 1))
+        self.function, self.axes, self.matrix = function, axes, grid.basis.values(points).T * weights
+        self.coordinates = fixed | {
+            grid.axes[a].name: along(grid.axes[a].points(grid.cells[a], points), a, grid.dimension) for a in self.axes
+        }
+        self.radial = grid if grid.is_radial and 0 in axes else None
+        self.shape = [len(grid.cells[a]) * len(points) if a in self.axes else 1 for a in range(grid.dimension)]
+        scales = [np.repeat(np.sqrt(widths), grid.basis.size) for widths in grid.widths]
+        self.scale = outer([scale if a in axes else np.ones(1) for a, scale in enumerate(scales)])
+
+    def __call__(self, t: float) -> Array:
+        values = np.broadcast_to(self.function(**self.coordinates, t=t), self.shape)
+        if self.radial:
+            values = values * self.radial.axes[0].areas(np.asarray(self.coordinates["x"]))
+        for a in self.axes:
+            values = per_cell(self.matrix, values, a)
+        return self.radial.from_moments(values * self.scale) if self.radial else values * self.scale
+
+
+def point_mass(grid: Grid, point: Sequence[float]) -> Array:
+    """A unit mass: at a radius, a ring or a shell. On a face, the cells on either side take half each."""
+    factors = []
+    for a, (axis, x) in enumerate(zip(grid.axes, point)):
+        factor = np.zeros((len(grid.cells[a]), grid.basis.size))
+        wraps = axis.periodic and x in (axis.start, axis.end)
+        for place in (axis.start, axis.end) if wraps else (x,):
+            for cell, reference in grid.locate(a, place):
+                outermost = grid.cells[a][cell] == (0 if reference < 0 else axis.cells - 1)
+                share = 0.5 if abs(reference) == 1 and (axis.periodic or not outermost) else 1.0
+                factor[cell] += share * grid.basis.values(np.array([reference]))[0] / np.sqrt(grid.widths[a][cell])
+        factors.append(factor.ravel())
+    return grid.plain(outer(factors))

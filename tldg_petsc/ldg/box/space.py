@@ -1,0 +1,224 @@
+"""The box as a `Space`: it joins the grid, the LDG operator, the projections and the measures."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...model.functions import Array, Field, Function
+from ...model.geometry import cell_volumes
+from ...model.problem import Problem
+from ...model.settings import Output
+from ...runtime.budget import Size
+from ...runtime.parallel import MPI, Comm, together, total
+from ...runtime.partition import Partition
+from ..interface import Direction, Load, Product
+from ..sampling import require_finite
+from . import assembly, jumps, loads, measures, waves
+from . import operators as ldg_operators
+from .coefficients import Coefficient
+from .gradient import Gradient
+from .grid import Grid
+from .lines import REACH, LineOperator, Lines
+from .outflow import Outflow
+from .projection import initial_state, project
+from .tensors import along
+
+_LARGE = 100_000  # unknowns
+# Multiples of these, modulo 1, spread evenly through a cube.
+_IRRATIONAL = (0.8191725134, 0.6710436067, 0.5497004779)
+
+
+def _separates(problem: Problem) -> bool:
+    """Whether each axis's coefficients depend on it alone, in a box that is large enough for that to matter."""
+    own = [(field, axis.name) for axis in problem.axes for field in (axis.kappa, axis.velocity)]
+    alike = all(isinstance(field, Function) and field.variables <= {name} for field, name in own)
+    return alike and problem.dimension > 1 and problem.unknowns >= _LARGE and not problem.varying
+
+
+def size_of(problem: Problem, partition: Partition) -> Size:
+    d, m = problem.dimension, problem.degree + 1
+    return Size(
+        problem.unknowns, on_a_rank=partition.largest * m**d, row_length=3 * m * d, separates=_separates(problem)
+    )
+
+
+class Box:
+    def __init__(self, problem: Problem, output: Output, comm: Comm, partition: Partition, cleanup: ExitStack) -> None:
+        self.problem, self.comm, self.degree, self._cleanup = problem, comm, problem.degree, cleanup
+        self.species: tuple[str, ...] = ()
+        self.grid = grid = Grid(problem, comm, partition)
+        self.size, self.global_size, self.extents = grid.size, grid.global_size, grid.global_shape
+        self.cell_boxes, self.node_boxes = grid.partition, grid.layout
+        self.bandwidth = REACH * grid.basis.size if grid.dimension == 1 else None
+        self.row_length, self.is_simplicial = 3 * grid.basis.size * grid.dimension, False
+        self.anisotropy = 1.0
+        self.reach = (2 * REACH + 1) * grid.basis.size * grid.dimension
+        self.symmetric, self.closed = not problem.advective, _is_closed(problem)
+        self.reaction = assembly.reaction_rates(grid, problem)
+        self._operators: list[LineOperator] | None = assembly.line_operators(grid)
+        self.faces, self._outflow = problem.faces, Outflow(grid, self.operators)
+        self._moments = measures.Moments(grid)
+        self._probes = measures.Probes(grid, output.probes) if output.probes else None
+        self.share_count = self._moments.count + len(output.probes)
+        self._gradient = Gradient(grid, cleanup) if output.gradient else None
+
+    @cached_property
+    def one(self) -> Array:
+        return self.grid.constant().ravel()
+
+    def initial_state(self) -> Array:
+        return initial_state(self.grid, self.problem)
+
+    def projected(self, field: Field) -> Array:
+        return project(self.grid, field).ravel()
+
+    def at_nodes(self, field: Field, **time: float) -> Array:
+        grid = self.grid
+        with together(self.comm):
+            if time:
+                values = grid.sample(field, grid.cells, [grid.basis.nodes] * grid.dimension, **time)
+                require_finite(field, values)
+            else:
+                values = Coefficient(grid, field, grid.cells, range(grid.dimension)).at_nodes()
+        return np.broadcast_to(values, grid.shape).ravel()
+
+    def range_of(self, field: Field, **time: float) -> tuple[float, float]:
+        grid, nodal = self.grid, self.at_nodes(field, **time)
+        with together(self.comm):
+            near_corners = grid.sample(field, grid.cells, [np.array([-0.999, 0.999])] * grid.dimension, **time)
+            require_finite(field, near_corners)
+        ends = [-min(nodal.min(), near_corners.min()), max(nodal.max(), near_corners.max())]
+        low, high = total(self.comm, ends, MPI.MAX)
+        return -float(low), float(high)
+
+    def loads(self, trials: Sequence[float]) -> list[Load]:
+        sources = loads.source_loads(self.grid, self.problem, trials)
+        return [*sources, *loads.boundary_loads(self.grid, self.operators, -1.0, trials, self._outflow)]
+
+    def outflow(self, u: Array) -> Array:
+        return self._outflow(u)
+
+    def scattered_points(self, count: int) -> dict[str, Array]:
+        shares = np.outer(_IRRATIONAL, np.arange(1, count + 1)) % 1
+        return {axis.name: axis.start + (axis.end - axis.start) * s for axis, s in zip(self.grid.axes, shares)}
+
+    @property
+    def operators(self) -> list[LineOperator]:
+        """A's share along each axis."""
+        if self._operators is None:
+            self._operators = assembly.line_operators(self.grid)
+        return self._operators
+
+    def release(self) -> None:
+        self._operators = None
+
+    def diagonal(self, shift: float | Array) -> Array:
+        """The reaction plus the shift, with length 1 on any axis along which it is constant."""
+        return np.asarray(self.reaction + (np.reshape(shift, self.grid.shape) if np.ndim(shift) else shift))
+
+    def matrix(self, shift: float | Array) -> Any:
+        return assembly.assemble(self.grid, self.operators, self.diagonal(shift))
+
+    def product(self) -> Product | None:
+        if not _separates(self.problem):
+            return None
+        from .product import LineProduct  # SciPy is slow to import, for a small run
+
+        return LineProduct(self.grid, self.operators, self.reaction, self._cleanup)
+
+    def loss(self) -> Array:
+        operators = self.operators
+        with together(self.comm):
+            rates = sum((Lines(self.grid, operator.axis).loss(operator) for operator in operators), self.reaction)
+        return np.broadcast_to(rates, self.grid.shape).ravel()
+
+    def cell_constants(self) -> Any:
+        return assembly.cell_constants(self.grid)
+
+    def hats(self) -> None:
+        return None
+
+    def crossing_rates(self, more: Sequence[tuple[Array, Array]] = ()) -> Array:
+        grid, m = self.grid, self.grid.basis.size
+        rates: Array = np.zeros(grid.shape)
+        with together(self.comm):
+            for a, (axis, widths) in enumerate(zip(grid.axes, grid.widths)):
+                speed = grid.sample(axis.velocity, grid.cells, [grid.basis.nodes] * grid.dimension)
+                if more:
+                    speed = speed + more[a][0].reshape(grid.shape)
+                rates += np.abs(speed) / along(np.repeat(widths / m, m), a, grid.dimension)
+        return rates.ravel()
+
+    def waves(self, more: Sequence[tuple[Array, Array]] = ()) -> Iterator[Array]:
+        return waves.where_flow_is_strongest(self.grid, more)
+
+    def shapes(self) -> None:
+        return None
+
+    def node_points(self) -> dict[str, Array]:
+        return ldg_operators.node_points(self.grid)
+
+    def cell_ranges(self, values: Array) -> Array:
+        by_cell = values.reshape([length for cells in self.grid.cells for length in (len(cells), self.degree + 1)])
+        ranges = np.ptp(by_cell, axis=tuple(range(1, by_cell.ndim, 2)), keepdims=True)
+        return np.broadcast_to(ranges, by_cell.shape).ravel()
+
+    def grid_with(self, kappas: dict[int, Field]) -> Grid:
+        """The same cells, with another kappa along some axes."""
+        axes = tuple(replace(axis, kappa=kappas.get(a, axis.kappa)) for a, axis in enumerate(self.problem.axes))
+        return Grid(replace(self.problem, coordinates=axes), self.comm, self.cell_boxes)
+
+    def direction(self, a: int, materials: Function | None) -> Direction:
+        assert self.problem.varying is not None
+        kappa = self.problem.varying.axes[a].steady_kappa
+        return ldg_operators.Directions(self.grid_with({a: kappa}), a, materials, self._cleanup).direction()
+
+    def shares(self, u: Array, out: Array) -> None:
+        out[: self._moments.count] = self._moments(u)
+        if self._probes:
+            out[self._moments.count :] = self._probes(u)
+
+    def series(self, sums: Array, norms: Array) -> dict[str, Array]:
+        mass, centres, variances = self._moments.summarise(sums, norms)
+        series = {"mass": mass, "probes": sums[:, self._moments.count :]}
+        for axis, centre, variance in zip(self.grid.axes, centres, variances):
+            series |= {f"centre_{axis.name}": centre, f"variance_{axis.name}": variance}
+        return series
+
+    def distance(self, u: Array, exact: Function, t: float) -> tuple[float, float]:
+        return measures.distance(self.grid, u, exact, t)
+
+    def coefficients(self, u: Array) -> Array:
+        return self.grid.legendre(u)
+
+    def fields(self, u: Array, t: float) -> dict[str, Array]:
+        fields = {"u": self.coefficients(u)}
+        if self._gradient:
+            for a, axis in enumerate(self.grid.axes):
+                fields[f"p_{axis.name}"] = self.coefficients(self._gradient(a, u, t))
+        return fields
+
+    def refined(self, coarse: "Box", u: Array) -> Array:
+        return measures.refine(coarse.grid, u, self.grid)
+
+    def squared_error(self, coefficients: Array) -> float:
+        grid = self.grid
+        below = [grid.layer_below(coefficients, a) for a in range(grid.dimension)]
+        ends = [
+            (axis.edges(cells), axis.edges(cells + 1), axis.curvature) for axis, cells in zip(grid.axes, grid.cells)
+        ]
+        return jumps.squared_error(
+            coefficients, [cell_volumes(*own) for own in ends], below, [axis.cells == 1 for axis in grid.axes]
+        )
+
+
+def _is_closed(problem: Problem) -> bool:
+    return problem.reaction.is_zero and all(
+        boundary.kind in ("periodic", "flux") or (boundary.kind == "neumann" and axis.velocity.is_zero)
+        for axis in problem.axes
+        for boundary in axis.boundaries
+    )

@@ -1,0 +1,27 @@
+"""Products along the axes of a tensor."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...model.functions import Array
+
+
+def along(values: Array, axis: int, dimension: int) -> Array:
+    """A 1D array shaped to broadcast along one axis."""
+    return values.reshape([-1 if a == axis else 1 for a in range(dimension)])
+
+
+def outer(factors: Sequence[Array]) -> Array:
+    product: Array = np.ones(())
+    for factor in factors:
+        product = np.multiply.outer(product, factor)
+    return product
+
+
+def per_cell(matrix: Array, values: Array, axis: int) -> Array:
+    """Apply `matrix` within each cell along one axis, on which every cell has as many entries as it has columns."""
+    before, after = values.shape[:axis], values.shape[axis + 1 :]
+    if not after:
+        return (values.reshape(-1, matrix.shape[1]) @ matrix.T).reshape(*before, -1)
+    return (matrix @ values.reshape(-1, matrix.shape[1], int(np.prod(after)))).reshape(*before, -1, *after)

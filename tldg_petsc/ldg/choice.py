@@ -1,0 +1,58 @@
+"""The spaces that a problem asks for, built and checked: one for each species."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from importlib.util import find_spec
+from typing import TypeVar
+
+from ..errors import InputError
+from ..model.settings import PARTITIONER_PREFIX, Settings
+from ..runtime.budget import Size
+from ..runtime.parallel import Comm
+from ..solvers.options import lent
+from .interface import Space
+
+T = TypeVar("T")
+
+
+def build_spaces(
+    settings: Settings, comm: Comm, budget: Callable[[Size], T], halvings: int, cleanup: ExitStack
+) -> tuple[list[Space], T]:
+    """Their size is put to the `budget` first. The cells are shared out as they were so many `halvings` ago."""
+    build = _meshes if settings.problem.mesh else _boxes
+    return build(settings, comm, budget, halvings, cleanup)
+
+
+def _boxes(
+    settings: Settings, comm: Comm, budget: Callable[[Size], T], halvings: int, cleanup: ExitStack
+) -> tuple[list[Space], T]:
+    from .box.checks.all_checks import check_box
+    from .box.grid import split_cells
+    from .box.space import Box, size_of
+
+    partition = split_cells([count >> halvings for count in settings.problem.cells], comm.size).scaled(2**halvings)
+    room, spaces = budget(size_of(settings.problem, partition)), list[Space]()
+    for problem in settings.problems:
+        spaces.append(box := Box(problem, settings.output, comm, partition, cleanup))
+        check_box(box, settings.stepping.final_time)
+    return spaces, room
+
+
+def _meshes(
+    settings: Settings, comm: Comm, budget: Callable[[Size], T], halvings: int, cleanup: ExitStack
+) -> tuple[list[Space], T]:
+    if find_spec("modepy") is None:
+        raise InputError("-tldg_mesh: solving on a mesh needs modepy. Install it: pip install modepy")
+    from .unstructured.checks import check_mesh
+    from .unstructured.distribution import distribute
+    from .unstructured.space import MeshSpace, size_of
+
+    mesh = settings.problem.mesh
+    assert mesh is not None
+    room, spaces = budget(size_of(settings.problem, comm.size)), list[Space]()
+    with lent({name: value for name, value in settings.petsc.items() if name.startswith(PARTITIONER_PREFIX)}, True):
+        part = distribute(mesh, comm, overlap=1 if settings.problem.degree else 2, level=mesh.refine - halvings)
+    for problem in settings.problems:
+        spaces.append(space := MeshSpace(problem, settings.output, comm, part, cleanup))
+        check_mesh(space, settings.stepping.final_time)
+    return spaces, room

@@ -1,0 +1,151 @@
+"""A user's function of the unknowns, evaluated with its slopes, and watched for values that cannot be used."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.functions import Array, Function
+from .duals import Dual, chained
+
+_STEP = 1.5e-8  # of a difference quotient: the root of the last bit
+_UNDERSHOOT, _RINGING = 0.05, 2.0  # of a species' size, and of its range within a cell
+_ROUNDING = 1e-14  # An expression such as sin(2*pi*x) may miss zero by this much.
+
+
+@dataclass
+class Moment:
+    """When the terms are evaluated, and what went wrong then on this rank."""
+
+    t: float
+    sizes: Mapping[str, float]  # of the unknowns
+    nodes: dict[str, Array]
+    cell_ranges: Callable[[Array], Array]
+    fault: str = ""
+    error: Exception | None = None  # that a Python function raised
+
+    def undershoot(self, name: str, values: Array, on_faces: bool) -> Array | float:
+        """How far below zero polynomials may dip at a front. A true fault shows at the nodes, so faces are let off."""
+        if on_faces:
+            return np.inf
+        return np.maximum(_UNDERSHOOT * self.sizes[name], _RINGING * self.cell_ranges(values))
+
+    def perturbed(self, name: str, values: Array) -> Array:
+        """Return a species' values, increased by the step of a difference quotient."""
+        return np.asarray(values + _STEP * np.maximum(np.abs(values), 1e-3 * self.sizes[name] or 1e-100))
+
+
+class Coefficient:
+    def __init__(self, function: Function, unknowns: tuple[str, ...], non_negative: bool = False) -> None:
+        self.function, self.non_negative = function, non_negative
+        self.unknowns = [name for name in unknowns if name in function.variables]
+        self._derivatives = {name: function.derivative(name) for name in self.unknowns}
+
+    def __call__(
+        self, moment: Moment, points: dict[str, Array], u: Mapping[str, Dual], used: Array | None = None
+    ) -> Dual:
+        """Zero at points that are not `used`."""
+        values = {name: u[name].value for name in self.unknowns}
+        shape = next(iter(points.values())).shape
+        result = self._evaluate(moment, self.function, points, values, shape, used)
+        if (bad := self._unusable(result)) is not None:
+            # A slight undershoot, as under a root, counts as zero.
+            for name, value in values.items():
+                slight = value > -moment.undershoot(name, value, on_faces=points is not moment.nodes)
+                values[name] = np.where(bad & slight, np.maximum(value, 0), value)
+            result = self._evaluate(moment, self.function, points, values, shape, used)
+            if (bad := self._unusable(result)) is not None:
+                moment.fault = moment.fault or self._fault(result, int(bad.argmax()), points, values)
+                result = np.where(bad, np.nan, result)
+        partials = [
+            (self.slope(moment, points, values, name, result, used) * (values[name] == u[name].value), u[name])
+            for name in self.unknowns
+            if u[name].slopes
+        ]
+        return Dual(result, chained(partials))
+
+    def extended(self, moment: Moment, arguments: dict[str, Array], shape: tuple[int, ...]) -> Array:
+        """Return the values for arguments that may lie outside the function's domain, which is no fault here.
+
+        As at the nodes, a negative unknown counts as zero there. A value that is still unusable is taken to be zero.
+        But if a Python function raises an error, nothing is known of any value, and all of them are NaN.
+        """
+        flat = {name: (x if x.shape == shape else np.full(shape, x)).ravel() for name, x in arguments.items()}
+        size = (math.prod(shape),)
+        result = self._evaluate(replace(moment), self.function, flat, {}, size, None)
+        if (bad := self._unusable(result)) is not None:
+            clipped = {name: np.where(bad, np.maximum(flat[name], 0), flat[name]) for name in self.unknowns}
+            attempt = replace(moment, error=None)
+            result = self._evaluate(attempt, self.function, flat, clipped, size, None)
+            if attempt.error:
+                moment.error = moment.error or attempt.error
+            elif (bad := self._unusable(result)) is not None:
+                result[bad] = 0.0
+        return result.reshape(shape)
+
+    def allows_given(self, moment: Moment, arguments: dict[str, Array], name: str) -> bool:
+        """Return whether the Dirichlet values of the species `name` lie in or near the domain, or else note a fault.
+
+        The function may be infinite at the very edge of its domain, as a soil's diffusivity is at saturation.
+        """
+        given = arguments[name]
+        slack = _UNDERSHOOT * moment.sizes[name] + _ROUNDING
+        at_given = self._evaluate(moment, self.function, arguments, {}, given.shape, None)
+        bad = ~(at_given >= 0)
+        for moved in (given - slack, given + slack):
+            if bad.any():
+                bad &= ~(self._evaluate(replace(moment), self.function, arguments, {name: moved}, bad.shape, bad) >= 0)
+        if bad.any():
+            moment.fault = moment.fault or self._fault(at_given, int(bad.argmax()), arguments, {})
+        return not bad.any()
+
+    def slope(
+        self,
+        moment: Moment,
+        points: dict[str, Array],
+        values: dict[str, Array],
+        name: str,
+        result: Array,
+        used: Array | None = None,
+    ) -> Array:
+        """With respect to one unknown, given the function's `result`. Zero where it is infinite, as at a root."""
+        if derivative := self._derivatives[name]:
+            slope = self._evaluate(moment, derivative, points, values, result.shape, used)
+        else:
+            moved = moment.perturbed(name, values[name])
+            beside = self._evaluate(moment, self.function, points, values | {name: moved}, result.shape, used)
+            slope = (beside - result) / (moved - values[name])
+        return np.where(np.isfinite(slope), slope, 0.0)
+
+    def _evaluate(
+        self,
+        moment: Moment,
+        function: Function,
+        points: dict[str, Array],
+        values: dict[str, Array],
+        shape: tuple[int, ...],
+        used: Array | None,
+    ) -> Array:
+        arguments, result = points | values, np.zeros(shape)
+        try:
+            if used is None and result.size:
+                result[:] = function(t=moment.t, **arguments)
+            elif used is not None and used.any():
+                result[used] = function(t=moment.t, **{name: array[used] for name, array in arguments.items()})
+        except InputError as error:  # the other ranks must still get through the step
+            moment.error, result[:] = moment.error or error, np.nan
+        return result
+
+    def _unusable(self, result: Array) -> Array | None:
+        if np.isfinite(result.sum()) and not (self.non_negative and result.min(initial=0) < 0):
+            return None
+        bad = ~np.isfinite(result) | (self.non_negative & (result < 0))
+        return bad if bad.any() else None
+
+    def _fault(self, result: Array, i: int, points: dict[str, Array], values: dict[str, Array]) -> str:
+        place = ", ".join(f"{name} = {array[i]:.4g}" for name, array in (points | values).items())
+        if np.isfinite(result[i]):
+            return f"{self.function.label} turns negative at {place}. Keep it from that, as with max(..., 0)"
+        return f"{self.function.label} is not finite at {place}. Keep its arguments within its functions' domains"

@@ -1,0 +1,45 @@
+"""Measurements of a state that has a row for each species. A lone unknown may be a flat array."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..model.functions import Array
+from .interface import Space
+
+
+class Mixture:
+    def __init__(self, spaces: Sequence[Space], prefixes: Sequence[str]) -> None:
+        """The names of each species' series and fields begin with its prefix."""
+        self.spaces, self.prefixes, self.comm = spaces, prefixes, spaces[0].comm
+
+    def rows(self, u: Array) -> Array:
+        return u.reshape(len(self.spaces), -1)
+
+    def series(self, sums: Array, norms: Array) -> dict[str, Array]:
+        """From summed shares and norms, each by level and then by species."""
+        series = {"l2_norm": np.hypot.reduce(norms, axis=1)}
+        for i, (space, prefix) in enumerate(zip(self.spaces, self.prefixes)):
+            own = space.series(sums[:, i], norms[:, i]) | {"l2_norm": norms[:, i]}
+            series |= {prefix + name: values for name, values in own.items()}
+        return series
+
+    def coefficients(self, u: Array) -> list[Array]:
+        return [space.coefficients(row) for space, row in zip(self.spaces, self.rows(u))]
+
+    def fields(self, u: Array, t: float) -> dict[str, Array]:
+        return {
+            prefix + name: values
+            for space, prefix, row in zip(self.spaces, self.prefixes, self.rows(u))
+            for name, values in space.fields(row, t).items()
+        }
+
+    def error(self, u: Array, t: float) -> tuple[float, float] | None:
+        """The L2 norms of the error and of the exact solution, over the species that have one."""
+        found = [
+            space.distance(row, space.problem.exact, t)
+            for space, row in zip(self.spaces, self.rows(u))
+            if space.problem.exact
+        ]
+        return (math.hypot(*(pair[0] for pair in found)), math.hypot(*(pair[1] for pair in found))) if found else None

@@ -1,0 +1,1 @@
+"""The LDG discretisation on triangles and tetrahedra."""

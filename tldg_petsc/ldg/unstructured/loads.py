@@ -1,0 +1,111 @@
+"""Initial states, sources and boundary values on a mesh, as vectors."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from ...errors import InputError
+from ...model.functions import Always, Array, CellValues, Field, Function
+from ...model.problem import Problem
+from ...runtime.parallel import together, total
+from ..interface import Load
+from ..sampling import warn_of_roughness, warn_of_zero
+from .boundary import MeshBoundary
+from .cells import Cells
+from .measures import point_mass
+from .projection import FixedRule, Product, Projection
+
+_Term = tuple[Function, Array | Callable[[float], Array]]  # the factor in time; and the rest, or the whole at a time
+
+
+def projected(cells: Cells, field: Field) -> Array:
+    if isinstance(field, CellValues):
+        with together(cells.comm):
+            values = cells.sample(field, cells.own, cells.basis.nodes)
+    else:
+        values = Projection(cells, cells.own)(field)
+    return np.ravel(values * cells.roots[cells.own])
+
+
+def initial_state(cells: Cells, problem: Problem) -> Array:
+    state = projected(cells, problem.initial)
+    if not problem.initial.is_zero and not total(cells.comm, np.count_nonzero(state)):
+        warn_of_zero(cells.comm, problem.initial.label, "-tldg_initial_point")
+    return state + point_mass(cells, problem.initial_point) if problem.initial_point else state
+
+
+def source_loads(cells: Cells, problem: Problem, trials: Sequence[float]) -> list[Load]:
+    roots = cells.roots[cells.own]
+    terms = _terms(Projection(cells, cells.own), problem.source, trials) if not problem.source.is_zero else []
+    loads = [_load(term, lambda values: np.ravel(values * roots)) for term in terms]
+    if loads and not total(cells.comm, sum(load.vector is None or load.vector.any() for load in loads)):
+        warn_of_zero(cells.comm, problem.source.label, "-tldg_source_point")
+    if source := problem.point_source:
+        unit, rate = point_mass(cells, source.point), source.rate
+        with together(cells.comm):
+            loads.append(Load(rate, unit) if rate.variables else Load(Always(rate.label), unit * rate()))
+    return loads
+
+
+def boundary_loads(boundary: MeshBoundary, problem: Problem, trials: Sequence[float]) -> Iterator[Load]:
+    for piece, condition in enumerate(problem.pieces):
+        if not condition.value.is_zero:
+            yield from _piece_loads(boundary, np.flatnonzero(boundary.pieces == piece), condition.value, trials)
+
+
+def _piece_loads(boundary: MeshBoundary, rows: Array, value: Function, trials: Sequence[float]) -> list[Load]:
+    projection = Projection(boundary.own, boundary.cells[rows], boundary.faces[rows])
+    to_points = projection.basis.values(boundary.own.face_rule.points).T
+
+    def spread(values: Array) -> Array:
+        g = np.zeros(boundary.shape)
+        g[rows] = values @ to_points
+        return g.ravel()
+
+    return [
+        _load(term, lambda g: boundary.response @ spread(g), lambda g: boundary.of_values @ spread(g))
+        for term in _terms(projection, value, trials)
+    ]
+
+
+def _load(term: _Term, vector: Callable[[Array], Array], outflow: Callable[[Array], Array] | None = None) -> Load:
+    timed, values = term
+    if not callable(values):
+        return Load(timed, vector(values), outflow=outflow(values) if outflow else 0.0)
+    at = values
+
+    def add(t: float, weight: float, out: Array) -> None:
+        out += vector(weight * at(t))
+
+    return Load(timed, add=add, outflow_at=(lambda t: outflow(at(t))) if outflow else None)
+
+
+def _terms(projection: Projection, function: Function, trials: Sequence[float]) -> list[_Term]:
+    def term(factors: list[Function]) -> _Term:
+        timed = next((factor for factor in factors if "t" in factor.variables), Always(function.label))
+        if not timed.variables - {"t"}:
+            return timed, projection(Product([factor for factor in factors if factor is not timed], function.label))
+        rule = FixedRule(projection, Product(factors, function.label))
+        _warn_if_rough(projection, rule, trials)
+        return timed, rule
+
+    try:
+        return [term(factors) for factors in function.products()] if "t" in function.variables else [term([function])]
+    except InputError:  # a factor may overflow where the product does not
+        return [term([function])]
+
+
+def _warn_if_rough(projection: Projection, rule: FixedRule, trials: Sequence[float]) -> None:
+    cells = projection.own
+    weights = np.where(projection.cells < len(cells.own), cells.volumes[projection.cells], 0.0)
+    for t in trials:
+        try:
+            accurate = projection(rule.function, t=t)
+            with together(cells.comm):
+                squares = [weights @ values**2 @ projection.basis.weights for values in (rule(t) - accurate, accurate)]
+        except InputError:
+            if t == trials[0]:
+                raise
+            return  # the run keeps its levels up to there, and then says what is wrong
+        if warn_of_roughness(cells.comm, rule.function.label, t, *np.sqrt(total(cells.comm, squares))):
+            return

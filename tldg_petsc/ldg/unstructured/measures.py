@@ -1,0 +1,93 @@
+"""Numbers taken from a state on a mesh: moments, point values and distances."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...mesh.finder import Finder, Found
+from ...mesh.reference_simplex import quadrature
+from ...model.functions import Array, Function
+from ...model.problem import Problem
+from ...runtime.norms import joined_norms, local_norm
+from ...runtime.parallel import MPI, together, total
+from .cells import Cells, batches
+
+
+class Moments:
+    """A rank's share of the integrals of u, and of u times each coordinate and then each square, about `origin`."""
+
+    def __init__(self, cells: Cells, problem: Problem) -> None:
+        self.origin = np.array([(axis.start + axis.end) / 2 for axis in problem.coordinates])
+        self.volume, self.count = float(total(cells.comm, cells.volumes[cells.own].sum())), 1 + 2 * cells.dimension
+        points, weights = quadrature(cells.dimension, cells.basis.degree + 4)
+        rule, parts = cells.basis.values(points) * weights[:, None], []
+        for own in batches(cells.own, 9 * len(weights)):
+            x = np.moveaxis(cells.shapes[own].place(points) - self.origin, -1, 0)
+            parts.append(np.concatenate([x, x**2]) * cells.shapes[own].metric(points)[1] @ rule / cells.roots[own])
+        self.factors = np.concatenate([cells.roots[None, cells.own], np.concatenate(parts, axis=1)]).reshape(
+            self.count, -1
+        )
+
+    def summarise(self, sums: Array, norms: Array) -> tuple[Array, Array, Array]:
+        """Mass, and each axis's centre and variance, from rows of summed moments. Without mass they are NaN."""
+        mass, d = sums[:, 0], len(self.origin)
+        weight = np.where(np.abs(mass) > 1e-9 * norms * np.sqrt(self.volume), mass, np.nan)  # else rounding error
+        with np.errstate(all="ignore"):
+            centre = sums[:, 1 : 1 + d].T / weight
+            return mass, centre + self.origin[:, None], sums[:, 1 + d : self.count].T / weight - centre**2
+
+
+def _found(cells: Cells, points: Sequence[Sequence[float]]) -> Found:
+    """In this rank's own cells. The ghosts are searched too, so that all ranks judge a point near a face alike."""
+    found = Finder(cells.shapes)(np.array(points))
+    own = found.cells < len(cells.own)
+    return Found(found.points[own], found.cells[own], found.places[own])
+
+
+class Probes:
+    """Values at points; on a face, from the first cell in the file's order. Points on other ranks give zero."""
+
+    def __init__(self, cells: Cells, points: Sequence[Sequence[float]]) -> None:
+        found, size = _found(cells, points), cells.basis.size
+        ids, firsts = cells.part.ids[found.cells], np.full(len(points), np.iinfo(np.int64).max)
+        np.minimum.at(firsts, found.points, ids)
+        own = ids == total(cells.comm, firsts, MPI.MIN)[found.points]
+        self.indices, self.weights = np.zeros((len(points), size), np.intp), np.zeros((len(points), size))
+        self.indices[found.points[own]] = found.cells[own, None] * size + np.arange(size)
+        self.weights[found.points[own]] = cells.basis.values(found.places[own]) / cells.roots[found.cells[own]]
+
+    def __call__(self, state: Array) -> Array:
+        return np.einsum("pi,pi->p", state[self.indices], self.weights)
+
+
+def point_mass(cells: Cells, point: Sequence[float]) -> Array:
+    """A unit mass. The cells that touch it take equal shares."""
+    found, state = _found(cells, [point]), np.zeros((len(cells.own), cells.basis.size))
+    state[found.cells] = cells.basis.values(found.places) / cells.roots[found.cells]
+    return np.ravel(state / total(cells.comm, len(found.cells)))
+
+
+def distance(cells: Cells, state: Array, exact: Function, t: float) -> tuple[float, float]:
+    """The L2 norms of `state` minus `exact`, and of `exact`."""
+    points, weights = quadrature(cells.dimension, 2 * cells.basis.degree + 4)
+    values, norms, state = cells.basis.values(points).T, np.zeros(2), state.reshape(len(cells.own), -1)
+    with together(cells.comm):
+        for own in batches(cells.own, 9 * len(weights)):
+            roots, theirs = (
+                np.sqrt(cells.shapes[own].metric(points)[1] * weights),
+                cells.sample(exact, own, points, t=t),
+            )
+            ours = state[own] / cells.roots[own] @ values
+            norms = np.hypot(norms, [local_norm(roots * (ours - theirs)), local_norm(roots * theirs)])
+    error, size = joined_norms(cells.comm, norms)
+    return float(error), float(size)
+
+
+def refine(coarse: Cells, state: Array, fine: Cells) -> Array:
+    """A state, exactly, on cells that are the children of these, in the same order."""
+    values = state.reshape(len(coarse.own), -1) / coarse.roots[coarse.own]
+    children, parts = len(fine.own) // len(coarse.own), []
+    for own in batches(fine.own, fine.basis.size**2):
+        places = coarse.shapes[own // children].invert(fine.shapes[own].place(fine.basis.nodes))
+        parts.append(np.einsum("cpi,ci->cp", coarse.basis.values(places), values[own // children]) * fine.roots[own])
+    return np.concatenate(parts).ravel()

@@ -1,0 +1,185 @@
+"""Projection onto the cells of a mesh, or onto some faces. Simplices are halved until rough data are resolved."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...mesh import bernstein
+from ...mesh.reference_simplex import Simplex, quadrature
+from ...mesh.shapes import edges_of
+from ...model.functions import AXES, Array, Function
+from ...runtime.parallel import MPI, together, total
+from ..sampling import beyond_samples, require_finite, warn_of_detail
+from .cells import Cells, batches, just_inside
+
+_SMOOTH = 1e-4  # of the peak: what a polynomial may leave. The rule is exact to twice its degree, and errs far less.
+_BUDGET = 4_000_000  # evaluations spent on refinement, over all ranks
+_DEEPEST = 120  # halvings
+_DOUBTFUL = 0.3  # the share of the integral that may lie in pieces left unresolved
+
+
+class Product(Function):
+    def __init__(self, factors: Sequence[Function], label: str) -> None:
+        self._factors, self.label = factors, label
+        self.variables = frozenset().union(*(factor.variables for factor in factors))
+
+    def __call__(self, **coordinates: Array) -> Array:
+        product: Array = np.ones(())
+        for factor in self._factors:
+            product = product * factor(**coordinates)
+        return product
+
+    def bounds(self, **box: tuple[Array, Array]) -> tuple[Array, Array] | None:
+        low = high = np.ones(())
+        for factor in self._factors:
+            own = factor.bounds(**box)
+            if own is None:
+                return None
+            with np.errstate(invalid="ignore"):
+                ends = np.broadcast_arrays(low * own[0], low * own[1], high * own[0], high * own[1])
+            low, high = np.min(ends, axis=0), np.max(ends, axis=0)
+        return low, high
+
+
+class _Pieces(NamedTuple):
+    """A row for each."""
+
+    item: Array  # the cell or face that it is part of
+    corners: Array  # in that item's barycentric coordinates
+    share: Array  # of that item
+
+    def select(self, rows: Array) -> "_Pieces":
+        return _Pieces(self.item[rows], self.corners[rows], self.share[rows])
+
+
+class _Survey(NamedTuple):
+    """A row for each piece."""
+
+    moments: Array  # against Bernstein's polynomials
+    volume: Array
+    mean: Array  # of the function's size
+    peak: Array
+    roughness: Array
+    unseen: Array  # how far the function may stray from what the samples show
+    edge: Array  # the longest
+
+
+class Projection:
+    """Onto some `cells`, or one face of each. It gives the values at the nodes of `basis`."""
+
+    def __init__(self, own: Cells, cells: Array, faces: Array | None = None) -> None:
+        self.own, self.cells, self.on_faces, d = own, cells, faces is not None, own.dimension
+        self.basis = Simplex(d - 1, own.basis.degree) if self.on_faces else own.basis
+        # From an item's barycentric coordinates to its cell's.
+        self.frames = np.eye(d + 1)[None] if faces is None else own.basis.on_faces(np.eye(d))[faces]
+        fitted = min(own.basis.degree + 3, 7 if self.basis.dimension == 3 else 99)
+        self.points, self.weights = quadrature(self.basis.dimension, 2 * fitted + 1)
+        self.samples = np.vstack([self.points, just_inside(np.eye(self.basis.dimension + 1))])
+        polynomials = bernstein.values(self.samples, fitted)
+        self._residual = np.eye(len(self.samples)) - polynomials @ np.linalg.pinv(polynomials)
+
+    def __call__(self, function: Function, **time: float) -> Array:
+        """Collective."""
+        comm, count, corners = self.own.comm, len(self.cells), self.basis.dimension + 1
+        if not function.variables & set(AXES):
+            with together(comm):
+                values = self.own.sample(function, self.cells, self.own.centre, **time)
+            return np.repeat(values, self.basis.size, axis=1)
+        pieces = _Pieces(np.arange(count), np.broadcast_to(np.eye(corners), (count, corners, corners)), np.ones(count))
+        moments, budget, scale, amount = np.zeros((count, self.basis.size)), _BUDGET // len(self.samples), 0.0, 0.0
+        for depth in range(_DEEPEST):
+            survey, is_own = self._survey_all(function, pieces, time), self.cells[pieces.item] < len(self.own.own)
+            scale = max(scale, float(total(comm, survey.peak.max(initial=0), MPI.MAX)))
+            doubt = np.maximum(survey.roughness, np.where(survey.unseen > 0.01 * scale, survey.unseen, 0.0))
+            rough = doubt * pieces.share > 1e-15 * scale
+            left = int(total(comm, np.sum(rough & is_own)))
+            budget -= 2 * left
+            is_last = budget < 0 or not left or depth == _DEEPEST - 1
+            done = ~rough | is_last
+            np.add.at(moments, pieces.item[done], survey.moments[done])
+            amount += survey.mean[done & is_own] @ survey.volume[done & is_own]
+            if is_last:
+                break
+            pieces = _halved(pieces.select(rough), survey.edge[rough])
+        unresolved, amount = total(comm, [doubt[is_own] @ survey.volume[is_own], amount])
+        if left and unresolved > _DOUBTFUL * amount:
+            warn_of_detail(comm, function.label)
+        return self.from_moments(moments @ self.basis.to_bernstein)
+
+    def from_moments(self, moments: Array) -> Array:
+        """Given the integrals against the basis. On faces, those are means."""
+        if self.on_faces or self.own.shapes.bulges is None:
+            values = moments @ np.linalg.inv(self.basis.mass)
+            return np.asarray(values if self.on_faces else values / self.own.volumes[self.cells, None])
+        values = np.empty_like(moments)
+        for rows in batches(np.arange(len(moments)), self.basis.size**2):
+            values[rows] = np.linalg.solve(self.own.mass(self.cells[rows]), moments[rows, :, None])[..., 0]
+        return values
+
+    def _survey_all(self, function: Function, pieces: _Pieces, time: dict[str, float]) -> _Survey:
+        with together(self.own.comm):
+            rows = batches(np.arange(len(pieces.item)), len(self.samples) * 4)
+            parts = [self._survey(function, pieces.select(own), time) for own in rows]
+        if not parts:
+            return _Survey._make([np.zeros((0, self.basis.size)), *np.zeros((5, 0)), np.zeros(0, int)])
+        return _Survey(*map(np.concatenate, zip(*parts)))
+
+    def _survey(self, function: Function, pieces: _Pieces, time: dict[str, float]) -> _Survey:
+        cells, count = self.cells[pieces.item], len(self.weights)
+        shapes, is_whole = self.own.shapes[cells], pieces.share[0] == 1
+        places = self.samples if is_whole else self.samples @ pieces.corners
+        in_cell = places @ self.frames[pieces.item] if self.on_faces else places
+        x = shapes.place(in_cell)
+        variables = self.own.variables(x, self.own.part.zones[cells], function.variables)
+        values = np.array(np.broadcast_to(function(**variables, **time), x.shape[:2]))
+        inner, at_corners = values[:, :count], values[:, count:]
+        require_finite(function, inner)
+        np.copyto(at_corners, inner[:, :1], where=~np.isfinite(at_corners))
+        weights = pieces.share[:, None] * self.weights
+        if not self.on_faces:
+            weights = weights * shapes.metric(places[..., :count, :])[1]
+        polynomials = bernstein.values(places[..., :count, :], self.basis.degree)
+        least, most, misfit = values.min(axis=1), values.max(axis=1), np.abs(values @ self._residual).max(axis=1)
+        peak = np.abs(inner).max(axis=1)
+        box = {name: (own.min(axis=1), own.max(axis=1)) for name, own in variables.items()}
+        bounds = function.bounds(**box, **{name: (t, t) for name, t in time.items()})
+        first, second = edges_of(self.basis.dimension).T
+        lengths = np.linalg.norm(x[:, count + first] - x[:, count + second], axis=-1)
+        return _Survey(
+            moments=((weights * inner)[:, None] @ polynomials)[:, 0],
+            volume=weights.sum(axis=1),
+            mean=np.abs(inner).mean(axis=1),
+            peak=peak,
+            roughness=np.where(misfit > _SMOOTH * peak, misfit, 0.0),
+            unseen=np.zeros(len(peak)) if bounds is None else beyond_samples(bounds, least, most),
+            edge=(lengths > 0.999 * lengths.max(axis=1, keepdims=True)).argmax(axis=1),  # rounding cannot tip a tie
+        )
+
+
+def _halved(pieces: _Pieces, edges: Array) -> _Pieces:
+    rows, ends = np.arange(len(edges)), edges_of(pieces.corners.shape[-1] - 1)[edges]
+    halves = np.array([pieces.corners, pieces.corners])
+    for half, end in zip(halves, ends.T):
+        half[rows, end] = pieces.corners[rows[:, None], ends].mean(axis=1)
+    return _Pieces(np.tile(pieces.item, 2), np.concatenate(halves), np.tile(pieces.share / 2, 2))
+
+
+class FixedRule:
+    """The same projection by one rule, cheap enough for data that must be projected at every step."""
+
+    def __init__(self, projection: Projection, function: Function) -> None:
+        own, basis, self.projection, self.function = projection.own, projection.basis, projection, function
+        points, weights = quadrature(basis.dimension, 2 * basis.degree + (6 if projection.on_faces else 2))
+        shapes = own.shapes[projection.cells]
+        x = shapes.place(points @ projection.frames)
+        self.variables = own.variables(x, own.part.zones[projection.cells], function.variables)
+        self.weights = np.broadcast_to(
+            weights if projection.on_faces else weights * shapes.metric(points)[1], x.shape[:2]
+        )
+        self.values = basis.values(points)
+
+    def __call__(self, t: float) -> Array:
+        if not len(self.weights):
+            return np.zeros((0, self.values.shape[1]))
+        return self.projection.from_moments(self.weights * self.function(**self.variables, t=t) @ self.values)

@@ -1,0 +1,239 @@
+"""The mesh as a `Space`: it joins a rank's cells, the LDG operator, the projections and the measures."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...mesh.jumps import squared_jumps
+from ...mesh.reference_interval import Basis
+from ...mesh.shapes import Shapes
+from ...model.functions import Array, Field, Function
+from ...model.problem import Problem
+from ...model.settings import Output
+from ...runtime.budget import Size
+from ...runtime.parallel import MPI, Comm, PETSc, together, total
+from ...runtime.partition import Scattered
+from ..interface import Direction, Load
+from ..von_neumann import spectrum
+from . import loads, measures
+from . import operators as ldg_operators
+from .assembly import Transport
+from .blocks import Ldg
+from .boundary import MeshBoundary
+from .cells import Cells
+from .distribution import Part
+from .gradient import Gradient
+
+# By dimension, the cells that a row couples, typically and at most; and the same at degree 0.
+_COUPLED = {2: (5, 10), 3: (7, 17)}
+_COUPLED_AT_0 = {2: (20, 46), 3: (50, 161)}
+
+
+def _row_lengths(problem: Problem) -> tuple[int, int]:
+    typical, most = (_COUPLED if problem.degree else _COUPLED_AT_0)[problem.dimension]
+    return typical * problem.modes[0], most * problem.modes[0]
+
+
+def size_of(problem: Problem, ranks: int) -> Size:
+    return Size(problem.unknowns, math.ceil(1.05 * problem.unknowns / ranks), _row_lengths(problem)[0])
+
+
+class MeshSpace:
+    def __init__(self, problem: Problem, output: Output, comm: Comm, part: Part, cleanup: ExitStack) -> None:
+        self.problem, self.comm, self.degree, self._cleanup = problem, comm, problem.degree, cleanup
+        self.species: tuple[str, ...] = ()
+        self.cells = cells = Cells(part, problem, comm)
+        self.size, self.global_size, self.faces = cells.size, problem.unknowns, problem.faces
+        self.extents = (round(self.global_size ** (1 / problem.dimension)),) * problem.dimension
+        (self.row_length, self.reach), self.is_simplicial = _row_lengths(problem), True
+        self.bandwidth: int | None = None
+        most, ids = comm.allreduce(part.owned, MPI.MAX), part.ids[: part.owned]
+        self.cell_boxes = Scattered(problem.cells, (comm.size,), most, ids)
+        self.node_boxes = Scattered(problem.cells + problem.modes, (comm.size,), most * cells.basis.size, ids)
+        self.symmetric, self.closed = not problem.advective, _is_closed(problem)
+        self.one = cells.roots[cells.own].ravel()
+        self.reaction = self.at_nodes(problem.reaction)
+        with together(comm):
+            self._transport = Transport(Ldg(cells, problem, [axis.kappa for axis in problem.coordinates]), problem)
+            self._boundary = MeshBoundary(self._transport, problem)
+        self.mean_kappas = np.column_stack([kappa[cells.own].mean(axis=1) for kappa in self._transport.ldg.kappas])
+        ratios = self.mean_kappas.max(axis=1) / self.mean_kappas.min(axis=1).clip(min=1e-100)
+        self.anisotropy = float(total(comm, ratios.max().clip(1, 1e8), MPI.MAX))
+        self._moments = measures.Moments(cells, problem)
+        self._probes = measures.Probes(cells, output.probes) if output.probes else None
+        self.share_count = self._moments.count + len(output.probes)
+        self._gradient = Gradient(self._transport.ldg, problem, cleanup) if output.gradient else None
+
+    def initial_state(self) -> Array:
+        return loads.initial_state(self.cells, self.problem)
+
+    def projected(self, field: Field) -> Array:
+        return loads.projected(self.cells, field)
+
+    def at_nodes(self, field: Field, **time: float) -> Array:
+        with together(self.comm):
+            values = self.cells.sample(field, self.cells.own, self.cells.basis.nodes, **time)
+        return values.ravel()
+
+    def range_of(self, field: Field, **time: float) -> tuple[float, float]:
+        cells = self.cells
+        points = np.vstack([cells.basis.nodes, 0.999 * np.eye(cells.dimension + 1) + 0.001 * cells.centre])
+        with together(self.comm):
+            values = cells.sample(field, cells.own, points, **time)
+        low, high = total(self.comm, [-values.min(), values.max()], MPI.MAX)
+        return -float(low), float(high)
+
+    def loads(self, trials: Sequence[float]) -> list[Load]:
+        sources = loads.source_loads(self.cells, self.problem, trials)
+        return [*sources, *loads.boundary_loads(self._boundary, self.problem, trials)]
+
+    def outflow(self, u: Array) -> Array:
+        return np.asarray(self._boundary.of_state @ u)
+
+    def scattered_points(self, count: int) -> dict[str, Array]:
+        x, zones = (np.resize(own, (count, *own.shape[1:])) for own in self.cells.part.scattered)
+        return {name: values[:, 0] for name, values in self.cells.variables(x[:, None], zones).items()}
+
+    def release(self) -> None:
+        """What it keeps is small beside the matrix."""
+
+    def matrix(self, shift: float | Array) -> Any:
+        return self._transport.matrix(self.reaction + shift)
+
+    def product(self) -> None:
+        return None
+
+    def loss(self) -> Array:
+        rates = self.reaction + self._boundary.held / self.one
+        if self.symmetric and not any(piece.robin for piece in self.problem.pieces):
+            return np.asarray(rates)
+        matrix = self._transport.matrix(0.0, diffusive=False)
+        one, image = matrix.createVecs()
+        one.array_w[:] = self.one
+        matrix.mult(one, image)
+        rates += image.array_r / self.one
+        for item in (matrix, one, image):
+            item.destroy()
+        return np.asarray(rates)
+
+    def cell_constants(self) -> Any:
+        cells = self.cells
+        columns = np.repeat(cells.part.numbers[cells.own], cells.basis.size).astype(PETSc.IntType)
+        rows = np.arange(self.size + 1, dtype=PETSc.IntType), columns, self.one
+        return PETSc.Mat().createAIJ([(self.size, None), (len(cells.own), None)], csr=rows, comm=self.comm)
+
+    def hats(self) -> Any:
+        cells, (owned, numbers) = self.cells, self.cells.part.vertices
+        order = np.argsort(numbers, axis=1)
+        columns = np.repeat(np.take_along_axis(numbers, order, axis=1), cells.basis.size, axis=0)
+        values = cells.roots[cells.own, :, None] * cells.basis.nodes.T[order].swapaxes(1, 2)
+        starts = (cells.dimension + 1) * np.arange(self.size + 1, dtype=PETSc.IntType)
+        rows = starts, columns.ravel().astype(PETSc.IntType), values.ravel()
+        return PETSc.Mat().createAIJ([(self.size, None), (owned, None)], csr=rows, comm=self.comm)
+
+    def _speeds(self, more: Sequence[tuple[Array, Array]]) -> Array:
+        cells, squares = self.cells, np.zeros((len(self.cells.own), self.cells.basis.size))
+        for a, axis in enumerate(self.problem.coordinates):
+            speed = cells.sample(axis.velocity, cells.own, cells.basis.nodes)
+            squares += (speed + more[a][0].reshape(squares.shape) if more else speed) ** 2
+        return np.sqrt(squares)
+
+    def crossing_rates(self, more: Sequence[tuple[Array, Array]] = ()) -> Array:
+        with together(self.comm):
+            speeds = self._speeds(more)
+        return np.ravel(speeds * (self.degree + 1) / self.cells.heights[self.cells.own].min(axis=1, keepdims=True))
+
+    def waves(self, more: Sequence[tuple[Array, Array]] = ()) -> Iterator[Array]:
+        """Those of a line of cells that are as closely spaced, along the flow."""
+        cells, speed = self.cells, self._speeds(more).max(axis=1)
+        kappas = [values[cells.own] for values in self._transport.ldg.kappas]
+        kappas = [values + own[1].reshape(values.shape) for values, own in zip(kappas, more)] or kappas
+        kappa, width = np.min(kappas, axis=(0, 2)), cells.heights[cells.own].min(axis=1) / cells.dimension
+        length = max(axis.end - axis.start for axis in self.problem.coordinates)
+        courant, peclet = speed / width, speed**2 / kappa.clip(min=1e-100)
+        for cell in {courant.argmax(), peclet.argmax(), (courant * peclet).argmax()}:
+            yield spectrum(Basis(max(1, self.degree)), speed[cell], kappa[cell], width[cell], length)
+
+    @cached_property
+    def _regions(self) -> set[str]:
+        """Those that the varying terms use."""
+        functions = self.problem.varying.functions if self.problem.varying else []
+        return set().union(*(own.variables for own in (*functions, *(piece.value for piece in self.problem.pieces))))
+
+    def shapes(self) -> Shapes:
+        return self.cells.shapes[self.cells.own]
+
+    def node_points(self) -> dict[str, Array]:
+        cells = self.cells
+        variables = cells.variables(cells.shapes[cells.own].place(cells.basis.nodes), cells.part.zones[cells.own])
+        return {name: values.ravel() for name, values in variables.items()}
+
+    def cell_ranges(self, values: Array) -> Array:
+        own = self.cells.own
+        if self.degree:
+            return np.repeat(np.ptp(values.reshape(len(own), -1), axis=1), self.cells.basis.size)
+        # A cell of degree 0 takes its slope from its neighbours, so those on this rank stand for its other nodes.
+        others = self.cells.part.neighbours[0][own]
+        others = np.where((others >= 0) & (others < len(own)), others, own[:, None])
+        return np.asarray(np.ptp(np.column_stack([values, values[others]]), axis=1))
+
+    def direction(self, a: int, materials: Function | None) -> Direction:
+        varying = self.problem.varying
+        assert varying is not None
+        with together(self.comm):
+            ldg = Ldg(self.cells, self.problem, [along.steady_kappa for along in varying.axes], materials)
+        return ldg_operators.direction(ldg, self.problem, a, self._regions, self._cleanup)
+
+    def shares(self, u: Array, out: Array) -> None:
+        out[: self._moments.count] = self._moments.factors @ u
+        if self._probes:
+            out[self._moments.count :] = self._probes(u)
+
+    def series(self, sums: Array, norms: Array) -> dict[str, Array]:
+        mass, centres, variances = self._moments.summarise(sums, norms)
+        series = {"mass": mass, "probes": sums[:, self._moments.count :]}
+        for axis, centre, variance in zip(self.problem.coordinates, centres, variances):
+            series |= {f"centre_{axis.name}": centre, f"variance_{axis.name}": variance}
+        return series
+
+    def distance(self, u: Array, exact: Function, t: float) -> tuple[float, float]:
+        return measures.distance(self.cells, u, exact, t)
+
+    def coefficients(self, u: Array) -> Array:
+        return np.asarray((u / self.one).reshape(len(self.cells.own), -1) @ self.cells.basis.to_bernstein.T)
+
+    def fields(self, u: Array, t: float) -> dict[str, Array]:
+        fields = {"u": self.coefficients(u)}
+        if self._gradient:
+            for a, axis in enumerate(self.problem.coordinates):
+                fields[f"p_{axis.name}"] = self.coefficients(self._gradient(a, u, t))
+        return fields
+
+    def refined(self, coarse: "MeshSpace", u: Array) -> Array:
+        return measures.refine(coarse.cells, u, self.cells)
+
+    def squared_error(self, coefficients: Array) -> float:
+        cells = self.cells
+        known = np.vstack([coefficients, self._of_ghosts(coefficients)])
+        return squared_jumps(cells.shapes, cells.part.neighbours, cells.own, known, self.degree)
+
+    def _of_ghosts(self, values: Array) -> Array:
+        wanted = self.cells.unknowns(self.cells.all[len(self.cells.own) :])
+        whole = PETSc.Vec().createWithArray(values.ravel(), (self.size, self.global_size), comm=self.comm)
+        ghosts = PETSc.Vec().createSeq(len(wanted), comm=PETSc.COMM_SELF)
+        places = PETSc.IS().createGeneral(wanted, comm=PETSc.COMM_SELF)
+        scatter = PETSc.Scatter().create(whole, places, ghosts, None)
+        scatter.scatter(whole, ghosts)
+        found = np.array(ghosts.array_r).reshape(-1, values.shape[1])
+        for item in (scatter, places, ghosts, whole):
+            item.destroy()
+        return found
+
+
+def _is_closed(problem: Problem) -> bool:
+    kinds = ("flux",) if problem.advective else ("flux", "neumann")
+    return problem.reaction.is_zero and all(piece.kind in kinds for piece in problem.pieces)

@@ -1,1 +1,0 @@
-"""The discretisation in time: models, weights, corrections and histories. NumPy only."""

@@ -1,1 +1,0 @@
-"""Meshes of triangles or tetrahedra, in NumPy alone: reading, refining, and finding points in them."""

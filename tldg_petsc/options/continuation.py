@@ -1,0 +1,144 @@
+"""The settings of a restart: the stored options, with the changes that a restart allows."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..io.arrays import CellArray, MeshArray
+from ..io.result import PLANNED_LEVELS, Result, stored_mesh
+from ..model.functions import AXES, Array
+from ..model.settings import SOLVER_PREFIXES, Adaptive, Settings, Stepping
+from ..model.tabulated import Tabulated
+from .extension import extended
+from .petsc import TYPES
+from .reader import Entries, Entry
+from .resolve import resolve
+from .species import require_known
+from .table import PREFIX, option_of, plain_name
+from .values import Values
+
+_SOLVER_CHOICE = ("pc_", "ksp_type", "mg_", "sub_", "mat_mumps_")
+
+
+def continued(result: Result, changes: Entries) -> Settings:
+    stored = _stored(result)
+    before = resolve(stored)
+    changes = {name: entry for name, entry in changes.items() if name not in ("tldg_output", "tldg_overwrite")}
+    # What a .petscrc gave the run is among the stored options; what it says now is no request to change them.
+    changes = {
+        name: entry
+        for name, entry in changes.items()
+        if not (entry.standing and name.startswith((PREFIX, *SOLVER_PREFIXES)))
+    }
+    for name in [name for name in changes if name.startswith(PREFIX)]:
+        adds_levels = name == "tldg_times" and isinstance(before.stepping, Stepping)
+        require_known(name.removeprefix(PREFIX), result.options.get("tldg_species"))
+        if _restart_rule(name) == "fixed" or adds_levels:
+            _require_unchanged(changes.pop(name), stored, result, before)
+    if changes.keys() & {"pc_type", "tldg_solver"}:  # the old solver's settings would fight the new one's
+        stored = {name: entry for name, entry in stored.items() if not name.startswith(_SOLVER_CHOICE)}
+
+    changes |= {name: entry for name, entry in stored.items() if name == "tldg_constants"}
+    if isinstance(before.stepping, Adaptive):
+        return extended(stored, changes, _planned_levels(result), result.series["time"].max(initial=0))
+    steps, notes = _length(changes, before.stepping, before.problem.memory.alpha or 0.0)
+    clock = {"tldg_steps": steps, "tldg_final_time": steps * before.stepping.dt}
+    asked = Values(changes).get("final_time") or before.stepping.final_time
+    if math.isclose(asked, clock["tldg_final_time"], rel_tol=1e-9):
+        clock["tldg_final_time"] = asked
+    settings = resolve(stored | changes | {name: Entry(name, value) for name, value in clock.items()})
+    return replace(settings, warnings=(*settings.warnings, *notes))
+
+
+def _restart_rule(name: str) -> str:
+    return option_of(plain_name(name.removeprefix(PREFIX)) or "").restart
+
+
+def _planned_levels(result: Result) -> Array:
+    with result._source() as file:
+        return np.asarray(file[PLANNED_LEVELS][:])
+
+
+def _stored(result: Result) -> Entries:
+    cells, entries = tuple(len(edges) - 1 for edges in result.edges), {}
+    with result._source() as file:
+        fields = list(file.get("fields", ()))
+        tables = {name: rows[:] for name, rows in file.get("tables", {}).items()}
+    for name, value in result.options.items():
+        short = name.removeprefix(PREFIX)
+        if name.startswith(PREFIX) and not plain_name(short):
+            raise InputError(f"{result.path} was made with -{name}, which this version lacks. Upgrade tldg_petsc.")
+        if short == "mesh":
+            entries[name] = Entry(name, partial(stored_mesh, Path(str(result.path))), stands_for=value)
+        elif short in fields and result._mesh:
+            entries[name] = Entry(
+                name,
+                MeshArray((result.path, f"fields/{short}"), f"-{name}", len(result._mesh.mesh.cells)),
+                stands_for=value,
+            )
+        elif short in fields:
+            flow_axis = AXES.index(short[-1]) if short[:-1].endswith("velocity_") else None
+            array = CellArray((result.path, f"fields/{short}"), f"-{name}", cells, flow_axis=flow_axis)
+            entries[name] = Entry(name, array, stands_for=value)
+        elif short in tables:
+            entries[name] = Entry(
+                name, Tabulated(tables[short][:, 0], tables[short][:, 1], f"-{name}"), stands_for=value
+            )
+        elif short[:-1] == "edges_":
+            entries[name] = Entry(name, result.edges[AXES.index(short[-1])], stands_for=value)
+        elif name == "tldg_times":
+            entries[name] = Entry(name, _planned_levels(result), stands_for=value)
+        elif name in TYPES and value.lower() not in TYPES[name]:
+            continue  # the first release stored it, and ignored it
+        elif not (name.startswith(PREFIX) and _restart_rule(name) == "fresh"):
+            entries[name] = Entry(name, value)
+    return entries | {"tldg_output": Entry("tldg_output", result.path)}
+
+
+def _require_unchanged(entry: Entry, stored: Entries, result: Result, before: Settings) -> None:
+    """Repeating an option is harmless, so that a job script can pass the same options file again."""
+    old = result.options.get(entry.name)
+    if entry.value == old:
+        return
+    if entry.name in ("tldg_dt", "tldg_first_time") and "tldg_times" in stored:
+        return  # an extension has listed the levels that they gave
+    if entry.name == "tldg_dt":
+        dt, end = Values(stored | {entry.name: entry}).get("dt"), before.stepping.final_time
+        steps = int(stored["tldg_steps"].value)
+        same = math.ceil(end / dt) == steps or math.isclose(dt, end / steps, rel_tol=1e-9)
+    else:
+        if entry.name == "tldg_constants" and old:  # those that are not named again stand
+            entry = replace(entry, value=[old, entry.value])
+        same = resolve(stored | {entry.name: entry}).text.replace(" ", "") == before.text.replace(" ", "")
+    if not same:
+        was = f"it was {old}" if old else "it was not set"
+        raise InputError(f"{entry.label}: a restart cannot change this ({was}). Leave it out, or start a new run.")
+
+
+def _length(changes: Entries, stepping: Stepping, alpha: float) -> tuple[int, list[str]]:
+    values, notes = Values(changes), []
+    end, steps = values.get("final_time"), values.get("steps")
+    name = "steps" if end is None else "final_time"
+    if end is not None and steps is not None and not math.isclose(end, steps * stepping.dt, rel_tol=1e-9):
+        lead = changes["tldg_final_time"].layer - changes["tldg_steps"].layer
+        if lead == 0:
+            raise values.error("steps", "a restart keeps dt. Give only one of -tldg_final_time and -tldg_steps.")
+        name = "final_time" if lead > 0 else "steps"
+    if name == "final_time":
+        steps = math.ceil(min(end / stepping.dt, 1e18) * (1 - 1e-10))
+        if not math.isclose(end, steps * stepping.dt, rel_tol=1e-9):
+            notes.append(f"a restart keeps dt = {stepping.dt:g}, so the run ends at t = {steps * stepping.dt:.9g}.")
+    steps = steps or stepping.steps
+    if steps < stepping.steps:
+        raise values.error(name, f"a restart cannot shorten a run. Go to t = {stepping.final_time:g} or later.")
+    if steps > stepping.horizon and stepping.history == "compressed" and alpha < 1:
+        raise values.error(
+            name,
+            f"the history was compressed for times up to {stepping.horizon * stepping.dt:g}. "
+            f"Stop there, or start a new run with -tldg_max_final_time {steps * stepping.dt:g} or more.",
+        )
+    return steps, notes

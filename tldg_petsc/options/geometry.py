@@ -1,0 +1,183 @@
+"""The box: its axes, their cells and boundaries, and points in it."""
+
+import math
+
+import numpy as np
+
+from ..errors import InputError
+from ..expressions.parser import parse
+from ..expressions.python_functions import PythonFunction
+from ..model.boundaries import Boundary
+from ..model.functions import AXES, Array, Function
+from ..model.geometry import CURVATURES, Axis, Coordinate
+from .mesh import require_inside
+from .values import Values
+
+
+def read_cells(values: Values) -> tuple[tuple[int, ...], dict[int, Array]]:
+    """How many each axis has, and the edges of the axes that list them."""
+    listed = {a: _edges(values, name) for a, name in enumerate(AXES) if f"edges_{name}" in values.given}
+    return _cells(values, listed), listed
+
+
+def read_axes(values: Values, cells: tuple[int, ...], listed: dict[int, Array]) -> tuple[Axis, ...]:
+    domain = _domain(values, len(cells), listed)
+    space, varying = "".join(AXES[: len(cells)]), ("t", *values.unknowns)
+    curvature = _curvature(values, len(cells), domain[0])
+    return tuple(
+        Axis(
+            name=name,
+            start=domain[2 * a],
+            end=domain[2 * a + 1],
+            cells=cells[a],
+            grading=None if a in listed else _grading(values, name),
+            listed_edges=listed.get(a),
+            boundaries=_radial_boundaries(values, space, domain[0])
+            if curvature and not a
+            else _boundaries(values, name, space),
+            curvature=0 if a else curvature,
+            kappa=values.field(values.specific(f"kappa_{name}", "kappa"), cells, also=varying),
+            velocity=values.field(f"velocity_{name}", cells, flow_axis=a, also=varying),
+        )
+        for a, name in enumerate(space)
+    )
+
+
+def _curvature(values: Values, dimension: int, start: float) -> int:
+    coordinates = values.get("coordinates")
+    curvature = CURVATURES[coordinates]
+    if not curvature:
+        values.discard("coordinates")  # so that earlier releases can read the options
+    elif dimension + curvature > 3:
+        most = "1 or 2 axes: the radius, and the length" if curvature == 1 else "one axis, the radius"
+        raise values.error("coordinates", f"{coordinates} ones have {most}. Give -tldg_cells as many numbers.")
+    elif start < 0:
+        raise values.error("coordinates", f"x is the radius, and starts at {start:g}. Start it at 0 or above.")
+    return curvature
+
+
+def _radial_boundaries(values: Values, space: str, start: float) -> tuple[Boundary, Boundary]:
+    inner = Boundary("flux", parse("0", ""), 0.0, "xmin")
+    if start:
+        inner = read_boundary(values, "bc_xmin", "x", space)
+    elif "bc_xmin" in values.given or "bc_xmin_value" in values.given:
+        kind = values.get("bc_xmin") or "flux"
+        value = values.function("bc_xmin_value", space + "t") if "bc_xmin_value" in values.given else inner.value
+        if kind not in ("neumann", "flux") or not value.is_zero:
+            raise values.error(
+                values.specific("bc_xmin_value", "bc_xmin"),
+                "the face at radius 0 has no area, and takes no condition. Remove it. For a well, start the domain at "
+                "its radius; for a release on the axis, use -tldg_source_point.",
+            )
+    outer = read_boundary(values, "bc_xmax", "x", space)
+    for face, boundary in (("xmin", inner), ("xmax", outer)):
+        if boundary.kind == "periodic":
+            raise InputError(f"-tldg_bc_{face}: a radius cannot be periodic. Give it, or -tldg_bc, a condition.")
+    return inner, outer
+
+
+def _edges(values: Values, axis: str) -> Array:
+    name = f"edges_{axis}"
+    edges = values.list_or_file(name)
+    if len(edges) < 2 or not np.isfinite(edges).all():
+        raise values.error(name, "give at least two finite numbers: where the cells begin, and where the last ends.")
+    for i in np.flatnonzero(np.diff(edges) <= 0)[:1]:
+        raise values.error(
+            name, f"{edges[i + 1]:g} follows {edges[i]:g}. Give one list of edges, not of widths, in increasing order."
+        )
+    values.given.pop(f"grid_{axis}", None)
+    return edges
+
+
+def _cells(values: Values, listed: dict[int, Array]) -> tuple[int, ...]:
+    """-tldg_cells counts from x on, so it needs an entry for every axis up to the last one without edges."""
+    cells = dict(enumerate((values.get("cells") or ()) if listed else values.require("cells", "100")))
+    cells |= {a: len(edges) - 1 for a, edges in listed.items()}
+    if not 1 <= len(cells) <= 3:
+        raise values.error("cells", f"it has {len(cells)} numbers. Give one for each of 1, 2 or 3 axes.")
+    for a in sorted(set(range(max(cells))) - set(cells)):
+        raise values.error(f"edges_{AXES[max(cells)]}", f"give -tldg_cells or -tldg_edges_{AXES[a]} for {AXES[a]} too.")
+    counts = tuple(cells[a] for a in range(len(cells)))
+    values.record("cells", counts)
+    return counts
+
+
+def _domain(values: Values, dimension: int, listed: dict[int, Array]) -> list[float]:
+    domain = list(values.get("domain") or (0.0, 1.0) * dimension)
+    for a, edges in sorted(listed.items()):
+        if 2 * a <= len(domain):
+            domain[2 * a : 2 * a + 2] = float(edges[0]), float(edges[-1])
+    if len(domain) != 2 * dimension or not all(0 < b - a < math.inf for a, b in zip(domain[::2], domain[1::2])):
+        raise values.error(
+            "domain",
+            f"-tldg_cells makes the problem {dimension}D, so give {2 * dimension} numbers: "
+            "each axis's start, then its larger end. Write decimals with a point.",
+        )
+    values.record("domain", domain)
+    return domain
+
+
+def _grading(values: Values, axis: str) -> Function | None:
+    name = f"grid_{axis}"
+    grading = values.function(name, "s")
+    ends = np.broadcast_to(grading(s=np.array([0.0, 1.0])), 2)
+    if not np.allclose(ends, [0, 1], rtol=0, atol=1e-9):
+        raise values.error(name, f"it must go from 0 to 1 as s does, like s^2, not from {ends[0]:g} to {ends[1]:g}.")
+    return None if values.resolved[name] == "s" else grading
+
+
+def read_boundary(values: Values, face: str, axis: str, space: str) -> Boundary:
+    """`face` is its option, and `axis` the coordinate that is fixed on it, if one is."""
+    kind = values.get(values.specific(face, "bc"))
+    if kind == "periodic":
+        return Boundary(kind, parse("0", ""), 0.0)
+    robin = values.require(values.specific(f"{face}_robin", "bc_robin"), "1") if kind == "robin" else 0.0
+    value = values.function(values.specific(f"{face}_value", "bc_value"), space + "t", values.unknowns)
+    if kind == "dirichlet" and value.variables & set(values.unknowns):
+        raise InputError(
+            f"{value.label}: a dirichlet value cannot depend on the solution. Use a flux or robin boundary."
+        )
+    if f"{face}_value" in values.given and isinstance(value, PythonFunction) and value.variables == {axis}:
+        values.warnings.append(
+            f"{value.label} is a function of {axis} alone, which is fixed on that face, so it is a constant. "
+            "For a function of time, name its parameter t."
+        )
+    return Boundary(kind, value, robin, face.removeprefix("bc_"))
+
+
+def _boundaries(values: Values, axis: str, space: str) -> tuple[Boundary, Boundary]:
+    faces = (f"bc_{axis}min", f"bc_{axis}max")
+    lower, upper = (read_boundary(values, face, axis, space) for face in faces)
+    if (lower.kind == "periodic") != (upper.kind == "periodic"):
+        lone, other = faces if lower.kind == "periodic" else faces[::-1]
+        raise InputError(
+            f"{values.label(lone)} is periodic but its partner {values.label(other)} is not. "
+            "Make both periodic or neither; faces that are not named follow -tldg_bc, periodic by default."
+        )
+    return lower, upper
+
+
+def read_points(values: Values, name: str, axes: tuple[Coordinate, ...]) -> tuple[tuple[float, ...], ...]:
+    flat, dimension = values.get(name) or (), len(axes)
+    if len(flat) % dimension:
+        raise values.error(name, f"it has {len(flat)} numbers. Give {dimension} coordinates for each point.")
+    for size in values.group_sizes(name):
+        if size > 1 and size != dimension and dimension > 1:
+            raise values.error(name, f"it has a group of {size} numbers. Give {dimension} coordinates for each point.")
+    points = tuple(flat[i : i + dimension] for i in range(0, len(flat), dimension))
+    if values.mesh:
+        require_inside(values, name, points)
+        return points
+    for point in points:
+        for x, axis in zip(point, axes):
+            if not axis.start <= x <= axis.end:
+                raise values.error(name, f"{axis.name} = {x:g} is outside. Stay in [{axis.start:g}, {axis.end:g}].")
+    return points
+
+
+def read_point(values: Values, name: str, axes: tuple[Coordinate, ...]) -> tuple[float, ...]:
+    """One point, or () if the option is not given."""
+    points = read_points(values, name, axes)
+    if len(points) > 1:
+        raise values.error(name, f"give one point: {len(axes)} number(s), with decimal points.")
+    return points[0] if points else ()

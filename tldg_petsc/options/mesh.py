@@ -1,0 +1,138 @@
+"""-tldg_mesh: the file, and the names that its groups bring."""
+
+import keyword
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from ..io.arrays import find_file
+from ..mesh.finder import Finder
+from ..mesh.gmsh import read_gmsh, seam
+from ..mesh.mesh import Group, Mesh
+from ..mesh.names import listing, matching_groups, spellings_of
+from ..mesh.source import MeshSource
+from .reader import Entry
+from .table import OF_GROUP
+from .values import Values, as_text
+
+_OF_BOXES = ("cells", "domain", *(f"{kind}_{axis}" for kind in ("grid", "edges") for axis in "xyz"))
+_NO_GROUPS = "It names none: add physical groups, and save as 4.1, since format 2.2 drops them with SaveAll."
+_VARIABLES = {"x", "y", "z", "t", "u", "e", "pi", "alpha", "lambda", "beta", *keyword.kwlist}
+
+
+def read_mesh(values: Values, species: Sequence[str]) -> MeshSource | None:
+    """Also gives the options of its boundaries their usual spelling."""
+    if "mesh" not in values.given:
+        if values.get("refine"):
+            raise values.error("refine", "it refines a mesh. Give -tldg_mesh, or else more -tldg_cells.")
+        values.discard("refine")
+        return None
+    _displace_box(values)
+    entry, refine = values.given["mesh"], values.get("refine")
+    read: Callable[[], Mesh]
+    if callable(entry.value) and entry.stands_for:  # that of a result, which is refined already
+        read, refine = entry.value, 0
+        values.record("mesh", entry.stands_for)
+    else:
+        read = partial(read_gmsh, find_file(values.get("mesh"), entry.folder).absolute(), entry.label)
+    mesh = read()
+    if (place := seam(mesh)) is not None:
+        values.warnings.append(
+            f"{entry.label}: shapes touch or overlap at ({as_text(place.round(9))}) without sharing their nodes, so "
+            "nothing passes between them. To join them, use BooleanFragments or Coherence in Gmsh."
+        )
+    if mesh.omission:
+        values.warnings.append(f"{entry.label}: {mesh.omission}.")
+    _respell(values, mesh)
+    return MeshSource(
+        read=read,
+        refine=refine,
+        dimension=mesh.dimension,
+        cells=len(mesh.cells) * 2 ** (mesh.dimension * refine),
+        piece_count=int(mesh.pieces.max()) + 1,
+        regions=_variables(values, mesh.regions, species),
+        boundaries=mesh.boundaries,
+    )
+
+
+def _displace_box(values: Values) -> None:
+    """A mesh on the command line displaces the box of a file."""
+    for name in sorted(values.given.keys() & set(_OF_BOXES)):
+        if values.given[name].layer >= values.given["mesh"].layer:
+            raise values.error(
+                name, "it describes a box, and -tldg_mesh takes that place. For finer cells, use -tldg_refine."
+            )
+        values.discard(name)
+    if values.get("coordinates") != "cartesian":
+        raise values.error("coordinates", "a mesh is cartesian. Use a box, or mesh the whole solid in 3D.")
+    values.discard("coordinates")
+
+
+def _variables(values: Values, regions: Sequence[Group], species: Sequence[str]) -> dict[str, Group]:
+    """Return the regions by the names that expressions have for them."""
+    taken = _VARIABLES | {name.lower() for name in (*values.constants, *species)}
+    variables = {}
+    for region in regions:
+        variable = region.key
+        if not variable.isidentifier() or variable in taken:
+            variable = f"region_{region.key}"
+            while any(variable == other.key for other in regions) or variable in variables:
+                variable += f"_{region.number}"
+        if region.key in taken:
+            values.warnings.append(
+                f"{values.label('mesh')}: the region '{region.name}' would shadow the name {region.key}, which keeps "
+                f"its usual meaning. In expressions, call the region {variable}; or rename it."
+            )
+        variables[variable] = region
+    return variables
+
+
+def option_key(group: Group) -> str:
+    """Return what stands for a boundary in the stored options. Its number ends a key that would read as a suffix."""
+    return f"{group.key}_{group.number}" if group.key.rpartition("_")[2] in ("value", "robin") else group.key
+
+
+def _respell(values: Values, mesh: Mesh) -> None:
+    respelt: dict[str, Entry] = {}
+    for name, entry in sorted(values.given.items(), key=lambda item: item[1].layer):
+        match = OF_GROUP.fullmatch(name)
+        if match is None or (match["group"] in ("value", "robin") and not match["part"]):
+            continue
+        usual = f"{match['species']}bc_{option_key(_boundary(values, name, match['group'], mesh))}{match['part']}"
+        other = respelt.get(usual)
+        if other and other.layer == entry.layer:
+            raise values.error(name, f"{other.label} sets the same boundary. Keep one of them.")
+        values.given.pop(name, None)
+        values.given[usual] = respelt[usual] = entry
+
+
+def _boundary(values: Values, option: str, text: str, mesh: Mesh) -> Group:
+    """Return the one outer boundary that `text`, which is part of an option's name, stands for."""
+    groups = matching_groups(text, mesh.boundaries)
+    if not groups:
+        outer = [group for group in mesh.boundaries if group.members]
+        cure = f"It has: {listing(outer)}." if outer else _NO_GROUPS
+        raise values.error(option, f"the mesh has no boundary {text}. {cure}")
+    if len(groups) > 1:
+        raise values.error(option, f"{text} could mean several boundaries. Write {spellings_of(groups, 'bc_')}.")
+    (group,) = groups
+    if group.is_inner:
+        raise values.error(option, f"{group.key} lies inside the mesh, at least in part. Give conditions only outside.")
+    if not group.members:
+        raise values.error(option, f"{group.key} is not on the mesh: {mesh.omission or 'it touches no cell'}.")
+    for other in mesh.boundaries:
+        if other is not group and text == str(other.number):
+            values.warnings.append(
+                f"{values.label(option)} sets the boundary that is named '{group.name}'. For the one that has the "
+                f"number {text}, write bc_{other.key}."
+            )
+    return group
+
+
+def require_inside(values: Values, name: str, points: Sequence[Sequence[float]]) -> None:
+    assert values.mesh is not None
+    if points:
+        found = Finder(values.mesh.read().shapes())(np.array(points))
+        for i in np.setdiff1d(np.arange(len(points)), found.points)[:1]:
+            raise values.error(name, f"the point ({as_text(points[i])}) is outside the mesh. Move it inside.")

@@ -1,0 +1,68 @@
+"""Measurements that a run is compared with."""
+
+import os
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..io.measured.columns import Measured, read_measured
+from ..io.measured.window import moment
+from .tabulation import from_arrays, split_source
+
+Columns = str | Sequence[str | int] | None
+
+
+def measured_from(source: Any, label: str, columns: Columns = None, several: bool = False, order: str = "") -> Measured:
+    """`source` is FILE, FILE:COLUMNS, a pair of arrays, or a pandas Series or DataFrame."""
+    if not isinstance(source, str | os.PathLike):
+        return from_arrays(_chosen(source, columns, label) if columns and hasattr(source, "columns") else source, label)
+    path, own = split_source(source)
+    return read_measured(Path(path).expanduser(), path if label == "curve" else label, own or columns, several, order)
+
+
+def _chosen(frame: Any, columns: str | Sequence[str | int], label: str) -> Any:
+    time, *values = names = columns.split(",") if isinstance(columns, str) else columns
+    for name in set(names) - set(frame.columns):
+        raise InputError(f"{label}: it has no column {name}. Choose among {', '.join(map(str, frame.columns))}.")
+    return frame.set_index(time)[values]
+
+
+def read_observed(source: Any, columns: Columns, start: Any, until: Any, background: float) -> Measured:
+    """With its times counted from the start, and its values from the background."""
+    data = measured_from(source, "--observed", columns, several=True)
+    origin = data.times[0] if data.clock else 0.0
+    if start is not None:
+        origin = moment(start, data, "--start")
+    end = data.times[-1] if until is None else moment(until, data, "--until", origin)
+    kept = (data.times >= origin) & (data.times <= end)
+    if not kept.any() or data.times[kept][-1] == origin:
+        raise InputError("--observed: it has no time after the start. Check --start and --until.")
+    if data.clock and start is None:
+        note = "--observed: the run is taken to begin at its first row. If it does not, give that time with --start."
+        data = replace(data, notes=(*data.notes, note))
+    name = "t (s)" if data.clock else data.time_name
+    return replace(
+        data, times=data.times[kept] - origin, values=data.values[kept] - background, time_name=name, clock=""
+    )
+
+
+def series_for(
+    data: Measured, prefixes: Sequence[str], points: int, series: Iterable[str]
+) -> list[tuple[str, int | None]]:
+    """What each column is compared with: the series that it is named after, or else the next probe."""
+    probes = [(f"{prefix}probes", i) for prefix in prefixes for i in range(points)]
+    by_name: dict[str, tuple[str, int | None]] = {f"{name[:-1]}_{i}".lower(): (name, i) for name, i in probes}
+    by_name |= {name.lower(): (name, None) for name in series if re.search("(?<!corrected_)mass$|flux_", name)}
+    names = [re.split(r"\s*[(\[]", name)[0].lower() for name in data.names] or [""] * data.values.shape[1]
+    unnamed = [name for name in names if name not in by_name]
+    if unnamed and len(unnamed) != len(probes):
+        each = " for each species" if any(prefixes) else ""
+        raise InputError(
+            f"--observed: it has {len(unnamed)} column(s) of values, and -tldg_probes records {len(probes)} curve(s). "
+            f"Give one column for each probe{each}; or name each column after a series: {', '.join(by_name)}."
+        )
+    following = iter(probes)
+    return [by_name[name] if name in by_name else next(following) for name in names]

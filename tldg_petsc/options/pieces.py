@@ -1,0 +1,53 @@
+"""The coordinates of a mesh, and the conditions on its boundary."""
+
+from ..errors import InputError
+from ..mesh.names import listing
+from ..mesh.source import MeshSource
+from ..model.boundaries import Boundary
+from ..model.functions import AXES
+from ..model.geometry import Coordinate
+from .geometry import read_boundary
+from .mesh import option_key
+from .values import Values
+
+_HIGHEST = {2: 8, 3: 5}  # degrees, for which there are nodes whose weights keep the order
+
+
+def read_coordinates(values: Values, mesh: MeshSource) -> tuple[Coordinate, ...]:
+    if values.get("degree") > _HIGHEST[mesh.dimension]:
+        kind = "triangles" if mesh.dimension == 2 else "tetrahedra"
+        raise values.error(
+            "degree", f"{kind} go up to {_HIGHEST[mesh.dimension]}. For more accuracy, use -tldg_refine."
+        )
+    points, varying = mesh.read().points, ("t", *values.unknowns)
+    return tuple(
+        Coordinate(
+            name=name,
+            start=float(x.min()),
+            end=float(x.max()),
+            kappa=values.field(values.specific(f"kappa_{name}", "kappa"), (mesh.cells,), also=varying),
+            velocity=values.field(f"velocity_{name}", (mesh.cells,), also=varying),
+        )
+        for name, x in zip(AXES, points.T)
+    )
+
+
+def read_pieces(values: Values, mesh: MeshSource) -> tuple[Boundary, ...]:
+    space, pieces = "".join(AXES[: mesh.dimension]), []
+    for piece in range(mesh.piece_count):
+        groups = [group for group in mesh.boundaries if piece in group.members]
+        faces = [f"bc_{option_key(group)}" for group in groups]
+        faces = [face for face in faces if values.given.keys() & {face, f"{face}_value", f"{face}_robin"}]
+        if len(faces) > 1:
+            raise InputError(
+                f"-tldg_{faces[0]} and -tldg_{faces[1]}: those groups share some faces. Give a condition to only one; "
+                "-tldg_bc covers the rest."
+            )
+        pieces.append(read_boundary(values, (*faces, "bc")[0], "", space))
+        if pieces[-1].kind == "periodic":
+            where = f"the boundary {listing(groups)}" if groups else "the faces that are in no group"
+            raise values.error(
+                values.specific((*faces, "bc")[0], "bc"),
+                f"a mesh cannot be periodic, which is the default. Give a condition for {where}, as in -tldg_bc flux.",
+            )
+    return tuple(pieces)

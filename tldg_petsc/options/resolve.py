@@ -1,0 +1,152 @@
+"""From entries to `Settings`: defaults, and every check that involves more than one option."""
+
+import re
+
+from ..errors import InputError
+from ..model.functions import AXES
+from ..model.geometry import Coordinate
+from ..model.problem import PointSource, Problem
+from ..model.settings import PARTITIONER_PREFIX, Adaptive, Output, Settings, Stepping
+from .adaptive import read_adaptive, wants_adaptive
+from .geometry import read_axes, read_cells, read_point, read_points
+from .memory import read_memory
+from .mesh import read_mesh
+from .petsc import TYPES, check_types
+from .pieces import read_coordinates, read_pieces
+from .reader import Entries
+from .species import of_species, read_species, require_known_options, warn_of_periodic_species
+from .table import is_of_species
+from .tabulation import shortfalls
+from .terms import all_parted
+from .uniform import read_uniform
+from .values import Values
+
+
+def resolve(entries: Entries, default_output: bool = True) -> Settings:
+    values = Values(entries)
+    species = read_species(values)
+    values.mesh = read_mesh(values, species)
+    require_known_options(values, species)
+    problems = _problems(values, species)
+    problem = problems[0]
+    stepping, snapshots = _stepping(values, problems, species)
+    for table in values.tables.values():
+        values.warnings += shortfalls(table, stepping.final_time)
+    output = _output(values, problem, snapshots, default_output)
+    solver = values.get("solver")
+    if "solver" in values.given and "pc_type" in entries and entries["pc_type"].layer < values.given["solver"].layer:
+        del values.petsc["pc_type"]
+    check_types(entries, values.petsc)
+    standing = frozenset(name for name in values.petsc if entries[name].standing)
+    _keep_waived(values)
+    for name in values.given.keys() - values.resolved.keys():
+        if (axis := re.search(r"_([xyz])(min|max|$)", name)) and AXES.index(axis[1]) >= problem.dimension:
+            raise values.error(name, f"the problem has no {axis[1]} axis. Remove it, or add that axis to the cells.")
+    for name in sorted(values.given.keys() - values.resolved.keys()):
+        values.warnings.append(f"{values.label(name)} has no effect with this model and these boundaries.")
+    return Settings(
+        problems=problems,
+        species=species,
+        stepping=stepping,
+        output=output,
+        solver=solver,
+        petsc=values.petsc,
+        unremarked=standing.union(TYPES, [f"{PARTITIONER_PREFIX}type"] if problems[0].mesh else []),
+        cell_fields=values.cell_fields,
+        tables=values.tables,
+        text=values.text(),
+        warnings=tuple(values.warnings),
+    )
+
+
+def _problems(values: Values, species: tuple[str, ...]) -> tuple[Problem, ...]:
+    if not species:
+        (problem,) = all_parted([_problem(values, "u")])
+        for axis in problem.coordinates:
+            if axis.kappa.is_zero and not problem.varying:
+                raise InputError(f"{axis.kappa.label}: it falls to 0. Make it positive everywhere.")
+        return (problem,)
+    problems = []
+    for name in species:
+        with of_species(values, name, species) as own:
+            problems.append(_problem(own, name))
+    parted = all_parted(problems)
+    warn_of_periodic_species(values, parted)
+    return parted
+
+
+def _keep_waived(values: Values) -> None:
+    """A default that every species overrides is no mistake. It is stored, so that a restart may be given it again."""
+    for name in values.waived - values.resolved.keys():
+        entry = values.given.pop(name)
+        if is_of_species(name) and isinstance(entry.value, str):
+            values.record(name, entry.stands_for or entry.value)
+
+
+def _problem(values: Values, name: str) -> Problem:
+    mesh = values.mesh
+    cells, edges = ((mesh.cells,), {}) if mesh else read_cells(values)
+    memory = read_memory(values, cells)
+    axes = read_coordinates(values, mesh) if mesh else read_axes(values, cells, edges)
+    pieces = read_pieces(values, mesh) if mesh else ()
+    variables, varying = (*AXES[: len(axes)], "t"), ("t", *values.unknowns)
+    # A general option that is overridden everywhere is no mistake, so it counts as read.
+    if "kappa" in values.given:
+        values.field("kappa", cells, also=varying)
+    if "bc" in values.given:
+        values.get("bc")
+    return Problem(
+        name=name,
+        memory=memory,
+        coordinates=axes,
+        degree=values.get("degree"),
+        reaction=values.field("reaction", cells, also=varying),
+        initial=values.field("initial", cells),
+        initial_point=read_point(values, "initial_point", axes),
+        source=values.function("source", variables, values.unknowns),
+        point_source=_point_source(values, axes),
+        exact=values.function("exact", variables) if "exact" in values.given else None,
+        mesh=mesh,
+        pieces=pieces,
+    )
+
+
+def _stepping(
+    values: Values, problems: tuple[Problem, ...], species: tuple[str, ...]
+) -> tuple[Stepping | Adaptive, tuple[int, ...]]:
+    if species:
+        return read_adaptive(values, needed_by="-tldg_species")
+    if varying := problems[0].varying:
+        return read_adaptive(values, needed_by=f"a {varying.functions[0].label} that varies like this")
+    if not problems[0].memory.is_plain:
+        return read_adaptive(values, needed_by="this memory")
+    return read_adaptive(values) if wants_adaptive(values) else read_uniform(values)
+
+
+def _point_source(values: Values, axes: tuple[Coordinate, ...]) -> PointSource | None:
+    point = read_point(values, "source_point", axes)
+    if point:
+        return PointSource(point, values.function("source_rate", "t"))
+    if "source_rate" in values.given:
+        raise values.error("source_rate", "it is the rate of a point source. Say where with -tldg_source_point.")
+    return None
+
+
+def _output(values: Values, problem: Problem, snapshots: tuple[int, ...], default_output: bool) -> Output:
+    if values.get("max_wall_time") is not None and values.get("checkpoint_every") == 0:
+        values.warnings.append(
+            f"{values.label('checkpoint_every')} is 0, so a run that stops at -tldg_max_wall_time can only restart "
+            "from t = 0. Leave it out."
+        )
+    # A writer that was not asked for stays out of the stored options, so that earlier releases can read those.
+    return Output(
+        path=values.get("output") if default_output or "output" in values.given else None,
+        overwrite=values.get("overwrite"),
+        snapshots=snapshots,
+        probes=read_points(values, "probes", problem.coordinates),
+        gradient=values.get("gradient"),
+        checkpoint_every=values.get("checkpoint_every"),
+        max_wall_time=values.get("max_wall_time"),
+        quiet=values.get("quiet"),
+        writer=values.get("writer") if "writer" in values.given else "auto",
+    )

@@ -1,0 +1,198 @@
+"""The option table. It drives parsing, `-help`, the reference page and the options stored in a result."""
+
+import re
+from dataclasses import dataclass
+
+from ..model.functions import AXES
+from ..model.geometry import CURVATURES
+
+PREFIX = "tldg_"
+FACES = tuple(f"{axis}{end}" for axis in AXES for end in ("min", "max"))
+BOUNDARIES = ("periodic", "dirichlet", "neumann", "robin", "flux")
+
+EQUATION = """\
+Solves, on a box in 1, 2 or 3 dimensions or on a mesh, the time-tempered fractional diffusion equation
+
+    D_t^(alpha,lambda) u = L u + f,      L u = div(kappa grad u) - div(b u) - c u.
+
+With hats for Laplace transforms in time and G(s) = (s + lambda)^alpha - lambda^alpha, the models are
+
+    tempered           (s + lambda)^alpha u^ - (s + lambda)^(alpha-1) u0 = L u^ + f^
+    conservative       G(s) (u^ - u0/s) = L u^ + f^
+    mobile_immobile    (s + beta G(s)) u^ - u0 = L u^ + f^
+
+The power of s + lambda may also be a sum or an integral over orders, vary in space and time, or be a wave's."""
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    kind: str  # number, integer, numbers, integers, choice, flag, path, expression, field, definitions or names
+    help: str
+    default: str | None = None
+    absent: str = "none"  # what holds when there is no default
+    interval: str = ""  # such as "(0, 1]"
+    choices: tuple[str, ...] = ()
+    variants: tuple[str, ...] = ("",)  # what stands for {} in the name
+    restart: str = "fixed"  # fixed, free (stored, may change) or fresh (not carried over)
+
+    @property
+    def names(self) -> list[str]:
+        return [self.name.format(variant) for variant in self.variants]
+
+
+POSITIVE, NON_NEGATIVE = "(0, inf)", "[0, inf)"
+# fmt: off
+SECTIONS = {
+    "Memory": (
+        Option("model", "choice", "how the past acts", "tempered",
+               choices=("tempered", "conservative", "mobile_immobile")),
+        Option("alpha", "field", "fractional order in (0, 1]; may use t. One number in (1, 2) makes a wave",
+               absent="required, unless other orders or rates are given"),
+        Option("lambda", "number", "tempering rate", "0", interval=NON_NEGATIVE),
+        Option("alphas", "numbers", "orders of a sum of terms", interval="(0, 1]"),
+        Option("weights", "numbers", "weights of those terms", absent="1 each", interval=NON_NEGATIVE),
+        Option("alpha_density", "expression", "weight of each order in (0, 1), as an expression in alpha"),
+        Option("beta", "field", "strength of the exchange with the immobile zone, >= 0",
+               absent="required by mobile_immobile with alpha"),
+        Option("capacity", "field",
+               "in place of beta: R, immobile over mobile mass at equilibrium; alpha is in [-1, 1]"),
+        Option("rates", "numbers", "exchange rates of several immobile zones", interval=POSITIVE),
+        Option("capacities", "numbers", "R of each of those zones", interval=NON_NEGATIVE),
+        Option("immobile_start", "choice", "state of the immobile zone at t = 0", "empty",
+               choices=("empty", "equilibrium")),
+        Option("initial_rate", "field", "du/dt at t = 0, for alpha above 1", "0"),
+    ),
+    "Equation": (
+        Option("species", "names", "several unknowns, as in a,b, which take the place of u", absent="one, called u"),
+        Option("kappa", "field", "diffusivity, > 0; may use t and u", "1"),
+        Option("kappa_{}", "field", "diffusivity along one axis", absent="-tldg_kappa", variants=AXES),
+        Option("velocity_{}", "field", "velocity b along one axis; may use t and u, or lie on the faces", "0",
+               variants=AXES),
+        Option("reaction", "field", "first-order loss rate c; may use t and u", "0"),
+        Option("initial", "field", "initial state u0", "0"),
+        Option("initial_point", "numbers", "x[,y[,z]]: adds a unit mass there to u0"),
+        Option("source", "expression", "source f; may use t and u", "0"),
+        Option("source_point", "numbers", "x[,y[,z]]: adds a point source there to f"),
+        Option("source_rate", "expression", "what that point releases per unit time; may use t", "1"),
+        Option("constants", "definitions", "names that every expression and number may use, as in k=0.3, T=2"),
+        Option("exact", "expression", "exact solution, to report the error; may use t", restart="free"),
+    ),
+    "Space": (
+        Option("domain", "numbers", "x0,x1[,y0,y1[,z0,z1]]", absent="unit box"),
+        Option("cells", "integers", "nx[,ny[,nz]]; sets the dimension", absent="required", interval="[1, 1e12]"),
+        Option("grid_{}", "expression", "grades the cells: increasing in s, from [0, 1] onto [0, 1]", "s",
+               variants=AXES),
+        Option("edges_{}", "numbers", "cell edges, or a file of them; they replace that axis's cells, domain and grid",
+               variants=AXES),
+        Option("coordinates", "choice", "x is the radius; in 2D cylindrical, y runs along the axis", "cartesian",
+               choices=tuple(CURVATURES)),
+        Option("mesh", "path", "Gmsh file of triangles or tetrahedra, in place of cells and domain"),
+        Option("refine", "integer", "how many times to refine that mesh uniformly", "0", interval="[0, 20]"),
+        Option("degree", "integer", "polynomial degree k", "2", interval="[0, 30]"),
+    ),
+    "Boundaries": (
+        Option("bc", "choice", "condition on every face", "periodic", choices=BOUNDARIES),
+        Option("bc_value", "expression", "its value g; may use t and, unless dirichlet, u", "0"),
+        Option("bc_robin", "number", "its coefficient r", absent="required by robin", interval=NON_NEGATIVE),
+        Option("bc_{}", "choice", "condition on one face", absent="-tldg_bc", choices=BOUNDARIES, variants=FACES),
+        Option("bc_{}_value", "expression", "g on one face", absent="-tldg_bc_value", variants=FACES),
+        Option("bc_{}_robin", "number", "r on one face", absent="-tldg_bc_robin", interval=NON_NEGATIVE,
+               variants=FACES),
+        Option("bc_NAME", "choice", "condition on a mesh's physical group, by name or number", absent="-tldg_bc",
+               choices=BOUNDARIES),
+        Option("bc_NAME_value", "expression", "g on that group", absent="-tldg_bc_value"),
+        Option("bc_NAME_robin", "number", "r on that group", absent="-tldg_bc_robin", interval=NON_NEGATIVE),
+    ),
+    "Time": (
+        Option("final_time", "number", "end of the run", absent="required, or -tldg_steps times -tldg_dt",
+               interval=POSITIVE, restart="free"),
+        Option("tol", "number", "relative tolerance; selects adaptive steps",
+               absent="1e-6, unless -tldg_steps or -tldg_dt asks for uniform steps", interval="(0, 0.1]"),
+        Option("steps", "integer", "number of uniform steps; or, with adaptive steps, of levels",
+               absent="200 levels", interval="[1, 1e9]", restart="free"),
+        Option("dt", "number", "uniform step, or spacing of the levels; shrinks to divide the final time",
+               interval=POSITIVE),
+        Option("order", "integer", "order q in time; with adaptive steps, the highest", absent="3; adaptive: 5",
+               interval="[1, 5]"),
+    ),
+    "Adaptive steps": (
+        Option("first_time", "number", "time of level 1; levels and snapshots go on geometrically", interval=POSITIVE),
+        Option("times", "numbers", "times of the levels, or a file of them", interval=NON_NEGATIVE, restart="free"),
+        Option("atol", "number", "size of u below which errors count as absolute", absent="1e-9 of the largest so far",
+               interval=NON_NEGATIVE),
+        Option("max_dt", "number", "longest step", interval=POSITIVE),
+    ),
+    "Uniform steps": (
+        Option("start", "choice", "plain is the paper's scheme, first order on most solutions", "corrected",
+               choices=("corrected", "plain")),
+        Option("history", "choice", "full is the paper's exact sum", "compressed", choices=("compressed", "full")),
+        Option("history_tol", "number", "relative accuracy of the compression", "1e-10", interval="(0, 0.1]"),
+        Option("history_memory", "number", "MB per rank for the full history; older levels stay in HDF5",
+               absent="half the free memory", interval=POSITIVE, restart="free"),
+        Option("max_final_time", "number", "how far a restart may extend a compressed history",
+               absent="10 times the final time", interval=POSITIVE),
+    ),
+    "Solver": (
+        Option("solver", "choice", "preconditioner; -pc_type overrides it", "auto",
+               choices=("auto", "diagonalisation", "multigrid", "direct"), restart="free"),
+    ),
+    "Output": (
+        Option("output", "path", "result file", "tldg.h5", restart="fresh"),
+        Option("overwrite", "flag", "replace an existing result", "false", restart="fresh"),
+        Option("writer", "choice", "hdf5 is HDF5's parallel driver, and direct writes at the datasets' offsets; auto "
+               "takes hdf5 on several ranks, if h5py and the file system allow it", "auto",
+               choices=("auto", "hdf5", "direct"), restart="fresh"),
+        Option("snapshots", "integer", "number of intervals between snapshots, of equally many levels",
+               absent="10, unless times are given", interval="[0, 1e9]", restart="free"),
+        Option("snapshot_times", "numbers", "times of snapshots; with uniform steps, each goes to the nearest",
+               interval=NON_NEGATIVE, restart="free"),
+        Option("gradient", "flag", "store the LDG gradient p with each snapshot", "false"),
+        Option("probes", "numbers", "points to record at every level: coordinates, one point after another"),
+        Option("checkpoint_every", "integer", "steps, and levels, between checkpoints; 0 turns all checkpoints off",
+               absent="by wall time", interval=NON_NEGATIVE, restart="free"),
+        Option("max_wall_time", "number", "seconds; then checkpoint and stop", interval=NON_NEGATIVE,
+               restart="fresh"),
+        Option("quiet", "flag", "print warnings and errors only", "false", restart="fresh"),
+    ),
+}
+# fmt: on
+_ALL = {name: option for section in SECTIONS.values() for option in section for name in option.names}
+OPTIONS = {name: option for name, option in _ALL.items() if "NAME" not in name}
+# The options whose names no species may have. Those that came after species and constants did are not among them.
+RESERVED = OPTIONS.keys() - {"writer"}
+OF_GROUP = re.compile(r"(?P<species>(?:.+?_)??)bc_(?P<group>.+?)(?P<part>_value|_robin|)")
+# What each species may have its own of.
+OF_SPECIES = [
+    name
+    for section in ("Memory", "Equation", "Boundaries")
+    for option in SECTIONS[section]
+    for name in option.names
+    if name in OPTIONS and name not in ("species", "constants")
+]
+
+
+def plain_name(name: str) -> str | None:
+    """The option that a name stands for, with or without some species before it."""
+    if name in OPTIONS:
+        return name
+    match = OF_GROUP.fullmatch(name)
+    if match:
+        return name.removeprefix(match["species"])
+    return max((own for own in OF_SPECIES if name.endswith(f"_{own}")), key=len, default=None)
+
+
+def option_of(name: str) -> Option:
+    """For a plain name."""
+    match = None if name in OPTIONS else OF_GROUP.fullmatch(name)
+    return _ALL[f"bc_NAME{match['part']}" if match else name]
+
+
+def is_of_species(name: str) -> bool:
+    return name in OF_SPECIES or name.startswith("bc_")
+
+
+def general_name(name: str) -> str:
+    """The option that holds where this one, for one axis or boundary, is not given."""
+    match = None if name in OPTIONS else OF_GROUP.fullmatch(name)
+    return f"bc{match['part']}" if match else re.sub(r"_[xyz](min|max)?(?=_|$)", "", name)

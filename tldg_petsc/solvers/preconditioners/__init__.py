@@ -1,0 +1,1 @@
+"""The preconditioners that serve any discretisation in space, and the choice among them."""

@@ -1,0 +1,163 @@
+"""Multigrid for DG on PCMG: smooth at full degree, and hand a low-order problem to algebraic multigrid.
+
+That problem is the one of the cell means. It is too coarse at a high degree, and blind to stretched cells; on a box,
+finite volumes on the nodes then take its place. On a mesh, continuous linear functions join it: they follow smooth
+error, and the means follow jumps. Levels of intermediate degree cost more than they save.
+"""
+
+import math
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ...ldg.box.low_order import contrast_within_cells, finite_volumes, stretch
+from ...ldg.box.space import Box
+from ...runtime.parallel import PETSc
+from ..interface import ANY_PIVOT, Setup, System
+
+_SET_UP, _SET_UP_ON_NODES = 1000, 4000  # ns for an unknown
+_PRODUCTS = 5.5  # with the matrix, that an iteration is worth
+_CYCLE_ON_NODES, _ITERATIONS_ON_NODES = 150, 20  # ns for an unknown; and how many it takes
+_COARSE_SCALE = 0.5  # steps between cell means are stiffer than the smooth error that they stand for
+_BYTES = 32  # for each entry of a matrix that is yet to be assembled
+_DAMPING = 0.25  # of the crossing rates
+_STABLE_DEGREE, _DAMPING_BY_DEGREE = 3, 0.05  # beyond it on a box, each degree adds this share of the diagonal
+_HIGH_DEGREE, _STRETCHED = 4, 20.0
+_CUT = 20.0  # a contrast within a cell, from which on finite volumes no longer resemble its polynomial
+
+
+class Multigrid:
+    needs_entries = True
+
+    def __init__(self, system: System) -> None:
+        self.system, self.space = system, system.space
+
+    def applies(self) -> bool:
+        return True
+
+    @cached_property
+    def _is_on_nodes(self) -> bool:
+        box = self.space
+        if not isinstance(box, Box) or not box.symmetric or not box.degree:
+            return False
+        if stretch(box.grid, box.operators) > _STRETCHED:
+            return True
+        return box.degree >= _HIGH_DEGREE and contrast_within_cells(box.grid) < _CUT
+
+    def cost(self) -> float:
+        system, each = self.system, _PRODUCTS * self.system.product
+        if _BYTES * system.per_unknown(system.product) > system.memory and system.operator.action.getType() == "python":
+            return math.inf
+        if self._is_on_nodes:
+            setting_up = system.usage.shifts * system.per_unknown(_SET_UP_ON_NODES)
+            return setting_up + system.iterating(_ITERATIONS_ON_NODES, each + _CYCLE_ON_NODES)
+        iterations = (12 + 7 * self.space.degree) * (1 if self.space.symmetric else 2) * self.space.anisotropy**0.33
+        return system.usage.shifts * system.per_unknown(_SET_UP) + system.iterating(iterations, each)
+
+    def follow(self, system: System) -> bool:
+        return False  # the coarse levels depend on the shift
+
+    def set_up(self, pc: Any, cleanup: ExitStack) -> Setup:
+        if PETSc.Options().getInt("pc_mg_levels", 2) != 2:
+            raise InputError("-pc_mg_levels: there are two, and the coarse one is algebraic multigrid. Leave it out.")
+        # Both are in plain values, so that the smooth vector is all ones, as algebraic multigrid assumes.
+        interpolation, coarse = self._on_nodes() if self._is_on_nodes else self._on_means()
+        matrix, smoothed = self.system.matrix, self._smoothed()
+        for item in (interpolation, coarse, *([smoothed] if smoothed else [])):
+            cleanup.callback(item.destroy)
+        pc.setType("mg")
+        pc.setMGLevels(2)
+        pc.setMGInterpolation(1, interpolation)
+        pc.getMGCoarseSolve().setOperators(coarse)
+        pc.getMGSmoother(1).setOperators(matrix, smoothed or matrix)
+        return Setup("multigrid", exact=False, defaults=self._defaults())
+
+    def _on_means(self) -> tuple[Any, Any]:
+        constants = self.space.cell_constants()
+        coarse = self.system.matrix.ptap(constants)
+        if not self.space.symmetric or not self.space.degree:
+            return constants, coarse
+        hats = self.space.hats()
+        if hats is None:
+            coarse.scale(_COARSE_SCALE)
+            return constants, coarse
+        # The two corrections add up. Coupling them would make the problem singular, since both hold the constants.
+        coarse = _joined([[coarse, None], [None, self.system.matrix.ptap(hats)]])
+        return _joined([[constants, hats]]), coarse
+
+    def _on_nodes(self) -> tuple[Any, Any]:
+        box = self.space
+        assert isinstance(box, Box)
+        coarse = finite_volumes(box.grid, box.diagonal(self.system.shift))
+        one = coarse.createVecRight()
+        one.array_w[:] = box.one
+        coarse.diagonalScale(one, one)
+        one.destroy()
+        columns = np.arange(*coarse.getOwnershipRange(), dtype=PETSc.IntType)
+        rows = np.arange(box.size + 1, dtype=PETSc.IntType), columns, box.one
+        return PETSc.Mat().createAIJ(coarse.getSizes(), csr=rows, comm=box.comm), coarse
+
+    def _smoothed(self) -> Any:
+        """The matrix that the smoother works on, if it is another."""
+        if not self.space.symmetric:
+            return self._damped()
+        return self._blocked() if self._is_by_cells else None
+
+    @property
+    def _is_by_cells(self) -> bool:
+        return self.space.is_simplicial and self.space.degree > 2
+
+    def _defaults(self) -> dict[str, str]:
+        smoother = {
+            "ksp_type": "richardson",
+            "ksp_max_it": "1",
+            "pc_type": "sor" if self.space.symmetric else "bjacobi",  # Gauss-Seidel diverges on high-order upwinding
+            "pc_sor_lits": "1" if self._is_on_nodes or self._is_by_cells else str(1 + self.space.degree // 3),
+            **_prefixed("sub_", ANY_PIVOT),
+        }
+        coarse = {"ksp_type": "preonly", "pc_type": "hypre"}
+        if not PETSc.Sys.hasExternalPackage("hypre"):
+            coarse["pc_type"] = "gamg"
+            coarse["pc_gamg_threshold"] = "0.05"  # without one, aggregates straddle jumps in kappa
+            coarse |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
+        return _prefixed("mg_levels_", smoother) | _prefixed("mg_coarse_", coarse)
+
+    def _damped(self) -> Any:
+        """The matrix with more on its diagonal, without which fast flow or a high degree makes its ILU(0) unstable."""
+        damped, damping = self.system.matrix.copy(), self.system.matrix.getDiagonal()
+        # Within a simplex the matrix is full, so that ILU(0) drops nothing there.
+        excess = 0 if self.space.is_simplicial else max(self.space.degree - _STABLE_DEGREE, 0)
+        damping.abs()
+        damping.scale(_DAMPING_BY_DEGREE * excess)
+        damping.array += _DAMPING * self.space.crossing_rates()
+        damped.setDiagonal(damping, PETSc.InsertMode.ADD_VALUES)
+        damping.destroy()
+        return damped
+
+    def _blocked(self) -> Any:
+        """The matrix in blocks of whole cells, which Gauss-Seidel then solves for at once."""
+        matrix, size = self.system.matrix, math.comb(self.space.degree + len(self.space.extents), self.space.degree)
+        starts, columns, values = matrix.getValuesCSR()
+        first, stop = matrix.getOwnershipRange()
+        near = np.diff(np.append(0, np.cumsum((columns >= first) & (columns < stop)))[starts])
+        counts = [(own[::size] // size).astype(PETSc.IntType) for own in (near, np.diff(starts) - near)]
+        blocked = PETSc.Mat().createBAIJ(matrix.getSizes(), size, nnz=counts, comm=self.space.comm)
+        blocked.setValuesCSR(starts, columns, values)
+        blocked.assemble()
+        return blocked
+
+
+def _joined(blocks: list[list[Any]]) -> Any:
+    """One matrix of the blocks, which it destroys."""
+    nest = PETSc.Mat().createNest(blocks, comm=blocks[0][0].comm)
+    joined = nest.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+    for item in (nest, *(block for row in blocks for block in row if block is not None)):
+        item.destroy()
+    return joined
+
+
+def _prefixed(prefix: str, options: dict[str, str]) -> dict[str, str]:
+    return {prefix + name: value for name, value in options.items()}

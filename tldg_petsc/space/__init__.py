@@ -1,1 +1,0 @@
-"""Discretisations in space. `interface.py` says what each offers."""

@@ -1,1 +1,0 @@
-"""LDG on a box with a tensor grid."""

@@ -1,1 +1,0 @@
-"""Triangles and tetrahedra as a `Space`."""

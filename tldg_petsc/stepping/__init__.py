@@ -1,1 +1,0 @@
-"""Discretisations in time. `interface.py` says what each offers."""

@@ -1,1 +1,0 @@
-"""The result and history files."""

@@ -1,0 +1,1 @@
+"""The discretisations in time: convolution quadrature in `cq`, and adaptive backward differences in `bdf`."""

@@ -1,0 +1,69 @@
+"""Where adaptive steps must end, and where they must be short: the switches and the peaks of all the data."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...expressions.jumps import merged
+from ...model.settings import Adaptive
+from ..events import Survey
+
+SAME_TIME = 1e-12  # times that are this close, relative to their size, differ only by rounding
+_APPROACH = 8  # steps in which a peak is approached
+
+
+class Stretch(NamedTuple):
+    """The time between two switches."""
+
+    start: float
+    end: float
+
+
+class Timetable:
+    def __init__(self, surveys: Sequence[Survey], stepping: Adaptive, suspects: list[str]) -> None:
+        """`suspects` are the options among them that may have moving fronts, beside the loads."""
+        self.suspects = suspects
+        self.levels, end = stepping.levels, stepping.final_time
+        switches = merged([switch for survey in surveys for switch in survey.switches])
+        # A switch at zero, as in t > 0, only says from which side to take the first value.
+        switches = [(float(before), float(after)) for before, after in switches if before > 0]
+        starts, ends = [0.0, *(after for _, after in switches)], [*(before for before, _ in switches), end]
+        self.stretches = [Stretch(*pair) for pair in zip(starts, ends) if pair[0] < end * (1 - SAME_TIME)]
+        times = np.concatenate([np.zeros(0), *(survey.peaks.times for survey in surveys)])
+        widths = np.concatenate([np.zeros(0), *(survey.peaks.widths for survey in surveys)])
+        self.kinks = [survey.kinks for survey in surveys if survey.kinks]
+        order = np.argsort(times)
+        self._peaks, self._widths = times[order].tolist(), widths[order].tolist()
+
+    def number_at(self, t: float) -> int:
+        """That of the last stretch to begin by about this time."""
+        return bisect_right(self.stretches, (t * (1 + SAME_TIME), np.inf)) - 1
+
+    def longest(self, t: float, reach: float) -> float:
+        """The longest step from t that passes over no peak within `reach`."""
+        first, stop = bisect_right(self._peaks, t), bisect_right(self._peaks, t + reach)
+        ahead = zip(self._peaks[first:stop], self._widths[first:stop])
+        longest = min((max(width, (time - t) / _APPROACH) for time, width in ahead), default=np.inf)
+        return min([longest, *(kinks.longest(t) for kinks in self.kinks)])
+
+    def stop_after(self, t: float, h: float) -> float | None:
+        """The next level, if steps of h must end on it because a kink is near."""
+        if not self.kinks:
+            return None
+        level = float(self.levels[min(self.levels.searchsorted(t + 1e-6 * h), len(self.levels) - 1)])
+        is_near = any(kinks.lie_within(level - h, level + h) for kinks in self.kinks)
+        return level if is_near and level > t else None
+
+    def first_need(self, number: int) -> float:
+        """The time from a stretch's start until something depends on u being right.
+
+        That is its first level, its end or its first peak. After a short pulse it is no longer than the pulse, since
+        the tail is only as large as what that put in.
+        """
+        start, end = self.stretches[number]
+        level = self.levels[min(np.searchsorted(self.levels, start * (1 + SAME_TIME), "right"), len(self.levels) - 1)]
+        peaks = self._peaks[bisect_right(self._peaks, start * (1 + SAME_TIME)) :][:1]
+        need = min([end, float(level), *peaks]) - start
+        return float(min(need, start - self.stretches[number - 1].start) if number else need)

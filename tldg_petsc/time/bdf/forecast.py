@@ -1,0 +1,86 @@
+"""A forecast of the number of steps in an adaptive run, from how far its steps have carried it so far.
+
+A switch is a jump in the data, at which the steps start afresh, and a stretch is the time between two switches.
+"""
+
+import math
+from typing import NamedTuple
+
+from .state import Position
+
+MILLION = 1e6  # steps; a run that needs this many says so
+# The sharpest transients in the examples take a few thousand steps, after which the step grows again.
+_FIRST_JUDGED = 16384
+# A step that is growing may belong to a transient that is dying away, so such a run is judged later.
+_GROWING = 2.2  # Twice as many equal steps cover twice the time. Above this factor, the step is growing.
+_FIRST_JUDGED_IF_GROWING = 65536
+_FAILURES_JUDGED = 100  # A front that crosses a node can cost a few dozen failed solves.
+_FAILING = 20  # Failed solves limit the steps if there is one in this many, since each cuts the step fourfold.
+_SHORT_STRETCH = 1000  # steps; a fresh start takes 30 to 300, so a longer stretch is dear for another reason
+
+
+class _Mark(NamedTuple):
+    steps: int
+    t: float
+    stretch: int
+    failures: int
+
+
+class Slowness(NamedTuple):
+    """Why a run is expected to take millions of steps."""
+
+    steps: float  # that are still to come, if the step goes on growing as it has
+    by_switches: bool  # whether the steps are spent on starting afresh at switches
+    by_failures: bool  # whether they are cut short by solves that fail
+
+
+class Forecast:
+    """At step 2^n, it compares the time that the last half of the steps covered with that of the quarter before."""
+
+    def __init__(self, at: Position, final_time: float, stretches: int) -> None:
+        self._at = at
+        self._final_time = final_time
+        self._stretches = stretches
+        self._failures = 0
+        self._marks: list[_Mark] = []
+        self._last_failures = _Mark(0, 0.0, 0, 0)
+
+    def after_step(self, stretch: int) -> Slowness | None:
+        """Return a forecast if this step is one at which it is made, and if it comes to millions of steps."""
+        at = self._at
+        if at.steps.bit_count() > 1:
+            return None
+        self._marks.append(now := _Mark(at.steps, at.t, stretch, self._failures))
+        if at.steps < _FIRST_JUDGED or len(self._marks) < 3:
+            return None
+        quarter, half = self._marks[-3:-1]
+        steps = now.steps - half.steps
+        switches = now.stretch - half.stretch
+        if switches > 1:  # Each stretch will cost about what these have, however long it is.
+            ahead = steps / switches * (self._stretches - stretch)
+            return Slowness(ahead, steps < _SHORT_STRETCH * switches, False) if ahead > MILLION else None
+        # If the time covered grows by this factor with each doubling of the steps, this many doublings are left.
+        covered = max(now.t - half.t, 1e-300)
+        growth = max(2.0, covered / max(half.t - quarter.t, 1e-300))
+        doublings = math.log1p((self._final_time - now.t) / covered * (1 - 1 / growth)) / math.log(growth)
+        if growth > _GROWING and now.steps < _FIRST_JUDGED_IF_GROWING:
+            return None
+        ahead = now.steps * (2 ** min(doublings, 1000) - 1)
+        return Slowness(ahead, False, now.failures - half.failures > steps / _FAILING) if ahead > MILLION else None
+
+    def is_stalled_after_failure(self, stretch: int) -> bool:
+        """Count a failed solve, and return whether such failures have brought the run to a standstill.
+
+        That is so if they limit the steps, at a pace that leaves a million to go and is not picking up. Failures with
+        no step between them are left to the test for a step that has collapsed.
+        """
+        self._failures += 1
+        if self._failures % _FAILURES_JUDGED:
+            return False
+        before = self._last_failures
+        self._last_failures = now = _Mark(self._at.steps, self._at.t, stretch, self._failures)
+        steps = now.steps - before.steps
+        covered = now.t - before.t
+        is_picking_up = covered > self._at.elapsed / 2
+        is_slow = steps * (self._final_time - now.t) > MILLION * covered
+        return 0 < steps < _FAILING * _FAILURES_JUDGED and is_slow and not is_picking_up

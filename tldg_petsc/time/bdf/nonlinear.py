@@ -1,0 +1,234 @@
+"""The equation of a step for several unknowns, or for an operator that varies: Newton's method from the guess."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...errors import InputError
+from ...ldg.system import Coupled
+from ...model.functions import Array
+from ...runtime.parallel import MPI, raise_if_any, total
+from ...solvers.interface import Demand
+from ...solvers.newton import Newton
+from .growth import fastest_growth
+from .limits import wave_spectrum
+from .species import Unknown
+from .watch import Watch
+
+_LEFT = 0.01  # of a step's allowed error, what Newton's method may leave: the error estimate amplifies it
+_SLOW_STEPS = 4  # that take a second iteration, before the Jacobian is renewed
+# A Jacobian that keeps the steps short also converges at once on them, so only its age can retire it. CVODE renews its
+# Jacobian after as many steps.
+_OLDEST_JACOBIAN = 50
+# A residual below this share of its largest terms is noise. Kirchhoff's potential is computed no more accurately.
+_ROUNDING = 1e-13
+_SHORTENINGS = 60  # by a factor of 4, with which an estimate of the first change can fall by 36 decades
+_MARGIN = 2.0  # the shift over a rate of growth
+_LOOK_EVERY = 100  # steps, for modes that have begun to grow
+_SPEED_CHANGE = 1.2  # at which the stable steps are worked out again
+
+
+class NonlinearStep:
+    def __init__(self, operator: Coupled, newton: Newton, unknowns: Sequence[Unknown]) -> None:
+        self.operator, self.newton, self.unknowns, self.at = operator, newton, unknowns, unknowns[0].at
+        self.comm, self.end = operator.comm, unknowns[0].stepping.final_time
+        terms = [function for problem in operator.problems if problem.varying for function in problem.varying.functions]
+        self.suspects = " and ".join(dict.fromkeys(function.label for function in terms))
+        self._fed = any(along.feeds for own in operator.varying.values() for along in own.axes.values())
+        self.watch = Watch(operator, unknowns)
+        self._shifts: list[Array | float] = []
+        self._begin(0.0)
+        self._leapt = False  # whether the last try passed a point that it should have stopped at
+        self._failed = False  # whether the last try was not solved
+        self._renewed = 0  # the step at which the Jacobian was taken
+        self._stale, self._slow, self._speeds = True, 0, dict[int, float]()
+        self._growth, self._looked = (math.inf, 0.0), -_LOOK_EVERY  # the longest step, and up to which that was checked
+
+    def _begin(self, t: float) -> None:
+        sizes = [
+            max(own.scale.size, own.scale.expected, own.first_expected) + 1e-6 * own.scale.largest
+            for own in self.unknowns
+        ]
+        self._moment = self.operator.moment(t, sizes)
+        self._u: Array = np.array([unknown.trail.u for unknown in self.unknowns])
+
+    def prepare(self, long_step: float) -> None:
+        """Check the terms at the initial state, and have the preconditioner chosen for a long step."""
+        self._begin(1e-9 * self.unknowns[0].stepping.levels[1])
+        self._moment = self.operator.moment(self._moment.t, [own.sizes(own.trail.u)[0] for own in self.unknowns])
+        self._shifts = [unknown.memory.shift_for(long_step) for unknown in self.unknowns]
+        self.operator.apply(self._moment, self._u)
+        if fault := self._first_fault():
+            raise InputError(f"at t = 0, {fault}.")
+        self.newton.refresh(self, np.zeros_like(self._u))
+
+    def expected(self, time: float) -> list[float]:
+        """By relaxing the equation of one such step, as often as it takes to reach the end of a chain of species."""
+        self._begin(self.at.start + time)
+        self._shifts = [float(own.memory.symbol(1 / time + own.memory.damping)) for own in self.unknowns]
+        self._known, x = np.zeros_like(self._u), np.zeros_like(self._u)
+        for unknown, known in zip(self.unknowns, self._known):
+            unknown.drive.add(self._moment.t, known, stepped=False)
+        rates = np.array([[shift + norm] for shift, norm in zip(self._shifts, self.operator.norms)])
+        for _ in self.unknowns:
+            x = self._relaxed(x, rates)
+        return [unknown.sizes(change)[0] for unknown, change in zip(self.unknowns, x)]
+
+    def _relaxed(self, x: Array, rates: Array) -> Array:
+        """Return x less the residual over the `rates`, with each species' move shortened until it does not overshoot.
+
+        The rates are those at x. They can be far too low beyond it, as in a dry medium that a front is about to enter.
+        """
+        residual = np.nan_to_num(self.residual(x), posinf=0.0, neginf=0.0)
+        move = residual / rates
+        direction = residual / total(self.comm, np.abs(residual).max(axis=1, keepdims=True), MPI.MAX).clip(min=1e-300)
+        slack = 1e-9 * total(self.comm, np.sum(direction * residual, axis=1))
+        for _ in range(_SHORTENINGS):
+            with np.errstate(all="ignore"):
+                left = total(self.comm, np.sum(direction * self.residual(x - move), axis=1))
+            overshoots = ~(left >= -slack) & (slack > 0)
+            if not overshoots.any():
+                break
+            move[overshoots] /= 4
+        return np.asarray(x - move)
+
+    def fastest_rate(self, i: int) -> float:
+        return self.operator.norms[i]
+
+    def set_step(self, demand: Demand) -> None:
+        self._stale = True
+
+    def solve(self, t: float) -> bool:
+        unknowns = self.unknowns
+        self.watch.warn_of_regrowth()
+        self._begin(t)
+        self._shifts = [unknown.past.shift for unknown in unknowns]
+        self._known = np.array([-unknown.recalled for unknown in unknowns])
+        for unknown, known in zip(unknowns, self._known):
+            unknown.drive.add(t, known)
+        guess = np.array([unknown.trail.next for unknown in unknowns])
+        self._stale |= self.at.steps >= self._renewed + _OLDEST_JACOBIAN
+        was_stale = self._stale
+        increments = self._solved(guess)
+        if increments is None and not was_stale:
+            self._stale = True
+            increments = self._solved(guess)
+        if increments is None and self._failed:  # A shorter step has not helped.
+            fault = self._moment.fault  # A line search may try any value, so what it meets is no fault.
+            with np.errstate(all="ignore"):
+                guess = self.newton.better_guess(self, guess)
+            self._moment.fault = fault
+            self._stale = True
+            increments = self._solved(guess)
+        self._failed = increments is None
+        self._leapt = False
+        if increments is None:
+            return False
+        with np.errstate(all="ignore"):
+            self._leapt = self.watch.misses_zero(t, self._u, self._u + increments)
+        if self._leapt:
+            return False
+        for unknown, u, increment in zip(unknowns, self._u, increments):
+            unknown.trail.next[:], unknown.solution = increment, u + increment
+        return True
+
+    def _solved(self, guess: Array) -> Array | None:
+        if self._stale:
+            self.newton.refresh(self, guess)
+            self._stale, self._slow, self.at.changes = False, 0, self.at.changes + 1
+            self._renewed = self.at.steps
+        increments = self.newton.solve(self, guess)
+        solves, iterations = self.newton.iterations
+        self.at.solves, self.at.iterations = self.at.solves + solves, self.at.iterations + iterations
+        self._slow = self._slow + solves - 1 if solves > 1 else max(0, self._slow - 1)
+        self._stale = self._slow >= _SLOW_STEPS
+        return increments
+
+    def residual(self, x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            residual = self.operator.apply(self._moment, self._u + x)
+            residual -= self._known
+            for row, shift, increment in zip(residual, self._shifts, x):
+                row += shift * increment
+        return residual
+
+    def linearise(self, x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            self.operator.linearise(self._moment, self._u + x, self._shifts)
+        for i in self.operator.frozen:
+            self._follow_flow(i)
+        if self._growth[0] < self._growth[1]:  # The last Jacobian has held the step back, and this one may not.
+            self._looked = -_LOOK_EVERY
+        return np.array([np.broadcast_to(shift, x.shape[1]) for shift in self._shifts])
+
+    def _follow_flow(self, i: int) -> None:
+        """Keep the stable steps in line with a velocity or a kappa that changes."""
+        speeds, kappas = zip(*self.operator.frozen[i])
+        speed, kappa = total(self.comm, [np.abs(speeds).max(), -np.min(kappas)], MPI.MAX)
+        has_flow = bool(speed) or not self.operator.spaces[i].symmetric
+        measure = float(speed or kappa or 1) if has_flow else 0.0
+        before = self._speeds.get(i, 0.0)
+        if measure == before or (before and 1 / _SPEED_CHANGE < measure / before < _SPEED_CHANGE):
+            return
+        self._speeds[i] = measure
+        unknown = self.unknowns[i]
+        waves = self.comm.allgather(np.concatenate(list(self.operator.waves(i)))) if has_flow else []
+        unknown.limits.stability.consider(
+            np.concatenate([*waves, wave_spectrum(unknown.memory, 0, self.fastest_rate(i))])
+        )
+
+    def tolerances(self, x: Array) -> tuple[Array, Array]:
+        sizes = np.array([unknown.sizes(u)[0] for unknown, u in zip(self.unknowns, self._u + x)])
+        thresholds = np.array([unknown.threshold(size) for unknown, size in zip(self.unknowns, sizes)])
+        terms = np.maximum(sizes * self.operator.linear_norms, self.operator.sensitivities)
+        return (_LEFT * thresholds + 1e-15 * sizes)[:, None], _ROUNDING * terms[:, None]
+
+    def outflows(self) -> Sequence[Array]:
+        with np.errstate(all="ignore"):
+            return self.operator.outflows(self._moment, np.array([unknown.solution for unknown in self.unknowns]))
+
+    def response(self, loads: Sequence[Array], guesses: Sequence[Array]) -> Sequence[Array]:
+        self.at.solves += 1
+        return list(self.newton.response(np.array(loads)))
+
+    def quickest(self) -> float:
+        _, rate = self.operator.local_rates
+        times = []
+        for i, unknown in enumerate(self.unknowns):
+            own = self.fastest_rate(i) if unknown.memory.is_wave else unknown.limits.stability.fastest_turn
+            times.append(unknown.memory.time_of(max(rate, own), self.end))
+        return min(times)
+
+    def longest(self, wanted: float) -> float:
+        limit, checked = self._growth
+        if self.at.steps < self._looked + _LOOK_EVERY and (wanted <= checked or limit < wanted):
+            return limit
+        limit, safe = math.inf, 0.0 if self._fed else self._time_of(self.operator.local_rates[0])
+        if safe < wanted:  # something may grow, unless diffusion or a flow outweighs that
+            shares = fastest_growth(self.operator, self._damped)
+            rates = [shares * float(own.memory.symbol(2 / self.at.h + own.memory.damping)) for own in self.unknowns]
+            limit = min(own.memory.time_of(_MARGIN * rate, self.end) for own, rate in zip(self.unknowns, rates))
+        self._growth, self._looked = (max(limit, safe), wanted), self.at.steps
+        return self._growth[0]
+
+    def _time_of(self, growth: float) -> float:
+        return min(unknown.memory.time_of(_MARGIN * growth, self.end) for unknown in self.unknowns)
+
+    def _damped(self, states: Array) -> Array:
+        """Of states that are given relative to each species' size."""
+        sizes = np.array([[unknown.scale.largest or 1.0] for unknown in self.unknowns])
+        return (
+            np.array(self.response([shift * state for shift, state in zip(self._shifts, sizes * states)], ())) / sizes
+        )
+
+    def _first_fault(self) -> str:
+        raise_if_any(self.comm, self._moment.error)
+        return next(filter(None, self.comm.allgather(self._moment.fault)), "")
+
+    def fault(self, failed: bool) -> str:
+        if self.suspects and (runaway := self.watch.runaway(self.at.t + self.at.h, self.suspects)):
+            return runaway
+        if not failed or self._leapt:
+            return ""
+        return self._first_fault() or self.newton.failure()

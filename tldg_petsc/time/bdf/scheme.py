@@ -1,0 +1,61 @@
+"""The scheme of adaptive steps."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from ...ldg.interface import Space
+from ...model.settings import Adaptive, Settings
+from ...runtime.budget import Budget, Size, budget
+from ...runtime.parallel import Comm, on_root
+from ...solvers.interface import Usage
+from ..interface import Stepper
+from ..scheme import Checkpoint, Checkpoints, Effort, TimeJudge, Trusting
+from .assemble import adaptive_stepper
+from .auxiliary_variables import most_vectors
+from .checkpoint import StateFile, read_state
+
+
+class AdaptiveScheme:
+    def __init__(self, settings: Settings, stepping: Adaptive, comm: Comm, restart: tuple[Path, str] | None) -> None:
+        self.settings, self.stepping, self.comm = settings, stepping, comm
+        self.checkpoint: Checkpoint | None = on_root(comm, lambda: read_state(*restart)) if restart else None
+        # Typical of a run without switches: each doubling of t takes a rebuild, and some dozen steps.
+        doublings = 8 + np.log2(stepping.final_time / stepping.levels[1])
+        steps = max(2 * doublings * stepping.tol ** (-1 / (stepping.order + 1)), stepping.final_time / stepping.max_dt)
+        self.usage = Usage(solves=int(steps), shifts=int(10 + doublings), tolerance=stepping.tol)
+        self.ceiling = np.inf
+
+    def budget(self, size: Size) -> Budget:
+        return budget(self.settings, size, most_vectors(self.stepping.tol), self.comm)
+
+    def build(self, spaces: Sequence[Space], room: Budget, cleanup: ExitStack) -> Stepper:
+        self.stepper, self.krylov = adaptive_stepper(spaces, self.settings, self.usage, room.spare, cleanup)
+        return self.stepper
+
+    def time_judge(self, snapshots: Sequence[int], first: int) -> TimeJudge:
+        return Trusting()
+
+    def checkpoints(self, path: Path, space: Space, run_id: str) -> Checkpoints:
+        return StateFile(path, space, run_id, self.settings.output.writer, self.stepper)
+
+    def effort(self) -> Effort:
+        steps = self.stepper.at.steps
+        return Effort(steps, steps + self.stepper.steps_ahead(), self.stepper.at.t)
+
+    def opening(self) -> dict[str, str]:
+        stepping = self.stepping
+        return {
+            "Time": f"adaptive steps to t = {stepping.final_time:g}, tolerance {stepping.tol:g}, order up to "
+            f"{stepping.order}; {stepping.steps:,} level(s) from t = {stepping.levels[1]:g}"
+        }
+
+    def closing(self) -> dict[str, str]:
+        at = self.stepper.at
+        solves = "" if self.settings.is_linear else f", {at.solves / max(1, at.steps):.2f} linear solves a step"
+        return {
+            "Steps": f"{at.steps:,} steps, {at.rejections:,} rejected, {at.changes:,} rebuilds of the solver{solves}",
+            "History": f"at most {at.vectors} vectors in memory",
+        }

@@ -1,0 +1,1 @@
+"""Uniform steps by Lubich's convolution quadrature."""

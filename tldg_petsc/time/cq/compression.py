@@ -1,0 +1,81 @@
+"""Fitting the weights past a short window by a few decaying exponentials."""
+
+import numpy as np
+
+from ...errors import InputError
+from ...model.functions import Array
+from .weights import FAR, BranchCut, Kernel, exact_kernel
+
+BLOCK = 16  # steps between updates of the running vectors; windows are multiples of it
+
+
+def compress(alpha: float, order: int, mu: float, horizon: int, tolerance: float) -> Kernel:
+    """A kernel whose partial sums err by at most `tolerance` times (|a_j| + the mean of |a|), up to `horizon`."""
+    exact = exact_kernel(alpha, order, mu, FAR)
+    if alpha == 1:
+        return exact
+    target = _Target(alpha, exact, BranchCut(alpha, order, mu, max(horizon, 2 * FAR)), horizon)
+    best, closest = None, np.inf
+    # Real exponentials fit what a window leaves of BDF's complex roots badly, so a longer one may hold fewer vectors.
+    for window in range(BLOCK, 10 * BLOCK + 1, BLOCK):
+        error, kernel = target.smallest_fit(window, tolerance)
+        closest = min(closest, error)
+        if error <= tolerance and (best is None or kernel.vectors < best.vectors):
+            best = kernel
+        elif best is not None:
+            break
+    if best is None:
+        raise InputError(
+            f"-tldg_history_tol {tolerance:g} cannot be reached: the best fit of the weights errs by {closest:.1e}. "
+            "Ask for less accuracy, or use -tldg_history full."
+        )
+    return best
+
+
+class _Target:
+    """The true partial sums at every lag up to FAR, and beyond it at 40 lags for each factor of e."""
+
+    def __init__(self, alpha: float, exact: Kernel, cut: BranchCut, horizon: int) -> None:
+        self.alpha, self.head = alpha, exact.head
+        self.decay = cut.decay if cut.rates.size else 0.2  # without a cut nearby, the sums decay faster still
+        if self.decay:  # beyond this, the sums and their fit have both vanished
+            horizon = int(min(horizon, 60 / self.decay))
+        horizon = max(horizon, 2 * FAR)
+        far = np.unique(np.geomspace(FAR, horizon, 40 * int(np.log(horizon / FAR) + 1)).round())
+        self.lags = np.concatenate([np.arange(FAR), far])
+        self.sums = np.concatenate([exact.head, cut.sums(far) * np.exp(-self.decay * far)])
+        mean = np.abs(self.sums) @ np.gradient(self.lags) / horizon
+        self.scale = np.abs(self.sums) + mean * np.exp(-min(self.decay, 0.03) * self.lags)
+        # Far lags vary smoothly: fit on every other one, and check on all.
+        self.fitted = (self.lags < 100) | (np.arange(len(self.lags)) % 2 == 0) | (self.lags == horizon)
+
+    def smallest_fit(self, window: int, tolerance: float) -> tuple[float, Kernel]:
+        roots, modes = self._dominant_modes(window)
+        low, high = -1, min(modes.shape[1], int(8 + np.log(40 * self.lags[-1] / window) * -np.log(tolerance) / 7))
+        found = self._fit(window, roots[:, None] * modes[:, :high])
+        while found[0] <= tolerance and high - low > 1:
+            middle = (low + high) // 2
+            trial = self._fit(window, roots[:, None] * modes[:, :middle])
+            low, high, found = (low, middle, trial) if trial[0] <= tolerance else (middle, high, found)
+        return found
+
+    def _dominant_modes(self, window: int) -> tuple[Array, Array]:
+        """The roots of a fine set of rates, and the combinations of them that matter most past the window.
+
+        Projecting the rates on the first K combinations gives K rates that act as a Gauss rule for the branch cut.
+        """
+        rates = np.exp(np.arange(np.log(40 / window), np.log(1e-7 / self.lags[-1]), -0.2))
+        density = rates ** (self.alpha + 1) / (self.decay + rates)
+        density[-1] /= -np.expm1(-0.2 * (self.alpha + (self.decay > rates[-1])))
+        samples = np.sqrt(density)[:, None] * np.exp(-np.outer(rates, np.geomspace(window, self.lags[-1], 90) / 2))
+        return np.sqrt(rates), np.linalg.svd(samples / np.linalg.norm(samples, axis=0), full_matrices=False)[0]
+
+    def _fit(self, window: int, projected_roots: Array) -> tuple[float, Kernel]:
+        rates = self.decay + np.linalg.svd(projected_roots, compute_uv=False) ** 2
+        scale, rows = self.scale[window:], self.fitted[window:]
+        basis = np.exp(-np.outer(self.lags[window:] - window, rates)) / scale[:, None]
+        norms, target = np.linalg.norm(basis, axis=0), self.sums[window:] / scale
+        amplitudes = np.linalg.lstsq(basis[rows] / norms, target[rows], rcond=None)[0] / norms
+        rounding = np.finfo(float).eps * (basis @ np.abs(amplitudes))
+        error = np.abs(basis @ amplitudes - target) + rounding
+        return float(error.max()), Kernel(self.head[:window], rates, amplitudes)

@@ -1,0 +1,100 @@
+"""Whether uniform steps resolve a run's snapshots."""
+
+import math
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Sequence
+
+from ...model.functions import Array
+from ...runtime.norms import norm
+from ...runtime.parallel import warn
+from .first_levels import solve_aside
+from .stepper import UniformStepper
+
+_TOO_LARGE_IN_TIME = 0.05  # relative to the solution's norm
+_DECAYED = 1e-3  # relative to the largest norm so far: below this, errors in time count as absolute
+# On the j-th level after an event, the error is at most (onset / j)^power of what its first step did to the modes that
+# decay within a few steps. Fitted to the worst case over all decay rates at alpha = 1.
+# By order: onset, power, and for how many levels that holds.
+_TRANSIENT = {1: (1.0, 1, 4), 2: (2.0, 3, 6), 3: (3.3, 5, 9), 4: (4.0, 3, 12), 5: (5.0, 2, 24)}
+_SLOW_SHARE = 0.2  # of that error, what is left in modes that hardly decay
+_SLOW_AT_FIRST = {1: 0.13, 2: 0.11, 3: 0.048, 4: 0.09, 5: 0.14}  # those modes' own error on level 1, at the worst alpha
+
+
+class InTime:
+    """Gathers a difference of levels for each snapshot, and weighs it by R, which leaves out the stiff modes.
+
+    Those follow the data whatever the step is.
+    """
+
+    def __init__(self, stepper: UniformStepper, snapshots: Sequence[int], first: int) -> None:
+        """Plan for the levels from `first` on."""
+        self.stepper, self.comm, self.stepping, self.gamma = (
+            stepper,
+            stepper.space.comm,
+            stepper.stepping,
+            stepper.gamma,
+        )
+        self.events = sorted({1, *stepper.first_levels.events})
+        self.shares: dict[int, list[tuple[int, float]]] = defaultdict(list)  # by level: a snapshot, and a weight
+        self.sums: dict[int, Array] = {}
+        self.worst = 0.0, 0  # the largest error that was too large for its snapshot, and that step
+        decay = math.exp(-stepper.model.damping * self.stepping.dt)  # the scheme is exact for that
+        for n in snapshots:
+            if n > 0 and min(self._stencil(n)) >= first:
+                for level, weight in self._stencil(n).items():
+                    self.shares[level].append((n, weight * decay ** (n - level)))
+
+    def resolvent(self, u: Array, n: int) -> Array:
+        """R u, with R = d_0 (A + d_0)^-1."""
+        return solve_aside(self.stepper.solver, self.stepper.shift * u, n)
+
+    def _lag(self, n: int) -> int | None:
+        """Which level n is after the latest event, if the transient from that still lasts."""
+        lag = n + 1 - self.events[bisect_right(self.events, n) - 1]
+        return lag if lag <= _TRANSIENT[self.stepping.order][2] else None
+
+    def _stencil(self, n: int) -> dict[int, float]:
+        if lag := self._lag(n):
+            return {n - lag + 1: 1.0, n - lag: -1.0}
+        count = self.stepping.order + 1
+        return {n - j: (-1) ** j * math.comb(count, j) for j in range(count + 1)}
+
+    def observe(self, n: int, u: Array) -> None:
+        for snapshot, weight in self.shares.pop(n, ()):
+            if snapshot in self.sums:
+                self.sums[snapshot] += weight * u
+            else:
+                self.sums[snapshot] = weight * u
+
+    def judge(self, n: int, size: float, largest: float) -> None:
+        """Judge a snapshot of norm `size`, given the `largest` norm so far."""
+        if n not in self.sums:
+            return
+        difference, lag, order = self.sums.pop(n), self._lag(n), self.stepping.order
+        onset, power, _ = _TRANSIENT[order]
+        factor = self.gamma ** min(lag, 2) * min(1.5, (onset / lag) ** power) if lag else self.gamma / (order + 1)
+        limit = max(_TOO_LARGE_IN_TIME * max(size, _DECAYED * largest), self.worst[0])
+        if factor * norm(self.comm, difference) <= limit:  # R can only lessen it, so spare the solves
+            return
+        difference = self.resolvent(difference, n)
+        if lag:
+            slow_share = min(1.0, _SLOW_AT_FIRST[order] / factor) if lag == 1 else _SLOW_SHARE
+            difference -= (1 - slow_share) * self.resolvent(difference, n)
+        if (error := factor * norm(self.comm, difference)) > limit:
+            self.worst = error, n
+
+    def conclude(self, largest: float) -> None:
+        """Only now is it known whether a poor snapshot was too faint to matter, as before a late pulse."""
+        (error, n), self.worst = self.worst, (0.0, 0)
+        if error <= _TOO_LARGE_IN_TIME * _DECAYED * largest:
+            return
+        if lag := self._lag(n):
+            cause = f"it is only level {lag} after {'the start' if lag == n else 'a switch'}"
+        else:
+            cause = "the solution changes too much within a step there"
+        warn(
+            self.comm,
+            f"the snapshot at t = {self.stepping.time(n):g} is poorly resolved in time, and may be off by "
+            f"{_TOO_LARGE_IN_TIME:.0%} or much more: {cause}. Use a smaller -tldg_dt, or more -tldg_steps.",
+        )

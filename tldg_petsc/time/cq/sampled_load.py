@@ -1,0 +1,122 @@
+"""A load over time: where it starts and switches, and so when uniform steps must sample it."""
+
+from functools import partial
+
+import numpy as np
+
+from ...errors import InputError
+from ...expressions import jumps as switches
+from ...ldg.interface import Load, Vectors
+from ...model.functions import Array, Function
+from ...model.settings import Stepping
+from ...model.tabulated import Tabulated
+from ...runtime.parallel import MPI, together, total, warn
+from .corrections import Sampling
+from .weights import bdf
+
+# As shares of a step: a switch this early is at zero; and two times at which a value stands for the one at zero.
+_AT_ZERO, _NEAR, _NEARER = 1e-20, 1e-10, 1e-14
+_SETTLED = 30  # steps, after which the correction for a jump has delivered its mass
+SCATTERED = 400  # points that stand for the domain when a function of space and time is searched for switches
+_IRRATIONAL = 0.7548776662
+
+
+class Term:
+    def __init__(self, load: Load, space: Vectors, stepping: Stepping, damping: float) -> None:
+        self.function, self.add, self.space, self.stepping = load.function, load.add, space, stepping
+        self.outflow, self.outflow_at = load.outflow, load.outflow_at
+        # Samples of a table would miss the rows between them. So only its lone jumps are sampled and corrected.
+        self.table = load.function if isinstance(load.function, Tabulated) else None
+        self.sampled = (
+            self.table.staircase(_SETTLED * stepping.dt, stepping.final_time) if self.table else self.function
+        )
+        if self.size(stepping.dt) == np.inf:
+            raise InputError(
+                f"{self.function.label}: it is not finite at t = {stepping.dt:g}. Look for a division by zero."
+            )
+        start, found = self._jumps() if stepping.corrected else (None, [])
+        self.sampling = Sampling(stepping.order, stepping.dt, stepping.final_time, damping, start, found)
+
+    def factor(self, times: Array) -> Array:
+        """The factor in time of a load that separates."""
+        return of_time(self.sampled, times)
+
+    def factors(self, steps: Array, corrected: bool = True) -> Array:
+        """That factor as some consecutive steps take it, with or without the corrections for its jumps."""
+        times = self.stepping.time(steps)
+        if corrected:
+            factors = self.sampling.values(self.factor, steps[0], times)
+        else:
+            factors = self.factor(self.sampling.times(steps[0], times))
+        return factors + self._delivered(self.table, steps) if self.table else factors
+
+    def _delivered(self, table: Tabulated, steps: Array) -> Array:
+        """The rest of a table, as BDF's derivative of its integral. So each level has its exact mass."""
+        assert isinstance(self.sampled, Tabulated)
+        order, dt = self.stepping.order, self.stepping.dt
+        times = self.stepping.time(np.arange(steps[0] - order, steps[-1] + 1).clip(min=0))
+        return np.convolve(table.integral(times) - self.sampled.integral(times), bdf(order), "valid") / dt
+
+    def size(self, t: float) -> float:
+        """Something proportional to the load's size at time t; inf if it is not finite."""
+        with together(self.space.comm):
+            if self.add is None:
+                values = self.function(t=t)
+            else:
+                values = np.zeros(self.space.size)
+                self.add(t, 1.0, values)
+        largest = np.nan_to_num(np.abs(values).max(), nan=np.inf, posinf=np.inf)
+        return float(total(self.space.comm, largest, MPI.MAX))
+
+    def _jumps(self) -> tuple[float | None, switches.Switches]:
+        """The time that stands for t = 0, unless the load is infinite there, and the switches after it."""
+        dt = self.stepping.dt
+        with together(self.space.comm):
+            found = self._switches()
+        # A switch at zero, as in t > 0, only says from which side to take the first value.
+        later = [(before, after) for before, after in found if after >= _AT_ZERO * dt]
+        if len(later) == len(found) and self.size(0.0) < np.inf:
+            return 0.0, later
+        near, nearer = self.size(_NEAR * dt), self.size(_NEARER * dt)
+        if nearer < np.inf and nearer <= 1.001 * near:
+            return _NEARER * dt, later
+        warn(
+            self.space.comm,
+            f"{self.function.label} is infinite at t = 0, so the start cannot be corrected for it. "
+            "Expect an order in time of 1 or less, whatever -tldg_order is.",
+        )
+        return None, later
+
+    def _switches(self) -> switches.Switches:
+        end, steps, conditions = self.stepping.final_time, self.stepping.steps, self.function.conditions()
+        if isinstance(self.sampled, Tabulated):
+            return self.sampled.switches(end)
+        try:
+            if conditions is not None:
+                return switches.of_conditions([partial(of_time, condition) for condition in conditions], end, steps)
+            if self.function.variables == {"t"}:
+                return switches.of_signal(self.factor, end, steps, samples=max(2 * steps, 8192))
+            signal = partial(boiled_down, self.function, self.space.scattered_points(SCATTERED))
+            return switches.of_signal(signal, end, steps, samples=max(steps, 1024))
+        except switches.TooMany:
+            warn(self.space.comm, f"{self.function.label} switches too often for these steps. Use a smaller -tldg_dt.")
+            return []
+
+
+def boiled_down(function: Function, points: dict[str, Array], times: Array) -> Array:
+    """One number per time: a mean over scattered points, weighted unevenly so that symmetry cannot cancel it."""
+    weights = 1 + np.arange(1, SCATTERED + 1) * _IRRATIONAL % 1
+    return np.array([np.mean(function(**points, t=t) * weights) for t in times])
+
+
+def of_time(function: Function, times: Array) -> Array:
+    return np.broadcast_to(function(t=times), times.shape)
+
+
+def with_steady_ones_summed(loads: list[Load]) -> list[Load]:
+    steady = [load for load in loads if not load.function.variables]
+    varying = [load for load in loads if load.function.variables]
+    if not steady:
+        return varying
+    vector = np.sum([np.asarray(load.vector) for load in steady], axis=0)
+    return [*varying, Load(steady[0].function, vector, outflow=sum(load.outflow for load in steady))]

@@ -1,0 +1,50 @@
+"""Whether advection makes BDF of order 3 or more unstable: von Neumann's analysis, with frozen coefficients."""
+
+import numpy as np
+
+from ...ldg.interface import Operator
+from ...model.settings import Stepping
+from ...runtime.parallel import MPI, together, warn
+from .models import Model
+from .stepper import UniformStepper
+from .weights import bdf
+
+# BDF of each order is stable within this many degrees of the negative real axis.
+_SECTOR = {1: 90.0, 2: 90.0, 3: 86.03, 4: 73.35, 5: 51.84}
+_UNEXPLAINED = 1000  # times the norm that the data can cause
+
+
+def ceiling(stepper: UniformStepper, space: Operator) -> float:
+    """The norm at which to stop: none, unless the scheme is unstable. Then, far above what the data explain."""
+    model, stepping = stepper.model, stepper.stepping
+    if space.symmetric:
+        return np.inf
+    with together(space.comm):
+        unsafe = _is_unstable(space, model, stepping)
+    if not space.comm.allreduce(unsafe, MPI.LOR):
+        return np.inf
+    warn(
+        space.comm,
+        f"with this advection, -tldg_order {stepping.order} is unstable at dt = {stepping.dt:g}: some waves "
+        "will grow. Use -tldg_order 2, which is A-stable, or a smaller -tldg_dt.",
+    )
+    initial, strongest = stepper.forcing.norms()
+    explained = initial + strongest / model.symbol(1 / stepping.final_time)
+    return _UNEXPLAINED * explained if explained else np.inf
+
+
+def _is_unstable(space: Operator, model: Model, stepping: Stepping) -> bool:
+    """Whether some wave grows more than twofold during the run, where the flow is strongest."""
+    power = 1 if model.local or model.shift else model.alpha  # a pure power of the symbol narrows its angles
+    if power * (180 - _SECTOR[stepping.order]) <= 90:
+        return False
+    # The symbol on the circle of growth factors 2^(1/steps). An eigenvalue that it encircles grows faster.
+    angles = np.pi * np.linspace(-1, 1, 801) ** 3  # crowded where the slow waves are
+    circle = np.exp(1j * angles - np.log(2) / stepping.steps - model.damping * stepping.dt)
+    locus = model.symbol(np.polyval(bdf(stepping.order)[::-1], circle) / stepping.dt)
+    for waves in space.waves():
+        waves = waves[np.abs(waves) < np.abs(locus).max()]
+        turns = np.angle((locus[1:] + waves[:, None]) / (locus[:-1] + waves[:, None])).sum(axis=1)
+        if np.any(np.abs(turns) > np.pi):
+            return True
+    return False

@@ -1,0 +1,129 @@
+"""Uniform steps by convolution quadrature: the scheme of Sun, Li and Zhao.
+
+With d_j the Taylor coefficients of the model's symbol at BDF's delta(z) / dt, step n solves
+
+    (A + d_0) v^n = -sum(d_j v^(n-j), j >= 1) + e_n u0 + f^n.
+
+With the plain start, v is u. With the corrected one, they differ on the first few levels after the start or a switch.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...ldg.interface import Vectors
+from ...model.functions import Array
+from ...model.settings import Stepping
+from ...runtime.parallel import MPI, STAGES, total
+from ...solvers.interface import Demand, Solver
+from ..interface import State, Step
+from .compression import compress
+from .first_levels import FirstLevels
+from .forcing import Forcing
+from .history import CompressedHistory, FullHistory, History
+from .immobile import ImmobileMass
+from .models import Model
+from .weights import Kernel, exact_kernel
+
+_SHORT_RUN = 32  # steps; at the usual tolerances, no fit holds fewer vectors
+
+
+def fit_kernel(model: Model, stepping: Stepping) -> Kernel | None:
+    """The compressed kernel, unless the full history is wanted or would be smaller."""
+    if stepping.history == "full":
+        return None
+    if model.alpha < 1 and stepping.steps <= _SHORT_RUN and stepping.history_tol >= 1e-12:
+        return None
+    fit = compress(model.alpha, stepping.order, model.shift * stepping.dt, stepping.horizon, stepping.history_tol)
+    return fit if fit.vectors <= stepping.steps else None
+
+
+class UniformStepper:
+    def __init__(
+        self, space: Vectors, solver: Solver, model: Model, stepping: Stepping, fit: Kernel | None, capacity: int
+    ) -> None:
+        """Without a `fit`, the history is full, and holds up to `capacity` levels in memory."""
+        self.space, self.solver, self.model, self.stepping = space, solver, model, stepping
+        unit = fit or exact_kernel(model.alpha, stepping.order, model.shift * stepping.dt, stepping.steps + 1)
+        kernel, entry, exchange = model.kernels(unit, stepping.order, stepping.dt)
+        self.shift = kernel.head[0]  # d_0
+        self.state = State(self._history(kernel, fit, space.size, capacity), fit)
+        self.forcing = Forcing(space, stepping, model.damping, entry)
+        self.gamma = model.effective_order(1 / stepping.dt)
+        self.first_levels = FirstLevels(stepping, self.forcing, kernel, self.gamma, solver)
+        self.immobile = None
+        self.tallies: tuple[str, ...] = ()
+        if model.starts_empty:
+            self.immobile = ImmobileMass(self._history(exchange, fit, 1, stepping.steps), exchange, stepping)
+            self.tallies = ("immobile_mass", "corrected_mass")
+        self.tallies += tuple(f"flux_{face}" for face in space.faces)
+
+    def levels(self) -> Iterator[Step]:
+        history, forcing, solver = self.state.history, self.forcing, self.solver
+        remembering, solving = STAGES["history"], STAGES["solve"]
+        if history.count == 0:
+            yield self._initial_level()
+        for n in range(history.count + 1, self.stepping.steps + 1):
+            with remembering:
+                history.recall(solver.b)  # b = -sum(d_j v^(n-j), j >= 1)
+            with solving:
+                forcing.add(n, solver.b)  # b += e_n u0 + f^n
+                iterations = solver.solve(n)  # (A + d_0) v^n = b
+                history.push(solver.x)
+                level = self._level(n, solver.x, iterations)
+            yield level
+
+    def _initial_level(self) -> Step:
+        u0 = self.forcing.initial
+        masses = (0.0, self.space.one @ u0) if self.immobile else ()
+        return Step(0, u0, 0, masses + self._outflows(0, u0))
+
+    def _level(self, n: int, v: Array, iterations: int) -> Step:
+        """What is recorded of v^n."""
+        if not self.first_levels.events_before(n):
+            return Step(n, v, iterations, self._masses(n, v, []) + self._outflows(n, v))
+        responses = self.first_levels.responses(n)
+        u = self.first_levels.reported(n, v, responses)
+        return Step(n, u, iterations, self._masses(n, v, responses) + self._outflows(n, u))
+
+    def _outflows(self, n: int, u: Array) -> tuple[float, ...]:
+        if not self.space.faces:
+            return ()
+        return tuple((self.space.outflow(u) + self.forcing.outflow(n)).tolist())
+
+    def _masses(self, n: int, v: Array, responses: list[list[Array]]) -> tuple[float, ...]:
+        """The immobile mass that goes with the level recorded, and the corrected scheme's mobile mass."""
+        if not self.immobile:
+            return ()
+        one = self.space.one
+        mass = float(one @ v)
+        immobile = self.immobile.advance(mass)
+        for levels in responses:
+            immobile -= (1 - self.first_levels.slow_share) * self.immobile.caused_by([float(one @ w) for w in levels])
+        if surplus := self.forcing.surplus(n):
+            mass -= surplus * (one @ self.forcing.initial)
+        return immobile, mass
+
+    def prepare(self) -> None:
+        # Each solve's error stays in the history, and weighs as the step's rate does against the whole run's.
+        slowest = self.model.symbol(1 / self.stepping.final_time + self.model.damping)
+        size = total(self.space.comm, np.abs(self.forcing.initial).max(), MPI.MAX)
+        self.solver.set_shift(self.shift, Demand(pile_up=self.shift / max(slowest, 1e-300), size=float(size)))
+
+    def resume(self, tallies: dict[str, Array]) -> None:
+        if not self.immobile:
+            return
+        masses = tallies["corrected_mass"]
+        if self.space.comm.rank:  # the shares need only add up
+            masses = np.zeros_like(masses)
+        for n, mass in enumerate(masses[1:].tolist(), 1):
+            self.immobile.advance(mass + self.forcing.surplus(n) * masses[0])
+
+    def raise_errors(self) -> None:
+        self.forcing.raise_errors()
+
+    def _history(self, kernel: Kernel, fit: Kernel | None, size: int, capacity: int) -> History:
+        decay = self.model.damping * self.stepping.dt
+        if fit:
+            return CompressedHistory(kernel, decay, size)
+        return FullHistory(kernel, decay, size, self.stepping.steps, capacity)
