@@ -9,7 +9,7 @@ from truth import OPTIONS, invert, model_options, relaxation, symbols
 from tldg_petsc import RunError, ml, solve
 from tldg_petsc.api import prepare
 from tldg_petsc.job import Job
-from tldg_petsc.runtime.parallel import managed
+from tldg_petsc.runtime.parallel import cleanup_stack
 from tldg_petsc.solvers.mass import MassBalance
 
 CLOSED = {
@@ -37,7 +37,7 @@ def test_a_closed_box_keeps_its_mass(monkeypatch, history, solver):
 
 def test_the_operator_itself_conserves_mass():
     settings, comm = prepare(None, None, {}, CLOSED | {"alpha": 1, "order": 1})
-    with managed(comm) as cleanup:
+    with cleanup_stack(comm) as cleanup:
         simulation = Job(settings, comm, cleanup).simulation
         matrix = simulation.scheme.solver.level.matrix
         one, image = matrix.createVecs()

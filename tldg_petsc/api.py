@@ -45,7 +45,7 @@ def gather_options(
     comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: dict[str, Any]
 ) -> tuple[Entries, Any]:
     """A call's options from all their sources, and its communicator as mpi4py's."""
-    from .runtime.parallel import MPI, on_root, together
+    from .runtime.parallel import MPI, collective_errors, on_root
     from .runtime.startup import check_launcher
 
     check_launcher(MPI.COMM_WORLD.size)
@@ -55,7 +55,7 @@ def gather_options(
     entries += [Entry(_option(name), value) for name, value in options.items() if value is not None]
     entries += [Entry(name.lstrip("-").lower(), "" if value is None else value) for name, value in petsc.items()]
     standing = on_root(comm, _standing_entries)
-    with together(comm):
+    with collective_errors(comm):
         merged = merge(entries, standing)
     # None unsets a file's option. A result is written only on this call's own request.
     for name, value in ({"output": None} | options).items():
@@ -65,10 +65,10 @@ def gather_options(
 
 
 def prepare(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: dict[str, Any]) -> tuple[Settings, Any]:
-    from .runtime.parallel import together
+    from .runtime.parallel import collective_errors
 
     entries, comm = gather_options(comm, files, petsc, options)
-    with together(comm):
+    with collective_errors(comm):
         settings = resolve(entries, default_output=False)
         if comm.rank == 0:
             own = {name: value for name, value in settings.petsc.items() if name not in settings.unremarked}
@@ -111,9 +111,9 @@ def solve(
 
 def solve_settings(settings: Settings, comm: Any) -> "Result":
     from .job import Job
-    from .runtime.parallel import managed
+    from .runtime.parallel import cleanup_stack
 
-    with managed(comm) as cleanup:
+    with cleanup_stack(comm) as cleanup:
         job = Job(settings, comm, cleanup)
         for _ in job.levels():
             pass
@@ -141,14 +141,14 @@ def _close_at_exit(reference: "weakref.ref[Generator[Level, None, None]]") -> No
 
 def _levels(settings: Settings, comm: Any) -> Generator[Level, None, None]:
     from .job import Job
-    from .runtime.parallel import managed
+    from .runtime.parallel import cleanup_stack
 
-    with managed(comm) as cleanup:
+    with cleanup_stack(comm) as cleanup:
         job = Job(settings, comm, cleanup)
-        mixture = job.simulation.mixture
+        mixed_space = job.simulation.mixed_space
         with closing(job.levels(lockstep=True)) as steps:
             for n, u in steps:
-                each, cells = mixture.coefficients(u), job.simulation.space.cell_boxes.box(comm.rank)
+                each, cells = mixed_space.coefficients(u), job.simulation.space.cell_layout.box(comm.rank)
                 yield Level(n, float(settings.stepping.time(n)), each[0], cells, dict(zip(settings.species, each)))
         _warn_if_stopped(job)
 
@@ -161,6 +161,6 @@ def _warn_if_stopped(job: "Job") -> None:
         cure = f"Continue with `tldg restart {job.settings.output.path}`." if job.path else "Allow it more time."
         warn(
             job.comm,
-            f"-tldg_max_wall_time stopped the run at t = {job.simulation.scheme.effort().t:g}, before its final time "
+            f"-tldg_max_wall_time stopped the run at t = {job.simulation.scheme.progress().t:g}, before its final time "
             f"{job.settings.stepping.final_time:g}. {cure}",
         )

@@ -12,26 +12,26 @@ import numpy as np
 
 from .diagnostics.series import require_bounded
 from .errors import InputError, RunError
-from .io.in_core_result import MemoryResult
-from .io.lock import Claim, claim
+from .io.in_core_result import InCoreResult
+from .io.lock import OutputLock, lock
 from .io.paths import history_path, remove_partial_files
 from .io.result_file import Previous, ResultFile
 from .io.shared_file import check_writer
 from .model.functions import Array
 from .model.settings import Settings
 from .runtime.pace import Pace
-from .runtime.parallel import STAGES, Comm, on_root, together, warn
+from .runtime.parallel import STAGES, Comm, collective_errors, on_root, warn
 from .runtime.startup import threads_chosen
 from .simulation import Simulation
 from .time.choice import scheme_for
-from .time.interface import Step
+from .time.interface import TimeLevel
 from .time.scheme import Checkpoint, Checkpoints
 
 
-def claim_output(comm: Comm, path: Path, may_replace: bool, cleanup: ExitStack) -> Claim | None:
+def lock_output(comm: Comm, path: Path, may_replace: bool, cleanup: ExitStack) -> OutputLock | None:
     """Rank 0 holds the claim."""
-    with together(comm):
-        held = cleanup.enter_context(claim(path, may_replace)) if comm.rank == 0 else None
+    with collective_errors(comm):
+        held = cleanup.enter_context(lock(path, may_replace)) if comm.rank == 0 else None
     return held
 
 
@@ -42,16 +42,16 @@ class Job:
         comm: Comm,
         cleanup: ExitStack,
         previous: Previous | None = None,
-        claim: Claim | None = None,
+        lock: OutputLock | None = None,
         halvings: int = 0,
         judged: bool = True,
     ) -> None:
-        """Set everything up. The caller of a restart gives the `previous` result and its `claim` to it.
+        """Set everything up. The caller of a restart gives the `previous` result and its `lock` to it.
 
         A study, which measures errors itself, has no use for snapshots being `judged`. Its runs are all cut among the
         ranks alike, by the `halvings` that it has made of the cells.
         """
-        self.settings, self.comm, self.claim, self.began = settings, comm, claim, time.monotonic()
+        self.settings, self.comm, self.lock, self.began = settings, comm, lock, time.monotonic()
         self.path = Path(os.path.expanduser(settings.output.path)).resolve() if settings.output.path else None
         self.status, self.iterations = "running", 0
         self.error: tuple[float, float] | None = None  # the L2 norms of the error and of the exact solution
@@ -65,7 +65,7 @@ class Job:
         if path := self.path:
             check_writer(comm, settings.output.writer)
         if path and not previous:
-            self.claim = claim_output(comm, path, settings.output.overwrite, cleanup)
+            self.lock = lock_output(comm, path, settings.output.overwrite, cleanup)
 
         with STAGES["assembly"]:
             scheme = scheme_for(settings, comm, (history_path(path), self.run_id) if path and previous else None)
@@ -75,11 +75,11 @@ class Job:
         steps = self._plan_snapshots(previous)
         self.history_file: Checkpoints | None = None
         with STAGES["output"]:
-            self.store: MemoryResult | ResultFile
+            self.store: InCoreResult | ResultFile
             if path:
                 self.store = self._open_files(path, steps, previous, checkpoint, cleanup)
             else:
-                self.store = MemoryResult(settings, self.simulation.space, steps)
+                self.store = InCoreResult(settings, self.simulation.space, steps)
         largest_norm = previous.largest_norm if previous else 0.0
         self.resolution = self.simulation.resolution(sorted(self.pending) if judged else [], largest_norm)
 
@@ -97,13 +97,13 @@ class Job:
         self.history_file = self.simulation.scheme.checkpoints(history, space, self.run_id)
         cleanup.callback(self.history_file.close)
         try:
-            self._verify_claim()
+            self._verify_lock()
             on_root(self.comm, lambda: remove_partial_files(path))
             if checkpoint and previous:
                 if checkpoint.step >= previous.levels:
                     raise InputError(f"{path} is older than {history}. Remove that to start from t = 0.")
                 self.history_file.restore(checkpoint)
-                self.simulation.resume(checkpoint.step, previous.tallies)
+                self.simulation.resume(checkpoint.step, previous.stepper_series)
             result = ResultFile(path, self.settings, space, steps, self.run_id)
             cleanup.callback(result.file.discard)
             result.prepare(restarting=previous is not None)
@@ -117,7 +117,7 @@ class Job:
     def levels(
         self,
         stop: Callable[[], bool] = lambda: False,
-        progress: Callable[[], None] = lambda: None,
+        on_meeting: Callable[[], None] = lambda: None,
         lockstep: bool = False,
     ) -> Generator[tuple[int, Array], None, None]:
         """Run to the end, or until the wall time is up or any rank's `stop()` is true, yielding (n, u^n).
@@ -130,7 +130,7 @@ class Job:
             deadline=math.inf if limit is None else self.began + limit,
             checkpoint_size=self.history_file.rewritten if self.history_file else 0,
         )
-        observe, effort = self.resolution.in_time.observe, self.simulation.scheme.effort
+        observe, progress = self.resolution.in_time.observe, self.simulation.scheme.progress
         last = self.settings.stepping.steps
         try:
             for chance, level in enumerate(self.simulation.levels()):
@@ -139,12 +139,12 @@ class Job:
                     observe(n, level.u)
                     special = lockstep or n in self.pending or n == last
                 else:
-                    special, n = False, effort().steps if every else 0
+                    special, n = False, progress().steps if every else 0
                 if special or chance >= pace.next_meeting or (every and n % every == 0):
                     with STAGES["output"]:
                         self._store(level, lockstep)
                         self._meet(chance, n, stop())
-                    progress()
+                    on_meeting()
                 if level:
                     yield n, level.u
                 if self.status != "running":
@@ -163,7 +163,7 @@ class Job:
                 self._finish("failed")
             raise
 
-    def _store(self, level: Step | None, at_once: bool) -> None:
+    def _store(self, level: TimeLevel | None, at_once: bool) -> None:
         self._store_series()
         if level and level.n in self.pending:
             self._store_snapshot(level.n, level.u)
@@ -198,25 +198,25 @@ class Job:
         self.resolution.note_norms(series)
 
     def _measure_error(self, u: Array) -> None:
-        self.error = self.simulation.mixture.error(u, self.settings.stepping.final_time)
+        self.error = self.simulation.mixed_space.error(u, self.settings.stepping.final_time)
 
     def _store_snapshot(self, n: int, u: Array) -> None:
         if n == self.settings.stepping.steps:
             self._measure_error(u)
         t = float(self.settings.stepping.time(n))
-        fields = self.simulation.mixture.fields(u, t)
+        fields = self.simulation.mixed_space.fields(u, t)
         self.store.write_snapshot(self.pending.pop(n), t, fields, self.error[0] if self.error else np.nan)
         self.resolution.judge(n, t, fields)
 
-    def _verify_claim(self, result: ResultFile | None = None) -> None:
-        with together(self.comm):
-            if self.claim:
-                self.claim.verify(result_replaced=result is not None and result.file.is_replaced())
+    def _verify_lock(self, result: ResultFile | None = None) -> None:
+        with collective_errors(self.comm):
+            if self.lock:
+                self.lock.verify(result_replaced=result is not None and result.file.is_replaced())
 
     def _commit(self) -> None:
         if isinstance(self.store, ResultFile):
             start = time.monotonic()
-            self._verify_claim(self.store)
+            self._verify_lock(self.store)
             self.store.commit()
             self.pace.commit_took(time.monotonic() - start)
 

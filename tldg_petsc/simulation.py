@@ -6,12 +6,12 @@ from contextlib import ExitStack
 from .diagnostics.resolution import Resolution
 from .diagnostics.series import Series
 from .ldg.choice import build_spaces
-from .ldg.mixed_space import Mixture
+from .ldg.mixed_space import MixedSpace
 from .model.functions import Array
 from .model.settings import Settings
 from .runtime.parallel import Comm
 from .time.choice import scheme_for
-from .time.interface import Step
+from .time.interface import TimeLevel
 from .time.scheme import Scheme
 
 
@@ -29,23 +29,25 @@ class Simulation:
         """A study says how many `halvings` it has made of the cells, and a restart gives its `scheme`."""
         self.scheme = scheme = scheme or scheme_for(settings, comm)
         self.spaces, room = build_spaces(settings, comm, scheme.budget, halvings, cleanup)
-        self.space, self.mixture = self.spaces[0], Mixture(self.spaces, settings.prefixes)
+        self.space, self.mixed_space = self.spaces[0], MixedSpace(self.spaces, settings.prefixes)
 
         self.stepper = scheme.build(self.spaces, room, cleanup)
         for space in self.spaces:
-            space.release()
-        self.series = Series(self.mixture, settings.stepping, self.stepper.tallies)
+            space.free_setup_data()
+        self.series = Series(self.mixed_space, settings.stepping, self.stepper.stepper_series)
 
-    def resume(self, step: int, tallies: dict[str, Array]) -> None:
+    def resume(self, step: int, stepper_series: dict[str, Array]) -> None:
         """Go on after level `step`, given the stepper's own series. Its state has been put back."""
         self.series.first = step + 1
-        self.stepper.resume({name: values[: step + 1] for name, values in tallies.items()})
+        self.stepper.resume({name: values[: step + 1] for name, values in stepper_series.items()})
 
     def resolution(self, snapshots: Sequence[int], largest_norm: float) -> Resolution:
         """The judge of the given snapshots, which lie ahead."""
-        return Resolution(self.mixture, self.scheme.time_judge(snapshots, self.series.first), snapshots, largest_norm)
+        return Resolution(
+            self.mixed_space, self.scheme.snapshot_check(snapshots, self.series.first), snapshots, largest_norm
+        )
 
-    def levels(self) -> Iterator[Step | None]:
+    def levels(self) -> Iterator[TimeLevel | None]:
         """Each level not yet computed, once its share of the series has been recorded; and None between steps."""
         for level in self.stepper.levels():
             if level:

@@ -15,7 +15,7 @@ import numpy as np  # noqa: E402
 
 from tldg_petsc.api import prepare  # noqa: E402
 from tldg_petsc.job import Job  # noqa: E402
-from tldg_petsc.runtime.parallel import MPI, managed  # noqa: E402
+from tldg_petsc.runtime.parallel import MPI, cleanup_stack  # noqa: E402
 
 
 def peak_memory() -> float:
@@ -35,7 +35,7 @@ def bare_solve(solver: Any, seconds: float) -> float:
 def measure(options: dict[str, Any], petsc: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
     idle, began = peak_memory(), time.perf_counter()
     settings, comm = prepare(None, None, petsc, options)
-    with managed(comm) as cleanup:
+    with cleanup_stack(comm) as cleanup:
         job = Job(settings, comm, cleanup)
         ready = time.perf_counter()
         ((_, last),) = deque(job.levels(), maxlen=1)
@@ -53,12 +53,12 @@ def measure(options: dict[str, Any], petsc: dict[str, Any], asked: dict[str, Any
                 initial=initial,
                 one=job.simulation.space.one,
             )
-        steps, at = job.simulation.scheme.effort().steps, getattr(job.simulation.stepper, "at", None)
+        steps = job.simulation.scheme.progress().steps
         times = [t for t in asked["norms_at"] or () if t < 1.001 * result.times[-1]]
         return {
             "steps": steps,
-            "rebuilds": at and at.changes,
-            "vectors": at and at.vectors,
+            "rebuilds": getattr(stepper.state, "changes", None),
+            "vectors": getattr(stepper.state, "vectors", None),
             "setup": ready - began,
             "stepping": done - ready,
             "total": done - began,

@@ -5,14 +5,14 @@ from truth import assert_same, words
 from tldg_petsc import load, solve
 from tldg_petsc.api import prepare
 from tldg_petsc.job import Job
-from tldg_petsc.runtime.parallel import managed
+from tldg_petsc.runtime.parallel import cleanup_stack
 
 LARGE = {"cells": [16, 15, 16], "alpha": 0.5, "steps": 3, "dt": 0.01, "initial": "x*y + z", "bc": "dirichlet"}
 LARGE |= {"grid_y": "s^2", "kappa_z": "1 + z", "reaction": "x", "bc_zmin": "periodic", "bc_zmax": "periodic"}
 
 
 def test_a_large_separable_matrix_has_entries_only_on_demand():
-    with managed((prepared := prepare(None, None, {}, LARGE))[1]) as cleanup:
+    with cleanup_stack((prepared := prepare(None, None, {}, LARGE))[1]) as cleanup:
         operator = Job(*prepared, cleanup).simulation.scheme.solver.level.operator
         shell = operator.action
         x, by_axes = shell.createVecs()
@@ -40,7 +40,7 @@ def test_a_viewer_sees_its_entries(shell):
 @pytest.mark.parametrize(("cells", "banded"), [([310, 310, 2], None), ([310, 3, 2], 0)])
 def test_only_an_axis_that_dwarfs_the_others_takes_banded_factors(cells, banded):
     options = {"cells": cells, "degree": 0, "alpha": 1, "steps": 1, "dt": 1, "solver": "diagonalisation"}
-    with managed((prepared := prepare(None, None, {}, options))[1]) as cleanup:
+    with cleanup_stack((prepared := prepare(None, None, {}, options))[1]) as cleanup:
         assert Job(*prepared, cleanup).simulation.scheme.solver.level.ksp.getPC().getPythonContext().banded == banded
 
 

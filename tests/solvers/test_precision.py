@@ -71,8 +71,8 @@ def test_the_mass_reset_hides_no_loose_solve(caplog):
 def test_the_mass_reset_hides_no_leak(monkeypatch):
     transport = lines.Lines.transport
 
-    def leaky(lines):
-        operator = transport(lines)
+    def leaky(along_axis):
+        operator = transport(along_axis)
         np.einsum("...ii->...i", operator.blocks[..., lines.REACH, :])[...] += 1e-4
         return operator
 

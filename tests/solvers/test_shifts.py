@@ -7,9 +7,9 @@ from truth import assert_same
 from tldg_petsc import solve
 from tldg_petsc.api import prepare
 from tldg_petsc.ldg.box.kronecker import inverse
-from tldg_petsc.runtime.parallel import managed
+from tldg_petsc.runtime.parallel import cleanup_stack
 from tldg_petsc.simulation import Simulation
-from tldg_petsc.solvers.interface import Demand
+from tldg_petsc.solvers.interface import SolveTolerance
 
 
 @pytest.mark.parametrize("solver", ["auto", "direct", "multigrid", "diagonalisation"])
@@ -19,13 +19,13 @@ from tldg_petsc.solvers.interface import Demand
 def test_each_shift_is_solved_with(solver, options):
     settings, comm = prepare(None, None, {}, {"alpha": 1, "dt": 1, "steps": 1, "order": 1, "solver": solver} | options)
     chance = np.random.default_rng(0)
-    with managed(comm) as cleanup:
+    with cleanup_stack(comm) as cleanup:
         simulation = Simulation(settings, comm, cleanup)
         space, solver = simulation.space, simulation.scheme.solver
         operator = space.matrix(0.0).convert("dense").getDenseArray().copy()
         b, x = solver.b, solver.x
         for shift in (3.0, chance.uniform(1, 50, space.size), 1e4):
-            solver.set_shift(shift, Demand())
+            solver.set_shift(shift, SolveTolerance())
             b[:] = load = chance.random(space.size)
             solver.solve(1)
             expected = np.linalg.solve(operator + np.diag(np.broadcast_to(shift, space.size)), load)

@@ -7,7 +7,7 @@ from truth import OPTIONS, ROOT, assert_same
 from tldg_petsc import InputError, RunError, ml, solve
 from tldg_petsc.api import prepare
 from tldg_petsc.job import Job
-from tldg_petsc.runtime.parallel import PETSc, managed
+from tldg_petsc.runtime.parallel import PETSc, cleanup_stack
 from tldg_petsc.solvers.interface import Setup
 from tldg_petsc.solvers.preconditioners import choice
 
@@ -17,7 +17,7 @@ BASE = {"alpha": 0.5, "initial": "exp(x)", "final_time": 1, "steps": 5}
 def described(petsc=None, **options):
     """The solver's name, its KSP type, and the matrix's nonzeros per row."""
     settings, comm = prepare(None, None, petsc or {}, BASE | options)
-    with managed(comm) as cleanup:
+    with cleanup_stack(comm) as cleanup:
         solver = Job(settings, comm, cleanup).simulation.scheme.solver.level
         return solver.name, solver.ksp.getType(), solver.matrix.getInfo()["nz_used"] / solver.matrix.size[0]
 

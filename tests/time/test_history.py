@@ -8,7 +8,7 @@ from truth import MODELS, assert_same, model_options
 from tldg_petsc import InputError, ml, solve
 from tldg_petsc.time.cq.compression import compress
 from tldg_petsc.time.cq.history import CompressedHistory, FullHistory
-from tldg_petsc.time.cq.weights import exact_kernel
+from tldg_petsc.time.cq.weights import exact_weights
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
@@ -17,7 +17,7 @@ def test_weights_are_the_symbols_taylor_coefficients(order, mu):
     z = 0.98 * np.exp(2j * np.pi * np.arange(4096) / 4096)
     symbol = (sum((1 - z) ** j / j for j in range(1, order + 1)) + mu) ** 0.3 - mu**0.3
     expected = (np.fft.fft(symbol).real / 4096)[:100] / 0.98 ** np.arange(100)
-    np.testing.assert_allclose(exact_kernel(0.3, order, mu, 300).weights(100, 0), expected, atol=1e-14)
+    np.testing.assert_allclose(exact_weights(0.3, order, mu, 300).weights(100, 0), expected, atol=1e-14)
 
 
 @pytest.mark.parametrize("alpha", [0.02, 0.5, 0.98])
@@ -33,7 +33,7 @@ def test_fit_holds_for_ten_million_steps(alpha):
 @given(alpha=st.floats(0.02, 1), order=st.integers(1, 5), mu=st.just(0) | st.floats(-9, 2).map(lambda p: 10**p))
 def test_fit_matches_the_recurrence_at_every_lag(alpha, order, mu):
     lags = np.arange(20000)
-    exact = exact_kernel(alpha, order, mu, len(lags)).sums(lags)
+    exact = exact_weights(alpha, order, mu, len(lags)).sums(lags)
     error = np.abs(compress(alpha, order, mu, len(lags), 1e-10).sums(lags) - exact)
     assert error.sum() <= 2e-10 * np.abs(exact).sum()
 
@@ -49,7 +49,7 @@ def test_vectors_held_for_1e5_steps_and_the_reserve(alpha, mu):
 def test_blocked_sums_equal_the_plain_sum(kind, alpha):
     steps, decay = 203, 0.01
     levels = np.random.default_rng(0).normal(size=(steps, 2500))
-    exact = exact_kernel(alpha, 3, 0, steps)
+    exact = exact_weights(alpha, 3, 0, steps)
     weights, out = exact.weights(steps, decay), np.empty(2500)
     if kind == "full":
         history = FullHistory(exact, decay, 2500, steps, steps)

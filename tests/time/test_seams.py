@@ -5,10 +5,10 @@ from truth import relaxation
 
 from tldg_petsc.expressions.parser import parse
 from tldg_petsc.ldg.interface import Load
-from tldg_petsc.model.settings import Stepping
+from tldg_petsc.model.settings import UniformSteps
 from tldg_petsc.runtime.parallel import MPI
 from tldg_petsc.time.cq.models import Model
-from tldg_petsc.time.cq.stepper import UniformStepper, fit_kernel
+from tldg_petsc.time.cq.stepper import UniformStepper, compressed_weights
 
 RATES = np.array([0.5, 7.0])
 
@@ -27,7 +27,7 @@ class Division:
     def __init__(self):
         self.b, self.x = np.zeros(2), np.zeros(2)
 
-    def set_shift(self, shift, demand):
+    def set_shift(self, shift, solve_tolerance):
         self.diagonal = RATES + shift
 
     def solve(self, step):
@@ -38,8 +38,8 @@ class Division:
 def test_the_uniform_stepper_on_two_modes():
     model = Model(alpha=0.6, shift=0.3)
     history = {"history": "compressed", "history_tol": 1e-10, "history_memory": None, "horizon": 200}
-    stepping = Stepping(final_time=1, steps=200, dt=0.005, order=3, corrected=True, **history)
-    stepper = UniformStepper(TwoModes(), Division(), model, stepping, fit_kernel(model, stepping), capacity=200)
+    stepping = UniformSteps(final_time=1, steps=200, dt=0.005, order=3, corrected=True, **history)
+    stepper = UniformStepper(TwoModes(), Division(), model, stepping, compressed_weights(model, stepping), capacity=200)
     stepper.prepare()
     *_, last = stepper.levels()
     expected = [relaxation("conservative", 0.6, 0.3, rate, 1, source=lambda s: s**-2) for rate in RATES]

@@ -7,7 +7,7 @@ from truth import MODELS, OPTIONS, assert_follows, invert, model_options, ode, r
 from tldg_petsc import ml, solve
 from tldg_petsc.api import prepare
 from tldg_petsc.job import Job
-from tldg_petsc.runtime.parallel import managed
+from tldg_petsc.runtime.parallel import cleanup_stack
 
 NINE_DECADES = {"first_time": 1e-3, "final_time": 1e6}
 
@@ -32,13 +32,13 @@ def test_a_lasting_source_at_any_tempering(model, lam):
 def run(**options):
     """Every level's values at the nodes, with the matrix, the data and the stepper's counts."""
     settings, comm = prepare(None, None, {}, options)
-    with managed(comm) as cleanup:
+    with cleanup_stack(comm) as cleanup:
         job = Job(settings, comm, cleanup)
         space, stepper = job.simulation.space, job.simulation.stepper
         values = np.array([u / space.one for _, u in job.levels()])
         matrix = space.matrix(0.0).convert("dense").getDenseArray().copy()
         load = sum(load.vector for load in stepper.unknowns[0].drive.loads)
-        return settings.stepping.levels, values, (matrix, space.initial_state(), load, space.one), stepper.at
+        return settings.stepping.levels, values, (matrix, space.initial_state(), load, space.one), stepper.state
 
 
 def errors(model, alpha, lam, jumps=(), **options):

@@ -10,7 +10,7 @@ from ..io.result import parse_options
 from ..io.result_file import ResultFile
 from ..job import Job
 from ..ldg.error_estimate import describe
-from ..model.settings import Adaptive
+from ..model.settings import AdaptiveSteps
 from ..post.describe import describe_cells, describe_memories
 from ..runtime.parallel import notice
 from ..runtime.startup import launched
@@ -20,7 +20,7 @@ _LINE_EVERY = 10.0  # seconds, when not on a terminal
 
 def opening_summary(job: Job) -> None:
     problem, space = job.settings.problem, job.simulation.space
-    ranks = " x ".join(map(str, space.cell_boxes.pieces)) + (" ranks" if job.comm.size > 1 else " rank")
+    ranks = " x ".join(map(str, space.cell_layout.pieces)) + (" ranks" if job.comm.size > 1 else " rank")
     krylov, unknowns = job.simulation.scheme.krylov, len(job.settings.problems) * space.global_size
     solver = f"{'' if job.settings.is_linear else 'SNES over '}{krylov.name}, KSP {krylov.ksp.getType()}"
     if job.settings.solver == "auto" and "pc_type" not in job.settings.petsc:
@@ -39,9 +39,12 @@ def opening_summary(job: Job) -> None:
 
 
 def closing_summary(job: Job, first_step: int, setup: float, stepping: float) -> None:
-    effort = job.simulation.scheme.effort()
-    steps = max(1, effort.steps - first_step)
-    facts = {job.status.capitalize(): f"at step {effort.steps:,}, t = {effort.t:g}", **job.simulation.scheme.closing()}
+    progress = job.simulation.scheme.progress()
+    steps = max(1, progress.steps - first_step)
+    facts = {
+        job.status.capitalize(): f"at step {progress.steps:,}, t = {progress.t:g}",
+        **job.simulation.scheme.closing(),
+    }
     if job.error:
         error, norm = job.error
         facts["Error"] = f"{error:.6e} in L2" + (f", {error / norm:.3e} relative" if norm else "")
@@ -79,8 +82,11 @@ class Progress:
     """
 
     def __init__(self, job: Job) -> None:
-        self.effort, self.guessed = job.simulation.scheme.effort, isinstance(job.settings.stepping, Adaptive)
-        self.first = self.effort().steps
+        self.progress, self.guessed = (
+            job.simulation.scheme.progress,
+            isinstance(job.settings.stepping, AdaptiveSteps),
+        )
+        self.first = self.progress().steps
         self.shown = job.comm.rank == 0 and not job.settings.output.quiet
         self.began, self.due = time.monotonic(), _LINE_EVERY / 5
         self.bar: Any = None
@@ -92,24 +98,24 @@ class Progress:
             )
 
     def _total(self) -> int | None:
-        expected = self.effort().expected
+        expected = self.progress().expected
         return round(expected) if math.isfinite(expected) else None
 
     def __call__(self) -> None:
         if not self.shown:
             return
-        elapsed, effort, total = time.monotonic() - self.began, self.effort(), self._total()
+        elapsed, progress, total = time.monotonic() - self.began, self.progress(), self._total()
         if self.bar is not None:
             self.bar.total = total
             if self.guessed:
-                self.bar.set_description_str(f"t = {effort.t:.2e}", refresh=False)
-            self.bar.update(effort.steps - self.bar.n)
-        elif total and elapsed > self.due and self.first < effort.steps < total:
-            left = elapsed * (total - effort.steps) / (effort.steps - self.first)
-            place = f"step {effort.steps:,} of {total:,}"
+                self.bar.set_description_str(f"t = {progress.t:.2e}", refresh=False)
+            self.bar.update(progress.steps - self.bar.n)
+        elif total and elapsed > self.due and self.first < progress.steps < total:
+            left = elapsed * (total - progress.steps) / (progress.steps - self.first)
+            place = f"step {progress.steps:,} of {total:,}"
             if self.guessed:
-                place = f"t = {effort.t:.3g}, step {effort.steps:,} of roughly {total:,}"
-            print(f"{place} ({effort.steps / total:.0%}), about {left:.0f} s left", flush=True)
+                place = f"t = {progress.t:.3g}, step {progress.steps:,} of roughly {total:,}"
+            print(f"{place} ({progress.steps / total:.0%}), about {left:.0f} s left", flush=True)
             self.due = elapsed + max(_LINE_EVERY, elapsed / 10)
 
     def __enter__(self) -> "Progress":

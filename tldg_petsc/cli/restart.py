@@ -30,17 +30,17 @@ def main(arguments: Sequence[str]) -> None:
     settings = launch.read_once(lambda: continued(load(arguments[0]), changes))
     launch.start(settings, settings.output.quiet)
     from ..io.result_file import Previous
-    from ..job import Job, claim_output
-    from ..runtime.parallel import managed, notice, on_root
+    from ..job import Job, lock_output
+    from ..runtime.parallel import cleanup_stack, notice, on_root
 
     comm = launch.world()
-    with managed(comm) as cleanup:
-        claim = claim_output(comm, path, True, cleanup)
+    with cleanup_stack(comm) as cleanup:
+        lock = lock_output(comm, path, True, cleanup)
         previous = on_root(comm, lambda: Previous.read(path, settings))
         if previous.finished and max(previous.snapshots) >= settings.stepping.steps:
             notice(comm, f"{path} is finished. To extend it, give a later -tldg_final_time.")
             return
-        job = Job(settings, comm, cleanup, previous, claim)
-        step = job.simulation.scheme.effort().steps
+        job = Job(settings, comm, cleanup, previous, lock)
+        step = job.simulation.scheme.progress().steps
         notice(comm, f"Restarting from step {step or '0 (there is no checkpoint)'}")
         execute(job, began, stop)

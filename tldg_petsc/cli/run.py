@@ -24,9 +24,9 @@ def main(arguments: Sequence[str]) -> None:
     settings = launch.read_once(lambda: resolve(entries))
     launch.start(settings, settings.output.quiet)
     from ..job import Job
-    from ..runtime.parallel import managed
+    from ..runtime.parallel import cleanup_stack
 
-    with managed(launch.world()) as cleanup:
+    with cleanup_stack(launch.world()) as cleanup:
         execute(Job(settings, launch.world(), cleanup), began, stop)
 
 

@@ -5,24 +5,31 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import RunError
-from ..ldg.mixed_space import Mixture
+from ..ldg.mixed_space import MixedSpace
 from ..model.functions import Array
-from ..model.settings import Adaptive, Stepping
+from ..model.settings import AdaptiveSteps, UniformSteps
 from ..runtime.norms import joined_norms, local_norm
 from ..runtime.pace import MAX_BATCH
-from ..runtime.parallel import total
-from ..time.interface import Step
+from ..runtime.parallel import allreduce
+from ..time.interface import TimeLevel
 
 
 class Series:
-    def __init__(self, mixture: Mixture, stepping: Stepping | Adaptive, tallies: Sequence[str]) -> None:
-        """`tallies` names the stepper's own series."""
-        self.mixture, self.spaces, self.stepping, self.tallies = mixture, mixture.spaces, stepping, tallies
+    def __init__(
+        self, mixed_space: MixedSpace, stepping: UniformSteps | AdaptiveSteps, stepper_series: Sequence[str]
+    ) -> None:
+        """`stepper_series` names the stepper's own series."""
+        self.mixed_space, self.spaces, self.stepping, self.stepper_series = (
+            mixed_space,
+            mixed_space.spaces,
+            stepping,
+            stepper_series,
+        )
         self.first = 0  # the earliest level not yet collected
         rows, count = min(MAX_BATCH, stepping.steps) + 1, len(self.spaces)
         self._shares, self._tallies = (
-            np.zeros((rows, count, self.spaces[0].share_count)),
-            np.zeros((rows, len(tallies))),
+            np.zeros((rows, count, self.spaces[0].functional_count)),
+            np.zeros((rows, len(stepper_series))),
         )
         self._norms, self._iterations = np.zeros((rows, count)), np.zeros(rows, np.int32)
         self._pending = 0
@@ -31,24 +38,24 @@ class Series:
     def is_empty(self) -> bool:
         return not self._pending
 
-    def record(self, level: Step) -> None:
+    def record(self, level: TimeLevel) -> None:
         row = self._pending
         for i, u in enumerate(level.u if level.u.ndim > 1 else (level.u,)):
-            self.spaces[i].shares(u, self._shares[row, i])
+            self.spaces[i].local_functionals(u, self._shares[row, i])
             self._norms[row, i] = local_norm(u)
         self._iterations[row] = level.iterations
-        if level.tallies:
-            self._tallies[row] = level.tallies
+        if level.stepper_series:
+            self._tallies[row] = level.stepper_series
         self._pending += 1
 
     def collect(self) -> tuple[int, dict[str, Array]]:
         """The first level recorded since the last call, and each series from there on."""
-        comm, first, count = self.mixture.comm, self.first, self._pending
+        comm, first, count = self.mixed_space.comm, self.first, self._pending
         self.first, self._pending = first + count, 0
         norms = joined_norms(comm, self._norms[:count])
-        series = self.mixture.series(total(comm, self._shares[:count]), norms)
-        if self.tallies:
-            series |= dict(zip(self.tallies, total(comm, self._tallies[:count]).T))
+        series = self.mixed_space.series(allreduce(comm, self._shares[:count]), norms)
+        if self.stepper_series:
+            series |= dict(zip(self.stepper_series, allreduce(comm, self._tallies[:count]).T))
         series |= {"iterations": self._iterations[:count].copy()}
         return first, series | {"time": self.stepping.time(first + np.arange(count))}
 

@@ -12,7 +12,7 @@ from ..io.measured.columns import Measured
 from ..model.functions import Array
 from ..options.reader import Entries
 from ..options.values import as_text
-from ..runtime.parallel import Comm, notice, raise_if_any, together, warn
+from ..runtime.parallel import Comm, collective_errors, notice, raise_if_any, warn
 from .free import Free, free_parameters
 from .levels import FIRST_TOL, settings_for
 from .outcome import Fit, Interval, model_fit, undetermined
@@ -32,7 +32,7 @@ def fit_problem(
     entries: Entries, data: Measured, names: Sequence[str], residuals: str, comm: Comm, stop: Callable[[], bool]
 ) -> Fit:
     """Collective. Once any rank's `stop()` is true, it gives the best so far."""
-    with together(comm):
+    with collective_errors(comm):
         base = settings_for(entries, data.times)
         free = free_parameters(names, base)
         trials, scale = Trials(entries, base, free, data, comm, stop), Residuals(residuals, data.values)

@@ -67,7 +67,7 @@ def _edges(length: float, velocity: float, kappa: float, end: float) -> Array:
 def solver_difference(curve: Curve, fit: Fit, text: str) -> float:
     """The largest difference between the solver on that text and the fitted curve, relative to its peak."""
     from ..job import Job
-    from ..runtime.parallel import MPI, managed
+    from ..runtime.parallel import MPI, cleanup_stack
 
     fitted = fit.models[fit.best].fitted[:, 0]
     times, first = np.unique(curve.times, return_index=True)
@@ -78,7 +78,7 @@ def solver_difference(curve: Curve, fit: Fit, text: str) -> float:
     entries = merge(from_text(text, "the fitted options"))
     entries = {name: entry for name, entry in entries.items() if name not in ("tldg_steps", "tldg_output")}
     entries |= {f"tldg_{name}": Entry(f"tldg_{name}", value) for name, value in changes.items() if value is not None}
-    with managed(MPI.COMM_SELF) as cleanup:
+    with cleanup_stack(MPI.COMM_SELF) as cleanup:
         job = Job(resolve(entries, default_output=False), MPI.COMM_SELF, cleanup, judged=False)
         for _ in job.levels():
             pass

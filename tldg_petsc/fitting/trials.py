@@ -18,7 +18,7 @@ from ..model.settings import Settings
 from ..options.observations import series_for
 from ..options.reader import Entries
 from ..options.resolve import resolve
-from ..runtime.parallel import MPI, Comm, log, managed, together
+from ..runtime.parallel import MPI, Comm, cleanup_stack, collective_errors, log
 from .free import Free, with_values
 from .levels import for_times
 
@@ -83,22 +83,22 @@ class Trials:
         """None if it was stopped."""
         entries = with_values(for_times(self.entries, self.times, trial.tol), self.free, trial.values)
         try:
-            with together(comm):
+            with collective_errors(comm):
                 settings = replace(resolve(entries, default_output=False), warnings=())
-            with _hushed(not trial.judged), managed(comm) as cleanup:
+            with _hushed(not trial.judged), cleanup_stack(comm) as cleanup:
                 job = Job(settings, comm, cleanup, judged=trial.judged)
-                effort = job.simulation.scheme.effort
-                for _ in job.levels(lambda: self.stop() or effort().steps > trial.most_steps):
+                progress = job.simulation.scheme.progress
+                for _ in job.levels(lambda: self.stop() or progress().steps > trial.most_steps):
                     pass
                 series = job.store.result().series
         except (InputError, RunError) as error:
             return Outcome(None, failure=error)
         if job.status != "finished":
-            too_long = effort().steps > trial.most_steps
+            too_long = progress().steps > trial.most_steps
             return Outcome(None, failure=RunError("the run takes too many steps.")) if too_long else None
         levels = np.searchsorted(series["time"], self.times * (1 - 1e-12))
         columns = [series[name][levels] if i is None else series[name][levels, i] for name, i in self.series]
-        return Outcome(np.column_stack(columns), effort().steps)
+        return Outcome(np.column_stack(columns), progress().steps)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError
 from ..ldg.interface import Space
 from ..model.functions import Array
-from ..runtime.parallel import together, total
+from ..runtime.parallel import allreduce, collective_errors
 from .opening import open_hdf5
 from .runs import Runs, read_run
 from .shared_file import SharedFile, reserve
@@ -53,7 +53,7 @@ class VectorFile:
     def __init__(self, path: Path, space: Space, run_id: str, writer: str) -> None:
         self.writer = writer  # the value of -tldg_writer
         self.path, self.space, self.run_id = path, space, run_id
-        self.comm, self.boxes = space.comm, space.node_boxes
+        self.comm, self.boxes = space.comm, space.node_layout
         self.file: SharedFile | None = None
         self.checksums: list[int] = []  # of the vectors in `file`
         self.slab = max(1, _SLAB // self.boxes.largest)
@@ -84,7 +84,7 @@ class VectorFile:
         """Sums of the numbers' bits times odd multipliers fixed by position, so the same on any ranks."""
         position = np.ravel_multi_index(np.ix_(*self.boxes.indices(self.comm.rank)), self.boxes.shape)
         bits, multipliers = vectors.view(np.uint64), (2 * position.ravel() + 1).astype(np.uint64)
-        return total(self.comm, np.array([(row ^ (row >> np.uint64(32))) @ multipliers for row in bits]))
+        return allreduce(self.comm, np.array([(row ^ (row >> np.uint64(32))) @ multipliers for row in bits]))
 
     def _write(self, file: SharedFile, vectors: Array) -> None:
         for start in range(0, len(vectors), self.slab):
@@ -97,7 +97,7 @@ class VectorFile:
         for start in range(0, len(out), self.slab):
             part = out[start : start + self.slab]
             runs = self._runs_for(len(part))
-            with together(self.comm), reading(path) as file:
+            with collective_errors(self.comm), reading(path) as file:
                 run = read_run(file["vectors"], first + start, runs)
             part[:] = runs.to_box(run).reshape(part.shape)
         return out

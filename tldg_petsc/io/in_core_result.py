@@ -11,17 +11,17 @@ from ..errors import InputError
 from ..ldg.interface import Space
 from ..model.functions import Array
 from ..model.settings import Settings
-from ..runtime.parallel import MPI, Comm, total
+from ..runtime.parallel import MPI, Comm, allreduce
 from .box_cells import BoxCells
 from .mesh_cells import MeshCells
 from .result import Result
 from .result_layout import attributes, field_names, series_layout, series_path
 
 
-class MemoryResult:
+class InCoreResult:
     def __init__(self, settings: Settings, space: Space, steps: list[int]) -> None:
         self.comm, self.attributes, problem = space.comm, attributes(settings), settings.problem
-        own = space.cell_boxes.indices(self.comm.rank)
+        own = space.cell_layout.indices(self.comm.rank)
         shape = (len(steps), *map(len, own), *problem.modes)
         mesh = {axis.name: axis.edges(np.arange(axis.cells + 1)) for axis in problem.axes}
         self.cells: BoxCells | MeshCells
@@ -72,4 +72,4 @@ class MemoryResult:
 def _combined(comm: Comm, points: Array, kind: str, values: Array) -> Array:
     if len(set(comm.allgather(zlib.crc32(points.tobytes())))) > 1:
         raise InputError("a result in memory is spread over the ranks, so all must ask for the same points.")
-    return np.asarray(total(comm, values, MPI.MIN if kind == "min" else MPI.SUM))
+    return np.asarray(allreduce(comm, values, MPI.MIN if kind == "min" else MPI.SUM))

@@ -125,7 +125,7 @@ def _beats(lock: Path) -> bool:
     return False
 
 
-class Claim:
+class OutputLock:
     def __init__(self, result: Path, lock: Path, descriptor: int) -> None:
         self.result, self.lock, self.descriptor = result, lock, descriptor
         self.owner, self.released = _Owner.this(), threading.Event()
@@ -161,14 +161,14 @@ class Claim:
 
 
 @contextmanager
-def claim(result: Path, may_replace: bool) -> Iterator[Claim]:
+def lock(result: Path, may_replace: bool) -> Iterator[OutputLock]:
     """Hold the sole right to write `result`, until the block or the process ends."""
     label, lock = f"-tldg_output {result}", lock_path(result)
     check_name(result, label)
     descriptor = _acquire(lock, label)
     try:
         try:
-            held = Claim(result, lock, descriptor)
+            held = OutputLock(result, lock, descriptor)
         except OSError as error:
             lock.unlink(missing_ok=True)
             raise _unwritable(label, error) from error

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..ldg.interface import Space
 from ..model.functions import Array
-from ..model.settings import Adaptive, Settings
-from ..runtime.parallel import on_root, together
+from ..model.settings import AdaptiveSteps, Settings
+from ..runtime.parallel import collective_errors, on_root
 from ..runtime.partition import Partition
 from . import result_layout
 from .result import PLANNED_LEVELS, Result, load, open_result
@@ -27,7 +27,7 @@ class Previous:
     finished: bool
     snapshots: dict[int, bool]  # for each planned step, whether it is whole
     levels: int  # that are whole
-    tallies: dict[str, Array]  # the series that a stepper needs to go on
+    stepper_series: dict[str, Array]  # the series that a stepper needs to go on
     largest_norm: float
 
     @classmethod
@@ -35,7 +35,7 @@ class Previous:
         """`settings` are those of the restart, which may have put new levels among those not yet reached."""
         with open_result(path) as file:
             steps = file["snapshots/step"][:]
-            if isinstance(settings.stepping, Adaptive):
+            if isinstance(settings.stepping, AdaptiveSteps):
                 steps = np.searchsorted(settings.stepping.levels, file[PLANNED_LEVELS][:][steps])
             whole = np.isfinite(file["snapshots/time"][:])
             levels = int(np.logical_and.accumulate(np.isfinite(file["series/time"][:])).sum())
@@ -45,7 +45,7 @@ class Previous:
                 finished=file.attrs["status"] == "finished",
                 snapshots=dict(zip(steps.tolist(), whole.tolist())),
                 levels=levels,
-                tallies={"corrected_mass": stored_series(file, "corrected_mass")[:levels]} if uniform else {},
+                stepper_series={"corrected_mass": stored_series(file, "corrected_mass")[:levels]} if uniform else {},
                 largest_norm=float(file["series/l2_norm"][:levels].max(initial=0)),
             )
 
@@ -63,7 +63,7 @@ class ResultFile:
 
         size = result_layout.size(settings, len(steps))
         self.file = SharedFile(self.comm, path, size, lay_out, "earliest", settings.output.writer)
-        self.runs = Runs(self.comm, space.cell_boxes, 1)
+        self.runs = Runs(self.comm, space.cell_layout, 1)
         self._unmarked: list[tuple[str, int, Array]] = []  # the times of data that may not be on the disk yet
 
     def prepare(self, restarting: bool) -> None:
@@ -89,7 +89,7 @@ class ResultFile:
             boxes = self.runs.boxes
             if isinstance(boxes, Partition):
                 boxes = boxes.with_last_face(field.faces)
-            with together(self.comm):
+            with collective_errors(self.comm):
                 values = field.read(boxes.indices(self.comm.rank))
             self.file.write_boxes(f"fields/{name}", 0, Runs(self.comm, boxes, 1), values)
 
@@ -100,13 +100,13 @@ class ResultFile:
             comm, lambda: self._old(["snapshots/time", "snapshots/step", "snapshots/l2_error"])
         )
         for index in np.flatnonzero(np.isfinite(times)).tolist():
-            with together(comm), open_result(self.path) as old:
+            with collective_errors(comm), open_result(self.path) as old:
                 runs = {name: read_run(old["snapshots"][name], index, self.runs) for name in field_names(self.settings)}
             fields = {name: self.runs.to_box(run) for name, run in runs.items()}
             self.write_snapshot(self.steps.index(steps[index]), times[index], fields, errors[index])
         for first in range(0, self.settings.stepping.steps + 1, 2**16):
             series = {}
-            with together(comm):
+            with collective_errors(comm):
                 if comm.rank == 0:
                     with open_result(self.path) as old:
                         series = {

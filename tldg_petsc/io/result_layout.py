@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import __version__
 from ..model.geometry import Axis
-from ..model.settings import Adaptive, Settings
+from ..model.settings import AdaptiveSteps, Settings
 from ..runtime.parallel import MPI, PETSc
 from .mesh_cells import write_mesh
 from .result import FORMAT, PLANNED_LEVELS
@@ -28,7 +28,7 @@ def _version(settings: Settings) -> int:
         return 5
     if settings.species:
         return 4
-    if isinstance(settings.stepping, Adaptive):
+    if isinstance(settings.stepping, AdaptiveSteps):
         return 3
     return 2 if any(field.faces is not None for field in settings.cell_fields.values()) else 1
 
@@ -51,7 +51,7 @@ def attributes(settings: Settings) -> dict[str, Any]:
 
 def series_layout(settings: Settings) -> dict[str, tuple[tuple[int, ...], Any, float]]:
     """Each series' shape, type and value until written. Time comes last, because it marks a level as whole."""
-    levels, adaptive = (settings.stepping.steps + 1,), isinstance(settings.stepping, Adaptive)
+    levels, adaptive = (settings.stepping.steps + 1,), isinstance(settings.stepping, AdaptiveSteps)
     moments = [f"{moment}_{axis.name}" for axis in settings.problem.coordinates for moment in ("centre", "variance")]
     names = ["l2_norm"]
     for prefix, problem in zip(settings.prefixes, settings.problems):
@@ -106,7 +106,7 @@ def lay_out(file: Any, settings: Settings, steps: list[int]) -> None:
         file[f"tables/{name}"] = np.column_stack([table.times, table.values])
     _lay_out_snapshots(file, settings, steps)
     _lay_out_series(file, settings)
-    if isinstance(settings.stepping, Adaptive):
+    if isinstance(settings.stepping, AdaptiveSteps):
         file[PLANNED_LEVELS] = settings.stepping.levels
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..errors import InputError, RunError
 from ..model.functions import Array
-from ..runtime.parallel import MPI, Comm, together
+from ..runtime.parallel import MPI, Comm, collective_errors
 from . import disk
 from .mpi_name import mpi_name
 from .paths import partial_path
@@ -101,7 +101,7 @@ class SharedFile:
     @contextmanager
     def _reporting(self, detail: str = "") -> Iterator[None]:
         try:
-            with together(self.comm):
+            with collective_errors(self.comm):
                 try:
                     yield
                 except (OSError, RuntimeError) as error:  # h5py raises both, and mpi4py the second.

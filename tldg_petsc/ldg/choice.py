@@ -7,16 +7,16 @@ from typing import TypeVar
 
 from ..errors import InputError
 from ..model.settings import PARTITIONER_PREFIX, Settings
-from ..runtime.budget import Size
+from ..runtime.budget import SpaceSize
 from ..runtime.parallel import Comm
-from ..solvers.options import lent
+from ..solvers.options import temporary_options
 from .interface import Space
 
 T = TypeVar("T")
 
 
 def build_spaces(
-    settings: Settings, comm: Comm, budget: Callable[[Size], T], halvings: int, cleanup: ExitStack
+    settings: Settings, comm: Comm, budget: Callable[[SpaceSize], T], halvings: int, cleanup: ExitStack
 ) -> tuple[list[Space], T]:
     """Their size is put to the `budget` first. The cells are shared out as they were so many `halvings` ago."""
     build = _meshes if settings.problem.mesh else _boxes
@@ -24,7 +24,7 @@ def build_spaces(
 
 
 def _boxes(
-    settings: Settings, comm: Comm, budget: Callable[[Size], T], halvings: int, cleanup: ExitStack
+    settings: Settings, comm: Comm, budget: Callable[[SpaceSize], T], halvings: int, cleanup: ExitStack
 ) -> tuple[list[Space], T]:
     from .box.checks.all_checks import check_box
     from .box.grid import split_cells
@@ -39,7 +39,7 @@ def _boxes(
 
 
 def _meshes(
-    settings: Settings, comm: Comm, budget: Callable[[Size], T], halvings: int, cleanup: ExitStack
+    settings: Settings, comm: Comm, budget: Callable[[SpaceSize], T], halvings: int, cleanup: ExitStack
 ) -> tuple[list[Space], T]:
     if find_spec("modepy") is None:
         raise InputError("-tldg_mesh: solving on a mesh needs modepy. Install it: pip install modepy")
@@ -50,7 +50,9 @@ def _meshes(
     mesh = settings.problem.mesh
     assert mesh is not None
     room, spaces = budget(size_of(settings.problem, comm.size)), list[Space]()
-    with lent({name: value for name, value in settings.petsc.items() if name.startswith(PARTITIONER_PREFIX)}, True):
+    with temporary_options(
+        {name: value for name, value in settings.petsc.items() if name.startswith(PARTITIONER_PREFIX)}, True
+    ):
         part = distribute(mesh, comm, overlap=1 if settings.problem.degree else 2, level=mesh.refine - halvings)
     for problem in settings.problems:
         spaces.append(space := MeshSpace(problem, settings.output, comm, part, cleanup))

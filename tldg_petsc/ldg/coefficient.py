@@ -16,7 +16,7 @@ _ROUNDING = 1e-14  # An expression such as sin(2*pi*x) may miss zero by this muc
 
 
 @dataclass
-class Moment:
+class EvaluationContext:
     """When the terms are evaluated, and what went wrong then on this rank."""
 
     t: float
@@ -44,29 +44,29 @@ class Coefficient:
         self._derivatives = {name: function.derivative(name) for name in self.unknowns}
 
     def __call__(
-        self, moment: Moment, points: dict[str, Array], u: Mapping[str, Dual], used: Array | None = None
+        self, context: EvaluationContext, points: dict[str, Array], u: Mapping[str, Dual], used: Array | None = None
     ) -> Dual:
         """Zero at points that are not `used`."""
         values = {name: u[name].value for name in self.unknowns}
         shape = next(iter(points.values())).shape
-        result = self._evaluate(moment, self.function, points, values, shape, used)
+        result = self._evaluate(context, self.function, points, values, shape, used)
         if (bad := self._unusable(result)) is not None:
             # A slight undershoot, as under a root, counts as zero.
             for name, value in values.items():
-                slight = value > -moment.undershoot(name, value, on_faces=points is not moment.nodes)
+                slight = value > -context.undershoot(name, value, on_faces=points is not context.nodes)
                 values[name] = np.where(bad & slight, np.maximum(value, 0), value)
-            result = self._evaluate(moment, self.function, points, values, shape, used)
+            result = self._evaluate(context, self.function, points, values, shape, used)
             if (bad := self._unusable(result)) is not None:
-                moment.fault = moment.fault or self._fault(result, int(bad.argmax()), points, values)
+                context.fault = context.fault or self._fault(result, int(bad.argmax()), points, values)
                 result = np.where(bad, np.nan, result)
         partials = [
-            (self.slope(moment, points, values, name, result, used) * (values[name] == u[name].value), u[name])
+            (self.slope(context, points, values, name, result, used) * (values[name] == u[name].value), u[name])
             for name in self.unknowns
             if u[name].slopes
         ]
         return Dual(result, chained(partials))
 
-    def extended(self, moment: Moment, arguments: dict[str, Array], shape: tuple[int, ...]) -> Array:
+    def extended(self, context: EvaluationContext, arguments: dict[str, Array], shape: tuple[int, ...]) -> Array:
         """Return the values for arguments that may lie outside the function's domain, which is no fault here.
 
         As at the nodes, a negative unknown counts as zero there. A value that is still unusable is taken to be zero.
@@ -74,36 +74,36 @@ class Coefficient:
         """
         flat = {name: (x if x.shape == shape else np.full(shape, x)).ravel() for name, x in arguments.items()}
         size = (math.prod(shape),)
-        result = self._evaluate(replace(moment), self.function, flat, {}, size, None)
+        result = self._evaluate(replace(context), self.function, flat, {}, size, None)
         if (bad := self._unusable(result)) is not None:
             clipped = {name: np.where(bad, np.maximum(flat[name], 0), flat[name]) for name in self.unknowns}
-            attempt = replace(moment, error=None)
+            attempt = replace(context, error=None)
             result = self._evaluate(attempt, self.function, flat, clipped, size, None)
             if attempt.error:
-                moment.error = moment.error or attempt.error
+                context.error = context.error or attempt.error
             elif (bad := self._unusable(result)) is not None:
                 result[bad] = 0.0
         return result.reshape(shape)
 
-    def allows_given(self, moment: Moment, arguments: dict[str, Array], name: str) -> bool:
+    def allows_given(self, context: EvaluationContext, arguments: dict[str, Array], name: str) -> bool:
         """Return whether the Dirichlet values of the species `name` lie in or near the domain, or else note a fault.
 
         The function may be infinite at the very edge of its domain, as a soil's diffusivity is at saturation.
         """
         given = arguments[name]
-        slack = _UNDERSHOOT * moment.sizes[name] + _ROUNDING
-        at_given = self._evaluate(moment, self.function, arguments, {}, given.shape, None)
+        slack = _UNDERSHOOT * context.sizes[name] + _ROUNDING
+        at_given = self._evaluate(context, self.function, arguments, {}, given.shape, None)
         bad = ~(at_given >= 0)
         for moved in (given - slack, given + slack):
             if bad.any():
-                bad &= ~(self._evaluate(replace(moment), self.function, arguments, {name: moved}, bad.shape, bad) >= 0)
+                bad &= ~(self._evaluate(replace(context), self.function, arguments, {name: moved}, bad.shape, bad) >= 0)
         if bad.any():
-            moment.fault = moment.fault or self._fault(at_given, int(bad.argmax()), arguments, {})
+            context.fault = context.fault or self._fault(at_given, int(bad.argmax()), arguments, {})
         return not bad.any()
 
     def slope(
         self,
-        moment: Moment,
+        context: EvaluationContext,
         points: dict[str, Array],
         values: dict[str, Array],
         name: str,
@@ -112,16 +112,16 @@ class Coefficient:
     ) -> Array:
         """With respect to one unknown, given the function's `result`. Zero where it is infinite, as at a root."""
         if derivative := self._derivatives[name]:
-            slope = self._evaluate(moment, derivative, points, values, result.shape, used)
+            slope = self._evaluate(context, derivative, points, values, result.shape, used)
         else:
-            moved = moment.perturbed(name, values[name])
-            beside = self._evaluate(moment, self.function, points, values | {name: moved}, result.shape, used)
+            moved = context.perturbed(name, values[name])
+            beside = self._evaluate(context, self.function, points, values | {name: moved}, result.shape, used)
             slope = (beside - result) / (moved - values[name])
         return np.where(np.isfinite(slope), slope, 0.0)
 
     def _evaluate(
         self,
-        moment: Moment,
+        context: EvaluationContext,
         function: Function,
         points: dict[str, Array],
         values: dict[str, Array],
@@ -131,11 +131,11 @@ class Coefficient:
         arguments, result = points | values, np.zeros(shape)
         try:
             if used is None and result.size:
-                result[:] = function(t=moment.t, **arguments)
+                result[:] = function(t=context.t, **arguments)
             elif used is not None and used.any():
-                result[used] = function(t=moment.t, **{name: array[used] for name, array in arguments.items()})
+                result[used] = function(t=context.t, **{name: array[used] for name, array in arguments.items()})
         except InputError as error:  # the other ranks must still get through the step
-            moment.error, result[:] = moment.error or error, np.nan
+            context.error, result[:] = context.error or error, np.nan
         return result
 
     def _unusable(self, result: Array) -> Array | None:

@@ -17,7 +17,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..model.functions import Array
-from .coefficient import Coefficient, Moment
+from .coefficient import Coefficient, EvaluationContext
 from .duals import Dual, chained
 from .interface import Side
 from .kirchhoff import Diffusivity, Kirchhoff
@@ -58,7 +58,9 @@ class FaceValues:
         self._mask = np.any([between_materials, *(condition.points for condition in conditions)], axis=0)
         self._last = np.full(np.count_nonzero(self._mask), np.nan)  # The last roots are the first guesses.
 
-    def flux(self, moment: Moment, w: Array, traces: Sequence[Mapping[str, Dual]], with_slopes: bool) -> Dual:
+    def flux(
+        self, context: EvaluationContext, w: Array, traces: Sequence[Mapping[str, Dual]], with_slopes: bool
+    ) -> Dual:
         """Return the flux from below to above for each unit of area, which is zero on all other faces.
 
         w holds `Kirchhoff.values`, and `traces` holds the species on each side.
@@ -66,10 +68,10 @@ class FaceValues:
         mask = self._mask
         if not mask.any():
             return Dual(np.zeros(len(mask)), {})
-        cells = [_Cell(self._kirchhoff, side, mask, moment, w, own) for side, own in zip(self._sides, traces)]
+        cells = [_Cell(self._kirchhoff, side, mask, context, w, own) for side, own in zip(self._sides, traces)]
         walls = [
             _Wall(
-                self._kirchhoff.name, [own for own in self._conditions if own.side == i], side, mask, moment, traces[i]
+                self._kirchhoff.name, [own for own in self._conditions if own.side == i], side, mask, context, traces[i]
             )
             for i, side in enumerate(self._sides)
         ]
@@ -173,12 +175,18 @@ class _Cell:
     """The flux out of the cells on one side. It is zero where that side lies beyond a boundary."""
 
     def __init__(
-        self, kirchhoff: Kirchhoff, side: Side, mask: Array, moment: Moment, w: Array, traces: Mapping[str, Dual]
+        self,
+        kirchhoff: Kirchhoff,
+        side: Side,
+        mask: Array,
+        context: EvaluationContext,
+        w: Array,
+        traces: Mapping[str, Dual],
     ) -> None:
         self._kirchhoff = kirchhoff
         self._side = side
         self._mask = mask
-        self._moment = moment
+        self._context = context
         self._frozen = kirchhoff.frozen(side.points, traces)
         self._arguments = {name: argument.value[mask] for name, argument in self._frozen.items()}
 
@@ -198,32 +206,32 @@ class _Cell:
     def _flux_at_base(self, arguments: Mapping[str, Array]) -> tuple[Array, Array]:
         """Return q for v = the base, which is one of the nodal values, and the sum of its terms' magnitudes."""
         width = self._u.shape[1]
-        kappa = self._kappa(self._moment, {name: np.repeat(x, width) for name, x in arguments.items()})
+        kappa = self._kappa(self._context, {name: np.repeat(x, width) for name, x in arguments.items()})
         potentials = self._kirchhoff.quadrature.integrals(kappa, np.repeat(self._base, width), self._u.ravel())
         terms = self._weights * potentials.reshape(-1, width)
         return terms.sum(axis=1), np.abs(terms).sum(axis=1)
 
-    def _kappa(self, moment: Moment, arguments: Mapping[str, Array]) -> Diffusivity:
-        return Diffusivity(self._kirchhoff.kappa, moment, self._kirchhoff.name, arguments)
+    def _kappa(self, context: EvaluationContext, arguments: Mapping[str, Array]) -> Diffusivity:
+        return Diffusivity(self._kirchhoff.kappa, context, self._kirchhoff.name, arguments)
 
     def _potential(self, kappa: Diffusivity, v: Array) -> Array:
         return self._kirchhoff.quadrature.integrals(kappa, self._base, np.where(self._sigma > 0, v, self._base))
 
     def __call__(self, v: Array) -> tuple[Array, Array]:
-        kappa = self._kappa(replace(self._moment), self._arguments)  # An error at a trial value is no fault.
+        kappa = self._kappa(replace(self._context), self._arguments)  # An error at a trial value is no fault.
         at_v = kappa(np.arange(len(v)), np.where(self._sigma > 0, v, self._base)[:, None])[:, 0]
         return self._at_base - self._sigma * self._potential(kappa, v), self._sigma * at_v
 
     def with_slopes(self, v: Array) -> Dual:
         mask = self._mask
-        kappa = self._kappa(self._moment, self._arguments)
+        kappa = self._kappa(self._context, self._arguments)
         q = self._at_base - self._sigma * self._potential(kappa, v)
         partials = []
         for name, argument in self._frozen.items():
             if argument.slopes:  # This is another species, and its derivative is a difference quotient.
-                moved = self._arguments | {name: self._moment.perturbed(name, self._arguments[name])}
+                moved = self._arguments | {name: self._context.perturbed(name, self._arguments[name])}
                 beside = self._flux_at_base(moved)[0] - self._sigma * self._potential(
-                    self._kappa(self._moment, moved), v
+                    self._kappa(self._context, moved), v
                 )
                 partials.append((_scattered((beside - q) / (moved[name] - self._arguments[name]), mask), argument))
         slopes = chained(partials)
@@ -243,31 +251,31 @@ class _Wall:
         conditions: Sequence[Condition],
         side: Side,
         mask: Array,
-        moment: Moment,
+        context: EvaluationContext,
         traces: Mapping[str, Dual],
     ) -> None:
         self._name = name
         self._conditions = conditions
         self._points = side.points
         self._mask = mask
-        self._moment = moment
+        self._context = context
         self._traces = traces
 
-    def _inflow(self, moment: Moment, traces: Mapping[str, Dual]) -> Dual:
+    def _inflow(self, context: EvaluationContext, traces: Mapping[str, Dual]) -> Dual:
         v = traces[self._name]
         inflow = v * 0.0
         for _, points, value, robin in self._conditions:
-            inflow += value(moment, self._points, traces, points) - v * (robin * points)
+            inflow += value(context, self._points, traces, points) - v * (robin * points)
         return inflow
 
     def __call__(self, v: Array) -> tuple[Array, Array]:
         traces = {name: Dual(trace.value, {}) for name, trace in self._traces.items()}
         traces[self._name] = Dual(_scattered(v, self._mask), {_BY_V: 1.0})
-        inflow = self._inflow(replace(self._moment), traces)  # A trial value that g cannot take is no fault.
+        inflow = self._inflow(replace(self._context), traces)  # A trial value that g cannot take is no fault.
         return inflow.value[self._mask], -np.broadcast_to(inflow.slopes[_BY_V], len(self._mask))[self._mask]
 
     def with_slopes(self, v: Array) -> Dual:
-        return self._inflow(self._moment, {**self._traces, self._name: Dual(_scattered(v, self._mask), {})})
+        return self._inflow(self._context, {**self._traces, self._name: Dual(_scattered(v, self._mask), {})})
 
 
 _BY_V = FixedEntries(np.zeros((0, 0)), np.zeros((0, 0)), 1), -1  # the key of a derivative with respect to v

@@ -13,7 +13,7 @@ from ..model.functions import Array, Field, Function
 from ..model.problem import Problem
 from ..runtime.parallel import Comm
 from ..runtime.partition import Layout
-from .operators import Rows
+from .operators import DiscreteOperator
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,8 @@ class Load:
 class Side:
     """One side of some faces, at their quadrature points."""
 
-    trace: Rows  # u there; zero beyond a boundary
-    lift: Rows  # its transpose takes a jump there into the cell's gradient
+    trace: DiscreteOperator  # u there; zero beyond a boundary
+    lift: DiscreteOperator  # its transpose takes a jump there into the cell's gradient
     points: dict[str, Array]  # just inside the cell
     missing: Array  # whether the side lies beyond a boundary
     # With the trace's columns: sigma u - kappa du/dn out of the cell, for the steady kappa and a penalty sigma.
@@ -57,8 +57,8 @@ class Patch:
 class Direction:
     """The LDG scheme along one axis, in pieces, so that its coefficients may change."""
 
-    gradient: Rows  # with zero boundary values
-    derivative: Rows  # within each cell
+    gradient: DiscreteOperator  # with zero boundary values
+    derivative: DiscreteOperator  # within each cell
     kappa: Array  # the steady factor of it, at the nodes
     below: Side
     above: Side
@@ -98,7 +98,7 @@ class Vectors(Protocol):
     def outflow(self, u: Array) -> Array:
         """This rank's share of the numerical flux out through each of the `faces`, with zero boundary values."""
 
-    def scattered_points(self, count: int) -> dict[str, Array]:
+    def sample_points(self, count: int) -> dict[str, Array]:
         """Coordinates spread through the whole domain, the same on every rank."""
 
 
@@ -117,13 +117,13 @@ class Sparsity(Protocol):
     symmetric: bool
     reaction: Array
 
-    def cell_constants(self) -> Any:
+    def p0_prolongation(self) -> Any:
         """A new PETSc Mat whose columns are the cells' indicators."""
 
-    def hats(self) -> Any:
+    def p1_prolongation(self) -> Any:
         """Likewise with the vertices' continuous, piecewise linear functions; or None, if it has no use for them."""
 
-    def crossing_rates(self) -> Array:
+    def cfl_rates(self) -> Array:
         """At each node, the speed over the spacing of the nodes."""
 
 
@@ -145,18 +145,18 @@ class Operator(Vectors, Sparsity, Protocol):
     def product(self) -> Product | None:
         """A without its entries, if that is worthwhile."""
 
-    def loss(self) -> Array:
+    def row_sums(self) -> Array:
         """A applied to u = 1, at the nodes, free of the matrix's rounding."""
 
-    def crossing_rates(self, more: Sequence[tuple[Array, Array]] = ()) -> Array: ...
+    def cfl_rates(self, more: Sequence[tuple[Array, Array]] = ()) -> Array: ...
 
-    def waves(self, more: Sequence[tuple[Array, Array]] = ()) -> Iterator[Array]:
+    def eigenvalues(self, more: Sequence[tuple[Array, Array]] = ()) -> Iterator[Array]:
         """Eigenvalues of A with its coefficients frozen, for each place where the flow is strongest.
 
         For each axis, there may be `more` speed and kappa at the nodes.
         """
 
-    def release(self) -> None:
+    def free_setup_data(self) -> None:
         """Free what is needed only to set up."""
 
 
@@ -164,15 +164,15 @@ class Space(Operator, Protocol):
     """Also the measurements of a state, and its place in a file."""
 
     problem: Problem
-    share_count: int
-    reach: int  # the most entries that a row can have, whichever way the fluxes go
+    functional_count: int
+    max_row_length: int  # the most entries that a row can have, whichever way the fluxes go
 
     @property
-    def cell_boxes(self) -> Layout:
+    def cell_layout(self) -> Layout:
         """Which rows of a stored field each rank holds."""
 
     @property
-    def node_boxes(self) -> Layout:
+    def node_layout(self) -> Layout:
         """The same for a state."""
 
     def shapes(self) -> Shapes | None:
@@ -190,8 +190,8 @@ class Space(Operator, Protocol):
         `materials` is a function of place that jumps, by more than 1, on the faces between two materials.
         """
 
-    def shares(self, u: Array, out: Array) -> None:
-        """This rank's `share_count` parts of the integrals and of the values at the probes."""
+    def local_functionals(self, u: Array, out: Array) -> None:
+        """This rank's `functional_count` parts of the integrals and of the values at the probes."""
 
     def series(self, sums: Array, norms: Array) -> dict[str, Array]:
         """Each series by name, from a row of summed shares and a norm for each level."""

@@ -22,10 +22,10 @@ import numpy as np
 import scipy.sparse
 
 from ..model.functions import Array
-from .coefficient import Coefficient, Moment
+from .coefficient import Coefficient, EvaluationContext
 from .duals import Dual, chained
 from .interface import Direction, Space
-from .operators import Entries, FixedEntries, Sparse
+from .operators import Entries, FixedEntries, SparseOperator
 from .quadrature import Quadrature
 
 _AT_A_TIME = 2**13  # This many integrals are taken together, which keeps their samples in the cache.
@@ -37,16 +37,16 @@ class Diffusivity:
     """kappa as a function of u alone. Each other argument is frozen, at one value or at one for each interval."""
 
     kappa: Coefficient
-    moment: Moment
+    context: EvaluationContext
     name: str  # of u
     frozen: Mapping[str, Array]
 
     def __call__(self, intervals: Array, w: Array) -> Array:
-        return self.kappa.extended(self.moment, self._frozen_on(intervals[:, None]) | {self.name: w}, w.shape)
+        return self.kappa.extended(self.context, self._frozen_on(intervals[:, None]) | {self.name: w}, w.shape)
 
     def bounds(self, intervals: Array, lower: Array, upper: Array) -> tuple[Array, Array] | None:
         box = {name: (values, values) for name, values in self._frozen_on(intervals).items()}
-        return self.kappa.function.bounds(t=(self.moment.t,) * 2, **box, **{self.name: (lower, upper)})
+        return self.kappa.function.bounds(t=(self.context.t,) * 2, **box, **{self.name: (lower, upper)})
 
     def _frozen_on(self, intervals: Array) -> dict[str, Array]:
         return {name: values[intervals] if values.ndim else values for name, values in self.frozen.items()}
@@ -84,8 +84,10 @@ class Kirchhoff:
         above = direction.above
         columns = np.concatenate([rows.columns.ravel() for rows in (direction.gradient, below.trace, above.trace)])
         self._nodes = np.unique(columns[columns >= 0])  # These global numbers include nodes of other ranks.
-        self._gather = Sparse(space.comm, self._nodes[:, None], np.ones((len(self._nodes), 1)), space.size, cleanup)
-        self._gathered_one = self._gather.read(space.one)
+        self._gather = SparseOperator(
+            space.comm, self._nodes[:, None], np.ones((len(self._nodes), 1)), space.size, cleanup
+        )
+        self._gathered_one = self._gather.apply(space.one)
 
         own = self._places((space.comm.exscan(space.size) or 0) + np.arange(space.size))
         lift_down = self._matrix(below.lift, is_given[1] * direction.areas)
@@ -128,10 +130,15 @@ class Kirchhoff:
 
     def values(self, state: Array, given: Array) -> Array:
         """Return what the operators act on: u at the gathered nodes, and the Dirichlet values among those `given`."""
-        return np.concatenate([self._gather.read(state / self._one), given[self._given]])
+        return np.concatenate([self._gather.apply(state / self._one), given[self._given]])
 
     def fluxes(
-        self, moment: Moment, w: Array, at_nodes: Mapping[str, Dual], at_faces: Mapping[str, Dual], with_slopes: bool
+        self,
+        context: EvaluationContext,
+        w: Array,
+        at_nodes: Mapping[str, Dual],
+        at_faces: Mapping[str, Dual],
+        with_slopes: bool,
     ) -> tuple[Dual, Dual]:
         """Return the gradient of Phi, as a state, and the penalty times the jump of Phi at the faces' points.
 
@@ -139,35 +146,39 @@ class Kirchhoff:
         """
         potential = None
         if self._is_uniform:
-            potential = self.quadrature.antiderivative(Diffusivity(self.kappa, moment, self.name, {}), w)
+            potential = self.quadrature.antiderivative(Diffusivity(self.kappa, context, self.name, {}), w)
         fluxes = []
         for difference, frozen in ((self._gradient, at_nodes), (self._jump, at_faces)):
             if potential is None:
-                flux = self._apply(difference, moment, w, {name: argument.value for name, argument in frozen.items()})
+                flux = self._apply(difference, context, w, {name: argument.value for name, argument in frozen.items()})
             else:
                 flux = difference.matrix @ potential
-            fluxes.append(self._with_slopes(flux, difference, moment, w, frozen) if with_slopes else Dual(flux, {}))
+            fluxes.append(self._with_slopes(flux, difference, context, w, frozen) if with_slopes else Dual(flux, {}))
         return fluxes[0], fluxes[1]
 
-    def _apply(self, difference: _Difference, moment: Moment, w: Array, frozen: Mapping[str, Array]) -> Array:
+    def _apply(
+        self, difference: _Difference, context: EvaluationContext, w: Array, frozen: Mapping[str, Array]
+    ) -> Array:
         """Return the sum over j of D_ij Phi_i(w_j). The rows of one material share an antiderivative."""
         matrix = difference.matrix
-        materials = self._materials(moment, frozen, matrix.shape[0])
+        materials = self._materials(context, frozen, matrix.shape[0])
         if materials is None:
-            return self._entry_by_entry(difference, moment, w, frozen)
+            return self._entry_by_entry(difference, context, w, frozen)
         image = np.zeros(matrix.shape[0])
         for rows in materials:
             is_read = np.zeros(len(w), bool)
             is_read[matrix.indices[np.repeat(rows, np.diff(matrix.indptr))]] = True
             if is_read.any():
                 first = rows.argmax()
-                kappa = Diffusivity(self.kappa, moment, self.name, {name: x[first] for name, x in frozen.items()})
+                kappa = Diffusivity(self.kappa, context, self.name, {name: x[first] for name, x in frozen.items()})
                 potential = np.zeros(len(w))
                 potential[is_read] = self.quadrature.antiderivative(kappa, w[is_read])
                 image[rows] = (matrix @ potential)[rows]
         return image
 
-    def _entry_by_entry(self, difference: _Difference, moment: Moment, w: Array, frozen: Mapping[str, Array]) -> Array:
+    def _entry_by_entry(
+        self, difference: _Difference, context: EvaluationContext, w: Array, frozen: Mapping[str, Array]
+    ) -> Array:
         """Return the same sum, with an integral for each entry that starts at the first value that its row reads."""
         matrix = difference.matrix
         rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
@@ -176,15 +187,15 @@ class Kirchhoff:
         potentials = np.empty(len(rows))
         for first in range(0, len(rows), _AT_A_TIME):
             part = slice(first, first + _AT_A_TIME)
-            kappa = Diffusivity(self.kappa, moment, self.name, {name: x[rows[part]] for name, x in frozen.items()})
+            kappa = Diffusivity(self.kappa, context, self.name, {name: x[rows[part]] for name, x in frozen.items()})
             potentials[part] = self.quadrature.integrals(kappa, lower[part], upper[part])
         return np.bincount(rows, matrix.data * potentials, matrix.shape[0])
 
-    def _materials(self, moment: Moment, frozen: Mapping[str, Array], count: int) -> list[Array] | None:
+    def _materials(self, context: EvaluationContext, frozen: Mapping[str, Array], count: int) -> list[Array] | None:
         """Return a mask for each set of rows in which kappa is one function of u, or None if there are many sets."""
         keys = list(frozen.values())
         if self._parameters is not None:
-            keys = [np.broadcast_to(parameter(t=moment.t, **frozen), count) for parameter in self._parameters]
+            keys = [np.broadcast_to(parameter(t=context.t, **frozen), count) for parameter in self._parameters]
         materials: list[Array] = []
         is_left = np.ones(count, bool)
         while is_left.any():
@@ -196,7 +207,7 @@ class Kirchhoff:
         return materials
 
     def _with_slopes(
-        self, image: Array, difference: _Difference, moment: Moment, w: Array, frozen: Mapping[str, Dual]
+        self, image: Array, difference: _Difference, context: EvaluationContext, w: Array, frozen: Mapping[str, Dual]
     ) -> Dual:
         """Return the operator's image of Phi together with its derivatives.
 
@@ -206,11 +217,11 @@ class Kirchhoff:
         partials = []
         for name, argument in frozen.items():
             if argument.slopes:
-                moved = moment.perturbed(name, argument.value)
-                beside = self._apply(difference, moment, w, values | {name: moved})
+                moved = context.perturbed(name, argument.value)
+                beside = self._apply(difference, context, w, values | {name: moved})
                 partials.append(((beside - image) / (moved - argument.value), argument))
         slopes = chained(partials)
-        kappa = Diffusivity(self.kappa, moment, self.name, values)
+        kappa = Diffusivity(self.kappa, context, self.name, values)
         for rows, factors in difference.parts:
             at_columns = kappa(np.arange(len(rows.columns)), w[self._places(rows.columns)])
             slopes[FixedEntries(rows.columns, rows.values * at_columns, rows.group), self.index] = factors

@@ -9,7 +9,7 @@ from ..model.functions import Array
 from .interface import Space
 
 
-class Mixture:
+class MixedSpace:
     def __init__(self, spaces: Sequence[Space], prefixes: Sequence[str]) -> None:
         """The names of each species' series and fields begin with its prefix."""
         self.spaces, self.prefixes, self.comm = spaces, prefixes, spaces[0].comm

@@ -18,12 +18,12 @@ class Entries(Protocol):
     group: int  # so many rows in turn have the same columns
 
 
-class Rows(Entries, Protocol):
+class DiscreteOperator(Entries, Protocol):
     """Such rows, which can also be applied to a state."""
 
-    def read(self, state: Array) -> Array: ...
+    def apply(self, state: Array) -> Array: ...
 
-    def spread(self, values: Array) -> Array:
+    def apply_transpose(self, values: Array) -> Array:
         """The product with the transpose."""
 
 
@@ -36,7 +36,7 @@ class FixedEntries:
     group: int
 
 
-class Diagonal:
+class DiagonalOperator:
     group = 1
 
     def __init__(self, comm: Comm, diagonal: Array) -> None:
@@ -44,14 +44,14 @@ class Diagonal:
         self.columns: Array = np.arange(first, first + len(diagonal), dtype=PETSc.IntType)[:, None]
         self.values, self._diagonal = diagonal[:, None], diagonal
 
-    def read(self, state: Array) -> Array:
+    def apply(self, state: Array) -> Array:
         return np.asarray(self._diagonal * state)
 
-    def spread(self, values: Array) -> Array:
-        return self.read(values)
+    def apply_transpose(self, values: Array) -> Array:
+        return self.apply(values)
 
 
-class Sparse:
+class SparseOperator:
     def __init__(
         self, comm: Comm, columns: Array, values: Array, size: int, cleanup: ExitStack, group: int = 1
     ) -> None:
@@ -69,12 +69,12 @@ class Sparse:
         for item in (self._matrix, self._state, self._image):
             cleanup.callback(item.destroy)
 
-    def read(self, state: Array) -> Array:
+    def apply(self, state: Array) -> Array:
         self._state.array_w[:] = state
         self._matrix.mult(self._state, self._image)
         return np.array(self._image.array_r)
 
-    def spread(self, values: Array) -> Array:
+    def apply_transpose(self, values: Array) -> Array:
         self._image.array_w[:] = values
         self._matrix.multTranspose(self._image, self._state)
         return np.array(self._state.array_r)

@@ -12,17 +12,17 @@ import numpy as np
 
 from ..model.functions import Array
 from ..model.problem import Problem
-from ..runtime.parallel import MPI, PETSc, total
-from .coefficient import Moment
+from ..runtime.parallel import MPI, PETSc, allreduce
+from .coefficient import EvaluationContext
 from .interface import Space
-from .operators import Diagonal, Entries
+from .operators import DiagonalOperator, Entries
 from .varying import VaryingTerms
 
 _AT_A_TIME = 2**21  # entries that are inserted
 _ROUNDING = 1e-9  # in the eigenvalues of a node
 
 
-class Coupled:
+class SystemOperator:
     def __init__(self, spaces: Sequence[Space], problems: Sequence[Problem], cleanup: ExitStack) -> None:
         first, count = spaces[0], len(spaces)
         self.spaces, self.problems, self.comm = spaces, problems, first.comm
@@ -40,7 +40,7 @@ class Coupled:
             if space.problem.varying
         }
         self._linear = [_Linear(space, cleanup) for space in spaces]
-        self._own = Diagonal(self.comm, np.ones(first.size))
+        self._own = DiagonalOperator(self.comm, np.ones(first.size))
         self.matrix = self._new_matrix()
         cleanup.callback(self.matrix.destroy)
         # What the terms at a node do to each other, as of the last Jacobian; and the speeds and kappas then.
@@ -51,7 +51,7 @@ class Coupled:
         self.sensitivities = np.zeros(count)  # of each species: the largest |u dA/du| at a node
 
     def _new_matrix(self) -> Any:
-        count, line = len(self.spaces), max(space.reach for space in self.spaces)
+        count, line = len(self.spaces), max(space.max_row_length for space in self.spaces)
         reached = [max([1, *(len(along.needed) for along in terms.axes.values())]) for terms in self.varying.values()]
         length = count + line * max(reached, default=1)
         nonzeros = min(length, self.size), min(length, self.global_size - self.size)
@@ -61,25 +61,25 @@ class Coupled:
         matrix.setPreallocationNNZ(nonzeros)
         return matrix
 
-    def moment(self, t: float, sizes: Sequence[float]) -> Moment:
-        return Moment(t, dict(zip(self.species, sizes)), self.nodes, self.spaces[0].cell_ranges)
+    def context(self, t: float, sizes: Sequence[float]) -> EvaluationContext:
+        return EvaluationContext(t, dict(zip(self.species, sizes)), self.nodes, self.spaces[0].cell_ranges)
 
-    def apply(self, moment: Moment, states: Array) -> Array:
+    def apply(self, context: EvaluationContext, states: Array) -> Array:
         """A(u), with a row for each species."""
         images = np.array([linear.apply(state) for linear, state in zip(self._linear, states)])
         for i, varying in self.varying.items():
-            for rows, values in varying.terms(moment, states, with_slopes=False):
-                images[i] += rows.spread(values.value)
+            for rows, values in varying.terms(context, states, with_slopes=False):
+                images[i] += rows.apply_transpose(values.value)
         return images
 
-    def outflows(self, moment: Moment, states: Array) -> list[Array]:
+    def outflows(self, context: EvaluationContext, states: Array) -> list[Array]:
         """For each species, less what its loads add."""
         outflows = [space.outflow(state) for space, state in zip(self.spaces, states)]
         for i, varying in self.varying.items():
-            varying.add_outflows(moment, states, outflows[i])
+            varying.add_outflows(context, states, outflows[i])
         return outflows
 
-    def linearise(self, moment: Moment, states: Array, shifts: Sequence[Array | float]) -> None:
+    def linearise(self, context: EvaluationContext, states: Array, shifts: Sequence[Array | float]) -> None:
         """Make `matrix` the Jacobian of A(u) + shift u. Its pattern never changes."""
         if self.matrix.isAssembled():
             self.matrix.zeroEntries()
@@ -91,19 +91,19 @@ class Coupled:
             self._insert(self._own, i, shift, self._own, i)
             self.local[i, i] = linear.reaction
         for i, varying in self.varying.items():
-            for left, values in varying.terms(moment, states, with_slopes=True):
+            for left, values in varying.terms(context, states, with_slopes=True):
                 for (right, j), slope in values.slopes.items():
                     self._insert(left, i, np.nan_to_num(slope), right, j)
                     if left is right is varying.nodes:
                         self.local[i, j] += np.nan_to_num(slope / varying.volumes).clip(-1e100, 1e100)
             if varying.axes:
-                self.frozen[i] = varying.frozen(moment, states)
+                self.frozen[i] = varying.frozen(context, states)
         self.matrix.assemble()
         diagonal = self.matrix.getDiagonal()
         slopes = np.abs([diagonal.array_r[i :: len(shifts)] - shift for i, shift in enumerate(shifts)])
         diagonal.destroy()
         effects = slopes * np.abs(self._states / self.spaces[0].one)
-        largest, self.sensitivities = total(self.comm, [slopes.max(axis=1), effects.max(axis=1)], MPI.MAX)
+        largest, self.sensitivities = allreduce(self.comm, [slopes.max(axis=1), effects.max(axis=1)], MPI.MAX)
         self.norms = np.maximum(self.linear_norms, largest).tolist()
 
     def _insert(self, left: Entries, i: int, factors: Array | float, right: Entries, j: int) -> None:
@@ -128,33 +128,31 @@ class Coupled:
         as far as the species is there: a root is infinitely steep at zero.
         """
         own, values = np.einsum("iin->in", self.local), np.abs(self._states / self.spaces[0].one)
-        largest = total(self.comm, values.max(axis=1, keepdims=True), MPI.MAX).clip(min=1e-300)
+        largest = allreduce(self.comm, values.max(axis=1, keepdims=True), MPI.MAX).clip(min=1e-300)
         growth, fastest = max(0.0, -own.min()), np.abs(own * (values / largest)).max()
         if len(own) > 1:
             rates = -np.linalg.eigvals(self.local.transpose(2, 0, 1))
             grows = rates.real > _ROUNDING * np.abs(rates).max(axis=1, keepdims=True)
             growth, fastest = np.abs(rates).max(initial=growth, where=grows), max(fastest, np.abs(rates.imag).max())
-        growth, fastest = total(self.comm, [growth, fastest], MPI.MAX)
+        growth, fastest = allreduce(self.comm, [growth, fastest], MPI.MAX)
         return float(growth), float(max(growth, fastest))
 
-    def waves(self, i: int) -> Iterator[Array]:
-        return self.spaces[i].waves(self.frozen.get(i, ()))
+    def eigenvalues(self, i: int) -> Iterator[Array]:
+        return self.spaces[i].eigenvalues(self.frozen.get(i, ()))
 
-    def cell_constants(self) -> Any:
-        single, count = self.spaces[0].cell_constants(), len(self.spaces)
+    def p0_prolongation(self) -> Any:
+        single, count = self.spaces[0].p0_prolongation(), len(self.spaces)
         (_, columns, values), (_, cells) = single.getValuesCSR(), single.getLocalSize()
         single.destroy()
         columns = (columns[:, None] * count + np.arange(count)).ravel().astype(PETSc.IntType)
         rows = np.arange(self.size + 1, dtype=PETSc.IntType), columns, np.repeat(values, count)
         return PETSc.Mat().createAIJ([(self.size, None), (count * cells, None)], bsize=count, csr=rows, comm=self.comm)
 
-    def hats(self) -> None:
+    def p1_prolongation(self) -> None:
         return None
 
-    def crossing_rates(self) -> Array:
-        return np.column_stack(
-            [space.crossing_rates(self.frozen.get(i, ())) for i, space in enumerate(self.spaces)]
-        ).ravel()
+    def cfl_rates(self) -> Array:
+        return np.column_stack([space.cfl_rates(self.frozen.get(i, ())) for i, space in enumerate(self.spaces)]).ravel()
 
 
 class _Linear:
@@ -166,14 +164,14 @@ class _Linear:
         for item in (self.matrix, self._state, self._image):
             cleanup.callback(item.destroy)
         self.norm = float(self.matrix.norm(PETSc.NormType.INFINITY))
-        self.reaction, self._loss = space.at_nodes(space.problem.reaction), space.loss() * space.one
+        self.reaction, self._row_sums = space.at_nodes(space.problem.reaction), space.row_sums() * space.one
         self._flat = self._of_flat = np.zeros(space.size)
 
     def centre(self, state: Array) -> None:
         one = self.space.one
-        low, high = total(self.space.comm, [-(state / one).min(), (state / one).max()], MPI.MAX)
+        low, high = allreduce(self.space.comm, [-(state / one).min(), (state / one).max()], MPI.MAX)
         level = (high - low) / 2 if high + low < 0.1 * abs(high - low) else 0.0  # else small values would suffer
-        self._flat, self._of_flat = level * one, level * self._loss
+        self._flat, self._of_flat = level * one, level * self._row_sums
 
     def apply(self, state: Array) -> Array:
         np.subtract(state, self._flat, self._state.array_w)

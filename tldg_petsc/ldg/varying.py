@@ -15,31 +15,31 @@ import numpy as np
 from ..model.functions import Array
 from ..model.problem import VaryingAlong
 from ..runtime.parallel import MPI
-from .coefficient import Coefficient, Moment
+from .coefficient import Coefficient, EvaluationContext
 from .duals import Dual, where
 from .interface import Patch, Space
 from .materials import Materials
-from .operators import Diagonal, Rows
+from .operators import DiagonalOperator, DiscreteOperator
 
 if TYPE_CHECKING:
     from .face_values import FaceValues
     from .kirchhoff import Kirchhoff
 
-Term = tuple[Rows, Dual]
+Term = tuple[DiscreteOperator, Dual]
 
 
 class Readings(dict[str, Dual]):
     """One reading of every species, taken when it is first asked for."""
 
-    def __init__(self, rows: Rows, names: tuple[str, ...], states: Array, with_slopes: bool) -> None:
+    def __init__(self, rows: DiscreteOperator, names: tuple[str, ...], states: Array, with_slopes: bool) -> None:
         self.rows, self.names, self.states, self.with_slopes = rows, names, states, with_slopes
 
     def __missing__(self, name: str) -> Dual:
         index = self.names.index(name)
-        self[name] = Dual(self.rows.read(self.states[index]), {(self.rows, index): 1.0} if self.with_slopes else {})
+        self[name] = Dual(self.rows.apply(self.states[index]), {(self.rows, index): 1.0} if self.with_slopes else {})
         return self[name]
 
-    def of(self, rows: Rows) -> "Readings":
+    def of(self, rows: DiscreteOperator) -> "Readings":
         return Readings(rows, self.names, self.states, self.with_slopes)
 
 
@@ -49,7 +49,7 @@ class VaryingTerms:
         problem = space.problem
         assert problem.varying is not None
         varying, self.name, self.names = problem.varying, problem.name, names
-        self.nodes, self.volumes, self.points = Diagonal(space.comm, 1 / space.one), space.one**2, points
+        self.nodes, self.volumes, self.points = DiagonalOperator(space.comm, 1 / space.one), space.one**2, points
         self.dimension = problem.dimension
         self.source = varying.source and Coefficient(varying.source, names)
         self.reaction = varying.reaction and Coefficient(varying.reaction, names)
@@ -57,34 +57,34 @@ class VaryingTerms:
             a: _Along(self, space, a, along, cleanup) for a, along in enumerate(varying.axes) if along.functions
         }
 
-    def terms(self, moment: Moment, states: Array, with_slopes: bool) -> Iterator[Term]:
+    def terms(self, context: EvaluationContext, states: Array, with_slopes: bool) -> Iterator[Term]:
         """They add to A u."""
         u = Readings(self.nodes, self.names, states, with_slopes)
-        for loss in self._losses(moment, u):
+        for loss in self._losses(context, u):
             yield self.nodes, loss * self.volumes
         for along in self.axes.values():
-            yield from along.terms(moment, u)
+            yield from along.terms(context, u)
 
-    def add_outflows(self, moment: Moment, states: Array, out: Array) -> None:
+    def add_outflows(self, context: EvaluationContext, states: Array, out: Array) -> None:
         u = Readings(self.nodes, self.names, states, False)
         for along in self.axes.values():
-            along.add_outflows(moment, u, out)
+            along.add_outflows(context, u, out)
 
-    def _losses(self, moment: Moment, u: Readings) -> Iterator[Dual]:
+    def _losses(self, context: EvaluationContext, u: Readings) -> Iterator[Dual]:
         if self.source:
-            yield self.source(moment, self.points, u) * -1.0
+            yield self.source(context, self.points, u) * -1.0
         if self.reaction:
-            yield self.reaction(moment, self.points, u) * u[self.name]
+            yield self.reaction(context, self.points, u) * u[self.name]
 
-    def loss(self, moment: Moment, states: Array) -> Array:
+    def loss(self, context: EvaluationContext, states: Array) -> Array:
         """What the source and the reaction take away at the nodes."""
-        losses = self._losses(moment, Readings(self.nodes, self.names, states, False))
+        losses = self._losses(context, Readings(self.nodes, self.names, states, False))
         return sum((loss.value for loss in losses), np.zeros(len(self.volumes)))
 
-    def frozen(self, moment: Moment, states: Array) -> list[tuple[Array, Array]]:
+    def frozen(self, context: EvaluationContext, states: Array) -> list[tuple[Array, Array]]:
         """For each axis, the speed of waves and kappa that these terms add at the nodes."""
         u, zero = Readings(self.nodes, self.names, states, False), np.zeros(len(self.volumes))
-        return [self.axes[a].frozen(moment, u) if a in self.axes else (zero, zero) for a in range(self.dimension)]
+        return [self.axes[a].frozen(context, u) if a in self.axes else (zero, zero) for a in range(self.dimension)]
 
 
 class _Along:
@@ -95,7 +95,9 @@ class _Along:
             materials = Materials(varying.kappa, self.name, names)
         self.direction = direction = space.direction(a, materials)
         self.comm = space.comm
-        self._last: tuple[Moment, Array, Dual | None, Dual] | None = None  # the last fluxes, and what they belong to
+        self._last: tuple[EvaluationContext, Array, Dual | None, Dual] | None = (
+            None  # the last fluxes, and what they belong to
+        )
         self.sides = direction.below, direction.above
         self.kappa = varying.kappa and Coefficient(varying.kappa, names, non_negative=True)
         self.velocity = varying.velocity and Coefficient(varying.velocity, names)
@@ -145,64 +147,64 @@ class _Along:
         ]
         return kirchhoff, FaceValues(kirchhoff, self.sides, direction.between_materials, conditions)
 
-    def terms(self, moment: Moment, u: Readings) -> Iterator[Term]:
-        diffusion, flux = self._fluxes(moment, u)
+    def terms(self, context: EvaluationContext, u: Readings) -> Iterator[Term]:
+        diffusion, flux = self._fluxes(context, u)
         if not u.with_slopes:
-            self._last = moment, u.states, diffusion, flux
+            self._last = context, u.states, diffusion, flux
         if diffusion:
             yield self.direction.gradient, diffusion
         if self.velocity:
-            carried = self.velocity(moment, self.points, u) * u[self.name]
+            carried = self.velocity(context, self.points, u) * u[self.name]
             yield self.direction.derivative, carried * -np.sqrt(self.volumes)
         yield self.direction.below.trace, flux * self.direction.areas
         yield self.direction.above.trace, flux * -self.direction.areas
 
-    def add_outflows(self, moment: Moment, u: Readings, out: Array) -> None:
+    def add_outflows(self, context: EvaluationContext, u: Readings, out: Array) -> None:
         """What the terms make of the function 1, face by face."""
         if not self.direction.patches:
             return
         # The last residual of a step was usually taken at its solution, and then its fluxes serve again.
         last = self._last
-        is_same = last is not None and last[0] is moment and np.array_equal(last[1], u.states)
+        is_same = last is not None and last[0] is context and np.array_equal(last[1], u.states)
         if self.comm.allreduce(is_same, MPI.LAND) and last:
             diffusion, across = last[2:]
         else:
-            diffusion, across = self._fluxes(moment, u)
+            diffusion, across = self._fluxes(context, u)
         flux = across.value
         if diffusion:
             for side in self.given_sides:
-                flux = flux - self.is_given[side] * self.sides[1 - side].lift.read(diffusion.value)
+                flux = flux - self.is_given[side] * self.sides[1 - side].lift.apply(diffusion.value)
         for patch in self.direction.patches:
             out[list(patch.faces)] += (2 * patch.side - 1) * (flux[patch.points] @ self.direction.areas[patch.points])
 
-    def _given(self, moment: Moment) -> list[Dual]:
+    def _given(self, context: EvaluationContext) -> list[Dual]:
         """The Dirichlet values on each side, and zero elsewhere."""
         values = np.zeros(self.is_given.shape)
         for patch, given in self.given:
-            values[patch.side] += given(moment, self.sides[patch.side].points, {}, patch.points).value
+            values[patch.side] += given(context, self.sides[patch.side].points, {}, patch.points).value
         return [Dual(own, {}) for own in values]
 
-    def _fluxes(self, moment: Moment, u: Readings) -> tuple[Dual | None, Dual]:
+    def _fluxes(self, context: EvaluationContext, u: Readings) -> tuple[Dual | None, Dual]:
         """Return kappa times the gradient, as a state, and the rest of the flux along the axis across each face."""
-        values = self._given(moment)
+        values = self._given(context)
         below, above = self._traces(u, values)
         diffusion = None
         flux = below[self.name] * 0.0
         if self.potential:
-            diffusion, flux = self._by_potential(moment, *self.potential, u, values, (below, above))
+            diffusion, flux = self._by_potential(context, *self.potential, u, values, (below, above))
         elif self.kappa:
-            diffusion = self._diffusion(moment, self.kappa, u, values)
-            flux = self._penalty(moment, self.kappa, below, above)
+            diffusion = self._diffusion(context, self.kappa, u, values)
+            flux = self._penalty(context, self.kappa, below, above)
         if self.velocity:
-            flux += self._lax_friedrichs(moment, self.velocity, below, above) * self.is_open
+            flux += self._lax_friedrichs(context, self.velocity, below, above) * self.is_open
         for patch, inflow in self.inflows:
             along = (1 - 2 * patch.side) * self.direction.cosines
-            flux += inflow(moment, self.sides[patch.side].points, below, patch.points) * along
+            flux += inflow(context, self.sides[patch.side].points, below, patch.points) * along
         return diffusion, flux
 
     def _by_potential(
         self,
-        moment: Moment,
+        context: EvaluationContext,
         kirchhoff: "Kirchhoff",
         face_values: "FaceValues",
         u: Readings,
@@ -217,15 +219,15 @@ class _Along:
         given = values[0].value + values[1].value
         # The potential exists for any u. Where kappa is unusable at a node or at a Dirichlet value, a NaN in the flux
         # makes the step fail all the same.
-        unusable = 0 * kappa(moment, self.points, {name: Dual(u[name].value, {}) for name in kappa.unknowns}).value
+        unusable = 0 * kappa(context, self.points, {name: Dual(u[name].value, {}) for name in kappa.unknowns}).value
         if (used := self.is_given.any(axis=0)).any() and kappa.unknowns == [self.name]:
             arguments = {name: x[used] for name, x in (self.face_points | {self.name: given}).items()}
-            if not kappa.allows_given(moment, arguments, self.name):
+            if not kappa.allows_given(context, arguments, self.name):
                 unusable = unusable + np.nan
 
         w = kirchhoff.values(u.states[u.names.index(self.name)], given)
-        gradient, flux = kirchhoff.fluxes(moment, w, at_nodes, at_faces, u.with_slopes)
-        flux += face_values.flux(moment, w, traces, u.with_slopes) * self.direction.cosines
+        gradient, flux = kirchhoff.fluxes(context, w, at_nodes, at_faces, u.with_slopes)
+        flux += face_values.flux(context, w, traces, u.with_slopes) * self.direction.cosines
         return gradient * self.direction.kappa + unusable, flux
 
     def _traces(self, u: Readings, values: list[Dual]) -> tuple[dict[str, Dual], dict[str, Dual]]:
@@ -237,56 +239,58 @@ class _Along:
             traces[self.name] = where(is_given, value, traces[self.name])
         return below, above
 
-    def _diffusion(self, moment: Moment, kappa: Coefficient, u: Readings, values: list[Dual]) -> Dual:
+    def _diffusion(self, context: EvaluationContext, kappa: Coefficient, u: Readings, values: list[Dual]) -> Dual:
         direction = self.direction
         gradient = u.of(direction.gradient)[self.name]
         for side in self.given_sides:
-            gradient += self.sides[1 - side].lift.spread((2 * side - 1) * direction.areas * values[side].value)
-        return kappa(moment, self.points, u) * direction.kappa * gradient
+            gradient += self.sides[1 - side].lift.apply_transpose((2 * side - 1) * direction.areas * values[side].value)
+        return kappa(context, self.points, u) * direction.kappa * gradient
 
-    def _penalty(self, moment: Moment, kappa: Coefficient, below: dict[str, Dual], above: dict[str, Dual]) -> Dual:
+    def _penalty(
+        self, context: EvaluationContext, kappa: Coefficient, below: dict[str, Dual], above: dict[str, Dual]
+    ) -> Dual:
         """Return the penalty on the jump of u, for a kappa that does not depend on u itself.
 
         The flux uses kappa on one side of a face. If another species makes that the smaller, as it does ahead of a
         swelling front, the difference is added to the penalty. No potential exists that could carry the flux instead.
         """
         direction = self.direction
-        lower, upper = (self._at_face(moment, kappa, traces) for traces in (below, above))
+        lower, upper = (self._at_face(context, kappa, traces) for traces in (below, above))
         used, other = where(direction.lifts_up, upper, lower), where(direction.lifts_up, lower, upper)
         lacking = (other - used) * (other.value > used.value)
         return (used * direction.penalty + lacking * direction.stiffness) * (below[self.name] - above[self.name])
 
-    def _at_face(self, moment: Moment, kappa: Coefficient, traces: dict[str, Dual]) -> Dual:
+    def _at_face(self, context: EvaluationContext, kappa: Coefficient, traces: dict[str, Dual]) -> Dual:
         """A trace overshoots more than any node. If that takes it out of kappa's domain, it is no fault."""
-        aside = replace(moment, fault="", error=None)
+        aside = replace(context, fault="", error=None)
         found = kappa(aside, self.face_points, traces)
         return Dual(np.nan_to_num(found.value), found.slopes) if aside.fault else found
 
     def _lax_friedrichs(
-        self, moment: Moment, velocity: Coefficient, below: dict[str, Dual], above: dict[str, Dual]
+        self, context: EvaluationContext, velocity: Coefficient, below: dict[str, Dual], above: dict[str, Dual]
     ) -> Dual:
         (lower, from_below), (upper, from_above) = (
-            self._carried(moment, velocity, side.points, traces) for side, traces in zip(self.sides, (below, above))
+            self._carried(context, velocity, side.points, traces) for side, traces in zip(self.sides, (below, above))
         )
         jump, speed = below[self.name] - above[self.name], np.maximum(np.abs(from_below), np.abs(from_above))
         if self.name in velocity.unknowns:  # between the two values the waves may be faster than at either
             middle = below | {self.name: Dual((below[self.name].value + above[self.name].value) / 2, {})}
-            speed = np.maximum(speed, np.abs(self._carried(moment, velocity, self.sides[0].points, middle)[1]))
+            speed = np.maximum(speed, np.abs(self._carried(context, velocity, self.sides[0].points, middle)[1]))
         return (lower + upper + jump * speed) * 0.5
 
     def _carried(
-        self, moment: Moment, velocity: Coefficient, points: dict[str, Array], u: dict[str, Dual]
+        self, context: EvaluationContext, velocity: Coefficient, points: dict[str, Array], u: dict[str, Dual]
     ) -> tuple[Dual, Array]:
         """The flux b u, and its slope: the speed of waves."""
-        b = velocity(moment, points, u)
+        b = velocity(context, points, u)
         speed = b.value
         if self.name in velocity.unknowns:
             values = {name: u[name].value for name in velocity.unknowns}
-            speed = speed + velocity.slope(moment, points, values, self.name, b.value) * values[self.name]
+            speed = speed + velocity.slope(context, points, values, self.name, b.value) * values[self.name]
         return b * u[self.name], speed
 
-    def frozen(self, moment: Moment, u: Readings) -> tuple[Array, Array]:
+    def frozen(self, context: EvaluationContext, u: Readings) -> tuple[Array, Array]:
         points, zero = self.points, np.zeros(len(self.volumes))
-        speed = self._carried(moment, self.velocity, points, u)[1] if self.velocity else zero
-        kappa = self.kappa(moment, points, u).value * self.direction.kappa if self.kappa else zero
+        speed = self._carried(context, self.velocity, points, u)[1] if self.velocity else zero
+        kappa = self.kappa(context, points, u).value * self.direction.kappa if self.kappa else zero
         return np.nan_to_num(speed), np.nan_to_num(kappa)

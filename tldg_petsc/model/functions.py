@@ -72,7 +72,7 @@ class Function(ABC):
         return None, self
 
 
-class Always(Function):
+class SteadyFactor(Function):
     """The factor in time of what is steady."""
 
     variables = frozenset()

@@ -16,7 +16,7 @@ PARTITIONER_PREFIX = "petscpartitioner_"
 
 
 @dataclass(frozen=True)
-class Stepping:
+class UniformSteps:
     """Uniform steps. Each is a level."""
 
     final_time: float
@@ -34,7 +34,7 @@ class Stepping:
 
 
 @dataclass(frozen=True)
-class Adaptive:
+class AdaptiveSteps:
     """Steps that are chosen to meet a tolerance, and the levels that are interpolated from them."""
 
     levels: Array  # their times, from 0 on
@@ -73,7 +73,7 @@ class Output:
 class Settings:
     problems: tuple[Problem, ...]
     species: tuple[str, ...]  # their names, if -tldg_species gave any
-    stepping: Stepping | Adaptive
+    stepping: UniformSteps | AdaptiveSteps
     output: Output
     solver: str
     petsc: dict[str, str]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..model.functions import Array
-from ..model.settings import Adaptive
+from ..model.settings import AdaptiveSteps
 from .clock import read_clock, read_snapshots, require_in_run
 from .reader import Entry
 from .table import OPTIONS, PREFIX
@@ -24,7 +24,7 @@ def wants_adaptive(values: Values) -> bool:
     return any(name in values.given for name in _OWN) or not values.given.keys() & {"steps", "dt"}
 
 
-def read_adaptive(values: Values, needed_by: str = "") -> tuple[Adaptive, tuple[int, ...]]:
+def read_adaptive(values: Values, needed_by: str = "") -> tuple[AdaptiveSteps, tuple[int, ...]]:
     """The stepping, and the levels that are snapshots. `needed_by` names what uniform steps cannot serve."""
     levels = _listed_levels(values)
     if levels is None:
@@ -37,7 +37,7 @@ def read_adaptive(values: Values, needed_by: str = "") -> tuple[Adaptive, tuple[
             name for name in ("times", "first_time", "snapshot_times", "dt", "final_time") if name in values.given
         )
         raise values.error(culprit, f"times from {levels[1]:g} to {levels[-1]:g} are too extreme. Change the unit.")
-    stepping = Adaptive(
+    stepping = AdaptiveSteps(
         levels=levels,
         tol=_tolerance(values, order),
         atol=values.get("atol"),

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..io.arrays import CellArray, MeshArray
 from ..io.result import PLANNED_LEVELS, Result, stored_mesh
 from ..model.functions import AXES, Array
-from ..model.settings import SOLVER_PREFIXES, Adaptive, Settings, Stepping
+from ..model.settings import SOLVER_PREFIXES, AdaptiveSteps, Settings, UniformSteps
 from ..model.tabulated import Tabulated
 from .extension import extended
 from .petsc import TYPES
@@ -35,7 +35,7 @@ def continued(result: Result, changes: Entries) -> Settings:
         if not (entry.standing and name.startswith((PREFIX, *SOLVER_PREFIXES)))
     }
     for name in [name for name in changes if name.startswith(PREFIX)]:
-        adds_levels = name == "tldg_times" and isinstance(before.stepping, Stepping)
+        adds_levels = name == "tldg_times" and isinstance(before.stepping, UniformSteps)
         require_known(name.removeprefix(PREFIX), result.options.get("tldg_species"))
         if _restart_rule(name) == "fixed" or adds_levels:
             _require_unchanged(changes.pop(name), stored, result, before)
@@ -43,7 +43,7 @@ def continued(result: Result, changes: Entries) -> Settings:
         stored = {name: entry for name, entry in stored.items() if not name.startswith(_SOLVER_CHOICE)}
 
     changes |= {name: entry for name, entry in stored.items() if name == "tldg_constants"}
-    if isinstance(before.stepping, Adaptive):
+    if isinstance(before.stepping, AdaptiveSteps):
         return extended(stored, changes, _planned_levels(result), result.series["time"].max(initial=0))
     steps, notes = _length(changes, before.stepping, before.problem.memory.alpha or 0.0)
     clock = {"tldg_steps": steps, "tldg_final_time": steps * before.stepping.dt}
@@ -119,7 +119,7 @@ def _require_unchanged(entry: Entry, stored: Entries, result: Result, before: Se
         raise InputError(f"{entry.label}: a restart cannot change this ({was}). Leave it out, or start a new run.")
 
 
-def _length(changes: Entries, stepping: Stepping, alpha: float) -> tuple[int, list[str]]:
+def _length(changes: Entries, stepping: UniformSteps, alpha: float) -> tuple[int, list[str]]:
     values, notes = Values(changes), []
     end, steps = values.get("final_time"), values.get("steps")
     name = "steps" if end is None else "final_time"

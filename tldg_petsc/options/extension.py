@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.functions import Array
-from ..model.settings import Adaptive, Settings
+from ..model.settings import AdaptiveSteps, Settings
 from .adaptive import SAME_LEVEL, nearest_levels, read_times
 from .reader import Entries, Entry
 from .resolve import resolve
@@ -38,11 +38,11 @@ def extended(stored: Entries, changes: Entries, planned: Array, reached: float) 
     if "tldg_steps" in stored:
         clock |= _entries(steps=int(stored["tldg_steps"].value) + len(further))
     settings = resolve(entries | clock)
-    assert isinstance(settings.stepping, Adaptive)
+    assert isinstance(settings.stepping, AdaptiveSteps)
     repeated = settings.stepping.levels
     if len(repeated) != len(levels) or not np.allclose(repeated, levels, rtol=SAME_LEVEL, atol=0):
         settings = resolve(entries | _entries(times=levels[1:]))
-    assert isinstance(settings.stepping, Adaptive)
+    assert isinstance(settings.stepping, AdaptiveSteps)
     return replace(settings, stepping=replace(settings.stepping, levels=levels), warnings=(*settings.warnings, *notes))
 
 

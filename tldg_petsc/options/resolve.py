@@ -6,7 +6,7 @@ from ..errors import InputError
 from ..model.functions import AXES
 from ..model.geometry import Coordinate
 from ..model.problem import PointSource, Problem
-from ..model.settings import PARTITIONER_PREFIX, Adaptive, Output, Settings, Stepping
+from ..model.settings import PARTITIONER_PREFIX, AdaptiveSteps, Output, Settings, UniformSteps
 from .adaptive import read_adaptive, wants_adaptive
 from .geometry import read_axes, read_cells, read_point, read_points
 from .memory import read_memory
@@ -17,7 +17,7 @@ from .reader import Entries
 from .species import of_species, read_species, require_known_options, warn_of_periodic_species
 from .table import is_of_species
 from .tabulation import shortfalls
-from .terms import all_parted
+from .terms import split_linear_parts
 from .uniform import read_uniform
 from .values import Values
 
@@ -61,7 +61,7 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
 
 def _problems(values: Values, species: tuple[str, ...]) -> tuple[Problem, ...]:
     if not species:
-        (problem,) = all_parted([_problem(values, "u")])
+        (problem,) = split_linear_parts([_problem(values, "u")])
         for axis in problem.coordinates:
             if axis.kappa.is_zero and not problem.varying:
                 raise InputError(f"{axis.kappa.label}: it falls to 0. Make it positive everywhere.")
@@ -70,7 +70,7 @@ def _problems(values: Values, species: tuple[str, ...]) -> tuple[Problem, ...]:
     for name in species:
         with of_species(values, name, species) as own:
             problems.append(_problem(own, name))
-    parted = all_parted(problems)
+    parted = split_linear_parts(problems)
     warn_of_periodic_species(values, parted)
     return parted
 
@@ -113,7 +113,7 @@ def _problem(values: Values, name: str) -> Problem:
 
 def _stepping(
     values: Values, problems: tuple[Problem, ...], species: tuple[str, ...]
-) -> tuple[Stepping | Adaptive, tuple[int, ...]]:
+) -> tuple[UniformSteps | AdaptiveSteps, tuple[int, ...]]:
     if species:
         return read_adaptive(values, needed_by="-tldg_species")
     if varying := problems[0].varying:

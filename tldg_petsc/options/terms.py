@@ -10,7 +10,7 @@ from ..model.geometry import Axis, Coordinate
 from ..model.problem import Problem, Varying, VaryingAlong
 
 
-def all_parted(problems: Sequence[Problem]) -> tuple[Problem, ...]:
+def split_linear_parts(problems: Sequence[Problem]) -> tuple[Problem, ...]:
     """Part the equation of each species. The `problems` still hold every term whole."""
     unknowns = [problem.name for problem in problems]
     read_by_others = {
@@ -19,16 +19,16 @@ def all_parted(problems: Sequence[Problem]) -> tuple[Problem, ...]:
         for boundary in problem.boundaries
         for name in boundary.value.variables - {problem.name}
     }
-    return tuple(_parted(problem, unknowns, problem.name in read_by_others) for problem in problems)
+    return tuple(_split_linear_part(problem, unknowns, problem.name in read_by_others) for problem in problems)
 
 
-def _parted(problem: Problem, unknowns: Collection[str], is_read_by_others: bool) -> Problem:
+def _split_linear_part(problem: Problem, unknowns: Collection[str], is_read_by_others: bool) -> Problem:
     """`is_read_by_others` says whether some other species' boundary value depends on this one."""
     variables = {"t", *unknowns}
     load, source = problem.source.summands(unknowns)
     steady, reaction = _summands(problem.reaction, variables)
     coordinates, along = zip(
-        *(_parted_along(coordinate, problem, unknowns, is_read_by_others) for coordinate in problem.coordinates)
+        *(_split_along(coordinate, problem, unknowns, is_read_by_others) for coordinate in problem.coordinates)
     )
     varying = Varying(source, reaction, along)
     if not varying.functions:
@@ -64,7 +64,7 @@ def _fixed(boundary: Boundary, unknowns: Collection[str], varies_whole: bool) ->
     return replace(boundary, value=boundary.value.summands(unknowns)[0] or _zero(boundary.value))
 
 
-def _parted_along(
+def _split_along(
     axis: Coordinate, problem: Problem, unknowns: Collection[str], is_read_by_others: bool
 ) -> tuple[Coordinate, VaryingAlong]:
     variables = {"t", *unknowns}

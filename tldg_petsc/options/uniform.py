@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..model.settings import Stepping
+from ..model.settings import UniformSteps
 from .clock import read_clock, read_snapshots, require_in_run
 from .values import Values
 
@@ -14,19 +14,19 @@ _RINGING = {3: 5, 4: 20, 5: 40}
 _SNAPSHOT_SLIP = 0.05  # how far, relative to its time, a snapshot may move to a step without a word
 
 
-def read_uniform(values: Values) -> tuple[Stepping, tuple[int, ...]]:
+def read_uniform(values: Values) -> tuple[UniformSteps, tuple[int, ...]]:
     """The steps, and those of them that are snapshots."""
     stepping = _stepping(values)
     return stepping, _snapshots(values, stepping)
 
 
-def _stepping(values: Values) -> Stepping:
+def _stepping(values: Values) -> UniformSteps:
     end, steps, dt = read_clock(values)
     reach = max(values.get("max_final_time") or 10 * end, end)
     if reach / dt > 1e12:
         raise values.error("max_final_time", f"it is {reach / dt:.3g} steps away. Reserve at most 1e12.")
     values.record("max_final_time", reach)
-    return Stepping(
+    return UniformSteps(
         final_time=end,
         steps=steps,
         dt=dt,
@@ -39,7 +39,7 @@ def _stepping(values: Values) -> Stepping:
     )
 
 
-def _snapshots(values: Values, stepping: Stepping) -> tuple[int, ...]:
+def _snapshots(values: Values, stepping: UniformSteps) -> tuple[int, ...]:
     count, times = read_snapshots(values)
     require_in_run(values, times, stepping.final_time, stepping.dt / 2)
     regular = np.linspace(0, stepping.steps, min(count, stepping.steps) + 1)

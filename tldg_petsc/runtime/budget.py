@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..model.settings import Settings, Stepping
-from .machine import free_memory
+from ..model.settings import Settings, UniformSteps
+from .machine import free_ram
 from .parallel import Comm, PETSc
 
 _WORK_VECTORS = 28
@@ -17,7 +17,7 @@ _WEIGHTS = 100  # bytes for each step of a full history
 
 
 @dataclass(frozen=True)
-class Size:
+class SpaceSize:
     """How large a space will be, known before any of it is built."""
 
     unknowns: int
@@ -27,21 +27,21 @@ class Size:
 
 
 @dataclass(frozen=True)
-class Budget:
+class RamBudget:
     levels: int  # of the history, that a rank may hold
     spare: float  # bytes on each rank
 
 
-def budget(settings: Settings, size: Size, history_vectors: int, comm: Comm) -> Budget:
+def budget(settings: Settings, size: SpaceSize, history_vectors: int, comm: Comm) -> RamBudget:
     """Refuses a problem that cannot fit. Only a full history can do with fewer than its `history_vectors`."""
     stepping, output = settings.stepping, settings.output
     count = len(settings.problems)
-    vector, free = 8.0 * size.on_a_rank * count, free_memory(comm, lately=size.unknowns < _SMALL)
+    vector, free = 8.0 * size.on_a_rank * count, free_ram(comm, lately=size.unknowns < _SMALL)
     per_entry = _ASSEMBLY if settings.is_linear else _ASSEMBLY + _JACOBIAN
     entries = 0 if size.separates and not settings.asks_for_entries else size.row_length
     fixed = vector * (_WORK_VECTORS + per_entry * entries + _snapshots_in_memory(settings))
     levels = history_vectors
-    if isinstance(stepping, Stepping) and stepping.history == "full":
+    if isinstance(stepping, UniformSteps) and stepping.history == "full":
         fixed += _WEIGHTS * stepping.steps
         allowed = (free - fixed) / 2 if stepping.history_memory is None else 1e6 * stepping.history_memory
         levels = min(levels, max(2, int(allowed / vector)))
@@ -56,7 +56,7 @@ def budget(settings: Settings, size: Size, history_vectors: int, comm: Comm) -> 
         )
     if count * max(size.unknowns, size.on_a_rank * entries) > np.iinfo(PETSc.IntType).max:
         raise InputError(f"{option}: {size.unknowns:.3g} unknowns need more ranks, or a PETSc with 64-bit indices.")
-    return Budget(levels=levels, spare=free - needed)
+    return RamBudget(levels=levels, spare=free - needed)
 
 
 def _snapshots_in_memory(settings: Settings) -> int:

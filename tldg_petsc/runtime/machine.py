@@ -51,7 +51,7 @@ def _free_about(second: int) -> float:
     return _free_on_node()
 
 
-def free_memory(comm: Comm, lately: bool = False) -> float:
+def free_ram(comm: Comm, lately: bool = False) -> float:
     """Bytes for each rank, where they are scarcest: now, or `lately`."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     free = (_free_about(int(time.monotonic())) if lately else _free_on_node()) / node.size

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..model.functions import Array
-from .parallel import MPI, Comm, total
+from .parallel import MPI, Comm, allreduce
 
 
 def local_norm(values: Array) -> float:
@@ -27,9 +27,9 @@ def joined_norms(comm: Comm, norms: Any) -> Array:
     norms = np.array(norms, dtype=float)
     if comm.size == 1:
         return norms
-    scale = total(comm, np.nan_to_num(norms, nan=0.0, posinf=0.0), MPI.MAX)
+    scale = allreduce(comm, np.nan_to_num(norms, nan=0.0, posinf=0.0), MPI.MAX)
     scale = np.where(scale > 0, scale, 1.0)
-    return np.asarray(scale * np.sqrt(total(comm, (norms / scale) ** 2)))
+    return np.asarray(scale * np.sqrt(allreduce(comm, (norms / scale) ** 2)))
 
 
 def norm(comm: Comm, values: Array) -> float:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .parallel import MPI, Comm, total
+from .parallel import MPI, Comm, allreduce
 
 MAX_BATCH = 2048  # levels between meetings, at most
 _MEET_EVERY = 0.1  # seconds
@@ -39,7 +39,7 @@ class Pace:
         if self.comm.rank == 0:
             steps_until_next = _MEET_EVERY * (n - self._met_at) / max(now - self._met, 1e-9)
             votes += [now >= self.deadline, now > self._checkpoint_due, now > self._commit_due, steps_until_next]
-        stopping, checkpoint, commit, steps = total(self.comm, votes, MPI.MAX)
+        stopping, checkpoint, commit, steps = allreduce(self.comm, votes, MPI.MAX)
         self._stride = max(1, min(2 * self._stride, int(steps), MAX_BATCH))
         self.next_meeting, self._met_at, self._met = n + self._stride, n, now
         return Agreed(bool(stopping), bool(checkpoint), bool(commit))

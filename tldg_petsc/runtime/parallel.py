@@ -32,7 +32,7 @@ def warn(comm: Comm, message: str) -> None:
         log.warning(message)
 
 
-class Once:
+class WarnOnce:
     """Gives only the first of its warnings."""
 
     def __init__(self, comm: Comm) -> None:
@@ -63,7 +63,7 @@ def raise_if_any(comm: Comm, error: Exception | None) -> None:
 
 
 @contextmanager
-def together(comm: Comm) -> Iterator[None]:
+def collective_errors(comm: Comm) -> Iterator[None]:
     """Make an error in the block every rank's error. The block itself must not communicate."""
     error = None
     try:
@@ -75,12 +75,12 @@ def together(comm: Comm) -> Iterator[None]:
 
 def on_root(comm: Comm, task: Callable[[], T]) -> T:
     """Run `task` on rank 0, and give every rank its result or its error."""
-    with together(comm):
+    with collective_errors(comm):
         result = task() if comm.rank == 0 else None
     return comm.bcast(result)
 
 
-def total(comm: Comm, values: Any, op: Any = MPI.SUM) -> Any:
+def allreduce(comm: Comm, values: Any, op: Any = MPI.SUM) -> Any:
     """Reduce an array over the ranks, element by element."""
     values = np.array(values, order="C")
     comm.Allreduce(MPI.IN_PLACE, values, op)
@@ -88,7 +88,7 @@ def total(comm: Comm, values: Any, op: Any = MPI.SUM) -> Any:
 
 
 @contextmanager
-def private(comm: Comm) -> Iterator[Comm]:
+def private_comm(comm: Comm) -> Iterator[Comm]:
     """A duplicate for messages from rank to rank, which could else be mixed up with the calling program's own."""
     duplicate = comm.Dup()
     yield duplicate
@@ -112,7 +112,7 @@ def petsc_errors(comm: Comm, translate: Callable[[str], Exception]) -> Iterator[
 
 
 @contextmanager
-def managed(comm: Comm) -> Iterator[ExitStack]:
+def cleanup_stack(comm: Comm) -> Iterator[ExitStack]:
     """A stack of clean-ups. Most are collective, so they are skipped after an error that other ranks may not share."""
     cleanup = ExitStack()
     try:

@@ -11,12 +11,12 @@ from ..model.functions import Array
 ANY_PIVOT = {"pc_factor_zeropivot": "1e-300"}
 
 
-class Demand(NamedTuple):
+class SolveTolerance(NamedTuple):
     """How well to solve."""
 
-    pile_up: float = 1.0  # the factor by which the solves' errors will add up over the run
+    error_accumulation: float = 1.0  # the factor by which the solves' errors will add up over the run
     size: float = 0.0  # of a typical state: a solve that leaves next to nothing of that need not get the rest right
-    felt: float | None = None  # the relative error that an adaptive step's estimate would react to
+    noticeable_error: float | None = None  # the relative error that an adaptive step's estimate would react to
 
 
 class Solver(Protocol):
@@ -32,7 +32,7 @@ class Solver(Protocol):
     def plan(self, shift: float | Array) -> None:
         """Choose the preconditioner for this shift, and not for the first that is set."""
 
-    def set_shift(self, shift: float | Array, demand: Demand) -> None:
+    def set_shift(self, shift: float | Array, solve_tolerance: SolveTolerance) -> None:
         """Use this shift from now on; an array has one for each node. `b` and `x` stay the same arrays."""
 
     def solve(self, step: int) -> int:
@@ -46,7 +46,7 @@ class Solver(Protocol):
 
 
 @dataclass(frozen=True)
-class Usage:
+class Workload:
     """What a run will ask of its solver."""
 
     solves: int
@@ -80,7 +80,7 @@ class System:
     shift: float | Array
     operator: Matrices
     norm: float  # of the matrix
-    usage: Usage
+    workload: Workload
     memory: float  # bytes free on each rank
 
     @property
@@ -89,13 +89,13 @@ class System:
 
     @property
     def solves(self) -> int:
-        return self.usage.solves
+        return self.workload.solves
 
     def iterating(self, first: float, each: float) -> float:
         """The cost of all solves, if the `first` takes so many iterations, `each` of so many ns for an unknown."""
         # Guesses from earlier levels cut the iterations more and more, but a solve has a fixed cost too.
         firsts, fixed = min(self.solves**0.8, 3 * self.solves**0.35), 2.5 * self.solves
-        if self.usage.tolerance:  # the stepper's guess leaves a few digits to gain, every time
+        if self.workload.tolerance:  # the stepper's guess leaves a few digits to gain, every time
             firsts = 0.3 * self.solves
         return self.per_unknown(each * (first * firsts + fixed))
 

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..model.settings import Settings
 from ..runtime.parallel import Comm, PETSc, petsc_errors
 from .interface import Preconditioner, Setup, System
-from .options import lent, only, unused, warn_of
+from .options import only, temporary_options, unused, warn_of
 from .preconditioners.choice import choose
 
 
@@ -30,7 +30,7 @@ class Krylov:
         """Lend PETSc the options, and turn its objections into a refusal of them."""
         with (
             petsc_errors(self.comm, lambda said: _refusal(said, self.settings.petsc)),
-            lent(self._options, True) as own,
+            temporary_options(self._options, True) as own,
         ):
             yield
             if not self._checked:
@@ -40,7 +40,7 @@ class Krylov:
     @contextmanager
     def solving(self) -> Iterator[None]:
         """Lend the `late` options. Those that the first solve does not read either are never used."""
-        with lent(self._options, True):
+        with temporary_options(self._options, True):
             yield
             never = [] if self._checked else unused(self.late)
         warn_of(self.comm, never)
@@ -56,7 +56,7 @@ class Krylov:
             if known and known.follow(system):
                 if "ksp_rtol" not in self.settings.petsc:
                     self.ksp.setTolerances(rtol=tolerance)
-                with lent(self._defaults, False):
+                with temporary_options(self._defaults, False):
                     self._set_up()
             elif known and not np.ndim(system.shift):
                 self._build(type(known)(system), system, tolerance, adopt)
@@ -72,7 +72,7 @@ class Krylov:
         self.ksp.setOperators(system.matrix if preconditioner.needs_entries else system.operator.action)
         setup = preconditioner.set_up(self.ksp.getPC(), self._built)
         self._defaults = _defaults(setup, system.space.symmetric, tolerance, self.guess)
-        with lent(self._defaults, False):
+        with temporary_options(self._defaults, False):
             self.ksp.setFromOptions()
             adopt(self.ksp)
             self._set_up()

@@ -9,8 +9,8 @@ from ..errors import RunError
 from ..ldg.interface import Operator
 from ..model.functions import Array
 from ..model.settings import Settings
-from ..runtime.parallel import MPI, PETSc, petsc_errors, total
-from .interface import System, Usage
+from ..runtime.parallel import MPI, PETSc, allreduce, petsc_errors
+from .interface import System, Workload
 from .krylov import Krylov
 from .matrix import ShiftedMatrix
 
@@ -27,15 +27,15 @@ class LevelSolver:
         space: Operator,
         arrays: tuple[Array, Array],
         settings: Settings,
-        usage: Usage,
+        workload: Workload,
         memory: float,
         cleanup: ExitStack,
     ) -> None:
-        self.space, self.usage, self.memory, self.comm, self._solves = space, usage, memory, space.comm, 0
+        self.space, self.workload, self.memory, self.comm, self._solves = space, workload, memory, space.comm, 0
         self.b, self.x = arrays
         sizes = (space.size, space.global_size)
         self._b, self._x = (PETSc.Vec().createWithArray(v, sizes, comm=self.comm) for v in arrays)
-        self.krylov = Krylov(self.comm, settings, "given" if usage.tolerance else "earlier", cleanup)
+        self.krylov = Krylov(self.comm, settings, "given" if workload.tolerance else "earlier", cleanup)
         with self.krylov.setting_up():
             self.operator = ShiftedMatrix(space, settings.asks_for_entries, cleanup)
         for item in (self._b, self._x):
@@ -48,8 +48,8 @@ class LevelSolver:
 
     def set_shift(self, shift: float | Array, tolerance: float) -> None:
         self.operator.set_shift(shift)
-        self.norm = self.norm_of_a + float(total(self.comm, np.max(shift), MPI.MAX))
-        self.krylov.follow(System(self.space, shift, self.operator, self.norm, self.usage, self.memory), tolerance)
+        self.norm = self.norm_of_a + float(allreduce(self.comm, np.max(shift), MPI.MAX))
+        self.krylov.follow(System(self.space, shift, self.operator, self.norm, self.workload, self.memory), tolerance)
         self.ksp, self.name, self.iterative = self.krylov.ksp, self.krylov.name, self.krylov.iterative
 
     def solve(self, step: int) -> int:
@@ -62,7 +62,7 @@ class LevelSolver:
                 self.x[:] = 0 * self.b
                 return 0
             self._b.scale(1 / scale)
-            if self.usage.tolerance:
+            if self.workload.tolerance:
                 self.x /= scale
             self._x.stateIncrease()
         try:

@@ -9,8 +9,8 @@ import numpy as np
 from ..ldg.interface import Operator
 from ..model.functions import Array
 from ..model.settings import Settings
-from ..runtime.parallel import MPI, Once, total, warn
-from .interface import Demand, Usage
+from ..runtime.parallel import MPI, WarnOnce, allreduce, warn
+from .interface import SolveTolerance, Workload
 from .level import LevelSolver
 from .mass import MassBalance
 from .precision import EPS, Precision
@@ -22,40 +22,42 @@ _DRIFT = 1e-11  # of the mass over a run, from which on it is worth restoring
 
 
 class ShiftedSolver:
-    def __init__(self, space: Operator, settings: Settings, usage: Usage, memory: float, cleanup: ExitStack) -> None:
+    def __init__(
+        self, space: Operator, settings: Settings, workload: Workload, memory: float, cleanup: ExitStack
+    ) -> None:
         """`memory` is the bytes that a preconditioner may take on each rank."""
-        self.space, self.usage, self._cleanup = space, usage, cleanup
+        self.space, self.workload, self._cleanup = space, workload, cleanup
         self.b, self.x = np.zeros(space.size), np.zeros(space.size)
-        self.level = LevelSolver(space, (self.b, self.x), settings, usage, memory, cleanup)
+        self.level = LevelSolver(space, (self.b, self.x), settings, workload, memory, cleanup)
         self._precision = Precision(space, self.level, settings, cleanup)
-        self._mass_warning = Once(space.comm)
+        self._mass_warning = WarnOnce(space.comm)
 
     @property
     def norm(self) -> float:
         return float(self.level.norm_of_a)
 
-    def _tolerance(self, demand: Demand) -> float:
-        if felt := demand.felt or self.usage.tolerance:
-            return float(np.clip(_UNSEEN * felt, _TOLERANCES[0], _LOOSEST))
-        return float(np.clip(_RUN_ERROR / demand.pile_up, *_TOLERANCES))
+    def _tolerance(self, solve_tolerance: SolveTolerance) -> float:
+        if noticeable_error := solve_tolerance.noticeable_error or self.workload.tolerance:
+            return float(np.clip(_UNSEEN * noticeable_error, _TOLERANCES[0], _LOOSEST))
+        return float(np.clip(_RUN_ERROR / solve_tolerance.error_accumulation, *_TOLERANCES))
 
     def plan(self, shift: float | Array) -> None:
-        self.level.set_shift(shift, self._tolerance(Demand()))
-        asked, tolerance = self.level.ksp.getTolerances()[0], self.usage.tolerance
+        self.level.set_shift(shift, self._tolerance(SolveTolerance()))
+        asked, tolerance = self.level.ksp.getTolerances()[0], self.workload.tolerance
         if self.level.iterative and tolerance and asked > max(tolerance / 100, _TOLERANCES[0]):
             warn(
                 self.space.comm,
                 f"-ksp_rtol {asked:g} is too loose for -tldg_tol {tolerance:g}, which may not be met. Leave it out.",
             )
 
-    def set_shift(self, shift: float | Array, demand: Demand) -> None:
-        space, pile_up = self.space, demand.pile_up
-        self.level.set_shift(shift, self._tolerance(demand))
-        least = float(total(space.comm, np.min(shift), MPI.MIN))
-        self._accurate = self._precision.solver_for(shift, least, pile_up, demand.size)
+    def set_shift(self, shift: float | Array, solve_tolerance: SolveTolerance) -> None:
+        space, error_accumulation = self.space, solve_tolerance.error_accumulation
+        self.level.set_shift(shift, self._tolerance(solve_tolerance))
+        least = float(allreduce(space.comm, np.min(shift), MPI.MIN))
+        self._accurate = self._precision.solver_for(shift, least, error_accumulation, solve_tolerance.size)
         self._balance = None
-        if space.closed and (self.level.iterative or EPS * self.level.norm / least * pile_up > _DRIFT):
-            self._balance = MassBalance(space, shift, pile_up, self._mass_warning)
+        if space.closed and (self.level.iterative or EPS * self.level.norm / least * error_accumulation > _DRIFT):
+            self._balance = MassBalance(space, shift, error_accumulation, self._mass_warning)
 
     def solve(self, step: int) -> int:
         if self._balance is None:

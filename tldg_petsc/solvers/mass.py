@@ -4,7 +4,7 @@ import numpy as np
 
 from ..ldg.interface import Operator
 from ..model.functions import Array
-from ..runtime.parallel import Once, total
+from ..runtime.parallel import WarnOnce, allreduce
 
 _MOST_RESTORED = 1e-5  # over a whole run, relative to the mass
 _NOTICEABLE = 1e-4
@@ -13,10 +13,10 @@ _NOTICEABLE = 1e-4
 class MassBalance:
     """In a closed box, (A + shift) x = b implies mass(shift x) = mass(b)."""
 
-    def __init__(self, space: Operator, shift: float | Array, pile_up: float, warn: Once) -> None:
+    def __init__(self, space: Operator, shift: float | Array, error_accumulation: float, warn: WarnOnce) -> None:
         self.comm, self.one, self.shifted = space.comm, space.one, shift * space.one
         self._expected, self._work = 0.0, np.empty(space.size)
-        self._limit = _MOST_RESTORED / pile_up
+        self._limit = _MOST_RESTORED / error_accumulation
         self._lost, self._warn = 0.0, warn
 
     def expect(self, b: Array) -> None:
@@ -29,7 +29,7 @@ class MassBalance:
         """
         size = np.abs(x, self._work)
         sums = self._expected - self.shifted @ x, self.shifted @ size
-        defect, amount = total(self.comm, sums) if self.comm.size > 1 else sums
+        defect, amount = allreduce(self.comm, sums) if self.comm.size > 1 else sums
         if 1e-15 * amount < abs(defect) <= self._limit * amount:
             size *= defect / amount
             x += size

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..ldg.interface import Operator, Product
 from ..model.functions import Array
-from ..runtime.machine import free_memory
+from ..runtime.machine import free_ram
 from ..runtime.parallel import PETSc
 
 _ASSEMBLY = 32  # bytes for each entry
@@ -65,7 +65,7 @@ class ShiftedMatrix:
 
     def _require_room(self) -> None:
         space = self.space
-        needed, free = _ASSEMBLY * space.row_length * space.global_size / space.comm.size, free_memory(space.comm)
+        needed, free = _ASSEMBLY * space.row_length * space.global_size / space.comm.size, free_ram(space.comm)
         if needed > free or needed / _ASSEMBLY > np.iinfo(PETSc.IntType).max:
             raise InputError(
                 f"-tldg_cells: this solver needs the matrix's entries, which take {needed / 1e9:.3g} GB on each rank "

@@ -15,14 +15,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..errors import InputError, RunError
-from ..ldg.system import Coupled
+from ..ldg.system import SystemOperator
 from ..model.functions import Array
 from ..model.settings import Settings
-from ..runtime.parallel import MPI, PETSc, petsc_errors, total
-from .interface import Assembled, System, Usage
+from ..runtime.parallel import MPI, PETSc, allreduce, petsc_errors
+from .interface import Assembled, System, Workload
 from .krylov import Krylov, reason_of
 from .line_search import step_length
-from .options import lent
+from .options import temporary_options
 
 _LINEAR_TOLERANCE = 1e-4  # It is relative, and loose because a correction is itself no larger than a step's error.
 _DEFAULTS = {"snes_max_it": "6", "snes_linesearch_type": "basic"}
@@ -49,8 +49,10 @@ class Equations(Protocol):
 
 
 class Newton:
-    def __init__(self, operator: Coupled, settings: Settings, usage: Usage, memory: float, cleanup: ExitStack) -> None:
-        self.operator, self.usage, self.memory, self.comm = operator, usage, memory, operator.comm
+    def __init__(
+        self, operator: SystemOperator, settings: Settings, workload: Workload, memory: float, cleanup: ExitStack
+    ) -> None:
+        self.operator, self.workload, self.memory, self.comm = operator, workload, memory, operator.comm
         if "snes_mf" in settings.petsc:  # It leaves no matrix to factorise.
             settings = replace(settings, petsc={"pc_type": "none"} | settings.petsc)
         self._options = settings.petsc
@@ -81,7 +83,7 @@ class Newton:
             self._shifts.T.ravel(),
             Assembled(matrix, matrix),
             max(self.operator.norms),
-            self.usage,
+            self.workload,
             self.memory,
         )
         self.krylov.follow(system, _LINEAR_TOLERANCE, self._adopt)
@@ -90,7 +92,7 @@ class Newton:
     def _adopt(self, ksp: Any) -> None:
         self.snes.setKSP(ksp)
         if not self._configured:
-            with lent(_DEFAULTS, False):
+            with temporary_options(_DEFAULTS, False):
                 self.snes.setFromOptions()
             self.snes.setConvergenceTest(self._judge)
             self._is_preconditioned = self.snes.getType() in _JACOBIAN_FREE and not self.snes.hasNPC()
@@ -137,7 +139,7 @@ class Newton:
         """
         for _ in range(_DAMPED_ITERATIONS):
             residual = equations.residual(x)
-            if not total(self.comm, np.isfinite(residual).all(), MPI.LAND):
+            if not allreduce(self.comm, np.isfinite(residual).all(), MPI.LAND):
                 x = np.zeros_like(x)  # The guess has left the domain of some term, in which the last step ended.
                 residual = equations.residual(x)
             self.refresh(equations, x)
@@ -146,13 +148,13 @@ class Newton:
             weights = direction * scale * scale / self._shifts
 
             def slope(length: float, x: Array = x, direction: Array = direction, weights: Array = weights) -> float:
-                return float(total(self.comm, np.vdot(weights, equations.residual(x + length * direction))))
+                return float(allreduce(self.comm, np.vdot(weights, equations.residual(x + length * direction))))
 
             length = step_length(slope)
             if not length:
                 break
             x = x + length * direction
-            if total(self.comm, np.abs(direction * scale).max(), MPI.MAX) * max(1.0, abs(length)) <= 1:
+            if allreduce(self.comm, np.abs(direction * scale).max(), MPI.MAX) * max(1.0, abs(length)) <= 1:
                 break
         return x
 
@@ -221,14 +223,14 @@ class Newton:
         That of the changes gives a factor of at most 1, which also holds before it has been measured. That of the
         residual exposes a change that is small only because of damping, a failed linear solve or a wrong Jacobian.
         """
-        if self._evaluated and total(self.comm, np.array_equal(self._evaluated[0], x), MPI.LAND):
+        if self._evaluated and allreduce(self.comm, np.array_equal(self._evaluated[0], x), MPI.LAND):
             residual = self._evaluated[1]
         else:
             residual = self._equations.residual(x)
         before = residual if self._iterate_residual is None else self._iterate_residual
         tolerance, rounding = self._equations.tolerances(x)
         nodal = np.abs([x - self._iterate, residual / self._shifts, before / self._shifts, residual]) * self._to_nodes
-        sizes = total(self.comm, np.nan_to_num(nodal.max(axis=2), nan=np.inf), MPI.MAX)  # a column for each species
+        sizes = allreduce(self.comm, np.nan_to_num(nodal.max(axis=2), nan=np.inf), MPI.MAX)  # a column for each species
         relative = sizes[:3] / tolerance.T
         change, bound, bound_before = relative.max(axis=1).tolist()
         beyond_rounding = float(relative[1].max(initial=0.0, where=sizes[3] > rounding[:, 0]))

@@ -9,7 +9,7 @@ from ..runtime.parallel import Comm, PETSc, warn
 
 
 @contextmanager
-def lent(values: Mapping[str, str | None], override: bool) -> Iterator[list[str]]:
+def temporary_options(values: Mapping[str, str | None], override: bool) -> Iterator[list[str]]:
     """Put entries in the database for a while, or with None take them out. Gives the names that were put in."""
     database = PETSc.Options()
     before = {name: value or "" for name, value in database.getAll().items()}

@@ -14,8 +14,8 @@ import numpy as np
 from ..errors import RunError
 from ..ldg.interface import Operator
 from ..model.functions import Array
-from ..model.settings import Adaptive, Settings
-from ..runtime.parallel import MPI, Once, PETSc, total
+from ..model.settings import AdaptiveSteps, Settings
+from ..runtime.parallel import MPI, PETSc, WarnOnce, allreduce
 from .level import LevelSolver
 
 EPS = float(np.finfo(float).eps)
@@ -36,29 +36,31 @@ class Precision:
         self.tolerable, self.aim = _TOLERABLE, _AIM
         if settings.rounding:
             self.tolerable = self.aim = settings.rounding
-        elif isinstance(settings.stepping, Adaptive):  # its error estimate must not feel the noise
+        elif isinstance(settings.stepping, AdaptiveSteps):  # its error estimate must not feel the noise
             self.tolerable = float(np.clip(settings.stepping.tol, _UNAVOIDABLE, _TOLERABLE))
             self.aim = self.tolerable * _AIM / _TOLERABLE
-        self._warn = Once(space.comm)
+        self._warn = WarnOnce(space.comm)
         self._built = cleanup.enter_context(ExitStack())
 
     @cached_property
-    def _loss(self) -> Array:
-        return self.space.loss()
+    def _row_sums(self) -> Array:
+        return self.space.row_sums()
 
     @cached_property
     def _product(self) -> "_Differences":
         return _Differences(self.solver.matrix, self.space.one, self.cleanup)
 
-    def solver_for(self, shift: float | Array, least: float, pile_up: float, size: float) -> "LevelSolver | Refined":
+    def solver_for(
+        self, shift: float | Array, least: float, error_accumulation: float, size: float
+    ) -> "LevelSolver | Refined":
         """The solver has been given the shift, whose smallest value is `least`."""
         solver, one = self.solver, self.space.one
         self._built.close()
-        if EPS * solver.norm / least * pile_up <= self.tolerable:
+        if EPS * solver.norm / least * error_accumulation <= self.tolerable:
             return solver
-        rates = shift + self._loss
+        rates = shift + self._row_sums
         error, removed = _measure(solver, one, rates, shift)
-        piled = 1 / max(removed, 1 / pile_up)  # errors pile up only while the slowest mode lasts
+        piled = 1 / max(removed, 1 / error_accumulation)  # errors pile up only while the slowest mode lasts
         if error * piled <= self.tolerable:
             return solver
         allowed = self.aim / piled
@@ -83,7 +85,7 @@ def _measure(solver: LevelSolver, one: Array, rates: Array, shift: float | Array
         solver.solve(0)
     except RunError:
         return np.inf, 0.0
-    error, kept = total(solver.comm, np.nan_to_num([error, (solver.x / one).max()], nan=np.inf), MPI.MAX)
+    error, kept = allreduce(solver.comm, np.nan_to_num([error, (solver.x / one).max()], nan=np.inf), MPI.MAX)
     return float(error), float(1 - kept)
 
 
@@ -156,7 +158,7 @@ class Refined:
         shift: float,
         error: float,
         tolerance: float,
-        warn: Once,
+        warn: WarnOnce,
         cleanup: ExitStack,
     ) -> None:
         self.comm, self.tolerance = solver.comm, tolerance
@@ -190,7 +192,7 @@ class Refined:
         """Solve for u = 1, since a poor preconditioner can be blind to the slowest mode."""
         self.b[:] = rates * one
         self.solve(1)
-        error, self._largest = total(self.comm, np.abs(self.x / one - 1).max(), MPI.MAX), size
+        error, self._largest = allreduce(self.comm, np.abs(self.x / one - 1).max(), MPI.MAX), size
         if self._hopeless or error > _HARMLESS * self.tolerance:
             self.warn()
 

@@ -13,13 +13,13 @@ from ..ldg.box.tensors import along
 from ..mesh.finder import Finder
 from ..model.functions import AXES, Array, CellValues
 from ..model.problem import Problem
-from ..model.settings import Adaptive, Settings
+from ..model.settings import AdaptiveSteps, Settings
 from ..options.adaptive import TIGHTEST
 from ..options.reader import Entries, Entry
 from ..options.resolve import resolve
 from ..options.table import PREFIX
 from ..runtime.norms import norm
-from ..runtime.parallel import Comm, managed, on_root, together
+from ..runtime.parallel import Comm, cleanup_stack, collective_errors, on_root
 
 _NOT_FOR_A_STUDY = ("output", "max_wall_time", "gradient")
 _TIGHTER = 10  # by which the tolerance falls from one run to the next
@@ -81,7 +81,7 @@ def _subdivided_edges(edges: Array, factor: int) -> Array:
 
 def _in_time(base: Settings, halvings: int, in_space: bool) -> dict[str, float]:
     stepping = base.stepping
-    if not isinstance(stepping, Adaptive):
+    if not isinstance(stepping, AdaptiveSteps):
         return {"steps": stepping.steps * 2**halvings, "final_time": stepping.final_time}
     factor = max(_TIGHTER, 2 ** (base.problem.degree + 1)) if in_space else _TIGHTER  # to keep up with the cells
     return {"tol": float(f"{stepping.tol / factor**halvings:.12g}")}
@@ -113,12 +113,12 @@ def study(entries: Entries, base: Settings, comm: Comm, in_space: bool, in_time:
             f"--levels {levels} would tighten -tldg_tol to {tightest:.0e}, beyond double precision. "
             "Start from a larger one, or take fewer levels."
         )
-    refinement = _TIGHTER if isinstance(base.stepping, Adaptive) and not in_space else 2
+    refinement = _TIGHTER if isinstance(base.stepping, AdaptiveSteps) and not in_space else 2
     has_exact = any(problem.exact for problem in base.problems)
     coarser, last = None, _Errors(math.nan, math.nan, math.nan, math.nan)
     for level in range(levels):
         changes = _in_space(base, level * in_space) | _in_time(base, level * in_time, in_space)
-        with together(comm):
+        with collective_errors(comm):
             settings = _refined(entries, base, changes)
         run = _run(settings, base, comm, level * in_space)
         measured, coarser = run if has_exact else coarser, run
@@ -131,9 +131,9 @@ def study(entries: Entries, base: Settings, comm: Comm, in_space: bool, in_time:
 def _run(settings: Settings, base: Settings, comm: Comm, halvings: int) -> _Run:
     stride = settings.stepping.steps // base.stepping.steps
     wanted = {stride * n for n in (*base.output.snapshots, base.stepping.steps) if n}
-    with managed(comm) as cleanup:
+    with cleanup_stack(comm) as cleanup:
         job = Job(settings, comm, cleanup, halvings=halvings, judged=False)
-        states = [job.simulation.mixture.rows(u).copy() for n, u in job.levels() if n in wanted]
+        states = [job.simulation.mixed_space.rows(u).copy() for n, u in job.levels() if n in wanted]
         series = job.store.result().series
     return _Run(job, states, np.array([series[f"{prefix}probes"][stride::stride] for prefix in settings.prefixes]))
 
@@ -164,7 +164,7 @@ def _against_finer(coarse: _Run, fine: _Run) -> _Errors:
 
 def _against_exact(run: _Run, base: Settings) -> _Errors:
     times = base.stepping.time(np.array(sorted({*base.output.snapshots, base.stepping.steps} - {0})))
-    norms = [run.job.simulation.mixture.error(u, t) or (0.0, 0.0) for u, t in zip(run.states, times.tolist())]
+    norms = [run.job.simulation.mixed_space.error(u, t) or (0.0, 0.0) for u, t in zip(run.states, times.tolist())]
     known = [i for i, problem in enumerate(base.problems) if problem.exact]
     true = on_root(run.job.comm, lambda: np.array([_exact_at_probes(base, base.problems[i]) for i in known]))
     return _errors(run.job, norms, run.probes[known], true)
@@ -193,9 +193,9 @@ def _row(job: Job, errors: _Errors, last: _Errors, refinement: float) -> Row:
         h = (math.factorial(problem.dimension) * norm(job.comm, one) ** 2 / problem.cells[0]) ** (1 / problem.dimension)
     return Row(
         cells=problem.cells,
-        steps=job.simulation.scheme.effort().steps,
+        steps=job.simulation.scheme.progress().steps,
         h=h,
-        in_time=stepping.tol if isinstance(stepping, Adaptive) else stepping.dt,
+        in_time=stepping.tol if isinstance(stepping, AdaptiveSteps) else stepping.dt,
         final=measure(errors.final, last.final),
         relative=errors.relative,
         snapshots=measure(errors.snapshots, last.snapshots),

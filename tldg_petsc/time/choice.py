@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from ..model.settings import Adaptive, Settings
+from ..model.settings import AdaptiveSteps, Settings
 from ..runtime.parallel import Comm
 from .scheme import Scheme
 
 
 def scheme_for(settings: Settings, comm: Comm, restart: tuple[Path, str] | None = None) -> Scheme:
     """`restart` has the history file and the run's id."""
-    if isinstance(settings.stepping, Adaptive):
+    if isinstance(settings.stepping, AdaptiveSteps):
         from .bdf.scheme import AdaptiveScheme
 
         return AdaptiveScheme(settings, settings.stepping, comm, restart)

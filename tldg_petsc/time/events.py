@@ -10,11 +10,11 @@ from ..expressions import jumps as switches
 from ..expressions import peaks as pulses
 from ..ldg.interface import Vectors
 from ..model.functions import Array, Function
-from ..model.settings import Adaptive
+from ..model.settings import AdaptiveSteps
 from ..model.tabulated import Tabulated
 from ..runtime.parallel import on_root, warn
 from .bdf.kinks import FEWEST, Kinks, followed, kinks_of
-from .cq.sampled_load import SCATTERED, boiled_down, of_time
+from .cq.sampled_load import SCATTERED, of_time, spatial_average
 
 # Evenly spaced samples, and those in each decade: of an expression, of a Python function, and of one that takes points.
 _SAMPLES = {"expression": (2048, 16), "function": (32768, 256), "field": (2048, 32)}
@@ -25,7 +25,7 @@ _NEGLIGIBLE = 1e-15  # of the largest value so far
 
 
 @dataclass(frozen=True)
-class Survey:
+class Events:
     switches: switches.Switches
     peaks: pulses.Peaks
     complete: bool  # False if it turns too often for all its peaks to be found
@@ -40,11 +40,11 @@ class Survey:
         return float(self.times[i]), float(self.sizes[i])
 
 
-def surveyed(function: Function, space: Vectors, stepping: Adaptive, is_load: bool = False) -> Survey:
+def detect_events(function: Function, space: Vectors, stepping: AdaptiveSteps, is_load: bool = False) -> Events:
     """On rank 0, for all. Any unknowns in it are taken to lie between 0 and 1."""
     if isinstance(function, Tabulated):
         return _of_table(function, stepping, is_load)
-    points = space.scattered_points(SCATTERED)
+    points = space.sample_points(SCATTERED)
     for i, name in enumerate(sorted(function.variables - points.keys() - {"t"})):
         points[name] = np.roll(np.linspace(0.05, 0.95, SCATTERED), 97 * i)
     survey = on_root(space.comm, lambda: _Surveyor(function, points).survey(stepping))
@@ -57,7 +57,7 @@ def surveyed(function: Function, space: Vectors, stepping: Adaptive, is_load: bo
     return survey
 
 
-def _of_table(table: Tabulated, stepping: Adaptive, is_load: bool) -> Survey:
+def _of_table(table: Tabulated, stepping: AdaptiveSteps, is_load: bool) -> Events:
     """A load is integrated, so none of it can be missed. A coefficient is sampled, and its turns must be met."""
     end = stepping.final_time
     times = np.union1d([0, end], table.times.clip(0, end))
@@ -70,7 +70,7 @@ def _of_table(table: Tabulated, stepping: Adaptive, is_load: bool) -> Survey:
         afresh, jumps = np.zeros(0), np.isin(times[:-1], table.times[table.jumps])
         peaks = pulses.peaks(times, values, jumps, 0.1 * stepping.tol * np.abs(values))
     found = switches.merged([*found, *((t, t) for t in afresh.tolist())])
-    return Survey(found, peaks, True, times, np.abs(values), kinks)
+    return Events(found, peaks, True, times, np.abs(values), kinks)
 
 
 class _Surveyor:
@@ -78,7 +78,7 @@ class _Surveyor:
         """`points` are scattered through the domain."""
         self.function, self.points, self.complete = function, points, True
 
-    def survey(self, stepping: Adaptive) -> Survey:
+    def survey(self, stepping: AdaptiveSteps) -> Events:
         parts, conditions = self.function.subexpressions("t"), self.function.conditions()
         if parts is None or conditions is None:
             found = self._by_samples(stepping)
@@ -86,9 +86,11 @@ class _Surveyor:
             found = self._by_bounds(parts, conditions, stepping)
         times, widths = (np.concatenate(column) for column in zip(*found))
         matter = self._matter(times, widths)
-        return Survey(self.switches, pulses.Peaks(times[matter], widths[matter]), self.complete, self.times, self.sizes)
+        return Events(self.switches, pulses.Peaks(times[matter], widths[matter]), self.complete, self.times, self.sizes)
 
-    def _by_bounds(self, parts: list[Function], conditions: list[Function], stepping: Adaptive) -> list[pulses.Peaks]:
+    def _by_bounds(
+        self, parts: list[Function], conditions: list[Function], stepping: AdaptiveSteps
+    ) -> list[pulses.Peaks]:
         """Each part of an expression is judged on its own scale, so that a small pulse on a large slope is seen."""
         times = _spread(stepping, *_SAMPLES["expression"])
         try:
@@ -109,9 +111,11 @@ class _Surveyor:
         envelopes = [values for part in parts for values in self._envelopes(part, times)]
         return [found for values in envelopes for found in self._turns(values, _ROUNDING * np.abs(values))]
 
-    def _by_samples(self, stepping: Adaptive) -> list[pulses.Peaks]:
+    def _by_samples(self, stepping: AdaptiveSteps) -> list[pulses.Peaks]:
         of_time_alone = self.function.variables == {"t"}
-        signal = partial(of_time, self.function) if of_time_alone else partial(boiled_down, self.function, self.points)
+        signal = (
+            partial(of_time, self.function) if of_time_alone else partial(spatial_average, self.function, self.points)
+        )
         self.times = times = _spread(stepping, *_SAMPLES["function" if of_time_alone else "field"])
         values = signal(times)
         self.sizes = np.nan_to_num(np.abs(values), posinf=0.0)
@@ -149,7 +153,7 @@ class _Surveyor:
         return np.asarray(nearby >= _NEGLIGIBLE * np.interp(times, self.times, np.maximum.accumulate(self.sizes)))
 
 
-def _spread(stepping: Adaptive, even: int, per_decade: int) -> Array:
+def _spread(stepping: AdaptiveSteps, even: int, per_decade: int) -> Array:
     """Times that are evenly spaced, but closer towards zero."""
     end, earliest = stepping.final_time, _EARLIEST * stepping.levels[1]
     ratio = 10 ** (1 / per_decade)

@@ -6,16 +6,16 @@ from typing import NamedTuple, Protocol
 
 from ..model.functions import Array
 from .cq.history import History
-from .cq.weights import Kernel
+from .cq.weights import ConvolutionWeights
 
 
-class Step(NamedTuple):
+class TimeLevel(NamedTuple):
     """One level, as it is recorded."""
 
     n: int
     u: Array  # reused for the next level
     iterations: int
-    tallies: tuple[float, ...]  # this rank's shares of the stepper's own series
+    stepper_series: tuple[float, ...]  # this rank's shares of the stepper's own series
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,9 @@ class State:
     """All that a uniform stepper remembers. A checkpoint reads and writes it in place."""
 
     history: History
-    fit: Kernel | None  # the compressed kernel that the history's vectors belong to; None if they are plain levels
+    fit: (
+        ConvolutionWeights | None
+    )  # the compressed kernel that the history's vectors belong to; None if they are plain levels
 
 
 class Saved(NamedTuple):
@@ -42,12 +44,12 @@ class Restartable(Protocol):
 
 
 class Stepper(Protocol):
-    tallies: tuple[str, ...]  # the names of its own series
+    stepper_series: tuple[str, ...]  # the names of its own series
 
-    def resume(self, tallies: dict[str, Array]) -> None:
+    def resume(self, stepper_series: dict[str, Array]) -> None:
         """Go on from a state that has been put back, given its own series up to there."""
 
-    def levels(self) -> Iterator[Step | None]:
+    def levels(self) -> Iterator[TimeLevel | None]:
         """Each level not yet computed, from level 0 on; and None after a step, where the run may pause."""
 
     def raise_errors(self) -> None:

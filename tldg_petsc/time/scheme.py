@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from ..ldg.interface import Space
 from ..model.functions import Array
-from ..runtime.budget import Budget, Size
+from ..runtime.budget import RamBudget, SpaceSize
 from ..solvers.krylov import Krylov
 from .interface import Stepper
 
@@ -29,7 +29,7 @@ class Checkpoints(Protocol):
 
 
 @dataclass(frozen=True)
-class Effort:
+class SteppingProgress:
     """How far the stepping has got."""
 
     steps: int
@@ -37,7 +37,7 @@ class Effort:
     t: float
 
 
-class TimeJudge(Protocol):
+class SnapshotCheck(Protocol):
     """A stepper's own check. `size` is a snapshot's norm, and `largest` the largest so far."""
 
     def observe(self, n: int, u: Array) -> None: ...
@@ -45,7 +45,7 @@ class TimeJudge(Protocol):
     def conclude(self, largest: float) -> None: ...
 
 
-class Trusting:
+class NoSnapshotCheck:
     """The judge of a stepper that controls its own error."""
 
     def observe(self, n: int, u: Array) -> None: ...
@@ -58,14 +58,14 @@ class Scheme(Protocol):
     checkpoint: Checkpoint | None  # that the run goes on from
     ceiling: float  # the norm at which to stop
 
-    def budget(self, size: Size) -> Budget: ...
+    def budget(self, size: SpaceSize) -> RamBudget: ...
 
-    def build(self, spaces: Sequence[Space], room: Budget, cleanup: ExitStack) -> Stepper:
+    def build(self, spaces: Sequence[Space], room: RamBudget, cleanup: ExitStack) -> Stepper:
         """The stepper with its solver, checked and prepared. There is a space for each species."""
 
-    def time_judge(self, snapshots: Sequence[int], first: int) -> TimeJudge: ...
+    def snapshot_check(self, snapshots: Sequence[int], first: int) -> SnapshotCheck: ...
     def checkpoints(self, path: Path, space: Space, run_id: str) -> Checkpoints: ...
-    def effort(self) -> Effort: ...
+    def progress(self) -> SteppingProgress: ...
 
     def opening(self) -> dict[str, str]:
         """Lines for the summary."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...mesh.reference_interval import lobatto
 from ...model.functions import Array, Function
-from ...runtime.parallel import MPI, together, total
+from ...runtime.parallel import MPI, allreduce, collective_errors
 from ..sampling import beyond_samples, require_finite, warn_of_detail
 from .grid import Grid
 
@@ -72,11 +72,11 @@ class AdaptiveRule:
         scale = amount = 0.0
         while True:
             survey = self._survey_all(boxes)
-            scale = max(scale, float(total(comm, survey.peak.max(initial=0), MPI.MAX)))
+            scale = max(scale, float(allreduce(comm, survey.peak.max(initial=0), MPI.MAX)))
             unseen = np.where(survey.unseen > 0.01 * scale, survey.unseen, 0.0)
             doubt = np.maximum(survey.roughness, unseen) * survey.volume
             rough = doubt > 1e-16 * scale
-            count = int(total(comm, rough.sum())) // copies
+            count = int(allreduce(comm, rough.sum())) // copies
             budget -= 2 * count
             done = ~rough | (budget < 0)
             self._add(np.ravel_multi_index(tuple(boxes.cell[done].T), self.counts), survey.integrals[done])
@@ -99,13 +99,13 @@ class AdaptiveRule:
             self.result[cells[order[firsts]]] += np.add.reduceat(integrals[order], firsts)
 
     def _warn_if_doubtful(self, doubt: float, amount: float) -> None:
-        doubt, amount = total(self.grid.comm, [doubt, amount])
+        doubt, amount = allreduce(self.grid.comm, [doubt, amount])
         if doubt > _DOUBTFUL * amount:
             warn_of_detail(self.grid.comm, self.function.label)
 
     def _survey_all(self, boxes: _Boxes) -> _Survey:
         stride = max(1, _CHUNK // len(self.points) ** len(self.axes))
-        with together(self.grid.comm):
+        with collective_errors(self.grid.comm):
             firsts = range(0, max(1, len(boxes.cell)), stride)
             parts = [self._survey(boxes.select(slice(first, first + stride))) for first in firsts]
         return _Survey(*(np.concatenate(column) for column in zip(*parts)))

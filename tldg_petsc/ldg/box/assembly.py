@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ...model.functions import Array
 from ...model.problem import Problem
-from ...runtime.parallel import PETSc, together
+from ...runtime.parallel import PETSc, collective_errors
 from .coefficients import Coefficient
 from .grid import Grid
 from .lines import REACH, LineOperator, Lines
@@ -18,13 +18,13 @@ _LARGEST_ENTRY = 1e150  # a solver squares them
 
 
 def reaction_rates(grid: Grid, problem: Problem) -> Array:
-    with together(grid.comm):
+    with collective_errors(grid.comm):
         rates = Coefficient(grid, problem.reaction, grid.cells, range(grid.dimension)).at_nodes()
     return rates
 
 
 def line_operators(grid: Grid) -> list[LineOperator]:
-    with together(grid.comm):
+    with collective_errors(grid.comm):
         with np.errstate(all="ignore"):
             operators = [Lines(grid, a).transport() for a in range(grid.dimension)]
         if not all(operator.blocks.max() < _LARGEST_ENTRY for operator in operators):
@@ -79,7 +79,7 @@ def assemble(grid: Grid, operators: Sequence[LineOperator], diagonal: Array) -> 
     return matrix
 
 
-def cell_constants(grid: Grid) -> Any:
+def p0_prolongation(grid: Grid) -> Any:
     counts = [len(cells) for cells in grid.cells]
     cells = np.ravel_multi_index(np.ix_(*[np.repeat(np.arange(n), grid.basis.size) for n in counts]), counts)
     columns = (cells.ravel() + (grid.comm.exscan(math.prod(counts)) or 0)).astype(PETSc.IntType)

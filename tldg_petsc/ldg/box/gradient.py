@@ -5,7 +5,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from ...model.functions import Array
-from ...runtime.parallel import together
+from ...runtime.parallel import collective_errors
 from .assembly import assemble
 from .grid import Grid
 from .lines import Lines
@@ -29,7 +29,7 @@ class Gradient:
         self.state.array_w[:] = u
         matrix.mult(self.state, self.slope)
         p = self.slope.array_r.copy()
-        with together(self.comm):
+        with collective_errors(self.comm):
             for load in loads:
                 if load.add:
                     load.add(t, 1.0, p)

@@ -14,7 +14,7 @@ from ...mesh.reference_interval import Basis, basis_of, gauss
 from ...model.functions import Array, CellValues, Field
 from ...model.geometry import Axis, cell_volumes
 from ...model.problem import Problem
-from ...runtime.parallel import MPI, Comm, private, together
+from ...runtime.parallel import MPI, Comm, collective_errors, private_comm
 from ...runtime.partition import Partition, balanced
 from .tensors import along, outer, per_cell
 
@@ -53,7 +53,7 @@ class Grid:
         self.shape = tuple(len(cells) * self.basis.size for cells in self.cells)
         self.global_shape = tuple(n * self.basis.size for n in problem.cells)
         self.size, self.global_size = math.prod(self.shape), math.prod(self.global_shape)
-        with together(comm):
+        with collective_errors(comm):
             self.widths = [axis.widths(cells) for axis, cells in zip(self.axes, self.cells)]
             for axis, widths in zip(self.axes, self.widths):
                 if not widths.min() > 1e-15 * np.abs(axis.edges(np.array([0, axis.cells]))).min():
@@ -140,7 +140,7 @@ class Grid:
 
         layer = np.ascontiguousarray(coefficients.take([-1], a))
         if pieces[a] > 1:
-            with private(comm) as ours:
+            with private_comm(comm) as ours:
                 ours.Sendrecv_replace(layer, neighbour(1), source=neighbour(-1))
         return None if neighbour(-1) == MPI.PROC_NULL else layer
 

@@ -177,7 +177,7 @@ class Lines:
                 weights[offset] = weights[offset] @ self.one[i + offset, :, None]
         return {cell + offset: values for offset, values in weights.items()}
 
-    def loss(self, transport: LineOperator) -> Array:
+    def row_sums(self, transport: LineOperator) -> Array:
         """What `transport` makes of the function 1, as nodal values. Summing its rows would leave rounding error."""
         basis, own = self.grid.basis, slice(REACH, -REACH)
         from_below, from_above = (flux[..., 0] for flux in self._fluxes(0.0))

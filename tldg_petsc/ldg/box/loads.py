@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ...model.functions import Always, Array, Function
+from ...model.functions import Array, Function, SteadyFactor
 from ...model.problem import Problem
-from ...runtime.parallel import together, total
+from ...runtime.parallel import allreduce, collective_errors
 from ..interface import Load
 from ..sampling import warn_of_roughness, warn_of_zero
 from .grid import Grid
@@ -31,7 +31,7 @@ def source_loads(grid: Grid, problem: Problem, trials: Sequence[float]) -> list[
     """The source's terms. Those that do not separate are checked at the times `trials`."""
     terms = _terms(grid, problem.source, range(grid.dimension), {}, trials)
     loads = [_load(grid, term, (), np.ones(())) for term in terms]
-    if loads and not total(grid.comm, sum(load.vector is None or load.vector.any() for load in loads)):
+    if loads and not allreduce(grid.comm, sum(load.vector is None or load.vector.any() for load in loads)):
         warn_of_zero(grid.comm, problem.source.label, "-tldg_source_point")
     if problem.point_source:
         unit = point_mass(grid, problem.point_source.point)
@@ -82,7 +82,7 @@ def _terms(
     grid: Grid, function: Function, axes: Sequence[int], fixed: dict[str, float], trials: Sequence[float]
 ) -> list[_Term]:
     def term(factors: list[Function]) -> _Term:
-        timed = next((factor for factor in factors if "t" in factor.variables), Always(function.label))
+        timed = next((factor for factor in factors if "t" in factor.variables), SteadyFactor(function.label))
         steady = [factor for factor in factors if factor is not timed]
         if not timed.variables - {"t"}:
             return _Term(timed, project_product(grid, steady, axes, fixed))
@@ -104,12 +104,12 @@ def _warn_if_rough(grid: Grid, rule: FixedRule, fixed: dict[str, float], trials:
     for t in trials:
         try:
             accurate = project_product(grid, [rule.function], rule.axes, fixed | {"t": t})
-            with together(grid.comm):
+            with collective_errors(grid.comm):
                 squares = [np.sum((rule(t) - accurate) ** 2), np.sum(accurate**2)]
         except InputError:
             if t == trials[0]:
                 raise
             return  # the run keeps its levels up to there, and then says what is wrong
-        error, size = np.sqrt(total(grid.comm, squares))
+        error, size = np.sqrt(allreduce(grid.comm, squares))
         if warn_of_roughness(grid.comm, rule.function.label, t, error, size):
             return

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...model.functions import Array
-from ...runtime.parallel import MPI, together, total
+from ...runtime.parallel import MPI, allreduce, collective_errors
 from .assembly import assemble
 from .grid import Grid
 from .lines import REACH, LineOperator, Lines
@@ -17,7 +17,7 @@ from .lines import REACH, LineOperator, Lines
 
 def finite_volumes(grid: Grid, diagonal: Array) -> Any:
     """A new PETSc Mat that acts on states."""
-    with together(grid.comm):
+    with collective_errors(grid.comm):
         operators = [_along(Lines(grid, a)) for a in range(grid.dimension)]
     return assemble(grid, operators, diagonal)
 
@@ -58,11 +58,11 @@ def stretch(grid: Grid, operators: list[LineOperator]) -> float:
         )
     strengths = list(np.broadcast_arrays(*strengths))
     ratios = np.max(strengths, axis=0) / np.min(strengths, axis=0).clip(min=1e-300)
-    return float(total(grid.comm, np.quantile(ratios, 0.9), MPI.MAX))
+    return float(allreduce(grid.comm, np.quantile(ratios, 0.9), MPI.MAX))
 
 
 def contrast_within_cells(grid: Grid) -> float:
     """The largest of kappa, along any line through a cell."""
-    with together(grid.comm):
+    with collective_errors(grid.comm):
         kappas = [Lines(grid, a).kappa for a in range(grid.dimension)]
-    return float(total(grid.comm, max((own.max(axis=-1) / own.min(axis=-1)).max() for own in kappas), MPI.MAX))
+    return float(allreduce(grid.comm, max((own.max(axis=-1) / own.min(axis=-1)).max() for own in kappas), MPI.MAX))

@@ -9,7 +9,7 @@ from ...mesh.reference_interval import gauss
 from ...model.functions import Array, Function
 from ...model.geometry import cell_volumes
 from ...runtime.norms import joined_norms, local_norm
-from ...runtime.parallel import together
+from ...runtime.parallel import collective_errors
 from .grid import Grid, node_metric
 from .tensors import along, outer, per_cell
 
@@ -80,7 +80,7 @@ def distance(grid: Grid, state: Array, exact: Function, t: float) -> tuple[float
     metric = np.sqrt(grid.axes[0].areas(grid.axes[0].points(grid.cells[0], points))).reshape(-1, len(points))
     norms, state = np.zeros(2), grid.plain(state)
     slab = max(1, 50_000 * len(grid.cells[0]) // grid.size)
-    with together(grid.comm):
+    with collective_errors(grid.comm):
         for first in range(0, len(grid.cells[0]), slab):
             ours = state[first * m : (first + slab) * m]
             for a in range(grid.dimension):

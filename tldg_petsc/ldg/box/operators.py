@@ -5,9 +5,9 @@ from contextlib import ExitStack
 import numpy as np
 
 from ...model.functions import Array, Function
-from ...runtime.parallel import together
+from ...runtime.parallel import collective_errors
 from ..interface import Direction, Patch, Side
-from ..operators import Sparse
+from ..operators import SparseOperator
 from .assembly import rows_of
 from .grid import Grid
 from .lines import INSIDE, REACH, LineOperator, Lines
@@ -31,7 +31,7 @@ class Directions:
 
     def __init__(self, grid: Grid, a: int, materials: Function | None, cleanup: ExitStack) -> None:
         self.grid, self.a, self.axis, self.cleanup = grid, a, grid.axes[a], cleanup
-        with together(grid.comm):
+        with collective_errors(grid.comm):
             self.lines = Lines(grid, a, materials)
         closes = not self.axis.periodic and grid.cells[a][-1] == self.axis.cells - 1
         self.faces = REACH - 1 + np.arange(len(grid.cells[a]) + closes)  # among those of `lines`
@@ -67,10 +67,10 @@ class Directions:
         values = np.array(values[..., self.faces], ndmin=self.grid.dimension)
         return np.broadcast_to(np.moveaxis(values, -1, self.a), self.shape).ravel()
 
-    def _rows(self, operator: LineOperator) -> Sparse:
+    def _rows(self, operator: LineOperator) -> SparseOperator:
         columns, values = rows_of(self.grid, operator)
         values = np.broadcast_to(values, (*self.grid.shape, columns.shape[1])).reshape(columns.shape)
-        return Sparse(self.grid.comm, columns, values, self.grid.size, self.cleanup)
+        return SparseOperator(self.grid.comm, columns, values, self.grid.size, self.cleanup)
 
     def _side(self, side: int) -> Side:
         grid, a, lines, m = self.grid, self.a, self.lines, self.grid.basis.size
@@ -84,7 +84,7 @@ class Directions:
         # Beyond a boundary, the place is that on its other side.
         ends = self.axis.points(cells, np.array([-INSIDE, INSIDE])).reshape(-1, 2)
         places = np.where(lines.ends[side][self.faces], ends[:, side], ends[:, 1 - side])
-        trace = Sparse(grid.comm, columns, values.reshape(-1, m), grid.size, self.cleanup)
+        trace = SparseOperator(grid.comm, columns, values.reshape(-1, m), grid.size, self.cleanup)
         points = _points(grid, {a: places}, self.shape)
         return Side(trace=trace, lift=trace, points=points, missing=missing, outflow=self._outflow(side))
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ...model.functions import Array
-from ...runtime.parallel import MPI, PETSc, total
+from ...runtime.parallel import MPI, PETSc, allreduce
 from .assembly import neighbours
 from .grid import Grid
 from .lines import REACH, LineOperator
@@ -23,7 +23,7 @@ class LineProduct:
         self.grid, self.reaction = grid, reaction
         self._axes = [_Along(grid, operator, cleanup) for operator in operators]
         sums = sum(along(own.row_sums, a, grid.dimension) for a, own in enumerate(self._axes))
-        self.norm = float(total(grid.comm, np.max(sums + np.abs(reaction)), MPI.MAX))
+        self.norm = float(allreduce(grid.comm, np.max(sums + np.abs(reaction)), MPI.MAX))
 
     def apply(self, state: Any, shift: float | Array, out: Array) -> None:
         """(A + shift) times a state that is a PETSc Vec."""

@@ -11,7 +11,7 @@ from ...errors import InputError
 from ...mesh.reference_interval import gauss
 from ...model.functions import Array, CellValues, Field, Function
 from ...model.problem import Problem
-from ...runtime.parallel import together, total
+from ...runtime.parallel import allreduce, collective_errors
 from ..sampling import require_finite, warn_of_zero
 from .adaptive_projection import AdaptiveRule
 from .grid import Grid
@@ -20,7 +20,7 @@ from .tensors import along, outer, per_cell
 
 def initial_state(grid: Grid, problem: Problem) -> Array:
     state = project(grid, problem.initial).ravel()
-    if not problem.initial.is_zero and not total(grid.comm, np.count_nonzero(state)):
+    if not problem.initial.is_zero and not allreduce(grid.comm, np.count_nonzero(state)):
         warn_of_zero(grid.comm, problem.initial.label, "-tldg_initial_point")
     if problem.initial_point:
         state += point_mass(grid, problem.initial_point).ravel()
@@ -30,7 +30,7 @@ def initial_state(grid: Grid, problem: Problem) -> Array:
 def project(grid: Grid, field: Field) -> Array:
     """Accurately project a field, however narrow or rough."""
     if isinstance(field, CellValues):
-        with together(grid.comm):
+        with collective_errors(grid.comm):
             values = grid.sample(field, grid.cells, [grid.basis.nodes] * grid.dimension)
             require_finite(field, values)
         return values * grid.constant()
@@ -50,7 +50,7 @@ def project_product(grid: Grid, factors: Sequence[Function], axes: Sequence[int]
         if own:
             values = AdaptiveRule(grid, factor, own, fixed).project()
         else:
-            with together(grid.comm):
+            with collective_errors(grid.comm):
                 require_finite(factor, values := factor(**fixed))
         product = product * values
     for a in sorted(remaining):

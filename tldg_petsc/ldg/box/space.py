@@ -12,8 +12,8 @@ from ...model.functions import Array, Field, Function
 from ...model.geometry import cell_volumes
 from ...model.problem import Problem
 from ...model.settings import Output
-from ...runtime.budget import Size
-from ...runtime.parallel import MPI, Comm, together, total
+from ...runtime.budget import SpaceSize
+from ...runtime.parallel import MPI, Comm, allreduce, collective_errors
 from ...runtime.partition import Partition
 from ..interface import Direction, Load, Product
 from ..sampling import require_finite
@@ -39,9 +39,9 @@ def _separates(problem: Problem) -> bool:
     return alike and problem.dimension > 1 and problem.unknowns >= _LARGE and not problem.varying
 
 
-def size_of(problem: Problem, partition: Partition) -> Size:
+def size_of(problem: Problem, partition: Partition) -> SpaceSize:
     d, m = problem.dimension, problem.degree + 1
-    return Size(
+    return SpaceSize(
         problem.unknowns, on_a_rank=partition.largest * m**d, row_length=3 * m * d, separates=_separates(problem)
     )
 
@@ -52,18 +52,18 @@ class Box:
         self.species: tuple[str, ...] = ()
         self.grid = grid = Grid(problem, comm, partition)
         self.size, self.global_size, self.extents = grid.size, grid.global_size, grid.global_shape
-        self.cell_boxes, self.node_boxes = grid.partition, grid.layout
+        self.cell_layout, self.node_layout = grid.partition, grid.layout
         self.bandwidth = REACH * grid.basis.size if grid.dimension == 1 else None
         self.row_length, self.is_simplicial = 3 * grid.basis.size * grid.dimension, False
         self.anisotropy = 1.0
-        self.reach = (2 * REACH + 1) * grid.basis.size * grid.dimension
+        self.max_row_length = (2 * REACH + 1) * grid.basis.size * grid.dimension
         self.symmetric, self.closed = not problem.advective, _is_closed(problem)
         self.reaction = assembly.reaction_rates(grid, problem)
         self._operators: list[LineOperator] | None = assembly.line_operators(grid)
         self.faces, self._outflow = problem.faces, Outflow(grid, self.operators)
         self._moments = measures.Moments(grid)
         self._probes = measures.Probes(grid, output.probes) if output.probes else None
-        self.share_count = self._moments.count + len(output.probes)
+        self.functional_count = self._moments.count + len(output.probes)
         self._gradient = Gradient(grid, cleanup) if output.gradient else None
 
     @cached_property
@@ -78,7 +78,7 @@ class Box:
 
     def at_nodes(self, field: Field, **time: float) -> Array:
         grid = self.grid
-        with together(self.comm):
+        with collective_errors(self.comm):
             if time:
                 values = grid.sample(field, grid.cells, [grid.basis.nodes] * grid.dimension, **time)
                 require_finite(field, values)
@@ -88,11 +88,11 @@ class Box:
 
     def range_of(self, field: Field, **time: float) -> tuple[float, float]:
         grid, nodal = self.grid, self.at_nodes(field, **time)
-        with together(self.comm):
+        with collective_errors(self.comm):
             near_corners = grid.sample(field, grid.cells, [np.array([-0.999, 0.999])] * grid.dimension, **time)
             require_finite(field, near_corners)
         ends = [-min(nodal.min(), near_corners.min()), max(nodal.max(), near_corners.max())]
-        low, high = total(self.comm, ends, MPI.MAX)
+        low, high = allreduce(self.comm, ends, MPI.MAX)
         return -float(low), float(high)
 
     def loads(self, trials: Sequence[float]) -> list[Load]:
@@ -102,7 +102,7 @@ class Box:
     def outflow(self, u: Array) -> Array:
         return self._outflow(u)
 
-    def scattered_points(self, count: int) -> dict[str, Array]:
+    def sample_points(self, count: int) -> dict[str, Array]:
         shares = np.outer(_IRRATIONAL, np.arange(1, count + 1)) % 1
         return {axis.name: axis.start + (axis.end - axis.start) * s for axis, s in zip(self.grid.axes, shares)}
 
@@ -113,7 +113,7 @@ class Box:
             self._operators = assembly.line_operators(self.grid)
         return self._operators
 
-    def release(self) -> None:
+    def free_setup_data(self) -> None:
         self._operators = None
 
     def diagonal(self, shift: float | Array) -> Array:
@@ -130,22 +130,22 @@ class Box:
 
         return LineProduct(self.grid, self.operators, self.reaction, self._cleanup)
 
-    def loss(self) -> Array:
+    def row_sums(self) -> Array:
         operators = self.operators
-        with together(self.comm):
-            rates = sum((Lines(self.grid, operator.axis).loss(operator) for operator in operators), self.reaction)
+        with collective_errors(self.comm):
+            rates = sum((Lines(self.grid, operator.axis).row_sums(operator) for operator in operators), self.reaction)
         return np.broadcast_to(rates, self.grid.shape).ravel()
 
-    def cell_constants(self) -> Any:
-        return assembly.cell_constants(self.grid)
+    def p0_prolongation(self) -> Any:
+        return assembly.p0_prolongation(self.grid)
 
-    def hats(self) -> None:
+    def p1_prolongation(self) -> None:
         return None
 
-    def crossing_rates(self, more: Sequence[tuple[Array, Array]] = ()) -> Array:
+    def cfl_rates(self, more: Sequence[tuple[Array, Array]] = ()) -> Array:
         grid, m = self.grid, self.grid.basis.size
         rates: Array = np.zeros(grid.shape)
-        with together(self.comm):
+        with collective_errors(self.comm):
             for a, (axis, widths) in enumerate(zip(grid.axes, grid.widths)):
                 speed = grid.sample(axis.velocity, grid.cells, [grid.basis.nodes] * grid.dimension)
                 if more:
@@ -153,7 +153,7 @@ class Box:
                 rates += np.abs(speed) / along(np.repeat(widths / m, m), a, grid.dimension)
         return rates.ravel()
 
-    def waves(self, more: Sequence[tuple[Array, Array]] = ()) -> Iterator[Array]:
+    def eigenvalues(self, more: Sequence[tuple[Array, Array]] = ()) -> Iterator[Array]:
         return waves.where_flow_is_strongest(self.grid, more)
 
     def shapes(self) -> None:
@@ -170,14 +170,14 @@ class Box:
     def grid_with(self, kappas: dict[int, Field]) -> Grid:
         """The same cells, with another kappa along some axes."""
         axes = tuple(replace(axis, kappa=kappas.get(a, axis.kappa)) for a, axis in enumerate(self.problem.axes))
-        return Grid(replace(self.problem, coordinates=axes), self.comm, self.cell_boxes)
+        return Grid(replace(self.problem, coordinates=axes), self.comm, self.cell_layout)
 
     def direction(self, a: int, materials: Function | None) -> Direction:
         assert self.problem.varying is not None
         kappa = self.problem.varying.axes[a].steady_kappa
         return ldg_operators.Directions(self.grid_with({a: kappa}), a, materials, self._cleanup).direction()
 
-    def shares(self, u: Array, out: Array) -> None:
+    def local_functionals(self, u: Array, out: Array) -> None:
         out[: self._moments.count] = self._moments(u)
         if self._probes:
             out[self._moments.count :] = self._probes(u)

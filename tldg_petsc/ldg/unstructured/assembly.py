@@ -9,7 +9,7 @@ from ...mesh.mesh import BOUNDARY
 from ...mesh.reference_simplex import quadrature
 from ...model.functions import Array
 from ...model.problem import Problem
-from ...runtime.parallel import PETSc, together
+from ...runtime.parallel import PETSc, collective_errors
 from .blocks import Ldg
 from .cells import Cells, batches, just_inside
 
@@ -89,7 +89,7 @@ class Transport:
         cells, ldg = self.cells, self.ldg
         matrix = _preallocated(cells, ldg)
         counts = np.sum(ldg.lifts & (ldg.others >= 0), axis=1)[cells.own]
-        with together(cells.comm), np.errstate(all="ignore"):
+        with collective_errors(cells.comm), np.errstate(all="ignore"):
             for count in np.unique(counts).tolist():
                 for batch in batches(np.flatnonzero(counts == count), ((2 + count) * ldg.width) ** 2):
                     stencils, blocks = self.blocks(batch, count, diffusive)

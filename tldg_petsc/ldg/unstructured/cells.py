@@ -13,7 +13,7 @@ from ...mesh.reference_simplex import Simplex, quadrature
 from ...mesh.shapes import Shapes
 from ...model.functions import AXES, Array, CellValues, Field
 from ...model.problem import Problem
-from ...runtime.parallel import Comm, PETSc, together
+from ...runtime.parallel import Comm, PETSc, collective_errors
 from ..sampling import require_finite
 from .distribution import Part
 
@@ -41,7 +41,7 @@ class Cells:
         self.face_rule = quadrature(self.dimension - 1, 2 * basis.degree + 2)
         self.face_points = basis.on_faces(self.face_rule.points)
         self._arrays: dict[CellValues, Array] = {}
-        with together(comm):
+        with collective_errors(comm):
             self.roots = np.sqrt(self._weights())
         self.volumes = np.sum(self.roots**2, axis=1)
 

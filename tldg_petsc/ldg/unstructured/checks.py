@@ -5,7 +5,7 @@ import numpy as np
 from ...mesh import bernstein
 from ...model.functions import AXES, Function
 from ...model.problem import Problem
-from ...runtime.parallel import together, total, warn
+from ...runtime.parallel import allreduce, collective_errors, warn
 from ..inlets import is_swept, warn_of_inlet
 from .cells import Cells, batches, just_inside
 from .space import MeshSpace
@@ -22,7 +22,7 @@ def check_mesh(space: MeshSpace, final_time: float) -> None:
         space.at_nodes(problem.exact, t=final_time)
     _warn_of_thin_features(space)
     if problem.advective:
-        with together(space.comm):
+        with collective_errors(space.comm):
             swept = _swept_pieces(space.cells, problem)
         for piece in sorted(set().union(*space.comm.allgather(swept)))[:1]:
             warn_of_inlet(space.comm, problem.pieces[piece])
@@ -60,7 +60,7 @@ def _warn_of_leaks(space: MeshSpace, duration: float) -> None:
     excess = ((kappas[:, None] - kappas[..., None]).clip(min=0) / widths[:, None] ** 2).max(axis=2) * widths**2
     # The diffusivity that leaks, fitted to cosines on Gmsh's meshes.
     leaks = (0.05 if degree else 2.5) * excess * (widths / (5 * lengths)) ** (2 * max(degree, 1))
-    leak, kappa = total(space.comm, [volumes @ leaks, volumes @ kappas]) / total(space.comm, volumes.sum())
+    leak, kappa = allreduce(space.comm, [volumes @ leaks, volumes @ kappas]) / allreduce(space.comm, volumes.sum())
     shares = leak / np.maximum(kappa, lengths**2 / (np.pi**2 * duration))
     if shares.max() > _LEAK:
         name = axes[int(shares.argmax())].name
@@ -79,7 +79,7 @@ def _warn_of_thin_features(space: MeshSpace) -> None:
     for field in fields.values():
         if not field.variables & set(AXES):
             continue
-        with together(space.comm):
+        with collective_errors(space.comm):
             place = _thin_place(space.cells, field, field in kappas, problem.cells[0])
         for where in [place for place in space.comm.allgather(place) if place][:1]:
             warn(

@@ -10,7 +10,7 @@ from ...mesh.mesh import Mesh, Neighbours
 from ...mesh.shapes import Shapes
 from ...mesh.source import MeshSource
 from ...model.functions import Array
-from ...runtime.parallel import Comm, PETSc, petsc_errors, private, together
+from ...runtime.parallel import Comm, PETSc, collective_errors, petsc_errors, private_comm
 
 BEYOND = -2  # in place of a neighbour that this rank does not know
 _BITS = 20  # of each coordinate, along the space-filling curve
@@ -44,11 +44,11 @@ def distribute(source: MeshSource, comm: Comm, overlap: int, level: int) -> Part
     children = 2 ** (source.dimension * (source.refine - level))
     if source.cells // children < comm.size:
         raise InputError(f"-tldg_mesh: it has fewer cells than the {comm.size} ranks. Use fewer, or -tldg_refine.")
-    with together(comm):
+    with collective_errors(comm):
         meshes = source.levels() if comm.rank == 0 else None
         order = _along_a_curve(meshes[level]) if meshes else None
     places = comm.gather(_places(meshes[level] if meshes else None, order, source.dimension, comm))
-    with private(comm) as ours:
+    with private_comm(comm) as ours:
         if meshes is None or order is None:
             return ours.recv(source=0)
         if not all(map(len, places)):  # a partitioner may leave a rank idle on a tiny mesh

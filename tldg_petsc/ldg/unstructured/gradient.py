@@ -6,7 +6,7 @@ import numpy as np
 
 from ...model.functions import Array
 from ...model.problem import Problem
-from ...runtime.parallel import together
+from ...runtime.parallel import collective_errors
 from .blocks import Ldg
 from .operators import gradient_rows
 
@@ -18,8 +18,8 @@ class Gradient:
 
     def __call__(self, a: int, u: Array, t: float) -> Array:
         ldg, own = self.ldg, self.ldg.cells
-        p = self.rows[a].read(u).reshape(len(own.own), -1)
-        with together(own.comm):
+        p = self.rows[a].apply(u).reshape(len(own.own), -1)
+        with collective_errors(own.comm):
             for piece, boundary in enumerate(self.pieces):
                 cells, faces = np.nonzero(own.part.pieces[own.own] == piece)
                 if boundary.kind == "dirichlet" and len(cells):

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from ...errors import InputError
-from ...model.functions import Always, Array, CellValues, Field, Function
+from ...model.functions import Array, CellValues, Field, Function, SteadyFactor
 from ...model.problem import Problem
-from ...runtime.parallel import together, total
+from ...runtime.parallel import allreduce, collective_errors
 from ..interface import Load
 from ..sampling import warn_of_roughness, warn_of_zero
 from .boundary import MeshBoundary
@@ -20,7 +20,7 @@ _Term = tuple[Function, Array | Callable[[float], Array]]  # the factor in time;
 
 def projected(cells: Cells, field: Field) -> Array:
     if isinstance(field, CellValues):
-        with together(cells.comm):
+        with collective_errors(cells.comm):
             values = cells.sample(field, cells.own, cells.basis.nodes)
     else:
         values = Projection(cells, cells.own)(field)
@@ -29,7 +29,7 @@ def projected(cells: Cells, field: Field) -> Array:
 
 def initial_state(cells: Cells, problem: Problem) -> Array:
     state = projected(cells, problem.initial)
-    if not problem.initial.is_zero and not total(cells.comm, np.count_nonzero(state)):
+    if not problem.initial.is_zero and not allreduce(cells.comm, np.count_nonzero(state)):
         warn_of_zero(cells.comm, problem.initial.label, "-tldg_initial_point")
     return state + point_mass(cells, problem.initial_point) if problem.initial_point else state
 
@@ -38,12 +38,12 @@ def source_loads(cells: Cells, problem: Problem, trials: Sequence[float]) -> lis
     roots = cells.roots[cells.own]
     terms = _terms(Projection(cells, cells.own), problem.source, trials) if not problem.source.is_zero else []
     loads = [_load(term, lambda values: np.ravel(values * roots)) for term in terms]
-    if loads and not total(cells.comm, sum(load.vector is None or load.vector.any() for load in loads)):
+    if loads and not allreduce(cells.comm, sum(load.vector is None or load.vector.any() for load in loads)):
         warn_of_zero(cells.comm, problem.source.label, "-tldg_source_point")
     if source := problem.point_source:
         unit, rate = point_mass(cells, source.point), source.rate
-        with together(cells.comm):
-            loads.append(Load(rate, unit) if rate.variables else Load(Always(rate.label), unit * rate()))
+        with collective_errors(cells.comm):
+            loads.append(Load(rate, unit) if rate.variables else Load(SteadyFactor(rate.label), unit * rate()))
     return loads
 
 
@@ -82,7 +82,7 @@ def _load(term: _Term, vector: Callable[[Array], Array], outflow: Callable[[Arra
 
 def _terms(projection: Projection, function: Function, trials: Sequence[float]) -> list[_Term]:
     def term(factors: list[Function]) -> _Term:
-        timed = next((factor for factor in factors if "t" in factor.variables), Always(function.label))
+        timed = next((factor for factor in factors if "t" in factor.variables), SteadyFactor(function.label))
         if not timed.variables - {"t"}:
             return timed, projection(Product([factor for factor in factors if factor is not timed], function.label))
         rule = FixedRule(projection, Product(factors, function.label))
@@ -101,11 +101,11 @@ def _warn_if_rough(projection: Projection, rule: FixedRule, trials: Sequence[flo
     for t in trials:
         try:
             accurate = projection(rule.function, t=t)
-            with together(cells.comm):
+            with collective_errors(cells.comm):
                 squares = [weights @ values**2 @ projection.basis.weights for values in (rule(t) - accurate, accurate)]
         except InputError:
             if t == trials[0]:
                 raise
             return  # the run keeps its levels up to there, and then says what is wrong
-        if warn_of_roughness(cells.comm, rule.function.label, t, *np.sqrt(total(cells.comm, squares))):
+        if warn_of_roughness(cells.comm, rule.function.label, t, *np.sqrt(allreduce(cells.comm, squares))):
             return

@@ -9,7 +9,7 @@ from ...mesh.reference_simplex import quadrature
 from ...model.functions import Array, Function
 from ...model.problem import Problem
 from ...runtime.norms import joined_norms, local_norm
-from ...runtime.parallel import MPI, together, total
+from ...runtime.parallel import MPI, allreduce, collective_errors
 from .cells import Cells, batches
 
 
@@ -18,7 +18,7 @@ class Moments:
 
     def __init__(self, cells: Cells, problem: Problem) -> None:
         self.origin = np.array([(axis.start + axis.end) / 2 for axis in problem.coordinates])
-        self.volume, self.count = float(total(cells.comm, cells.volumes[cells.own].sum())), 1 + 2 * cells.dimension
+        self.volume, self.count = float(allreduce(cells.comm, cells.volumes[cells.own].sum())), 1 + 2 * cells.dimension
         points, weights = quadrature(cells.dimension, cells.basis.degree + 4)
         rule, parts = cells.basis.values(points) * weights[:, None], []
         for own in batches(cells.own, 9 * len(weights)):
@@ -51,7 +51,7 @@ class Probes:
         found, size = _found(cells, points), cells.basis.size
         ids, firsts = cells.part.ids[found.cells], np.full(len(points), np.iinfo(np.int64).max)
         np.minimum.at(firsts, found.points, ids)
-        own = ids == total(cells.comm, firsts, MPI.MIN)[found.points]
+        own = ids == allreduce(cells.comm, firsts, MPI.MIN)[found.points]
         self.indices, self.weights = np.zeros((len(points), size), np.intp), np.zeros((len(points), size))
         self.indices[found.points[own]] = found.cells[own, None] * size + np.arange(size)
         self.weights[found.points[own]] = cells.basis.values(found.places[own]) / cells.roots[found.cells[own]]
@@ -64,14 +64,14 @@ def point_mass(cells: Cells, point: Sequence[float]) -> Array:
     """A unit mass. The cells that touch it take equal shares."""
     found, state = _found(cells, [point]), np.zeros((len(cells.own), cells.basis.size))
     state[found.cells] = cells.basis.values(found.places) / cells.roots[found.cells]
-    return np.ravel(state / total(cells.comm, len(found.cells)))
+    return np.ravel(state / allreduce(cells.comm, len(found.cells)))
 
 
 def distance(cells: Cells, state: Array, exact: Function, t: float) -> tuple[float, float]:
     """The L2 norms of `state` minus `exact`, and of `exact`."""
     points, weights = quadrature(cells.dimension, 2 * cells.basis.degree + 4)
     values, norms, state = cells.basis.values(points).T, np.zeros(2), state.reshape(len(cells.own), -1)
-    with together(cells.comm):
+    with collective_errors(cells.comm):
         for own in batches(cells.own, 9 * len(weights)):
             roots, theirs = (
                 np.sqrt(cells.shapes[own].metric(points)[1] * weights),

@@ -12,7 +12,7 @@ from ...mesh.mesh import BOUNDARY
 from ...model.functions import Array
 from ...model.problem import Problem
 from ..interface import Direction, Patch, Side
-from ..operators import Sparse
+from ..operators import SparseOperator
 from .blocks import Ldg
 from .cells import batches, just_inside
 
@@ -51,13 +51,13 @@ def _outlets(problem: Problem, piece: int) -> tuple[int, ...]:
     return tuple(i for i, pieces in enumerate(problem.mesh.outlets.values()) if piece in pieces)
 
 
-def _cell_rows(ldg: Ldg, stencils: Array, blocks: Array, cleanup: ExitStack) -> Sparse:
+def _cell_rows(ldg: Ldg, stencils: Array, blocks: Array, cleanup: ExitStack) -> SparseOperator:
     cells, size = ldg.cells, ldg.basis.size
     columns = np.repeat(cells.unknowns(stencils), size, axis=0)
-    return Sparse(cells.comm, columns, blocks.reshape(columns.shape), cells.size, cleanup, size)
+    return SparseOperator(cells.comm, columns, blocks.reshape(columns.shape), cells.size, cleanup, size)
 
 
-def gradient_rows(ldg: Ldg, a: int, cleanup: ExitStack) -> Sparse:
+def gradient_rows(ldg: Ldg, a: int, cleanup: ExitStack) -> SparseOperator:
     cells = ldg.cells
     count = max(cells.comm.allgather(int(np.sum(ldg.lifts & (ldg.others >= 0), axis=1)[cells.own].max())))
     parts = (ldg.gradient(own, count) for own in batches(cells.own, 16 * ldg.basis.size * ldg.width))
@@ -65,7 +65,7 @@ def gradient_rows(ldg: Ldg, a: int, cleanup: ExitStack) -> Sparse:
     return _cell_rows(ldg, np.concatenate(stencils), np.concatenate(blocks), cleanup)
 
 
-def _derivative_rows(ldg: Ldg, a: int, cleanup: ExitStack) -> Sparse:
+def _derivative_rows(ldg: Ldg, a: int, cleanup: ExitStack) -> SparseOperator:
     """With the true mass matrix, since the nodes' weights are not exact enough for advection."""
     cells, blocks = ldg.cells, []
     for own in batches(cells.own, 4 * ldg.basis.size * ldg.width):
@@ -113,8 +113,8 @@ class _Sides:
         x = own.shapes[cells].place(just_inside(own.face_points)[faces])
         return own.variables(x, own.part.zones[cells], self.regions)
 
-    def _rows(self, columns: Array, values: Array, group: int) -> Sparse:
+    def _rows(self, columns: Array, values: Array, group: int) -> SparseOperator:
         cells, width = self.ldg.cells, columns.shape[-1]
-        return Sparse(
+        return SparseOperator(
             cells.comm, columns.reshape(-1, width), values.reshape(-1, width), cells.size, self.cleanup, group
         )

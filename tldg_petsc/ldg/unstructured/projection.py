@@ -9,7 +9,7 @@ from ...mesh import bernstein
 from ...mesh.reference_simplex import Simplex, quadrature
 from ...mesh.shapes import edges_of
 from ...model.functions import AXES, Array, Function
-from ...runtime.parallel import MPI, together, total
+from ...runtime.parallel import MPI, allreduce, collective_errors
 from ..sampling import beyond_samples, require_finite, warn_of_detail
 from .cells import Cells, batches, just_inside
 
@@ -83,17 +83,17 @@ class Projection:
         """Collective."""
         comm, count, corners = self.own.comm, len(self.cells), self.basis.dimension + 1
         if not function.variables & set(AXES):
-            with together(comm):
+            with collective_errors(comm):
                 values = self.own.sample(function, self.cells, self.own.centre, **time)
             return np.repeat(values, self.basis.size, axis=1)
         pieces = _Pieces(np.arange(count), np.broadcast_to(np.eye(corners), (count, corners, corners)), np.ones(count))
         moments, budget, scale, amount = np.zeros((count, self.basis.size)), _BUDGET // len(self.samples), 0.0, 0.0
         for depth in range(_DEEPEST):
             survey, is_own = self._survey_all(function, pieces, time), self.cells[pieces.item] < len(self.own.own)
-            scale = max(scale, float(total(comm, survey.peak.max(initial=0), MPI.MAX)))
+            scale = max(scale, float(allreduce(comm, survey.peak.max(initial=0), MPI.MAX)))
             doubt = np.maximum(survey.roughness, np.where(survey.unseen > 0.01 * scale, survey.unseen, 0.0))
             rough = doubt * pieces.share > 1e-15 * scale
-            left = int(total(comm, np.sum(rough & is_own)))
+            left = int(allreduce(comm, np.sum(rough & is_own)))
             budget -= 2 * left
             is_last = budget < 0 or not left or depth == _DEEPEST - 1
             done = ~rough | is_last
@@ -102,7 +102,7 @@ class Projection:
             if is_last:
                 break
             pieces = _halved(pieces.select(rough), survey.edge[rough])
-        unresolved, amount = total(comm, [doubt[is_own] @ survey.volume[is_own], amount])
+        unresolved, amount = allreduce(comm, [doubt[is_own] @ survey.volume[is_own], amount])
         if left and unresolved > _DOUBTFUL * amount:
             warn_of_detail(comm, function.label)
         return self.from_moments(moments @ self.basis.to_bernstein)
@@ -118,7 +118,7 @@ class Projection:
         return values
 
     def _survey_all(self, function: Function, pieces: _Pieces, time: dict[str, float]) -> _Survey:
-        with together(self.own.comm):
+        with collective_errors(self.own.comm):
             rows = batches(np.arange(len(pieces.item)), len(self.samples) * 4)
             parts = [self._survey(function, pieces.select(own), time) for own in rows]
         if not parts:

@@ -14,8 +14,8 @@ from ...mesh.shapes import Shapes
 from ...model.functions import Array, Field, Function
 from ...model.problem import Problem
 from ...model.settings import Output
-from ...runtime.budget import Size
-from ...runtime.parallel import MPI, Comm, PETSc, together, total
+from ...runtime.budget import SpaceSize
+from ...runtime.parallel import MPI, Comm, PETSc, allreduce, collective_errors
 from ...runtime.partition import Scattered
 from ..interface import Direction, Load
 from ..von_neumann import spectrum
@@ -38,8 +38,8 @@ def _row_lengths(problem: Problem) -> tuple[int, int]:
     return typical * problem.modes[0], most * problem.modes[0]
 
 
-def size_of(problem: Problem, ranks: int) -> Size:
-    return Size(problem.unknowns, math.ceil(1.05 * problem.unknowns / ranks), _row_lengths(problem)[0])
+def size_of(problem: Problem, ranks: int) -> SpaceSize:
+    return SpaceSize(problem.unknowns, math.ceil(1.05 * problem.unknowns / ranks), _row_lengths(problem)[0])
 
 
 class MeshSpace:
@@ -49,23 +49,23 @@ class MeshSpace:
         self.cells = cells = Cells(part, problem, comm)
         self.size, self.global_size, self.faces = cells.size, problem.unknowns, problem.faces
         self.extents = (round(self.global_size ** (1 / problem.dimension)),) * problem.dimension
-        (self.row_length, self.reach), self.is_simplicial = _row_lengths(problem), True
+        (self.row_length, self.max_row_length), self.is_simplicial = _row_lengths(problem), True
         self.bandwidth: int | None = None
         most, ids = comm.allreduce(part.owned, MPI.MAX), part.ids[: part.owned]
-        self.cell_boxes = Scattered(problem.cells, (comm.size,), most, ids)
-        self.node_boxes = Scattered(problem.cells + problem.modes, (comm.size,), most * cells.basis.size, ids)
+        self.cell_layout = Scattered(problem.cells, (comm.size,), most, ids)
+        self.node_layout = Scattered(problem.cells + problem.modes, (comm.size,), most * cells.basis.size, ids)
         self.symmetric, self.closed = not problem.advective, _is_closed(problem)
         self.one = cells.roots[cells.own].ravel()
         self.reaction = self.at_nodes(problem.reaction)
-        with together(comm):
+        with collective_errors(comm):
             self._transport = Transport(Ldg(cells, problem, [axis.kappa for axis in problem.coordinates]), problem)
             self._boundary = MeshBoundary(self._transport, problem)
         self.mean_kappas = np.column_stack([kappa[cells.own].mean(axis=1) for kappa in self._transport.ldg.kappas])
         ratios = self.mean_kappas.max(axis=1) / self.mean_kappas.min(axis=1).clip(min=1e-100)
-        self.anisotropy = float(total(comm, ratios.max().clip(1, 1e8), MPI.MAX))
+        self.anisotropy = float(allreduce(comm, ratios.max().clip(1, 1e8), MPI.MAX))
         self._moments = measures.Moments(cells, problem)
         self._probes = measures.Probes(cells, output.probes) if output.probes else None
-        self.share_count = self._moments.count + len(output.probes)
+        self.functional_count = self._moments.count + len(output.probes)
         self._gradient = Gradient(self._transport.ldg, problem, cleanup) if output.gradient else None
 
     def initial_state(self) -> Array:
@@ -75,16 +75,16 @@ class MeshSpace:
         return loads.projected(self.cells, field)
 
     def at_nodes(self, field: Field, **time: float) -> Array:
-        with together(self.comm):
+        with collective_errors(self.comm):
             values = self.cells.sample(field, self.cells.own, self.cells.basis.nodes, **time)
         return values.ravel()
 
     def range_of(self, field: Field, **time: float) -> tuple[float, float]:
         cells = self.cells
         points = np.vstack([cells.basis.nodes, 0.999 * np.eye(cells.dimension + 1) + 0.001 * cells.centre])
-        with together(self.comm):
+        with collective_errors(self.comm):
             values = cells.sample(field, cells.own, points, **time)
-        low, high = total(self.comm, [-values.min(), values.max()], MPI.MAX)
+        low, high = allreduce(self.comm, [-values.min(), values.max()], MPI.MAX)
         return -float(low), float(high)
 
     def loads(self, trials: Sequence[float]) -> list[Load]:
@@ -94,11 +94,11 @@ class MeshSpace:
     def outflow(self, u: Array) -> Array:
         return np.asarray(self._boundary.of_state @ u)
 
-    def scattered_points(self, count: int) -> dict[str, Array]:
+    def sample_points(self, count: int) -> dict[str, Array]:
         x, zones = (np.resize(own, (count, *own.shape[1:])) for own in self.cells.part.scattered)
         return {name: values[:, 0] for name, values in self.cells.variables(x[:, None], zones).items()}
 
-    def release(self) -> None:
+    def free_setup_data(self) -> None:
         """What it keeps is small beside the matrix."""
 
     def matrix(self, shift: float | Array) -> Any:
@@ -107,7 +107,7 @@ class MeshSpace:
     def product(self) -> None:
         return None
 
-    def loss(self) -> Array:
+    def row_sums(self) -> Array:
         rates = self.reaction + self._boundary.held / self.one
         if self.symmetric and not any(piece.robin for piece in self.problem.pieces):
             return np.asarray(rates)
@@ -120,13 +120,13 @@ class MeshSpace:
             item.destroy()
         return np.asarray(rates)
 
-    def cell_constants(self) -> Any:
+    def p0_prolongation(self) -> Any:
         cells = self.cells
         columns = np.repeat(cells.part.numbers[cells.own], cells.basis.size).astype(PETSc.IntType)
         rows = np.arange(self.size + 1, dtype=PETSc.IntType), columns, self.one
         return PETSc.Mat().createAIJ([(self.size, None), (len(cells.own), None)], csr=rows, comm=self.comm)
 
-    def hats(self) -> Any:
+    def p1_prolongation(self) -> Any:
         cells, (owned, numbers) = self.cells, self.cells.part.vertices
         order = np.argsort(numbers, axis=1)
         columns = np.repeat(np.take_along_axis(numbers, order, axis=1), cells.basis.size, axis=0)
@@ -142,12 +142,12 @@ class MeshSpace:
             squares += (speed + more[a][0].reshape(squares.shape) if more else speed) ** 2
         return np.sqrt(squares)
 
-    def crossing_rates(self, more: Sequence[tuple[Array, Array]] = ()) -> Array:
-        with together(self.comm):
+    def cfl_rates(self, more: Sequence[tuple[Array, Array]] = ()) -> Array:
+        with collective_errors(self.comm):
             speeds = self._speeds(more)
         return np.ravel(speeds * (self.degree + 1) / self.cells.heights[self.cells.own].min(axis=1, keepdims=True))
 
-    def waves(self, more: Sequence[tuple[Array, Array]] = ()) -> Iterator[Array]:
+    def eigenvalues(self, more: Sequence[tuple[Array, Array]] = ()) -> Iterator[Array]:
         """Those of a line of cells that are as closely spaced, along the flow."""
         cells, speed = self.cells, self._speeds(more).max(axis=1)
         kappas = [values[cells.own] for values in self._transport.ldg.kappas]
@@ -184,11 +184,11 @@ class MeshSpace:
     def direction(self, a: int, materials: Function | None) -> Direction:
         varying = self.problem.varying
         assert varying is not None
-        with together(self.comm):
+        with collective_errors(self.comm):
             ldg = Ldg(self.cells, self.problem, [along.steady_kappa for along in varying.axes], materials)
         return ldg_operators.direction(ldg, self.problem, a, self._regions, self._cleanup)
 
-    def shares(self, u: Array, out: Array) -> None:
+    def local_functionals(self, u: Array, out: Array) -> None:
         out[: self._moments.count] = self._moments.factors @ u
         if self._probes:
             out[self._moments.count :] = self._probes(u)

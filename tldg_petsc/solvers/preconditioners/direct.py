@@ -69,7 +69,7 @@ class Direct:
         m, n, count = self.space.degree + 1, self.space.global_size, len(self.space.species) or 1
         separator, pieces = count * m * math.prod(across), longest / across[-1]
         entries = 8 * n * count * m * math.log2(1 + across[0] / m)
-        shifts = self.system.usage.shifts
+        shifts = self.system.workload.shifts
         sparse, dense = (_ORDERING + shifts * _SMALL_FRONTS) * n, shifts * pieces * separator**3
         if len(across) == 1:
             return entries, sparse + 0.5 * dense

@@ -52,10 +52,10 @@ class Multigrid:
         if _BYTES * system.per_unknown(system.product) > system.memory and system.operator.action.getType() == "python":
             return math.inf
         if self._is_on_nodes:
-            setting_up = system.usage.shifts * system.per_unknown(_SET_UP_ON_NODES)
+            setting_up = system.workload.shifts * system.per_unknown(_SET_UP_ON_NODES)
             return setting_up + system.iterating(_ITERATIONS_ON_NODES, each + _CYCLE_ON_NODES)
         iterations = (12 + 7 * self.space.degree) * (1 if self.space.symmetric else 2) * self.space.anisotropy**0.33
-        return system.usage.shifts * system.per_unknown(_SET_UP) + system.iterating(iterations, each)
+        return system.workload.shifts * system.per_unknown(_SET_UP) + system.iterating(iterations, each)
 
     def follow(self, system: System) -> bool:
         return False  # the coarse levels depend on the shift
@@ -76,17 +76,17 @@ class Multigrid:
         return Setup("multigrid", exact=False, defaults=self._defaults())
 
     def _on_means(self) -> tuple[Any, Any]:
-        constants = self.space.cell_constants()
+        constants = self.space.p0_prolongation()
         coarse = self.system.matrix.ptap(constants)
         if not self.space.symmetric or not self.space.degree:
             return constants, coarse
-        hats = self.space.hats()
-        if hats is None:
+        p1_prolongation = self.space.p1_prolongation()
+        if p1_prolongation is None:
             coarse.scale(_COARSE_SCALE)
             return constants, coarse
         # The two corrections add up. Coupling them would make the problem singular, since both hold the constants.
-        coarse = _joined([[coarse, None], [None, self.system.matrix.ptap(hats)]])
-        return _joined([[constants, hats]]), coarse
+        coarse = _joined([[coarse, None], [None, self.system.matrix.ptap(p1_prolongation)]])
+        return _joined([[constants, p1_prolongation]]), coarse
 
     def _on_nodes(self) -> tuple[Any, Any]:
         box = self.space
@@ -132,7 +132,7 @@ class Multigrid:
         excess = 0 if self.space.is_simplicial else max(self.space.degree - _STABLE_DEGREE, 0)
         damping.abs()
         damping.scale(_DAMPING_BY_DEGREE * excess)
-        damping.array += _DAMPING * self.space.crossing_rates()
+        damping.array += _DAMPING * self.space.cfl_rates()
         damped.setDiagonal(damping, PETSc.InsertMode.ADD_VALUES)
         damping.destroy()
         return damped

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...model.functions import Array
-from .differences import BLOCK, KEPT, Trail
-from .exponential_sum import Ladder, rung_above, spacing_for
+from .differences import BLOCK, KEPT, BackwardDifferences
+from .exponential_sum import ExponentialSum, rung_above, spacing_for
 from .history_sum import weighing
 from .responses import one_step, responses
 from .spectra import Spectrum
@@ -29,13 +29,13 @@ def most_vectors(tol: float) -> int:
     return 1 + KEPT + 2 * BLOCK + round(10 + math.log(1000 / tol) / spacing_for(tol / 10))
 
 
-class States:
-    def __init__(self, spectrum: Spectrum, damping: float, trail: Trail, accuracy: float) -> None:
-        self.spectrum, self.damping, self.trail, self.accuracy = spectrum, damping, trail, accuracy
-        self.ladder = Ladder(accuracy, 0, 0)
-        self.z = np.zeros((0, len(trail.u)))  # for the slowest of `rates`
+class AuxiliaryVariables:
+    def __init__(self, spectrum: Spectrum, damping: float, differences: BackwardDifferences, accuracy: float) -> None:
+        self.spectrum, self.damping, self.differences, self.accuracy = spectrum, damping, differences, accuracy
+        self.exponential_sum = ExponentialSum(accuracy, 0, 0)
+        self.z = np.zeros((0, len(differences.u)))  # for the slowest of `rates`
         self.h, self.order = 0.0, 1
-        self._ahead = np.empty((BLOCK, len(trail.u)))
+        self._ahead = np.empty((BLOCK, len(differences.u)))
         self._block_begun, self._t = False, 0.0
 
     @property
@@ -44,21 +44,23 @@ class States:
 
     def start(self, h: float, horizon: float) -> None:
         """Lay out states of zero for a first step h, and rates that serve at the time `horizon`."""
-        self._use(Ladder.between(1 / horizon, self.instant(horizon), self.accuracy))
+        self._use(ExponentialSum.between(1 / horizon, self.instant(horizon), self.accuracy))
         self.h = h
         self._resize(self._count_for(h))
 
     def fastest_exchange(self, horizon: float) -> float:
         """A bound on the rates at which u and the zones that `start` lays out come to equilibrium."""
-        ladder = Ladder.between(1 / horizon, self.instant(horizon), self.accuracy)
-        table = self.spectrum.weights(ladder, np.zeros(1)).table
-        return float(self.spectrum.rates(ladder).max(initial=1e-300) + (table[1:].sum(axis=0) / table[0]).max())
+        exponential_sum = ExponentialSum.between(1 / horizon, self.instant(horizon), self.accuracy)
+        table = self.spectrum.weights(exponential_sum, np.zeros(1)).table
+        return float(
+            self.spectrum.rates(exponential_sum).max(initial=1e-300) + (table[1:].sum(axis=0) / table[0]).max()
+        )
 
     def empty(self) -> None:
         """Make the zones empty. No step could follow u into those that count as instant, so they fill at once."""
         table, materials = self.weights
-        self.trail.u /= table[0, 0] if materials is None else table[0, materials]
-        self.z[:] = self.trail.u
+        self.differences.u /= table[0, 0] if materials is None else table[0, materials]
+        self.z[:] = self.differences.u
 
     def instant(self, time: float) -> float:
         """The rate from which on a zone follows at once what takes this time."""
@@ -66,23 +68,23 @@ class States:
 
     def _resize(self, count: int) -> None:
         """In place, since a copy would double the memory. No view of `z` outlives a call."""
-        self.z.resize((count, len(self.trail.u)), refcheck=False)
+        self.z.resize((count, len(self.differences.u)), refcheck=False)
 
     def _rung(self, rate: float) -> int:
         return rung_above(rate, self.accuracy)
 
-    def _use(self, ladder: Ladder) -> None:
-        self.ladder, self.rates = ladder, self.spectrum.rates(ladder)
-        self.weights = self.spectrum.weights(ladder, np.array([self._t]))
+    def _use(self, exponential_sum: ExponentialSum) -> None:
+        self.exponential_sum, self.rates = exponential_sum, self.spectrum.rates(exponential_sum)
+        self.weights = self.spectrum.weights(exponential_sum, np.array([self._t]))
 
     def set_step(self, t: float, h: float, order: int, fastest: float) -> None:
         """Go on from time t with other steps, and rates up to `fastest`. Call it before the trail is respaced."""
         self.settle()
         self._t = t
         low, high = self._low_for(t + BLOCK * h), self._rung(fastest)
-        if high <= self.ladder.high <= high + _SPARE_RUNGS:
-            high = self.ladder.high
-        self._move_to(Ladder(self.accuracy, low, max(low, high)))
+        if high <= self.exponential_sum.high <= high + _SPARE_RUNGS:
+            high = self.exponential_sum.high
+        self._move_to(ExponentialSum(self.accuracy, low, max(low, high)))
         self._keep(self._count_for(min(h, self.h)))  # a longer step may yet be rejected
         self.h, self.order = h, order
         self._plan()
@@ -91,30 +93,30 @@ class States:
         """How many states outlast a step."""
         if not self.spectrum.continuous:
             return len(self.rates)
-        lasting = int(np.searchsorted(self.ladder.rates, -math.log(self.accuracy) / h))
-        return max(self.ladder.slow_count, lasting)
+        lasting = int(np.searchsorted(self.exponential_sum.rates, -math.log(self.accuracy) / h))
+        return max(self.exponential_sum.slow_count, lasting)
 
     def _low_for(self, t: float) -> int:
         """The lowest rung that serves up to time t."""
         if not self.spectrum.continuous:
-            return self.ladder.low
+            return self.exponential_sum.low
         if slowest := self.damping + self.rates[0]:
             t = min(t, _FORGOTTEN / slowest)
-        if self._rung(1 / t) >= self.ladder.low:
-            return self.ladder.low
+        if self._rung(1 / t) >= self.exponential_sum.low:
+            return self.exponential_sum.low
         return self._rung(1 / (_AHEAD * t))
 
-    def _move_to(self, ladder: Ladder) -> None:
-        old = self.ladder
-        if ladder == old or not self.spectrum.continuous:
+    def _move_to(self, exponential_sum: ExponentialSum) -> None:
+        old = self.exponential_sum
+        if exponential_sum == old or not self.spectrum.continuous:
             return
-        if ladder.low < old.low:
-            slow, added, held = old.slow_count, old.low - ladder.low, len(self.z)
-            spread = old.interpolation(ladder.rates[: slow + added])
+        if exponential_sum.low < old.low:
+            slow, added, held = old.slow_count, old.low - exponential_sum.low, len(self.z)
+            spread = old.interpolation(exponential_sum.rates[: slow + added])
             self._resize(held + added)
             for part in self._chunks():
                 self.z[:, part] = np.vstack([spread @ self.z[:slow, part], self.z[slow:held, part]])
-        self._use(ladder)
+        self._use(exponential_sum)
 
     def _keep(self, count: int) -> None:
         held = len(self.z)
@@ -122,12 +124,12 @@ class States:
         if count <= held:
             return
         # A new state is what repeating the last step since t = 0 would give. Most are so fast that only that counts.
-        rates, trail = self.rates[held:count], self.trail
+        rates, differences = self.rates[held:count], self.differences
         of_increments, of_value = one_step(rates, self.damping, self.h, self.order)
         repeated = np.expm1(-(rates + self.damping) * self._t) / np.expm1(-(rates + self.damping) * self.h)
         gains = (np.vstack([of_increments, of_value])[:, 1:] * repeated).T
         for part in self._chunks():
-            self.z[held:, part] = gains @ np.vstack([trail.last(self.order)[:, part], trail.u[part]])
+            self.z[held:, part] = gains @ np.vstack([differences.last(self.order)[:, part], differences.u[part]])
 
     def _plan(self) -> None:
         # Weights that vary in both space and time are too many to be worked out ahead.
@@ -138,27 +140,27 @@ class States:
 
     def _chunks(self) -> Iterator[slice]:
         width = _CACHE // (len(self.z) + BLOCK)
-        return (slice(start, start + width) for start in range(0, len(self.trail.u), width))
+        return (slice(start, start + width) for start in range(0, len(self.differences.u), width))
 
     def recall(self, t: float, end: float, out: Array) -> None:
         """The memory term after the step from t, less `shift` times that step's increment. No step passes `end`."""
         if not self._block_begun:
             self._begin_block(t, end)
-        recent = self.trail.recent
+        recent = self.differences.recent
         self._weighing.within(recent, out)
         out += self._ahead[len(recent)]
         self.shift = self._weighing.shift(len(recent))
 
     def _begin_block(self, t: float, end: float) -> None:
-        if (low := self._low_for(t + BLOCK * self.h)) < self.ladder.low:
-            self._move_to(Ladder(self.accuracy, low, self.ladder.high))
+        if (low := self._low_for(t + BLOCK * self.h)) < self.exponential_sum.low:
+            self._move_to(ExponentialSum(self.accuracy, low, self.exponential_sum.high))
             self._plan()
         if not self.spectrum.steady:
             self.weights = self.spectrum.weights(
-                self.ladder, np.minimum(t + self.h * np.arange(1, self.block + 1), end)
+                self.exponential_sum, np.minimum(t + self.h * np.arange(1, self.block + 1), end)
             )
             self._weighing = weighing(self._responses, self.weights, len(self.z))
-        before, u = self.trail.last(self.order - 1), self.trail.u
+        before, u = self.differences.last(self.order - 1), self.differences.u
         for part in self._chunks():
             ahead = self._weighing.ahead(part, self.z[:, part], np.vstack([before[:, part], u[part]]))
             self._ahead[: self.block, part] = ahead
@@ -169,7 +171,7 @@ class States:
 
     def settle(self) -> None:
         """Bring the states up to the latest step, and end the block. Rewind the trail afterwards."""
-        trail, steps = self.trail, len(self.trail.recent)
+        differences, steps = self.differences, len(self.differences.recent)
         begun, self._block_begun = self._block_begun, False
         if not (begun and steps and len(self.z)):
             return
@@ -177,25 +179,28 @@ class States:
         *of_before, of_value = known.to_before[steps - 1, :, held]
         # The value at the block's start is the latest, less the block's increments.
         gains = np.vstack([*of_before, known.to_increment[steps - 1 :: -1, held] - of_value]).T
-        increments, fading = trail.rows[KEPT - self.order + 1 : trail.stop], known.fading[steps - 1, held, None]
+        increments, fading = (
+            differences.rows[KEPT - self.order + 1 : differences.stop],
+            known.fading[steps - 1, held, None],
+        )
         usual = np.setbufsize(256)  # with a larger buffer, NumPy copies each strided row before it adds
         for part in self._chunks():
             z = self.z[:, part]
             z *= fading
             z += gains @ increments[:, part]
             if self.damping:
-                z += np.outer(of_value, trail.u[part])
+                z += np.outer(of_value, differences.u[part])
         np.setbufsize(usual)
 
     def save(self) -> tuple[list[float], list[Array]]:
         """Some numbers, and rows of vectors. Settle first."""
-        return [self.ladder.low, self.ladder.high, len(self.z), self.h, self.order], [self.z]
+        return [self.exponential_sum.low, self.exponential_sum.high, len(self.z), self.h, self.order], [self.z]
 
     def restore(self, t: float, numbers: list[float]) -> list[Array]:
         """Gives the rows, to be filled."""
         low, high, count, self.h, order = numbers
         self._t, self.order = t, int(order)
-        self._use(Ladder(self.accuracy, int(low), int(high)))
+        self._use(ExponentialSum(self.accuracy, int(low), int(high)))
         self._resize(int(count))
         self._plan()
         return [self.z]

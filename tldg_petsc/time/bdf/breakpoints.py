@@ -7,39 +7,39 @@ from typing import NamedTuple
 import numpy as np
 
 from ...expressions.jumps import merged
-from ...model.settings import Adaptive
-from ..events import Survey
+from ...model.settings import AdaptiveSteps
+from ..events import Events
 
 SAME_TIME = 1e-12  # times that are this close, relative to their size, differ only by rounding
 _APPROACH = 8  # steps in which a peak is approached
 
 
-class Stretch(NamedTuple):
+class Segment(NamedTuple):
     """The time between two switches."""
 
     start: float
     end: float
 
 
-class Timetable:
-    def __init__(self, surveys: Sequence[Survey], stepping: Adaptive, suspects: list[str]) -> None:
+class Breakpoints:
+    def __init__(self, events: Sequence[Events], stepping: AdaptiveSteps, suspects: list[str]) -> None:
         """`suspects` are the options among them that may have moving fronts, beside the loads."""
         self.suspects = suspects
         self.levels, end = stepping.levels, stepping.final_time
-        switches = merged([switch for survey in surveys for switch in survey.switches])
+        switches = merged([switch for survey in events for switch in survey.switches])
         # A switch at zero, as in t > 0, only says from which side to take the first value.
         switches = [(float(before), float(after)) for before, after in switches if before > 0]
         starts, ends = [0.0, *(after for _, after in switches)], [*(before for before, _ in switches), end]
-        self.stretches = [Stretch(*pair) for pair in zip(starts, ends) if pair[0] < end * (1 - SAME_TIME)]
-        times = np.concatenate([np.zeros(0), *(survey.peaks.times for survey in surveys)])
-        widths = np.concatenate([np.zeros(0), *(survey.peaks.widths for survey in surveys)])
-        self.kinks = [survey.kinks for survey in surveys if survey.kinks]
+        self.segments = [Segment(*pair) for pair in zip(starts, ends) if pair[0] < end * (1 - SAME_TIME)]
+        times = np.concatenate([np.zeros(0), *(survey.peaks.times for survey in events)])
+        widths = np.concatenate([np.zeros(0), *(survey.peaks.widths for survey in events)])
+        self.kinks = [survey.kinks for survey in events if survey.kinks]
         order = np.argsort(times)
         self._peaks, self._widths = times[order].tolist(), widths[order].tolist()
 
     def number_at(self, t: float) -> int:
         """That of the last stretch to begin by about this time."""
-        return bisect_right(self.stretches, (t * (1 + SAME_TIME), np.inf)) - 1
+        return bisect_right(self.segments, (t * (1 + SAME_TIME), np.inf)) - 1
 
     def longest(self, t: float, reach: float) -> float:
         """The longest step from t that passes over no peak within `reach`."""
@@ -56,14 +56,14 @@ class Timetable:
         is_near = any(kinks.lie_within(level - h, level + h) for kinks in self.kinks)
         return level if is_near and level > t else None
 
-    def first_need(self, number: int) -> float:
+    def time_to_first_output(self, number: int) -> float:
         """The time from a stretch's start until something depends on u being right.
 
         That is its first level, its end or its first peak. After a short pulse it is no longer than the pulse, since
         the tail is only as large as what that put in.
         """
-        start, end = self.stretches[number]
+        start, end = self.segments[number]
         level = self.levels[min(np.searchsorted(self.levels, start * (1 + SAME_TIME), "right"), len(self.levels) - 1)]
         peaks = self._peaks[bisect_right(self._peaks, start * (1 + SAME_TIME)) :][:1]
-        need = min([end, float(level), *peaks]) - start
-        return float(min(need, start - self.stretches[number - 1].start) if number else need)
+        time_to_output = min([end, float(level), *peaks]) - start
+        return float(min(time_to_output, start - self.segments[number - 1].start) if number else time_to_output)

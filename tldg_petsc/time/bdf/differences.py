@@ -51,7 +51,7 @@ def _factors(theta: Array, order: int) -> Array:
     return np.cumprod((theta[..., None] - 1 + j) / (j + 1), axis=-1)
 
 
-class Trail:
+class BackwardDifferences:
     def __init__(self, u: Array) -> None:
         self.u = u.copy()
         self.rows = np.zeros((KEPT + BLOCK, len(u)))
@@ -86,19 +86,19 @@ class Trail:
     def difference(self, j: int, out: Array) -> Array:
         return np.dot(differences(j)[-1], self.last(j), out)
 
-    def at(self, theta: float, order: int, out: Array) -> Array:
+    def interpolate(self, theta: float, order: int, out: Array) -> Array:
         np.dot(_factors(np.array(theta), order) @ differences(order), self.last(order), out)
         out += self.u
         return out
 
-    def respace(self, ratio: float, order: int) -> None:
+    def rescale(self, ratio: float, order: int) -> None:
         """Take the same polynomial at steps that are `ratio` times as long."""
         factors = _factors(1 - ratio * np.arange(KEPT, -1, -1), order)
         # Differences first: going straight to the new increments would amplify their rounding.
         self.rows[:KEPT], self.stop = np.diff(factors, axis=0) @ (differences(order) @ self.last(order)), KEPT
 
 
-class Tally(Trail):
+class ScalarDifferences(BackwardDifferences):
     """A few numbers that follow the steps of u."""
 
     def advance(self, values: Array) -> None:

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from ...model.functions import Array
-from ...solvers.interface import Demand
+from ...solvers.interface import SolveTolerance
 
 
 class Equation(Protocol):
-    """It counts its work in the run's `Position`."""
+    """It counts its work in the run's `IntegratorState`."""
 
     suspects: str  # the options in it that may jump in time, for messages
 
@@ -21,7 +21,7 @@ class Equation(Protocol):
     def expected(self, time: float) -> list[float]:
         """At least how much each unknown will have changed this long after the stretch's start."""
 
-    def set_step(self, demand: Demand) -> None:
+    def set_step(self, solve_tolerance: SolveTolerance) -> None:
         """The unknowns have a new step, and so new shifts."""
 
     def solve(self, t: float) -> bool:

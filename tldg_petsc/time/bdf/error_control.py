@@ -14,11 +14,11 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ...model.settings import Adaptive
+from ...model.settings import AdaptiveSteps
 from .differences import HIGHEST_ORDER
 from .limits import Limits
 from .memory import Memory
-from .state import Position, Scale
+from .state import ErrorScale, IntegratorState
 
 _SIZES = 4  # steps come in so many sizes to an octave, so that rounding seldom changes which are taken
 MOST_GAIN = 8.0  # re-interpolation amplifies errors
@@ -45,38 +45,40 @@ def worthwhile(equal_steps: float) -> float:
     return 1.6 if equal_steps >= 12 else 3.0
 
 
-def lasting_share(kept_of_error: float, kept_of_u: float, pile_up: float) -> float:
+def undamped_fraction(kept_of_error: float, kept_of_u: float, error_accumulation: float) -> float:
     """The share of an error that piles up, given what a step keeps of it and of u; rounded up to a power of 2.
 
     An error that decays faster than u piles up for fewer steps. But a slower one may lie beneath it, or soon appear.
     """
     faster = max(0.0, 1 / kept_of_error - 1 / min(1.0, kept_of_u or 1.0))
-    share = min(max(kept_of_error, _LEAST_KEPT), max(1 / (1 + pile_up * faster), _LEAST_LASTING))
+    share = min(max(kept_of_error, _LEAST_KEPT), max(1 / (1 + error_accumulation * faster), _LEAST_LASTING))
     return float(2 ** math.ceil(math.log2(share) - 0.1))
 
 
 class Control:
-    def __init__(self, memory: Memory, stepping: Adaptive, limits: Limits, at: Position, scale: Scale) -> None:
+    def __init__(
+        self, memory: Memory, stepping: AdaptiveSteps, limits: Limits, state: IntegratorState, scale: ErrorScale
+    ) -> None:
         self.symbol, self.tol, self.stability, self.swing = memory.symbol, stepping.tol, limits.stability, limits.swing
-        self.at, self.scale = at, scale
+        self.state, self.scale = state, scale
 
-    def pile_up(self, h: float, order: int) -> tuple[float, float]:
+    def error_accumulation(self, h: float, order: int) -> tuple[float, float]:
         """The factor by which errors pile up, and the memory's effective order over that time."""
-        at, lasting = self.at, _LASTING * (_IN_WAVES if self.stability.matters else 1)
-        steps = min(at.elapsed / h + order + 1, lasting * self.tol ** (-1 / order))
+        state, lasting = self.state, _LASTING * (_IN_WAVES if self.stability.matters else 1)
+        steps = min(state.elapsed / h + order + 1, lasting * self.tol ** (-1 / order))
         # A low order that serves for a few steps, as at a kink, has no time for more.
-        steps = min(steps, lasting * self.tol ** (-1 / HIGHEST_ORDER) + at.steps)
+        steps = min(steps, lasting * self.tol ** (-1 / HIGHEST_ORDER) + state.steps)
         times = np.array([h, steps * h])
-        felt = np.maximum(times, self.scale.delay)  # within that delay, the spectrum acts like d/dt
-        quick, slow = self.symbol(1 / felt) * felt / times
+        noticeable_error = np.maximum(times, self.scale.delay)  # within that delay, the spectrum acts like d/dt
+        quick, slow = self.symbol(1 / noticeable_error) * noticeable_error / times
         pile = min(steps, float(quick / slow))
         return pile, math.log(max(pile, 1.0)) / math.log(steps)
 
-    def fading(self, until: float, need: float) -> float:
+    def fading(self, until: float, time_to_output: float) -> float:
         """What is left of errors made up to one time at the time when u is needed. Both count from the last switch."""
-        left = self._left(until, need)
+        left = self._left(until, time_to_output)
         if self.swing:  # a wave's errors grow instead, for as long as its slowest mode takes to turn
-            return left * min(_MOST_GROWN, self._left(max(until, need), self.swing))
+            return left * min(_MOST_GROWN, self._left(max(until, time_to_output), self.swing))
         return float(left**_FADING)
 
     def _left(self, made: float, seen: float) -> float:
@@ -87,11 +89,11 @@ class Control:
 
     def allowed(self, h: float, order: int, fading: float) -> float:
         """The (order+1)-th difference that steps may have, relative to u."""
-        pile, power = self.pile_up(h, order)
+        pile, power = self.error_accumulation(h, order)
         budget = _BUDGET[order] * min(1.0, 6 / -math.log10(self.tol))  # more steps, over more decades
         if self.swing:
             budget /= _WAVE
-        weight = fading * max(_BETWEEN[order], self.scale.lasting * power * pile / ((order + 1) * budget))
+        weight = fading * max(_BETWEEN[order], self.scale.undamped_fraction * power * pile / ((order + 1) * budget))
         return max(self.tol / weight, _ROUNDING * 2 ** (order + 1))
 
 

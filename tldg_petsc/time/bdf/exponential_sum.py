@@ -24,7 +24,7 @@ def rung_above(rate: float, accuracy: float) -> int:
 
 
 @dataclass(frozen=True)
-class Ladder:
+class ExponentialSum:
     """The rungs exp(j spacing) for `low` <= j < `high`, and before them Chebyshev points that reach down to zero.
 
     Over times up to 1 / (the highest of those points), a state is so smooth in rho that they interpolate it.
@@ -35,7 +35,7 @@ class Ladder:
     high: int
 
     @classmethod
-    def between(cls, slowest: float, fastest: float, accuracy: float) -> "Ladder":
+    def between(cls, slowest: float, fastest: float, accuracy: float) -> "ExponentialSum":
         return cls(accuracy, rung_above(slowest, accuracy), rung_above(fastest, accuracy))
 
     @cached_property

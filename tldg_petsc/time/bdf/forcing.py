@@ -6,12 +6,12 @@ import numpy as np
 
 from ...ldg.interface import Vectors
 from ...model.functions import Array, Function
-from ...model.settings import Adaptive
+from ...model.settings import AdaptiveSteps
 from ...model.tabulated import Tabulated
-from ...runtime.parallel import MPI, raise_if_any, together, total
-from ..cq.sampled_load import SCATTERED, boiled_down, of_time, with_steady_ones_summed
-from ..events import Survey, surveyed
-from .tabulated_forcing import Delivery
+from ...runtime.parallel import MPI, allreduce, collective_errors, raise_if_any
+from ..cq.sampled_load import SCATTERED, of_time, spatial_average, with_steady_ones_summed
+from ..events import Events, detect_events
+from .tabulated_forcing import TabulatedForcing
 
 _TRIALS = 5  # levels at which the projection of data that do not separate is checked
 _LOOKS = 57  # for a burst, over thirty decades
@@ -21,19 +21,19 @@ _FAINT = 1e-20  # of what is soon to come: the foot of a pulse need not be follo
 _NOTICEABLE = 1000 * _EPS  # noise, relative to the data, that steps would otherwise try to resolve
 
 
-class Drive:
-    def __init__(self, space: Vectors, stepping: Adaptive) -> None:
+class AdaptiveForcing:
+    def __init__(self, space: Vectors, stepping: AdaptiveSteps) -> None:
         self.space, self.stepping, self.comm = space, stepping, space.comm
         trials = stepping.time(np.unique(np.linspace(1, stepping.steps, _TRIALS).astype(int)))
         self.loads = with_steady_ones_summed(space.loads(trials.tolist()))  # those that vary come first
         self.error: Exception | None = None  # raised by a user's function; reported when the ranks next confer
-        self._points = space.scattered_points(SCATTERED)
+        self._points = space.sample_points(SCATTERED)
         self._work = np.empty(space.size if self.loads else 0)
         varying = [load.function for load in self.loads if load.function.variables]
-        self.surveys = [surveyed(function, space, stepping, is_load=True) for function in varying]
+        self.events = [detect_events(function, space, stepping, is_load=True) for function in varying]
         self.deliveries = {
-            i: Delivery(function, survey.kinks, stepping)
-            for i, (function, survey) in enumerate(zip(varying, self.surveys))
+            i: TabulatedForcing(function, survey.kinks, stepping)
+            for i, (function, survey) in enumerate(zip(varying, self.events))
             if isinstance(function, Tabulated)
         }
         self.integrals = [delivery.integral for delivery in self.deliveries.values()]
@@ -93,7 +93,7 @@ class Drive:
     def sizes(self, times: Array) -> Array:
         """About the largest value of F at each time, and zero where it is not finite."""
         sizes, one = np.zeros(len(times)), self.space.one
-        with together(self.comm):
+        with collective_errors(self.comm):
             for load in self.loads:
                 if load.add is None:
                     sizes += np.abs(of_time(load.function, times)) * np.abs(np.asarray(load.vector) / one).max()
@@ -102,11 +102,11 @@ class Drive:
                     self._work[:] = 0
                     load.add(t, 1.0, self._work)
                     sizes[j] += np.abs(self._work / one).max()
-        return np.asarray(total(self.comm, np.nan_to_num(sizes, posinf=0.0), MPI.MAX))
+        return np.asarray(allreduce(self.comm, np.nan_to_num(sizes, posinf=0.0), MPI.MAX))
 
     def burst(self, start: float, longest: float) -> float:
         """The time from `start` in which F first delivers something and then dies down; at most `longest`."""
-        if not self.surveys:
+        if not self.events:
             return longest
         ahead = longest * 0.3 ** np.arange(_LOOKS, -1, -1)
         ahead = ahead[ahead > _EPS * start]
@@ -124,19 +124,19 @@ class Drive:
 
     def noise(self, t: float, span: float) -> Array | None:
         """A load that stands for what is meaningless in F up to time t, if that is much more than its last bit."""
-        parts = [self._noise_of(load.function, survey, t, span) for load, survey in zip(self.loads, self.surveys)]
+        parts = [self._noise_of(load.function, survey, t, span) for load, survey in zip(self.loads, self.events)]
         ripples = {i: delivery.noise for i, delivery in self.deliveries.items() if delivery.noise}
         if not ripples and not any(weight for _, weight in parts):
             return None
         noise = np.zeros(self.space.size)
-        for i, ripple in ripples.items():
-            noise += ripple * np.asarray(self.loads[i].vector)
+        for i, roughness in ripples.items():
+            noise += roughness * np.asarray(self.loads[i].vector)
         for i, (time, weight) in enumerate(parts):
             if weight:
                 self._add(i, time, weight, noise)
         return noise
 
-    def _noise_of(self, function: Function, survey: Survey, t: float, span: float) -> tuple[float, float]:
+    def _noise_of(self, function: Function, survey: Events, t: float, span: float) -> tuple[float, float]:
         """A time, and the multiple of the load then."""
         if isinstance(function, Tabulated):
             return t, 0.0
@@ -156,7 +156,9 @@ class Drive:
     def _roughness(self, function: Function, t: float, span: float) -> float:
         """From differences so high that only noise or a jump is left in them."""
         times = np.linspace(max(0.0, t - span), t, 32)
-        values = of_time(function, times) if function.variables == {"t"} else boiled_down(function, self._points, times)
+        values = (
+            of_time(function, times) if function.variables == {"t"} else spatial_average(function, self._points, times)
+        )
         return float(np.nan_to_num(np.abs(np.diff(values, 10)).max())) / 100
 
     def raise_errors(self) -> None:

@@ -6,7 +6,7 @@ A switch is a jump in the data, at which the steps start afresh, and a stretch i
 import math
 from typing import NamedTuple
 
-from .state import Position
+from .state import IntegratorState
 
 MILLION = 1e6  # steps; a run that needs this many says so
 # The sharpest transients in the examples take a few thousand steps, after which the step grows again.
@@ -22,7 +22,7 @@ _SHORT_STRETCH = 1000  # steps; a fresh start takes 30 to 300, so a longer stret
 class _Mark(NamedTuple):
     steps: int
     t: float
-    stretch: int
+    segment: int
     failures: int
 
 
@@ -37,27 +37,27 @@ class Slowness(NamedTuple):
 class Forecast:
     """At step 2^n, it compares the time that the last half of the steps covered with that of the quarter before."""
 
-    def __init__(self, at: Position, final_time: float, stretches: int) -> None:
-        self._at = at
+    def __init__(self, state: IntegratorState, final_time: float, segments: int) -> None:
+        self._state = state
         self._final_time = final_time
-        self._stretches = stretches
+        self._stretches = segments
         self._failures = 0
         self._marks: list[_Mark] = []
         self._last_failures = _Mark(0, 0.0, 0, 0)
 
-    def after_step(self, stretch: int) -> Slowness | None:
+    def after_step(self, segment: int) -> Slowness | None:
         """Return a forecast if this step is one at which it is made, and if it comes to millions of steps."""
-        at = self._at
-        if at.steps.bit_count() > 1:
+        state = self._state
+        if state.steps.bit_count() > 1:
             return None
-        self._marks.append(now := _Mark(at.steps, at.t, stretch, self._failures))
-        if at.steps < _FIRST_JUDGED or len(self._marks) < 3:
+        self._marks.append(now := _Mark(state.steps, state.t, segment, self._failures))
+        if state.steps < _FIRST_JUDGED or len(self._marks) < 3:
             return None
         quarter, half = self._marks[-3:-1]
         steps = now.steps - half.steps
-        switches = now.stretch - half.stretch
+        switches = now.segment - half.segment
         if switches > 1:  # Each stretch will cost about what these have, however long it is.
-            ahead = steps / switches * (self._stretches - stretch)
+            ahead = steps / switches * (self._stretches - segment)
             return Slowness(ahead, steps < _SHORT_STRETCH * switches, False) if ahead > MILLION else None
         # If the time covered grows by this factor with each doubling of the steps, this many doublings are left.
         covered = max(now.t - half.t, 1e-300)
@@ -68,7 +68,7 @@ class Forecast:
         ahead = now.steps * (2 ** min(doublings, 1000) - 1)
         return Slowness(ahead, False, now.failures - half.failures > steps / _FAILING) if ahead > MILLION else None
 
-    def is_stalled_after_failure(self, stretch: int) -> bool:
+    def is_stalled_after_failure(self, segment: int) -> bool:
         """Count a failed solve, and return whether such failures have brought the run to a standstill.
 
         That is so if they limit the steps, at a pace that leaves a million to go and is not picking up. Failures with
@@ -78,9 +78,9 @@ class Forecast:
         if self._failures % _FAILURES_JUDGED:
             return False
         before = self._last_failures
-        self._last_failures = now = _Mark(self._at.steps, self._at.t, stretch, self._failures)
+        self._last_failures = now = _Mark(self._state.steps, self._state.t, segment, self._failures)
         steps = now.steps - before.steps
         covered = now.t - before.t
-        is_picking_up = covered > self._at.elapsed / 2
+        is_picking_up = covered > self._state.elapsed / 2
         is_slow = steps * (self._final_time - now.t) > MILLION * covered
         return 0 < steps < _FAILING * _FAILURES_JUDGED and is_slow and not is_picking_up

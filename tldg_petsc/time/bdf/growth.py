@@ -4,23 +4,23 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...ldg.system import Coupled
+from ...ldg.system import SystemOperator
 from ...model.functions import AXES, Array
-from ...runtime.parallel import total
+from ...runtime.parallel import allreduce
 
 _STEPS = 6
 _ROUGH = 1e-3  # as the solves are
 _SCRAMBLE = 43758.5453
 
 
-def fastest_growth(operator: Coupled, damped: Callable[[Array], Array]) -> float:
+def fastest_growth(operator: SystemOperator, damped: Callable[[Array], Array]) -> float:
     """The size of the largest eigenvalue that makes a mode grow, as a share of the shift; 0 if there is none.
 
     `damped` applies shift (Jacobian + shift)^-1, which leaves the most of just such modes.
     """
 
     def dot(vectors: Array, vector: Array) -> Array:
-        return np.asarray(total(operator.comm, np.tensordot(vectors, vector, 2)))
+        return np.asarray(allreduce(operator.comm, np.tensordot(vectors, vector, 2)))
 
     vector = _disturbance(operator)
     basis, reduced = [vector / np.sqrt(dot(vector, vector))], np.zeros((_STEPS + 1, _STEPS))
@@ -41,10 +41,10 @@ def fastest_growth(operator: Coupled, damped: Callable[[Array], Array]) -> float
     return float(np.abs(1 / growing - 1).max(initial=0))
 
 
-def _disturbance(operator: Coupled) -> Array:
+def _disturbance(operator: SystemOperator) -> Array:
     """Flat, plus noise that is the same on any number of ranks."""
     space = operator.spaces[0]
-    spread = space.scattered_points(8)
+    spread = space.sample_points(8)
     names = [name for name in AXES if name in spread]
     phase = sum((a + 1) ** 0.5 * operator.nodes[name] / np.ptp(spread[name]) for a, name in enumerate(names))
     return np.array([space.one * (0.3 + np.sin(_SCRAMBLE * (phase + i))) for i in range(len(operator.spaces))])

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ...model.functions import Array
-from ...model.settings import Adaptive
+from ...model.settings import AdaptiveSteps
 from ...model.tabulated import Tabulated
 
 FEWEST = 30  # kinks; with fewer, steps simply start afresh at each
@@ -49,7 +49,7 @@ def _spacings(table: Tabulated) -> Array:
     return np.asarray(np.minimum(widths[1:], widths[:-1]).clip(max=widths[0]))
 
 
-def followed(table: Tabulated, stepping: Adaptive) -> tuple[Array, "Kinks | None"]:
+def followed(table: Tabulated, stepping: AdaptiveSteps) -> tuple[Array, "Kinks | None"]:
     """The kinks at which steps had better start afresh, and the others."""
     rows, changes = kinks_of(table, stepping.final_time)
     if len(rows) < FEWEST:
@@ -101,7 +101,7 @@ class Kinks:
         first, stop = self.times.searchsorted((start, end))
         return bool(stop > first)
 
-    def ripple(self, start: float, end: float) -> float:
+    def roughness(self, start: float, end: float) -> float:
         """By how much the table is rough within a step."""
         first, stop = self.times.searchsorted((start - 1e-6 * (end - start), end)).tolist()
         if first == stop:

@@ -7,10 +7,10 @@ import numpy as np
 
 from ...ldg.interface import Operator
 from ...model.functions import Array
-from ...model.settings import Adaptive
+from ...model.settings import AdaptiveSteps
 from ...runtime.norms import norm
-from ...runtime.parallel import MPI, together, total
-from ...solvers.interface import Demand, Solver
+from ...runtime.parallel import MPI, allreduce, collective_errors
+from ...solvers.interface import Solver, SolveTolerance
 from .memory import Memory
 from .stability import Stability
 
@@ -28,10 +28,10 @@ class Limits:
     swing: float = 0.0  # for a wave: the time over which the slowest mode turns an error in u' into one in u
 
 
-def limits_of(space: Operator, solver: Solver, memory: Memory, stepping: Adaptive) -> Limits:
+def limits_of(space: Operator, solver: Solver, memory: Memory, stepping: AdaptiveSteps) -> Limits:
     """Also has the solver choose its preconditioner for a long step, which is the hardest."""
     end = stepping.final_time
-    growth = -float(total(space.comm, space.reaction.min(), MPI.MIN))
+    growth = -float(allreduce(space.comm, space.reaction.min(), MPI.MIN))
     longest = memory.time_of(_MARGIN * growth, end)
     shift = memory.shift_for(min(longest, stepping.max_dt, LONG_STEP * end))
     solver.plan(shift)
@@ -62,14 +62,14 @@ def _waves_of_flow(space: Operator) -> Array:
     """Diffusion alone is stable at any order."""
     if space.symmetric:
         return np.zeros(0)
-    with together(space.comm):
-        waves = np.concatenate(list(space.waves()))
+    with collective_errors(space.comm):
+        waves = np.concatenate(list(space.eigenvalues()))
     return np.concatenate(space.comm.allgather(waves))
 
 
 def _slowest_rate(space: Operator, solver: Solver, shift: Array | float, iterations: int) -> float:
     """A's least eigenvalue, as a share of the shift, by inverse iteration."""
-    solver.set_shift(shift, Demand())
+    solver.set_shift(shift, SolveTolerance())
     size = norm(space.comm, space.one)
     solver.x[:] = space.one
     for _ in range(iterations):

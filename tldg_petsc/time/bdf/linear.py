@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...model.functions import Array
-from ...runtime.parallel import MPI, total
-from ...solvers.interface import Demand, Solver
-from .species import Unknown
+from ...runtime.parallel import MPI, allreduce
+from ...solvers.interface import Solver, SolveTolerance
+from .species import SpeciesIntegrator
 
 # Of the shift, relative to the solver's. Two solves then leave so little of the guess that order 5 stays stable.
 _MOST_DRIFT = 0.07
@@ -16,8 +16,8 @@ _MOST_DRIFT = 0.07
 class LinearStep:
     suspects = ""
 
-    def __init__(self, solver: Solver, unknown: Unknown) -> None:
-        self.solver, self.unknown, self.at = solver, unknown, unknown.at
+    def __init__(self, solver: Solver, unknown: SpeciesIntegrator) -> None:
+        self.solver, self.unknown, self.state = solver, unknown, unknown.state
 
     def fastest_rate(self, i: int) -> float:
         return self.solver.norm
@@ -25,12 +25,12 @@ class LinearStep:
     def expected(self, time: float) -> list[float]:
         memory = self.unknown.memory
         rate = self.solver.norm + float(memory.symbol(1 / time + memory.damping))
-        return [self.unknown.drive.sustained(self.at.start, time) / rate]
+        return [self.unknown.forcing.sustained(self.state.start, time) / rate]
 
-    def set_step(self, demand: Demand) -> None:
-        self.shift, self._demand = self.unknown.past.shift, demand
-        self.solver.set_shift(self.shift, demand)
-        self.at.changes += 1
+    def set_step(self, solve_tolerance: SolveTolerance) -> None:
+        self.shift, self._demand = self.unknown.memory_term.shift, solve_tolerance
+        self.solver.set_shift(self.shift, solve_tolerance)
+        self.state.changes += 1
 
     def solve(self, t: float) -> bool:
         unknown = self.unknown
@@ -38,15 +38,20 @@ class LinearStep:
             self._solve(t, unknown.recalled)
             return True
         # The memory's order has moved on since the solver's shift was set. The difference goes to the right.
-        drift = float(total(unknown.comm, np.max(np.abs(unknown.past.shift / self.shift - 1)), MPI.MAX))
+        drift = float(allreduce(unknown.comm, np.max(np.abs(unknown.memory_term.shift / self.shift - 1)), MPI.MAX))
         if drift > _MOST_DRIFT:
             self.set_step(self._demand)
         for _ in range(2 if _MOST_DRIFT**2 < drift <= _MOST_DRIFT else 1):
-            self._solve(t, unknown.recalled + (unknown.past.shift - self.shift) * unknown.trail.next)
+            self._solve(t, unknown.recalled + (unknown.memory_term.shift - self.shift) * unknown.differences.next)
         return True
 
     def _solve(self, t: float, recalled: Array) -> None:
-        solver, unknown, u, increment = self.solver, self.unknown, self.unknown.trail.u, self.unknown.trail.next
+        solver, unknown, u, increment = (
+            self.solver,
+            self.unknown,
+            self.unknown.differences.u,
+            self.unknown.differences.next,
+        )
         # A wave divides d by the step. While that is short it cannot bear the rounding in u + d, so solve for d.
         if unknown.memory.is_wave and self.shift > solver.norm:
             np.subtract(-recalled, solver.product(u), solver.b)
@@ -62,19 +67,19 @@ class LinearStep:
             unknown.solution = solver.x
 
     def _finish(self, t: float) -> None:
-        self.unknown.drive.add(t, self.solver.b)
-        self.at.iterations += self.solver.solve(self.at.steps + 1)
-        self.at.solves += 1
+        self.unknown.forcing.add(t, self.solver.b)
+        self.state.iterations += self.solver.solve(self.state.steps + 1)
+        self.state.solves += 1
 
     def outflows(self) -> Sequence[Array]:
-        return [self.unknown.drive.space.outflow(self.unknown.solution)]
+        return [self.unknown.forcing.space.outflow(self.unknown.solution)]
 
     def response(self, loads: Sequence[Array], guesses: Sequence[Array]) -> Sequence[Array]:
         solver, kept = self.solver, self.solver.x.copy()
         solver.b[:], solver.x[:] = loads[0], guesses[0]
-        solver.estimate(self.at.steps + 1)
+        solver.estimate(self.state.steps + 1)
         response, solver.x[:] = solver.x.copy(), kept
-        self.at.solves += 1
+        self.state.solves += 1
         return [response]
 
     def quickest(self) -> float:

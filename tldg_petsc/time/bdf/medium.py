@@ -9,23 +9,23 @@ from ...errors import InputError
 from ...ldg.interface import Vectors
 from ...model.functions import Array, CellValues, Field, Function
 from ...model.problem import Orders, TimeOperator, Zones
-from ...model.settings import Adaptive
-from ...runtime.parallel import MPI, together, total
+from ...model.settings import AdaptiveSteps
+from ...runtime.parallel import MPI, allreduce, collective_errors
 from ..cq.sampled_load import of_time
-from ..events import Survey, surveyed
+from ..events import Events, detect_events
 from .memory import Medium, SampledOrder
 
 _EARLIEST = 1e-9  # of the first level's time
 _CHECKED = 64  # times at which an order that varies in both space and time is checked beforehand
 
 
-def medium_of(operator: TimeOperator, space: Vectors, stepping: Adaptive) -> tuple[Medium, list[Survey]]:
+def medium_of(operator: TimeOperator, space: Vectors, stepping: AdaptiveSteps) -> tuple[Medium, list[Events]]:
     """Also gives the survey of an order that varies in time."""
-    order, surveys, kernel = None, [], operator.kernel
+    order, events, kernel = None, [], operator.kernel
     if not isinstance(kernel, Orders | Zones):
         if isinstance(kernel, Function) and "t" in kernel.variables:
-            surveys.append(surveyed(kernel, space, stepping))
-        order = _Order(operator, kernel, space, _EARLIEST * stepping.levels[1]).sampled(surveys)
+            events.append(detect_events(kernel, space, stepping))
+        order = _Order(operator, kernel, space, _EARLIEST * stepping.levels[1]).sampled(events)
     strength: Array | float
     if isinstance(operator.strength, float):
         strength = least = operator.strength
@@ -35,7 +35,7 @@ def medium_of(operator: TimeOperator, space: Vectors, stepping: Adaptive) -> tup
         if least < 0:
             raise InputError(f"{operator.strength.label}: it falls to {least:g}. Make it nowhere negative.")
     rate = None if operator.initial_rate is None else space.projected(operator.initial_rate)
-    return Medium(order=order, strength=strength, least_strength=least, initial_rate=rate), surveys
+    return Medium(order=order, strength=strength, least_strength=least, initial_rate=rate), events
 
 
 class _Order:
@@ -48,14 +48,14 @@ class _Order:
         self.in_space = bool(variables - {"t"}) or not isinstance(operator.strength, float)
         self.steady = "t" not in variables
 
-    def sampled(self, surveys: list[Survey]) -> SampledOrder:
+    def sampled(self, events: list[Events]) -> SampledOrder:
         at: Callable[[Array], Array]
         if self.steady:
             ranges = [self._checked(*self.space.range_of(self.field))]
             values = self.space.at_nodes(self.field)
             at = partial(_always, values)
         elif self.in_space:
-            survey, at = surveys[0], self._at_nodes
+            survey, at = events[0], self._at_nodes
             extreme = survey.times[np.argsort(survey.sizes)[[0, -1]]]
             spread = [times[:: 1 + len(times) // _CHECKED] for times in (survey.times, survey.peaks.times)]
             times = np.unique(np.concatenate([extreme, *spread, survey.times[-1:]]))
@@ -64,20 +64,20 @@ class _Order:
             ]
         else:
             at = self._at_times
-            ranges = [(orders.min(), orders.max()) for orders in [at(surveys[0].times[1:])]]
+            ranges = [(orders.min(), orders.max()) for orders in [at(events[0].times[1:])]]
         return SampledOrder(at, self.in_space, self.steady, (float(np.max(ranges)), float(np.min(ranges))))
 
     def _at_nodes(self, times: Array) -> Array:
         t = max(float(times[0]), self.earliest)
         orders = self.space.at_nodes(self.field, t=t)
-        low, high = total(self.space.comm, [-orders.min(), orders.max()], MPI.MAX)
+        low, high = allreduce(self.space.comm, [-orders.min(), orders.max()], MPI.MAX)
         self._checked(-low, high, t)
         return orders
 
     def _at_times(self, times: Array) -> Array:
         assert isinstance(self.field, Function)
         times = np.maximum(times, self.earliest)
-        with together(self.space.comm):
+        with collective_errors(self.space.comm):
             orders = of_time(self.field, times)
         for i in np.flatnonzero(~self._allows(orders))[:1]:
             self._checked(orders[i], orders[i], times[i])

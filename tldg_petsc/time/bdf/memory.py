@@ -9,7 +9,7 @@ import numpy as np
 
 from ...model.functions import Array
 from ...model.problem import Orders, TimeOperator, Zones
-from .exponential_sum import Ladder
+from .exponential_sum import ExponentialSum
 from .spectra import Exchange, PowerLaws, SingleRates, Spectrum, Uniform, VaryingOrder
 
 
@@ -34,9 +34,9 @@ class Memory:
     def shift_for(self, time: float) -> Array | float:
         """Roughly the symbol at each node, for changes that take this time."""
         s = 1 / time + self.damping
-        ladder = Ladder.between(1e-2 * s, 1e2 * s, 1e-3)
-        table, materials = self.spectrum.weights(ladder, np.zeros(1))
-        symbols = np.append(s, s / (s + self.spectrum.rates(ladder))) @ table * (s if self.is_wave else 1)
+        exponential_sum = ExponentialSum.between(1e-2 * s, 1e2 * s, 1e-3)
+        table, materials = self.spectrum.weights(exponential_sum, np.zeros(1))
+        symbols = np.append(s, s / (s + self.spectrum.rates(exponential_sum))) @ table * (s if self.is_wave else 1)
         return float(symbols[0]) if materials is None else np.asarray(symbols[materials])
 
     def time_of(self, rate: float, longest: float) -> float:

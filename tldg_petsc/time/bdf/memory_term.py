@@ -6,29 +6,31 @@ import numpy as np
 
 from ...ldg.interface import Vectors
 from ...model.functions import Array
-from ...runtime.parallel import MPI, total
-from .auxiliary_variables import States
-from .differences import KEPT, Trail, slope
+from ...runtime.parallel import MPI, allreduce
+from .auxiliary_variables import AuxiliaryVariables
+from .differences import KEPT, BackwardDifferences, slope
 from .memory import Memory
-from .waves import WaveStates
+from .waves import WaveAuxiliaryVariables
 
 _ACCURACY = 0.1  # of the spectrum, relative to the tolerance
 _FIRST_SHARE = 0.1  # of the time in which the quickest empty zone fills
 
 
-class Past:
+class MemoryTerm:
     """After a step from t by the increment d, the memory term is what it recalls, plus `shift` d."""
 
     def __init__(self, memory: Memory, space: Vectors, tol: float) -> None:
         self.memory, self.one, self.comm = memory, space.one, space.comm
-        self.trail = trail = Trail(space.initial_state())
-        self.states = States(memory.spectrum, memory.damping, trail, _ACCURACY * tol)
+        self.differences = differences = BackwardDifferences(space.initial_state())
+        self.states = AuxiliaryVariables(memory.spectrum, memory.damping, differences, _ACCURACY * tol)
         if memory.initial_rate is not None:
-            self.states = WaveStates(memory.spectrum, memory.damping, trail, _ACCURACY * tol, memory.initial_rate)
+            self.states = WaveAuxiliaryVariables(
+                memory.spectrum, memory.damping, differences, _ACCURACY * tol, memory.initial_rate
+            )
         # Whether an initial state flows into empty zones.
-        self.fills = memory.starts_empty and bool(total(space.comm, trail.u.any(), MPI.LOR))
+        self.fills = memory.starts_empty and bool(allreduce(space.comm, differences.u.any(), MPI.LOR))
         # The mobile and immobile mass together are the integral of the memory term. Each rank follows its own share.
-        self.whole = Trail(np.array([self.one @ (self._held_at_first(space) * trail.u)]))
+        self.whole = BackwardDifferences(np.array([self.one @ (self._held_at_first(space) * differences.u)]))
         self.h, self.order = 0.0, 1
 
     def _held_at_first(self, space: Vectors) -> Array | float:
@@ -36,7 +38,7 @@ class Past:
         if self.memory.starts_empty or not self.memory.mobile:
             return 1.0
         capacity = self.memory.spectrum.capacity()
-        return capacity if total(space.comm, np.isfinite(capacity).all(), MPI.LAND) else 1.0
+        return capacity if allreduce(space.comm, np.isfinite(capacity).all(), MPI.LAND) else 1.0
 
     @property
     def shift(self) -> Array | float:
@@ -44,30 +46,30 @@ class Past:
 
     @property
     def vectors(self) -> int:
-        return 1 + len(self.trail.rows) + self.states.vectors
+        return 1 + len(self.differences.rows) + self.states.vectors
 
-    def first_step(self, need: float) -> float:
+    def first_step(self, time_to_output: float) -> float:
         """The longest that can follow u into empty zones, if it is first needed at this time."""
         if not self.fills:
             return math.inf
-        return _FIRST_SHARE / float(total(self.comm, self.states.fastest_exchange(need), MPI.MAX))
+        return _FIRST_SHARE / float(allreduce(self.comm, self.states.fastest_exchange(time_to_output), MPI.MAX))
 
-    def start(self, h: float, need: float) -> None:
+    def start(self, h: float, time_to_output: float) -> None:
         self.h = h
-        self.states.start(h, need)
+        self.states.start(h, time_to_output)
         if self.fills:
             self.states.empty()
 
     def set_step(self, t: float, h: float, order: int, delay: float) -> None:
         """Zones that are quicker than `delay` count as instant. If that is 0, the step decides which do."""
         self.states.set_step(t, h, order, 1 / delay if delay else self.states.instant(h))
-        for trail in (self.trail, self.whole):
-            trail.respace(h / self.h, order)
+        for differences in (self.differences, self.whole):
+            differences.rescale(h / self.h, order)
         self.h, self.order = h, order
 
-    def delay_for(self, need: float) -> float:
+    def delay_for(self, time_to_output: float) -> float:
         """That of the quickest zone that matters to u at this time after a switch."""
-        return 1 / self.states.instant(need)
+        return 1 / self.states.instant(time_to_output)
 
     def recall(self, t: float, end: float, out: Array) -> None:
         self.states.recall(t, end, out)
@@ -75,35 +77,35 @@ class Past:
     def accept(self, u: Array, recalled: Array) -> None:
         """Take the step to u, whose increment is in the trail's next row."""
         if self.memory.mobile:
-            rate, weights = self.one @ (recalled + self.shift * self.trail.next), slope(self.order)
+            rate, weights = self.one @ (recalled + self.shift * self.differences.next), slope(self.order)
             self.whole.next[:] = (self.h * rate - weights[:-1] @ self.whole.last(self.order - 1)) / weights[-1]
             self.whole.push(self.whole.u + self.whole.next)
         self.states.accept()
-        self.trail.push(u)
-        if len(self.trail.recent) == self.states.block:
+        self.differences.push(u)
+        if len(self.differences.recent) == self.states.block:
             self._settle()
 
     def _settle(self) -> None:
         self.states.settle()
-        self.trail.rewind()
+        self.differences.rewind()
         self.whole.rewind()
 
-    def tallies(self, theta: float, u: Array) -> tuple[float, ...]:
+    def stepper_series(self, theta: float, u: Array) -> tuple[float, ...]:
         """This rank's share of any immobile mass, at a level between the last two steps where the solution is u."""
         if not self.memory.mobile:
             return ()
-        return (float(self.whole.at(theta, self.order, np.empty(1))[0] - self.one @ u),)
+        return (float(self.whole.interpolate(theta, self.order, np.empty(1))[0] - self.one @ u),)
 
     def save(self) -> tuple[list[float], Array, list[Array]]:
         """Numbers that all ranks have, numbers that are to be summed over the ranks, and rows of vectors."""
         self._settle()
         numbers, rows = self.states.save()
         shares = np.append(self.whole.u, self.whole.last(KEPT))
-        return numbers, shares, [self.trail.u[None], self.trail.last(KEPT), *rows]
+        return numbers, shares, [self.differences.u[None], self.differences.last(KEPT), *rows]
 
     def restore(self, t: float, numbers: list[float], shares: Array) -> list[Array]:
         """Gives the rows, to be filled."""
         rows = self.states.restore(t, numbers)
         self.h, self.order = self.states.h, self.states.order
         self.whole.u[:], self.whole.last(KEPT)[:, 0] = shares[0], shares[1:]
-        return [self.trail.u[None], self.trail.last(KEPT), *rows]
+        return [self.differences.u[None], self.differences.last(KEPT), *rows]

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...errors import InputError
-from ...ldg.system import Coupled
+from ...ldg.system import SystemOperator
 from ...model.functions import Array
-from ...runtime.parallel import MPI, raise_if_any, total
-from ...solvers.interface import Demand
+from ...runtime.parallel import MPI, allreduce, raise_if_any
+from ...solvers.interface import SolveTolerance
 from ...solvers.newton import Newton
 from .growth import fastest_growth
 from .limits import wave_spectrum
-from .species import Unknown
+from .species import SpeciesIntegrator
 from .watch import Watch
 
 _LEFT = 0.01  # of a step's allowed error, what Newton's method may leave: the error estimate amplifies it
@@ -30,8 +30,8 @@ _SPEED_CHANGE = 1.2  # at which the stable steps are worked out again
 
 
 class NonlinearStep:
-    def __init__(self, operator: Coupled, newton: Newton, unknowns: Sequence[Unknown]) -> None:
-        self.operator, self.newton, self.unknowns, self.at = operator, newton, unknowns, unknowns[0].at
+    def __init__(self, operator: SystemOperator, newton: Newton, unknowns: Sequence[SpeciesIntegrator]) -> None:
+        self.operator, self.newton, self.unknowns, self.state = operator, newton, unknowns, unknowns[0].state
         self.comm, self.end = operator.comm, unknowns[0].stepping.final_time
         terms = [function for problem in operator.problems if problem.varying for function in problem.varying.functions]
         self.suspects = " and ".join(dict.fromkeys(function.label for function in terms))
@@ -50,26 +50,28 @@ class NonlinearStep:
             max(own.scale.size, own.scale.expected, own.first_expected) + 1e-6 * own.scale.largest
             for own in self.unknowns
         ]
-        self._moment = self.operator.moment(t, sizes)
-        self._u: Array = np.array([unknown.trail.u for unknown in self.unknowns])
+        self._context = self.operator.context(t, sizes)
+        self._u: Array = np.array([unknown.differences.u for unknown in self.unknowns])
 
     def prepare(self, long_step: float) -> None:
         """Check the terms at the initial state, and have the preconditioner chosen for a long step."""
         self._begin(1e-9 * self.unknowns[0].stepping.levels[1])
-        self._moment = self.operator.moment(self._moment.t, [own.sizes(own.trail.u)[0] for own in self.unknowns])
+        self._context = self.operator.context(
+            self._context.t, [own.sizes(own.differences.u)[0] for own in self.unknowns]
+        )
         self._shifts = [unknown.memory.shift_for(long_step) for unknown in self.unknowns]
-        self.operator.apply(self._moment, self._u)
+        self.operator.apply(self._context, self._u)
         if fault := self._first_fault():
             raise InputError(f"at t = 0, {fault}.")
         self.newton.refresh(self, np.zeros_like(self._u))
 
     def expected(self, time: float) -> list[float]:
         """By relaxing the equation of one such step, as often as it takes to reach the end of a chain of species."""
-        self._begin(self.at.start + time)
+        self._begin(self.state.start + time)
         self._shifts = [float(own.memory.symbol(1 / time + own.memory.damping)) for own in self.unknowns]
         self._known, x = np.zeros_like(self._u), np.zeros_like(self._u)
         for unknown, known in zip(self.unknowns, self._known):
-            unknown.drive.add(self._moment.t, known, stepped=False)
+            unknown.forcing.add(self._context.t, known, stepped=False)
         rates = np.array([[shift + norm] for shift, norm in zip(self._shifts, self.operator.norms)])
         for _ in self.unknowns:
             x = self._relaxed(x, rates)
@@ -82,11 +84,13 @@ class NonlinearStep:
         """
         residual = np.nan_to_num(self.residual(x), posinf=0.0, neginf=0.0)
         move = residual / rates
-        direction = residual / total(self.comm, np.abs(residual).max(axis=1, keepdims=True), MPI.MAX).clip(min=1e-300)
-        slack = 1e-9 * total(self.comm, np.sum(direction * residual, axis=1))
+        direction = residual / allreduce(self.comm, np.abs(residual).max(axis=1, keepdims=True), MPI.MAX).clip(
+            min=1e-300
+        )
+        slack = 1e-9 * allreduce(self.comm, np.sum(direction * residual, axis=1))
         for _ in range(_SHORTENINGS):
             with np.errstate(all="ignore"):
-                left = total(self.comm, np.sum(direction * self.residual(x - move), axis=1))
+                left = allreduce(self.comm, np.sum(direction * self.residual(x - move), axis=1))
             overshoots = ~(left >= -slack) & (slack > 0)
             if not overshoots.any():
                 break
@@ -96,29 +100,29 @@ class NonlinearStep:
     def fastest_rate(self, i: int) -> float:
         return self.operator.norms[i]
 
-    def set_step(self, demand: Demand) -> None:
+    def set_step(self, solve_tolerance: SolveTolerance) -> None:
         self._stale = True
 
     def solve(self, t: float) -> bool:
         unknowns = self.unknowns
         self.watch.warn_of_regrowth()
         self._begin(t)
-        self._shifts = [unknown.past.shift for unknown in unknowns]
+        self._shifts = [unknown.memory_term.shift for unknown in unknowns]
         self._known = np.array([-unknown.recalled for unknown in unknowns])
         for unknown, known in zip(unknowns, self._known):
-            unknown.drive.add(t, known)
-        guess = np.array([unknown.trail.next for unknown in unknowns])
-        self._stale |= self.at.steps >= self._renewed + _OLDEST_JACOBIAN
+            unknown.forcing.add(t, known)
+        guess = np.array([unknown.differences.next for unknown in unknowns])
+        self._stale |= self.state.steps >= self._renewed + _OLDEST_JACOBIAN
         was_stale = self._stale
         increments = self._solved(guess)
         if increments is None and not was_stale:
             self._stale = True
             increments = self._solved(guess)
         if increments is None and self._failed:  # A shorter step has not helped.
-            fault = self._moment.fault  # A line search may try any value, so what it meets is no fault.
+            fault = self._context.fault  # A line search may try any value, so what it meets is no fault.
             with np.errstate(all="ignore"):
                 guess = self.newton.better_guess(self, guess)
-            self._moment.fault = fault
+            self._context.fault = fault
             self._stale = True
             increments = self._solved(guess)
         self._failed = increments is None
@@ -130,24 +134,24 @@ class NonlinearStep:
         if self._leapt:
             return False
         for unknown, u, increment in zip(unknowns, self._u, increments):
-            unknown.trail.next[:], unknown.solution = increment, u + increment
+            unknown.differences.next[:], unknown.solution = increment, u + increment
         return True
 
     def _solved(self, guess: Array) -> Array | None:
         if self._stale:
             self.newton.refresh(self, guess)
-            self._stale, self._slow, self.at.changes = False, 0, self.at.changes + 1
-            self._renewed = self.at.steps
+            self._stale, self._slow, self.state.changes = False, 0, self.state.changes + 1
+            self._renewed = self.state.steps
         increments = self.newton.solve(self, guess)
         solves, iterations = self.newton.iterations
-        self.at.solves, self.at.iterations = self.at.solves + solves, self.at.iterations + iterations
+        self.state.solves, self.state.iterations = self.state.solves + solves, self.state.iterations + iterations
         self._slow = self._slow + solves - 1 if solves > 1 else max(0, self._slow - 1)
         self._stale = self._slow >= _SLOW_STEPS
         return increments
 
     def residual(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
-            residual = self.operator.apply(self._moment, self._u + x)
+            residual = self.operator.apply(self._context, self._u + x)
             residual -= self._known
             for row, shift, increment in zip(residual, self._shifts, x):
                 row += shift * increment
@@ -155,7 +159,7 @@ class NonlinearStep:
 
     def linearise(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
-            self.operator.linearise(self._moment, self._u + x, self._shifts)
+            self.operator.linearise(self._context, self._u + x, self._shifts)
         for i in self.operator.frozen:
             self._follow_flow(i)
         if self._growth[0] < self._growth[1]:  # The last Jacobian has held the step back, and this one may not.
@@ -165,7 +169,7 @@ class NonlinearStep:
     def _follow_flow(self, i: int) -> None:
         """Keep the stable steps in line with a velocity or a kappa that changes."""
         speeds, kappas = zip(*self.operator.frozen[i])
-        speed, kappa = total(self.comm, [np.abs(speeds).max(), -np.min(kappas)], MPI.MAX)
+        speed, kappa = allreduce(self.comm, [np.abs(speeds).max(), -np.min(kappas)], MPI.MAX)
         has_flow = bool(speed) or not self.operator.spaces[i].symmetric
         measure = float(speed or kappa or 1) if has_flow else 0.0
         before = self._speeds.get(i, 0.0)
@@ -173,7 +177,7 @@ class NonlinearStep:
             return
         self._speeds[i] = measure
         unknown = self.unknowns[i]
-        waves = self.comm.allgather(np.concatenate(list(self.operator.waves(i)))) if has_flow else []
+        waves = self.comm.allgather(np.concatenate(list(self.operator.eigenvalues(i)))) if has_flow else []
         unknown.limits.stability.consider(
             np.concatenate([*waves, wave_spectrum(unknown.memory, 0, self.fastest_rate(i))])
         )
@@ -186,10 +190,10 @@ class NonlinearStep:
 
     def outflows(self) -> Sequence[Array]:
         with np.errstate(all="ignore"):
-            return self.operator.outflows(self._moment, np.array([unknown.solution for unknown in self.unknowns]))
+            return self.operator.outflows(self._context, np.array([unknown.solution for unknown in self.unknowns]))
 
     def response(self, loads: Sequence[Array], guesses: Sequence[Array]) -> Sequence[Array]:
-        self.at.solves += 1
+        self.state.solves += 1
         return list(self.newton.response(np.array(loads)))
 
     def quickest(self) -> float:
@@ -202,14 +206,14 @@ class NonlinearStep:
 
     def longest(self, wanted: float) -> float:
         limit, checked = self._growth
-        if self.at.steps < self._looked + _LOOK_EVERY and (wanted <= checked or limit < wanted):
+        if self.state.steps < self._looked + _LOOK_EVERY and (wanted <= checked or limit < wanted):
             return limit
         limit, safe = math.inf, 0.0 if self._fed else self._time_of(self.operator.local_rates[0])
         if safe < wanted:  # something may grow, unless diffusion or a flow outweighs that
             shares = fastest_growth(self.operator, self._damped)
-            rates = [shares * float(own.memory.symbol(2 / self.at.h + own.memory.damping)) for own in self.unknowns]
+            rates = [shares * float(own.memory.symbol(2 / self.state.h + own.memory.damping)) for own in self.unknowns]
             limit = min(own.memory.time_of(_MARGIN * rate, self.end) for own, rate in zip(self.unknowns, rates))
-        self._growth, self._looked = (max(limit, safe), wanted), self.at.steps
+        self._growth, self._looked = (max(limit, safe), wanted), self.state.steps
         return self._growth[0]
 
     def _time_of(self, growth: float) -> float:
@@ -223,11 +227,11 @@ class NonlinearStep:
         )
 
     def _first_fault(self) -> str:
-        raise_if_any(self.comm, self._moment.error)
-        return next(filter(None, self.comm.allgather(self._moment.fault)), "")
+        raise_if_any(self.comm, self._context.error)
+        return next(filter(None, self.comm.allgather(self._context.fault)), "")
 
     def fault(self, failed: bool) -> str:
-        if self.suspects and (runaway := self.watch.runaway(self.at.t + self.at.h, self.suspects)):
+        if self.suspects and (runaway := self.watch.runaway(self.state.t + self.state.h, self.suspects)):
             return runaway
         if not failed or self._leapt:
             return ""

@@ -20,11 +20,11 @@ class Stored(NamedTuple):
     type: type = float
 
 
-# Each is a dataset with one number, from the `Position`.
+# Each is a dataset with one number, from the `IntegratorState`.
 INTEGRATOR_STATE = (
     Stored("start", "start"),
     Stored("elapsed", "elapsed"),
-    Stored("need", "need"),
+    Stored("need", "time_to_output"),
     Stored("level", "level", int),
     Stored("h", "h"),
     Stored("order", "order", int),
@@ -41,7 +41,7 @@ INTEGRATOR_STATE = (
     Stored("grown", "grown", int),
 )
 
-# Each is a dataset with a number for each species, from its `Scale`.
+# Each is a dataset with a number for each species, from its `ErrorScale`.
 ERROR_SCALE = (
     Stored("size", "size"),
     Stored("size_before", "size_before"),
@@ -49,11 +49,11 @@ ERROR_SCALE = (
     Stored("expected", "expected"),
     Stored("delay", "delay"),
     Stored("allowed", "allowed"),
-    Stored("lasting", "lasting"),
+    Stored("lasting", "undamped_fraction"),
 )
 
 # These are the first columns of the dataset `delivered`, in order. They describe a table on the last accepted step.
-TABLE_STEP = ("h", "value", "factor", "allowed", "ripple")
+TABLE_STEP = ("h", "value", "factor", "allowed", "roughness")
 
 
 def to_datasets(schema: Sequence[Stored], records: Sequence[Any]) -> dict[str, Array]:

@@ -7,43 +7,45 @@ from pathlib import Path
 import numpy as np
 
 from ...ldg.interface import Space
-from ...model.settings import Adaptive, Settings
-from ...runtime.budget import Budget, Size, budget
+from ...model.settings import AdaptiveSteps, Settings
+from ...runtime.budget import RamBudget, SpaceSize, budget
 from ...runtime.parallel import Comm, on_root
-from ...solvers.interface import Usage
+from ...solvers.interface import Workload
 from ..interface import Stepper
-from ..scheme import Checkpoint, Checkpoints, Effort, TimeJudge, Trusting
+from ..scheme import Checkpoint, Checkpoints, NoSnapshotCheck, SnapshotCheck, SteppingProgress
 from .assemble import adaptive_stepper
 from .auxiliary_variables import most_vectors
 from .checkpoint import StateFile, read_state
 
 
 class AdaptiveScheme:
-    def __init__(self, settings: Settings, stepping: Adaptive, comm: Comm, restart: tuple[Path, str] | None) -> None:
+    def __init__(
+        self, settings: Settings, stepping: AdaptiveSteps, comm: Comm, restart: tuple[Path, str] | None
+    ) -> None:
         self.settings, self.stepping, self.comm = settings, stepping, comm
         self.checkpoint: Checkpoint | None = on_root(comm, lambda: read_state(*restart)) if restart else None
         # Typical of a run without switches: each doubling of t takes a rebuild, and some dozen steps.
         doublings = 8 + np.log2(stepping.final_time / stepping.levels[1])
         steps = max(2 * doublings * stepping.tol ** (-1 / (stepping.order + 1)), stepping.final_time / stepping.max_dt)
-        self.usage = Usage(solves=int(steps), shifts=int(10 + doublings), tolerance=stepping.tol)
+        self.workload = Workload(solves=int(steps), shifts=int(10 + doublings), tolerance=stepping.tol)
         self.ceiling = np.inf
 
-    def budget(self, size: Size) -> Budget:
+    def budget(self, size: SpaceSize) -> RamBudget:
         return budget(self.settings, size, most_vectors(self.stepping.tol), self.comm)
 
-    def build(self, spaces: Sequence[Space], room: Budget, cleanup: ExitStack) -> Stepper:
-        self.stepper, self.krylov = adaptive_stepper(spaces, self.settings, self.usage, room.spare, cleanup)
+    def build(self, spaces: Sequence[Space], room: RamBudget, cleanup: ExitStack) -> Stepper:
+        self.stepper, self.krylov = adaptive_stepper(spaces, self.settings, self.workload, room.spare, cleanup)
         return self.stepper
 
-    def time_judge(self, snapshots: Sequence[int], first: int) -> TimeJudge:
-        return Trusting()
+    def snapshot_check(self, snapshots: Sequence[int], first: int) -> SnapshotCheck:
+        return NoSnapshotCheck()
 
     def checkpoints(self, path: Path, space: Space, run_id: str) -> Checkpoints:
         return StateFile(path, space, run_id, self.settings.output.writer, self.stepper)
 
-    def effort(self) -> Effort:
-        steps = self.stepper.at.steps
-        return Effort(steps, steps + self.stepper.steps_ahead(), self.stepper.at.t)
+    def progress(self) -> SteppingProgress:
+        steps = self.stepper.state.steps
+        return SteppingProgress(steps, steps + self.stepper.steps_ahead(), self.stepper.state.t)
 
     def opening(self) -> dict[str, str]:
         stepping = self.stepping
@@ -53,9 +55,10 @@ class AdaptiveScheme:
         }
 
     def closing(self) -> dict[str, str]:
-        at = self.stepper.at
-        solves = "" if self.settings.is_linear else f", {at.solves / max(1, at.steps):.2f} linear solves a step"
+        state = self.stepper.state
+        solves = "" if self.settings.is_linear else f", {state.solves / max(1, state.steps):.2f} linear solves a step"
         return {
-            "Steps": f"{at.steps:,} steps, {at.rejections:,} rejected, {at.changes:,} rebuilds of the solver{solves}",
-            "History": f"at most {at.vectors} vectors in memory",
+            "Steps": f"{state.steps:,} steps, {state.rejections:,} rejected, "
+            f"{state.changes:,} rebuilds of the solver{solves}",
+            "History": f"at most {state.vectors} vectors in memory",
         }

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ...model.functions import Array
-from .exponential_sum import Ladder
+from .exponential_sum import ExponentialSum
 
 _AT_A_TIME = 2**11  # materials
 
@@ -30,9 +30,9 @@ class Spectrum(Protocol):
     def steady(self) -> bool:
         """Whether its weights are the same at all times."""
 
-    def rates(self, ladder: Ladder) -> Array: ...
+    def rates(self, exponential_sum: ExponentialSum) -> Array: ...
 
-    def weights(self, ladder: Ladder, times: Array) -> Weights:
+    def weights(self, exponential_sum: ExponentialSum, times: Array) -> Weights:
         """If they vary in both space and time, those at the first of the times."""
 
     def capacity(self) -> Array | float:
@@ -58,13 +58,13 @@ class PowerLaws:
     def continuous(self) -> bool:
         return bool(np.any(self.orders < 1))
 
-    def rates(self, ladder: Ladder) -> Array:
-        return self.shift + ladder.rates if self.continuous else np.zeros(0)
+    def rates(self, exponential_sum: ExponentialSum) -> Array:
+        return self.shift + exponential_sum.rates if self.continuous else np.zeros(0)
 
-    def weights(self, ladder: Ladder, times: Array) -> Weights:
+    def weights(self, exponential_sum: ExponentialSum, times: Array) -> Weights:
         if not self.continuous:
             return Weights(np.array([[self.strengths.sum()]]))
-        return Weights(ladder.power_law(self.orders, self.shift) @ self.strengths[:, None])
+        return Weights(exponential_sum.power_law(self.orders, self.shift) @ self.strengths[:, None])
 
     def capacity(self) -> float:
         return float(_capacities(self.orders, self.shift)[self.strengths > 0] @ self.strengths[self.strengths > 0])
@@ -85,10 +85,10 @@ class SingleRates:
     capacities: Array
     continuous, steady = False, True
 
-    def rates(self, ladder: Ladder) -> Array:
+    def rates(self, exponential_sum: ExponentialSum) -> Array:
         return self.exchange_rates
 
-    def weights(self, ladder: Ladder, times: Array) -> Weights:
+    def weights(self, exponential_sum: ExponentialSum, times: Array) -> Weights:
         return Weights(np.append(0.0, self.capacities * self.exchange_rates)[:, None])
 
     def capacity(self) -> float:
@@ -110,17 +110,17 @@ class VaryingOrder:
     steady: bool
     continuous = True
 
-    def rates(self, ladder: Ladder) -> Array:
-        return self.shift + ladder.rates
+    def rates(self, exponential_sum: ExponentialSum) -> Array:
+        return self.shift + exponential_sum.rates
 
-    def weights(self, ladder: Ladder, times: Array) -> Weights:
+    def weights(self, exponential_sum: ExponentialSum, times: Array) -> Weights:
         orders, materials = self.orders(times), None
         if self.in_space:
             orders, materials = np.unique(orders, return_inverse=True)
-        table = np.empty((1 + len(ladder.rates), len(orders)))
+        table = np.empty((1 + len(exponential_sum.rates), len(orders)))
         for first in range(0, len(orders), _AT_A_TIME):
             some = orders[first : first + _AT_A_TIME]
-            table[:, first : first + _AT_A_TIME] = ladder.power_law(some, self.shift) * self.strength(some)
+            table[:, first : first + _AT_A_TIME] = exponential_sum.power_law(some, self.shift) * self.strength(some)
         return Weights(table, materials)
 
     def capacity(self) -> Array:
@@ -143,11 +143,11 @@ class Exchange:
     def steady(self) -> bool:
         return bool(self.zones.steady)
 
-    def rates(self, ladder: Ladder) -> Array:
-        return np.asarray(self.zones.rates(ladder))
+    def rates(self, exponential_sum: ExponentialSum) -> Array:
+        return np.asarray(self.zones.rates(exponential_sum))
 
-    def weights(self, ladder: Ladder, times: Array) -> Weights:
-        table, materials = self.zones.weights(ladder, times)
+    def weights(self, exponential_sum: ExponentialSum, times: Array) -> Weights:
+        table, materials = self.zones.weights(exponential_sum, times)
         if isinstance(self.multiple, float):
             table = table * self.multiple
         else:  # a material is now a pair of a column and a multiple

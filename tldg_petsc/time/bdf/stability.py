@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...model.functions import Array
-from .exponential_sum import Ladder
+from .exponential_sum import ExponentialSum
 from .memory import Memory
 from .responses import one_step
 
@@ -40,10 +40,10 @@ class Stability:
     def _locus(self, h: float, order: int) -> Array:
         """The memory term that the scheme gives each wave, over the wave itself."""
         spectrum, damping = self.memory.gauges[0], self.memory.damping
-        ladder = Ladder.between(1e-3 / h, 1e2 / h, _ROUGH)
-        rates = spectrum.rates(ladder)
+        exponential_sum = ExponentialSum.between(1e-3 / h, 1e2 / h, _ROUGH)
+        rates = spectrum.rates(exponential_sum)
         of_increments, of_value = one_step(rates, damping, h, order)
         driving = (1 - _SHIFTS) * (_SHIFTS ** np.arange(order - 1, -1, -1) @ of_increments) + of_value
         states = driving / (1 - np.append(0.0, np.exp(-(rates + damping) * h)) * _SHIFTS)
-        locus = states @ spectrum.weights(ladder, np.zeros(1)).table[:, 0]
+        locus = states @ spectrum.weights(exponential_sum, np.zeros(1)).table[:, 0]
         return np.asarray(locus * states[:, 0] if self.memory.is_wave else locus)

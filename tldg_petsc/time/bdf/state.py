@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 
 @dataclass
-class Position:
+class IntegratorState:
     """Times count from `start`, so that the steps just after a late switch can be short."""
 
     start: float = 0.0  # of this stretch
     elapsed: float = 0.0
-    need: float = 0.0  # when u is first needed in this stretch
+    time_to_output: float = 0.0  # when u is first needed in this stretch
     level: int = 0  # the next to be given
 
     h: float = 0.0
@@ -33,7 +33,7 @@ class Position:
 
 
 @dataclass
-class Scale:
+class ErrorScale:
     """What the errors of one unknown are measured against."""
 
     size: float = 0.0
@@ -42,4 +42,4 @@ class Scale:
     expected: float = 0.0  # a size that it will have by the time when it is needed
     delay: float = 0.0  # of its quickest zone, while the spectrum ignores the first short steps; then 0
     allowed: float = 0.0  # the difference that measures a step's error, relative to the size
-    lasting: float = 1.0  # the share of that error which piles up
+    undamped_fraction: float = 1.0  # the share of that error which piles up

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...model.functions import Array
-from ...model.settings import Adaptive
+from ...model.settings import AdaptiveSteps
 from ...model.tabulated import Tabulated
-from .differences import HIGHEST_ORDER, Tally, slope
+from .differences import HIGHEST_ORDER, ScalarDifferences, slope
 from .kinks import Kinks, nearby
 from .schema import TABLE_STEP
 
@@ -25,16 +25,16 @@ class _Step:
     value: float = 0.0  # of the table, at the step's end
     factor: float = 0.0  # that stands for it
     allowed: float = 1.0  # difference of the two
-    ripple: float = 0.0  # the table's roughness, now or of late
+    roughness: float = 0.0  # the table's roughness, now or of late
 
     @property
-    def miss(self) -> float:
+    def defect(self) -> float:
         return abs(self.factor - self.value)
 
 
-class Delivery:
-    def __init__(self, table: Tabulated, kinks: Kinks | None, stepping: Adaptive) -> None:
-        self.table, self.kinks, self.integral = table, kinks, Tally(np.zeros(1))
+class TabulatedForcing:
+    def __init__(self, table: Tabulated, kinks: Kinks | None, stepping: AdaptiveSteps) -> None:
+        self.table, self.kinks, self.integral = table, kinks, ScalarDifferences(np.zeros(1))
         self._sizes = _BUDGET * stepping.tol * nearby(table.values, _NEARBY) + 1e-300
         self.tried = self._taken = _Step()
         self._tol, self._is_first_order = stepping.tol, stepping.order == 1
@@ -43,13 +43,13 @@ class Delivery:
         integral, taken = self.integral, self._taken
         integral.next[0] = h * self.table.mean(start, end)
         size = float(self._sizes[min(self.table.times.searchsorted(start), len(self._sizes) - 1)])
-        ripple = max(_RINGING * taken.ripple, self.kinks.ripple(start, end) if self.kinks else 0.0)
+        roughness = max(_RINGING * taken.roughness, self.kinks.roughness(start, end) if self.kinks else 0.0)
         value = float(self.table(t=end))
-        if ripple < _GONE * self._tol * abs(value):
-            ripple = 0.0
+        if roughness < _GONE * self._tol * abs(value):
+            roughness = 0.0
         # However short a step is, it begins with the last one's miss.
-        allowed = max(size, _RIPPLES * ripple, 2 * taken.miss if h < taken.h else 0.0)
-        self.tried = _Step(h, value, 0.0, allowed, ripple)
+        allowed = max(size, _RIPPLES * roughness, 2 * taken.defect if h < taken.h else 0.0)
+        self.tried = _Step(h, value, 0.0, allowed, roughness)
         self.tried.factor = self._factor(integral.rows[integral.stop + 1 - order : integral.stop + 1, 0])
 
     def _factor(self, increments: Array) -> float:
@@ -64,19 +64,20 @@ class Delivery:
     @property
     def noise(self) -> float:
         """What in the factor is owed to no step's length."""
-        inherited = self._taken.miss if self.tried.h < self._taken.h else 0.0
+        inherited = self._taken.defect if self.tried.h < self._taken.h else 0.0
         return max(
-            _AS_NOISE * self.tried.ripple, inherited if inherited > _GONE * self._tol * abs(self.tried.value) else 0.0
+            _AS_NOISE * self.tried.roughness,
+            inherited if inherited > _GONE * self._tol * abs(self.tried.value) else 0.0,
         )
 
     @property
     def orders(self) -> tuple[int, int]:
         """The lowest and the highest. Among ripples a low one errs unseen, and a high one rings."""
-        return _AMONG_RIPPLES if self.tried.ripple else 2, _AMONG_RIPPLES if self.kinks else HIGHEST_ORDER
+        return _AMONG_RIPPLES if self.tried.roughness else 2, _AMONG_RIPPLES if self.kinks else HIGHEST_ORDER
 
     def error(self) -> float:
         """That of the factor, over what is allowed. Where u follows a boundary value, no difference of u shows it."""
-        return self.tried.miss / self.tried.allowed
+        return self.tried.defect / self.tried.allowed
 
     def error_at(self, order: int) -> float:
         """The same, if the last step had had that order."""

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...ldg.system import Coupled
+from ...ldg.system import SystemOperator
 from ...model.functions import AXES, Array
-from ...runtime.parallel import MPI, Once, total
-from .species import Unknown
+from ...runtime.parallel import MPI, WarnOnce, allreduce
+from .species import SpeciesIntegrator
 
 _SUDDEN = 0.1  # of a source's largest value
 _LOST, _REGROWN = 1e-2, 1e3  # sizes, as multiples of that below which errors count as absolute
@@ -19,10 +19,10 @@ _NEAR_OVERFLOW = 1e60
 
 
 class Watch:
-    def __init__(self, operator: Coupled, unknowns: Sequence[Unknown]) -> None:
-        self.operator, self.unknowns, self.at, self.comm = operator, unknowns, unknowns[0].at, operator.comm
+    def __init__(self, operator: SystemOperator, unknowns: Sequence[SpeciesIntegrator]) -> None:
+        self.operator, self.unknowns, self.state, self.comm = operator, unknowns, unknowns[0].state, operator.comm
         self._lost: dict[int, float] = {}  # for species that can grow from what is left of them: in which stretch
-        self._warn = Once(self.comm)
+        self._warn = WarnOnce(self.comm)
 
     def misses_zero(self, t: float, before: Array, after: Array) -> bool:
         """Whether a step has taken some species through zero, past a sudden change in the sources there.
@@ -32,37 +32,37 @@ class Watch:
         one = self.operator.spaces[0].one
         least = np.array([[unknown.threshold(0.0)] for unknown in self.unknowns])
         crossing = (before * after < 0) & (np.abs(after) > least * one)
-        if not self.operator.varying or not total(self.comm, crossing.any(), MPI.LOR):
+        if not self.operator.varying or not allreduce(self.comm, crossing.any(), MPI.LOR):
             return False
         share = np.where(crossing, before / (before - after), 1.0).min(axis=0)
         at_zero = np.where(crossing, 0.0, before + share * (after - before))
-        moment = self.operator.moment(t, [unknown.scale.size for unknown in self.unknowns])
+        context = self.operator.context(t, [unknown.scale.size for unknown in self.unknowns])
         found = []
         for i, terms in self.operator.varying.items():
-            first, middle, last = (np.nan_to_num(terms.loss(moment, u)) for u in (before, at_zero, after))
+            first, middle, last = (np.nan_to_num(terms.loss(context, u)) for u in (before, at_zero, after))
             beyond = np.abs(middle - first - share * (last - first)) - 4 * np.abs(last - first)
-            felt = beyond > least[i] * self.unknowns[i].past.shift
-            found.append([beyond.max(initial=0, where=felt), np.abs(last).max()])
-        return any(beyond > _SUDDEN * largest for beyond, largest in total(self.comm, found, MPI.MAX))
+            noticeable_error = beyond > least[i] * self.unknowns[i].memory_term.shift
+            found.append([beyond.max(initial=0, where=noticeable_error), np.abs(last).max()])
+        return any(beyond > _SUDDEN * largest for beyond, largest in allreduce(self.comm, found, MPI.MAX))
 
     def warn_of_regrowth(self) -> None:
         for i, (name, unknown) in enumerate(zip(self.operator.species, self.unknowns)):
             size = unknown.scale.size
-            if 0 < size < _LOST * unknown.atol and self._lost.get(i) != self.at.start:
-                if unknown.stepping.atol is None and total(self.comm, self.operator.local[i, i].min(), MPI.MIN) < 0:
-                    self._lost[i] = self.at.start
-            elif size > _REGROWN * unknown.atol and self._lost.get(i) == self.at.start:
+            if 0 < size < _LOST * unknown.atol and self._lost.get(i) != self.state.start:
+                if unknown.stepping.atol is None and allreduce(self.comm, self.operator.local[i, i].min(), MPI.MIN) < 0:
+                    self._lost[i] = self.state.start
+            elif size > _REGROWN * unknown.atol and self._lost.get(i) == self.state.start:
                 self._warn(
-                    f"{name} had all but vanished, and has grown back by t = {self.at.t:.4g} from a remainder that was "
-                    "not computed to the tolerance. Give -tldg_atol 0."
+                    f"{name} had all but vanished, and has grown back by t = {self.state.t:.4g} from a remainder "
+                    "that was not computed to the tolerance. Give -tldg_atol 0."
                 )
 
     def runaway(self, t: float, suspects: str) -> str:
         """Return a description of the growth that has made the steps collapse at time t, if there is any."""
         scales = [unknown.scale for unknown in self.unknowns]
         rising = np.array([scale.size == scale.largest > (1 + _RISING) * scale.size_before for scale in scales])
-        sudden = _RISING * self.at.elapsed
-        if not (rising.any() and self.at.h < sudden):
+        sudden = _RISING * self.state.elapsed
+        if not (rising.any() and self.state.h < sudden):
             return ""
         for i in np.flatnonzero(rising).tolist():
             if self._outgrows_every_bound(t, i, rising):
@@ -89,13 +89,13 @@ class Watch:
         A source that saturates, or has a pole at a finite value, can also make the step collapse. It fails this test.
         So does one whose fuel runs out: a species that is falling goes on doing so in proportion, down to zero.
         """
-        states = np.array([unknown.trail.u for unknown in self.unknowns])
+        states = np.array([unknown.differences.u for unknown in self.unknowns])
         values = states[i] / self.operator.spaces[i].one
-        at_peak = np.sign(values) * (np.abs(values) == total(self.comm, np.abs(values).max(), MPI.MAX))
-        moment = self.operator.moment(t, [unknown.scale.size for unknown in self.unknowns])
+        at_peak = np.sign(values) * (np.abs(values) == allreduce(self.comm, np.abs(values).max(), MPI.MAX))
+        context = self.operator.context(t, [unknown.scale.size for unknown in self.unknowns])
 
-        increments = np.array([unknown.trail.last(1)[0] for unknown in self.unknowns])
-        at_node = total(self.comm, [states @ np.abs(at_peak), increments @ np.abs(at_peak)])
+        increments = np.array([unknown.differences.last(1)[0] for unknown in self.unknowns])
+        at_node = allreduce(self.comm, [states @ np.abs(at_peak), increments @ np.abs(at_peak)])
         with np.errstate(all="ignore"):
             rates = np.nan_to_num(at_node[1] / at_node[0], posinf=0.0, neginf=0.0)  # relative, at the peak
             falls = np.nan_to_num(rates / rates[i]).clip(max=0)
@@ -103,8 +103,8 @@ class Watch:
         def growth(factor: float) -> float:
             factors = np.where(rising, factor, np.maximum(0, 1 + (factor - 1) * falls))
             with np.errstate(all="ignore"):
-                image = self.operator.apply(moment, factors[:, None] * states)[i]
-            return -float(total(self.comm, at_peak @ np.where(at_peak, image, 0.0))) / factor
+                image = self.operator.apply(context, factors[:, None] * states)[i]
+            return -float(allreduce(self.comm, at_peak @ np.where(at_peak, image, 0.0))) / factor
 
         first = last = growth(1.0)
         for factor in _MAGNIFICATIONS.tolist():
@@ -117,7 +117,7 @@ class Watch:
         return True
 
     def _peak(self, i: int) -> tuple[float, str]:
-        values = self.unknowns[i].trail.u / self.operator.spaces[i].one
+        values = self.unknowns[i].differences.u / self.operator.spaces[i].one
         node = np.abs(values).argmax()
         place = ", ".join(f"{name} = {x[node]:.4g}" for name, x in self.operator.nodes.items() if name in AXES)
         _, value, place = max(self.comm.allgather((abs(values[node]), float(values[node]), place)))

@@ -6,22 +6,24 @@ v is BDF's derivative of u, so it is eliminated, and a step is still one solve w
 import numpy as np
 
 from ...model.functions import Array
-from .auxiliary_variables import States
-from .differences import KEPT, Trail, slope
+from .auxiliary_variables import AuxiliaryVariables
+from .differences import KEPT, BackwardDifferences, slope
 from .spectra import Spectrum
 
 
-class WaveStates(States):
+class WaveAuxiliaryVariables(AuxiliaryVariables):
     """The states follow a trail of their own, that of v."""
 
-    def __init__(self, spectrum: Spectrum, damping: float, of_u: Trail, accuracy: float, initial_rate: Array) -> None:
-        super().__init__(spectrum, damping, Trail(initial_rate + damping * of_u.u), accuracy)
+    def __init__(
+        self, spectrum: Spectrum, damping: float, of_u: BackwardDifferences, accuracy: float, initial_rate: Array
+    ) -> None:
+        super().__init__(spectrum, damping, BackwardDifferences(initial_rate + damping * of_u.u), accuracy)
         self.of_u = of_u
         self._known = np.empty(len(initial_rate))  # the increment of v, if that of u were zero
 
     @property
     def vectors(self) -> int:
-        return super().vectors + 2 + len(self.trail.rows)
+        return super().vectors + 2 + len(self.differences.rows)
 
     @property
     def _gain(self) -> float:
@@ -29,37 +31,37 @@ class WaveStates(States):
 
     def start(self, h: float, horizon: float) -> None:
         super().start(h, horizon)
-        self.of_u.last(KEPT)[:] = h * (self.trail.u - self.damping * self.of_u.u)
+        self.of_u.last(KEPT)[:] = h * (self.differences.u - self.damping * self.of_u.u)
 
     def set_step(self, t: float, h: float, order: int, fastest: float) -> None:
         ratio = h / self.h
         super().set_step(t, h, order, fastest)
-        self.trail.respace(ratio, order)
+        self.differences.rescale(ratio, order)
         self.shift *= self._gain
 
     def recall(self, t: float, end: float, out: Array) -> None:
         super().recall(t, end, out)
         np.dot(slope(self.order)[:-1] / self.h, self.of_u.last(self.order - 1), self._known)
-        self._known -= self.trail.u
+        self._known -= self.differences.u
         if self.damping:
             self._known += self.damping * self.of_u.u
-        out += np.multiply(self._known, self.shift, self.trail.next)
+        out += np.multiply(self._known, self.shift, self.differences.next)
         self.shift *= self._gain
 
     def accept(self) -> None:
-        increment = np.multiply(self.of_u.next, self._gain, self.trail.next)
+        increment = np.multiply(self.of_u.next, self._gain, self.differences.next)
         increment += self._known
-        self.trail.push(np.add(self.trail.u, increment, self._known))
+        self.differences.push(np.add(self.differences.u, increment, self._known))
 
     def settle(self) -> None:
         super().settle()
-        self.trail.rewind()
+        self.differences.rewind()
 
     def save(self) -> tuple[list[float], list[Array]]:
         numbers, rows = super().save()
-        return numbers, [*rows, self.trail.u[None], self.trail.last(KEPT)]
+        return numbers, [*rows, self.differences.u[None], self.differences.last(KEPT)]
 
     def restore(self, t: float, numbers: list[float]) -> list[Array]:
         rows = super().restore(t, numbers)
         self.shift *= self._gain
-        return [*rows, self.trail.u[None], self.trail.last(KEPT)]
+        return [*rows, self.differences.u[None], self.differences.last(KEPT)]

@@ -18,26 +18,28 @@ from ...ldg.interface import Space
 from ...model.functions import Array
 from ..interface import State
 from .history import FullHistory
-from .weights import Kernel
+from .weights import ConvolutionWeights
 
 VERSION = 1
 
 
-def _kernel_datasets(fit: Kernel | None) -> dict[str, Array]:
+def _kernel_datasets(fit: ConvolutionWeights | None) -> dict[str, Array]:
     """Return the datasets that describe a compressed history, in the order in which the checksum takes them."""
     return {"kernel/head": fit.head, "kernel/rates": fit.rates, "kernel/amplitudes": fit.amplitudes} if fit else {}
 
 
-def _stored_kernel(file: Any) -> Kernel | None:
+def _stored_kernel(file: Any) -> ConvolutionWeights | None:
     if "kernel" not in file:
         return None
-    return Kernel(head=file["kernel/head"][:], rates=file["kernel/rates"][:], amplitudes=file["kernel/amplitudes"][:])
+    return ConvolutionWeights(
+        head=file["kernel/head"][:], rates=file["kernel/rates"][:], amplitudes=file["kernel/amplitudes"][:]
+    )
 
 
 @dataclass(frozen=True)
 class Checkpoint:
     step: int
-    fit: Kernel | None  # None if the vectors are plain levels
+    fit: ConvolutionWeights | None  # None if the vectors are plain levels
     checksums: Array
 
     @property

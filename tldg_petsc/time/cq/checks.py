@@ -4,7 +4,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...ldg.interface import Operator
-from ...runtime.parallel import MPI, together, total, warn
+from ...runtime.parallel import MPI, allreduce, collective_errors, warn
 from .sampled_load import Term
 from .stepper import UniformStepper
 from .weights import bdf
@@ -24,7 +24,7 @@ def check_steps(stepper: UniformStepper, space: Operator, reaction_label: str) -
 
 
 def _check_growth(stepper: UniformStepper, space: Operator, label: str) -> None:
-    growth = -total(space.comm, space.reaction.min(), MPI.MIN)
+    growth = -allreduce(space.comm, space.reaction.min(), MPI.MIN)
     complaint = f"{label}: a growth rate of {growth:g} needs a smaller -tldg_dt"
     if growth >= stepper.shift:
         raise InputError(f"{complaint}.")
@@ -67,7 +67,7 @@ def _outlasts(term: Term, rate: float) -> bool:
 
 
 def _warn_if_missed(term: Term) -> None:
-    with together(term.space.comm):
+    with collective_errors(term.space.comm):
         is_expression = term.function.conditions() is not None
         misfit = term.sampling.misfit(term.factor, term.stepping.steps, cheap=is_expression)
     if misfit > _MISSTATED:

@@ -4,14 +4,14 @@ import numpy as np
 
 from ...errors import InputError
 from ...model.functions import Array
-from .weights import FAR, BranchCut, Kernel, exact_kernel
+from .weights import FAR, BranchCut, ConvolutionWeights, exact_weights
 
 BLOCK = 16  # steps between updates of the running vectors; windows are multiples of it
 
 
-def compress(alpha: float, order: int, mu: float, horizon: int, tolerance: float) -> Kernel:
+def compress(alpha: float, order: int, mu: float, horizon: int, tolerance: float) -> ConvolutionWeights:
     """A kernel whose partial sums err by at most `tolerance` times (|a_j| + the mean of |a|), up to `horizon`."""
-    exact = exact_kernel(alpha, order, mu, FAR)
+    exact = exact_weights(alpha, order, mu, FAR)
     if alpha == 1:
         return exact
     target = _Target(alpha, exact, BranchCut(alpha, order, mu, max(horizon, 2 * FAR)), horizon)
@@ -35,7 +35,7 @@ def compress(alpha: float, order: int, mu: float, horizon: int, tolerance: float
 class _Target:
     """The true partial sums at every lag up to FAR, and beyond it at 40 lags for each factor of e."""
 
-    def __init__(self, alpha: float, exact: Kernel, cut: BranchCut, horizon: int) -> None:
+    def __init__(self, alpha: float, exact: ConvolutionWeights, cut: BranchCut, horizon: int) -> None:
         self.alpha, self.head = alpha, exact.head
         self.decay = cut.decay if cut.rates.size else 0.2  # without a cut nearby, the sums decay faster still
         if self.decay:  # beyond this, the sums and their fit have both vanished
@@ -49,7 +49,7 @@ class _Target:
         # Far lags vary smoothly: fit on every other one, and check on all.
         self.fitted = (self.lags < 100) | (np.arange(len(self.lags)) % 2 == 0) | (self.lags == horizon)
 
-    def smallest_fit(self, window: int, tolerance: float) -> tuple[float, Kernel]:
+    def smallest_fit(self, window: int, tolerance: float) -> tuple[float, ConvolutionWeights]:
         roots, modes = self._dominant_modes(window)
         low, high = -1, min(modes.shape[1], int(8 + np.log(40 * self.lags[-1] / window) * -np.log(tolerance) / 7))
         found = self._fit(window, roots[:, None] * modes[:, :high])
@@ -70,7 +70,7 @@ class _Target:
         samples = np.sqrt(density)[:, None] * np.exp(-np.outer(rates, np.geomspace(window, self.lags[-1], 90) / 2))
         return np.sqrt(rates), np.linalg.svd(samples / np.linalg.norm(samples, axis=0), full_matrices=False)[0]
 
-    def _fit(self, window: int, projected_roots: Array) -> tuple[float, Kernel]:
+    def _fit(self, window: int, projected_roots: Array) -> tuple[float, ConvolutionWeights]:
         rates = self.decay + np.linalg.svd(projected_roots, compute_uv=False) ** 2
         scale, rows = self.scale[window:], self.fitted[window:]
         basis = np.exp(-np.outer(self.lags[window:] - window, rates)) / scale[:, None]
@@ -78,4 +78,4 @@ class _Target:
         amplitudes = np.linalg.lstsq(basis[rows] / norms, target[rows], rcond=None)[0] / norms
         rounding = np.finfo(float).eps * (basis @ np.abs(amplitudes))
         error = np.abs(basis @ amplitudes - target) + rounding
-        return float(error.max()), Kernel(self.head[:window], rates, amplitudes)
+        return float(error.max()), ConvolutionWeights(self.head[:window], rates, amplitudes)

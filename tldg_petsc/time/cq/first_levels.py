@@ -15,10 +15,10 @@ from bisect import bisect_right
 import numpy as np
 
 from ...model.functions import Array
-from ...model.settings import Stepping
+from ...model.settings import UniformSteps
 from ...solvers.interface import Solver
 from .forcing import Forcing
-from .weights import Kernel
+from .weights import ConvolutionWeights
 
 # For each order, the levels on which the corrected scheme's worst error over all decay rates is the larger.
 WINDOW = {1: 1, 2: 1, 3: 2, 4: 5, 5: 10}
@@ -35,7 +35,9 @@ def solve_aside(solver: Solver, load: Array, n: int) -> Array:
 
 
 class FirstLevels:
-    def __init__(self, stepping: Stepping, forcing: Forcing, kernel: Kernel, gamma: float, solver: Solver) -> None:
+    def __init__(
+        self, stepping: UniformSteps, forcing: Forcing, kernel: ConvolutionWeights, gamma: float, solver: Solver
+    ) -> None:
         self.forcing, self.gamma, self.solver = forcing, gamma, solver
         self.window, self.events = WINDOW[stepping.order], forcing.events
         self.weights = kernel.weights(self.window, forcing.damping * stepping.dt)

@@ -4,11 +4,11 @@ import numpy as np
 
 from ...ldg.interface import Vectors
 from ...model.functions import Array
-from ...model.settings import Stepping
-from ...runtime.parallel import MPI, raise_if_any, total
+from ...model.settings import UniformSteps
+from ...runtime.parallel import MPI, allreduce, raise_if_any
 from .corrections import jump_weights
 from .sampled_load import Term, with_steady_ones_summed
-from .weights import Kernel
+from .weights import ConvolutionWeights
 
 _BATCH = 512  # steps whose scalar factors are evaluated together
 _TRIALS = 5  # times at which the projection of data that do not separate is checked
@@ -23,7 +23,7 @@ class Forcing:
     The initial state enters as (N * c)_n u0, with N from the model. What is solved for is then v^n = u^n + b_n u0.
     """
 
-    def __init__(self, space: Vectors, stepping: Stepping, damping: float, entry: Kernel) -> None:
+    def __init__(self, space: Vectors, stepping: UniformSteps, damping: float, entry: ConvolutionWeights) -> None:
         """`entry` is the kernel of N."""
         self.space, self.stepping, self.damping, self.entry = space, stepping, damping, entry
         self.excess = np.zeros(0)  # b_n
@@ -98,7 +98,7 @@ class Forcing:
     def events(self) -> list[int]:
         """The steps at which a correction begins: the first, and the first after each switch."""
         steps = {first for term in self.terms for first in term.sampling.by_event}
-        if self.excess.size and total(self.space.comm, self.initial.any(), MPI.LOR):
+        if self.excess.size and allreduce(self.space.comm, self.initial.any(), MPI.LOR):
             steps.add(1)
         return sorted(steps)
 
@@ -133,7 +133,7 @@ class Forcing:
             self.add(n, load)
             load -= self._initial_factors(np.array([n])) * self.initial
             squares.append(load @ load)
-        initial, *loads = np.sqrt(total(self.space.comm, np.nan_to_num(squares)))
+        initial, *loads = np.sqrt(allreduce(self.space.comm, np.nan_to_num(squares)))
         return initial, max(loads)
 
     def raise_errors(self) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...model.functions import Array
 from .compression import BLOCK
-from .weights import Kernel
+from .weights import ConvolutionWeights
 
 _CACHE = 50_000  # numbers that a block update works on at a time
 
@@ -56,7 +56,7 @@ class History(ABC):
 class CompressedHistory(History):
     """A ring of recent levels, followed by one running vector for each exponential of the kernel."""
 
-    def __init__(self, kernel: Kernel, decay: float, size: int) -> None:
+    def __init__(self, kernel: ConvolutionWeights, decay: float, size: int) -> None:
         self.window = window = len(kernel.head)
         block = BLOCK if window % BLOCK == 0 else 1
         weights = np.append(kernel.weights(window + 1, decay), np.zeros(block))
@@ -96,7 +96,7 @@ class CompressedHistory(History):
 class FullHistory(History):
     """Every level, in at most `capacity` rows of memory. The first `archived` levels are in `archive` instead."""
 
-    def __init__(self, kernel: Kernel, decay: float, size: int, steps: int, capacity: int) -> None:
+    def __init__(self, kernel: ConvolutionWeights, decay: float, size: int, steps: int, capacity: int) -> None:
         self.spills = capacity < steps
         block = max(1, min(48, capacity // 3 if self.spills else steps // 4))
         self.weights = kernel.weights(steps + block + 1, decay)

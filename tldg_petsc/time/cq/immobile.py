@@ -7,13 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...model.settings import Stepping
+from ...model.settings import UniformSteps
 from .history import History
-from .weights import Kernel, bdf
+from .weights import ConvolutionWeights, bdf
 
 
 class ImmobileMass:
-    def __init__(self, history: History, exchange: Kernel, stepping: Stepping) -> None:
+    def __init__(self, history: History, exchange: ConvolutionWeights, stepping: UniformSteps) -> None:
         self.history, self.exchange = history, exchange
         self.derivative = [float(weight) / stepping.dt for weight in bdf(stepping.order)]
         self.recent = [0.0] * stepping.order  # latest first

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...model.problem import TimeOperator
-from .weights import Kernel, bdf
+from .weights import ConvolutionWeights, bdf
 
 
 @dataclass(frozen=True)
@@ -29,12 +29,14 @@ class Model:
         slope = self.local + self.capacity * self.alpha * (r + self.shift) ** (self.alpha - 1)
         return float(min(1.0, r * slope / max(self.symbol(r), 1e-300)))
 
-    def kernels(self, unit: Kernel, order: int, dt: float) -> tuple[Kernel, Kernel, Kernel]:
+    def kernels(
+        self, unit: ConvolutionWeights, order: int, dt: float
+    ) -> tuple[ConvolutionWeights, ConvolutionWeights, ConvolutionWeights]:
         """The kernels of S, of N, and of S's fractional part, from the kernel of that part at dt = capacity = 1."""
         fractional = unit.scaled(self.capacity * dt**-self.alpha)
         derivative = self.local / dt * bdf(order).cumsum()[:-1]
         whole = fractional.plus(derivative)
-        return whole, Kernel(derivative) if self.starts_empty else whole, fractional
+        return whole, ConvolutionWeights(derivative) if self.starts_empty else whole, fractional
 
 
 def model_of(operator: TimeOperator) -> Model:

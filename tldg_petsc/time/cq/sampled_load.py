@@ -8,9 +8,9 @@ from ...errors import InputError
 from ...expressions import jumps as switches
 from ...ldg.interface import Load, Vectors
 from ...model.functions import Array, Function
-from ...model.settings import Stepping
+from ...model.settings import UniformSteps
 from ...model.tabulated import Tabulated
-from ...runtime.parallel import MPI, together, total, warn
+from ...runtime.parallel import MPI, allreduce, collective_errors, warn
 from .corrections import Sampling
 from .weights import bdf
 
@@ -22,7 +22,7 @@ _IRRATIONAL = 0.7548776662
 
 
 class Term:
-    def __init__(self, load: Load, space: Vectors, stepping: Stepping, damping: float) -> None:
+    def __init__(self, load: Load, space: Vectors, stepping: UniformSteps, damping: float) -> None:
         self.function, self.add, self.space, self.stepping = load.function, load.add, space, stepping
         self.outflow, self.outflow_at = load.outflow, load.outflow_at
         # Samples of a table would miss the rows between them. So only its lone jumps are sampled and corrected.
@@ -59,19 +59,19 @@ class Term:
 
     def size(self, t: float) -> float:
         """Something proportional to the load's size at time t; inf if it is not finite."""
-        with together(self.space.comm):
+        with collective_errors(self.space.comm):
             if self.add is None:
                 values = self.function(t=t)
             else:
                 values = np.zeros(self.space.size)
                 self.add(t, 1.0, values)
         largest = np.nan_to_num(np.abs(values).max(), nan=np.inf, posinf=np.inf)
-        return float(total(self.space.comm, largest, MPI.MAX))
+        return float(allreduce(self.space.comm, largest, MPI.MAX))
 
     def _jumps(self) -> tuple[float | None, switches.Switches]:
         """The time that stands for t = 0, unless the load is infinite there, and the switches after it."""
         dt = self.stepping.dt
-        with together(self.space.comm):
+        with collective_errors(self.space.comm):
             found = self._switches()
         # A switch at zero, as in t > 0, only says from which side to take the first value.
         later = [(before, after) for before, after in found if after >= _AT_ZERO * dt]
@@ -96,14 +96,14 @@ class Term:
                 return switches.of_conditions([partial(of_time, condition) for condition in conditions], end, steps)
             if self.function.variables == {"t"}:
                 return switches.of_signal(self.factor, end, steps, samples=max(2 * steps, 8192))
-            signal = partial(boiled_down, self.function, self.space.scattered_points(SCATTERED))
+            signal = partial(spatial_average, self.function, self.space.sample_points(SCATTERED))
             return switches.of_signal(signal, end, steps, samples=max(steps, 1024))
         except switches.TooMany:
             warn(self.space.comm, f"{self.function.label} switches too often for these steps. Use a smaller -tldg_dt.")
             return []
 
 
-def boiled_down(function: Function, points: dict[str, Array], times: Array) -> Array:
+def spatial_average(function: Function, points: dict[str, Array], times: Array) -> Array:
     """One number per time: a mean over scattered points, weighted unevenly so that symmetry cannot cancel it."""
     weights = 1 + np.arange(1, SCATTERED + 1) * _IRRATIONAL % 1
     return np.array([np.mean(function(**points, t=t) * weights) for t in times])

@@ -7,36 +7,38 @@ from pathlib import Path
 import numpy as np
 
 from ...ldg.interface import Space
-from ...model.settings import Settings, Stepping
-from ...runtime.budget import Budget, Size, budget
+from ...model.settings import Settings, UniformSteps
+from ...runtime.budget import RamBudget, SpaceSize, budget
 from ...runtime.parallel import Comm, on_root
-from ...solvers.interface import Usage
+from ...solvers.interface import Workload
 from ...solvers.linear import ShiftedSolver
 from ..interface import Stepper
-from ..scheme import Checkpoint, Checkpoints, Effort, TimeJudge
+from ..scheme import Checkpoint, Checkpoints, SnapshotCheck, SteppingProgress
 from .checkpoint import HistoryFile, read_checkpoint
 from .checks import check_steps
-from .error_estimate import InTime
+from .error_estimate import TimeErrorEstimate
 from .models import model_of
 from .stability import ceiling
-from .stepper import UniformStepper, fit_kernel
+from .stepper import UniformStepper, compressed_weights
 
 
 class UniformScheme:
-    def __init__(self, settings: Settings, stepping: Stepping, comm: Comm, restart: tuple[Path, str] | None) -> None:
+    def __init__(
+        self, settings: Settings, stepping: UniformSteps, comm: Comm, restart: tuple[Path, str] | None
+    ) -> None:
         self.settings, self.stepping, self.comm = settings, stepping, comm
         self.model = model_of(settings.problem.memory)
         checkpoint = on_root(comm, lambda: read_checkpoint(*restart)) if restart else None
         self.checkpoint: Checkpoint | None = checkpoint
-        self.fit = (checkpoint and checkpoint.fit) or on_root(comm, lambda: fit_kernel(self.model, stepping))
+        self.fit = (checkpoint and checkpoint.fit) or on_root(comm, lambda: compressed_weights(self.model, stepping))
         self.ceiling = np.inf
 
-    def budget(self, size: Size) -> Budget:
+    def budget(self, size: SpaceSize) -> RamBudget:
         return budget(self.settings, size, self.fit.vectors if self.fit else self.stepping.steps, self.comm)
 
-    def build(self, spaces: Sequence[Space], room: Budget, cleanup: ExitStack) -> Stepper:
+    def build(self, spaces: Sequence[Space], room: RamBudget, cleanup: ExitStack) -> Stepper:
         (space,) = spaces
-        self.solver = solver = ShiftedSolver(space, self.settings, Usage(self.stepping.steps), room.spare, cleanup)
+        self.solver = solver = ShiftedSolver(space, self.settings, Workload(self.stepping.steps), room.spare, cleanup)
         self.krylov = solver.level.krylov
         self.stepper = UniformStepper(space, solver, self.model, self.stepping, self.fit, room.levels)
         check_steps(self.stepper, space, self.settings.problem.reaction.label)
@@ -44,15 +46,15 @@ class UniformScheme:
         self.stepper.prepare()
         return self.stepper
 
-    def time_judge(self, snapshots: Sequence[int], first: int) -> TimeJudge:
-        return InTime(self.stepper, snapshots, first)
+    def snapshot_check(self, snapshots: Sequence[int], first: int) -> SnapshotCheck:
+        return TimeErrorEstimate(self.stepper, snapshots, first)
 
     def checkpoints(self, path: Path, space: Space, run_id: str) -> Checkpoints:
         return HistoryFile(path, space, run_id, self.settings.output.writer, self.stepper.state, self.stepping.steps)
 
-    def effort(self) -> Effort:
+    def progress(self) -> SteppingProgress:
         steps = self.stepper.state.history.count
-        return Effort(steps, self.stepping.steps, float(self.stepping.time(steps)))
+        return SteppingProgress(steps, self.stepping.steps, float(self.stepping.time(steps)))
 
     def opening(self) -> dict[str, str]:
         stepping = self.stepping

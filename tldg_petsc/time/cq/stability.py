@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...ldg.interface import Operator
-from ...model.settings import Stepping
-from ...runtime.parallel import MPI, together, warn
+from ...model.settings import UniformSteps
+from ...runtime.parallel import MPI, collective_errors, warn
 from .models import Model
 from .stepper import UniformStepper
 from .weights import bdf
@@ -19,7 +19,7 @@ def ceiling(stepper: UniformStepper, space: Operator) -> float:
     model, stepping = stepper.model, stepper.stepping
     if space.symmetric:
         return np.inf
-    with together(space.comm):
+    with collective_errors(space.comm):
         unsafe = _is_unstable(space, model, stepping)
     if not space.comm.allreduce(unsafe, MPI.LOR):
         return np.inf
@@ -33,7 +33,7 @@ def ceiling(stepper: UniformStepper, space: Operator) -> float:
     return _UNEXPLAINED * explained if explained else np.inf
 
 
-def _is_unstable(space: Operator, model: Model, stepping: Stepping) -> bool:
+def _is_unstable(space: Operator, model: Model, stepping: UniformSteps) -> bool:
     """Whether some wave grows more than twofold during the run, where the flow is strongest."""
     power = 1 if model.local or model.shift else model.alpha  # a pure power of the symbol narrows its angles
     if power * (180 - _SECTOR[stepping.order]) <= 90:
@@ -42,7 +42,7 @@ def _is_unstable(space: Operator, model: Model, stepping: Stepping) -> bool:
     angles = np.pi * np.linspace(-1, 1, 801) ** 3  # crowded where the slow waves are
     circle = np.exp(1j * angles - np.log(2) / stepping.steps - model.damping * stepping.dt)
     locus = model.symbol(np.polyval(bdf(stepping.order)[::-1], circle) / stepping.dt)
-    for waves in space.waves():
+    for waves in space.eigenvalues():
         waves = waves[np.abs(waves) < np.abs(locus).max()]
         turns = np.angle((locus[1:] + waves[:, None]) / (locus[:-1] + waves[:, None])).sum(axis=1)
         if np.any(np.abs(turns) > np.pi):

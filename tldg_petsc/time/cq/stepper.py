@@ -13,22 +13,22 @@ import numpy as np
 
 from ...ldg.interface import Vectors
 from ...model.functions import Array
-from ...model.settings import Stepping
-from ...runtime.parallel import MPI, STAGES, total
-from ...solvers.interface import Demand, Solver
-from ..interface import State, Step
+from ...model.settings import UniformSteps
+from ...runtime.parallel import MPI, STAGES, allreduce
+from ...solvers.interface import Solver, SolveTolerance
+from ..interface import State, TimeLevel
 from .compression import compress
 from .first_levels import FirstLevels
 from .forcing import Forcing
 from .history import CompressedHistory, FullHistory, History
 from .immobile import ImmobileMass
 from .models import Model
-from .weights import Kernel, exact_kernel
+from .weights import ConvolutionWeights, exact_weights
 
 _SHORT_RUN = 32  # steps; at the usual tolerances, no fit holds fewer vectors
 
 
-def fit_kernel(model: Model, stepping: Stepping) -> Kernel | None:
+def compressed_weights(model: Model, stepping: UniformSteps) -> ConvolutionWeights | None:
     """The compressed kernel, unless the full history is wanted or would be smaller."""
     if stepping.history == "full":
         return None
@@ -40,11 +40,17 @@ def fit_kernel(model: Model, stepping: Stepping) -> Kernel | None:
 
 class UniformStepper:
     def __init__(
-        self, space: Vectors, solver: Solver, model: Model, stepping: Stepping, fit: Kernel | None, capacity: int
+        self,
+        space: Vectors,
+        solver: Solver,
+        model: Model,
+        stepping: UniformSteps,
+        fit: ConvolutionWeights | None,
+        capacity: int,
     ) -> None:
         """Without a `fit`, the history is full, and holds up to `capacity` levels in memory."""
         self.space, self.solver, self.model, self.stepping = space, solver, model, stepping
-        unit = fit or exact_kernel(model.alpha, stepping.order, model.shift * stepping.dt, stepping.steps + 1)
+        unit = fit or exact_weights(model.alpha, stepping.order, model.shift * stepping.dt, stepping.steps + 1)
         kernel, entry, exchange = model.kernels(unit, stepping.order, stepping.dt)
         self.shift = kernel.head[0]  # d_0
         self.state = State(self._history(kernel, fit, space.size, capacity), fit)
@@ -52,13 +58,13 @@ class UniformStepper:
         self.gamma = model.effective_order(1 / stepping.dt)
         self.first_levels = FirstLevels(stepping, self.forcing, kernel, self.gamma, solver)
         self.immobile = None
-        self.tallies: tuple[str, ...] = ()
+        self.stepper_series: tuple[str, ...] = ()
         if model.starts_empty:
             self.immobile = ImmobileMass(self._history(exchange, fit, 1, stepping.steps), exchange, stepping)
-            self.tallies = ("immobile_mass", "corrected_mass")
-        self.tallies += tuple(f"flux_{face}" for face in space.faces)
+            self.stepper_series = ("immobile_mass", "corrected_mass")
+        self.stepper_series += tuple(f"flux_{face}" for face in space.faces)
 
-    def levels(self) -> Iterator[Step]:
+    def levels(self) -> Iterator[TimeLevel]:
         history, forcing, solver = self.state.history, self.forcing, self.solver
         remembering, solving = STAGES["history"], STAGES["solve"]
         if history.count == 0:
@@ -73,18 +79,18 @@ class UniformStepper:
                 level = self._level(n, solver.x, iterations)
             yield level
 
-    def _initial_level(self) -> Step:
+    def _initial_level(self) -> TimeLevel:
         u0 = self.forcing.initial
         masses = (0.0, self.space.one @ u0) if self.immobile else ()
-        return Step(0, u0, 0, masses + self._outflows(0, u0))
+        return TimeLevel(0, u0, 0, masses + self._outflows(0, u0))
 
-    def _level(self, n: int, v: Array, iterations: int) -> Step:
+    def _level(self, n: int, v: Array, iterations: int) -> TimeLevel:
         """What is recorded of v^n."""
         if not self.first_levels.events_before(n):
-            return Step(n, v, iterations, self._masses(n, v, []) + self._outflows(n, v))
+            return TimeLevel(n, v, iterations, self._masses(n, v, []) + self._outflows(n, v))
         responses = self.first_levels.responses(n)
         u = self.first_levels.reported(n, v, responses)
-        return Step(n, u, iterations, self._masses(n, v, responses) + self._outflows(n, u))
+        return TimeLevel(n, u, iterations, self._masses(n, v, responses) + self._outflows(n, u))
 
     def _outflows(self, n: int, u: Array) -> tuple[float, ...]:
         if not self.space.faces:
@@ -107,13 +113,15 @@ class UniformStepper:
     def prepare(self) -> None:
         # Each solve's error stays in the history, and weighs as the step's rate does against the whole run's.
         slowest = self.model.symbol(1 / self.stepping.final_time + self.model.damping)
-        size = total(self.space.comm, np.abs(self.forcing.initial).max(), MPI.MAX)
-        self.solver.set_shift(self.shift, Demand(pile_up=self.shift / max(slowest, 1e-300), size=float(size)))
+        size = allreduce(self.space.comm, np.abs(self.forcing.initial).max(), MPI.MAX)
+        self.solver.set_shift(
+            self.shift, SolveTolerance(error_accumulation=self.shift / max(slowest, 1e-300), size=float(size))
+        )
 
-    def resume(self, tallies: dict[str, Array]) -> None:
+    def resume(self, stepper_series: dict[str, Array]) -> None:
         if not self.immobile:
             return
-        masses = tallies["corrected_mass"]
+        masses = stepper_series["corrected_mass"]
         if self.space.comm.rank:  # the shares need only add up
             masses = np.zeros_like(masses)
         for n, mass in enumerate(masses[1:].tolist(), 1):
@@ -122,7 +130,7 @@ class UniformStepper:
     def raise_errors(self) -> None:
         self.forcing.raise_errors()
 
-    def _history(self, kernel: Kernel, fit: Kernel | None, size: int, capacity: int) -> History:
+    def _history(self, kernel: ConvolutionWeights, fit: ConvolutionWeights | None, size: int, capacity: int) -> History:
         decay = self.model.damping * self.stepping.dt
         if fit:
             return CompressedHistory(kernel, decay, size)

@@ -17,7 +17,7 @@ FAR = 256
 
 
 @dataclass(frozen=True)
-class Kernel:
+class ConvolutionWeights:
     """Partial sums: `head`, and after it a sum of decaying exponentials."""
 
     head: Array
@@ -43,10 +43,10 @@ class Kernel:
         sums = self.sums(np.arange(-1, count))
         return (sums[1:] - sums[:-1]) * np.exp(-decay * lags)
 
-    def scaled(self, factor: float) -> "Kernel":
+    def scaled(self, factor: float) -> "ConvolutionWeights":
         return replace(self, head=factor * self.head, amplitudes=factor * self.amplitudes)
 
-    def plus(self, sums: Array) -> "Kernel":
+    def plus(self, sums: Array) -> "ConvolutionWeights":
         return replace(self, head=self.head + np.pad(sums, (0, len(self.head) - len(sums))))
 
 
@@ -56,11 +56,11 @@ def bdf(order: int) -> Array:
     return np.array([(-1) ** i * sum(math.comb(j, i) / j for j in range(1, order + 1)) for i in range(order + 1)])
 
 
-def exact_kernel(alpha: float, order: int, mu: float, count: int) -> Kernel:
+def exact_weights(alpha: float, order: int, mu: float, count: int) -> ConvolutionWeights:
     """At least `count` partial sums, to rounding error."""
     delta = bdf(order)
     if alpha == 1:
-        return Kernel(delta.cumsum()[:-1])
+        return ConvolutionWeights(delta.cumsum()[:-1])
     base = [delta[0] + mu, *delta[1:].tolist()]
     weights = [float(base[0]) ** alpha]
     last = max(count, FAR)
@@ -72,7 +72,7 @@ def exact_kernel(alpha: float, order: int, mu: float, count: int) -> Kernel:
     # Summed from the far end, the terms have one sign and nothing cancels.
     cut = BranchCut(alpha, order, mu, last)
     anchor = math.exp(-cut.decay * last) * cut.sums(np.array([last]))
-    return Kernel(anchor - np.cumsum(weights[:0:-1])[::-1])
+    return ConvolutionWeights(anchor - np.cumsum(weights[:0:-1])[::-1])
 
 
 class BranchCut:

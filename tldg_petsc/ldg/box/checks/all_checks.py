@@ -1,6 +1,6 @@
 """What is checked of a box before a run."""
 
-from ....runtime.parallel import together
+from ....runtime.parallel import collective_errors
 from ...sampling import require_finite
 from ..space import Box
 from .flow import warn_of_divergence, warn_of_open_inlets
@@ -12,7 +12,7 @@ from .wells import warn_of_wide_cells
 def check_box(box: Box, final_time: float) -> None:
     grid, problem = box.grid, box.problem
     if problem.exact:
-        with together(box.comm):
+        with collective_errors(box.comm):
             nodes = [grid.basis.nodes] * grid.dimension
             require_finite(problem.exact, grid.sample(problem.exact, grid.cells, nodes, t=final_time))
     warn_of_thin_features(grid, problem)

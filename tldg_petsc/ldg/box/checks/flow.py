@@ -3,7 +3,7 @@
 import numpy as np
 
 from ....model.functions import Array, CellValues
-from ....runtime.parallel import MPI, together, total, warn
+from ....runtime.parallel import MPI, allreduce, collective_errors, warn
 from ...inlets import is_swept, warn_of_inlet
 from ..grid import Grid
 from ..tensors import along
@@ -16,7 +16,7 @@ def warn_of_open_inlets(grid: Grid) -> None:
         for side, boundary in enumerate(axis.boundaries):
             if boundary.kind not in ("neumann", "robin") or axis.velocity.is_zero:
                 continue
-            with together(grid.comm):
+            with collective_errors(grid.comm):
                 swept = _is_swept_at(grid, a, side)
             if grid.comm.allreduce(swept, MPI.LOR):
                 warn_of_inlet(grid.comm, boundary)
@@ -40,15 +40,15 @@ def warn_of_divergence(grid: Grid) -> None:
     if not centred or grid.dimension == 1:  # along a line, a speed that varies is meant to diverge
         return
     net = through = mixing = np.zeros((1,) * grid.dimension)
-    with together(grid.comm):
+    with collective_errors(grid.comm):
         for a, axis in enumerate(grid.axes):
             lower, upper = _face_speeds(grid, a)
             width = along(grid.widths[a], a, grid.dimension)
             net = net + (upper - lower) / width
             through = through + (np.abs(upper) + np.abs(lower)) / (2 * width)
             mixing = mixing + grid.sample(axis.kappa, grid.cells, [np.zeros(1)] * grid.dimension) / width**2
-    most = total(grid.comm, through.max(), MPI.MAX)
-    imbalance = total(grid.comm, (np.abs(net) / (most + mixing)).max(), MPI.MAX)
+    most = allreduce(grid.comm, through.max(), MPI.MAX)
+    imbalance = allreduce(grid.comm, (np.abs(net) / (most + mixing)).max(), MPI.MAX)
     if imbalance > _IMBALANCE:
         warn(
             grid.comm,

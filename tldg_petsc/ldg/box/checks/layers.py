@@ -8,7 +8,7 @@ import numpy as np
 
 from ....model.functions import Array, CellValues
 from ....model.problem import Problem
-from ....runtime.parallel import together, warn
+from ....runtime.parallel import collective_errors, warn
 from ..coefficients import Coefficient
 from ..grid import Grid
 from ..tensors import along, per_cell
@@ -24,7 +24,7 @@ def warn_of_strong_layers(grid: Grid, problem: Problem) -> None:
             for field in (axis.kappa, problem.reaction)
         ):
             continue
-        with together(grid.comm):
+        with collective_errors(grid.comm):
             found = _strong_layer(grid, problem, a)
         for label, partner, x in [item for item in grid.comm.allgather(found) if item][:1]:
             warn(

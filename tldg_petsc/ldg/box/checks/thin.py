@@ -13,7 +13,7 @@ import numpy as np
 from ....mesh.reference_interval import lobatto
 from ....model.functions import Array, Function
 from ....model.problem import Problem
-from ....runtime.parallel import together, warn
+from ....runtime.parallel import collective_errors, warn
 from ..coefficients import Coefficient
 from ..grid import Grid
 from ..tensors import along
@@ -48,7 +48,7 @@ def warn_of_thin_features(grid: Grid, problem: Problem) -> None:
         names = {grid.axes[a].name for a in averaged}
         if not isinstance(field, Function) or (len(field.variables) < 2 and field.variables <= names):
             continue
-        with together(grid.comm), np.errstate(all="ignore"):
+        with collective_errors(grid.comm), np.errstate(all="ignore"):
             inspection = _Inspection(grid, field, averaged, positive)
             place = inspection.thin_place()
             if not place and inspection.has_averaged_cells:  # their layers may hide others that are oblique

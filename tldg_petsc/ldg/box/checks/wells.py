@@ -5,7 +5,7 @@ There the gradient goes like a power of 1 / r. A polynomial that misses it throt
 
 import numpy as np
 
-from ....runtime.parallel import MPI, total, warn
+from ....runtime.parallel import MPI, allreduce, warn
 from ..grid import Grid
 
 _MISFIT = {1: 0.12, 2: 0.03}  # by curvature: that of 1 / r across a cell, at which the steady flux is some 2% off
@@ -18,7 +18,7 @@ def warn_of_wide_cells(grid: Grid) -> None:
         return
     radii = axis.points(cells, grid.basis.nodes).reshape(len(cells), -1)
     misfits = np.prod(1 - axis.edges(cells)[:, None] / radii, axis=1)
-    if total(grid.comm, misfits.max(), MPI.MAX) > _MISFIT[axis.curvature]:
+    if allreduce(grid.comm, misfits.max(), MPI.MAX) > _MISFIT[axis.curvature]:
         warn(
             grid.comm,
             f"the cells are too wide for the inner radius {axis.start:g}, so the flux and the values near it may be "

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from ....runtime.parallel import total
+from ....runtime.parallel import allreduce
 from ....solvers.interface import Setup, System
+from ...system import SystemOperator
 from ..assembly import line_operators
 from ..grid import Grid
 from ..space import Box
@@ -15,7 +16,7 @@ from .inverse import KroneckerInverse
 from .separable import KroneckerSum, nearest_sum
 
 if TYPE_CHECKING:
-    from ...system import Coupled
+    pass
 
 _ITERATIONS = 4  # for each root of the contrast, to gain the few digits that Newton's method needs
 _VARYING = 100  # the contrast that is reckoned with where kappa or the velocity varies
@@ -32,8 +33,8 @@ class BySpecies:
         return bool(space.species) and isinstance(self._coupled.spaces[0], Box) and not space.bandwidth
 
     @property
-    def _coupled(self) -> "Coupled":
-        return cast("Coupled", self.system.space)
+    def _coupled(self) -> "SystemOperator":
+        return cast("SystemOperator", self.system.space)
 
     def _nearest(self, i: int) -> tuple[Grid, KroneckerSum]:
         box, varying = self._coupled.spaces[i], self._coupled.problems[i].varying
@@ -43,7 +44,7 @@ class BySpecies:
         return grid, nearest_sum(grid, line_operators(grid), np.full((1,) * grid.dimension, shift), np.zeros(1))
 
     def _mean(self, values: Any) -> float:
-        return float(total(self._coupled.comm, np.sum(values)) / self._coupled.spaces[0].global_size)
+        return float(allreduce(self._coupled.comm, np.sum(values)) / self._coupled.spaces[0].global_size)
 
     def _shift(self, i: int) -> float:
         coupled = self._coupled

@@ -45,11 +45,11 @@ class Diagonalisation:
             return math.inf
         setting_up = 0.3 * sum(length**3 for length in dense)
         if np.ndim(system.shift):  # then the eigenvectors depend on it
-            setting_up *= system.usage.shifts
+            setting_up *= system.workload.shifts
         transform = 5 + sum(dense) / 8
         if nearest.banded is not None:
             transform += 15
-            setting_up += (system.usage.shifts - 1) * system.per_unknown(_LINE_FACTORS)
+            setting_up += (system.workload.shifts - 1) * system.per_unknown(_LINE_FACTORS)
         if nearest.exact:
             return setting_up + system.per_unknown(system.solves * transform)
         iterations = _CG_ITERATIONS * math.sqrt(nearest.contrast) + _SKEW_ITERATIONS * nearest.skew * (1 + nearest.skew)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ....model.functions import Array
-from ....runtime.parallel import MPI, Comm, PETSc, together, total
+from ....runtime.parallel import MPI, Comm, PETSc, allreduce, collective_errors
 from ....runtime.partition import Partition, partitions
 from ....solvers.preconditioners.banded import PartitionedLU, banded_lu
 from ..assembly import neighbours
@@ -88,7 +88,7 @@ class KroneckerInverse:
 
     def _connect(self, old: _Stage, new: _Stage) -> None:
         sizes = [math.prod(stage.shape) for stage in (old, new)]
-        source, target = (PETSc.Vec().createMPI((n, int(total(self.comm, n))), comm=self.comm) for n in sizes)
+        source, target = (PETSc.Vec().createMPI((n, int(allreduce(self.comm, n))), comm=self.comm) for n in sizes)
         wanted = old.layout.number(new.layout.indices(self.comm.rank)).ravel().astype(PETSc.IntType)
         origins = PETSc.IS().createGeneral(wanted, comm=self.comm)
         places = PETSc.IS().createStride(sizes[1], target.getOwnershipRange()[0], 1, comm=self.comm)
@@ -204,7 +204,7 @@ def _rows(blocks: Array, cells: Array, count: int) -> tuple[Array, Array]:
 def _shared_eigenpairs(comm: Comm, blocks: Array) -> tuple[Array, Array]:
     """From rank 0, so that all have the same signs."""
     n = blocks.shape[0] * blocks.shape[1]
-    with together(comm):
+    with collective_errors(comm):
         spectrum, vectors = _eigenpairs(blocks) if comm.rank == 0 else (np.empty(n), np.empty((n, n)))
     comm.Bcast(spectrum)
     vectors = np.ascontiguousarray(vectors)

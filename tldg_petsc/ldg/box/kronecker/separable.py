@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....model.functions import Array
-from ....runtime.parallel import MPI, total
+from ....runtime.parallel import MPI, allreduce
 from ....runtime.partition import Partition, partitions
 from ..grid import Grid
 from ..lines import REACH, LineOperator
@@ -48,11 +48,11 @@ def nearest_sum(grid: Grid, operators: Sequence[LineOperator], diagonal: Array, 
     """`diagonal` is the shift plus the `reaction`."""
     comm, d, m = grid.comm, grid.dimension, grid.basis.size
 
-    shift, mean_reaction = total(comm, np.array([diagonal.mean(), reaction.mean()]) * grid.size) / grid.global_size
+    shift, mean_reaction = allreduce(comm, np.array([diagonal.mean(), reaction.mean()]) * grid.size) / grid.global_size
     skews = [
         0.0 if axis.velocity.is_zero else _skew(op.blocks, shift, axis.cells) for axis, op in zip(grid.axes, operators)
     ]
-    skews = total(comm, skews, MPI.MAX)
+    skews = allreduce(comm, skews, MPI.MAX)
     banded = max(range(d), key=lambda a: (skews[a], grid.global_shape[a]))
     # Banded factors take half as much memory again, and save little time unless that axis dwarfs the other two.
     length = grid.global_shape[banded]
@@ -68,7 +68,7 @@ def nearest_sum(grid: Grid, operators: Sequence[LineOperator], diagonal: Array, 
         whole = np.zeros((grid.axes[a].cells, *local.shape[d:]))
         share = grid.size / grid.shape[a] / (grid.global_size / grid.global_shape[a])
         whole[grid.cells[a]] = local.mean(axis=tuple(range(d - 1))) * share
-        return total(comm, whole)
+        return allreduce(comm, whole)
 
     def own_diagonal(blocks: Array) -> Array:
         return np.einsum("...ii->...i", blocks[..., REACH, :])
@@ -91,7 +91,7 @@ def nearest_sum(grid: Grid, operators: Sequence[LineOperator], diagonal: Array, 
         means.append(mean)
     misfit = max(misfit, np.abs(remainder).max() / abs(shift))
     ratio = np.abs(true / separable)
-    misfit, high, low = total(comm, [misfit, ratio.max(), -ratio.min()], MPI.MAX)
+    misfit, high, low = allreduce(comm, [misfit, ratio.max(), -ratio.min()], MPI.MAX)
 
     skew = math.fsum(skews[a] for a in range(d) if a != banded or misfit >= 1e-13)
     return KroneckerSum(
