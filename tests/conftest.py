@@ -55,7 +55,8 @@ class Shell:
     def refuses(self, *arguments, naming, code=2, **options):
         """The command fails with one message, which holds all the given words."""
         done = self(*arguments, code=code, **options)
-        assert done.stderr.count("error:") == 1 and "Traceback" not in done.stderr, done.stderr
+        assert done.stderr.count("error:") == 1, done.stderr
+        assert "Traceback" not in done.stderr, done.stderr
         assert all(word in done.stderr for word in naming), done.stderr
 
 
@@ -67,7 +68,8 @@ def shell(tmp_path):
 def pytest_configure(config):
     """Each worker keeps to its own cores. A waiting rank would yield to another's test, and hold up its peers."""
     if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
-        worker, count = int(config.workerinput["workerid"].removeprefix("gw")), config.workerinput["workercount"]
+        worker = int(config.workerinput["workerid"].removeprefix("gw"))
+        count = config.workerinput["workercount"]
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, cores[worker % count :: count] or cores)
 

@@ -63,7 +63,8 @@ def test_a_result_notices_that_its_file_was_replaced(tmp_path):
 def test_levels_are_the_snapshots():
     result = solve(**BASE, initial="x", snapshots=20)
     for level, t in zip(list(levels(**BASE, initial="x")), result.times, strict=True):
-        assert level.time == t and np.array_equal(level.coefficients, result.coefficients(level.step))
+        assert level.time == t
+        assert np.array_equal(level.coefficients, result.coefficients(level.step))
 
 
 @pytest.mark.parametrize(
@@ -148,7 +149,8 @@ for space in (dict(cells=[4, 4]), dict(mesh="{MESHES}/square.msh")):
 
 def test_an_options_files_output_is_not_written_unasked(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert solve(options_file=OPTIONS / "gaussian.opts").path is None and not list(tmp_path.iterdir())
+    assert solve(options_file=OPTIONS / "gaussian.opts").path is None
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("call", [solve, lambda **options: list(levels(**options))], ids=["solve", "levels"])

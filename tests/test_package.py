@@ -28,26 +28,32 @@ def bash(script, folder):
 
 def test_the_tutorial_and_the_manuals_code(shell):
     done = bash("".join(blocks("tutorial.md", "sh")), shell.folder)
-    assert done.returncode == 0 and "warning" not in done.stderr.lower(), done.stderr
+    assert done.returncode == 0, done.stderr
+    assert "warning" not in done.stderr.lower(), done.stderr
     for page in ("tutorial.md", "python-api.md", "file-format.md"):
         code = "".join(block for block in blocks(page, "python") if "obstacle.h5" not in block)
         printed = shell("-c", code, python=True)
-        assert printed.stderr == "" and printed.stdout.splitlines() == re.findall("# prints: (.*)", code)
+        assert printed.stderr == ""
+        assert printed.stdout.splitlines() == re.findall("# prints: (.*)", code)
     promised = re.search(r"Cells +error.*", (ROOT / "docs" / "accuracy.md").read_text())[0]
     assert promised in done.stdout
     series = load(shell.folder / "slab.h5").series
-    assert series["time"][-1] == 20 and series["mass"][40] + series["immobile_mass"][40] == pytest.approx(1, abs=1e-6)
+    assert series["time"][-1] == 20
+    assert series["mass"][40] + series["immobile_mass"][40] == pytest.approx(1, abs=1e-6)
 
 
 def test_the_page_on_fitting(shell):
     done = bash("".join(blocks("fitting.md", "sh")), shell.folder)
-    assert done.returncode == 0 and done.stderr.count("warning") == done.stderr.count("dropped 2 row") == 2, done.stderr
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("warning") == done.stderr.count("dropped 2 row") == 2, done.stderr
     assert all(line in done.stdout for line in blocks("fitting.md", "text")[0].splitlines())
 
 
 def test_the_page_on_geometry(shell):
     done = bash("".join(blocks("geometry.md", "sh")), shell.folder)
-    assert done.returncode == 0 and done.stderr == "" and (shell.folder / "obstacle.png").exists()
+    assert done.returncode == 0
+    assert done.stderr == ""
+    assert (shell.folder / "obstacle.png").exists()
 
 
 def test_the_gallery_has_every_example():
@@ -65,7 +71,8 @@ def test_links_in_the_manual():
 @pytest.mark.slow
 def test_the_run_script_from_another_folder(tmp_path):
     done = bash(f"'{ROOT}/scripts/run' -n 2 -options_file '{OPTIONS}/gaussian.opts'", tmp_path)
-    assert done.returncode == 0 and "2 ranks" in done.stdout, done.stderr
+    assert done.returncode == 0, done.stderr
+    assert "2 ranks" in done.stdout, done.stderr
     assert_same(tmp_path / "gaussian.h5", solve(options_file=OPTIONS / "gaussian.opts"))
     assert bash(f"'{ROOT}/scripts/run' -n two", tmp_path).returncode == 2
 
@@ -84,7 +91,8 @@ def test_the_wheel_works_outside_the_checkout(shell):
 
 def test_examples_keep_edited_files(shell):
     (shell.folder / "gaussian.opts").write_text("mine")
-    assert "is kept" in shell("examples", ".").stdout and (shell.folder / "gaussian.opts").read_text() == "mine"
+    assert "is kept" in shell("examples", ".").stdout
+    assert (shell.folder / "gaussian.opts").read_text() == "mine"
 
 
 def test_doctor_on_a_sound_installation(shell):
@@ -133,7 +141,8 @@ def test_files_of_format_1_open_and_restart(shell, name):
     for path in (ROOT / "tests" / "data" / "format_1").glob(f"{name}*.h5"):
         shutil.copy(path, shell.folder)
     path = shell.folder / f"{name}.h5"
-    assert load(path).status == "stopped" and load(path).u(0.3, 0) == pytest.approx(0.09)
+    assert load(path).status == "stopped"
+    assert load(path).u(0.3, 0) == pytest.approx(0.09)
     assert "from step 53" in shell("restart", path, ranks=2).stdout
     options = {"model": "mobile_immobile", "alpha": 0.5, "beta": 1, "cells": 3, "kappa": [1, 5, 2], "initial": "x^2"}
     assert_same(path, solve(**options, bc="dirichlet", probes=0.5, final_time=1, steps=80), since=3, fluxes_since=54)
@@ -162,11 +171,13 @@ def test_files_of_adaptive_runs_open_and_restart(shell, folder, version):
     for path in (ROOT / "tests" / "data" / folder).iterdir():
         shutil.copy(path, shell.folder)
     before = load(shell.folder / "run.h5")
-    assert before.status == "stopped" and before._attributes["format_version"] == version
+    assert before.status == "stopped"
+    assert before._attributes["format_version"] == version
     recorded = set(before.series)
     assert "from step 0" not in shell("restart", "run.h5", ranks=2).stdout
     (shell.folder / "again.opts").write_text(before._attributes["options"])
-    ours, expected = load(shell.folder / "run.h5"), solve(options_file=shell.folder / "again.opts", tol=1e-8)
+    ours = load(shell.folder / "run.h5")
+    expected = solve(options_file=shell.folder / "again.opts", tol=1e-8)
     for name in expected.series.keys() - {"steps", "iterations"}:
         levels = slice(-1 if "flux_" in name and name not in recorded else 0, None)
         np.testing.assert_allclose(ours.series[name][levels], expected.series[name][levels], atol=1e-4, err_msg=name)

@@ -65,7 +65,8 @@ def test_injected_mass_is_accounted_for():
 def test_variance_goes_from_a_power_law_to_linear_growth():
     options = {"domain": [-60, 60], "cells": 120, "initial_point": 0, "dt": 0.01, "steps": 6000}
     series = solve(**model_options("conservative", 0.5, 0.1), **options).series
-    t, variance = series["time"], series["variance_x"]
+    t = series["time"]
+    variance = series["variance_x"]
     assert variance[10] == pytest.approx(2 * t[10] ** 0.5 / gamma(1.5), rel=0.1)
     assert (variance[-1] - variance[-2]) / 0.01 == pytest.approx(2 / (0.5 * 0.1**-0.5), rel=1e-3)
     symbol, _ = symbols("conservative", 0.5, 0.1)
@@ -91,7 +92,9 @@ def test_reference_values_in_any_units(length, time, solver):
 @pytest.mark.parametrize("solver", ["auto", "multigrid"])
 def test_cell_peclet_number_of_100(cells, solver):
     speeds = dict(zip("xyz"[: len(cells)], (1, -0.5, 0.7)))
-    phase, drift, kappa = f"2*pi*({' + '.join(speeds)})", sum(speeds.values()), 1 / (100 * cells[0])
+    phase = f"2*pi*({' + '.join(speeds)})"
+    drift = sum(speeds.values())
+    kappa = 1 / (100 * cells[0])
     exact = f"exp(-4*pi^2*{len(cells) * kappa}*t) * sin({phase} - 2*pi*{drift}*t)"
     options = {f"velocity_{name}": speed for name, speed in speeds.items()} | {"cells": cells, "solver": solver}
     result = solve(**options, alpha=1, kappa=kappa, initial=f"sin({phase})", exact=exact, order=2, dt=0.005, steps=20)
@@ -119,7 +122,8 @@ def test_an_unstable_order_is_announced_and_stopped(caplog, order, dt):
 @pytest.mark.parametrize("options", [{"order": 2}, {"alpha": 0.6, "order": 5}, {"dt": 1e-4}, {"kappa": 0.05}])
 def test_a_stable_order_is_left_in_peace(caplog, options):
     norms = solve(**FLOW | {"alpha": 1, "dt": 0.02} | options).series["l2_norm"]
-    assert norms[-1] <= norms[0] and "unstable" not in caplog.text
+    assert norms[-1] <= norms[0]
+    assert "unstable" not in caplog.text
 
 
 def example(name, caplog):
@@ -193,7 +197,8 @@ def test_morphogen_example(caplog):
 
 
 def test_the_sphere_example():
-    series, n = solve(options_file=OPTIONS / "sphere.opts").series, np.arange(1, 3000)
+    series = solve(options_file=OPTIONS / "sphere.opts").series
+    n = np.arange(1, 3000)
     left = 6 / np.pi**2 * np.sum(ml(0.7, -((n * np.pi) ** 2)) / n**2)
     assert series["mass"][-1] == pytest.approx(4 * np.pi / 3 * (1 - left), rel=1e-5)
 

@@ -78,7 +78,8 @@ def assert_same(first, second, tolerance=1e-9, since=0, fluxes_since=0):
     Levels before `since` are left out: they stay as an older release recorded them, and it had no fluxes.
     """
     a, b = (load(item) if isinstance(item, Path) else item for item in (first, second))
-    assert a.status == b.status == "finished" and a.steps[-1] == b.steps[-1]
+    assert a.status == b.status == "finished"
+    assert a.steps[-1] == b.steps[-1]
     for step in np.intersect1d(a.steps, b.steps):
         u, v = (result.coefficients(result.steps.tolist().index(step)) for result in (a, b))
         assert np.abs(u - v).max() <= tolerance * np.abs(v).max(), step
@@ -86,7 +87,8 @@ def assert_same(first, second, tolerance=1e-9, since=0, fluxes_since=0):
     for name in a.series.keys() - {"iterations"}:
         first = max(since, fluxes_since) if "flux_" in name else since
         scale = np.ptp(a._cells.bounds[0]) if "centre" in name else np.nanmax(np.abs(b.series[name]), initial=0)
-        ours, theirs = a.series[name][first:], b.series[name][first:]
+        ours = a.series[name][first:]
+        theirs = b.series[name][first:]
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * scale + 1e-13, err_msg=name)
 
 
@@ -110,7 +112,8 @@ def spread(count, samples=12):
 
 def assert_follows(result, exact, tol, samples=12, series="mass"):
     """A series is within ten times the tolerance of `exact(t)`, relative to its own size down to the default atol."""
-    times, values = result.series["time"], result.series[series].ravel()
+    times = result.series["time"]
+    values = result.series[series].ravel()
     chosen = spread(len(times), samples)
     expected = np.array([exact(t) for t in times[chosen]])
     errors = np.abs(values[chosen] - expected) / np.maximum(np.abs(expected), 1e-9 * np.abs(values).max())

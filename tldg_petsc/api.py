@@ -148,7 +148,8 @@ def _levels(settings: Settings, comm: Any) -> Generator[Level, None, None]:
         mixed_space = job.simulation.mixed_space
         with closing(job.levels(lockstep=True)) as steps:
             for n, u in steps:
-                each, cells = mixed_space.coefficients(u), job.simulation.space.cell_layout.box(comm.rank)
+                each = mixed_space.coefficients(u)
+                cells = job.simulation.space.cell_layout.box(comm.rank)
                 yield Level(n, float(settings.stepping.time(n)), each[0], cells, dict(zip(settings.species, each)))
         _warn_if_stopped(job)
 

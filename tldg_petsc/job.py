@@ -51,9 +51,13 @@ class Job:
         A study, which measures errors itself, has no use for snapshots being `judged`. Its runs are all cut among the
         ranks alike, by the `halvings` that it has made of the cells.
         """
-        self.settings, self.comm, self.lock, self.began = settings, comm, lock, time.monotonic()
+        self.settings = settings
+        self.comm = comm
+        self.lock = lock
+        self.began = time.monotonic()
         self.path = Path(os.path.expanduser(settings.output.path)).resolve() if settings.output.path else None
-        self.status, self.iterations = "running", 0
+        self.status = "running"
+        self.iterations = 0
         self.error: tuple[float, float] | None = None  # the L2 norms of the error and of the exact solution
         for message in settings.warnings:
             warn(comm, message)
@@ -93,7 +97,8 @@ class Job:
     def _open_files(
         self, path: Path, steps: list[int], previous: Previous | None, checkpoint: Checkpoint | None, cleanup: ExitStack
     ) -> ResultFile:
-        space, history = self.simulation.space, history_path(path)
+        space = self.simulation.space
+        history = history_path(path)
         self.history_file = self.simulation.scheme.checkpoints(history, space, self.run_id)
         cleanup.callback(self.history_file.close)
         try:
@@ -124,13 +129,15 @@ class Job:
 
         In `lockstep`, each level is checked and stored before it is yielded; otherwise that is done in batches.
         """
-        every, limit = self.settings.output.checkpoint_every, self.settings.output.max_wall_time
+        every = self.settings.output.checkpoint_every
+        limit = self.settings.output.max_wall_time
         self.pace = pace = Pace(
             self.comm,
             deadline=math.inf if limit is None else self.began + limit,
             checkpoint_size=self.history_file.rewritten if self.history_file else 0,
         )
-        observe, progress = self.resolution.in_time.observe, self.simulation.scheme.progress
+        observe = self.resolution.in_time.observe
+        progress = self.simulation.scheme.progress
         last = self.settings.stepping.steps
         try:
             for chance, level in enumerate(self.simulation.levels()):
@@ -139,7 +146,8 @@ class Job:
                     observe(n, level.u)
                     special = lockstep or n in self.pending or n == last
                 else:
-                    special, n = False, progress().steps if every else 0
+                    special = False
+                    n = progress().steps if every else 0
                 if special or chance >= pace.next_meeting or (every and n % every == 0):
                     with STAGES["output"]:
                         self._store(level, lockstep)
@@ -174,7 +182,8 @@ class Job:
 
     def _meet(self, chance: int, count: int, stop: bool) -> None:
         """`count` is the number of the level or the step that has just been reached."""
-        every, is_last = self.settings.output.checkpoint_every, self.step == self.settings.stepping.steps
+        every = self.settings.output.checkpoint_every
+        is_last = self.step == self.settings.stepping.steps
         agreed = self.pace.meet(chance, stop)
         if agreed.commit:
             self._commit()

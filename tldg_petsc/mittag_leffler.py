@@ -16,7 +16,8 @@ def ml(a: float, *arguments: Any) -> Any:
     """`ml(a, z)` is E_a(z) and `ml(a, b, z)` is E_{a,b}(z), for 0 < a <= 2, 0 < b <= 10 and real z."""
     if len(arguments) not in (1, 2):
         raise TypeError("call ml(a, z) or ml(a, b, z)")
-    a, b = float(a), float(arguments[0]) if len(arguments) == 2 else 1.0
+    a = float(a)
+    b = float(arguments[0]) if len(arguments) == 2 else 1.0
     if not (0 < a <= 2 and 0 < b <= 10):
         raise InputError(f"ml(a, b, z) needs 0 < a <= 2 and 0 < b <= 10, not a = {a:g}, b = {b:g}")
     z = np.asarray(arguments[-1], dtype=float)
@@ -25,7 +26,8 @@ def ml(a: float, *arguments: Any) -> Any:
         if a == b == 1:
             return np.exp(z)
         # The series is safe while its terms hardly cancel, and short while z^(1/a) is moderate.
-        low, high = -(max(1.0, b) ** a), 60**a
+        low = -(max(1.0, b) ** a)
+        high = 60**a
         start = low
         if a < _TINY_ORDER:
             low = 0.0

@@ -29,7 +29,8 @@ class Simulation:
         """A study says how many `halvings` it has made of the cells, and a restart gives its `scheme`."""
         self.scheme = scheme = scheme or scheme_for(settings, comm)
         self.spaces, room = build_spaces(settings, comm, scheme.budget, halvings, cleanup)
-        self.space, self.mixed_space = self.spaces[0], MixedSpace(self.spaces, settings.prefixes)
+        self.space = self.spaces[0]
+        self.mixed_space = MixedSpace(self.spaces, settings.prefixes)
 
         self.stepper = scheme.build(self.spaces, room, cleanup)
         for space in self.spaces:

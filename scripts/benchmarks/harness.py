@@ -72,7 +72,8 @@ def report(measure: str, ratio: float, target: str, detail: str) -> None:
 def peer_python() -> Path:
     """The peers need newer libraries than the solver's environment may hold, so they get their own."""
     folder = HERE.parent.parent / ".venv-peers"
-    peers, stamp = ("pycaputo", "scikit-fem"), folder / "ready"
+    peers = ("pycaputo", "scikit-fem")
+    stamp = folder / "ready"
     if not stamp.exists() or stamp.read_text() != str(peers):
         print(f"installing {' and '.join(peers)} into {folder}", file=sys.stderr)
         process(sys.executable, "-m", "venv", folder)

@@ -57,7 +57,8 @@ def boomeramg(quick: bool) -> None:
         return
     for title, kappa, target in (("constant kappa", 1, ">= 50"), ("kappa varying by 4", SMOOTH, ">= 10")):
         options = BLOB_3D | {"cells": [16] * 3, "kappa": kappa, "steps": 2 if quick else 20}
-        ours, theirs = measure(options, repeats=2), measure(options, petsc=AMG)
+        ours = measure(options, repeats=2)
+        theirs = measure(options, petsc=AMG)
         agree(ours["norm"], theirs["norm"], within=1e-8)
         detail = f"{theirs['step']:.3g} s against {ours['step']:.2g} s a step, over {options['steps']} steps"
         report(
@@ -174,7 +175,8 @@ def writers(quick: bool) -> None:
 def solvers(quick: bool) -> None:
     """The table of docs/solvers.md."""
     print("\n| Problem | Solver | Iterations, first step | Set-up, s | Stepping, s |\n|" + " --- |" * 5)
-    n, presets = 32 if quick else 128, ("diagonalisation", "multigrid", "direct")
+    n = 32 if quick else 128
+    presets = ("diagonalisation", "multigrid", "direct")
     cases: tuple[tuple[str, dict[str, Any], tuple[str, ...]], ...] = (
         (f"2D, {n}^2, constant", BLOB_2D | {"cells": [n] * 2}, (*presets, "hypre")),
         ("2D, 32^2, contrast 1e4", BLOB_2D | {"cells": [32] * 2, "kappa": 32}, (*presets, "hypre")),

@@ -13,7 +13,8 @@ OPTIONS = HERE.parent.parent / "options"
 
 def adaptive(quick: bool) -> None:
     """For the tail, uniform steps get the order and the step that need the fewest."""
-    first, decades = 0.01, 3 if quick else 5
+    first = 0.01
+    decades = 3 if quick else 5
     times = first * 10.0 ** np.arange(decades + 1)
     tail = {"cells": 8, "degree": 4, "bc": "dirichlet", "initial": "sin(pi*x)", "norms_at": times.tolist()}
 
@@ -87,7 +88,8 @@ def fit(quick: bool) -> None:
 
 def _cube(n: int) -> str:
     """A file of the unit cube, in six tetrahedra for each of n^3 small ones."""
-    strides, points = np.array([(n + 1) ** 2, n + 1, 1]), np.indices([n + 1] * 3).reshape(3, -1).T
+    strides = np.array([(n + 1) ** 2, n + 1, 1])
+    points = np.indices([n + 1] * 3).reshape(3, -1).T
     corners = 1 + points[(points < n).all(axis=1)] @ strides
     paths = np.array([np.cumsum([0, *strides[list(axes)]]) for axes in itertools.permutations(range(3))])
     cells = (corners[:, None, None] + paths).reshape(-1, 4)

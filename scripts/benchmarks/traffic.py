@@ -25,9 +25,11 @@ def counted(cells: list[int], ranks: int, solver: str) -> tuple[float, float]:
 
 
 def modelled(cells: list[int], ranks: int, solver: str, m: int = 3) -> tuple[float, float]:
-    partition, d = balanced(cells, ranks), len(cells)
+    partition = balanced(cells, ranks)
+    d = len(cells)
     assert partition
-    unknowns, cut = math.prod(cells) * m**d, [p for p in partition.pieces if p > 1]
+    unknowns = math.prod(cells) * m**d
+    cut = [p for p in partition.pieces if p > 1]
     if solver == "direct":  # each rank sends two cells from either end to one rank, and gets one back for each
         return 2 * (ranks - 1), (ranks - 1) * 6 * m * 8
     if solver == "diagonalisation":  # all to all, there and back; at most twice that if every axis is cut
@@ -42,6 +44,7 @@ def traffic(quick: bool) -> None:
     print("\n| Solver | Cells | Ranks | Messages: model | counted | kB: model | counted |\n|" + " --- |" * 7)
     for solver, cells in (("direct", [4096]), ("diagonalisation", [16] * 3), ("multigrid", [16] * 3)):
         for ranks in (2, 4) if quick else (2, 4, 8):
-            model, log = modelled(cells, ranks, solver), counted(cells, ranks, solver)
+            model = modelled(cells, ranks, solver)
+            log = counted(cells, ranks, solver)
             figures = f"{model[0]:.0f} | {log[0]:.0f} | {model[1] / 1e3:.4g} | {log[1] / 1e3:.4g}"
             print(f"| {solver} | {cells[0]}{'^3' * (len(cells) > 1)} | {ranks} | {figures} |", flush=True)

@@ -24,8 +24,11 @@ from pycaputo.stepping import evolve
 from scipy.sparse import csr_matrix
 from scipy.special import erfcx
 
-data, most = np.load(sys.argv[1]), float(sys.argv[2])
-initial, identity, is_linear = data["initial"], np.eye(len(data["initial"])), "true" not in data
+data = np.load(sys.argv[1])
+most = float(sys.argv[2])
+initial = data["initial"]
+identity = np.eye(len(data["initial"]))
+is_linear = "true" not in data
 linear = float(data["shift"]) * identity - csr_matrix((data["values"], data["columns"], data["starts"])).toarray()
 alpha, end, exact = (0.5, 1.0, erfcx(4 * np.pi**2) * initial) if is_linear else (0.6, 2.0, data["true"])
 weights = data["one"] ** 2  # a state is u at the nodes, times their roots
@@ -66,7 +69,8 @@ def run(name: str, grading: float, steps: int, hooked: bool) -> tuple[float, flo
 
 def search() -> tuple[str, float, int]:
     """Methods that fall far behind are dropped on the way."""
-    steps, methods = 16, list(itertools.product(("Trapezoidal", "L1"), (1.0, 1.5, 2.0, 3.0, 4.0)))
+    steps = 16
+    methods = list(itertools.product(("Trapezoidal", "L1"), (1.0, 1.5, 2.0, 3.0, 4.0)))
     while True:
         errors = [run(name, grading, steps, True)[1] for name, grading in methods]
         if min(errors) <= most:

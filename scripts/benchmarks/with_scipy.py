@@ -10,7 +10,9 @@ import numpy as np
 from scipy.sparse import csr_matrix, identity
 from scipy.sparse.linalg import splu
 
-data, alpha, steps = np.load(sys.argv[1]), float(sys.argv[2]), int(sys.argv[3])
+data = np.load(sys.argv[1])
+alpha = float(sys.argv[2])
+steps = int(sys.argv[3])
 initial = data["initial"]
 shifted = csr_matrix((data["values"], data["columns"], data["starts"]))
 stiffness = shifted - float(data["shift"]) * identity(len(initial))
@@ -22,7 +24,8 @@ for n in range(1, steps + 1):
 reversed_weights = steps**alpha * np.array(series[::-1])
 
 solve = splu((stiffness + reversed_weights[-1] * identity(len(initial))).tocsc()).solve
-load, start = -(stiffness @ initial), {1: 1 + 11 / 12, 2: 1 - 5 / 12}
+load = -(stiffness @ initial)
+start = {1: 1 + 11 / 12, 2: 1 - 5 / 12}
 change = np.zeros((steps + 1, len(initial)))  # u^n - u0
 for n in range(1, steps + 1):
     change[n] = solve(start.get(n, 1) * load - reversed_weights[-n - 1 : -1] @ change[:n])

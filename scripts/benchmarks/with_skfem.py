@@ -17,7 +17,8 @@ from scipy.sparse.linalg import splu
 from scipy.special import erfcx, j0, j1, jn_zeros
 from skfem.models.poisson import laplace, mass
 
-ALPHA, MOST = 0.5, 1e-5
+ALPHA = 0.5
+MOST = 1e-5
 ZEROS = jn_zeros(0, 200)
 
 
@@ -32,13 +33,15 @@ def run(refinements: int, degree: int, grading: float, steps: int) -> tuple[floa
     free = basis.complement_dofs(basis.get_dofs())
     stiffness, masses = (form.assemble(basis)[free][:, free].tocsc() for form in (laplace, mass))
     u = basis.project(lambda x: 1 - x[0] ** 2 - x[1] ** 2)[free]
-    t, increments = np.linspace(0, 1, steps + 1) ** grading, np.empty((steps, len(u)))
+    t = np.linspace(0, 1, steps + 1) ** grading
+    increments = np.empty((steps, len(u)))
     for n in range(1, steps + 1):
         weights = -np.diff((t[n] - t[: n + 1]) ** (1 - ALPHA)) / np.diff(t[: n + 1]) / math.gamma(2 - ALPHA)
         load = masses @ (weights[-1] * u - weights[:-1] @ increments[: n - 1])
         increments[n - 1] = splu(stiffness + weights[-1] * masses, "MMD_AT_PLUS_A").solve(load) - u
         u = u + increments[n - 1]
-    elapsed, whole = time.perf_counter() - began, basis.zeros()
+    elapsed = time.perf_counter() - began
+    whole = basis.zeros()
     whole[free] = u
     fine = skfem.Basis(basis.mesh, basis.elem, intorder=2 * degree + 2)
     true = exact(fine.global_coordinates().value)

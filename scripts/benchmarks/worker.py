@@ -24,7 +24,8 @@ def peak_memory() -> float:
 
 def bare_solve(solver: Any, seconds: float) -> float:
     """The time of KSP.solve alone, with its vectors in cache, as a loop that did nothing else would see it."""
-    count, began = 0, time.perf_counter()
+    count = 0
+    began = time.perf_counter()
     while time.perf_counter() - began < seconds:
         for _ in range(20):
             solver.ksp.solve(solver._b, solver._x)
@@ -33,17 +34,21 @@ def bare_solve(solver: Any, seconds: float) -> float:
 
 
 def measure(options: dict[str, Any], petsc: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
-    idle, began = peak_memory(), time.perf_counter()
+    idle = peak_memory()
+    began = time.perf_counter()
     settings, comm = prepare(None, None, petsc, options)
     with cleanup_stack(comm) as cleanup:
         job = Job(settings, comm, cleanup)
         ready = time.perf_counter()
         ((_, last),) = deque(job.levels(), maxlen=1)
-        done, solver, result = time.perf_counter(), job.simulation.scheme.krylov, job.store.result()
+        done = time.perf_counter()
+        solver = job.simulation.scheme.krylov
+        result = job.store.result()
         stepper: Any = job.simulation.stepper
         if asked["export"]:
             starts, columns, values = stepper.solver.level.matrix.getValuesCSR()
-            shift, initial = stepper.shift, stepper.forcing.initial
+            shift = stepper.shift
+            initial = stepper.forcing.initial
             np.savez(
                 asked["export"],
                 starts=starts,

@@ -24,9 +24,11 @@ def test_the_estimate_is_close_to_the_true_error(example, cells, degree):
 @pytest.mark.parametrize(("ranks", "bc"), [(1, "dirichlet"), (4, "dirichlet"), (3, "periodic")])
 def test_the_summary_and_info_say_when_the_cells_cannot_hold_it(shell, ranks, bc):
     options = RELEASE | {"bc": bc, "initial_point": "0,0,0" if bc == "dirichlet" else "2,0,0"}
-    done, info = shell("run", *words(**options), ranks=ranks), shell("info", "tldg.h5").stdout
+    done = shell("run", *words(**options), ranks=ranks)
+    info = shell("info", "tldg.h5").stdout
     (complaint,) = re.findall("the cells cannot hold.*", done.stderr)
-    assert complaint in info and "-tldg_cells" in complaint
+    assert complaint in info
+    assert "-tldg_cells" in complaint
     assert re.search("^Cells +(.*)", done.stdout, re.M)[1] == re.search("^Cells +(.*)", info, re.M)[1]
 
 

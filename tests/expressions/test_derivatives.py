@@ -14,7 +14,9 @@ TEXTS = [
 
 @pytest.mark.parametrize("text", [*TEXTS, "acosh(2 + u)", "where(u < 0.5, u^3, 2/u) - x*u", "(u > x) * 2^u", "(-u)^2"])
 def test_every_function(text):
-    function, u, x = parse(text, "", "xu"), np.array([0.21, 0.43, 0.87]), 0.1
+    function = parse(text, "", "xu")
+    u = np.array([0.21, 0.43, 0.87])
+    x = 0.1
     expected = (function(u=u + 1e-6, x=x) - function(u=u - 1e-6, x=x)) / 2e-6
     np.testing.assert_allclose(function.derivative("u")(u=u, x=x), expected, rtol=1e-7, atol=1e-9)
 

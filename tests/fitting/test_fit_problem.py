@@ -20,7 +20,8 @@ def measured(alpha=0.7, kappa=0.2, noise=1e-3):
 def assert_recovers(model, **true):
     for name, value in true.items():
         low, high = model["intervals"][name]
-        assert low < value < high and high - low < 0.02 * value
+        assert low < value < high
+        assert high - low < 0.02 * value
 
 
 @pytest.mark.slow
@@ -29,7 +30,8 @@ def test_an_option_and_a_constant_whatever_the_files_steps(caplog):
     observed[3, 0] = np.nan
     found = fit(observed=(TIMES, observed), free="alpha,k", alpha=1, constants={"k": 0.5}, kappa="2*k", **MODE)
     assert_recovers(found.to_dict()["models"]["problem"], alpha=0.7, k=0.1)
-    assert found.best == "problem" and found.models["problem"].rms == pytest.approx(1e-3, rel=0.2)
+    assert found.best == "problem"
+    assert found.models["problem"].rms == pytest.approx(1e-3, rel=0.2)
     assert "WARNING" not in caplog.text
 
 
@@ -43,7 +45,8 @@ def test_the_tolerance_follows_the_misfit():
 @pytest.mark.slow
 def test_a_failed_trial_is_survived():
     found = fit(observed=(TIMES, measured()), free="k", alpha=0.7, constants="k=3", kappa="k - 1", **MODE)
-    assert found.models["problem"].parameters["k"] == pytest.approx(1.2, rel=1e-3) and "failed" in found.remarks[1]
+    assert found.models["problem"].parameters["k"] == pytest.approx(1.2, rel=1e-3)
+    assert "failed" in found.remarks[1]
 
 
 @pytest.mark.slow
@@ -52,7 +55,8 @@ def test_what_is_not_determined_is_said():
     found = fit(observed=observed, free="a,b", alpha=0.7, constants="a=1,b=0.3", kappa="a*b", **MODE)
     model = found.models["problem"]
     assert model.parameters["a"] * model.parameters["b"] == pytest.approx(0.2, rel=0.01)
-    assert model.intervals == {"a": (None, None), "b": (None, None)} and "do not determine a, b" in found.remarks[-1]
+    assert model.intervals == {"a": (None, None), "b": (None, None)}
+    assert "do not determine a, b" in found.remarks[-1]
 
 
 @pytest.mark.parametrize(
@@ -79,7 +83,9 @@ def command(shell, **options):
 
 def test_the_command_on_two_ranks_and_the_overlay(shell):
     done = shell(*command(shell), "--plot", "fit.png", ranks=2)
-    assert done.stderr == "" and done.stdout.count("run 1 ") == 1 and (shell.folder / "fit.png").exists()
+    assert done.stderr == ""
+    assert done.stdout.count("run 1 ") == 1
+    assert (shell.folder / "fit.png").exists()
     assert_recovers(json.loads((shell.folder / "fit.json").read_text())["models"]["problem"], alpha=0.7, kappa=0.2)
     shell("run", *words(**MODE, alpha=0.7, tol=1e-3))
     shell("plot", "tldg.h5", "--observed", "data.csv", "-o", "both.svg")
@@ -94,6 +100,9 @@ def test_ctrl_c_gives_the_best_so_far(shell):
     ]
     process.send_signal(signal.SIGINT)
     out, err = process.communicate(timeout=60)
-    assert process.returncode == 0 and "best values so far" in err and "kappa" in out
+    assert process.returncode == 0
+    assert "best values so far" in err
+    assert "kappa" in out
     model = json.loads((shell.folder / "fit.json").read_text())["models"]["problem"]
-    assert model["parameters"] == {"alpha": 0.5, "kappa": 1} and model["intervals"]["alpha"] == [None, None]
+    assert model["parameters"] == {"alpha": 0.5, "kappa": 1}
+    assert model["intervals"]["alpha"] == [None, None]

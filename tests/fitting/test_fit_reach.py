@@ -35,7 +35,8 @@ def holds(interval, value):
 
 @pytest.mark.parametrize("peclet", [*PECLET, 1e5])
 def test_the_transform_against_closed_forms(peclet):
-    t, ade = np.linspace(0.01, 4, 400), Parameters(1, 1 / peclet, 0, 1, -1, 1)
+    t = np.linspace(0.01, 4, 400)
+    ade = Parameters(1, 1 / peclet, 0, 1, -1, 1)
     box = Tabulated(np.array([0, 0.5, 0.5 + 1e-13]), np.array([1.0, 1, 0]), "")
     pulse = step(t, peclet) - step(t - 0.5, peclet)
     for release, exact in ((Release(), slug(t, peclet)), (Release(duration=0.5), pulse), (Release(box), pulse)):
@@ -50,7 +51,8 @@ def test_the_transform_with_exchange_and_its_derivatives(alpha):
         symbol = s + 0.7 * 0.3 * (((1 + s / 0.3) ** alpha - 1) / alpha if alpha else mpmath.log(1 + s / 0.3))
         return 3 * mpmath.exp(-4 * symbol / (1.5 + mpmath.sqrt(1.5**2 + 0.8 * symbol)))
 
-    t, p = np.array([0.7, 1.5, 4, 12]), np.array([1.5, 0.2, 0.7, 0.3, alpha, 3])
+    t = np.array([0.7, 1.5, 4, 12])
+    p = np.array([1.5, 0.2, 0.7, 0.3, alpha, 3])
     transform = Transform(t, 2, Release(), 1e-3)
     np.testing.assert_allclose(transform(Parameters(*p)), [invert(exact, time) for time in t], atol=1e-6)
     steps = 1e-4 * np.diag(np.where(np.arange(6) == 4, 1, p))
@@ -79,7 +81,9 @@ def test_recovery_from_the_solvers_curves(model, alpha, peclet):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["white", "correlated", "proportional"])
 def test_the_intervals_cover_the_truth(kind):
-    rng, covered, widths = np.random.default_rng(1), [], []
+    rng = np.random.default_rng(1)
+    covered = []
+    widths = []
     for peclet in PECLET * 30:
         t = np.linspace(0, 1.2 + 8 / np.sqrt(peclet), 301)[1:]
         exact = slug(t, peclet)
@@ -88,23 +92,27 @@ def test_the_intervals_cover_the_truth(kind):
         for name, true in (("velocity_x", 1), ("kappa", 1 / peclet), ("gain", 1)):
             covered.append(holds(model.models["ade"].intervals[name], true))
             widths.append(np.ptp(model.models["ade"].intervals[name]) / true)
-    assert 0.9 < np.mean(covered) < 0.99 and np.median(widths) < 0.05
+    assert 0.9 < np.mean(covered) < 0.99
+    assert np.median(widths) < 0.05
 
 
 @pytest.mark.parametrize("correlation", [0, 0.9])
 def test_no_tail_is_found_where_there_is_none(correlation):
     t = np.linspace(0.01, 3, 300)
     found = fit((t, slug(t, 50) + 0.02 * noise(np.random.default_rng(2), 300, correlation)), distance=1)
-    assert found.best == "ade" and found.remarks[0].startswith("No tail is justified")
+    assert found.best == "ade"
+    assert found.remarks[0].startswith("No tail is justified")
     assert found.models["power_law"].intervals["alpha"] == found.models["one_rate"].intervals["lambda"] == (None, None)
     assert any("do not determine" in remark and "alpha" in remark for remark in found.remarks)
 
 
 @pytest.mark.parametrize("residuals", ["linear", "sqrt", "log"])
 def test_a_measured_inlet_with_a_background_and_a_fixed_gain(residuals):
-    t, fine = np.linspace(0.01, 6, 150), np.linspace(1e-3, 6, 3000)
+    t = np.linspace(0.01, 6, 150)
+    fine = np.linspace(1e-3, 6, 3000)
     # A slug that has come one length is the inlet of the next two.
-    inlet, curve = (fine + 100, 2 + slug(fine, 40)), (t + 100, 2 + slug(t / 3, 120) / 3)
+    inlet = (fine + 100, 2 + slug(fine, 40))
+    curve = (t + 100, 2 + slug(t / 3, 120) / 3)
     found = fit(curve, distance=2, inlet=inlet, background=2, fix={"gain": 1}, residuals=residuals, model="ade")
     assert found.models["ade"].parameters == pytest.approx({"velocity_x": 1, "kappa": 1 / 40, "gain": 1}, rel=1e-3)
     assert found.models["ade"].intervals["gain"] == (1, 1)
@@ -141,7 +149,8 @@ def test_the_command_on_the_shipped_logger_file(shell):
     assert done.stdout.count("A power-law tail is justified") == done.stderr.count("warning") == 1
     written = json.loads((shell.folder / "fit.json").read_text())
     best = written["models"][written["best"]]
-    assert written["best"] == "power_law" and best.keys() == {"parameters", "intervals", "rms", "aic"}
+    assert written["best"] == "power_law"
+    assert best.keys() == {"parameters", "intervals", "rms", "aic"}
     true = {"velocity_x": 0.15, "kappa": 0.12, "capacity": 0.5, "lambda": 2e-4, "alpha": 0.35, "gain": 2e4}
     assert all(holds(best["intervals"][name], value) for name, value in true.items())
     assert "data \u2212 model" in (shell.folder / "fit.svg").read_text()
@@ -157,7 +166,8 @@ def test_the_options_file_of_a_measured_inlet(shell):
     np.savetxt(shell.folder / "up stream.txt", np.column_stack([t, slug(t, 40)]))
     np.savetxt(shell.folder / "down stream.txt", np.column_stack([t, slug(t / 3, 120) / 6]))
     done = shell("fit", "down stream.txt", "--inlet", "up stream.txt", "--distance", 2, "--model", "ade")
-    assert "agrees with the fit" in done.stdout and done.stderr == ""
+    assert "agrees with the fit" in done.stdout
+    assert done.stderr == ""
     series = solve(options_file=shell.folder / "down stream_fit.opts").series
     np.testing.assert_allclose(series["probes"][1:, 0], slug(series["time"][1:] / 3, 120) / 6, atol=2e-4)
 

@@ -11,7 +11,8 @@ from mpi4py import MPI
 from tldg_petsc import InputError, RunError, load, solve
 from tldg_petsc.cli import main
 
-comm, library = MPI.COMM_WORLD, ctypes.CDLL(None)
+comm = MPI.COMM_WORLD
+library = ctypes.CDLL(None)
 options, failing_rank, mode, stride = json.loads(sys.argv[1]), *map(int, sys.argv[2:])
 expected = solve(**options, output="expected.h5")
 
@@ -27,7 +28,8 @@ def check(whole):
     for name in ("time", "mass", "l2_norm", "probes"):
         assert np.allclose(result.series[name], expected.series[name][:count], 0, 1e-12), name
     if whole or result.status == "finished":
-        assert result.status == "finished" and np.array_equal(result.steps, expected.steps)
+        assert result.status == "finished"
+        assert np.array_equal(result.steps, expected.steps)
         assert count == options["steps"] + 1
 
 
@@ -43,7 +45,8 @@ for count in range(1, 10_000, stride):
         said = None
     except (InputError, RunError) as error:
         said = str(error)
-        assert said.startswith("cannot write") and "quota" in said, said
+        assert said.startswith("cannot write"), said
+        assert "quota" in said, said
     unused = comm.allreduce(library.fault_arm(0, 0))
     assert len(set(comm.allgather(said))) == 1
     stopped += said is not None

@@ -36,9 +36,11 @@ def interrupt(path, at, **options):
     ],
 )
 def test_restart_on_other_ranks_takes_the_same_steps(shell, extra, at, ranks):
-    path, options = shell.folder / "a.h5", PROBLEM | extra
+    path = shell.folder / "a.h5"
+    options = PROBLEM | extra
     interrupt(path, at, **options)
-    assert load(path).status == "stopped" and len(load(path).series["time"]) == at + 1
+    assert load(path).status == "stopped"
+    assert len(load(path).series["time"]) == at + 1
     printed = shell("restart", path, ranks=ranks).stdout
     whole = solve(**options)
     assert_same(path, whole, 1e-7)
@@ -48,12 +50,14 @@ def test_restart_on_other_ranks_takes_the_same_steps(shell, extra, at, ranks):
 @pytest.mark.parametrize("sign", [signal.SIGKILL, signal.SIGUSR1])
 def test_a_run_stops_and_restarts_between_two_levels(shell, sign):
     options = ode(alpha=0.5, source="sin(30*t)", final_time=40, steps=1)
-    path, history = shell.folder / "tldg.h5", shell.folder / "tldg.history.h5"
+    path = shell.folder / "tldg.h5"
+    history = shell.folder / "tldg.history.h5"
     process = shell.start("run", *words(**options, tol=1e-6, checkpoint_every=100))
     wait_for(history.exists)
     process.send_signal(sign)
     process.communicate()
-    assert len(load(path).series["time"]) == 1 and re.search(r"Checkpoint +step [1-9]", shell("info", path).stdout)
+    assert len(load(path).series["time"]) == 1
+    assert re.search(r"Checkpoint +step [1-9]", shell("info", path).stdout)
     assert re.search("from step [1-9]", shell("restart", path, *words(checkpoint_every=10000)).stdout)
     assert_same(path, solve(**options, tol=1e-6), 1e-6)
 
@@ -73,7 +77,9 @@ def test_extensions(shell, first, changes, count):
         assert shell("restart", path, *words(**change)).stderr == ""
     result = load(path)
     times = result.series["time"]
-    assert result.status == "finished" and len(times) == count + 1 and np.array_equal(times[: len(before)], before)
+    assert result.status == "finished"
+    assert len(times) == count + 1
+    assert np.array_equal(times[: len(before)], before)
     np.testing.assert_allclose(result.series["mass"], ml(0.5, -(times**0.5)), rtol=1e-5)
     np.testing.assert_allclose([result.u(0, i) for i in range(len(result.times))], ml(0.5, -(result.times**0.5)), 1e-5)
     (shell.folder / "again.opts").write_text(result._attributes["options"])
@@ -100,6 +106,8 @@ def test_converge_tightens_the_tolerance(shell):
     options = words(**RELAXING | {"tol": 1e-3}, final_time=1, exact="ml(0.5, -sqrt(t))")
     heading, *rows = shell("converge", *options, "--refine", "time", "--format", "csv").stdout.splitlines()
     table = np.array([row.split(",")[:5] for row in rows], float)
-    assert heading.startswith("cells,steps,h,tol,error,order,") and table[:, 3].tolist() == [1e-3, 1e-4, 1e-5, 1e-6]
-    assert np.all(table[:, 4] < 10 * table[:, 3]) and np.all(np.diff(table[:, 1]) > 0)
+    assert heading.startswith("cells,steps,h,tol,error,order,")
+    assert table[:, 3].tolist() == [1e-3, 1e-4, 1e-5, 1e-6]
+    assert np.all(table[:, 4] < 10 * table[:, 3])
+    assert np.all(np.diff(table[:, 1]) > 0)
     shell.refuses("converge", *options, "--levels", 12, naming=["--levels", "-tldg_tol"])

@@ -84,7 +84,8 @@ def test_data_reach_the_disk_before_their_marker(shell, poor, ranks, writer, tmp
     shell("run", *words(**SMALL, checkpoint_every=1, writer=writer), ranks=ranks, env=poor | {"FAULT_LOG": str(log)})
     with h5py.File(shell.folder / "tldg.h5") as file:
         markers = [(file[name].id.get_offset(), file[name].nbytes) for name in ("series/time", "snapshots/time")]
-    unsynced, marked = set(), 0
+    unsynced = set()
+    marked = 0
     for process, call, name, offset, _ in map(str.split, log.read_text().splitlines()):
         if name != "tldg.h5":
             continue
@@ -157,7 +158,8 @@ def test_without_fallocate_a_file_too_large_is_still_refused(shell, poor):
 
 @pytest.mark.parametrize("lacks", ["flock", "local", "locks"])
 def test_a_live_job_is_seen_whatever_the_locks(shell, poor, lacks):
-    environment, path = poor | {"FAULT_LACKS": lacks}, shell.folder / "tldg.h5"
+    environment = poor | {"FAULT_LACKS": lacks}
+    path = shell.folder / "tldg.h5"
     process = shell.start("run", *ENDLESS, env=environment)
     try:
         wait_for(path.exists)
@@ -171,7 +173,8 @@ def test_a_live_job_is_seen_whatever_the_locks(shell, poor, lacks):
 
 
 def test_a_job_on_another_node_is_known_by_its_heartbeat(shell, poor):
-    environment, path = poor | {"FAULT_LACKS": "local"}, shell.folder / "tldg.h5"
+    environment = poor | {"FAULT_LACKS": "local"}
+    path = shell.folder / "tldg.h5"
     on_node7 = "import socket, sys, tldg_petsc.cli; socket.gethostname = lambda: 'node7'; tldg_petsc.cli.main()"
     process = shell.start("-c", on_node7, "run", *ENDLESS, python=True, env=environment)
     try:
@@ -182,7 +185,8 @@ def test_a_job_on_another_node_is_known_by_its_heartbeat(shell, poor):
         os.waitpid(process.pid, os.WUNTRACED)  # or its heart may beat once more
         os.utime(shell.folder / "tldg.h5.lock", (time.time() - 700,) * 2)
         status = shell("info", path, env=environment).stdout
-        assert "on node7 last showed life" in status and "killed" not in status
+        assert "on node7 last showed life" in status
+        assert "killed" not in status
         shell("restart", path, *words(max_wall_time=0), env=environment)
         taken = {file.name: file.read_bytes() for file in shell.folder.iterdir()}
         process.send_signal(signal.SIGCONT)
@@ -234,4 +238,5 @@ tldg_petsc.cli.main()
 """
     solve(alpha=0.5, cells=[3, 3, 200], initial="x*z", dt=1, steps=60, output=shell.folder / "a.h5")
     done = shell("-c", code, "restart", "a.h5", *words(steps=61), "-tldg_quiet", python=True, ranks=4)
-    assert len(done.stdout.split()) == 4 and all(0.99 < float(ratio) < 1.2 for ratio in done.stdout.split())
+    assert len(done.stdout.split()) == 4
+    assert all(0.99 < float(ratio) < 1.2 for ratio in done.stdout.split())

@@ -11,7 +11,8 @@ from tldg_petsc.io.measured import cells
 from tldg_petsc.io.measured.columns import read_measured
 from tldg_petsc.io.measured.window import moment
 
-TIMES, VALUES = [0, 60, 120, 1800], [0.5, 1234.25, -0.125, 3]
+TIMES = [0, 60, 120, 1800]
+VALUES = [0.5, 1234.25, -0.125, 3]
 
 
 def read(tmp_path, text, columns=None, encoding="utf-8"):
@@ -72,12 +73,15 @@ def test_encodings_and_names(tmp_path, encoding):
     text = "Zeit [s];T (\u00b0C);Leitf\u00e4higkeit (\u00b5S)\n" + lines(values=[f"9;{v}" for v in COMMAS], between=";")
     for columns in ("zeit,leitf\u00e4higkeit", "1,3", ("Zeit [s]", 3)):
         found = read(tmp_path, text, columns, encoding)
-        assert is_clean(found) and found.time_unit == "s" and not found.notes
+        assert is_clean(found)
+        assert found.time_unit == "s"
+        assert not found.notes
 
 
 def test_dropped_rows_are_counted(tmp_path):
     found = read(tmp_path, "t,c\n0,0.5\n\n10,NA\n20,-9999\n30,\n60,1234.25\n60,1234.25\nt,c\n120,-0.125\n1800,3\n")
-    assert is_clean(found) and "dropped 5 row(s): 3 without a value, 1 repeated, 1 of text" in found.notes[0]
+    assert is_clean(found)
+    assert "dropped 5 row(s): 3 without a value, 1 repeated, 1 of text" in found.notes[0]
 
 
 def test_a_first_row_without_a_time_is_counted_too(tmp_path):

@@ -38,9 +38,11 @@ def has_begun(path):
     ],
 )
 def test_restart_gives_the_uninterrupted_result(shell, extra, at, ranks):
-    path, options = shell.folder / "a.h5", PROBLEM | extra | {"steps": 300}
+    path = shell.folder / "a.h5"
+    options = PROBLEM | extra | {"steps": 300}
     interrupt(path, at, **options)
-    assert load(path).status == "stopped" and len(load(path).series["time"]) == at + 1
+    assert load(path).status == "stopped"
+    assert len(load(path).series["time"]) == at + 1
     assert f"from step {at}" in shell("restart", path, ranks=ranks).stdout
     assert_same(path, solve(**options, output=shell.folder / "b.h5"))
     assert load(path).steps.tolist() == load(shell.folder / "b.h5").steps.tolist()
@@ -66,7 +68,8 @@ def test_the_same_options_may_be_given_again(shell):
     shell("run", *options, "-tldg_max_wall_time", 0)
     shell("restart", "tldg.h5", *options)
     result = load(shell.folder / "tldg.h5")
-    assert result.steps[-1] == 34 and result.error == pytest.approx(result.series["l2_norm"][-1])
+    assert result.steps[-1] == 34
+    assert result.error == pytest.approx(result.series["l2_norm"][-1])
 
 
 @pytest.fixture
@@ -141,11 +144,13 @@ def test_no_room_for_a_file_harms_nothing(shell, ranks):
         "resource.setrlimit(resource.RLIMIT_FSIZE, (12_000_000,) * 2)\n"
         "sys.exit(tldg_petsc.cli.main())"
     )
-    command, how = ["-c", limited, "run", *options], {"python": True, "ranks": ranks}
+    command = ["-c", limited, "run", *options]
+    how = {"python": True, "ranks": ranks}
     shell.refuses(*command, "-tldg_snapshots", 100, naming=["cannot write", "tldg.h5"], **how)
     assert not list(shell.folder.iterdir())
     shell.refuses(*command, code=1, naming=["cannot write", "tldg.history.h5"], **how)
-    assert sorted(contents(shell.folder)) == ["tldg.h5"] and len(load(shell.folder / "tldg.h5").times) == 2
+    assert sorted(contents(shell.folder)) == ["tldg.h5"]
+    assert len(load(shell.folder / "tldg.h5").times) == 2
 
 
 def test_a_result_is_replaced_only_on_request(stopped):
@@ -160,11 +165,13 @@ def test_a_result_is_replaced_only_on_request(stopped):
 
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGUSR1, 2), (signal.SIGTERM, 1), (signal.SIGINT, 1)])
 def test_a_running_job_can_be_read_and_stopped_but_not_joined(shell, number, ranks):
-    path, process = shell.folder / "tldg.h5", shell.start("run", *ENDLESS, ranks=ranks)
+    path = shell.folder / "tldg.h5"
+    process = shell.start("run", *ENDLESS, ranks=ranks)
     try:
         wait_for(lambda: has_begun(path))
         with h5py.File(path, "r") as file:
-            assert file.attrs["status"] == "running" and np.isnan(file["snapshots/time"][-1])
+            assert file.attrs["status"] == "running"
+            assert np.isnan(file["snapshots/time"][-1])
             assert "running, at step" in shell("info", path).stdout
             shell.refuses("run", *ENDLESS, "-tldg_overwrite", naming=["another job"])
             shell.refuses("restart", path, naming=["another job"])
@@ -173,7 +180,8 @@ def test_a_running_job_can_be_read_and_stopped_but_not_joined(shell, number, ran
     finally:
         process.terminate()
     with h5py.File(shell.folder / "tldg.history.h5", "r") as file:
-        assert load(path).status == "stopped" and file["checkpoint"][0] == len(load(path).series["time"]) - 1
+        assert load(path).status == "stopped"
+        assert file["checkpoint"][0] == len(load(path).series["time"]) - 1
 
 
 def test_wall_time_limit(shell):
@@ -197,8 +205,12 @@ def kill_all(process):
 def test_kill_at_any_moment(shell, ranks, writer, history):
     # So many checkpoints and snapshots that most moments are the middle of a write.
     options = PROBLEM | {"cells": "12,10", "steps": 1500, "snapshots": 300, "history": history, "history_memory": 2}
-    expected, path = solve(**options | {"history_memory": None}), shell.folder / "tldg.h5"
-    chance, command, kills, whole = random.Random(ranks), ["run", *words(**options, checkpoint_every=3)], 0, 0
+    expected = solve(**options | {"history_memory": None})
+    path = shell.folder / "tldg.h5"
+    chance = random.Random(ranks)
+    command = ["run", *words(**options, checkpoint_every=3)]
+    kills = 0
+    whole = 0
     for _ in range(5):
         process = shell.start(*command, *words(writer=writer), ranks=ranks, start_new_session=True)
         try:
@@ -213,7 +225,9 @@ def test_kill_at_any_moment(shell, ranks, writer, history):
             assert len(stored) >= whole
             for index in stored:
                 np.testing.assert_allclose(file["snapshots/u"][index], expected.coefficients(index), atol=1e-11)
-        command, kills, whole = ["restart", path], kills + 1, len(stored)
+        command = ["restart", path]
+        kills = kills + 1
+        whole = len(stored)
     assert kills >= 2
     assert "killed" in shell("info", path).stdout or load(path).status == "finished"
     shell("restart", path, "-tldg_checkpoint_every", 1000, ranks=3 - ranks)

@@ -10,7 +10,8 @@ from truth import MESHES, MODELS, STEADY, invert, model_options, orders, relaxat
 from tldg_petsc import ml, solve
 
 SPACES = {"box": {"cells": (4, 4)}, "mesh": {"mesh": MESHES / "square.msh"}}
-MODE, RATE = {"initial": "sin(pi*x)*sin(pi*y)", "bc": "dirichlet", "kappa": 0.1, "degree": 5}, 0.2 * np.pi**2
+MODE = {"initial": "sin(pi*x)*sin(pi*y)", "bc": "dirichlet", "kappa": 0.1, "degree": 5}
+RATE = 0.2 * np.pi**2
 CENTRE = {"probes": (0.5, 0.5), "final_time": 1}
 
 
@@ -27,7 +28,9 @@ def finer(space, halvings):
 @pytest.mark.parametrize("degree", range(6))
 @pytest.mark.parametrize("speed", [0, 20])
 def test_order_k_plus_one(space, degree, speed, caplog):
-    u, u_x, u_y = "sin(2*x + 1)*cos(3*y)", "2*cos(2*x + 1)*cos(3*y)", "-3*sin(2*x + 1)*sin(3*y)"
+    u = "sin(2*x + 1)*cos(3*y)"
+    u_x = "2*cos(2*x + 1)*cos(3*y)"
+    u_y = "-3*sin(2*x + 1)*sin(3*y)"
     options = {"kappa": "1 + x", "kappa_y": 2, "velocity_x": speed, "reaction": "y", "exact": u, "degree": degree}
     options["source"] = f"(4*(1 + x) + 18 + y)*{u} + ({speed} - 1)*{u_x}"
     options |= {"bc": "dirichlet", "bc_value": u, "bc_xmax": "neumann", "bc_xmax_value": f"2*{u_x}"}
@@ -71,7 +74,9 @@ def test_an_order_that_varies_in_space(space):
 
 @pytest.mark.parametrize("degree", [0, 1, 2])
 def test_nonlinear_terms_keep_the_order(space, degree, caplog):
-    u, u_x, u_y = "exp(x*y/2)", "y/2*exp(x*y/2)", "x/2*exp(x*y/2)"
+    u = "exp(x*y/2)"
+    u_x = "y/2*exp(x*y/2)"
+    u_y = "x/2*exp(x*y/2)"
     source = f"-(x^2 + y^2)/2*{u}^2 + 2*{u}*{u_x} + {u_y} + {u}^3 - u^3"
     options = {"kappa": "u", "velocity_x": "u", "velocity_y": 1, "source": source, "initial": u, "exact": u}
     options |= {"bc": "dirichlet", "bc_value": u, "bc_xmax": "neumann", "bc_xmax_value": f"u*{u_x}"}
@@ -84,7 +89,8 @@ def test_nonlinear_terms_keep_the_order(space, degree, caplog):
 def test_a_chain_of_species(space):
     options = {"species": "a,b", "b_initial": 0, "a_reaction": 2, "b_source": "2*a", "alpha": 0.7}
     series = solve(**space, **MODE, **CENTRE, **options, tol=1e-4, steps=2).series
-    first, both = ml(0.7, -RATE - 2), ml(0.7, -RATE)
+    first = ml(0.7, -RATE - 2)
+    both = ml(0.7, -RATE)
     assert (series["a_probes"][-1, 0], series["b_probes"][-1, 0]) == pytest.approx((first, both - first), rel=1e-3)
 
 
@@ -126,7 +132,8 @@ def test_two_layers_in_series_with_their_gradient(space):
     options = {"kappa": "where(x < 0.5, 1e4, 1)", "bc": "flux", "bc_xmin": "dirichlet", "bc_xmax": "dirichlet"}
     result = solve(**STEADY, **space, **options, bc_xmin_value=1, degree=1, gradient=True)
     flux = 1 / (0.5e-4 + 0.5)
-    assert result.series["flux_xmax"][-1] == pytest.approx(flux) and result.u([0.75, 0.3]) == pytest.approx(flux / 4)
+    assert result.series["flux_xmax"][-1] == pytest.approx(flux)
+    assert result.u([0.75, 0.3]) == pytest.approx(flux / 4)
     np.testing.assert_allclose(result.gradient([[0.05, 0.3], [0.95, 0.8]]), [[-1e-4 * flux, 0], [-flux, 0]], atol=1e-8)
 
 

@@ -29,7 +29,8 @@ def darcy(n=32):
 def test_a_divergence_free_flow_keeps_a_constant_state(caplog):
     bx, by = darcy()
     u = solve(**CHANNEL, cells=[32, 32], velocity_x=bx, velocity_y=by).u(np.random.default_rng(0).random((2000, 2)))
-    assert np.abs(u - 1).max() < 1e-10 and not caplog.text
+    assert np.abs(u - 1).max() < 1e-10
+    assert not caplog.text
 
 
 @pytest.mark.parametrize("degree", [0, 1, 3])
@@ -37,7 +38,8 @@ def test_so_does_one_in_3d_on_graded_cells(degree):
     edges = [np.linspace(0, 1, n + 1) ** 1.5 for n in (4, 3, 5)]
     dx, dy, dz = np.meshgrid(*map(np.diff, edges), indexing="ij", sparse=True)
     chance = np.random.default_rng(0)
-    first, second = chance.random((5, 4, 5)), chance.random((4, 4, 6))  # stream functions
+    first = chance.random((5, 4, 5))  # stream functions
+    second = chance.random((4, 4, 6))
     velocities = {
         "velocity_x": np.diff(first, axis=1) / dy,
         "velocity_y": np.diff(second, axis=2) / dz - np.diff(first, axis=0) / dx,
@@ -53,7 +55,8 @@ def test_so_does_one_in_3d_on_graded_cells(degree):
 def test_the_same_flow_at_cell_centres_draws_a_warning(caplog):
     bx, by = darcy()
     solve(**CHANNEL, cells=[32, 32], velocity_x=(bx[1:] + bx[:-1]) / 2, velocity_y=(by[:, 1:] + by[:, :-1]) / 2)
-    assert "far from divergence-free" in caplog.text and "on the faces" in caplog.text
+    assert "far from divergence-free" in caplog.text
+    assert "on the faces" in caplog.text
 
 
 def test_a_smooth_or_layered_flow_at_cell_centres_draws_none(caplog):

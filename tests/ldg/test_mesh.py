@@ -14,7 +14,8 @@ SQUARE = {"mesh": MESHES / "square.msh", "bc": "flux"}
 def test_the_nodes_lie_inside_and_their_weights_keep_the_order(dimension, degree):
     simplex = Simplex(dimension, degree)
     values = bernstein.values(simplex.nodes, max(2 * degree - 2, degree))
-    assert simplex.nodes.min() > 0 and simplex.weights.min() > 0
+    assert simplex.nodes.min() > 0
+    assert simplex.weights.min() > 0
     np.testing.assert_allclose(simplex.weights @ values, 1 / values.shape[1], rtol=1e-11)
 
 
@@ -46,7 +47,8 @@ def test_a_curved_disc_does_not_fall_to_order_two():
 def test_a_curved_ball_with_no_groups():
     options = {"mesh": MESHES / "ball.msh", "bc": "robin", "bc_robin": 1, "source": 6, "exact": "3 - x^2 - y^2 - z^2"}
     result = solve(**STEADY, **options, initial=1, probes=(0, 0, 0))
-    assert result.series["mass"][0] == pytest.approx(4 * np.pi / 3, rel=5e-3) and result.error < 0.02
+    assert result.series["mass"][0] == pytest.approx(4 * np.pi / 3, rel=5e-3)
+    assert result.error < 0.02
     assert result.series["flux_other"][-1] == pytest.approx(6 * result.series["mass"][0])
 
 
@@ -54,7 +56,8 @@ def test_refinement_keeps_a_curved_shape_and_the_groups():
     options = {"bc": "flux", "bc_value": 1, "initial": 1, "alpha": 1, "steps": 1, "dt": 1, "degree": 1}
     for name in ("disc.msh", "ball.msh"):
         coarse, fine = (solve(mesh=MESHES / name, refine=refine, **options).series["mass"] for refine in (0, 1))
-        assert fine[0] == pytest.approx(coarse[0], rel=1e-12) and fine[1] == pytest.approx(coarse[1], rel=1e-5)
+        assert fine[0] == pytest.approx(coarse[0], rel=1e-12)
+        assert fine[1] == pytest.approx(coarse[1], rel=1e-5)
 
 
 @pytest.mark.parametrize("kappa", ["1", "where(clay, 1e-4, 1)", "where(clay, 1e4, 1)"])
@@ -94,7 +97,8 @@ def test_a_region_in_a_nonlinear_term_and_a_species_own_boundary():
     options = {"species": "a,b", "a_initial": 1, "kappa": 1e-6, "a_source": "-clay*a^2", "b_source": "clay*a^2"}
     series = solve(**SQUARE, **options, b_bc_xmin_value="1e-3*a", alpha=1, final_time=1, tol=1e-5, degree=1).series
     assert (series["a_mass"][-1], series["b_mass"][-1]) == pytest.approx((0.75, 0.251), rel=1e-4)
-    assert series["b_flux_xmin"][-1] == pytest.approx(-1e-3, rel=1e-3) and not series["a_flux_xmin"].any()
+    assert series["b_flux_xmin"][-1] == pytest.approx(-1e-3, rel=1e-3)
+    assert not series["a_flux_xmin"].any()
 
 
 def test_the_estimate_of_the_error_in_space():

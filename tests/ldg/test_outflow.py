@@ -60,7 +60,8 @@ def test_nonlinear_terms_carry_their_share(cells):
 def test_each_species_has_the_fluxes_of_its_own_boundaries():
     options = {"species": "a,b", "alpha": 1, "cells": 3, "a_bc": "dirichlet", "a_initial": "x", "a_bc_value": "x"}
     series = solve(**options, final_time=1, steps=2).series
-    assert series["a_flux_xmin"] == pytest.approx([1] * 3) and "b_flux_xmin" not in series
+    assert series["a_flux_xmin"] == pytest.approx([1] * 3)
+    assert "b_flux_xmin" not in series
 
 
 @pytest.mark.parametrize("more", [{"steps": 10}, {"tol": 1e-4, "steps": 5, "kappa": "1 + u^2"}], ids=str)

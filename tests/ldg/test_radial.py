@@ -49,12 +49,14 @@ def test_a_well_in_a_leaky_aquifer():
 
 @pytest.mark.parametrize("kappa", [1, "1 + 0*u"])
 def test_an_axisymmetric_flow_with_its_gradient(kappa):
-    u, source = "x^2*y + t*(1 + y)", "1 + y - 4*y + 4*x^2*y + 2*t*(1 + y) + 3*(x^2 + t)"
+    u = "x^2*y + t*(1 + y)"
+    source = "1 + y - 4*y + 4*x^2*y + 2*t*(1 + y) + 3*(x^2 + t)"
     options = {"coordinates": "cylindrical", "cells": (3, 2), "degree": 3, "velocity_x": "x", "velocity_y": 3}
     ends = {"bc": "dirichlet", "bc_value": u, "bc_ymax": "neumann", "bc_ymax_value": "x^2 + t"}
     options |= {"initial": "x^2*y", "source": source, "exact": u, "gradient": True, "kappa": kappa}
     result = solve(**options, **ends, alpha=1, final_time=1, tol=1e-8, steps=2)
-    assert result.error < 1e-7 and result.gradient([0.3, 0.6]) == pytest.approx([0.36, 1.09])
+    assert result.error < 1e-7
+    assert result.gradient([0.3, 0.6]) == pytest.approx([0.36, 1.09])
     assert result.series["mass"][-1] == pytest.approx(np.pi / 4 + 1.5 * np.pi)
     assert result.series["flux_xmax"][-1] == pytest.approx(2 * np.pi * (2 - 1))
 

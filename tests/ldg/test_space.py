@@ -14,16 +14,17 @@ def manufactured(dimension, bc, variable, speed=0):
     value = {name: f"(2 + sin({wave}*{name} + {i + 0.4}))" for i, name in enumerate(names)}
     slope = {name: f"{wave}*cos({wave}*{name} + {i + 0.4})" for i, name in enumerate(names)}
     u = "*".join(value.values())
-    options, source = (
-        {"exact": u, "reaction": "1 + x^2", "bc": bc, "bc_robin": 2 if bc == "robin" else None},
-        f"(1 + x^2)*{u}",
-    )
+    options = {"exact": u, "reaction": "1 + x^2", "bc": bc, "bc_robin": 2 if bc == "robin" else None}
+    source = f"(1 + x^2)*{u}"
     for i, name in enumerate(names):
         others = "*".join([value[other] for other in names if other != name] or ["1"])
         phase = f"2*pi*({' + '.join(names)})"
-        kappa, kappa_slope = f"({2 + i} + {variable}*sin({phase}))", f"{variable}*2*pi*cos({phase})"
-        b, b_slope = f"{speed}*({(-1) ** i} + 0.3*sin(2*pi*{name}))", f"{speed}*0.6*pi*cos(2*pi*{name})"
-        du, ddu = f"{slope[name]}*{others}", f"(-({wave})^2*({value[name]} - 2)*{others})"
+        kappa = f"({2 + i} + {variable}*sin({phase}))"
+        kappa_slope = f"{variable}*2*pi*cos({phase})"
+        b = f"{speed}*({(-1) ** i} + 0.3*sin(2*pi*{name}))"
+        b_slope = f"{speed}*0.6*pi*cos(2*pi*{name})"
+        du = f"{slope[name]}*{others}"
+        ddu = f"(-({wave})^2*({value[name]} - 2)*{others})"
         source += f" - {kappa_slope}*{du} - {kappa}*{ddu} + {b_slope}*{u} + {b}*{du}"
         options |= {f"kappa_{name}": kappa, f"velocity_{name}": b if speed else 0}
         options |= {f"grid_{name}": "s + 0.06*sin(2*pi*s)"} if variable else {}

@@ -196,7 +196,8 @@ EXPRESSIONS = st.recursive(
 @given(st.lists(EXPRESSIONS, min_size=10, max_size=10))
 def test_bounds_hold_every_value(texts):
     chance = np.random.default_rng(0)
-    low, size = chance.uniform(-3, 3, (2, 200)), 10 ** chance.uniform(-3, 0.5, (2, 200))
+    low = chance.uniform(-3, 3, (2, 200))
+    size = 10 ** chance.uniform(-3, 0.5, (2, 200))
     x, y = low[:, None] + size[:, None] * chance.random((2, 50, 200))
     for text in texts:
         function = parse(text, "", "xy")

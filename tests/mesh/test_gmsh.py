@@ -35,7 +35,8 @@ def test_every_format_gives_the_same(name):
 @pytest.mark.parametrize("name", [*FORMATS, "ball.msh"])
 def test_a_file_that_is_cut_short_or_has_a_gap_is_refused(tmp_path, name):
     data = (MESHES / name).read_bytes()
-    first, last = data.index(b"$Nodes"), data.index(b"$EndElements")
+    first = data.index(b"$Nodes")
+    last = data.index(b"$EndElements")
     damaged = [data[:end] for end in range(0, last, last // 23)]
     damaged += [data[:start] + data[start + 60 :] for start in range(first, last, last // 11)]
     for i, part in enumerate(damaged):
@@ -48,7 +49,8 @@ def test_names_with_a_micro_sign(tmp_path):
     path = written(tmp_path, elements=[*FAN, (1, 8, (1, 2))], names=[(2, 2, "\u00b5 layer"), (1, 8, "\u00b5 wall")])
     options = PROBLEM | {"initial": "\u00b5_layer", "bc_\u00b5_wall": "dirichlet"}
     series = solve(mesh=path, **options).series
-    assert series["mass"][0] == pytest.approx(0.5) and series["mass"][-1] < 0.4
+    assert series["mass"][0] == pytest.approx(0.5)
+    assert series["mass"][-1] < 0.4
 
 
 def test_names_with_spaces_and_capitals_in_a_flat_mesh_with_z(tmp_path, caplog):
@@ -63,8 +65,10 @@ def test_names_with_spaces_and_capitals_in_a_flat_mesh_with_z(tmp_path, caplog):
     }
     for option in ("bc_Outer Wall_value", "bc_outer-wall_value", "bc_8_value"):
         series = solve(**options, **{option: 5}).series
-        assert series["mass"] == pytest.approx([2, 7, 12]) and series["flux_outer_wall"][-1] == pytest.approx(-5)
-    assert not series["flux_other"].any() and "shadow" not in caplog.text
+        assert series["mass"] == pytest.approx([2, 7, 12])
+        assert series["flux_outer_wall"][-1] == pytest.approx(-5)
+    assert not series["flux_other"].any()
+    assert "shadow" not in caplog.text
 
 
 def test_a_group_that_shadows_a_variable_is_reported(tmp_path, caplog):
@@ -147,7 +151,10 @@ def test_refusals(options, naming):
 
 @given(st.integers(0, 10**6), st.sampled_from(["disc.msh", "ball.msh", "cube.msh"]))
 def test_a_point_is_found_in_its_cell(seed, name):
-    rng, shapes = np.random.default_rng(seed), read_gmsh(MESHES / name, "").shapes()
-    cells, places = rng.integers(len(shapes), size=20), rng.dirichlet(np.ones(shapes.dimension + 1), 20)
+    rng = np.random.default_rng(seed)
+    shapes = read_gmsh(MESHES / name, "").shapes()
+    cells = rng.integers(len(shapes), size=20)
+    places = rng.dirichlet(np.ones(shapes.dimension + 1), 20)
     found = Finder(shapes)(shapes[cells].place(places[:, None])[:, 0])
-    assert found.cells.tolist() == cells.tolist() and np.abs(found.places - places).max() < 1e-10
+    assert found.cells.tolist() == cells.tolist()
+    assert np.abs(found.places - places).max() < 1e-10

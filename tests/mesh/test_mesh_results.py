@@ -69,14 +69,16 @@ except tldg_petsc.InputError:
     print("refused")
 """
     done = shell("-c", code, python=True, ranks=2)
-    assert done.stdout.count("refused") == 2 and done.stderr == ""
+    assert done.stdout.count("refused") == 2
+    assert done.stderr == ""
 
 
 def test_converge_refines_the_mesh(shell):
     options = {"mesh": MESHES / "disc.msh", "alpha": 0.5, "steps": 40, "dt": 0.01, "bc": "flux", "source": "exp(x)*y"}
     lines = shell("converge", "--refine", "space", "--levels", 3, "--format", "csv", *words(**options), ranks=2).stdout
     header, first, second = (line.split(",") for line in lines.splitlines())
-    assert int(second[0]) == 4 * int(first[0]) and float(second[header.index("order")]) == pytest.approx(3, abs=0.25)
+    assert int(second[0]) == 4 * int(first[0])
+    assert float(second[header.index("order")]) == pytest.approx(3, abs=0.25)
 
 
 def cubic(x, y, z=0):
@@ -91,7 +93,8 @@ def result_of(folder, name, degree=3):
 
 
 def test_values_and_gradients_at_points(tmp_path):
-    result, points = result_of(tmp_path, "cube.msh"), np.random.default_rng(0).random((4, 5, 3))
+    result = result_of(tmp_path, "cube.msh")
+    points = np.random.default_rng(0).random((4, 5, 3))
     x, y, z = np.moveaxis(points, -1, 0)
     np.testing.assert_allclose(result.u(points, 0), cubic(x, y, z))
     np.testing.assert_allclose(result.gradient(points, 0)[..., 2], 2 * y * z + x, atol=1e-11)
@@ -110,10 +113,13 @@ def test_paraview_sees_the_same_polynomials_and_regions(tmp_path, name, degree):
     reader = vtkHDFReader()
     reader.SetFileName(str(tmp_path / "r.vtkhdf"))
     reader.Update()
-    grid, d = reader.GetOutput(), result._dimension
-    u, centres = vtk_to_numpy(grid.GetPointData().GetScalars()), []
+    grid = reader.GetOutput()
+    d = result._dimension
+    u = vtk_to_numpy(grid.GetPointData().GetScalars())
+    centres = []
     for i in range(grid.GetNumberOfCells()):
-        cell, x = grid.GetCell(i), [0.0] * 3
+        cell = grid.GetCell(i)
+        x = [0.0] * 3
         weights = [0.0] * cell.GetNumberOfPoints()
         cell.EvaluateLocation(reference(0), [0.2, 0.3, 0.15 * (d == 3)], x, weights)
         assert u[i * len(weights) :][: len(weights)] @ weights == pytest.approx(result.u(x[:d], 0), abs=1e-9)

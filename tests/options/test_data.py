@@ -106,7 +106,8 @@ def test_a_spoilt_first_edge_is_not_taken_for_a_heading(tmp_path, first):
     ],
 )
 def test_edges_stand_in_for_cells_domain_and_grading(caplog, options, expected):
-    assert [edges.tolist() for edges in solve(**ONE_STEP, **options).edges] == expected and not caplog.text
+    assert [edges.tolist() for edges in solve(**ONE_STEP, **options).edges] == expected
+    assert not caplog.text
 
 
 def test_edges_from_a_file_restart_and_converge(shell):

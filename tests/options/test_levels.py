@@ -32,7 +32,8 @@ def test_levels_and_snapshots(caplog, options, times, snapshots):
     np.testing.assert_allclose(
         [result.u(0.5, i) for i in range(len(snapshots))], ml(0.5, -(result.times**0.5)), rtol=1e-2
     )
-    assert float(result.options["tldg_tol"]) == (options.get("tol", 1e-3) or 1e-6) and not caplog.text
+    assert float(result.options["tldg_tol"]) == (options.get("tol", 1e-3) or 1e-6)
+    assert not caplog.text
     assert [level.time for level in levels(**RELAXING | options)] == result.series["time"].tolist()
 
 
@@ -43,7 +44,9 @@ def test_times_from_a_file_and_their_overrides(tmp_path):
     def times(**options):
         return solve(**RELAXING, options_file=tmp_path / "a.opts", **options).series["time"].tolist()
 
-    assert times() == [0, 0.5, 1.5, 4] and times(final_time=1) == [0, 0.5, 1] and times(steps=2) == [0, 2, 4]
+    assert times() == [0, 0.5, 1.5, 4]
+    assert times(final_time=1) == [0, 0.5, 1]
+    assert times(steps=2) == [0, 2, 4]
 
 
 def test_a_tolerance_keeps_the_shape_of_a_result(tmp_path):
@@ -52,7 +55,8 @@ def test_a_tolerance_keeps_the_shape_of_a_result(tmp_path):
     stored.write_text(uniform._attributes["options"])
     adaptive = solve(options_file=stored, tol=1e-7)
     np.testing.assert_array_equal(adaptive.series["time"], uniform.series["time"])
-    assert adaptive.steps.tolist() == uniform.steps.tolist() and adaptive.error < 3e-8
+    assert adaptive.steps.tolist() == uniform.steps.tolist()
+    assert adaptive.error < 3e-8
     assert set(adaptive.series) - set(uniform.series) == {"steps"}
     assert (uniform._attributes["format_version"], adaptive._attributes["format_version"]) == (1, 3)
 

@@ -59,8 +59,10 @@ def settings_of(tmp_path, data, *arguments, name="a.opts"):
 )
 def test_files_as_people_write_them(tmp_path, data):
     settings = settings_of(tmp_path, data)
-    assert settings.problem.cells == (4, 4) and settings.problem.memory.alpha == 0.5
-    assert settings.problem.source(x=2.0, y=3.0) == -np.sin(2) - 2 and settings.problem.initial(x=1.0) == -np.pi
+    assert settings.problem.cells == (4, 4)
+    assert settings.problem.memory.alpha == 0.5
+    assert settings.problem.source(x=2.0, y=3.0) == -np.sin(2) - 2
+    assert settings.problem.initial(x=1.0) == -np.pi
     assert settings.petsc == {"ksp_view": "", "pc_type": "lu"}
     assert settings.text == settings_of(tmp_path, YAML.encode(), name="a.yml").text
 
@@ -213,7 +215,9 @@ def test_unused_petsc_options_get_a_warning(shell):
         "jacobi",
         env={"PETSC_OPTIONS": "-tldg_source 1 + x"},
     )
-    assert done.stdout == "" and done.stderr.count("warning") == 1 and "-ksp_typo" in done.stderr
+    assert done.stdout == ""
+    assert done.stderr.count("warning") == 1
+    assert "-ksp_typo" in done.stderr
 
 
 def test_help_and_reference_list_every_option(shell):

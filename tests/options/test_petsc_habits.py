@@ -75,7 +75,9 @@ for solver in (None, "direct"):
     options = tldg_petsc.solve(**{PROBLEM}, solver=solver, petsc={{"ksp_view": None}}).options
     print("stored:", options["tldg_lambda"], options.get("pc_type"), flush=True)"""
     said = shell("-c", code, python=True, env=environment).stdout
-    assert "stored: 5 jacobi" in said and "stored: 5 None" in said and said.count("type: jacobi") == 10 + 6
+    assert "stored: 5 jacobi" in said
+    assert "stored: 5 None" in said
+    assert said.count("type: jacobi") == 10 + 6
 
 
 def test_a_calling_programs_own_options_do_no_harm(shell):
@@ -98,7 +100,9 @@ def test_a_restart_keeps_its_own_options_whatever_petscrc_says_now(shell):
 def test_options_that_petsc_reads_late(capfd, caplog):
     solve(**PROBLEM | {"initial": 0}, petsc={"ksp_converged_reason": None, "mat_view": "::ascii_info"})
     said = capfd.readouterr().out
-    assert said.count("Linear solve converged") == 10 and "rows=144" in said and not caplog.text
+    assert said.count("Linear solve converged") == 10
+    assert "rows=144" in said
+    assert not caplog.text
 
 
 def test_matrix_and_vector_types(shell):

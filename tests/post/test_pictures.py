@@ -20,8 +20,10 @@ def test_panels_share_a_scale_that_diverges_with_the_sign(offset, colours):
     result = solve(**SHORT, cells=[6, 4], kappa=0.01, initial=f"{offset} + sin(2*pi*x)")
     panels = coloured(plots.fields([result], View([""])))
     ((low, high),) = {panel.get_clim() for panel in panels}
-    assert len(panels) == 4 and {panel.cmap.name for panel in panels} == {colours}
-    assert high == max(panel.get_array().max() for panel in panels) and (low == -high) == (offset < 1)
+    assert len(panels) == 4
+    assert {panel.cmap.name for panel in panels} == {colours}
+    assert high == max(panel.get_array().max() for panel in panels)
+    assert (low == -high) == (offset < 1)
 
 
 def test_slices_lie_where_they_are_asked_for():
@@ -37,10 +39,8 @@ def test_a_spike_at_the_start_does_not_set_the_scale():
 
 
 def test_an_initial_state_that_rings_is_left_out():
-    rough, smooth = (
-        solve(options_file=OPTIONS / "gaussian.opts", output=None),
-        solve(**SHORT, cells=20, kappa=0.01, initial="2 + sin(2*pi*x)"),
-    )
+    rough = solve(options_file=OPTIONS / "gaussian.opts", output=None)
+    smooth = solve(**SHORT, cells=20, kappa=0.01, initial="2 + sin(2*pi*x)")
     assert min(line.get_ydata().min() for line in plots.fields([rough], View([""])).axes[0].lines) > -1e-6
     assert len(plots.fields([smooth], View([""])).axes[0].lines) == len(smooth.times)
 
@@ -50,7 +50,8 @@ def test_dpi_and_formats(tmp_path):
     for name, dpi in [("a.png", 50), ("b.png", 100), ("a.pdf", 50), ("a.svg", 50)]:
         assert main(["plot", path, "-o", str(tmp_path / name), "--dpi", str(dpi)]) == 0
     assert np.divide(*(Image.open(tmp_path / name).size for name in ("b.png", "a.png"))) == pytest.approx(2, rel=0.02)
-    assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF") and b"<svg" in (tmp_path / "a.svg").read_bytes()
+    assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF")
+    assert b"<svg" in (tmp_path / "a.svg").read_bytes()
 
 
 def bars(figure):
@@ -61,13 +62,15 @@ def bars(figure):
 def test_an_undershoot_beyond_the_colours_is_named(sign, arrow):
     result = solve(**SHORT, cells=[2, 2], bc="flux", initial=f"{sign}*(1.03*x - 0.03)")
     (bar,) = bars(plots.fields([result], View([""], times=[0])))
-    assert bar.extend == arrow and "0.028" in bar.ax.get_ylabel()
+    assert bar.extend == arrow
+    assert "0.028" in bar.ax.get_ylabel()
 
 
 def test_a_negative_spike_goes_off_the_lower_end():
     result = solve(**SHORT, cells=100, degree=0, kappa=0.01, initial="-100*(abs(x - 0.5) < 0.01)", bc="flux")
     (bar,) = bars(plots.KINDS["spacetime"]([result], View([""])))
-    assert bar.extend == "min" and "100" in bar.ax.get_ylabel()
+    assert bar.extend == "min"
+    assert "100" in bar.ax.get_ylabel()
 
 
 def test_runs_over_space_and_time_have_their_labels_and_one_scale():
@@ -86,7 +89,9 @@ def test_a_map_misses_no_cell():
 @pytest.mark.parametrize("cells", [[2], [2, 2]])
 def test_an_animation_holds_a_brief_peak(cells, tmp_path, monkeypatch):
     pulse = {"source": "100*(t > 0.1)*(t < 0.2)", "reaction": 100, "order": 1}  # reaches 100/(100 + 1/dt)
-    result, shown, fields = solve(alpha=1, cells=cells, dt=0.1, steps=9, snapshots=9, **pulse), [], plots.fields
+    result = solve(alpha=1, cells=cells, dt=0.1, steps=9, snapshots=9, **pulse)
+    shown = []
+    fields = plots.fields
     monkeypatch.setattr(plots, "fields", lambda *arguments: shown.append(fields(*arguments)) or shown[-1])
     plots.animate([result], View([""]), tmp_path / "a.gif")
     top = shown[-1].axes[0].get_ylim()[1] if len(cells) == 1 else coloured(shown[-1])[0].get_clim()[1]
@@ -97,7 +102,8 @@ def test_a_log_axis_shows_an_inflow_dashed():
     result = solve(**SHORT, cells=4, bc="dirichlet", bc_xmin_value=1)
     (axes,) = plots.KINDS["fluxes"]([result], View([""], log="y")).axes
     (dashed,) = (line for line in axes.lines if line.get_linestyle() == "--")
-    assert dashed.get_ydata() == pytest.approx(-result.series["flux_xmin"][1:]) and "negative" in axes.get_ylabel()
+    assert dashed.get_ydata() == pytest.approx(-result.series["flux_xmin"][1:])
+    assert "negative" in axes.get_ylabel()
 
 
 @pytest.mark.parametrize("kind", plots.KINDS)

@@ -27,8 +27,10 @@ def test_layout_in_plain_h5py(tmp_path):
     with h5py.File(result_of(tmp_path, 2).path, "r") as file:
         assert [file.attrs[name] for name in ("format", "format_version", "status")] == ["tldg", 1, "finished"]
         assert "-tldg_alpha 0.5\n" in file.attrs["options"]
-        assert file["snapshots/u"].shape == (4, 4, 3, 4, 4) and file["snapshots/step"][:].tolist() == [0, 2, 4, 6]
-        assert file["series/probes"].shape == (7, 1) and file["series/iterations"].shape == (7,)
+        assert file["snapshots/u"].shape == (4, 4, 3, 4, 4)
+        assert file["snapshots/step"][:].tolist() == [0, 2, 4, 6]
+        assert file["series/probes"].shape == (7, 1)
+        assert file["series/iterations"].shape == (7,)
         np.testing.assert_allclose(file["mesh/x"], 2 * np.linspace(0, 1, 5) ** 2)
         corner = np.polynomial.legendre.legval2d(1, 1, file["snapshots/u"][0, -1, -1])
         assert corner == pytest.approx(4 * 9)
@@ -93,7 +95,8 @@ def test_xarray_labels_the_axes(tmp_path, probes):
         assert snapshots.u.dims == ("time", "x", "y", "mode_x", "mode_y")
         assert snapshots.u.sel(time=0, x=0.75, y=0.5, mode_x=0, mode_y=0) == pytest.approx(0.75)
     with xarray.open_dataset(path, group="series", engine="h5netcdf") as series:
-        assert series.mass.sel(time=2) == pytest.approx(0.5) and series.probes.dims == ("time", "probe")
+        assert series.mass.sel(time=2) == pytest.approx(0.5)
+        assert series.probes.dims == ("time", "probe")
 
 
 @pytest.mark.parametrize(("cells", "probes"), [(3, []), (3, [[0.2]]), ((2, 2), [[0.1, 0.2], [0.3, 0.4], [0.5, 0.6]])])
@@ -138,9 +141,12 @@ def test_vtk_reads_the_polynomials_back(tmp_path, dimension, degree):
         reader.UpdateTimeStep(t)
         mesh = reader.GetOutputDataObject(0)
         u = vtk_to_numpy(mesh.GetPointData().GetArray("u"))
-        assert reader.GetNumberOfSteps() == 4 and mesh.GetNumberOfCells() == [4, 12, 24][dimension - 1]
+        assert reader.GetNumberOfSteps() == 4
+        assert mesh.GetNumberOfCells() == [4, 12, 24][dimension - 1]
         for number, index in enumerate(itertools.product(*(range(len(edges) - 1) for edges in result.edges))):
-            cell, place, inside = mesh.GetCell(number), [0.0] * 3, [0.2, 0.45, 0.9]
+            cell = mesh.GetCell(number)
+            place = [0.0] * 3
+            inside = [0.2, 0.45, 0.9]
             weights = [0.0] * cell.GetNumberOfPoints()
             cell.EvaluateLocation(reference(0), inside, place, weights)
             expected = [edges[i] + f * (edges[i + 1] - edges[i]) for edges, i, f in zip(result.edges, index, inside)]
@@ -184,7 +190,8 @@ def test_a_saved_picture_shows_the_solution(tmp_path, dimension):
     assert tldg("plot", result.path, "--times", "0,1", "-o", tmp_path / "a.gif") == 0
     canvas.save(plots.fields([result], plots.View(["a"], times=[1])), tmp_path / "b.png")
     saved, expected = (np.array(Image.open(tmp_path / name).convert("RGB"), int) for name in ("a.png", "b.png"))
-    assert np.array_equal(saved, expected) and (np.ptp(saved, axis=-1) > 30).mean() > 0.001
+    assert np.array_equal(saved, expected)
+    assert (np.ptp(saved, axis=-1) > 30).mean() > 0.001
     assert Image.open(tmp_path / "a.gif").n_frames == 2
 
 
@@ -199,7 +206,8 @@ def test_maps_put_each_value_in_its_place(tmp_path, dimension):
 
 
 def test_curves_over_time_are_the_series(tmp_path):
-    result, view = result_of(tmp_path, 2), plots.View(["a"])
+    result = result_of(tmp_path, 2)
+    view = plots.View(["a"])
     (line,) = plots.KINDS["probes"]([result], view).axes[0].lines
     np.testing.assert_array_equal(line.get_data(), [result.series["time"], result.series["probes"][:, 0]])
     lines = [line for axes in plots.KINDS["moments"]([result], view).axes for line in axes.lines]
@@ -276,7 +284,8 @@ def test_converge_measures_a_decayed_solution_against_itself(capsys):
     assert tldg("converge", *words(**options, exact="exp(-t)"), "--levels", 2, "--format=csv") == 0
     row = next(csv.DictReader(capsys.readouterr().out.splitlines()))
     expected = pytest.approx(1.05**-400 * np.exp(20) - 1, rel=0.01)  # backward Euler's
-    assert float(row["relative"]) == expected and float(row["snapshots"]) == expected
+    assert float(row["relative"]) == expected
+    assert float(row["snapshots"]) == expected
 
 
 def test_converge_does_not_divide_by_a_zero_of_the_solution(capsys):
@@ -284,7 +293,8 @@ def test_converge_does_not_divide_by_a_zero_of_the_solution(capsys):
     options |= {"exact": "sin(pi*t)*sin(2*pi*x)", "source": "(pi*cos(pi*t) + 4*pi^2*sin(pi*t))*sin(2*pi*x)"}
     assert tldg("converge", *words(**options), "--levels", 2, "--format=csv") == 0
     row = next(csv.DictReader(capsys.readouterr().out.splitlines()))
-    assert float(row["snapshots"]) < 0.02 and row["probes"] == ""
+    assert float(row["snapshots"]) < 0.02
+    assert row["probes"] == ""
 
 
 def test_converge_says_which_species_it_measures(capsys):
@@ -297,4 +307,5 @@ def test_converge_as_latex_with_a_field_from_a_file(shell):
     np.save(shell.folder / "k.npy", [1, 5, 2])
     options = words(alpha=0.5, cells=3, kappa="k.npy", source="x", bc="dirichlet", dt=0.1, steps=10)
     lines = shell("converge", *options, "--format", "latex", "--levels", 3).stdout.splitlines()
-    assert lines[-1] == r"\end{tabular}" and lines[-3].startswith("6 & 20 &")
+    assert lines[-1] == r"\end{tabular}"
+    assert lines[-3].startswith("6 & 20 &")

@@ -59,11 +59,13 @@ sys.exit(tldg_petsc.cli.main(sys.argv[2:]))"""
     subprocess.run(
         ["sbatch", "./job"], cwd=tmp_path, env=ENVIRONMENT | {"PATH": path}, timeout=120, capture_output=True
     )
-    assert load(tmp_path / "run.h5").status == status and (tmp_path / "submitted").read_text() == "\n" * jobs
+    assert load(tmp_path / "run.h5").status == status
+    assert (tmp_path / "submitted").read_text() == "\n" * jobs
 
 
 def test_a_lone_run_in_a_slurm_shell(shell):
-    options, step = words(alpha=1, cells=2, dt=1, steps=1), {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
+    options = words(alpha=1, cells=2, dt=1, steps=1)
+    step = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
     assert "Finished" in shell("run", *options, env=step | {"SLURM_TASK_PID": "1"}).stdout
     as_task = "import os, sys, tldg_petsc.cli as c; os.environ['SLURM_TASK_PID'] = str(os.getpid()); sys.exit(c.main())"
     shell.refuses("-c", as_task, "run", *options, python=True, env=step, naming=["another MPI"])

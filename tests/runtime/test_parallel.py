@@ -55,7 +55,8 @@ def test_ranks_agree(shell, monkeypatch, ranks, io):
     cases = {name: BASE | options for name, options in CASES.items() if not io or name in ("periodic", "3d", "spilled")}
     shell("-c", SCRIPT, json.dumps(cases), python=True, ranks=ranks, env=io)
     for name, options in cases.items():
-        ours, alone = load(f"{name}.h5"), solve(**options, output="alone.h5", overwrite=True)
+        ours = load(f"{name}.h5")
+        alone = solve(**options, output="alone.h5", overwrite=True)
         assert_same(ours, alone, 1e-8)
         points = np.random.default_rng(1).random((20, len(options["cells"])))
         np.testing.assert_allclose(ours.gradient(points), alone.gradient(points), atol=1e-6, err_msg=name)
@@ -110,7 +111,9 @@ def test_a_failure_is_reported_once_and_recorded(shell):
     options = words(alpha=0.5, cells=8, source="where(x > 0.9, sqrt(0.555 - t), 0)", final_time=1, steps=100)
     shell.refuses("run", *options, ranks=2, code=1, naming=["step 56"])
     result = load(shell.folder / "tldg.h5")
-    assert result.status == "failed" and len(result.series["time"]) == 56 and result.steps[-1] == 50
+    assert result.status == "failed"
+    assert len(result.series["time"]) == 56
+    assert result.steps[-1] == 50
 
 
 def test_more_ranks_than_cells(shell):

@@ -18,7 +18,8 @@ def test_a_large_separable_matrix_has_entries_only_on_demand():
         x, by_axes = shell.createVecs()
         x.array_w[:] = np.random.default_rng(0).random(x.size)
         shell.mult(x, by_axes)
-        assert shell.getType() == "python" and operator.entries.getType() == "seqaij"
+        assert shell.getType() == "python"
+        assert operator.entries.getType() == "seqaij"
         assert (operator.entries * x - by_axes).norm() < 1e-13 * by_axes.norm()
 
 

@@ -37,14 +37,16 @@ def test_slow_decay_with_memory(model):
 @pytest.mark.parametrize("cells", [[200], [20, 3]])
 def test_a_huge_contrast(caplog, contrast, cells):
     result = solve(**HALVES | {"cells": cells}, kappa=f"where(x<0.5,{contrast},1)")
-    assert result.u([0.25, 0.5][: len(cells)]) == pytest.approx(0.644186, abs=2e-6) and not caplog.text
+    assert result.u([0.25, 0.5][: len(cells)]) == pytest.approx(0.644186, abs=2e-6)
+    assert not caplog.text
 
 
 def test_a_very_conductive_disc(caplog):
     options = {"alpha": 1, "order": 1, "final_time": 1e3, "steps": 40, "snapshots": 1, "cells": [16, 16], "source": 1}
     discs = (f"where(hypot(x - 0.5, y - 0.5) < 0.25, {contrast}, 1)" for contrast in (1e6, 1e12))
     mild, huge = (solve(**options, bc="dirichlet", kappa=disc, solver="direct").u([0.5, 0.5]) for disc in discs)
-    assert huge == pytest.approx(mild, rel=1e-3) and not caplog.text
+    assert huge == pytest.approx(mild, rel=1e-3)
+    assert not caplog.text
 
 
 def test_a_huge_contrast_on_three_ranks(shell):
@@ -59,13 +61,15 @@ def test_beyond_double_precision(caplog, contrast, cells, solver):
         said = caplog.text
     except RunError as error:
         said = str(error)
-    assert "beyond double precision" in said and "-tldg_kappa" in said
+    assert "beyond double precision" in said
+    assert "-tldg_kappa" in said
 
 
 def test_the_mass_reset_hides_no_loose_solve(caplog):
     options = {"alpha": 1, "cells": [20, 20], "initial": "x", "final_time": 1, "steps": 100}
     mass = solve(**options, petsc={"pc_type": "jacobi", "ksp_rtol": 1e-3}).series["mass"]
-    assert np.abs(mass - 0.5).max() > 1e-5 and "-ksp_rtol" in caplog.text
+    assert np.abs(mass - 0.5).max() > 1e-5
+    assert "-ksp_rtol" in caplog.text
 
 
 def test_the_mass_reset_hides_no_leak(monkeypatch):

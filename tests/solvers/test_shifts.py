@@ -21,9 +21,11 @@ def test_each_shift_is_solved_with(solver, options):
     chance = np.random.default_rng(0)
     with cleanup_stack(comm) as cleanup:
         simulation = Simulation(settings, comm, cleanup)
-        space, solver = simulation.space, simulation.scheme.solver
+        space = simulation.space
+        solver = simulation.scheme.solver
         operator = space.matrix(0.0).convert("dense").getDenseArray().copy()
-        b, x = solver.b, solver.x
+        b = solver.b
+        x = solver.x
         for shift in (3.0, chance.uniform(1, 50, space.size), 1e4):
             solver.set_shift(shift, SolveTolerance())
             b[:] = load = chance.random(space.size)
@@ -42,11 +44,14 @@ def test_adaptive_steps_with_every_solver(caplog, choice, flow):
     options = ADAPTIVE | {"tol": 1e-4, "velocity_x": flow, "kappa": "1 + x*y" if flow else 1, "degree": 1}
     chosen = {"solver": choice} if len(choice) > 6 else {"petsc": {"pc_type": choice}}
     assert_same(solve(**options, **chosen), solve(**options, solver="direct"), 1e-6)
-    assert "cells cannot hold" in caplog.text and len({record.msg[:20] for record in caplog.records}) == 1
+    assert "cells cannot hold" in caplog.text
+    assert len({record.msg[:20] for record in caplog.records}) == 1
 
 
 def test_diagonalisation_keeps_its_eigenvectors(monkeypatch):
-    calls, eigenpairs = [], inverse._eigenpairs
+    calls = []
+    eigenpairs = inverse._eigenpairs
     monkeypatch.setattr(inverse, "_eigenpairs", lambda blocks: calls.append(1) or eigenpairs(blocks))
     series = solve(**ADAPTIVE, reaction="1 + x", solver="diagonalisation").series
-    assert len(calls) == 2 and series["iterations"].sum() < 1.1 * series["steps"][-1]
+    assert len(calls) == 2
+    assert series["iterations"].sum() < 1.1 * series["steps"][-1]

@@ -65,7 +65,8 @@ def test_petscs_own_preconditioners(pc):
 def test_multigrid_iterations_hardly_grow(seed):
     options = BASE | {"solver": "multigrid", "bc": "dirichlet", "steps": 1, "petsc": {"ksp_rtol": 1e-10}}
     coarse, fine = (solve(**options, cells=[n, n], kappa=blocks(n, seed)).series["iterations"][1] for n in (32, 128))
-    assert 1 < coarse <= 60 and fine <= min(60, 1.5 * coarse)
+    assert 1 < coarse <= 60
+    assert fine <= min(60, 1.5 * coarse)
 
 
 def test_earlier_levels_make_a_good_guess():

@@ -16,4 +16,5 @@ def test_table(table):
 def test_the_command_prints_every_row(shell):
     text = shell("paper", ranks=2).stdout
     assert "All 150 reproducible rows agree" in text
-    assert len(ROWS) == 153 and all(f"{row['printed_error']:.6e}" in text for row in ROWS)
+    assert len(ROWS) == 153
+    assert all(f"{row['printed_error']:.6e}" in text for row in ROWS)

@@ -30,26 +30,39 @@ def two_zones(matrix):
 
 
 def test_otis():
-    area, storage, k = 0.4, 0.9, 1.3
+    area = 0.4
+    storage = 0.9
+    k = 1.3
     expected = two_zones([[-LOSS - k, k], [k * area / storage, -k * area / storage]])
     assert ours("OTIS", A=area, As=storage, k=k) == pytest.approx(expected, rel=1e-5)
 
 
 def test_cxtfit():
-    b, retardation, omega, v, length = 0.6, 2.5, 1.2, 3, 2
-    first, second, k = b * retardation, (1 - b) * retardation, omega * v / length
+    b = 0.6
+    retardation = 2.5
+    omega = 1.2
+    v = 3
+    length = 2
+    first = b * retardation
+    second = (1 - b) * retardation
+    k = omega * v / length
     expected = two_zones([[-(LOSS + k) / first, k / first], [k / second, -k / second]])
     assert ours("CXTFIT", b=b, R=retardation, omega=omega, v=v, L=length) == pytest.approx(expected, rel=1e-5)
 
 
 def test_two_regions():
-    mobile, immobile, k = 0.25, 0.1, 0.3
+    mobile = 0.25
+    immobile = 0.1
+    k = 0.3
     expected = two_zones([[-LOSS - k / mobile, k / mobile], [k / immobile, -k / immobile]])
     assert ours("Two regions", theta_m=mobile, theta_im=immobile, k=k) == pytest.approx(expected, rel=1e-5)
 
 
 def test_multi_rate():
-    a1, a2, b1, b2 = 0.5, 7, 2, 0.3
+    a1 = 0.5
+    a2 = 7
+    b1 = 2
+    b2 = 0.3
     expected = two_zones([[-LOSS - a1 * b1 - a2 * b2, a1 * b1, a2 * b2], [a1, -a1, 0], [a2, 0, -a2]])
     assert ours("Multi-rate", a1=a1, a2=a2, b1=b1, b2=b2) == pytest.approx(expected, rel=1e-5)
 
@@ -65,7 +78,9 @@ def test_fractional():
 
 
 def test_tempered():
-    b, g, rate = 1.5, 0.3, 0.8
+    b = 1.5
+    g = 0.3
+    rate = 0.8
     # The memory function, on a grid, and the equation integrated once, by the product rectangle rule.
     times = np.linspace(0, 2, 2001)
 
@@ -74,7 +89,8 @@ def test_tempered():
 
     whole = rate ** (g - 1) * gamma(1 - g)
     integrals = b * g / gamma(1 - g) * np.array([0, *(t * tail(t, 0) + whole - tail(t, 1) for t in times[1:])])
-    weights, u = np.diff(integrals) + LOSS * times[1], []
+    weights = np.diff(integrals) + LOSS * times[1]
+    u = []
     for n in range(len(weights)):
         u.append((1 - np.dot(weights[n:0:-1], u)) / (1 + weights[0]))
     assert ours("Tempered", b=b, g=g, r=rate) == pytest.approx(u[-1], rel=2e-3)

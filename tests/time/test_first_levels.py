@@ -44,7 +44,8 @@ def test_every_level_at_every_decay_rate(model, order, alpha, switch):
         data = {"initial": 1} if switch is None else {"source": f"{rate} * (t > {switch})"}
         exact = [response(model, alpha, rate, n - (switch or 0), switch is None) for n in range(1, 17)]
         errors = np.abs(masses(model, alpha, rate, **data, steps=16, order=order)[1:] - exact)
-        assert errors.max() < 1 / 3 and errors[-4:].max() < 0.06, rate
+        assert errors.max() < 1 / 3, rate
+        assert errors[-4:].max() < 0.06, rate
 
 
 def test_a_wall_value_is_met_on_every_level():

@@ -171,7 +171,9 @@ def test_a_species_follows_the_front_of_another(wall, kappa):
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_order_where_kappa_mixes_the_place_and_the_species(degree, wall):
     """The steady state is a = 2 + sin(3 x) and b = x^2, with kappa = exp(a x / 2) + b for a."""
-    a, slope, curvature = "(2 + sin(3*x))", "3*cos(3*x)", "(-9*sin(3*x))"
+    a = "(2 + sin(3*x))"
+    slope = "3*cos(3*x)"
+    curvature = "(-9*sin(3*x))"
     kappa = f"(exp({a}*x/2) + x^2)"
     source = f"-{kappa}*{curvature} - (exp({a}*x/2)*({a} + x*{slope})/2 + 2*x)*{slope}"
     options = {"species": "a,b", "a_kappa": "exp(a*x/2) + b", "a_source": source, "a_initial": a, "a_exact": a}

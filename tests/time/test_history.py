@@ -47,10 +47,12 @@ def test_vectors_held_for_1e5_steps_and_the_reserve(alpha, mu):
 @pytest.mark.parametrize("kind", ["compressed", "full"])
 @pytest.mark.parametrize("alpha", [0.4, 1])
 def test_blocked_sums_equal_the_plain_sum(kind, alpha):
-    steps, decay = 203, 0.01
+    steps = 203
+    decay = 0.01
     levels = np.random.default_rng(0).normal(size=(steps, 2500))
     exact = exact_weights(alpha, 3, 0, steps)
-    weights, out = exact.weights(steps, decay), np.empty(2500)
+    weights = exact.weights(steps, decay)
+    out = np.empty(2500)
     if kind == "full":
         history = FullHistory(exact, decay, 2500, steps, steps)
     else:

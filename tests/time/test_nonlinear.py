@@ -42,7 +42,8 @@ def test_a_source_in_u_agrees_with_a_reaction(model):
         "final_time": 3,
         "probes": 0,
     }
-    linear, other = solve(**options, reaction=3, source="t < 1"), solve(**options, source="(t < 1) - 3*u")
+    linear = solve(**options, reaction=3, source="t < 1")
+    other = solve(**options, source="(t < 1) - 3*u")
     for name in ("probes", "mass", "immobile_mass")[: 2 + ("mobile" in model)]:
         np.testing.assert_allclose(other.series[name], linear.series[name], rtol=1e-5, atol=1e-7)
 
@@ -57,7 +58,9 @@ def test_coefficients_that_switch_and_pulse_in_time():
 
 
 # u = 2 + t sin(2 pi x), with D^0.5 t = 2 sqrt(t / pi)
-U, SLOPE, CURVE = "(2 + t*sin(2*pi*x))", "(2*pi*t*cos(2*pi*x))", "(-4*pi^2*t*sin(2*pi*x))"
+U = "(2 + t*sin(2*pi*x))"
+SLOPE = "(2*pi*t*cos(2*pi*x))"
+CURVE = "(-4*pi^2*t*sin(2*pi*x))"
 MEMORY = "2*sqrt(t/pi)*sin(2*pi*x)"
 CASES = {
     "reaction": {"source": f"u - u^3 + {MEMORY} - {CURVE} - {U} + {U}^3"},
@@ -91,7 +94,8 @@ def test_order_in_space(case, degree, bc):
 @pytest.mark.slow
 def test_a_boundary_value_in_u(kind, axis):
     """u = 1 + t + x^2 exactly, with kappa = u and a flow of u."""
-    u, outward = f"(1 + t + {axis}^2)", {"min": -1, "max": 1}
+    u = f"(1 + t + {axis}^2)"
+    outward = {"min": -1, "max": 1}
     options = {
         "cells": [2, 2],
         "degree": 4,
@@ -120,12 +124,12 @@ def test_barenblatts_front(power, degree):
     exact = f"(1 + t)^(-{k}) * max(0, 1 - {k * power / 2}*x^2/(1 + t)^{2 * k})^(1/{power})"
     options = {"alpha": 1, "kappa": f"u^{power}", "domain": [-8, 8], "cells": 240 // (degree + 1), "degree": degree}
     result = solve(**options, initial=exact.replace("1 + t", "1"), exact=exact, bc="flux", times=[15], tol=1e-3)
-    x, front = np.linspace(-8, 8, 1601), 16**k / np.sqrt(k * power / 2)
+    x = np.linspace(-8, 8, 1601)
+    front = 16**k / np.sqrt(k * power / 2)
     wet = x[result.u(x) > 0.003]
     np.testing.assert_allclose([-wet[0], wet[-1]], front, atol=0.2)
-    assert result.error < (0.03 if degree else 0.05) and result.series["mass"][-1] == pytest.approx(
-        result.series["mass"][0], rel=1e-9
-    )
+    assert result.error < (0.03 if degree else 0.05)
+    assert result.series["mass"][-1] == pytest.approx(result.series["mass"][0], rel=1e-9)
 
 
 def test_a_shock_travels_at_its_speed():
@@ -137,12 +141,15 @@ def test_a_shock_travels_at_its_speed():
 def test_allen_cahn_stays_bounded_and_loses_energy():
     options = {"alpha": 0.6, "kappa": 1e-3, "source": "u - u^3", "cells": 40, "degree": 4, "bc": "neumann"}
     options |= {"initial": "0.8*cos(3*pi*x) + 0.1*cos(pi*x)", "first_time": 0.01, "final_time": 1e4}
-    result, x = solve(**options), (np.arange(4000) + 0.5) / 4000
+    result = solve(**options)
+    x = (np.arange(4000) + 0.5) / 4000
     values = [(result.u(x, i), result.gradient(x, i)) for i in range(len(result.times))]
     energies = [np.mean(5e-4 * slope**2 + (1 - u**2) ** 2 / 4) for u, slope in values]
-    assert max(np.abs(u).max() for u, _ in values) < 1 + 1e-4 and max(energies[1:]) < energies[0] > 1.5 * energies[-1]
+    assert max(np.abs(u).max() for u, _ in values) < 1 + 1e-4
+    assert max(energies[1:]) < energies[0] > 1.5 * energies[-1]
     steps = result.series["steps"][-1]
-    assert steps < 1000 and result.series["iterations"].sum() < 1.6 * steps
+    assert steps < 1000
+    assert result.series["iterations"].sum() < 1.6 * steps
 
 
 @pytest.mark.parametrize("alpha", [0.6, 1])
@@ -157,7 +164,8 @@ def test_blow_up_stops_the_run_and_keeps_what_was_stored(tmp_path, alpha):
     options = {"alpha": alpha, "cells": 4, "kappa": 1e-9, "initial": "0.5 + x/2", "bc": "neumann", "tol": 1e-4}
     with pytest.raises(RunError, match=r"at t = (0\.18|1\.01)\d*, the solution blows up near x = 0\.97.*-tldg_source"):
         solve(**options, source="u^2", final_time=2, snapshots=20, output=tmp_path / "a.h5")
-    assert load(tmp_path / "a.h5").status == "failed" and len(load(tmp_path / "a.h5").times) == (2 if alpha < 1 else 11)
+    assert load(tmp_path / "a.h5").status == "failed"
+    assert len(load(tmp_path / "a.h5").times) == (2 if alpha < 1 else 11)
 
 
 @pytest.mark.parametrize(
@@ -185,9 +193,11 @@ def test_uptake_stops_when_nothing_is_left(source):
 
 def test_regrowth_from_a_remainder_draws_a_warning_with_its_cure(caplog):
     options = ode(0, alpha=1, source="u*(1 - u) - 3*u*(t < 20)", initial=1, times=[60], tol=1e-5)
-    assert solve(**options, atol=0).u(0) == pytest.approx(0.4, rel=1e-3) and not caplog.text
+    assert solve(**options, atol=0).u(0) == pytest.approx(0.4, rel=1e-3)
+    assert not caplog.text
     solve(**options)
-    assert "has grown back" in caplog.text and "-tldg_atol 0" in caplog.text
+    assert "has grown back" in caplog.text
+    assert "-tldg_atol 0" in caplog.text
 
 
 @pytest.mark.parametrize("inlet", [{"bc_xmin": "dirichlet"}, {}])
@@ -202,7 +212,8 @@ def test_freundlich_sorption_into_a_clean_column():
     options = {"species": "c,s", "c_kappa": 0.01, "s_kappa": 0, "c_velocity_x": 1, "bc": "flux", "c_bc_xmin_value": 1}
     options |= {"c_source": "10*(s - c^0.8)", "s_source": "10*(c^0.8 - s)", "alpha": 1, "cells": 40, "times": [0.5]}
     series = solve(**options, tol=1e-4).series
-    assert series["c_mass"][-1] + series["s_mass"][-1] == pytest.approx(0.5, rel=1e-4) and series["steps"][-1] < 2000
+    assert series["c_mass"][-1] + series["s_mass"][-1] == pytest.approx(0.5, rel=1e-4)
+    assert series["steps"][-1] < 2000
 
 
 def test_species_that_grow_from_nothing_as_high_powers():
@@ -267,8 +278,10 @@ def test_snes_options(caplog, petsc):
 
 def test_a_failed_newton_solve_shortens_the_step():
     options = ode(0, alpha=0.5, source="-20*u^3", initial=1, final_time=100, tol=1e-3)
-    usual, curbed = solve(**options), solve(**options, petsc={"snes_max_it": 1, "snes_rtol": 1e-3, "snes_stol": 0})
-    assert curbed.series["steps"][-1] > usual.series["steps"][-1] and curbed.u(0) == pytest.approx(usual.u(0), rel=1e-2)
+    usual = solve(**options)
+    curbed = solve(**options, petsc={"snes_max_it": 1, "snes_rtol": 1e-3, "snes_stol": 0})
+    assert curbed.series["steps"][-1] > usual.series["steps"][-1]
+    assert curbed.u(0) == pytest.approx(usual.u(0), rel=1e-2)
 
 
 def test_levels_of_a_wave_with_a_cubic_term():
@@ -283,8 +296,10 @@ def test_allen_cahn_example(caplog):
     points = np.stack(np.meshgrid(*[(np.arange(120) + 0.5) / 120] * 2), axis=-1)
     values = [(result.u(points, i), result.gradient(points, i)) for i in range(len(result.times))]
     energies = [np.mean(2e-4 * (slope**2).sum(axis=-1) + (1 - u**2) ** 2 / 4) for u, slope in values]
-    assert max(np.abs(u).max() for u, _ in values) < 1.02 and np.all(np.diff(energies) < 0)
-    assert energies[-1] < 0.3 * energies[0] and not caplog.text
+    assert max(np.abs(u).max() for u, _ in values) < 1.02
+    assert np.all(np.diff(energies) < 0)
+    assert energies[-1] < 0.3 * energies[0]
+    assert not caplog.text
 
 
 def test_the_mittag_leffler_function_of_u_is_differentiated_by_differences():

@@ -51,7 +51,8 @@ def on_a_slope(t):
 def test_a_pulse_after_a_long_quiet(caplog, alpha, given, source, width):
     result = solve(alpha=alpha, **ode(source=given, times=[50.1, 53.7]))
     assert_follows(result, convolved(alpha, source, 50 + width * np.array([-10, -3, -1, 0, 1, 3, 10])), 1e-6)
-    assert result.series["steps"][-1] < 1200 and not caplog.text
+    assert result.series["steps"][-1] < 1200
+    assert not caplog.text
 
 
 @pytest.mark.parametrize("given", ["1 + tanh(1e4*(t - 50))", lambda t: 1 + np.tanh(1e4 * (t - 50))])
@@ -65,7 +66,8 @@ def test_a_steep_ramp_just_before_the_only_level(given):
 @pytest.mark.slow
 def test_a_pulse_anywhere_before_the_first_level(seed):
     chance = np.random.default_rng(seed)
-    centre, tol = chance.uniform(0.1, 9), (1e-3, 1e-6)[seed % 2]
+    centre = chance.uniform(0.1, 9)
+    tol = (1e-3, 1e-6)[seed % 2]
     width = centre * 10 ** chance.uniform(-6, -2)
     result = solve(alpha=0.5, **ode(source=f"exp(-((t - {centre})/{width})^2)", times=[10, 20], tol=tol))
     assert_follows(result, convolved(0.5, bump(centre, width), centre + width * np.array([-9, -2, 0, 2, 9])), tol)
@@ -99,7 +101,8 @@ def test_max_dt_finds_what_sampling_cannot():
         return 0 * x + max(0.0, 1 - ((t - 0.50024) / 2e-4) ** 2) ** 4
 
     series = solve(alpha=1, **ode(0, source=source, final_time=1, tol=1e-3, max_dt=3e-4, steps=1)).series
-    assert series["mass"][-1] == pytest.approx(2e-4 * 256 / 315, rel=1e-2) and series["steps"][-1] > 1 / 3e-4
+    assert series["mass"][-1] == pytest.approx(2e-4 * 256 / 315, rel=1e-2)
+    assert series["steps"][-1] > 1 / 3e-4
 
 
 @pytest.mark.parametrize("source", ["mod(t, 1) < 0.3", lambda t: float(t % 1 < 0.3)])
@@ -141,7 +144,8 @@ def test_rounding_and_underflow_in_the_data_are_not_chased(given, source):
 
 def test_a_moving_front_is_sampled_with_a_warning(caplog):
     result = solve(alpha=0.4, cells=4, bc="neumann", source="x < t", final_time=1, tol=1e-5)
-    assert result.series["mass"][-1] == pytest.approx(1 / gamma(2.4), rel=0.03) and "only sampled" in caplog.text
+    assert result.series["mass"][-1] == pytest.approx(1 / gamma(2.4), rel=0.03)
+    assert "only sampled" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -155,7 +159,8 @@ def test_a_step_that_collapses_keeps_what_was_stored(tmp_path, source, message):
     with pytest.raises(RunError, match=message):
         solve(alpha=0.5, **ode(source=source, final_time=3, tol=1e-4, steps=10, output=tmp_path / "a.h5"))
     result = load(tmp_path / "a.h5")
-    assert result.status == "failed" and len(result.times) == len(result.series["time"]) == 4
+    assert result.status == "failed"
+    assert len(result.times) == len(result.series["time"]) == 4
 
 
 def test_data_that_switch_without_end_are_refused():

@@ -14,7 +14,10 @@ RATES = np.array([0.5, 7.0])
 
 
 class TwoModes:
-    comm, size, one, faces = MPI.COMM_SELF, 2, np.ones(2), ()
+    comm = MPI.COMM_SELF
+    size = 2
+    one = np.ones(2)
+    faces = ()
 
     def initial_state(self):
         return np.ones(2)
@@ -25,7 +28,8 @@ class TwoModes:
 
 class Division:
     def __init__(self):
-        self.b, self.x = np.zeros(2), np.zeros(2)
+        self.b = np.zeros(2)
+        self.x = np.zeros(2)
 
     def set_shift(self, shift, solve_tolerance):
         self.diagonal = RATES + shift

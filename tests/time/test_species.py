@@ -73,7 +73,8 @@ def test_the_jacobian_is_exact(shell):
         "run", *words(**options | {"tol": 0.1, "a_bc_ymin": "dirichlet"}), "-snes_test_jacobian", ranks=2
     ).stdout
     misfits = [float(line.split("= ")[1].split(",")[0]) for line in printed.splitlines() if "_F/||J||_F =" in line]
-    assert len(misfits) > 5 and np.median(misfits) < 1e-5
+    assert len(misfits) > 5
+    assert np.median(misfits) < 1e-5
 
 
 @pytest.mark.parametrize("extra", [{}, {"a_kappa": "a", "B_velocity_x": "a"}])
@@ -84,7 +85,8 @@ def test_every_solver(caplog, choice, extra):
     chosen = {"solver": choice} if choice in ("diagonalisation", "multigrid") else {"petsc": {"pc_type": choice}}
     if choice == "fieldsplit":
         chosen["petsc"] |= {"fieldsplit_a_pc_type": "lu", "fieldsplit_b_pc_type": "jacobi"}
-    ours, direct = solve(**options, **chosen), solve(**options, solver="direct")
+    ours = solve(**options, **chosen)
+    direct = solve(**options, solver="direct")
     for name in ("a", "B"):
         np.testing.assert_allclose(ours.coefficients(species=name), direct.coefficients(species=name), atol=1e-4)
     assert not caplog.text
@@ -99,14 +101,18 @@ def test_every_solver(caplog, choice, extra):
     ],
 )
 def test_restart_on_other_ranks(shell, extra, ranks):
-    path, options = shell.folder / "a.h5", PAIR | extra
+    path = shell.folder / "a.h5"
+    options = PAIR | extra
     for level in levels(**options, output=path):
-        assert level.species.keys() == {"a", "B"} and level.coefficients is level.species["a"]
+        assert level.species.keys() == {"a", "B"}
+        assert level.coefficients is level.species["a"]
         if level.step == 4:
             break
     shell("restart", path, *words(final_time=1.2, alpha=0.5, b_initial=0.5), ranks=ranks)
-    ours, whole = load(path), solve(**options | {"final_time": 1.2, "steps": 12})
-    assert ours.species == ("a", "B") and ours.series.keys() == whole.series.keys()
+    ours = load(path)
+    whole = solve(**options | {"final_time": 1.2, "steps": 12})
+    assert ours.species == ("a", "B")
+    assert ours.series.keys() == whole.series.keys()
     for name in ours.species:
         np.testing.assert_allclose(ours.coefficients(species=name), whole.coefficients(species=name), atol=3e-4)
         np.testing.assert_allclose(ours.series[f"{name}_mass"], whole.series[f"{name}_mass"], rtol=3e-4)
@@ -121,8 +127,10 @@ def test_the_commands_know_the_species(shell):
         assert "B" in (shell.folder / f"{kind}.svg").read_text()
     shell.refuses("plot", "tldg.h5", "--species", "c", naming=["--species", "a, B"])
     shell("export", "tldg.h5", "-o", "a.csv")
-    table, result = np.genfromtxt(shell.folder / "a.csv", names=True, delimiter=","), load(shell.folder / "tldg.h5")
-    assert table["B_probe_0"][-1] == pytest.approx(result.u(0.5, species="B")) and "a_mass" in table.dtype.names
+    table = np.genfromtxt(shell.folder / "a.csv", names=True, delimiter=",")
+    result = load(shell.folder / "tldg.h5")
+    assert table["B_probe_0"][-1] == pytest.approx(result.u(0.5, species="B"))
+    assert "a_mass" in table.dtype.names
     shell("export", "tldg.h5", "-o", "a.vtkhdf")
     with h5py.File(shell.folder / "a.vtkhdf") as file:
         assert set(file["VTKHDF/PointData"]) == {"a", "B", "a_p_x", "B_p_x"}
@@ -194,10 +202,13 @@ def test_turing_example(caplog):
     x = (np.arange(72) + 0.5) / 2
     a = result.u(np.stack(np.meshgrid(x, x), axis=-1), species="a")
     mirrored = np.block([[a, a[:, ::-1]], [a[::-1], a[::-1, ::-1]]]) - a.mean()
-    power, k = np.abs(np.fft.fft2(mirrored)) ** 2, 2 * np.pi * np.fft.fftfreq(144, 0.5)
+    power = np.abs(np.fft.fft2(mirrored)) ** 2
+    k = 2 * np.pi * np.fft.fftfreq(144, 0.5)
     strongest = np.hypot(*np.meshgrid(k, k)).ravel()[power.argmax()]
     # Linear theory: waves grow where 30 k^4 - 23 k^2 + 1 < 0.
-    assert 30 * strongest**4 - 23 * strongest**2 + 1 < 0 and np.ptp(a) > 2 and not caplog.text
+    assert 30 * strongest**4 - 23 * strongest**2 + 1 < 0
+    assert np.ptp(a) > 2
+    assert not caplog.text
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,8 @@ def test_the_capacity_family(alpha, start):
 
 
 def test_several_rates():
-    rates, capacities = np.array([1e-3, 1, 1e5]), np.array([5, 0.5, 1])
+    rates = np.array([1e-3, 1, 1e5])
+    capacities = np.array([5, 0.5, 1])
     options = ode(3, initial=1, first_time=1e-3, final_time=1e4, rates=rates, capacities=capacities)
 
     def transform(s):
@@ -197,7 +198,8 @@ def test_mobile_plus_immobile_mass_is_kept(memory):
     ).series
     whole = series["mass"] + series["immobile_mass"]
     np.testing.assert_allclose(whole, whole[0], rtol=1e-9)
-    assert series["mass"][0] == pytest.approx(1) and ("immobile_start" in memory or series["mass"][-1] < 0.7)
+    assert series["mass"][0] == pytest.approx(1)
+    assert "immobile_start" in memory or series["mass"][-1] < 0.7
 
 
 def series_ml(a, b, z):
@@ -223,7 +225,8 @@ def test_a_wave(caplog, alpha, lam, tol):
 def test_a_stiff_wave_stays_stable_down_to_its_tail(cells):
     options = {"alpha": 1.8, "degree": 5, "bc": "neumann", "initial": "sin(pi*x)", "times": [0.5, 1e4], "tol": 1e-5}
     result = solve(**options, cells=cells, bc_xmin="dirichlet", bc_xmax="dirichlet")
-    point, rate = [0.5] * len(cells), np.pi**2
+    point = [0.5] * len(cells)
+    rate = np.pi**2
     assert result.u(point, 1) == pytest.approx(series_ml(1.8, 1, -rate * 0.5**1.8), abs=1e-4)
     assert result.u(point) == pytest.approx(1 / (rate * 1e4**1.8 * gamma(-0.8)), rel=1e-3)
     assert result.series["steps"][-1] < 10_000  # no instability holds the steps back
@@ -253,7 +256,8 @@ def test_wave_example(caplog):
     with mpmath.workdps(120):
         kept = [sum((-(mpmath.mpf(q) ** 2)) ** j / mpmath.gamma(1.7 * j + 1) for j in range(150)) for q in np.abs(k)]
     expected = np.sum(np.array(kept, float) * 0.3 * np.pi**0.5 * np.exp(-((0.15 * k) ** 2)) * np.cos(k)) / 8
-    assert result.u(1, result.at(1)) == pytest.approx(expected, abs=1e-4) and not caplog.text
+    assert result.u(1, result.at(1)) == pytest.approx(expected, abs=1e-4)
+    assert not caplog.text
 
 
 @pytest.mark.parametrize(
@@ -300,9 +304,11 @@ def test_bad_memories(options, message):
 
 def test_an_array_of_one_order_is_that_number():
     result = solve(alpha=np.array([0.5]), cells=4, initial=1, final_time=1, steps=5)
-    assert result.options["tldg_alpha"] == "0.5" and result._attributes["format_version"] == 1
+    assert result.options["tldg_alpha"] == "0.5"
+    assert result._attributes["format_version"] == 1
 
 
 def test_a_keyword_displaces_a_files_memory():
     result = solve(options_file=OPTIONS / "gaussian.opts", alphas=[0.5], weights=[1.0], snapshots=1)
-    assert "tldg_alpha" not in result.options and result.options["tldg_alphas"] == "0.5"
+    assert "tldg_alpha" not in result.options
+    assert result.options["tldg_alphas"] == "0.5"

@@ -62,7 +62,8 @@ def test_a_measured_inlet_against_laplace_inversion(kind, rows, noise, levels):
         return talbot(lambda s: transform(s / t) / t, 1.0)
 
     times, values = record(rows, noise)
-    edges, probes = np.r_[0, np.geomspace(5e-4, 0.3, 10), np.linspace(0.5, 3, 10)], [0.002, 0.03, 0.5]
+    edges = np.r_[0, np.geomspace(5e-4, 0.3, 10), np.linspace(0.5, 3, 10)]
+    probes = [0.002, 0.03, 0.5]
     space = {"edges_x": edges, "degree": 6, "kappa": 0.05, "velocity_x": 1, "bc_xmin": kind, "bc_xmax": "neumann"}
     series = solve(**CLOSED | space, bc_xmin_value=(times, values), tol=1e-6, steps=levels, probes=probes).series
     bends = np.diff(np.append(0, np.diff(values) / np.diff(times)))
@@ -109,7 +110,8 @@ def test_a_run_that_outlasts_its_table_is_told_so(caplog):
     solve(**CLOSED, steps=400, source=([0, 4], [1, 2]))
     assert not caplog.text
     result = solve(**CLOSED, steps=400, source=([1, 3], [1, 2]))
-    assert "ends at t = 3" in caplog.text and "begins at t = 1" in caplog.text
+    assert "ends at t = 3" in caplog.text
+    assert "begins at t = 1" in caplog.text
     assert whole_mass(result)[-1] == pytest.approx(6)
 
 
@@ -132,13 +134,15 @@ def test_bad_tables(options, naming):
 
 @pytest.mark.parametrize("stepper", [{"steps": 40}, {"tol": 1e-6, "steps": 40}], ids=str)
 def test_a_restart_needs_no_file(shell, stepper):
-    table, path = record(100), shell.folder / "inlet.txt"
+    table = record(100)
+    path = shell.folder / "inlet.txt"
     np.savetxt(path, np.column_stack(table))
     options = CLOSED | stepper | {"bc_xmin": "dirichlet", "probes": 0.2}
     shell("run", *words(**options | {"final_time": 2, "steps": 20}, bc_xmin_value="inlet.txt"), ranks=2)
     path.unlink()
     assert "from step 0" not in shell("restart", "tldg.h5", "-tldg_final_time", 4).stdout
-    ours, expected = load(shell.folder / "tldg.h5").series, solve(**options, bc_xmin_value=table).series
+    ours = load(shell.folder / "tldg.h5").series
+    expected = solve(**options, bc_xmin_value=table).series
     for name in ("probes", "flux_xmin", "immobile_mass"):
         np.testing.assert_allclose(ours[name], expected[name], atol=1e-4 if "tol" in stepper else 1e-9)
 
@@ -148,14 +152,17 @@ def test_a_long_table_that_rises_from_nothing(foot):
     times = np.linspace(0, 4, 200)
     values = np.exp(-60 * (times - 2) ** 2) * (foot | (np.abs(times - 2) < 0.5))
     options = CLOSED | {"bc_xmin": "dirichlet", "bc_xmin_value": (times, values), "probes": 0.2}
-    adaptive, uniform = solve(**options, tol=1e-5, steps=20), solve(**options, steps=4000)
+    adaptive = solve(**options, tol=1e-5, steps=20)
+    uniform = solve(**options, steps=4000)
     np.testing.assert_allclose(adaptive.series["probes"], uniform.series["probes"][::200], atol=2e-5)
 
 
 @pytest.mark.parametrize("tol", [1e-4, 1e-6])
 def test_a_memory_keeps_what_lone_spikes_delivered(tol):
-    times, values = np.linspace(0, 100, 2001), np.zeros(2001)
-    values[300:335], values[1011] = np.random.default_rng(1).random(35), 20
+    times = np.linspace(0, 100, 2001)
+    values = np.zeros(2001)
+    values[300:335] = np.random.default_rng(1).random(35)
+    values[1011] = 20
     series = solve(alpha=0.4, cells=1, degree=0, final_time=100, steps=5, tol=tol, source=(times, values)).series
     bends = np.diff(np.append(0, np.diff(values) / np.diff(times)))
     exact = (series["time"][:, None] - times[:-1]).clip(min=0) ** 1.4 @ bends / math.gamma(2.4)
@@ -163,7 +170,8 @@ def test_a_memory_keeps_what_lone_spikes_delivered(tol):
 
 
 def test_uniform_steps_deliver_a_record_of_many_jumps():
-    times, rates = np.repeat(np.linspace(0, 4, 61), 2)[1:-1], np.repeat(np.random.default_rng(0).random(60), 2)
+    times = np.repeat(np.linspace(0, 4, 61), 2)[1:-1]
+    rates = np.repeat(np.random.default_rng(0).random(60), 2)
     rates[:2] = 0
     assert whole_mass(solve(**CLOSED, steps=37, source=(times, rates)))[-1] == pytest.approx(
         rates.sum() / 30, rel=1e-10

@@ -58,7 +58,8 @@ def test_large_steps_in_the_fickian_regime(model, lam, history):
 def test_heavy_tempering_does_not_overflow(order):
     result = solve(alpha=0.5, lambda_=2000, cells=8, initial="1 + sin(2*pi*x)", final_time=1, steps=100, order=order)
     np.testing.assert_allclose(result.series["mass"][:30], np.exp(-2000 * result.series["time"][:30]), rtol=1e-12)
-    assert result.series["l2_norm"][25] > 0 and result.series["l2_norm"][-1] == 0
+    assert result.series["l2_norm"][25] > 0
+    assert result.series["l2_norm"][-1] == 0
 
 
 def test_deep_decay_keeps_its_relative_accuracy():
@@ -78,7 +79,8 @@ def test_first_order_never_exceeds_the_initial_norm(alpha, lam, dt, degree, cell
     initial = np.random.default_rng(seed).normal(size=cells)
     options = {"alpha": alpha, "lambda_": lam, "degree": degree, "cells": cells, "bc": bc, "initial": initial}
     norms = solve(**options, dt=dt, steps=60, order=1, start="plain").series["l2_norm"]
-    assert norms[0] > 0 and norms.max() <= norms[0] * (1 + 1e-10)
+    assert norms[0] > 0
+    assert norms.max() <= norms[0] * (1 + 1e-10)
 
 
 PULSES = {

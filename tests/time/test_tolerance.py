@@ -34,7 +34,8 @@ def run(**options):
     settings, comm = prepare(None, None, {}, options)
     with cleanup_stack(comm) as cleanup:
         job = Job(settings, comm, cleanup)
-        space, stepper = job.simulation.space, job.simulation.stepper
+        space = job.simulation.space
+        stepper = job.simulation.stepper
         values = np.array([u / space.one for _, u in job.levels()])
         matrix = space.matrix(0.0).convert("dense").getDenseArray().copy()
         load = sum(load.vector for load in stepper.unknowns[0].drive.loads)
@@ -79,7 +80,10 @@ def test_a_pulse_through_every_boundary(model, alpha, kind):
 @pytest.mark.slow
 def test_nine_decades(model, alpha):
     found, at = errors(model, alpha, 0, cells=8, initial="sin(2*pi*x)", **NINE_DECADES)
-    assert found.max() < 1e-5 and at.steps < 1000 and at.vectors <= 100 and at.changes < at.steps / 7
+    assert found.max() < 1e-5
+    assert at.steps < 1000
+    assert at.vectors <= 100
+    assert at.changes < at.steps / 7
 
 
 @pytest.mark.parametrize("alpha", [0.1, 0.9])
@@ -102,7 +106,8 @@ def test_the_cost_grows_with_the_logarithm_of_the_span():
         solve(alpha=0.5, **ode(initial=1, first_time=1, final_time=end)).series["steps"] for end in (1e4, 1e8, 1e12)
     ]
     assert steps[2][-1] - steps[1][-1] == pytest.approx(steps[1][-1] - steps[0][-1], rel=0.25)
-    assert steps[0][0] == 0 and np.all(np.diff(steps[0]) >= 0)
+    assert steps[0][0] == 0
+    assert np.all(np.diff(steps[0]) >= 0)
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4])
@@ -131,7 +136,8 @@ def test_units_do_not_matter(scale):
 def test_mobile_and_immobile_mass(alpha):
     options = {"cells": 6, "bc": "flux", "bc_xmin_value": "t < 0.25", "velocity_x": 1, "initial": "2*x"}
     result = solve(**model_options("mobile_immobile", alpha, 0.5), **options, final_time=4)
-    series, (symbol, _) = result.series, symbols("mobile_immobile", alpha, 0.5)
+    series = result.series
+    symbol, _ = symbols("mobile_immobile", alpha, 0.5)
     np.testing.assert_allclose(series["mass"] + series["immobile_mass"], 1 + series["time"].clip(max=0.25), rtol=1e-9)
 
     def inflow(t):
@@ -152,7 +158,8 @@ def test_an_initial_state_that_vanishes_into_the_immobile_zone(alpha, beta, rate
 def test_a_closed_box_at_enormous_steps(caplog):
     result = solve(alpha=1, cells=100, bc="neumann", initial="1 + cos(pi*x)", first_time=1e-3, final_time=1e12)
     np.testing.assert_allclose(result.u([0, 0.3, 1]), 1, rtol=1e-9)
-    assert result.series["steps"][-1] < 400 and not caplog.text
+    assert result.series["steps"][-1] < 400
+    assert not caplog.text
 
 
 @pytest.mark.parametrize(("alpha", "most"), [(1, 1500), (0.8, 1200)])
@@ -165,7 +172,9 @@ def test_a_fast_flow_stays_stable(alpha, most):
     z = rates * times[-1] ** alpha
     kept = np.exp(-z) if alpha == 1 else np.where(abs(z) < 1e-6, 1, 1 / (z * 4.590844) + 1 / (z**2 * 3.696933))
     exact = (modes @ (kept * np.linalg.solve(modes, initial))).real / one
-    assert np.abs(values[-1] - exact).max() < 1e-3 * exact.max() and at.steps < most and at.rejections < 20
+    assert np.abs(values[-1] - exact).max() < 1e-3 * exact.max()
+    assert at.steps < most
+    assert at.rejections < 20
 
 
 def test_growth_from_a_tiny_seed_is_followed():
@@ -186,4 +195,5 @@ def test_crossover_example(caplog):
     for level in (1, 70, 130, 181):
         variance = invert(lambda s: 2 / (s * symbol(s)), series["time"][level])
         assert series["variance_x"][level] == pytest.approx(variance, rel=1e-4)
-    assert series["steps"][-1] < 1000 and not caplog.text
+    assert series["steps"][-1] < 1000
+    assert not caplog.text

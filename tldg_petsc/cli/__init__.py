@@ -43,7 +43,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["help"]
     prepare_process()
     log = logging.getLogger("tldg_petsc")
-    log.handlers, log.propagate = [_Console()], False
+    log.handlers = [_Console()]
+    log.propagate = False
     log.setLevel(logging.INFO)
     try:
         if command.lstrip("-") in ("h", "help"):

@@ -31,7 +31,9 @@ def _dpi(text: str) -> float:
 
 def parted(arguments: Sequence[str], parser: Parser) -> tuple[list[str], list[str]]:
     """The command's own options, each of which takes one value; and the rest, which are those of a run."""
-    own, others, words = [], [], iter(arguments)
+    own = []
+    others = []
+    words = iter(arguments)
     for word in words:
         if word.startswith("--") and word.partition("=")[0] in parser._option_string_actions:
             own.append(word if "=" in word else f"{word}={next(words, '')}")

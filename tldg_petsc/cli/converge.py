@@ -127,7 +127,8 @@ def _heading(style: str, columns: Sequence[_Column], title: str) -> str:
 
 def _draw(rows: "list[Row]", variable: str, against: str, path: Path, dpi: float) -> None:
     figure, (axes,) = canvas.panels(1, 1, 5.6, 4.2)
-    sizes, last = [row.h if variable == "h" else row.in_time for row in rows], rows[-1]
+    sizes = [row.h if variable == "h" else row.in_time for row in rows]
+    last = rows[-1]
     curves = {
         "$L^2$, at the final time": [row.relative for row in rows],
         "$L^2$, worst snapshot": [row.snapshots.error for row in rows],

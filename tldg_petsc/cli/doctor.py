@@ -53,7 +53,9 @@ def main(arguments: Sequence[str]) -> int:
     if not is_first():
         return 0
     print(f"{'tldg_petsc':12}{__version__}, Python {sys.version.split()[0]} at {sys.executable}")
-    faults, advice, found = [], [], {}
+    faults = []
+    advice = []
+    found = {}
     for name, code in _PROBES.items():
         works, text = _probe(code)
         print(f"{name:12}{text if works else f'missing or broken ({text})'}", flush=True)

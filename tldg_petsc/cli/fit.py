@@ -143,7 +143,8 @@ def _write_and_check(curve: Curve, fit: Fit, path: Path) -> None:
 
 
 def _fit_problem(given: argparse.Namespace, options: list[str]) -> None:
-    stop, entries = listen_for_stop(), launch.read_options(options)
+    stop = listen_for_stop()
+    entries = launch.read_options(options)
     data = launch.read_once(
         lambda: read_observed(given.observed, given.columns, given.start, given.until, given.background)
     )

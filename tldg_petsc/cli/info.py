@@ -55,10 +55,12 @@ def _reached(result: Result) -> str:
 
 
 def _problem(result: Result) -> dict[str, str]:
-    options, series = result.options, result.series
+    options = result.options
+    series = result.series
     probes = next(iter(result._each().values())).series["probes"].shape[1]
     box = " x ".join(f"[{low:g}, {high:g}]" for low, high in result._cells.bounds)
-    cells, groups = describe_cells(result._cells.shape, result._dimension, options), {}
+    cells = describe_cells(result._cells.shape, result._dimension, options)
+    groups = {}
     if result._mesh:
         mesh = result._mesh.mesh
         groups = {

@@ -52,7 +52,8 @@ def main(arguments: Sequence[str]) -> None:
     if animated and given.kind != "fields":
         parser.error("only --kind fields can be animated")
     chosen = [(own, label) for result, label in zip(results, labels) for own in _chosen(result, given.species)]
-    results, labels = [own for own, _ in chosen], [label for _, label in chosen]
+    results = [own for own, _ in chosen]
+    labels = [label for _, label in chosen]
     curves = given.kind in ("probes", "fluxes", "moments") or (given.kind == "fields" and results[0]._dimension == 1)
     log = given.log.replace("u", "y") if curves else given.log and "u"
     view = View(labels, given.times, given.at, log, observed, given.slice or ())

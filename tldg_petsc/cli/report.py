@@ -19,9 +19,11 @@ _LINE_EVERY = 10.0  # seconds, when not on a terminal
 
 
 def opening_summary(job: Job) -> None:
-    problem, space = job.settings.problem, job.simulation.space
+    problem = job.settings.problem
+    space = job.simulation.space
     ranks = " x ".join(map(str, space.cell_layout.pieces)) + (" ranks" if job.comm.size > 1 else " rank")
-    krylov, unknowns = job.simulation.scheme.krylov, len(job.settings.problems) * space.global_size
+    krylov = job.simulation.scheme.krylov
+    unknowns = len(job.settings.problems) * space.global_size
     solver = f"{'' if job.settings.is_linear else 'SNES over '}{krylov.name}, KSP {krylov.ksp.getType()}"
     if job.settings.solver == "auto" and "pc_type" not in job.settings.petsc:
         solver += " (chosen automatically)"
@@ -82,13 +84,12 @@ class Progress:
     """
 
     def __init__(self, job: Job) -> None:
-        self.progress, self.guessed = (
-            job.simulation.scheme.progress,
-            isinstance(job.settings.stepping, AdaptiveSteps),
-        )
+        self.progress = job.simulation.scheme.progress
+        self.guessed = isinstance(job.settings.stepping, AdaptiveSteps)
         self.first = self.progress().steps
         self.shown = job.comm.rank == 0 and not job.settings.output.quiet
-        self.began, self.due = time.monotonic(), _LINE_EVERY / 5
+        self.began = time.monotonic()
+        self.due = _LINE_EVERY / 5
         self.bar: Any = None
         if self.shown and _on_terminal():
             from tqdm import tqdm
@@ -104,7 +105,9 @@ class Progress:
     def __call__(self) -> None:
         if not self.shown:
             return
-        elapsed, progress, total = time.monotonic() - self.began, self.progress(), self._total()
+        elapsed = time.monotonic() - self.began
+        progress = self.progress()
+        total = self._total()
         if self.bar is not None:
             self.bar.total = total
             if self.guessed:

@@ -22,7 +22,9 @@ def main(arguments: Sequence[str]) -> None:
         return
     if arguments[0].startswith("-"):
         raise InputError("name the result first, as in `tldg restart tldg.h5 -tldg_final_time 2`.")
-    began, stop, path = time.monotonic(), listen_for_stop(), Path(arguments[0]).resolve()
+    began = time.monotonic()
+    stop = listen_for_stop()
+    path = Path(arguments[0]).resolve()
     changes = launch.read_options(arguments[1:])
     from ..io.result import load
     from ..options.continuation import continued

@@ -19,7 +19,8 @@ def main(arguments: Sequence[str]) -> None:
         if is_first():
             print(help_text())
         return
-    began, stop = time.monotonic(), listen_for_stop()
+    began = time.monotonic()
+    stop = listen_for_stop()
     entries = launch.read_options(arguments)
     settings = launch.read_once(lambda: resolve(entries))
     launch.start(settings, settings.output.quiet)

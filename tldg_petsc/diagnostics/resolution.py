@@ -15,9 +15,12 @@ class Resolution:
     def __init__(
         self, mixed_space: MixedSpace, in_time: SnapshotCheck, snapshots: Sequence[int], largest_norm: float
     ) -> None:
-        self.mixed_space, self.in_time, self.steps = mixed_space, in_time, set(error_estimate.judged(snapshots))
+        self.mixed_space = mixed_space
+        self.in_time = in_time
+        self.steps = set(error_estimate.judged(snapshots))
         self.estimates: dict[float, float] = {}  # of the relative error in space, by time
-        self._norms, self._largest = dict[str, float](), largest_norm
+        self._norms = dict[str, float]()
+        self._largest = largest_norm
 
     def note_norms(self, series: dict[str, Array]) -> None:
         self._norms = {prefix: float(series[f"{prefix}l2_norm"][-1]) for prefix in ("", *self.mixed_space.prefixes)}

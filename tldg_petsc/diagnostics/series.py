@@ -19,19 +19,17 @@ class Series:
         self, mixed_space: MixedSpace, stepping: UniformSteps | AdaptiveSteps, stepper_series: Sequence[str]
     ) -> None:
         """`stepper_series` names the stepper's own series."""
-        self.mixed_space, self.spaces, self.stepping, self.stepper_series = (
-            mixed_space,
-            mixed_space.spaces,
-            stepping,
-            stepper_series,
-        )
+        self.mixed_space = mixed_space
+        self.spaces = mixed_space.spaces
+        self.stepping = stepping
+        self.stepper_series = stepper_series
         self.first = 0  # the earliest level not yet collected
-        rows, count = min(MAX_BATCH, stepping.steps) + 1, len(self.spaces)
-        self._shares, self._tallies = (
-            np.zeros((rows, count, self.spaces[0].functional_count)),
-            np.zeros((rows, len(stepper_series))),
-        )
-        self._norms, self._iterations = np.zeros((rows, count)), np.zeros(rows, np.int32)
+        rows = min(MAX_BATCH, stepping.steps) + 1
+        count = len(self.spaces)
+        self._shares = np.zeros((rows, count, self.spaces[0].functional_count))
+        self._tallies = np.zeros((rows, len(stepper_series)))
+        self._norms = np.zeros((rows, count))
+        self._iterations = np.zeros(rows, np.int32)
         self._pending = 0
 
     @property
@@ -50,8 +48,11 @@ class Series:
 
     def collect(self) -> tuple[int, dict[str, Array]]:
         """The first level recorded since the last call, and each series from there on."""
-        comm, first, count = self.mixed_space.comm, self.first, self._pending
-        self.first, self._pending = first + count, 0
+        comm = self.mixed_space.comm
+        first = self.first
+        count = self._pending
+        self.first = first + count
+        self._pending = 0
         norms = joined_norms(comm, self._norms[:count])
         series = self.mixed_space.series(allreduce(comm, self._shares[:count]), norms)
         if self.stepper_series:

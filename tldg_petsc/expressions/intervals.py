@@ -32,7 +32,8 @@ def bounds(tree: Node, box: Mapping[str, Interval]) -> Interval:
         return np.float64(tree), np.float64(tree)
     name, *arguments = tree
     if name == "*" and arguments[0] == arguments[1]:
-        name, arguments = "pow", [arguments[0], 2.0]
+        name = "pow"
+        arguments = [arguments[0], 2.0]
     if name not in _RULES:
         return np.float64(-np.inf), np.float64(np.inf)
     low, high = _RULES[name](*[bounds(argument, box) for argument in arguments])
@@ -52,7 +53,8 @@ def _holds_zero(x: Interval) -> Any:
 
 
 def _monotonic(name: str, x: Interval) -> Interval:
-    function, domain = FUNCTIONS[name][1], _DOMAINS.get(name, (-np.inf, np.inf))
+    function = FUNCTIONS[name][1]
+    domain = _DOMAINS.get(name, (-np.inf, np.inf))
     return _hull(function(np.clip(x[0], *domain)), function(np.clip(x[1], *domain)))
 
 
@@ -96,7 +98,8 @@ def _angle(y: Interval, x: Interval) -> Interval:
 
 def _remainder(x: Interval, y: Interval) -> Interval:
     wraps = (y[0] != y[1]) | (np.floor(x[0] / y[0]) != np.floor(x[1] / y[0]))
-    low, high = np.mod(x[0], y[0]), np.mod(x[1], y[0])
+    low = np.mod(x[0], y[0])
+    high = np.mod(x[1], y[0])
     return np.where(wraps, np.minimum(y[0], 0.0), low), np.where(wraps, np.maximum(y[1], 0.0), high)
 
 

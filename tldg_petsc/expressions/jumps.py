@@ -27,13 +27,16 @@ def _scan(end: float, intervals: int) -> Iterator[Array]:
 
 def _bisect(signal: Signal, before: Array, after: Array) -> tuple[Array, Array, Array]:
     """Shrink each interval to the half over which the signal changes more. Also return what change is left."""
-    low, high = signal(before), signal(after)
+    low = signal(before)
+    high = signal(after)
     for _ in range(80 if len(before) else 0):
         middle = (before + after) / 2
         value = signal(middle)
         first = np.abs(value - low) >= np.abs(high - value)
-        before, low = np.where(first, before, middle), np.where(first, low, value)
-        after, high = np.where(first, middle, after), np.where(first, value, high)
+        before = np.where(first, before, middle)
+        low = np.where(first, low, value)
+        after = np.where(first, middle, after)
+        high = np.where(first, value, high)
     return before, after, np.abs(high - low)
 
 
@@ -66,15 +69,18 @@ def all_of_conditions(conditions: Sequence[Signal], times: Array, most: int) -> 
     found: Switches = []
     for condition in conditions:
         times = np.union1d(times, np.ravel(found))
-        low, high = times[:-1], times[1:]
+        low = times[:-1]
+        high = times[1:]
         while len(low):
             changes = np.abs(condition(high) - condition(low)) > 0
-            low, high = low[changes], high[changes]
+            low = low[changes]
+            high = high[changes]
             if len(found) + len(low) > most:
                 raise TooMany
             before, after, _ = _bisect(condition, low, high)
             found += zip(before, after)
-            low, high = np.append(low, after), np.append(before, high)
+            low = np.append(low, after)
+            high = np.append(before, high)
     return merged(found)
 
 
@@ -83,7 +89,8 @@ def among(signal: Signal, times: Array, values: Array) -> Switches:
     widths = np.diff(times)
     slopes = np.pad(np.diff(values) / widths, 2, mode="reflect" if len(values) > 2 else "constant")
     trend = np.median(np.lib.stride_tricks.sliding_window_view(slopes, 5), axis=1) * widths
-    surprise, floor = np.abs(np.diff(values) - trend), 1e-9 * np.abs(values[np.isfinite(values)]).max(initial=0)
+    surprise = np.abs(np.diff(values) - trend)
+    floor = 1e-9 * np.abs(values[np.isfinite(values)]).max(initial=0)
     suspects = np.flatnonzero(surprise > np.maximum(floor, 0.3 * np.abs(trend)))
     before, after, jump = _bisect(signal, times[suspects], times[suspects + 1])
     real = jump > 0.1 * surprise[suspects]

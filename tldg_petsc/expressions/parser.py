@@ -18,7 +18,8 @@ from .separation import separate
 from .spelling import SYNONYMS, normalise
 from .tree import COMPARISONS, FUNCTIONS, Node, evaluate, make, variables_of, with_rounding
 
-MAX_LENGTH, MAX_DEPTH = 4000, 150
+MAX_LENGTH = 4000
+MAX_DEPTH = 150
 _PARAMETERS = ("alpha", "lambda", "beta")  # constants that may be written in any case
 
 _DECIMAL = re.compile(r"-?(0|[1-9][0-9]{0,20})(\.[0-9]{1,20})?(e-?[0-9]{1,2})?")
@@ -31,7 +32,8 @@ _OPERATORS: dict[type, str] = {
 
 class Expression(Function):
     def __init__(self, tree: Node, label: str) -> None:
-        self.tree, self.label = tree, label
+        self.tree = tree
+        self.label = label
         self.variables = variables_of(tree)
         self.is_zero = tree == 0.0
 

@@ -27,9 +27,13 @@ def revealing(limits: Limits, times: Array, most: int) -> Array:
     if not np.isfinite(low).any():
         return times
     least, greatest = _range(low, high, np.inf, -np.inf)
-    starts, ends, added = times[:-1], times[1:], [times]
+    starts = times[:-1]
+    ends = times[1:]
+    added = [times]
     while len(starts):
-        (low, high), first, last = limits(starts, ends), limits(starts, starts), limits(ends, ends)
+        low, high = limits(starts, ends)
+        first = limits(starts, starts)
+        last = limits(ends, ends)
         least, greatest = _range(*last, least, greatest)
         with np.errstate(invalid="ignore"):
             beyond = np.maximum(high - np.maximum(first[1], last[1]), np.minimum(first[0], last[0]) - low)
@@ -39,7 +43,8 @@ def revealing(limits: Limits, times: Array, most: int) -> Array:
         added.append(middles)
         if sum(map(len, added)) > most:
             raise TooFast
-        starts, ends = np.append(starts[suspect], middles), np.append(middles, ends[suspect])
+        starts = np.append(starts[suspect], middles)
+        ends = np.append(middles, ends[suspect])
     return np.unique(np.concatenate(added))
 
 
@@ -54,7 +59,8 @@ def peaks(times: Array, values: Array, jumps: Array, least_swing: Array | float)
     changes[jumps | ~np.isfinite(changes)] = 0
     moving = np.flatnonzero(changes)
     turning = np.flatnonzero(np.diff(np.sign(changes[moving])))
-    arrives, leaves = moving[turning] + 1, moving[turning + 1]  # the two differ on a plateau
+    arrives = moving[turning] + 1  # the two differ on a plateau
+    leaves = moving[turning + 1]
     travelled = np.append(0, np.cumsum(np.abs(changes)))
     swings = np.diff(np.concatenate([[0], travelled[arrives], travelled[-1:]]))
     least = np.broadcast_to(least_swing, times.shape)[arrives]

@@ -19,7 +19,9 @@ class PythonFunction(Function):
         self, function: Callable[..., Any], label: str, allowed: Sequence[str], by_name: Sequence[str] = ()
     ) -> None:
         """It may also ask for the variables `by_name`."""
-        self.function, self.label, self.allowed = function, label, allowed
+        self.function = function
+        self.label = label
+        self.allowed = allowed
         names, named = _parameters(function, allowed, by_name)
         # An object such as an interpolator calls its argument x whatever it stands for.
         vague = "t" in allowed and names == ["x"] and not (inspect.isroutine(function) or isinstance(function, partial))

@@ -21,7 +21,8 @@ def separate(tree: Node) -> list[Term]:
 
 
 def _expand(operation: str, *arguments: Node) -> list[Term] | None:
-    first, last = arguments[0], arguments[-1]
+    first = arguments[0]
+    last = arguments[-1]
     if operation in ("+", "-"):
         return separate(first) + [[-1.0, *term] if operation == "-" else term for term in separate(last)]
     if operation == "*":
@@ -68,6 +69,7 @@ def _merge(term: Term) -> Term:
     for factor in term:
         names = variables_of(factor)
         for other in [other for other in groups if other & names or other == names]:
-            factor, names = _times(groups.pop(other), factor), names | other
+            factor = _times(groups.pop(other), factor)
+            names = names | other
         groups[names] = factor
     return list(groups.values())

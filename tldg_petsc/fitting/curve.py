@@ -57,7 +57,8 @@ def read_curve(
             f"only {kept.sum()} of the {len(kept):,} rows lie between --start and --until. A fit needs five or more "
             "times; both options are read on the file's own clock."
         )
-    times, values = data.times[kept] - origin, data.values[kept, 0] - background
+    times = data.times[kept] - origin
+    values = data.values[kept, 0] - background
     release = Release(duration=pulse)
     if upstream:
         release = Release(inlet=_inlet(upstream, origin, background, times[-1], warnings))
@@ -102,16 +103,19 @@ def _origin(data: Measured, upstream: Measured | None, start: Any, warnings: lis
 
 def _inlet(upstream: Measured, origin: float, background: float, end: float, warnings: list[str]) -> Tabulated:
     """From 0 to `end`. Before its first row, it is at the background."""
-    times, values = upstream.times - origin, upstream.values[:, 0] - background
+    times = upstream.times - origin
+    values = upstream.values[:, 0] - background
     if times[-1] < end and abs(values[-1]) > _BASELINE * np.abs(values).max():
         warnings.append(
             f"--inlet: the curve outlasts it, and its last value, {values[-1] + background:g}, is kept to the end. "
             "Add a row to it, or give --until."
         )
     if times[0] > 0:
-        times, values = np.append([0, times[0]], times), np.append([0, 0], values)
+        times = np.append([0, times[0]], times)
+        values = np.append([0, 0], values)
         kept = np.append(True, (np.diff(times) != 0) | (np.diff(values) != 0))
-        times, values = times[kept], values[kept]
+        times = times[kept]
+        values = values[kept]
     table = tabulated(times, values, "--inlet")
     rows = np.concatenate([[0], table.times[(table.times > 0) & (table.times < end)], [end]])
     if not table(t=rows).any():

@@ -56,7 +56,9 @@ def free_parameters(words: Sequence[str], settings: Settings) -> list[Free]:
 
 def _free(word: str, options: dict[str, str], constants: dict[str, float], settings: Settings) -> Free:
     name, _, limits = (part.strip() for part in word.partition("="))
-    is_constant, low, high = name in constants, -math.inf, math.inf
+    is_constant = name in constants
+    low = -math.inf
+    high = math.inf
     if is_constant:
         start = constants[name]
     else:
@@ -67,7 +69,8 @@ def _free(word: str, options: dict[str, str], constants: dict[str, float], setti
             own_low, own_high = (float(end or default) for end, default in zip(limits.split(":"), ("-inf", "inf")))
         except ValueError:
             raise InputError(f"--free: '{word}' is no range. Write one like {name}=0:10.") from None
-        low, high = max(low, own_low), min(high, own_high)
+        low = max(low, own_low)
+        high = min(high, own_high)
     if not low <= start <= high or low == high:
         raise InputError(f"--free: {name} starts at {start:g}, outside [{low:g}, {high:g}]. Change one of the two.")
     if name.endswith("alpha") and not is_constant:
@@ -105,7 +108,8 @@ def _option(
 
 
 def with_values(entries: Entries, free: Sequence[Free], values: Sequence[float]) -> Entries:
-    changed, top = dict(entries), 1 + max(entry.layer for entry in entries.values())
+    changed = dict(entries)
+    top = 1 + max(entry.layer for entry in entries.values())
     for parameter, value in zip(free, map(float, np.asarray(values))):
         if parameter.is_constant:
             old = changed["tldg_constants"]

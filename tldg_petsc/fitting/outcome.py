@@ -73,7 +73,8 @@ def model_fit(
     inflation: float = 1.0,
 ) -> ModelFit:
     """A sum of squares below the `floor` earns no better AIC, and `inflation` observations count as one."""
-    squares, count = float(residuals @ residuals), len(residuals)
+    squares = float(residuals @ residuals)
+    count = len(residuals)
     aic = count / inflation * math.log(max(squares, floor) / count) + 2 * free
     return ModelFit(parameters, intervals, math.sqrt(squares / count), aic, fitted)
 

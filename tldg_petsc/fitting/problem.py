@@ -20,7 +20,8 @@ from .residuals import Residuals
 from .trials import Stopped, Trial, Trials
 from .uncertainty import uncertainty
 
-_TIGHTEST, _TIGHTER = 1e-8, 30.0
+_TIGHTEST = 1e-8
+_TIGHTER = 30.0
 _TIME_ERROR = 0.02  # of the misfit
 _EVALUATIONS = 60  # at each tolerance, beside those for derivatives
 _RUNAWAY = 20  # times the first run's steps, at which a trial is given up
@@ -35,7 +36,8 @@ def fit_problem(
     with collective_errors(comm):
         base = settings_for(entries, data.times)
         free = free_parameters(names, base)
-        trials, scale = Trials(entries, base, free, data, comm, stop), Residuals(residuals, data.values)
+        trials = Trials(entries, base, free, data, comm, stop)
+        scale = Residuals(residuals, data.values)
         if len(scale.data) <= len(free):
             raise InputError(f"--observed: {len(scale.data)} values cannot determine {len(free)}. Free fewer.")
     for message in (*data.notes, *scale.notes, *base.warnings):
@@ -44,7 +46,8 @@ def fit_problem(
         where = "" if probe is None else f" at {as_text(base.output.probes[probe])}"
         name = data.names[i] if any(data.names) else f"curve {i + 1}"
         notice(comm, f"Comparing {name} with {series}{where}")
-    fit, error = None, None
+    fit = None
+    error = None
     if comm.rank:
         trials.serve()
     else:
@@ -75,13 +78,19 @@ class _Settled(Exception):
 
 class _Descent:
     def __init__(self, trials: Trials, free: list[Free], scale: Residuals, data: Measured) -> None:
-        self.trials, self.free, self.scale, self.data = trials, free, scale, data
+        self.trials = trials
+        self.free = free
+        self.scale = scale
+        self.data = data
         self.low, self.high = np.array([[own.x(own.low), own.x(own.high)] for own in free]).T
-        self.tol, self.most_steps, self.failures = FIRST_TOL, math.inf, 0
+        self.tol = FIRST_TOL
+        self.most_steps = math.inf
+        self.failures = 0
         self.best: _Best | None = None
 
     def fit(self) -> Fit:
-        comm, remarks = self.trials.comm, []
+        comm = self.trials.comm
+        remarks = []
         try:
             time_error = self._converge()
             remarks.append(f"With -tldg_tol {self.tol:.0e}, the error in time is {time_error:.1e} RMS.")
@@ -108,7 +117,8 @@ class _Descent:
             error = math.sqrt(np.mean((self.scale(tighter) - best.residuals) ** 2))
             if error <= _TIME_ERROR * best.rms or self.tol < 2 * _TIGHTEST:
                 break
-            x, self.tol = best.x, self.tol / _TIGHTER
+            x = best.x
+            self.tol = self.tol / _TIGHTER
         self._finished(Trial(self._values(best.x), self.tol, judged=True))
         explained = 1 - best.rms**2 / np.var(self.scale.data)
         if not explained > 0.8:
@@ -128,7 +138,8 @@ class _Descent:
 
     def _descend(self, x: Array) -> _Best:
         curves, steps = self._finished(Trial(self._values(x), self.tol))
-        self.best, self.most_steps = _Best(x, curves, self.scale(curves)), _RUNAWAY * steps
+        self.best = _Best(x, curves, self.scale(curves))
+        self.most_steps = _RUNAWAY * steps
         self._show(self.best)
         try:
             bounds = self.low, self.high

@@ -15,7 +15,8 @@ from .uncertainty import uncertainty
 _SEARCHED = 2000  # rows, to which a long record is thinned until the last steps
 _LINEAR = 0.25  # a half-width of a logarithm, or of alpha, up to which the linearised model is trusted
 _FARTHEST = math.log(100)  # an end beyond this factor is not determined
-_PROBES, _REFIT = 4, 12  # of a profile: its points, and the evaluations at each
+_PROBES = 4  # of a profile: its points, and the evaluations at each
+_REFIT = 12
 _SIGNIFICANT = {1: 3.84, 2: 5.99, 3: 7.81}  # chi-squared at 95%, by the number of parameters added
 _ACCURACY = 1e-6  # of the transform's inversion, relative to the peak
 
@@ -31,7 +32,8 @@ def _fit(curve: Curve, models: list[str], residuals: str, fix: Mapping[str, floa
     stride = 1 + (len(curve.times) - 1) // _SEARCHED
     whole = Search(curve, residuals, fixed)
     search = whole if stride == 1 else Search(curve, residuals, fixed, stride)
-    count, simpler = len(whole.residuals.data), None
+    count = len(whole.residuals.data)
+    simpler = None
     fits: dict[str, _Fitted] = {}
     for model in list(MODELS)[: 1 + max(map(list(MODELS).index, models))]:
         if count <= len(whole.free(model)) + 1:
@@ -68,13 +70,17 @@ def _checked(models: Sequence[str], fix: Mapping[str, float]) -> list[str]:
 
 class _Fitted:
     def __init__(self, search: Search, model: str, found: Found) -> None:
-        self.search, self.name, self.point, self.free = search, model, found.point, search.free(model)
+        self.search = search
+        self.name = model
+        self.point = found.point
+        self.free = search.free(model)
         self.curve = search.model(found.point)
         self.residuals = search.residuals(self.curve)
         # A misfit below the model's own accuracy is no evidence.
         floor = _ACCURACY * np.abs(search.observed).max() * search.residuals.slopes(self.curve)
         self.floor = float(np.mean(floor**2) if search.residuals.kind == "linear" else np.median(floor**2)) * len(floor)
-        self.squares, self.inflation = found.squares, 1.0
+        self.squares = found.squares
+        self.inflation = 1.0
         self._is_needless = False
         self._met: list[Found] = []  # along the profiles
         if self.free:
@@ -123,17 +129,24 @@ class _Fitted:
         return min(_FARTHEST, abs((self.search.high if sign > 0 else self.search.low)[i] - self.point[i]))
 
     def _distance(self, i: int, sign: int) -> float:
-        width, room = float(self.linear.widths[self.free.index(i)]), self._room(i, sign)
+        width = float(self.linear.widths[self.free.index(i)])
+        room = self._room(i, sign)
         if self._is_needless or max(self.linear.widths) <= _LINEAR or room < 1e-3:
             return width
         return self._profile(i, sign, width, room)
 
     def _profile(self, i: int, sign: int, width: float, room: float) -> float:
         """How far an entry can go before the sum of squares, with the others fitted again, has risen enough."""
-        others, place, search = [j for j in self.free if j != i], self.free.index(i), self.search
-        rise, rest = float(self.linear.rises[place]), np.delete(self.jacobian, place, axis=1)
+        others = [j for j in self.free if j != i]
+        place = self.free.index(i)
+        search = self.search
+        rise = float(self.linear.rises[place])
+        rest = np.delete(self.jacobian, place, axis=1)
         drift = -sign * np.linalg.lstsq(rest, self.jacobian[:, place], rcond=1e-4)[0]  # of the others
-        inside, below, point, distance = 0.0, 0.0, self.point, min(width, room, 1.0)
+        inside = 0.0
+        below = 0.0
+        point = self.point
+        distance = min(width, room, 1.0)
         for probe in range(1, _PROBES + 1):
             start = point.copy()
             start[i] = self.point[i] + sign * distance
@@ -150,7 +163,9 @@ class _Fitted:
             if distance >= room:
                 break
             drift = (found.point[others] - point[others]) / (distance - inside)
-            inside, below, point = distance, height, found.point
+            inside = distance
+            below = height
+            point = found.point
             distance = room if probe == _PROBES - 1 else min(room, distance * min(4, 1.2 / max(height, 0.1)))
         return math.inf
 

@@ -21,20 +21,25 @@ _MOST_CELLS = 300  # up to the station
 
 def inlet_of(curve: Curve, fit: Fit) -> Tabulated | None:
     """Times the gain."""
-    inlet, gain = curve.release.inlet, fit.models[fit.best].parameters["gain"]
+    inlet = curve.release.inlet
+    gain = fit.models[fit.best].parameters["gain"]
     return inlet and Tabulated(inlet.times, gain * inlet.values, inlet.label)
 
 
 def options_text(curve: Curve, fit: Fit, inlet_file: str, output: str) -> str:
     """u is the concentration above the background, and its times count from the start."""
-    p, end = fit.models[fit.best].parameters, float(curve.times[-1])
-    length, velocity, kappa = curve.distance, p["velocity_x"], p["kappa"]
+    p = fit.models[fit.best].parameters
+    end = float(curve.times[-1])
+    length = curve.distance
+    velocity = p["velocity_x"]
+    kappa = p["kappa"]
     options: dict[str, object] = {"model": "mobile_immobile", "alpha": p.get("alpha", -1)}
     if fit.best == "ade":
         options = {"model": "conservative", "alpha": 1}
     options |= {name: p[name] for name in ("capacity", "lambda", "velocity_x", "kappa") if name in p}
     edges = _edges(length, velocity, kappa, end)
-    duration, height = curve.release.duration, p["gain"]
+    duration = curve.release.duration
+    height = p["gain"]
     if duration is None:
         duration = float(f"{_SLUG * min(length / velocity, length**2 / kappa, end):.3g}")
         height /= duration
@@ -58,7 +63,8 @@ def options_text(curve: Curve, fit: Fit, inlet_file: str, output: str) -> str:
 def _edges(length: float, velocity: float, kappa: float, end: float) -> Array:
     """Even up to the station, and then widening until the outlet is not felt there."""
     count = int(np.clip(1.5 * math.sqrt(velocity * length / kappa), 8, _MOST_CELLS))
-    width, beyond = length / count, min(12 * kappa / velocity, 6 * math.sqrt(kappa * end))
+    width = length / count
+    beyond = min(12 * kappa / velocity, 6 * math.sqrt(kappa * end))
     more = math.ceil(math.log1p(0.3 * max(beyond / width, 2)) / math.log(1.3))
     # The probe lies on a face, where the scheme is most accurate.
     return np.append(np.arange(count + 1) * width, length + width * np.cumsum(1.3 ** np.arange(more)))

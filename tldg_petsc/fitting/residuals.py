@@ -16,7 +16,8 @@ class Residuals:
         """`observed` has a column for each curve, with NaN where it was not measured."""
         if kind not in KINDS:
             raise InputError(f"--residuals: '{kind}' is not one of {', '.join(KINDS)}.")
-        self.kind, self.used = kind, np.isfinite(observed)
+        self.kind = kind
+        self.used = np.isfinite(observed)
         self.notes = []
         if kind == "log" and (count := int((observed <= 0).sum())):
             self.used &= observed > 0

@@ -21,7 +21,8 @@ VELOCITY, KAPPA, CAPACITY, LAMBDA, ALPHA, GAIN = range(6)
 MODELS = {"ade": (0, 1, 5), "one_rate": (0, 1, 2, 3, 5), "power_law": (0, 1, 2, 3, 4, 5)}
 _RESOLVED = 50  # terms of the series in the time of the curve's rise
 _TRIED = 3  # of a model's starts, those with the least misfit
-_GLANCE, _POLISH = 12, 80  # evaluations for each of those, and for the best
+_GLANCE = 12  # evaluations for each of those, and for the best
+_POLISH = 80
 
 
 class Found(NamedTuple):
@@ -41,18 +42,22 @@ def parameters(point: Array) -> Parameters:
 class Search:
     def __init__(self, curve: Curve, residuals: str, fixed: Mapping[int, float], stride: int = 1) -> None:
         """`fixed` holds entries of a point. Only every `stride`-th row is used."""
-        self.curve, self.fixed, self.end = curve, fixed, float(curve.times[-1])
+        self.curve = curve
+        self.fixed = fixed
+        self.end = float(curve.times[-1])
         rows = slice((len(curve.times) - 1) % stride, None, stride)
         self.observed = curve.values[rows]
         self.residuals = Residuals(residuals, self.observed[:, None])
         self.transform = Transform(curve.times[rows], curve.distance, curve.release, self._rise() / _RESOLVED)
-        speed, length = math.log(curve.distance / self.end), math.log(curve.distance)
+        speed = math.log(curve.distance / self.end)
+        length = math.log(curve.distance)
         self.low = np.array([speed - 7, speed + length - 14, -12, -math.log(self.end) - 12, -1, -300])
         self.high = np.array([speed + 16, speed + length + 16, 12, -math.log(self.end) + 16, 1, 300])
 
     def _rise(self) -> float:
         """About the time that the curve takes to rise, and no less than that between samples."""
-        times, highest = self.curve.times, np.maximum.accumulate(self.curve.values)
+        times = self.curve.times
+        highest = np.maximum.accumulate(self.curve.values)
         low, high = np.searchsorted(highest, np.array([0.25, 0.75]) * highest[-1]).clip(1, len(times) - 1)
         return float(max(times[high] - times[low - 1], 1e-6 * self.end))
 
@@ -79,7 +84,9 @@ class Search:
         """
         if not free:
             return self._found(start)
-        point, size, last = start.copy(), self.residuals.size, {}
+        point = start.copy()
+        size = self.residuals.size
+        last = {}
         pull = math.sqrt(near.squares / len(self.observed)) if near else 0.0
         offset = start[free] - 1  # the first trust region is as large as the first x
 
@@ -94,7 +101,8 @@ class Search:
         def jacobian(x: Array) -> Array:
             return np.vstack([self.jacobian(point, free, last["model"]), pull * np.equal(free, GAIN)]) / size
 
-        low, high = self.low[free] - offset, self.high[free] - offset
+        low = self.low[free] - offset
+        high = self.high[free] - offset
         ftol = 1e-6 if evaluations == _POLISH else 1e-3
         try:
             first = np.clip(1, low + 1e-6, high - 1e-6)
@@ -136,13 +144,16 @@ class Search:
         curve = self.model(point)
         if GAIN not in self.fixed:
             gain = max(curve[:, 0] @ self.observed, 1e-100) / max(curve[:, 0] @ curve[:, 0], 1e-100)
-            point[GAIN], curve = math.log(gain), gain * curve
+            point[GAIN] = math.log(gain)
+            curve = gain * curve
         return self._found(point, curve)
 
     def _first_starts(self) -> Iterator[Array]:
         """Travel times that are spread widely, and the lag of the curve's rise behind the inlet's."""
-        curve, inlet = self.curve, self.curve.release.inlet
-        arrival, peak = _half_way(curve.times, curve.values), curve.times[curve.values.argmax()]
+        curve = self.curve
+        inlet = self.curve.release.inlet
+        arrival = _half_way(curve.times, curve.values)
+        peak = curve.times[curve.values.argmax()]
         lags = [arrival - _half_way(inlet.times, inlet.values)] if inlet else [arrival, peak]
         shapes = [(lag, peclet) for lag in lags if lag > 0 for peclet in (3, 30, 300, 3000)]
         shapes += itertools.product(np.geomspace(max(peak, 1e-3 * self.end) / 30, 2 * self.end, 10), (2, 30))

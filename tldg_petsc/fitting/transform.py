@@ -42,7 +42,8 @@ class Release(NamedTuple):
 class Transform:
     def __init__(self, times: Array, distance: float, release: Release, finest: float) -> None:
         """Features shorter than the time `finest` are smoothed."""
-        self.times, self.distance = times, distance
+        self.times = times
+        self.distance = distance
         self.period = _PERIODS * times[-1]
         self.damping = _ALIASING / self.period
         most = 2 ** int(np.clip(np.ceil(np.log2(self.period / finest)), 11, 20))
@@ -67,11 +68,13 @@ class Transform:
 
     def derivatives(self, p: Parameters, wanted: list[int]) -> Array:
         """With respect to alpha and to the logarithms of the others, by their places in `p`. A column for each."""
-        s, x = self.s[: self._count(p)], self.distance
+        s = self.s[: self._count(p)]
+        x = self.distance
         exchange, logarithm = _exchange(p, s)
         symbol = s + exchange
         root = np.sqrt(p.velocity_x**2 + 4 * p.kappa * symbol)
-        exponent, by_symbol = -2 * x * symbol / (p.velocity_x + root), -x / root
+        exponent = -2 * x * symbol / (p.velocity_x + root)
+        by_symbol = -x / root
         by_velocity = -exponent * p.velocity_x / root
         factors = [by_velocity, -by_velocity - by_symbol * symbol, by_symbol * exchange, 0.0, 0.0, 1.0]
         if p.capacity:

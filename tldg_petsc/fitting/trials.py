@@ -52,7 +52,11 @@ class Trials:
         comm: Comm,
         stop: Callable[[], bool],
     ) -> None:
-        self.entries, self.free, self.times, self.comm, self.stop = entries, free, data.times, comm, stop
+        self.entries = entries
+        self.free = free
+        self.times = data.times
+        self.comm = comm
+        self.stop = stop
         self.series = series_for(data, base.prefixes, len(base.output.probes), series_layout(base))
         self.count = 0
         self.is_small = len(base.problems) * base.problem.unknowns <= _SMALL

@@ -45,8 +45,10 @@ def uncertainty(
     size = float(np.linalg.norm(residuals))
     if count <= free:
         return Uncertainty(np.full(free, 1e100), np.full(free, 1e100), 1.0)
-    residuals, starts = residuals / (size or 1.0), np.cumsum(lengths)[:-1]
-    weights, variances = [], []
+    residuals = residuals / (size or 1.0)
+    starts = np.cumsum(lengths)[:-1]
+    weights = []
+    variances = []
     for prior, share, correlation in _mixtures(max(lengths)):
         errors = _Errors(count, starts, share, correlation)
         likelihood, scale = errors.restricted_likelihood(
@@ -76,7 +78,8 @@ class _Errors:
         links = np.full(count - 1, correlation)
         links[starts[(starts > 0) & (starts < count)] - 1] = 0
         extra = links**2 / (1 - links**2)
-        self.share, self.beside = share, -links / (1 - links**2)
+        self.share = share
+        self.beside = -links / (1 - links**2)
         self.diagonal = 1 + np.append(extra, 0) + np.append(0, extra)
         self._q = lapack.dpttrf(self.diagonal, self.beside)[:2]
         self._qc = lapack.dpttrf((1 - share) * self.diagonal + share, (1 - share) * self.beside)[:2]
@@ -93,7 +96,8 @@ class _Errors:
         image[1:] += self.beside[:, None] * both[:-1]
         image[:-1] += self.beside[:, None] * both[1:]
         products = both.T @ lapack.dpttrs(*self._qc, image)[0]
-        gram, cross = products[:-1, :-1], products[:-1, -1]
+        gram = products[:-1, :-1]
+        cross = products[:-1, -1]
         freedom = len(residuals) - len(gram)
         variance = max(products[-1, -1] - cross @ np.linalg.solve(gram, cross), 1e-100) / freedom
         determinants = np.log(self._qc[0] / self._q[0]).sum() + np.linalg.slogdet(gram)[1]

@@ -68,9 +68,11 @@ def find_file(name: str, folder: Path) -> Path:
 def open_array(source: Any, label: str, folder: Path) -> Iterator[Stored]:
     """`source` is an array, the text FILE or FILE:DATASET, or a pair of those two."""
     if isinstance(source, tuple):
-        path, dataset = Path(source[0]), source[1]
+        path = Path(source[0])
+        dataset = source[1]
     elif isinstance(source, str) and (match := ARRAY_FILE.fullmatch(source)):
-        path, dataset = find_file(match["path"], folder), match["dataset"]
+        path = find_file(match["path"], folder)
+        dataset = match["dataset"]
     else:
         yield _in_memory(source)
         return
@@ -164,7 +166,9 @@ class CellArray(CellValues):
     def __init__(
         self, source: Any, label: str, cells: tuple[int, ...], folder: Path = Path(), flow_axis: int | None = None
     ) -> None:
-        self.source, self.label, self.folder = source, label, folder
+        self.source = source
+        self.label = label
+        self.folder = folder
         with open_array(source, label, folder) as stored:
             if stored.values.dtype.kind not in "fiub":
                 raise InputError(f"{label}: the array holds {stored.values.dtype}. Store real numbers.")
@@ -217,9 +221,13 @@ class MeshArray(CellValues):
     """A value for each cell of a mesh's file, in its order. Refined cells have their parents'."""
 
     def __init__(self, source: Any, label: str, cells: int, children: int = 1, folder: Path = Path()) -> None:
-        self.source, self.label, self.folder, self.children = source, label, folder, children
+        self.source = source
+        self.label = label
+        self.folder = folder
+        self.children = children
         with open_array(source, label, folder) as stored:
-            shape, count = stored.values.shape, cells // children
+            shape = stored.values.shape
+            count = cells // children
             if stored.values.dtype.kind not in "fiub" or count not in shape or math.prod(shape) != count:
                 raise InputError(
                     f"{label}: the array has shape {shape} and type {stored.values.dtype}, but the mesh's file has "
@@ -227,7 +235,8 @@ class MeshArray(CellValues):
                 )
 
     def read(self, cells: Sequence[Array]) -> Array:
-        parents, values = cells[0] // self.children, np.empty(len(cells[0]))
+        parents = cells[0] // self.children
+        values = np.empty(len(cells[0]))
         with open_array(self.source, self.label, self.folder) as stored:
             for first in np.unique(parents // _SLAB) * _SLAB:
                 box = tuple(slice(first, first + _SLAB) if n > 1 else slice(None) for n in stored.values.shape)

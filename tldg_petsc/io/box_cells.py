@@ -14,7 +14,8 @@ _TILE = 2**16  # numbers read at a time
 class BoxCells:
     def __init__(self, edges: Sequence[Array], degree: int, own: Sequence[Array] | None = None) -> None:
         """In memory, a rank holds only its `own` cells along each axis."""
-        self.edges, self.degree = edges, degree
+        self.edges = edges
+        self.degree = degree
         self.shape = tuple(len(own) - 1 for own in edges)
         self.bounds = np.array([own[[0, -1]] for own in edges])
         self.corner = np.array([cells[0] for cells in own] if own else [0] * len(edges))[:, None]
@@ -22,8 +23,10 @@ class BoxCells:
 
     def evaluate(self, points: Array, read: Callable[[tuple[slice, ...]], Array], derivative: int | None) -> Array:
         """Zero in the cells of other ranks."""
-        d, held = len(self.edges), self.held
-        cells, factors = np.empty(points.T.shape, dtype=int), []
+        d = len(self.edges)
+        held = self.held
+        cells = np.empty(points.T.shape, dtype=int)
+        factors = []
         for a, (edges, x) in enumerate(zip(self.edges, points.T)):
             cells[a], reference = locate(edges, x, AXES[a])
             factors.append(legendre.legvander(reference, self.degree))
@@ -31,12 +34,14 @@ class BoxCells:
                 slopes = legendre.legval(reference, legendre.legder(np.eye(self.degree + 1))).T
                 factors[a] = slopes * 2 / np.diff(edges)[cells[a], None]
         cells -= self.corner
-        values, own = np.zeros(len(points)), np.flatnonzero(np.all((cells >= 0) & (cells < held), axis=0))
+        values = np.zeros(len(points))
+        own = np.flatnonzero(np.all((cells >= 0) & (cells < held), axis=0))
         # Read tile by tile, and of each tile only the box around its points.
         side = max(1, round(_TILE ** (1 / d)) // (self.degree + 1))
         tiles = np.ravel_multi_index(tuple(cells[:, own] // side), tuple(held[:, 0] // side + 1))
         for group in grouped(own, tiles):
-            low, high = cells[:, group].min(axis=1), cells[:, group].max(axis=1) + 1
+            low = cells[:, group].min(axis=1)
+            high = cells[:, group].max(axis=1) + 1
             found = read(tuple(map(slice, low, high)))[tuple(cells[:, group] - low[:, None])]
             for factor in factors:
                 found = np.einsum("pi...,pi->p...", found, factor[group])

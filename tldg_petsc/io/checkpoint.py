@@ -16,7 +16,8 @@ from .opening import open_hdf5
 from .runs import Runs, read_run
 from .shared_file import SharedFile, reserve
 
-FORMAT, NEWEST = "tldg-history", 2
+FORMAT = "tldg-history"
+NEWEST = 2
 _SLAB = 2**20  # numbers moved at a time
 
 
@@ -52,8 +53,11 @@ def seal_of(parts: Iterable[Array]) -> int:
 class VectorFile:
     def __init__(self, path: Path, space: Space, run_id: str, writer: str) -> None:
         self.writer = writer  # the value of -tldg_writer
-        self.path, self.space, self.run_id = path, space, run_id
-        self.comm, self.boxes = space.comm, space.node_layout
+        self.path = path
+        self.space = space
+        self.run_id = run_id
+        self.comm = space.comm
+        self.boxes = space.node_layout
         self.file: SharedFile | None = None
         self.checksums: list[int] = []  # of the vectors in `file`
         self.slab = max(1, _SLAB // self.boxes.largest)
@@ -83,12 +87,14 @@ class VectorFile:
     def _checksums(self, vectors: Array) -> Array:
         """Sums of the numbers' bits times odd multipliers fixed by position, so the same on any ranks."""
         position = np.ravel_multi_index(np.ix_(*self.boxes.indices(self.comm.rank)), self.boxes.shape)
-        bits, multipliers = vectors.view(np.uint64), (2 * position.ravel() + 1).astype(np.uint64)
+        bits = vectors.view(np.uint64)
+        multipliers = (2 * position.ravel() + 1).astype(np.uint64)
         return allreduce(self.comm, np.array([(row ^ (row >> np.uint64(32))) @ multipliers for row in bits]))
 
     def _write(self, file: SharedFile, vectors: Array) -> None:
         for start in range(0, len(vectors), self.slab):
-            part, first = vectors[start : start + self.slab], len(self.checksums)
+            part = vectors[start : start + self.slab]
+            first = len(self.checksums)
             file.write_boxes("vectors", first, self._runs_for(len(part)), part)
             file.write(first, {"checksums": (checksums := self._checksums(part))})
             self.checksums += map(int, checksums)

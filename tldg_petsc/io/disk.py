@@ -95,7 +95,8 @@ class Forgiving(io.RawIOBase):
     """A file for HDF5 to write to. It keeps the first failure in `error`, since HDF5 cannot recover from one."""
 
     def __init__(self, descriptor: int) -> None:
-        self.descriptor, self.position = descriptor, 0
+        self.descriptor = descriptor
+        self.position = 0
         self.error: OSError | None = None
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:

@@ -20,7 +20,9 @@ from .result_layout import attributes, field_names, series_layout, series_path
 
 class InCoreResult:
     def __init__(self, settings: Settings, space: Space, steps: list[int]) -> None:
-        self.comm, self.attributes, problem = space.comm, attributes(settings), settings.problem
+        self.comm = space.comm
+        self.attributes = attributes(settings)
+        problem = settings.problem
         own = space.cell_layout.indices(self.comm.rank)
         shape = (len(steps), *map(len, own), *problem.modes)
         mesh = {axis.name: axis.edges(np.arange(axis.cells + 1)) for axis in problem.axes}
@@ -28,10 +30,12 @@ class InCoreResult:
         # One rank holds all, so it can give a mesh's coefficients in the file's order.
         self.order = own[0] if problem.mesh and self.comm.size == 1 else slice(None)
         if problem.mesh:
-            shapes, ids = space.shapes(), own[0]
+            shapes = space.shapes()
+            ids = own[0]
             assert shapes is not None
             if self.comm.size == 1:
-                shapes, ids = shapes[np.argsort(ids)], np.sort(ids)
+                shapes = shapes[np.argsort(ids)]
+                ids = np.sort(ids)
             self.cells = MeshCells(problem.mesh.finest, problem.mesh.cells, space.degree, (shapes, ids))
             mesh = {"points": np.zeros((0, problem.dimension))}
         else:
@@ -59,7 +63,8 @@ class InCoreResult:
         snapshots = self.data["snapshots"]
         for name, values in fields.items():
             snapshots[name][index, self.order] = values
-        snapshots["l2_error"][index], snapshots["time"][index] = error, t
+        snapshots["l2_error"][index] = error
+        snapshots["time"][index] = t
 
     def finish(self, status: str) -> None:
         self.attributes["status"] = status

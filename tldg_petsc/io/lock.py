@@ -115,7 +115,8 @@ def _beats(lock: Path) -> bool:
             return os.fstat(file.fileno()).st_mtime
 
     try:
-        first, deadline = touched(), time.monotonic() + _WATCH
+        first = touched()
+        deadline = time.monotonic() + _WATCH
         while time.time() - first < _SILENT and time.monotonic() < deadline:
             time.sleep(0.1)
             if touched() != first:
@@ -127,8 +128,11 @@ def _beats(lock: Path) -> bool:
 
 class OutputLock:
     def __init__(self, result: Path, lock: Path, descriptor: int) -> None:
-        self.result, self.lock, self.descriptor = result, lock, descriptor
-        self.owner, self.released = _Owner.this(), threading.Event()
+        self.result = result
+        self.lock = lock
+        self.descriptor = descriptor
+        self.owner = _Owner.this()
+        self.released = threading.Event()
         self.heart = threading.Thread(target=self._beat, daemon=True)
         os.ftruncate(descriptor, 0)
         os.write(descriptor, json.dumps(asdict(self.owner)).encode())
@@ -163,7 +167,8 @@ class OutputLock:
 @contextmanager
 def lock(result: Path, may_replace: bool) -> Iterator[OutputLock]:
     """Hold the sole right to write `result`, until the block or the process ends."""
-    label, lock = f"-tldg_output {result}", lock_path(result)
+    label = f"-tldg_output {result}"
+    lock = lock_path(result)
     check_name(result, label)
     descriptor = _acquire(lock, label)
     try:

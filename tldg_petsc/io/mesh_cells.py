@@ -53,7 +53,10 @@ class MeshCells:
         self, load: Callable[[], Mesh], count: int, degree: int, part: tuple[Shapes, Array] | None = None
     ) -> None:
         """In memory, a rank holds only a `part`: the shapes and numbers of its own cells."""
-        self._load, self.shape, self.degree, self.part = load, (count,), degree, part
+        self._load = load
+        self.shape = (count,)
+        self.degree = degree
+        self.part = part
 
     @cached_property
     def mesh(self) -> Mesh:
@@ -72,7 +75,8 @@ class MeshCells:
     def find(self, points: Array, least: Callable[[Array], Array] | None = None, strict: bool = True) -> Found:
         """On a face, the first cell in the file's order. `least` takes a minimum over the ranks."""
         found = self._finder(points)
-        ids, firsts = self.part[1][found.cells] if self.part else found.cells, np.full(len(points), _NOWHERE)
+        ids = self.part[1][found.cells] if self.part else found.cells
+        firsts = np.full(len(points), _NOWHERE)
         np.minimum.at(firsts, found.points, ids)
         firsts = least(firsts) if least else firsts
         if strict and _NOWHERE in firsts:
@@ -84,7 +88,8 @@ class MeshCells:
         """At the points that were found."""
         values = np.empty(len(found.cells))
         for rows in grouped(np.arange(len(values)), found.cells // _TILE):
-            cells, places = found.cells[rows], found.places[rows]
+            cells = found.cells[rows]
+            places = found.places[rows]
             if derivative is None:
                 factors = bernstein.values(places, self.degree)
             else:

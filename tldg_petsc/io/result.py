@@ -17,7 +17,8 @@ from .box_cells import BoxCells
 from .mesh_cells import MeshCells, read_mesh
 from .opening import open_hdf5
 
-FORMAT, VERSION = "tldg", 6
+FORMAT = "tldg"
+VERSION = 6
 PLANNED_LEVELS = "restart/levels"  # where an adaptive run keeps the times of all its levels
 
 
@@ -99,17 +100,21 @@ class Result:
         combine: Callable[[Array, str, Array], Array] | None = None,
     ) -> None:
         # In memory, each rank holds some `cells`, and `combine` takes a sum or a minimum over the ranks.
-        self._source, self._attributes, self._combine = source, attributes, combine
+        self._source = source
+        self._attributes = attributes
+        self._combine = combine
         self.path = path
         with source() as data:
             self.status = _text(attributes["status"])
             self.options = parse_options(_text(attributes["options"]))
             times = data["snapshots"]["time"][:]
             whole = np.isfinite(times)
-            self.times, self.steps = times[whole], data["snapshots"]["step"][:][whole]
+            self.times = times[whole]
+            self.steps = data["snapshots"]["step"][:][whole]
             self.edges = tuple(data["mesh"][name][:] for name in AXES if name in data["mesh"])
             self.species = tuple(filter(None, self.options.get("tldg_species", "").split(",")))
-            self._name, self._prefix = "u", ""  # in a view of one species: its name, and how those of its fields begin
+            self._name = "u"  # in a view of one species: its name, and how those of its fields begin
+            self._prefix = ""
             self._stored = list(data["snapshots"])
             shape = data["snapshots"][f"{self.species[0]}_u" if self.species else "u"].shape
             self._dimension = len(self.edges) or data["mesh"]["points"].shape[1]
@@ -147,7 +152,8 @@ class Result:
             known = f"Name one of {', '.join(self.species)}" if self.species else "Leave it out"
             problem = "the result has several species" if species is None else f"the result has no species {species}"
             raise InputError(f"{problem}. {known}, as the argument `species`.")
-        view, prefix = object.__new__(Result), f"{name}_"
+        view = object.__new__(Result)
+        prefix = f"{name}_"
         view.__dict__ |= self.__dict__ | {"species": (), "_name": name, "_prefix": prefix}
         view.options = options_of(name, self.options)
         shared = {key: self.series[key] for key in ("time", "steps", "iterations")}
@@ -208,17 +214,20 @@ class Result:
         """u as [snapshot, point], and NaN outside a mesh. For a result from a file."""
         if not self._mesh:
             return np.array([self.u(points, snapshot).ravel() for snapshot in snapshots])
-        found, values = self._mesh.find(points, strict=False), np.full((len(snapshots), len(points)), np.nan)
+        found = self._mesh.find(points, strict=False)
+        values = np.full((len(snapshots), len(points)), np.nan)
         with self._source() as data:
             for row, snapshot in zip(values, snapshots):
                 row[found.points] = self._mesh.evaluate(found, partial(self._read, data, snapshot, "u"), None)
         return values
 
     def _evaluate(self, points: Any, snapshot: int, name: str, derivative: int | None) -> Array:
-        d, points = self._dimension, np.asarray(points, dtype=float)
+        d = self._dimension
+        points = np.asarray(points, dtype=float)
         if d > 1 and points.shape[-1:] != (d,):
             raise InputError(f"the result is {d}D, so points need shape (..., {d}), not {points.shape}.")
-        shape, points = points.shape[:-1] if d > 1 else points.shape, points.reshape(-1, d)
+        shape = points.shape[:-1] if d > 1 else points.shape
+        points = points.reshape(-1, d)
         with self._source() as data:
             read = partial(self._read, data, snapshot, name)
             if isinstance(self._cells, BoxCells):

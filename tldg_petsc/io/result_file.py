@@ -53,7 +53,10 @@ class Previous:
 class ResultFile:
     def __init__(self, path: Path, settings: Settings, space: Space, steps: list[int], run_id: str) -> None:
         """Lay out the file under a temporary name."""
-        self.path, self.settings, self.steps, self.comm = path, settings, steps, space.comm
+        self.path = path
+        self.settings = settings
+        self.steps = steps
+        self.comm = space.comm
         self.placeholder = uuid.uuid4().hex  # by which the status is found among the file's bytes
 
         def lay_out(file: Any) -> None:
@@ -136,7 +139,8 @@ class ResultFile:
             self._mark()
 
     def _mark(self) -> None:
-        marks, self._unmarked = self._unmarked, []
+        marks = self._unmarked
+        self._unmarked = []
         for name in ("series/time", "snapshots/time"):
             rows = [(first, times) for marked, first, times in marks if marked == name]
             while rows:  # adjacent rows go in one write

@@ -51,7 +51,8 @@ def attributes(settings: Settings) -> dict[str, Any]:
 
 def series_layout(settings: Settings) -> dict[str, tuple[tuple[int, ...], Any, float]]:
     """Each series' shape, type and value until written. Time comes last, because it marks a level as whole."""
-    levels, adaptive = (settings.stepping.steps + 1,), isinstance(settings.stepping, AdaptiveSteps)
+    levels = (settings.stepping.steps + 1,)
+    adaptive = isinstance(settings.stepping, AdaptiveSteps)
     moments = [f"{moment}_{axis.name}" for axis in settings.problem.coordinates for moment in ("centre", "variance")]
     names = ["l2_norm"]
     for prefix, problem in zip(settings.prefixes, settings.problems):
@@ -111,7 +112,8 @@ def lay_out(file: Any, settings: Settings, steps: list[int]) -> None:
 
 
 def _lay_out_snapshots(file: Any, settings: Settings, steps: list[int]) -> None:
-    problem, modes = settings.problem, np.arange(settings.problem.modes[0])
+    problem = settings.problem
+    modes = np.arange(settings.problem.modes[0])
     file["snapshots/step"] = np.array(steps, np.int64)
     scales = [reserve(file, "snapshots/time", (len(steps),), fill=np.nan)]
     if problem.mesh:

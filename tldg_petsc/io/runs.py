@@ -20,7 +20,9 @@ class Runs:
     """For `rows` arrays in a row, each cut into `boxes`. An item of them may itself be a small array."""
 
     def __init__(self, comm: Comm, boxes: Layout, rows: int) -> None:
-        self.comm, self.boxes, self.rows = comm, boxes, rows
+        self.comm = comm
+        self.boxes = boxes
+        self.rows = rows
         self.box_shape = (rows, *map(len, boxes.indices(comm.rank)))
         self.count = math.prod(self.box_shape)  # of items, in the box and in the run alike
         self.bounds = np.cumsum([0, *comm.allgather(self.count)])
@@ -43,7 +45,8 @@ class Runs:
         return given, taken, self._exchange(places[:, None], given, taken).ravel() - self.start, order
 
     def _exchange(self, items: Array, sent: Array, received: Array) -> Array:
-        out, width = np.empty_like(items), items.shape[1]
+        out = np.empty_like(items)
+        width = items.shape[1]
         self.comm.Alltoallv([items, (width * sent).tolist()], [out, (width * received).tolist()])
         return out
 
@@ -74,7 +77,8 @@ def blocks(shape: Sequence[int], start: int, run: Array) -> Iterator[tuple[tuple
         count = min(len(run) // strides[a], shape[a] - corner[a])
         size = count * strides[a]
         yield (*corner[:a], slice(corner[a], corner[a] + count)), run[:size].reshape(count, *shape[a + 1 :])
-        start, run = start + size, run[size:]
+        start = start + size
+        run = run[size:]
 
 
 def read_run(dataset: Any, first_row: int, runs: Runs) -> Array:

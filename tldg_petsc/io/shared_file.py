@@ -191,7 +191,8 @@ class SharedFile:
 
     def discard(self) -> None:
         """Close, and remove the file if it was never published."""
-        writer, self.writer = self.writer, None
+        writer = self.writer
+        self.writer = None
         if writer is not None:
             writer.close()
         if self.descriptor is not None:

@@ -31,7 +31,8 @@ def _boxes(
     from .box.space import Box, size_of
 
     partition = split_cells([count >> halvings for count in settings.problem.cells], comm.size).scaled(2**halvings)
-    room, spaces = budget(size_of(settings.problem, partition)), list[Space]()
+    room = budget(size_of(settings.problem, partition))
+    spaces = list[Space]()
     for problem in settings.problems:
         spaces.append(box := Box(problem, settings.output, comm, partition, cleanup))
         check_box(box, settings.stepping.final_time)
@@ -49,7 +50,8 @@ def _meshes(
 
     mesh = settings.problem.mesh
     assert mesh is not None
-    room, spaces = budget(size_of(settings.problem, comm.size)), list[Space]()
+    room = budget(size_of(settings.problem, comm.size))
+    spaces = list[Space]()
     with temporary_options(
         {name: value for name, value in settings.petsc.items() if name.startswith(PARTITIONER_PREFIX)}, True
     ):

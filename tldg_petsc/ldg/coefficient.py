@@ -11,7 +11,8 @@ from ..model.functions import Array, Function
 from .duals import Dual, chained
 
 _STEP = 1.5e-8  # of a difference quotient: the root of the last bit
-_UNDERSHOOT, _RINGING = 0.05, 2.0  # of a species' size, and of its range within a cell
+_UNDERSHOOT = 0.05  # of a species' size, and of its range within a cell
+_RINGING = 2.0
 _ROUNDING = 1e-14  # An expression such as sin(2*pi*x) may miss zero by this much.
 
 
@@ -39,7 +40,8 @@ class EvaluationContext:
 
 class Coefficient:
     def __init__(self, function: Function, unknowns: tuple[str, ...], non_negative: bool = False) -> None:
-        self.function, self.non_negative = function, non_negative
+        self.function = function
+        self.non_negative = non_negative
         self.unknowns = [name for name in unknowns if name in function.variables]
         self._derivatives = {name: function.derivative(name) for name in self.unknowns}
 
@@ -128,14 +130,16 @@ class Coefficient:
         shape: tuple[int, ...],
         used: Array | None,
     ) -> Array:
-        arguments, result = points | values, np.zeros(shape)
+        arguments = points | values
+        result = np.zeros(shape)
         try:
             if used is None and result.size:
                 result[:] = function(t=context.t, **arguments)
             elif used is not None and used.any():
                 result[used] = function(t=context.t, **{name: array[used] for name, array in arguments.items()})
         except InputError as error:  # the other ranks must still get through the step
-            context.error, result[:] = context.error or error, np.nan
+            context.error = context.error or error
+            result[:] = np.nan
         return result
 
     def _unusable(self, result: Array) -> Array | None:

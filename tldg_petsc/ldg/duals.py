@@ -14,7 +14,8 @@ class Dual:
     __array_ufunc__ = None  # so that an array times a Dual is a Dual
 
     def __init__(self, value: Array, slopes: Slopes) -> None:
-        self.value, self.slopes = value, slopes
+        self.value = value
+        self.slopes = slopes
 
     def __add__(self, other: "Dual | Array | float") -> "Dual":
         if not isinstance(other, Dual):

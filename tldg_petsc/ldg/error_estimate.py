@@ -22,7 +22,8 @@ def relative(error: float, norm: float, largest_norm: float) -> float:
 
 def describe(estimates: dict[float, float]) -> str:
     """The estimates at some times, in a line."""
-    last, worst = max(estimates), max(estimates, key=estimates.__getitem__)
+    last = max(estimates)
+    worst = max(estimates, key=estimates.__getitem__)
     text = f"error in space about {estimates[last]:.0e} of the norm at t = {last:g}"
     return text if estimates[worst] <= 1.5 * estimates[last] else f"{text}, and {estimates[worst]:.0e} at t = {worst:g}"
 

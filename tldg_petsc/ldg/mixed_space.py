@@ -12,7 +12,9 @@ from .interface import Space
 class MixedSpace:
     def __init__(self, spaces: Sequence[Space], prefixes: Sequence[str]) -> None:
         """The names of each species' series and fields begin with its prefix."""
-        self.spaces, self.prefixes, self.comm = spaces, prefixes, spaces[0].comm
+        self.spaces = spaces
+        self.prefixes = prefixes
+        self.comm = spaces[0].comm
 
     def rows(self, u: Array) -> Array:
         return u.reshape(len(self.spaces), -1)

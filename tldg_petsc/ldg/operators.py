@@ -42,7 +42,8 @@ class DiagonalOperator:
     def __init__(self, comm: Comm, diagonal: Array) -> None:
         first = comm.exscan(len(diagonal)) or 0
         self.columns: Array = np.arange(first, first + len(diagonal), dtype=PETSc.IntType)[:, None]
-        self.values, self._diagonal = diagonal[:, None], diagonal
+        self.values = diagonal[:, None]
+        self._diagonal = diagonal
 
     def apply(self, state: Array) -> Array:
         return np.asarray(self._diagonal * state)
@@ -56,8 +57,10 @@ class SparseOperator:
         self, comm: Comm, columns: Array, values: Array, size: int, cleanup: ExitStack, group: int = 1
     ) -> None:
         """`size` is that of this rank's part of a state."""
-        self.columns, self.values = np.ascontiguousarray(columns, PETSc.IntType), np.ascontiguousarray(values)
-        (count, width), self.group = columns.shape, group
+        self.columns = np.ascontiguousarray(columns, PETSc.IntType)
+        self.values = np.ascontiguousarray(values)
+        count, width = columns.shape
+        self.group = group
         whole = comm.allreduce(size)
         nonzeros = min(width, size), min(width, whole - size)
         self._matrix = PETSc.Mat().createAIJ([(count, None), (size, whole)], nnz=nonzeros, comm=comm)

@@ -24,12 +24,19 @@ _ROUNDING = 1e-9  # in the eigenvalues of a node
 
 class SystemOperator:
     def __init__(self, spaces: Sequence[Space], problems: Sequence[Problem], cleanup: ExitStack) -> None:
-        first, count = spaces[0], len(spaces)
-        self.spaces, self.problems, self.comm = spaces, problems, first.comm
+        first = spaces[0]
+        count = len(spaces)
+        self.spaces = spaces
+        self.problems = problems
+        self.comm = first.comm
         self.species = tuple(problem.name for problem in problems)
-        self.size, self.global_size = count * first.size, count * first.global_size
-        self.degree, self.extents, self.symmetric = first.degree, first.extents, False
-        self.row_length, self.is_simplicial = first.row_length, first.is_simplicial
+        self.size = count * first.size
+        self.global_size = count * first.global_size
+        self.degree = first.degree
+        self.extents = first.extents
+        self.symmetric = False
+        self.row_length = first.row_length
+        self.is_simplicial = first.is_simplicial
         self.anisotropy = max(space.anisotropy for space in spaces)
         self.bandwidth = first.bandwidth and count * first.bandwidth
         self.reaction = np.zeros(1)  # it is among the terms
@@ -51,7 +58,8 @@ class SystemOperator:
         self.sensitivities = np.zeros(count)  # of each species: the largest |u dA/du| at a node
 
     def _new_matrix(self) -> Any:
-        count, line = len(self.spaces), max(space.max_row_length for space in self.spaces)
+        count = len(self.spaces)
+        line = max(space.max_row_length for space in self.spaces)
         reached = [max([1, *(len(along.needed) for along in terms.axes.values())]) for terms in self.varying.values()]
         length = count + line * max(reached, default=1)
         nonzeros = min(length, self.size), min(length, self.global_size - self.size)
@@ -83,7 +91,8 @@ class SystemOperator:
         """Make `matrix` the Jacobian of A(u) + shift u. Its pattern never changes."""
         if self.matrix.isAssembled():
             self.matrix.zeroEntries()
-        self.local[:], self._states = 0, np.nan_to_num(states)
+        self.local[:] = 0
+        self._states = np.nan_to_num(states)
         self.__dict__.pop("local_rates", None)
         for i, (linear, shift) in enumerate(zip(self._linear, shifts)):
             linear.centre(states[i])
@@ -108,16 +117,19 @@ class SystemOperator:
 
     def _insert(self, left: Entries, i: int, factors: Array | float, right: Entries, j: int) -> None:
         """Add left' diag(factors) right, to the block of species i and j."""
-        count, factors = len(self.spaces), np.broadcast_to(factors, len(left.values))
+        count = len(self.spaces)
+        factors = np.broadcast_to(factors, len(left.values))
         group = left.group if left.group == right.group else 1
         widths = left.values.shape[1], right.values.shape[1]
         stride = group * max(1, _AT_A_TIME // (widths[0] * widths[1]))
         for first in range(0, len(factors), stride):
-            part, firsts = slice(first, first + stride), slice(first, first + stride, group)
+            part = slice(first, first + stride)
+            firsts = slice(first, first + stride, group)
             weighted = (left.values[part] * factors[part, None]).reshape(-1, group, widths[0]).swapaxes(1, 2)
             plain = right.values[part].reshape(-1, group, widths[1])
             values = weighted @ plain if group > 1 else np.ascontiguousarray(weighted * plain)
-            rows, columns = left.columns[firsts] * count + i, right.columns[firsts] * count + j  # -1 stays negative
+            rows = left.columns[firsts] * count + i  # -1 stays negative
+            columns = right.columns[firsts] * count + j
             self.matrix.setValuesRCV(rows, columns, values.reshape(len(rows), -1), PETSc.InsertMode.ADD_VALUES)
 
     @cached_property
@@ -127,13 +139,16 @@ class SystemOperator:
         A species that feeds itself counts, as diffusion may take the others' check on it away. A decay counts only
         as far as the species is there: a root is infinitely steep at zero.
         """
-        own, values = np.einsum("iin->in", self.local), np.abs(self._states / self.spaces[0].one)
+        own = np.einsum("iin->in", self.local)
+        values = np.abs(self._states / self.spaces[0].one)
         largest = allreduce(self.comm, values.max(axis=1, keepdims=True), MPI.MAX).clip(min=1e-300)
-        growth, fastest = max(0.0, -own.min()), np.abs(own * (values / largest)).max()
+        growth = max(0.0, -own.min())
+        fastest = np.abs(own * (values / largest)).max()
         if len(own) > 1:
             rates = -np.linalg.eigvals(self.local.transpose(2, 0, 1))
             grows = rates.real > _ROUNDING * np.abs(rates).max(axis=1, keepdims=True)
-            growth, fastest = np.abs(rates).max(initial=growth, where=grows), max(fastest, np.abs(rates.imag).max())
+            growth = np.abs(rates).max(initial=growth, where=grows)
+            fastest = max(fastest, np.abs(rates.imag).max())
         growth, fastest = allreduce(self.comm, [growth, fastest], MPI.MAX)
         return float(growth), float(max(growth, fastest))
 
@@ -141,8 +156,10 @@ class SystemOperator:
         return self.spaces[i].eigenvalues(self.frozen.get(i, ()))
 
     def p0_prolongation(self) -> Any:
-        single, count = self.spaces[0].p0_prolongation(), len(self.spaces)
-        (_, columns, values), (_, cells) = single.getValuesCSR(), single.getLocalSize()
+        single = self.spaces[0].p0_prolongation()
+        count = len(self.spaces)
+        _, columns, values = single.getValuesCSR()
+        _, cells = single.getLocalSize()
         single.destroy()
         columns = (columns[:, None] * count + np.arange(count)).ravel().astype(PETSc.IntType)
         rows = np.arange(self.size + 1, dtype=PETSc.IntType), columns, np.repeat(values, count)
@@ -159,12 +176,14 @@ class _Linear:
     """A species' fixed operator. It acts on a nearly flat state less its level, which rounding would drain."""
 
     def __init__(self, space: Space, cleanup: ExitStack) -> None:
-        self.space, self.matrix = space, space.matrix(0.0)
+        self.space = space
+        self.matrix = space.matrix(0.0)
         self._state, self._image = self.matrix.createVecs()
         for item in (self.matrix, self._state, self._image):
             cleanup.callback(item.destroy)
         self.norm = float(self.matrix.norm(PETSc.NormType.INFINITY))
-        self.reaction, self._row_sums = space.at_nodes(space.problem.reaction), space.row_sums() * space.one
+        self.reaction = space.at_nodes(space.problem.reaction)
+        self._row_sums = space.row_sums() * space.one
         self._flat = self._of_flat = np.zeros(space.size)
 
     def centre(self, state: Array) -> None:

@@ -32,7 +32,10 @@ class Readings(dict[str, Dual]):
     """One reading of every species, taken when it is first asked for."""
 
     def __init__(self, rows: DiscreteOperator, names: tuple[str, ...], states: Array, with_slopes: bool) -> None:
-        self.rows, self.names, self.states, self.with_slopes = rows, names, states, with_slopes
+        self.rows = rows
+        self.names = names
+        self.states = states
+        self.with_slopes = with_slopes
 
     def __missing__(self, name: str) -> Dual:
         index = self.names.index(name)
@@ -48,8 +51,12 @@ class VaryingTerms:
         """`names` are those of all the species, and `points` are the nodes."""
         problem = space.problem
         assert problem.varying is not None
-        varying, self.name, self.names = problem.varying, problem.name, names
-        self.nodes, self.volumes, self.points = DiagonalOperator(space.comm, 1 / space.one), space.one**2, points
+        varying = problem.varying
+        self.name = problem.name
+        self.names = names
+        self.nodes = DiagonalOperator(space.comm, 1 / space.one)
+        self.volumes = space.one**2
+        self.points = points
         self.dimension = problem.dimension
         self.source = varying.source and Coefficient(varying.source, names)
         self.reaction = varying.reaction and Coefficient(varying.reaction, names)
@@ -83,13 +90,17 @@ class VaryingTerms:
 
     def frozen(self, context: EvaluationContext, states: Array) -> list[tuple[Array, Array]]:
         """For each axis, the speed of waves and kappa that these terms add at the nodes."""
-        u, zero = Readings(self.nodes, self.names, states, False), np.zeros(len(self.volumes))
+        u = Readings(self.nodes, self.names, states, False)
+        zero = np.zeros(len(self.volumes))
         return [self.axes[a].frozen(context, u) if a in self.axes else (zero, zero) for a in range(self.dimension)]
 
 
 class _Along:
     def __init__(self, whole: VaryingTerms, space: Space, a: int, varying: VaryingAlong, cleanup: ExitStack) -> None:
-        self.points, self.volumes, self.name, names = whole.points, whole.volumes, whole.name, whole.names
+        self.points = whole.points
+        self.volumes = whole.volumes
+        self.name = whole.name
+        names = whole.names
         materials = None
         if varying.kappa and varying.has_one_potential and varying.kappa.variables - {"t", *names}:
             materials = Materials(varying.kappa, self.name, names)
@@ -107,7 +118,8 @@ class _Along:
             if patch.boundary in varying.inflows
         ]
         self.given: list[tuple[Patch, Coefficient]] = []
-        self.is_given, self.is_open = np.zeros((2, len(direction.areas)), bool), np.ones(len(direction.areas), bool)
+        self.is_given = np.zeros((2, len(direction.areas)), bool)
+        self.is_open = np.ones(len(direction.areas), bool)
         for patch in direction.patches:
             boundary = space.problem.boundaries[patch.boundary]
             if boundary.kind == "dirichlet":
@@ -256,7 +268,8 @@ class _Along:
         """
         direction = self.direction
         lower, upper = (self._at_face(context, kappa, traces) for traces in (below, above))
-        used, other = where(direction.lifts_up, upper, lower), where(direction.lifts_up, lower, upper)
+        used = where(direction.lifts_up, upper, lower)
+        other = where(direction.lifts_up, lower, upper)
         lacking = (other - used) * (other.value > used.value)
         return (used * direction.penalty + lacking * direction.stiffness) * (below[self.name] - above[self.name])
 
@@ -272,7 +285,8 @@ class _Along:
         (lower, from_below), (upper, from_above) = (
             self._carried(context, velocity, side.points, traces) for side, traces in zip(self.sides, (below, above))
         )
-        jump, speed = below[self.name] - above[self.name], np.maximum(np.abs(from_below), np.abs(from_above))
+        jump = below[self.name] - above[self.name]
+        speed = np.maximum(np.abs(from_below), np.abs(from_above))
         if self.name in velocity.unknowns:  # between the two values the waves may be faster than at either
             middle = below | {self.name: Dual((below[self.name].value + above[self.name].value) / 2, {})}
             speed = np.maximum(speed, np.abs(self._carried(context, velocity, self.sides[0].points, middle)[1]))
@@ -290,7 +304,8 @@ class _Along:
         return b * u[self.name], speed
 
     def frozen(self, context: EvaluationContext, u: Readings) -> tuple[Array, Array]:
-        points, zero = self.points, np.zeros(len(self.volumes))
+        points = self.points
+        zero = np.zeros(len(self.volumes))
         speed = self._carried(context, self.velocity, points, u)[1] if self.velocity else zero
         kappa = self.kappa(context, points, u).value * self.direction.kappa if self.kappa else zero
         return np.nan_to_num(speed), np.nan_to_num(kappa)

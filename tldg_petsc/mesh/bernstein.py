@@ -40,7 +40,8 @@ def slopes(points: Array, degree: int) -> Array:
     table = powers(dimension, degree)
     partial = np.zeros((*points.shape, len(table)))
     if degree:
-        lower, places = values(points, degree - 1), {tuple(row): i for i, row in enumerate(table.tolist())}
+        lower = values(points, degree - 1)
+        places = {tuple(row): i for i, row in enumerate(table.tolist())}
         for vertex, unit in enumerate(np.eye(dimension + 1, dtype=int)):
             raised = [places[tuple(row)] for row in (powers(dimension, degree - 1) + unit).tolist()]
             partial[..., vertex, raised] = degree * lower
@@ -52,5 +53,6 @@ def mass(dimension: int, degree: int) -> Array:
     """The means of their products."""
     table = powers(dimension, degree)
     factorials = np.array([math.factorial(i) for i in range(2 * degree + 1)], float)
-    own, scale = _multinomials(dimension, degree), math.factorial(dimension) / math.factorial(2 * degree + dimension)
+    own = _multinomials(dimension, degree)
+    scale = math.factorial(dimension) / math.factorial(2 * degree + dimension)
     return np.asarray(np.outer(own, own) * factorials[table[:, None] + table].prod(axis=-1) * scale)

@@ -27,10 +27,12 @@ class Finder:
     """Cells are sorted into classes by size. Each class has a grid of bins, and a cell meets few of those."""
 
     def __init__(self, shapes: Shapes) -> None:
-        self.shapes, self.slack = shapes, _INSIDE if shapes.bulges is None else _NEAR_A_CURVE
+        self.shapes = shapes
+        self.slack = _INSIDE if shapes.bulges is None else _NEAR_A_CURVE
         low, high = shapes.bounds()
         margins = 2 * self.slack * (high - low).max(axis=1, keepdims=True) + 8 * np.spacing(np.abs(high))
-        self.low, self.high = low - margins, high + margins
+        self.low = low - margins
+        self.high = high + margins
         self.origin = self.low.min(axis=0)
         sizes = 4.0 ** np.ceil(np.log2((self.high - self.low).max(axis=1)) / 2 - 0.5)  # at least half of each cell
         self._grids = [self._grid(size, np.flatnonzero(sizes == size)) for size in np.unique(sizes)]
@@ -39,8 +41,10 @@ class Finder:
         return np.floor((x - self.origin) / size).clip(-1, 2**52).astype(np.int64)
 
     def _grid(self, size: float, cells: Array) -> tuple[float, Array, Array]:
-        first, last = self._bins(self.low[cells], size), self._bins(self.high[cells], size)
-        keys, held = [], []
+        first = self._bins(self.low[cells], size)
+        last = self._bins(self.high[cells], size)
+        keys = []
+        held = []
         for offset in itertools.product(range(3), repeat=first.shape[1]):
             reached = (first + offset <= last).all(axis=1)
             keys.append((first[reached] + offset) @ _HASH[: len(offset)])
@@ -51,12 +55,14 @@ class Finder:
     def _candidates(self, x: Array) -> Iterator[tuple[Array, Array]]:
         for size, keys, held in self._grids:
             own = self._bins(x, size) @ _HASH[: x.shape[1]]
-            first, stop = np.searchsorted(keys, own), np.searchsorted(keys, own, "right")
+            first = np.searchsorted(keys, own)
+            stop = np.searchsorted(keys, own, "right")
             points = np.repeat(np.arange(len(x)), stop - first)
             cells = held[np.arange(len(points)) + (stop - np.cumsum(stop - first))[points]]
             for a in range(x.shape[1]):
                 within = (self.low[cells, a] <= x[points, a]) & (x[points, a] <= self.high[cells, a])
-                points, cells = points[within], cells[within]
+                points = points[within]
+                cells = cells[within]
             yield points, cells
 
     def __call__(self, x: Array) -> Found:
@@ -72,7 +78,8 @@ class Finder:
         places = self.shapes[cells].invert(x[points, None])[:, 0]
         # Far from the origin, a point on a face is only known to be near it.
         rounding = 64 * np.spacing(np.abs(x[points]).max(axis=1)) / (self.high - self.low)[cells].min(axis=1)
-        depths, best = np.nan_to_num(places.min(axis=1), nan=-1) + rounding, np.full(len(x), -np.inf)
+        depths = np.nan_to_num(places.min(axis=1), nan=-1) + rounding
+        best = np.full(len(x), -np.inf)
         np.maximum.at(best, points, depths)
         kept = np.flatnonzero((depths >= -self.slack) & (depths >= np.minimum(best[points], 0) - _INSIDE))
         kept = kept[np.lexsort((cells[kept], points[kept]))]

@@ -44,7 +44,8 @@ def _read(path: Path, *version: int) -> Mesh:
     nodes = _indices(contents, np.concatenate([block.nodes for block in blocks]))
     # Format 2.2 repeats an element for each of its groups.
     firsts, cell_of_row = distinct(np.sort(nodes[:, : d + 1], axis=1))
-    cell_of_row, firsts = np.argsort(np.argsort(firsts))[cell_of_row], np.sort(firsts)
+    cell_of_row = np.argsort(np.argsort(firsts))[cell_of_row]
+    firsts = np.sort(firsts)
     nodes, points = nodes[firsts], _flattened(contents.points, nodes, d)
     numbers, entities = (np.concatenate([getattr(b, name) for b in blocks])[firsts] for name in ("numbers", "entities"))
     _check_orientation(Shapes(points[nodes[:, : d + 1]], None), numbers, entities)
@@ -87,7 +88,8 @@ def _sorted(points: Array, nodes: Array, d: int) -> tuple[Array, Array | None]:
         middle_of[i, j] = middle_of[j, i] = place
     first, second = edges_of(d).T
     middles = points[np.take_along_axis(nodes, middle_of[order[:, first], order[:, second]], axis=1)]
-    starts, ends = points[vertices[:, first]], points[vertices[:, second]]
+    starts = points[vertices[:, first]]
+    ends = points[vertices[:, second]]
     bulges = middles - (starts + ends) / 2
     bulges[np.linalg.norm(bulges, axis=-1) < _FLAT * np.linalg.norm(ends - starts, axis=-1)] = 0
     return vertices, bulges if bulges.any() else None
@@ -123,7 +125,8 @@ def _groups(
     for own in members.values():  # each group splits the sets so far in two
         kinds[np.unique(own)] += kinds.max() + 1
         kinds = np.unique(kinds, return_inverse=True)[1]
-    kinds[counted], kinds[~counted] = np.unique(kinds[counted], return_inverse=True)[1], -1
+    kinds[counted] = np.unique(kinds[counted], return_inverse=True)[1]
+    kinds[~counted] = -1
     names = {number: contents.names.get((blocks[0].dimension, number), "") for number in members}
     keys = keys_of(names)
     groups = []
@@ -156,7 +159,9 @@ def _check_orientation(shapes: Shapes, numbers: Array, entities: Array) -> None:
 
 
 def _check_cells(mesh: Mesh, numbers: Array) -> None:
-    d, shapes, (others, their_faces) = mesh.dimension, mesh.shapes(), mesh.neighbours
+    d = mesh.dimension
+    shapes = mesh.shapes()
+    others, their_faces = mesh.neighbours
     straight = Shapes(shapes.vertices, None).signed_volumes(np.ones((1, d + 1)))
     sides = np.sign(straight) * (-1) ** np.arange(d + 1)  # of each face, on which the cell lies
     folded = ((others != BOUNDARY) & (sides == sides[others, their_faces])).any(axis=1)
@@ -172,7 +177,8 @@ def _check_cells(mesh: Mesh, numbers: Array) -> None:
 @lru_cache(maxsize=1)  # a fit reads its options many times
 def seam(mesh: Mesh) -> Array | None:
     """A place where a boundary face lies on or in another cell, so that shapes which meet are not joined."""
-    (cells, faces), d = np.nonzero(mesh.pieces >= 0), mesh.dimension
+    cells, faces = np.nonzero(mesh.pieces >= 0)
+    d = mesh.dimension
     centres = mesh.shapes(cells).place((1 - np.eye(d + 1))[faces, None] / d)[:, 0]
     found = Finder(mesh.shapes())(centres)
     strays = found.points[found.cells != cells[found.points]]

@@ -9,16 +9,19 @@ from .shapes import Shapes
 
 # The squared error over a cell's volume times the mean squared jumps on its faces; and the same at degree 0.
 # Fitted to smooth solutions on Gmsh's meshes.
-_SHARE, _SHARE_AT_0 = 0.2, 0.1
+_SHARE = 0.2
+_SHARE_AT_0 = 0.1
 _AT_A_TIME = 2**15  # cells
 
 
 def squared_jumps(shapes: Shapes, neighbours: Neighbours, cells: Array, coefficients: Array, degree: int) -> float:
     """On some `cells`, whose neighbours' Bernstein coefficients are known too."""
-    d, square = shapes.dimension, 0.0
+    d = shapes.dimension
+    square = 0.0
     on_faces = np.array([np.flatnonzero(powers == 0) for powers in bernstein.powers(d, degree).T])
     for own in np.array_split(cells, 1 + len(cells) // _AT_A_TIME):
-        others, their_faces = neighbours.cells[own], neighbours.faces[own]
+        others = neighbours.cells[own]
+        their_faces = neighbours.faces[own]
         jumps = coefficients[own][:, on_faces] - coefficients[others[..., None], on_faces[their_faces]]
         means = np.sum(jumps @ bernstein.mass(d - 1, degree) * jumps, axis=-1) * (others >= 0)
         volumes = shapes[own].metric(np.full((1, d + 1), 1 / (d + 1)))[1][:, 0]

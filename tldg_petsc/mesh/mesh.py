@@ -49,7 +49,8 @@ def neighbours_of(cells: Array) -> Neighbours:
     order = np.argsort(numbers, kind="stable")
     pairs = np.flatnonzero(np.diff(numbers[order]) == 0)
     other = np.full(len(numbers), BOUNDARY)
-    other[order[pairs]], other[order[pairs + 1]] = order[pairs + 1], order[pairs]
+    other[order[pairs]] = order[pairs + 1]
+    other[order[pairs + 1]] = order[pairs]
     return Neighbours(*np.divmod(other.reshape(cells.shape), cells.shape[1]))
 
 

@@ -46,7 +46,9 @@ class _Numbers:
 
     def __init__(self, data: bytes, order: str, size: int) -> None:
         """`order` is that of the bytes, or empty for text."""
-        self.order, self.size, self.at = order, size, 0
+        self.order = order
+        self.size = size
+        self.at = 0
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             self.data = data if order else np.fromstring(data.decode("ascii"), sep=" ")
@@ -87,7 +89,8 @@ def parse(data: bytes) -> Contents:
     order = ("<" if data[header.end()] else ">") if header[2] == b"1" else ""
     try:
         names = _names(_section(data, "PhysicalNames") if b"$PhysicalNames" in data else b"")
-        nodes, elements = _section(data, "Nodes"), _section(data, "Elements")
+        nodes = _section(data, "Nodes")
+        elements = _section(data, "Elements")
         if version.startswith("2"):
             return Contents(*_old_nodes(nodes, order), list(_old_blocks(elements, order)), names, {})
         size = int(header[3])
@@ -137,9 +140,11 @@ def _entities(numbers: _Numbers) -> tuple[dict[tuple[int, int], Array], dict[tup
 
 
 def _nodes(numbers: _Numbers) -> tuple[Array, Array]:
-    tags, points = [], []
+    tags = []
+    points = []
     for _ in range(numbers.take("n", 4)[0]):
-        (dimension, _, parametric), count = numbers.take("i4", 3).tolist(), numbers.one("n")
+        dimension, _, parametric = numbers.take("i4", 3).tolist()
+        count = numbers.one("n")
         width = 3 + dimension * bool(parametric)
         tags.append(numbers.take("n", count))
         points.append(numbers.take("f8", count * width).reshape(count, width)[:, :3])
@@ -148,7 +153,8 @@ def _nodes(numbers: _Numbers) -> tuple[Array, Array]:
 
 def _blocks(numbers: _Numbers, groups: dict[tuple[int, int], Array]) -> Iterator[Block]:
     for _ in range(numbers.take("n", 4)[0]):
-        (_, entity, kind), count = numbers.take("i4", 3).tolist(), numbers.one("n")
+        _, entity, kind = numbers.take("i4", 3).tolist()
+        count = numbers.one("n")
         dimension, nodes = _type(kind)
         rows = numbers.take("n", count * (1 + nodes)).reshape(count, 1 + nodes)
         own = groups.get((dimension, entity), np.zeros(0, int))
@@ -168,10 +174,12 @@ def _old_nodes(section: bytes, order: str) -> tuple[Array, Array]:
 
 def _old_blocks(section: bytes, order: str) -> Iterator[Block]:
     count, _, rest = section.partition(b"\n")
-    left, numbers = int(count), _Numbers(rest, order, 4)
+    left = int(count)
+    numbers = _Numbers(rest, order, 4)
     while left > 0:
         head = numbers.take("i4", 3, advance=False).tolist()
-        kind, tags = head[0 if order else 1], head[2]
+        kind = head[0 if order else 1]
+        tags = head[2]
         dimension, nodes = _type(kind)
         if order and head[1] > 1:  # one header serves many elements
             numbers.take("i4", 3)

@@ -32,7 +32,8 @@ class Basis:
     """The k+1 functions, orthonormal on a cell of width 1. On a cell of width h, divide them by sqrt(h)."""
 
     def __init__(self, degree: int) -> None:
-        self.degree, self.size = degree, degree + 1
+        self.degree = degree
+        self.size = degree + 1
         self.nodes, weights = gauss(self.size)
         self.constant = np.sqrt(weights)  # the coefficients of the function 1
         # Column j holds basis function j in the standard Legendre polynomials.

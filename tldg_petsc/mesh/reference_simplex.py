@@ -46,7 +46,8 @@ def _nodes(dimension: int, degree: int) -> Rule:
 
 def _made_exact(rule: Rule, degree: int) -> Rule:
     """A rule nearby that is exact to this degree, by Gauss and Newton's method."""
-    points, weights = rule.points.copy(), rule.weights.copy()
+    points = rule.points.copy()
+    weights = rule.weights.copy()
     for _ in range(30):
         values = bernstein.values(points, degree)
         moves = (weights[:, None, None] * bernstein.slopes(points, degree)).reshape(-1, values.shape[1])
@@ -61,7 +62,8 @@ def _made_exact(rule: Rule, degree: int) -> Rule:
 
 class Simplex:
     def __init__(self, dimension: int, degree: int) -> None:
-        self.dimension, self.degree = dimension, degree
+        self.dimension = dimension
+        self.degree = degree
         self.nodes, self.weights = _nodes(dimension, degree)
         self.size = len(self.weights)
         self.to_bernstein = np.linalg.inv(bernstein.values(self.nodes, degree))  # from values at the nodes

@@ -17,7 +17,9 @@ _TETRAHEDRA = np.array(
 
 
 def refined(mesh: Mesh) -> Mesh:
-    d, count, edges = mesh.dimension, len(mesh.cells), edges_of(mesh.dimension)
+    d = mesh.dimension
+    count = len(mesh.cells)
+    edges = edges_of(mesh.dimension)
     pairs = mesh.cells[:, edges].reshape(-1, 2)
     firsts, numbers = distinct(pairs)
     middles = mesh.points[pairs[firsts]].mean(axis=1)

@@ -53,7 +53,8 @@ class Shapes:
         tangents = (self.vertices[:, 1:] - self.vertices[:, :1])[:, None]
         if self.bulges is None:
             return np.asarray(tangents)
-        d, (first, second) = self.dimension, edges_of(self.dimension).T
+        d = self.dimension
+        first, second = edges_of(self.dimension).T
         moves = np.eye(d + 1)[1:] - np.eye(d + 1)[0]
         rates = 4 * (moves[:, first] * points[..., None, second] + moves[:, second] * points[..., None, first])
         bent = rates.reshape(*rates.shape[:-3], -1, len(first)) @ self.bulges
@@ -77,7 +78,8 @@ class Shapes:
     def invert(self, x: Array) -> Array:
         """The barycentric coordinates of [cell, point, axis]. They are NaN where Newton's method fails."""
         straight = Shapes(self.vertices - self.vertices[:, :1], None)
-        shapes, x = Shapes(straight.vertices, self.bulges), x - self.vertices[:, :1]  # which keeps more digits
+        shapes = Shapes(straight.vertices, self.bulges)  # which keeps more digits
+        x = x - self.vertices[:, :1]
         points = np.zeros((*x.shape[:-1], self.dimension + 1))
         points[..., 0] = 1
         with np.errstate(all="ignore"):

@@ -64,7 +64,8 @@ class Axis(Coordinate):
 
     def points(self, cells: Array, reference: Array) -> Array:
         """Points of [-1, 1] mapped into each cell in turn, as one flat array."""
-        low, high = self.edges(cells)[:, None], self.edges(cells + 1)[:, None]
+        low = self.edges(cells)[:, None]
+        high = self.edges(cells + 1)[:, None]
         return (low * (1 - reference) / 2 + high * (1 + reference) / 2).ravel()
 
 

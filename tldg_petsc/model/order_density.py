@@ -7,7 +7,9 @@ from ..errors import InputError
 from .functions import Array, Function
 
 _ORDERS = 40  # enough for s^alpha with s from 1e-100 to 1e100
-_PIECES, _HALVINGS, _MOST_PIECES = 2048, 60, 10**5
+_PIECES = 2048
+_HALVINGS = 60
+_MOST_PIECES = 10**5
 _ACCURACY = 1e-14
 
 
@@ -24,7 +26,10 @@ def _integrated(density: Function) -> tuple[Array, Array]:
     gauss, gauss_weights = legendre.leggauss(8)
     closed = chebyshev.chebpts2(13) * (1 - 1e-9)
     closed_weights = np.linalg.solve(legendre.legvander(closed, 12).T, 2 * np.eye(13)[0])
-    middles, half, points, masses = (np.arange(_PIECES) + 0.5) / _PIECES, 0.5 / _PIECES, [], []
+    middles = (np.arange(_PIECES) + 0.5) / _PIECES
+    half = 0.5 / _PIECES
+    points = []
+    masses = []
     total = 0.0
     for halvings in range(_HALVINGS):
         x = middles[:, None] + half * gauss
@@ -62,7 +67,8 @@ def _gauss_rule(points: Array, masses: Array) -> tuple[Array, Array]:
     """By Lanczos's process."""
     basis = [np.sqrt(masses / masses.sum())]
     while len(basis) < _ORDERS:
-        vector, known = points * basis[-1], np.array(basis)
+        vector = points * basis[-1]
+        known = np.array(basis)
         for _ in range(2):
             vector -= (known @ vector) @ known
         if np.linalg.norm(vector) < 1e-12:  # the density is as good as a few spikes

@@ -16,7 +16,9 @@ class Tabulated(Function):
 
     def __init__(self, times: Array, values: Array, label: str) -> None:
         """The `times` increase strictly."""
-        self.times, self.values, self.label = np.ascontiguousarray(times), np.ascontiguousarray(values), label
+        self.times = np.ascontiguousarray(times)
+        self.values = np.ascontiguousarray(values)
+        self.label = label
         self._sums = np.append(0, np.cumsum(np.diff(times) * (values[1:] + values[:-1]) / 2))
         self.jumps = np.flatnonzero(np.diff(times) <= _JUMP * times[1:])  # the rows just before them
 

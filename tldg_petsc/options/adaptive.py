@@ -11,7 +11,9 @@ from .reader import Entry
 from .table import OPTIONS, PREFIX
 from .values import Values
 
-_TOL, _ORDER, _LEVELS = 1e-6, 5, 200
+_TOL = 1e-6
+_ORDER = 5
+_LEVELS = 200
 TIGHTEST = 1e-12  # beyond that, rounding hides the error of a step
 _MOST_STEPS = 1e6  # for each factor of e in u: about tol^(-1/order)
 MOST_LEVELS = 10**7
@@ -139,7 +141,8 @@ def _with_snapshots(values: Values, levels: Array) -> tuple[Array, tuple[int, ..
         regular = np.append(0, np.linspace(1, last, min(count, last)))
     else:
         regular = np.linspace(0, last, min(count, last) + 1)
-    times, levels = np.unique(listed), levels.copy()
+    times = np.unique(listed)
+    levels = levels.copy()
     nearest, same = nearest_levels(levels, times)
     inner = same & (nearest < last)
     levels[nearest[inner]] = times[inner]

@@ -41,7 +41,8 @@ def read_clock(values: Values) -> tuple[float, int, float]:
 
 def read_snapshots(values: Values) -> tuple[int, tuple[float, ...]]:
     """The number of equal intervals between snapshots, and the times of further ones."""
-    count, times = values.get("snapshots"), values.get("snapshot_times")
+    count = values.get("snapshots")
+    times = values.get("snapshot_times")
     if count is not None and times is not None:
         lead = values.given["snapshots"].layer - values.given["snapshot_times"].layer
         if lead:

@@ -64,7 +64,8 @@ def _planned_levels(result: Result) -> Array:
 
 
 def _stored(result: Result) -> Entries:
-    cells, entries = tuple(len(edges) - 1 for edges in result.edges), {}
+    cells = tuple(len(edges) - 1 for edges in result.edges)
+    entries = {}
     with result._source() as file:
         fields = list(file.get("fields", ()))
         tables = {name: rows[:] for name, rows in file.get("tables", {}).items()}
@@ -107,7 +108,8 @@ def _require_unchanged(entry: Entry, stored: Entries, result: Result, before: Se
     if entry.name in ("tldg_dt", "tldg_first_time") and "tldg_times" in stored:
         return  # an extension has listed the levels that they gave
     if entry.name == "tldg_dt":
-        dt, end = Values(stored | {entry.name: entry}).get("dt"), before.stepping.final_time
+        dt = Values(stored | {entry.name: entry}).get("dt")
+        end = before.stepping.final_time
         steps = int(stored["tldg_steps"].value)
         same = math.ceil(end / dt) == steps or math.isclose(dt, end / steps, rel_tol=1e-9)
     else:
@@ -120,8 +122,10 @@ def _require_unchanged(entry: Entry, stored: Entries, result: Result, before: Se
 
 
 def _length(changes: Entries, stepping: UniformSteps, alpha: float) -> tuple[int, list[str]]:
-    values, notes = Values(changes), []
-    end, steps = values.get("final_time"), values.get("steps")
+    values = Values(changes)
+    notes = []
+    end = values.get("final_time")
+    steps = values.get("steps")
     name = "steps" if end is None else "final_time"
     if end is not None and steps is not None and not math.isclose(end, steps * stepping.dt, rel_tol=1e-9):
         lead = changes["tldg_final_time"].layer - changes["tldg_steps"].layer

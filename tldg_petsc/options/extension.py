@@ -20,9 +20,11 @@ _MOST_EVEN = 10**5  # levels that an extension adds at an even spacing
 
 def extended(stored: Entries, changes: Entries, planned: Array, reached: float) -> Settings:
     """`planned` are the result's levels, of which those up to the time `reached` are written."""
-    values, notes = Values(changes), list[str]()
+    values = Values(changes)
+    notes = list[str]()
     further = _further_levels(values, Values(stored).get("steps"), planned, notes)
-    levels, entries = np.append(planned, further), stored | changes
+    levels = np.append(planned, further)
+    entries = stored | changes
     if "tldg_snapshot_times" in changes:
         times = np.array(values.get("snapshot_times") or ())
         _, known = nearest_levels(levels, times)
@@ -51,7 +53,9 @@ def _entries(**values: object) -> Entries:
 
 
 def _further_levels(values: Values, old_count: int | None, planned: Array, notes: list[str]) -> Array:
-    old_end, end, count = planned[-1], values.get("final_time"), values.get("steps")
+    old_end = planned[-1]
+    end = values.get("final_time")
+    count = values.get("steps")
     listed = read_times(values) if "times" in values.given else np.zeros(1)
     if not nearest_levels(planned, listed[listed <= old_end])[1].all():
         raise values.error("times", f"a restart keeps its levels. List only times after {old_end:g}.")
@@ -71,7 +75,8 @@ def _further_levels(values: Values, old_count: int | None, planned: Array, notes
         return np.append(listed[listed < end * (1 - SAME_LEVEL)], end)
     if gap and end - old_end > _MOST_EVEN * gap:
         notes.append(f"levels {gap:g} apart would be too many, so those after t = {old_end:g} go on geometrically.")
-        ratio, gap = 1 + gap / old_end, 0.0
+        ratio = 1 + gap / old_end
+        gap = 0.0
     count = math.ceil((end - old_end) / gap if gap else math.log(end / old_end) / math.log(ratio))
     if count > 100 * _MOST_EVEN:
         raise InputError(f"going on to t = {end:g} would add {count:.3g} levels. List fewer with -tldg_times.")

@@ -22,7 +22,8 @@ def read_cells(values: Values) -> tuple[tuple[int, ...], dict[int, Array]]:
 
 def read_axes(values: Values, cells: tuple[int, ...], listed: dict[int, Array]) -> tuple[Axis, ...]:
     domain = _domain(values, len(cells), listed)
-    space, varying = "".join(AXES[: len(cells)]), ("t", *values.unknowns)
+    space = "".join(AXES[: len(cells)])
+    varying = ("t", *values.unknowns)
     curvature = _curvature(values, len(cells), domain[0])
     return tuple(
         Axis(
@@ -158,7 +159,8 @@ def _boundaries(values: Values, axis: str, space: str) -> tuple[Boundary, Bounda
 
 
 def read_points(values: Values, name: str, axes: tuple[Coordinate, ...]) -> tuple[tuple[float, ...], ...]:
-    flat, dimension = values.get(name) or (), len(axes)
+    flat = values.get(name) or ()
+    dimension = len(axes)
     if len(flat) % dimension:
         raise values.error(name, f"it has {len(flat)} numbers. Give {dimension} coordinates for each point.")
     for size in values.group_sizes(name):

@@ -18,7 +18,8 @@ _TABLE_FILE = re.compile(r".+\.(txt|dat|csv|tsv|asc|xyz)", re.IGNORECASE)
 
 
 def split_outside_brackets(text: str, separators: str) -> list[str]:
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for character in text:
         depth += (character in "([") - (character in ")]")
         if depth == 0 and character in separators:

@@ -29,10 +29,12 @@ def read_mesh(values: Values, species: Sequence[str]) -> MeshSource | None:
         values.discard("refine")
         return None
     _displace_box(values)
-    entry, refine = values.given["mesh"], values.get("refine")
+    entry = values.given["mesh"]
+    refine = values.get("refine")
     read: Callable[[], Mesh]
     if callable(entry.value) and entry.stands_for:  # that of a result, which is refined already
-        read, refine = entry.value, 0
+        read = entry.value
+        refine = 0
         values.record("mesh", entry.stands_for)
     else:
         read = partial(read_gmsh, find_file(values.get("mesh"), entry.folder).absolute(), entry.label)

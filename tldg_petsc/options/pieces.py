@@ -19,7 +19,8 @@ def read_coordinates(values: Values, mesh: MeshSource) -> tuple[Coordinate, ...]
         raise values.error(
             "degree", f"{kind} go up to {_HIGHEST[mesh.dimension]}. For more accuracy, use -tldg_refine."
         )
-    points, varying = mesh.read().points, ("t", *values.unknowns)
+    points = mesh.read().points
+    varying = ("t", *values.unknowns)
     return tuple(
         Coordinate(
             name=name,
@@ -33,7 +34,8 @@ def read_coordinates(values: Values, mesh: MeshSource) -> tuple[Coordinate, ...]
 
 
 def read_pieces(values: Values, mesh: MeshSource) -> tuple[Boundary, ...]:
-    space, pieces = "".join(AXES[: mesh.dimension]), []
+    space = "".join(AXES[: mesh.dimension])
+    pieces = []
     for piece in range(mesh.piece_count):
         groups = [group for group in mesh.boundaries if piece in group.members]
         faces = [f"bc_{option_key(group)}" for group in groups]

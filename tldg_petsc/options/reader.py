@@ -129,7 +129,8 @@ class _Expansion:
             path = find_file(entry.value, entry.folder)
             if path.resolve() in open_files:
                 raise InputError(f"{entry.label}: {path} includes itself. Remove that line.")
-            entries, open_files = _from_file(path, entry), (*open_files, path.resolve())
+            entries = _from_file(path, entry)
+            open_files = (*open_files, path.resolve())
         self.read([replace(found, standing=entry.standing) for found in entries], open_files)
 
 
@@ -138,7 +139,8 @@ def from_text(text: str, name: str, folder: Path = Path()) -> list[Entry]:
     entries: list[Entry] = []
     pending = ""
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
-        line, where = pending + line.translate(TYPOGRAPHY).strip(), f"{name}, line {number}"
+        line = pending + line.translate(TYPOGRAPHY).strip()
+        where = f"{name}, line {number}"
         if line.startswith(("#", "!", "%", "//", ";")):
             continue
         words = _split(line)

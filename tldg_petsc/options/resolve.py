@@ -89,7 +89,8 @@ def _problem(values: Values, name: str) -> Problem:
     memory = read_memory(values, cells)
     axes = read_coordinates(values, mesh) if mesh else read_axes(values, cells, edges)
     pieces = read_pieces(values, mesh) if mesh else ()
-    variables, varying = (*AXES[: len(axes)], "t"), ("t", *values.unknowns)
+    variables = (*AXES[: len(axes)], "t")
+    varying = ("t", *values.unknowns)
     # A general option that is overridden everywhere is no mistake, so it counts as read.
     if "kappa" in values.given:
         values.field("kappa", cells, also=varying)

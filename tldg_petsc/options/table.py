@@ -41,7 +41,8 @@ class Option:
         return [self.name.format(variant) for variant in self.variants]
 
 
-POSITIVE, NON_NEGATIVE = "(0, inf)", "[0, inf)"
+POSITIVE = "(0, inf)"
+NON_NEGATIVE = "[0, inf)"
 # fmt: off
 SECTIONS = {
     "Memory": (

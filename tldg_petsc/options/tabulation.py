@@ -55,12 +55,14 @@ def from_arrays(value: Any, label: str) -> Measured:
     names: tuple[str, ...] = ()
     zone = None
     if hasattr(value, "iloc"):
-        names, value = tuple(map(str, getattr(value, "columns", ()))), (value.index, value)
+        names = tuple(map(str, getattr(value, "columns", ())))
+        value = (value.index, value)
     try:
         times, values = value
         if getattr(getattr(times, "dt", times), "tz", None):
             lead = next(iter(times)).utcoffset()
-            times, zone = getattr(times, "dt", times).tz_convert(None) + lead, lead.total_seconds()
+            times = getattr(times, "dt", times).tz_convert(None) + lead
+            zone = lead.total_seconds()
         times = np.asarray(times)
         if times.dtype == object and hasattr(times.flat[0], "year"):
             times = times.astype("datetime64[us]")
@@ -69,7 +71,8 @@ def from_arrays(value: Any, label: str) -> Measured:
             times = (times - np.datetime64(0, "s") if dated else times) / np.timedelta64(1, "s")
         if hasattr(values, "iloc"):
             values = values.to_numpy(float, na_value=np.nan)
-        times, values = times.astype(float), np.ma.filled(np.ma.asarray(values, float), np.nan)
+        times = times.astype(float)
+        values = np.ma.filled(np.ma.asarray(values, float), np.nan)
     except (TypeError, ValueError, IndexError):
         raise InputError(f"{label}: give a file, or the times and the values as two arrays of numbers.") from None
     if times.ndim != 1 or values.shape[:1] != times.shape or values.ndim > 2:
@@ -93,7 +96,8 @@ def tabulated(times: Array, values: Array, label: str) -> Tabulated:
 
 def shortfalls(table: Tabulated, final_time: float) -> list[str]:
     """Warnings, where the run reaches beyond the rows."""
-    found, slack = [], _ROUNDING * final_time
+    found = []
+    slack = _ROUNDING * final_time
     if table.times[0] > slack and table.values[0]:
         found.append(
             f"{table.label}: the table begins at t = {table.times[0]:.9g}, and its first value, {table.values[0]:g}, "

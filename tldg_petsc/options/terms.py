@@ -69,7 +69,9 @@ def _split_along(
 ) -> tuple[Coordinate, VaryingAlong]:
     variables = {"t", *unknowns}
     # Fluxes across faces depend on the whole of kappa and of the velocity, so neither is parted as a sum.
-    kappa, velocity, steady = _varies(axis.kappa, variables), _varies(axis.velocity, variables), axis.kappa
+    kappa = _varies(axis.kappa, variables)
+    velocity = _varies(axis.velocity, variables)
+    steady = axis.kappa
     factor = None
     if kappa:
         factor, kappa = kappa.factors(variables)

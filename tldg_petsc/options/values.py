@@ -152,7 +152,8 @@ class Values:
 
     def get(self, name: str) -> Any:
         """The value of an option that is no function; None if it has neither value nor default."""
-        option, entry = option_of(name), self._entry(name)
+        option = option_of(name)
+        entry = self._entry(name)
         if entry is None or (option.kind == "numbers" and not as_text(entry.value)):
             self.given.pop(name, None)  # an empty list from Python
             return None

@@ -21,11 +21,13 @@ def spatial_errors(result: Result) -> dict[float, float]:
 
 
 def _errors(result: Result, norms_of_all: Array) -> dict[float, float]:
-    steps, norms = result.steps.tolist(), result.series["l2_norm"]
+    steps = result.steps.tolist()
+    norms = result.series["l2_norm"]
     estimates = {}
     for step in error_estimate.judged(steps):
         if step < len(norms):
-            snapshot, size = steps.index(step), norms[step]
+            snapshot = steps.index(step)
+            size = norms[step]
             error = size * math.sqrt(_squared_error(result, snapshot, size or 1.0))
             estimates[float(result.times[snapshot])] = error_estimate.relative(
                 error, size, norms_of_all[: step + 1].max()
@@ -35,9 +37,11 @@ def _errors(result: Result, norms_of_all: Array) -> dict[float, float]:
 
 def _squared_error(result: Result, snapshot: int, scale: float) -> float:
     if result._mesh:
-        mesh, coefficients = result._mesh.mesh, result.coefficients(snapshot) / scale
+        mesh = result._mesh.mesh
+        coefficients = result.coefficients(snapshot) / scale
         return squared_jumps(mesh.shapes(), mesh.neighbours, np.arange(len(mesh.cells)), coefficients, result.degree)
-    widths, options = [np.diff(edges) for edges in result.edges], result.options
+    widths = [np.diff(edges) for edges in result.edges]
+    options = result.options
     curvature = CURVATURES[options.get("tldg_coordinates", "cartesian")]
     widths[0] = cell_volumes(result.edges[0][:-1], result.edges[0][1:], curvature)
     periodic = [options.get(f"tldg_bc_{name}min", options.get("tldg_bc")) == "periodic" for name in AXES]

@@ -38,9 +38,12 @@ class Scale:
         return np.maximum(values, self.style["norm"].vmin)
 
     def add_bar(self, drawn: Any, axes: Sequence[Any], name: str, **shape: float) -> None:
-        (low, high), bottom, top = self.whole, self.style["norm"].vmin, self.style["norm"].vmax
+        low, high = self.whole
+        bottom = self.style["norm"].vmin
+        top = self.style["norm"].vmax
         margin = _VISIBLE * max(-bottom, top)
-        is_below, is_above = low < bottom - margin, high > top + margin
+        is_below = low < bottom - margin
+        is_above = high > top + margin
         beyond = f", down to {low:.3g}" * is_below + f", up to {high:.3g}" * is_above
         name += beyond.replace("-", "\N{MINUS SIGN}")
         is_below |= isinstance(self.style["norm"], matplotlib().colors.LogNorm) and low < bottom
@@ -50,7 +53,8 @@ class Scale:
 
 def _style(low: float, high: float, log: bool) -> dict[str, Any]:
     """The norm and the colours. They diverge from zero if the sign changes."""
-    colors, peak = matplotlib().colors, max(-low, high) or 1.0
+    colors = matplotlib().colors
+    peak = max(-low, high) or 1.0
     if min(-low, high) > _SIGNED * peak or (log and -low > high):
         linear = 10.0 ** np.floor(np.log10(peak) - 3)  # a whole power, lest the ticks crowd round zero
         norm = colors.SymLogNorm(linear, vmin=-peak, vmax=peak) if log else colors.Normalize(-peak, peak)
@@ -60,5 +64,6 @@ def _style(low: float, high: float, log: bool) -> dict[str, Any]:
     if low < 0 < high:
         low, high = (0.0, high) if high > -low else (low, 0.0)
     if high - low < 1e-9 * peak:  # constant, but for rounding
-        low, high = low - 0.05 * peak, high + 0.05 * peak
+        low = low - 0.05 * peak
+        high = high + 0.05 * peak
     return {"norm": colors.Normalize(low, high), "cmap": "viridis"}

@@ -9,7 +9,8 @@ from ..io.result import Result
 
 def write_csv(result: Result, path: Path) -> None:
     series = dict(result.series)
-    time, prefixes = series.pop("time"), [own._prefix for own in result._each().values()]
+    time = series.pop("time")
+    prefixes = [own._prefix for own in result._each().values()]
     probes = {
         f"{prefix}probe_{i}": values for prefix in prefixes for i, values in enumerate(series.pop(f"{prefix}probes").T)
     }

@@ -21,7 +21,8 @@ def draw_fit(
     grid = figure.add_gridspec(2, 2, height_ratios=(2.4, 1), **places)
     linear, residual, log = (figure.add_subplot(part) for part in (grid[0, 0], grid[1, 0], grid[:, 1]))
     rows = slice(None, None, 1 + len(times) // _MOST_POINTS)
-    t, several = times[rows], observed.shape[1] > 1
+    t = times[rows]
+    several = observed.shape[1] > 1
     for i, values in enumerate(observed[rows].T):
         dots = {"linestyle": "", "marker": "o", "markersize": 3, "markerfacecolor": "none", "markeredgewidth": 0.7}
         for axes in (linear, log):
@@ -45,7 +46,8 @@ def draw_fit(
 
 def _log_axes(axes: Any, times: Array, observed: Array) -> None:
     """From the arrival on, and down to the smallest values that mean anything."""
-    peak, positive = np.nanmax(np.abs(observed)), observed[observed > 0]
+    peak = np.nanmax(np.abs(observed))
+    positive = observed[observed > 0]
     arrived = times[(times > 0) & (np.nanmax(np.abs(observed), axis=1) > 0.05 * peak)]
     axes.set_yscale("log", nonpositive="mask")
     axes.set_ylim(max(np.quantile(positive, 0.05) / 2 if len(positive) else 0, 1e-7 * peak), 2 * peak)

@@ -26,7 +26,9 @@ from .view import (
     spread,
 )
 
-_PIXELS, _MOST_PIXELS, _MOST_TRIANGLES = 400, 2000, 200_000
+_PIXELS = 400
+_MOST_PIXELS = 2000
+_MOST_TRIANGLES = 200_000
 
 
 class Panel(NamedTuple):
@@ -66,7 +68,8 @@ def pixels_along(result: Result, a: int, count: int) -> tuple[Array, Array]:
 def _sampled(result: Result, snapshot: int, plane: tuple[int, ...], point: Array, title: str) -> Panel:
     (x, across), (y, up) = (pixels_along(result, a, _PIXELS) for a in plane)
     points = np.tile(point.astype(float), (len(across), len(up), 1))
-    points[..., plane[0]], points[..., plane[1]] = across[:, None], up
+    points[..., plane[0]] = across[:, None]
+    points[..., plane[1]] = up
     u = result._along(points.reshape(-1, len(point)), [snapshot]).reshape(points.shape[:2])
     return Panel(x, y, u, plane, title, result)
 
@@ -89,14 +92,17 @@ def _outline(axes: Any, mesh: Mesh) -> None:
     """The boundary, and the lines between regions."""
     from matplotlib.collections import LineCollection
 
-    others, shares = mesh.neighbours.cells, np.linspace(0, 1, 5)
+    others = mesh.neighbours.cells
+    shares = np.linspace(0, 1, 5)
     cells, faces = np.nonzero((others < 0) | (mesh.zones[others] < mesh.zones[:, None]))
     points = np.array([on_face(np.column_stack([1 - shares, shares]), face) for face in range(3)])
     axes.add_collection(LineCollection(mesh.shapes(cells).place(points[faces]), colors="0.5", linewidths=0.5))
 
 
 def panels_of(result: Result, label: str, results: Sequence[Result], view: View) -> list[Panel]:
-    d, names, found = result._dimension, axis_names(result), []
+    d = result._dimension
+    names = axis_names(result)
+    found = []
     usual = spread(result, 4, 1) if is_one_run(results) and d == 2 else [len(result.times) - 1]
     for snapshot in nearest(result, view.times) or usual:
         title = named(equation("t", result.times[snapshot]), label, results, ": ")
@@ -120,7 +126,9 @@ def panels_of(result: Result, label: str, results: Sequence[Result], view: View)
 
 
 def _draw(axes: Any, panel: Panel, scale: Scale) -> Any:
-    u, names, style = scale.clipped(panel.u), axis_names(panel.result), scale.style
+    u = scale.clipped(panel.u)
+    names = axis_names(panel.result)
+    style = scale.style
     if panel.triangles is None:
         drawn = axes.pcolormesh(panel.x, panel.y, u.T, rasterized=True, **style)
     else:
@@ -143,9 +151,11 @@ def maps(results: Sequence[Result], view: View) -> Any:
     for result, label in zip(results, view.labels):
         by_species.setdefault(result._name, []).extend(panels_of(result, label, results, view))
     count = max(map(len, by_species.values()))
-    is_flat, aspect = results[0]._dimension == 2, max(_aspect(own) for group in by_species.values() for own in group)
+    is_flat = results[0]._dimension == 2
+    aspect = max(_aspect(own) for group in by_species.values() for own in group)
     columns = min(count, (4 if len(by_species) > 1 and aspect > 0.7 else 2) if is_flat else 3)
-    rows, width = -(-count // columns), 4.2 if aspect < 0.7 else 2.9 / max(1, aspect) ** 0.5
+    rows = -(-count // columns)
+    width = 4.2 if aspect < 0.7 else 2.9 / max(1, aspect) ** 0.5
     size = (width + 0.65) * columns + 1.1, (width * aspect + 0.8) * rows * len(by_species) + 0.4
     figure = matplotlib().figure.Figure(size, layout="compressed")
     grid = figure.subplots(rows * len(by_species), columns, squeeze=False).reshape(len(by_species), -1)

@@ -24,7 +24,8 @@ class _Sheet(NamedTuple):
 
 
 def _sheet(result: Result, view: View) -> _Sheet:
-    times, point = result.times, through(result, view, -1)
+    times = result.times
+    point = through(result, view, -1)
     if len(times) < 2:
         raise InputError(f"--kind spacetime: {result.path} has one snapshot. Run it with more -tldg_snapshots.")
     x, centres = pixels_along(result, 0, 1200)
@@ -38,12 +39,14 @@ def _sheet(result: Result, view: View) -> _Sheet:
 
 def draw(all_axes: Sequence[Any], results: Sequence[Result], view: View) -> None:
     """Each species has one colour scale."""
-    sheets, species = [_sheet(result, view) for result in results], {}
+    sheets = [_sheet(result, view) for result in results]
+    species = {}
     for name in {result._name for result in results}:
         own = [sheet.u for sheet, result in zip(sheets, results) if result._name == name]
         species[name] = Scale(limits_of(own), "u" in view.log, limits_of([u[-(-len(u) // 10) :] for u in own]))
     for axes, sheet, result, label in zip(all_axes, sheets, results, view.labels):
-        scale, names = species[result._name], axis_names(result)
+        scale = species[result._name]
+        names = axis_names(result)
         drawn = axes.pcolormesh(sheet.x, sheet.t, scale.clipped(sheet.u), rasterized=True, **scale.style)
         scale.add_bar(drawn, [axes], quantity(result))
         line = "".join(f", at {equation(name, place)}" for name, place in zip(names[1:], sheet.point[1:]))

@@ -26,8 +26,11 @@ Slab = tuple[slice, int, int]  # of the first axis; and its first cell, and the 
 
 class BoxOfCells:
     def __init__(self, edges: tuple[Array, ...], degree: int) -> None:
-        self.edges, self.shape, order = edges, [len(own) - 1 for own in edges], max(1, degree)
-        self.type, self.count = 66 + 2 * len(edges), math.prod(self.shape)  # a curve, quadrilateral or hexahedron
+        self.edges = edges
+        self.shape = [len(own) - 1 for own in edges]
+        order = max(1, degree)
+        self.type = 66 + 2 * len(edges)  # a curve, quadrilateral or hexahedron
+        self.count = math.prod(self.shape)
         ranges = {"0": [0], "1": [order], "-": range(1, order)}
         parts = (itertools.product(*(ranges[c] for c in part[::-1])) for part in _PARTS[len(edges)].split())
         self.nodes = np.array([node[::-1] for part in parts for node in part]) / order
@@ -54,8 +57,11 @@ class BoxOfCells:
 
 class MeshOfCells:
     def __init__(self, mesh: Mesh, degree: int) -> None:
-        d, order = mesh.dimension, max(degree, 1 if mesh.bulges is None else 2)
-        self.mesh, self.type, self.count = mesh, 65 + 2 * d, len(mesh.cells)  # a triangle or tetrahedron
+        d = mesh.dimension
+        order = max(degree, 1 if mesh.bulges is None else 2)
+        self.mesh = mesh  # a triangle or tetrahedron
+        self.type = 65 + 2 * d
+        self.count = len(mesh.cells)
         self.nodes = np.array(_lattice(d, order)) / order
         # VTK wants a positive volume. The other cells have two vertices change places.
         self._both = np.array([self.nodes, self.nodes[:, [1, 0, *range(2, d + 1)]]])

@@ -23,7 +23,8 @@ def _fields(result: Result) -> dict[str, str]:
 
 def write_vtkhdf(result: Result, path: Path) -> None:
     cells = MeshOfCells(result._mesh.mesh, result.degree) if result._mesh else BoxOfCells(result.edges, result.degree)
-    size, steps = len(cells.nodes), len(result.times)
+    size = len(cells.nodes)
+    steps = len(result.times)
     points = cells.count * size
     with h5py.File(path, "w", locking=False) as file, result._source() as data:
         root = file.create_group("VTKHDF")
@@ -33,11 +34,13 @@ def write_vtkhdf(result: Result, path: Path) -> None:
 
         timing = root.create_group("Steps")
         timing.attrs["NSteps"] = steps
-        timing["Values"], timing["NumberOfParts"] = result.times, np.ones(steps, np.int64)
+        timing["Values"] = result.times
+        timing["NumberOfParts"] = np.ones(steps, np.int64)
         for name in ("PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOffsets"):
             timing[name] = np.zeros(steps, np.int64)  # every step points at the one mesh
         for name, values in cells.regions.items():
-            root[f"CellData/{name}"], timing[f"CellDataOffsets/{name}"] = values, np.zeros(steps, np.int64)
+            root[f"CellData/{name}"] = values
+            timing[f"CellDataOffsets/{name}"] = np.zeros(steps, np.int64)
         fields = _fields(result)
         for title, name in fields.items():
             timing[f"PointDataOffsets/{title}"] = np.arange(steps) * points
@@ -59,6 +62,7 @@ def _write_cells(root: Any, cells: BoxOfCells | MeshOfCells) -> None:
     connectivity = root.create_dataset("Connectivity", (cells.count * size,), np.int64)
     positions = root.create_dataset("Points", (cells.count * size, 3), float)
     for _, first, stop in cells.slabs():
-        rows, x = slice(first * size, stop * size), cells.positions(first, stop)
+        rows = slice(first * size, stop * size)
+        x = cells.positions(first, stop)
         connectivity[rows] = np.arange(rows.start, rows.stop)
         positions[rows] = np.pad(x.reshape(-1, x.shape[-1]), ((0, 0), (0, 3 - x.shape[-1])))

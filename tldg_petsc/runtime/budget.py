@@ -34,9 +34,11 @@ class RamBudget:
 
 def budget(settings: Settings, size: SpaceSize, history_vectors: int, comm: Comm) -> RamBudget:
     """Refuses a problem that cannot fit. Only a full history can do with fewer than its `history_vectors`."""
-    stepping, output = settings.stepping, settings.output
+    stepping = settings.stepping
+    output = settings.output
     count = len(settings.problems)
-    vector, free = 8.0 * size.on_a_rank * count, free_ram(comm, lately=size.unknowns < _SMALL)
+    vector = 8.0 * size.on_a_rank * count
+    free = free_ram(comm, lately=size.unknowns < _SMALL)
     per_entry = _ASSEMBLY if settings.is_linear else _ASSEMBLY + _JACOBIAN
     entries = 0 if size.separates and not settings.asks_for_entries else size.row_length
     fixed = vector * (_WORK_VECTORS + per_entry * entries + _snapshots_in_memory(settings))

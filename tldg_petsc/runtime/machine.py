@@ -35,9 +35,13 @@ def _room_in_groups(membership: Path, mounts: Path) -> Iterator[float]:
     for line in lines:
         _, controllers, own = line.split(":", 2)
         if not controllers:  # version 2, alone or in the hybrid layout
-            roots, limit_file, in_use = [mounts, mounts / "unified"], "memory.max", "anon"
+            roots = [mounts, mounts / "unified"]
+            limit_file = "memory.max"
+            in_use = "anon"
         elif "memory" in controllers.split(","):
-            roots, limit_file, in_use = [mounts / controllers], "memory.limit_in_bytes", "total_rss"
+            roots = [mounts / controllers]
+            limit_file = "memory.limit_in_bytes"
+            in_use = "total_rss"
         else:
             continue
         for root, group in itertools.product(roots, (Path(own), *Path(own).parents)):

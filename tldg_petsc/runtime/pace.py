@@ -11,7 +11,8 @@ MAX_BATCH = 2048  # levels between meetings, at most
 _MEET_EVERY = 0.1  # seconds
 _CHECKPOINT_AFTER = 30.0  # seconds, at least
 # Shares of the time that may go on checkpoints, and on waiting for the disk before data are marked as whole.
-_CHECKPOINT_SHARE, _COMMIT_SHARE = 0.04, 0.02
+_CHECKPOINT_SHARE = 0.04
+_COMMIT_SHARE = 0.02
 _DISK_SPEED = 1e8  # bytes a second, until a checkpoint has been timed
 
 
@@ -26,9 +27,12 @@ class Pace:
 
     def __init__(self, comm: Comm, deadline: float, checkpoint_size: float) -> None:
         """`deadline` is on the monotonic clock, and `checkpoint_size` in bytes."""
-        self.comm, self.deadline = comm, deadline
-        self.next_meeting, self._stride = 0, 1
-        self._met_at, self._met = -1, time.monotonic()
+        self.comm = comm
+        self.deadline = deadline
+        self.next_meeting = 0
+        self._stride = 1
+        self._met_at = -1
+        self._met = time.monotonic()
         self._commit_due = self._met + _MEET_EVERY
         self.checkpoint_took(checkpoint_size / _DISK_SPEED)
 
@@ -41,7 +45,9 @@ class Pace:
             votes += [now >= self.deadline, now > self._checkpoint_due, now > self._commit_due, steps_until_next]
         stopping, checkpoint, commit, steps = allreduce(self.comm, votes, MPI.MAX)
         self._stride = max(1, min(2 * self._stride, int(steps), MAX_BATCH))
-        self.next_meeting, self._met_at, self._met = n + self._stride, n, now
+        self.next_meeting = n + self._stride
+        self._met_at = n
+        self._met = now
         return Agreed(bool(stopping), bool(checkpoint), bool(commit))
 
     def commit_took(self, seconds: float) -> None:

@@ -36,7 +36,8 @@ class WarnOnce:
     """Gives only the first of its warnings."""
 
     def __init__(self, comm: Comm) -> None:
-        self.comm, self.given = comm, False
+        self.comm = comm
+        self.given = False
 
     def __call__(self, message: str) -> None:
         if not self.given:
@@ -103,7 +104,8 @@ def petsc_errors(comm: Comm, translate: Callable[[str], Exception]) -> Iterator[
     except PETSc.Error as error:
         lines = [line.partition("] ")[2] or line for line in str(error).splitlines()]
         said = " ".join([line for line in lines[1:] if "() at " not in line and "http" not in line] or lines[:1])
-        arrived, deadline = comm.Ibarrier(), time.monotonic() + 5
+        arrived = comm.Ibarrier()
+        deadline = time.monotonic() + 5
         while not arrived.Test():
             if time.monotonic() > deadline:
                 abort(comm, str(translate(said)))

@@ -78,10 +78,13 @@ class Partition:
 
     def number(self, indices: Sequence[Array]) -> Array:
         """The global numbers of a tensor product of indices. Within a box the last axis runs fastest."""
-        before, inside, volume = np.int64(0), np.int64(0), np.int64(1)
+        before = np.int64(0)
+        inside = np.int64(0)
+        volume = np.int64(1)
         for a, (cuts, index) in enumerate(zip(map(np.array, self.cuts), indices)):
             piece = (np.searchsorted(cuts, index, "right") - 1).reshape(-1, *[1] * (len(indices) - 1 - a))
-            start, width = cuts[piece], np.diff(cuts)[piece]
+            start = cuts[piece]
+            width = np.diff(cuts)[piece]
             before = before * cuts[-1] + volume * start
             inside = inside * width + (index.reshape(piece.shape) - start)
             volume = volume * width

@@ -94,7 +94,8 @@ class System:
     def iterating(self, first: float, each: float) -> float:
         """The cost of all solves, if the `first` takes so many iterations, `each` of so many ns for an unknown."""
         # Guesses from earlier levels cut the iterations more and more, but a solve has a fixed cost too.
-        firsts, fixed = min(self.solves**0.8, 3 * self.solves**0.35), 2.5 * self.solves
+        firsts = min(self.solves**0.8, 3 * self.solves**0.35)
+        fixed = 2.5 * self.solves
         if self.workload.tolerance:  # the stepper's guess leaves a few digits to gain, every time
             firsts = 0.3 * self.solves
         return self.per_unknown(each * (first * firsts + fixed))

@@ -18,7 +18,10 @@ from .preconditioners.choice import choose
 class Krylov:
     def __init__(self, comm: Comm, settings: Settings, guess: str, cleanup: ExitStack) -> None:
         """Iterations start from the `guess`: "given" in x, "earlier" solutions, or "zero"."""
-        self.comm, self.settings, self.guess, self._options = comm, settings, guess, only(settings.petsc)
+        self.comm = comm
+        self.settings = settings
+        self.guess = guess
+        self._options = only(settings.petsc)
         self._built = cleanup.enter_context(ExitStack())
         self._preconditioner: Preconditioner | None = None
         self._unread: list[str] | None = None
@@ -44,7 +47,8 @@ class Krylov:
             yield
             never = [] if self._checked else unused(self.late)
         warn_of(self.comm, never)
-        self.late, self._checked = [name for name in self.late if name not in never], True
+        self.late = [name for name in self.late if name not in never]
+        self._checked = True
 
     def follow(self, system: System, tolerance: float, adopt: Callable[[Any], None] = lambda ksp: None) -> None:
         """The kind of preconditioner is chosen for the first matrix, and kept while its shift is one number.
@@ -76,7 +80,8 @@ class Krylov:
             self.ksp.setFromOptions()
             adopt(self.ksp)
             self._set_up()
-        self.name, self.iterative = setup.name, self.ksp.getType() != "preonly"
+        self.name = setup.name
+        self.iterative = self.ksp.getType() != "preonly"
 
     def _set_up(self) -> None:
         self.ksp.setUp()

@@ -31,7 +31,11 @@ class LevelSolver:
         memory: float,
         cleanup: ExitStack,
     ) -> None:
-        self.space, self.workload, self.memory, self.comm, self._solves = space, workload, memory, space.comm, 0
+        self.space = space
+        self.workload = workload
+        self.memory = memory
+        self.comm = space.comm
+        self._solves = 0
         self.b, self.x = arrays
         sizes = (space.size, space.global_size)
         self._b, self._x = (PETSc.Vec().createWithArray(v, sizes, comm=self.comm) for v in arrays)
@@ -50,7 +54,9 @@ class LevelSolver:
         self.operator.set_shift(shift)
         self.norm = self.norm_of_a + float(allreduce(self.comm, np.max(shift), MPI.MAX))
         self.krylov.follow(System(self.space, shift, self.operator, self.norm, self.workload, self.memory), tolerance)
-        self.ksp, self.name, self.iterative = self.krylov.ksp, self.krylov.name, self.krylov.iterative
+        self.ksp = self.krylov.ksp
+        self.name = self.krylov.name
+        self.iterative = self.krylov.iterative
 
     def solve(self, step: int) -> int:
         """Return the number of iterations."""
@@ -99,10 +105,12 @@ class LevelSolver:
 
     def _check_residual(self, step: int) -> None:
         """Now and then, do not take the KSP's word: it may measure nothing, or through a bad preconditioner."""
-        residual, largest = self._b.duplicate(), PETSc.NormType.INFINITY
+        residual = self._b.duplicate()
+        largest = PETSc.NormType.INFINITY
         self.operator.action.mult(self._x, residual)
         residual.axpy(-1, self._b)
-        misfit, load = residual.norm(largest), self._b.norm(largest)
+        misfit = residual.norm(largest)
+        load = self._b.norm(largest)
         residual.destroy()
         slack = 1e-12  # the residual that is no fault, relative to |A| |x|
         if self.iterative:

@@ -17,7 +17,8 @@ from .precision import EPS, Precision
 
 _RUN_ERROR = 1e-9  # what the solves' errors may add up to
 _TOLERANCES = (1e-13, 1e-10)  # for one solve: below that it stalls, and above it saves little
-_UNSEEN, _LOOSEST = 1e-4, 1e-9  # noise that an error estimate does not feel, relative to what it does
+_UNSEEN = 1e-4  # noise that an error estimate does not feel, relative to what it does
+_LOOSEST = 1e-9
 _DRIFT = 1e-11  # of the mass over a run, from which on it is worth restoring
 
 
@@ -26,8 +27,11 @@ class ShiftedSolver:
         self, space: Operator, settings: Settings, workload: Workload, memory: float, cleanup: ExitStack
     ) -> None:
         """`memory` is the bytes that a preconditioner may take on each rank."""
-        self.space, self.workload, self._cleanup = space, workload, cleanup
-        self.b, self.x = np.zeros(space.size), np.zeros(space.size)
+        self.space = space
+        self.workload = workload
+        self._cleanup = cleanup
+        self.b = np.zeros(space.size)
+        self.x = np.zeros(space.size)
         self.level = LevelSolver(space, (self.b, self.x), settings, workload, memory, cleanup)
         self._precision = Precision(space, self.level, settings, cleanup)
         self._mass_warning = WarnOnce(space.comm)
@@ -43,7 +47,8 @@ class ShiftedSolver:
 
     def plan(self, shift: float | Array) -> None:
         self.level.set_shift(shift, self._tolerance(SolveTolerance()))
-        asked, tolerance = self.level.ksp.getTolerances()[0], self.workload.tolerance
+        asked = self.level.ksp.getTolerances()[0]
+        tolerance = self.workload.tolerance
         if self.level.iterative and tolerance and asked > max(tolerance / 100, _TOLERANCES[0]):
             warn(
                 self.space.comm,
@@ -51,7 +56,8 @@ class ShiftedSolver:
             )
 
     def set_shift(self, shift: float | Array, solve_tolerance: SolveTolerance) -> None:
-        space, error_accumulation = self.space, solve_tolerance.error_accumulation
+        space = self.space
+        error_accumulation = solve_tolerance.error_accumulation
         self.level.set_shift(shift, self._tolerance(solve_tolerance))
         least = float(allreduce(space.comm, np.min(shift), MPI.MIN))
         self._accurate = self._precision.solver_for(shift, least, error_accumulation, solve_tolerance.size)

@@ -14,10 +14,14 @@ class MassBalance:
     """In a closed box, (A + shift) x = b implies mass(shift x) = mass(b)."""
 
     def __init__(self, space: Operator, shift: float | Array, error_accumulation: float, warn: WarnOnce) -> None:
-        self.comm, self.one, self.shifted = space.comm, space.one, shift * space.one
-        self._expected, self._work = 0.0, np.empty(space.size)
+        self.comm = space.comm
+        self.one = space.one
+        self.shifted = shift * space.one
+        self._expected = 0.0
+        self._work = np.empty(space.size)
         self._limit = _MOST_RESTORED / error_accumulation
-        self._lost, self._warn = 0.0, warn
+        self._lost = 0.0
+        self._warn = warn
 
     def expect(self, b: Array) -> None:
         self._expected = float(self.one @ b)

@@ -30,7 +30,8 @@ class _Action:
 
 class ShiftedMatrix:
     def __init__(self, space: Operator, at_once: bool, cleanup: ExitStack) -> None:
-        self.space, self._cleanup = space, cleanup
+        self.space = space
+        self._cleanup = cleanup
         self._entries: Any = None
         self._shell: Any = None
         self._action: _Action | None = None
@@ -39,7 +40,8 @@ class ShiftedMatrix:
         if product is None:
             self.norm_of_a = float(self.entries.norm(PETSc.NormType.INFINITY))
             return
-        self.norm_of_a, self._action = product.norm, _Action(product)
+        self.norm_of_a = product.norm
+        self._action = _Action(product)
         self._shell = PETSc.Mat().createPython([(space.size, space.global_size)] * 2, self._action, space.comm)
         self._shell.setUp()
         cleanup.callback(self._shell.destroy)
@@ -65,7 +67,8 @@ class ShiftedMatrix:
 
     def _require_room(self) -> None:
         space = self.space
-        needed, free = _ASSEMBLY * space.row_length * space.global_size / space.comm.size, free_ram(space.comm)
+        needed = _ASSEMBLY * space.row_length * space.global_size / space.comm.size
+        free = free_ram(space.comm)
         if needed > free or needed / _ASSEMBLY > np.iinfo(PETSc.IntType).max:
             raise InputError(
                 f"-tldg_cells: this solver needs the matrix's entries, which take {needed / 1e9:.3g} GB on each rank "

@@ -52,7 +52,10 @@ class Newton:
     def __init__(
         self, operator: SystemOperator, settings: Settings, workload: Workload, memory: float, cleanup: ExitStack
     ) -> None:
-        self.operator, self.workload, self.memory, self.comm = operator, workload, memory, operator.comm
+        self.operator = operator
+        self.workload = workload
+        self.memory = memory
+        self.comm = operator.comm
         if "snes_mf" in settings.petsc:  # It leaves no matrix to factorise.
             settings = replace(settings, petsc={"pc_type": "none"} | settings.petsc)
         self._options = settings.petsc

@@ -20,7 +20,8 @@ from .level import LevelSolver
 
 EPS = float(np.finfo(float).eps)
 # Relative errors that rounding may pile up over a run. The first is left alone, as correcting it triples the cost.
-_TOLERABLE, _AIM = 1e-4, 1e-6
+_TOLERABLE = 1e-4
+_AIM = 1e-6
 _UNAVOIDABLE = 1e-11
 _HARMLESS = 1000  # times the aim, what may be left without a word if corrections cannot remove it
 _SLIGHT = 1e-3  # a solve with less error than this needs no Krylov method to correct it
@@ -32,8 +33,11 @@ class Precision:
     """Refines a solver where its errors would be too large once they have piled up."""
 
     def __init__(self, space: Operator, solver: LevelSolver, settings: Settings, cleanup: ExitStack) -> None:
-        self.space, self.solver, self.cleanup = space, solver, cleanup
-        self.tolerable, self.aim = _TOLERABLE, _AIM
+        self.space = space
+        self.solver = solver
+        self.cleanup = cleanup
+        self.tolerable = _TOLERABLE
+        self.aim = _AIM
         if settings.rounding:
             self.tolerable = self.aim = settings.rounding
         elif isinstance(settings.stepping, AdaptiveSteps):  # its error estimate must not feel the noise
@@ -54,7 +58,8 @@ class Precision:
         self, shift: float | Array, least: float, error_accumulation: float, size: float
     ) -> "LevelSolver | Refined":
         """The solver has been given the shift, whose smallest value is `least`."""
-        solver, one = self.solver, self.space.one
+        solver = self.solver
+        one = self.space.one
         self._built.close()
         if EPS * solver.norm / least * error_accumulation <= self.tolerable:
             return solver
@@ -78,10 +83,12 @@ class Precision:
 def _measure(solver: LevelSolver, one: Array, rates: Array, shift: float | Array) -> tuple[float, float]:
     """A solve's relative error on u = 1, and the share of the slowest mode that a step removes."""
     try:
-        solver.b[:], solver.x[:] = rates * one, 0
+        solver.b[:] = rates * one
+        solver.x[:] = 0
         solver.solve(0)
         error = np.abs(solver.x / one - 1).max()
-        solver.b[:], solver.x[:] = shift * one, 0
+        solver.b[:] = shift * one
+        solver.x[:] = 0
         solver.solve(0)
     except RunError:
         return np.inf, 0.0
@@ -105,7 +112,8 @@ class _Differences:
 
         rows = np.repeat(np.searchsorted(reached, np.arange(*matrix.getOwnershipRange())), np.diff(starts))
         off = np.flatnonzero(rows != columns)
-        pairs, signs = np.stack([columns[off], rows[off]], 1), np.sign(rows[off] - columns[off])
+        pairs = np.stack([columns[off], rows[off]], 1)
+        signs = np.sign(rows[off] - columns[off])
         self.subtract = _sparse(len(reached), 2 * np.arange(len(off) + 1), np.sort(pairs), np.outer(signs, [1, -1]))
         weights = entries[off] * self.gathered.array_r[columns[off]]
         self.combine = _sparse(len(off), np.searchsorted(off, starts), np.arange(len(off)), weights)
@@ -161,8 +169,10 @@ class Refined:
         warn: WarnOnce,
         cleanup: ExitStack,
     ) -> None:
-        self.comm, self.tolerance = solver.comm, tolerance
-        self.b, self.x = solver.b, solver.x
+        self.comm = solver.comm
+        self.tolerance = tolerance
+        self.b = solver.b
+        self.x = solver.x
         sizes = solver.matrix.getSizes()
         self._b, self._x = (PETSc.Vec().createWithArray(v, sizes[0], comm=self.comm) for v in (self.b, self.x))
         self.product = PETSc.Mat().createPython(sizes, product, self.comm)
@@ -185,14 +195,16 @@ class Refined:
             + ("Try -tldg_solver direct. Or lessen" if solver.iterative else "Lessen")
             + " the contrast in -tldg_kappa, widen the finest cells, or shorten the step."
         )
-        self._warn, self._largest = warn, 0.0
+        self._warn = warn
+        self._largest = 0.0
         self._hopeless = EPS**2 * solver.norm / shift > _AIM  # the last bit of u alone drives a flux that counts
 
     def check(self, one: Array, rates: Array, size: float) -> None:
         """Solve for u = 1, since a poor preconditioner can be blind to the slowest mode."""
         self.b[:] = rates * one
         self.solve(1)
-        error, self._largest = allreduce(self.comm, np.abs(self.x / one - 1).max(), MPI.MAX), size
+        error = allreduce(self.comm, np.abs(self.x / one - 1).max(), MPI.MAX)
+        self._largest = size
         if self._hopeless or error > _HARMLESS * self.tolerance:
             self.warn()
 

@@ -63,11 +63,15 @@ class _Subdivided(CellValues):
     """The same field on cells that are cut into `factor` along each axis."""
 
     def __init__(self, field: CellValues, factor: int) -> None:
-        self.field, self.factor, self.label, self.faces = field, factor, field.label, field.faces
+        self.field = field
+        self.factor = factor
+        self.label = field.label
+        self.faces = field.faces
 
     def read(self, cells: Sequence[Array]) -> Array:
         parents = [numbers // self.factor for numbers in cells]
-        values, a = self.field.read(parents), self.faces
+        values = self.field.read(parents)
+        a = self.faces
         if a is None:
             return values
         share = cells[a] % self.factor / self.factor
@@ -115,13 +119,15 @@ def study(entries: Entries, base: Settings, comm: Comm, in_space: bool, in_time:
         )
     refinement = _TIGHTER if isinstance(base.stepping, AdaptiveSteps) and not in_space else 2
     has_exact = any(problem.exact for problem in base.problems)
-    coarser, last = None, _Errors(math.nan, math.nan, math.nan, math.nan)
+    coarser = None
+    last = _Errors(math.nan, math.nan, math.nan, math.nan)
     for level in range(levels):
         changes = _in_space(base, level * in_space) | _in_time(base, level * in_time, in_space)
         with collective_errors(comm):
             settings = _refined(entries, base, changes)
         run = _run(settings, base, comm, level * in_space)
-        measured, coarser = run if has_exact else coarser, run
+        measured = run if has_exact else coarser
+        coarser = run
         if measured:
             errors = _against_exact(run, base) if has_exact else _against_finer(measured, run)
             yield _row(measured.job, errors, last, refinement)
@@ -144,7 +150,8 @@ def _errors(job: Job, norms: Sequence[tuple[float, float]], probes: Array, true:
     largest_to_come = np.maximum.accumulate(sizes[::-1])[::-1]
     counted = sizes > _PASSING * largest_to_come
     relative = errors[counted] / sizes[counted]
-    peak, root_mean_square = np.abs(true).max(initial=0), sizes.max() / norm(job.comm, job.simulation.space.one)
+    peak = np.abs(true).max(initial=0)
+    root_mean_square = sizes.max() / norm(job.comm, job.simulation.space.one)
     return _Errors(
         final=float(errors[-1]),
         relative=float(relative[-1]) if counted[-1] else math.nan,
@@ -154,7 +161,8 @@ def _errors(job: Job, norms: Sequence[tuple[float, float]], probes: Array, true:
 
 
 def _against_finer(coarse: _Run, fine: _Run) -> _Errors:
-    comm, norms = fine.job.comm, []
+    comm = fine.job.comm
+    norms = []
     pairs = list(zip(coarse.job.simulation.spaces, fine.job.simulation.spaces))
     for ours, theirs in zip(coarse.states, fine.states):
         ours = np.array([space.refined(parent, row) for (parent, space), row in zip(pairs, ours)])
@@ -171,7 +179,8 @@ def _against_exact(run: _Run, base: Settings) -> _Errors:
 
 
 def _exact_at_probes(base: Settings, problem: Problem) -> Array:
-    times, points = base.stepping.time(np.arange(1, base.stepping.steps + 1)), np.array(base.output.probes)
+    times = base.stepping.time(np.arange(1, base.stepping.steps + 1))
+    points = np.array(base.output.probes)
     if not len(points) or problem.exact is None:
         return np.zeros((len(times), 0))
     variables = dict(zip(AXES, points.T))
@@ -187,7 +196,9 @@ def _row(job: Job, errors: _Errors, last: _Errors, refinement: float) -> Row:
     def measure(error: float, before: float) -> Measure:
         return Measure(error, math.log(before / error, refinement) if error > 0 and before > 0 else math.nan)
 
-    problem, stepping, one = job.settings.problem, job.settings.stepping, job.simulation.space.one
+    problem = job.settings.problem
+    stepping = job.settings.stepping
+    one = job.simulation.space.one
     h = (problem.coordinates[0].end - problem.coordinates[0].start) / problem.cells[0]
     if problem.mesh:  # the side of a cube that would be cut into such simplices
         h = (math.factorial(problem.dimension) * norm(job.comm, one) ** 2 / problem.cells[0]) ** (1 / problem.dimension)

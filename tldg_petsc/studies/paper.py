@@ -13,7 +13,8 @@ from ..options.examples import folder
 
 Row = dict[str, Any]
 # In errors this small, rounding in the matrix would show, and differ from CPU to CPU. So the solves are corrected.
-_NEAR_ROUNDING, _ROUNDING = 1e-10, 1e-13
+_NEAR_ROUNDING = 1e-10
+_ROUNDING = 1e-13
 
 
 def printed_rows() -> list[Row]:

@@ -18,7 +18,8 @@ from .cq.sampled_load import SCATTERED, of_time, spatial_average
 
 # Evenly spaced samples, and those in each decade: of an expression, of a Python function, and of one that takes points.
 _SAMPLES = {"expression": (2048, 16), "function": (32768, 256), "field": (2048, 32)}
-_MOST_SAMPLES, _MOST_SWITCHES = 2**21, 10**5
+_MOST_SAMPLES = 2**21
+_MOST_SWITCHES = 10**5
 _EARLIEST = 1e-9  # of the first level's time
 _ROUNDING = 1e-12  # a swing below this share of the values may be only their rounding
 _NEGLIGIBLE = 1e-15  # of the largest value so far
@@ -61,13 +62,16 @@ def _of_table(table: Tabulated, stepping: AdaptiveSteps, is_load: bool) -> Event
     """A load is integrated, so none of it can be missed. A coefficient is sampled, and its turns must be met."""
     end = stepping.final_time
     times = np.union1d([0, end], table.times.clip(0, end))
-    values, found, kinks = table(t=times), table.switches(end), None
+    values = table(t=times)
+    found = table.switches(end)
+    kinks = None
     peaks = pulses.Peaks(np.zeros(0), np.zeros(0))
     afresh = table.times[kinks_of(table, end)[0]]
     if is_load:
         afresh, kinks = followed(table, stepping)
     elif len(afresh) >= FEWEST:
-        afresh, jumps = np.zeros(0), np.isin(times[:-1], table.times[table.jumps])
+        afresh = np.zeros(0)
+        jumps = np.isin(times[:-1], table.times[table.jumps])
         peaks = pulses.peaks(times, values, jumps, 0.1 * stepping.tol * np.abs(values))
     found = switches.merged([*found, *((t, t) for t in afresh.tolist())])
     return Events(found, peaks, True, times, np.abs(values), kinks)
@@ -76,10 +80,13 @@ def _of_table(table: Tabulated, stepping: AdaptiveSteps, is_load: bool) -> Event
 class _Surveyor:
     def __init__(self, function: Function, points: dict[str, Array]) -> None:
         """`points` are scattered through the domain."""
-        self.function, self.points, self.complete = function, points, True
+        self.function = function
+        self.points = points
+        self.complete = True
 
     def survey(self, stepping: AdaptiveSteps) -> Events:
-        parts, conditions = self.function.subexpressions("t"), self.function.conditions()
+        parts = self.function.subexpressions("t")
+        conditions = self.function.conditions()
         if parts is None or conditions is None:
             found = self._by_samples(stepping)
         else:
@@ -126,9 +133,11 @@ class _Surveyor:
 
     def _turns(self, values: Array, least_swing: Array) -> list[pulses.Peaks]:
         """The peaks of some samples, and those of their slope: a ramp has only these, as has a pulse on a slope."""
-        widths, jumps = np.diff(self.times), self._jumps(self.times)
+        widths = np.diff(self.times)
+        jumps = self._jumps(self.times)
         with np.errstate(all="ignore"):
-            slopes, least = np.diff(values) / widths, np.maximum(least_swing[1:], least_swing[:-1]) / widths
+            slopes = np.diff(values) / widths
+            least = np.maximum(least_swing[1:], least_swing[:-1]) / widths
         return [
             pulses.peaks(self.times, values, jumps, least_swing),
             pulses.peaks(self.times[1:] - widths / 2, slopes, jumps[1:] | jumps[:-1], least),
@@ -155,7 +164,8 @@ class _Surveyor:
 
 def _spread(stepping: AdaptiveSteps, even: int, per_decade: int) -> Array:
     """Times that are evenly spaced, but closer towards zero."""
-    end, earliest = stepping.final_time, _EARLIEST * stepping.levels[1]
+    end = stepping.final_time
+    earliest = _EARLIEST * stepping.levels[1]
     ratio = 10 ** (1 / per_decade)
     joint = min(even, int(np.ceil(1 / (ratio - 1))))
     count = int(np.ceil(per_decade * np.log10(joint * end / even / earliest)))

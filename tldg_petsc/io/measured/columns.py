@@ -208,8 +208,12 @@ class _Sheet:
         pair = next(
             (i for i in (time, time - 1) if [self.kinds.get(i), self.kinds.get(i + 1)] == ["date", "clock"]), -1
         )
-        kind, width = "date" if pair >= 0 else self.kinds[time], max(self.kinds) + 1
-        rows, stamps, text_rows, untimed = [], [], 0, 0
+        kind = "date" if pair >= 0 else self.kinds[time]
+        width = max(self.kinds) + 1
+        rows = []
+        stamps = []
+        text_rows = 0
+        untimed = 0
         last = next((i for i in reversed(range(len(self.rows))) if self._is_data(self.rows[i].cells)), 0)
         for i, row in enumerate(self.rows):
             cells = row.cells + [""] * (width - len(row.cells))
@@ -225,15 +229,19 @@ class _Sheet:
                 text_rows += 1
             else:
                 raise self.error(f"'{stamp[:40]}' is not a time like the others. Correct it, or remove the row", row)
-        zone, time_name = None, self.names[time]
+        zone = None
+        time_name = self.names[time]
         if kind == "date":
             times, order, zone = self._read(lambda: from_dates(stamps, order), rows)
         elif kind == "clock" and _STOPWATCH.search(time_name) and stamps[0].count(":") == 1:
-            times, kind, time_name = from_stopwatch(stamps), "number", "t (s)"
+            times = from_stopwatch(stamps)
+            kind = "number"
+            time_name = "t (s)"
         else:
             times = self._read(lambda: from_clock(stamps) if kind == "clock" else to_numbers(stamps, self.marks), rows)
         columns = np.column_stack([self._values(j, rows) for j in values])
-        times, columns = np.append(times, [np.nan] * untimed), np.pad(columns, ((0, untimed), (0, 0)))
+        times = np.append(times, [np.nan] * untimed)
+        columns = np.pad(columns, ((0, untimed), (0, 0)))
         names = tuple(self.names[j] for j in values)
         measured = Measured.tidied(times, columns, self.label, names, kind.replace("number", ""), text_rows)
         return replace(measured, time_name=time_name, date_order=order, zone=zone)

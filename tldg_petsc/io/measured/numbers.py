@@ -21,7 +21,8 @@ class Ambiguous(Exception):
     """The cell at an index could mean two things."""
 
     def __init__(self, index: int, complaint: str) -> None:
-        self.index, self.complaint = index, complaint
+        self.index = index
+        self.complaint = complaint
 
 
 def is_number(cell: str) -> bool:

@@ -59,7 +59,8 @@ def from_dates(cells: Sequence[str], order: str = "") -> Dated:
         )
     order, days = next(iter(possible.items()))
     day_of = dict(zip(dates, days))
-    seconds, zone = np.array([day_of[stamp["date"]] + _seconds(stamp) for stamp in stamps]), _offset(stamps[0]["zone"])
+    seconds = np.array([day_of[stamp["date"]] + _seconds(stamp) for stamp in stamps])
+    zone = _offset(stamps[0]["zone"])
     if zone is not None:
         seconds += zone - np.array([_offset(stamp["zone"] or stamps[0]["zone"]) for stamp in stamps], float)
     return Dated(seconds, order if len(possible) == 1 else "", zone)
@@ -81,7 +82,9 @@ def _day(date: str, order: str) -> float:
             return (parse(date, dayfirst=True) - _EPOCH).total_seconds()
         first, second, third = map(int, re.split(r"\D", date))
         if first > 999:
-            year, month, day = first, second, third
+            year = first
+            month = second
+            day = third
         else:
             day, month = (first, second) if order == "dmy" or "." in date else (second, first)
             year = third if third > 99 else 1969 + (third - 69) % 100

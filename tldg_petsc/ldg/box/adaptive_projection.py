@@ -54,7 +54,10 @@ class AdaptiveRule:
     """The rule has points at a box's very ends, so that no jump can hide between the last point and the edge."""
 
     def __init__(self, grid: Grid, function: Function, axes: list[int], fixed: dict[str, float]) -> None:
-        self.grid, self.function, self.axes, self.fixed = grid, function, axes, fixed
+        self.grid = grid
+        self.function = function
+        self.axes = axes
+        self.fixed = fixed
         self.pieces, extra, self.smooth = _EFFORT[len(axes)]
         count = grid.basis.degree + extra
         self.points, self.weights, self.tail = lobatto(count + count % 2)  # even: a cell's centre is often special
@@ -63,7 +66,9 @@ class AdaptiveRule:
         self.result = np.zeros((math.prod(self.counts), grid.basis.size ** len(axes)))
 
     def project(self) -> Array:
-        grid, comm, d = self.grid, self.grid.comm, len(self.axes)
+        grid = self.grid
+        comm = self.grid.comm
+        d = len(self.axes)
         splits = np.array([-(-self.pieces // grid.axes[a].cells) for a in self.axes])
         cell, piece = np.divmod(np.indices(self.counts * splits).reshape(d, -1).T, splits)
         boxes = _Boxes(cell, piece / splits, np.ones(cell.shape) / splits)
@@ -111,11 +116,18 @@ class AdaptiveRule:
         return _Survey(*(np.concatenate(column) for column in zip(*parts)))
 
     def _survey(self, boxes: _Boxes) -> _Survey:
-        grid, d, n, count = self.grid, len(self.axes), len(self.points), len(boxes.cell)
-        coordinates, rules = {}, []
-        lengths, divisible = np.empty((d, count)), np.empty((d, count), bool)
+        grid = self.grid
+        d = len(self.axes)
+        n = len(self.points)
+        count = len(boxes.cell)
+        coordinates = {}
+        rules = []
+        lengths = np.empty((d, count))
+        divisible = np.empty((d, count), bool)
         for i, a in enumerate(self.axes):
-            axis, cell, size = grid.axes[a], boxes.cell[:, i], boxes.size[:, i]
+            axis = grid.axes[a]
+            cell = boxes.cell[:, i]
+            size = boxes.size[:, i]
             width = grid.widths[a][cell]
             fraction = boxes.start[:, i, None] + size[:, None] * self.points
             x = self.starts[i][cell, None] + width[:, None] * fraction
@@ -138,9 +150,12 @@ class AdaptiveRule:
         values = np.broadcast_to(self.function(**self.fixed, **spread), (count, *[n] * d))
         require_finite(self.function, values)
         # With the boxes along the last axis, NumPy's reductions run over long rows.
-        across, others = np.ascontiguousarray(np.moveaxis(values, 0, -1)), tuple(range(d))
-        least, most = across.min(axis=others), across.max(axis=others)
-        peak, mean = np.maximum(most, -least), np.abs(across).mean(axis=others)
+        across = np.ascontiguousarray(np.moveaxis(values, 0, -1))
+        others = tuple(range(d))
+        least = across.min(axis=others)
+        most = across.max(axis=others)
+        peak = np.maximum(most, -least)
+        mean = np.abs(across).mean(axis=others)
         tails = np.array([np.abs(np.tensordot(self.tail, across, (1, i))).max(axis=others) for i in range(d)])
         tails *= divisible
         roughness = np.where(tails.max(axis=0) > self.smooth * peak, tails.max(axis=0), 0.0)
@@ -170,7 +185,8 @@ class AdaptiveRule:
             bounds = self.function.bounds(**box | narrowed)
             return np.zeros(len(least)) if bounds is None else beyond_samples(bounds, least, most)
 
-        unseen, hiding = excess(), np.ones((len(coordinates), len(least)), bool)
+        unseen = excess()
+        hiding = np.ones((len(coordinates), len(least)), bool)
         if len(coordinates) > 1 and unseen.any():
             # A layer along an axis stays in sight when that axis shrinks to a point.
             hiding = np.array([excess(**{name: (x[:, 1], x[:, 1])}) < unseen / 2 for name, x in coordinates.items()])

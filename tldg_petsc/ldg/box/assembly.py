@@ -39,7 +39,9 @@ def neighbours(cells: Array, count: int, m: int, offsets: Array) -> Array:
 
 def rows_of(grid: Grid, operator: LineOperator) -> tuple[Array, Array]:
     """Each local row's columns and values along one axis. PETSc skips the zeros, whose column is -1."""
-    a, m, blocks = operator.axis, grid.basis.size, operator.blocks
+    a = operator.axis
+    m = grid.basis.size
+    blocks = operator.blocks
     used = np.flatnonzero(blocks.any(axis=(*range(blocks.ndim - 2), -1)))
     if not used.size:
         used = np.array([REACH])
@@ -60,7 +62,8 @@ def assemble(grid: Grid, operators: Sequence[LineOperator], diagonal: Array) -> 
     first = int(grid.layout.number([index[:1] for index in grid.layout.indices(grid.comm.rank)]).item())
     rows = np.arange(first, first + grid.size, dtype=PETSc.IntType)[:, None]
     parts = [rows_of(grid, operator) for operator in operators]
-    near, far = np.ones(grid.size, PETSc.IntType), np.zeros(grid.size, PETSc.IntType)
+    near = np.ones(grid.size, PETSc.IntType)
+    far = np.zeros(grid.size, PETSc.IntType)
     for columns, _ in parts:
         local = (columns >= first) & (columns < first + grid.size)
         near += (local & (columns != rows)).sum(axis=1, dtype=PETSc.IntType)

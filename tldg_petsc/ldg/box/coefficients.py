@@ -44,7 +44,9 @@ class Coefficient:
 
     def __init__(self, grid: Grid, field: Field, cells: Sequence[Array], averaged: Sequence[int]) -> None:
         """Look for cuts across the `averaged` axes."""
-        self.grid, self.field, self.cells = grid, field, cells
+        self.grid = grid
+        self.field = field
+        self.cells = cells
         self.breaks = [np.zeros(0)] * grid.dimension
         if not isinstance(field, CellValues):
             for a in averaged:
@@ -52,7 +54,9 @@ class Coefficient:
 
     def is_cut(self, a: int) -> Array:
         """For each cell along an axis, whether it is averaged."""
-        axis, cells, breaks = self.grid.axes[a], self.cells[a], self.breaks[a]
+        axis = self.grid.axes[a]
+        cells = self.cells[a]
+        breaks = self.breaks[a]
         return np.searchsorted(breaks, axis.edges(cells + 1)) > np.searchsorted(breaks, axis.edges(cells))
 
     def at_nodes(self, in_series: int | None = None) -> Array:
@@ -66,13 +70,15 @@ class Coefficient:
         return self._evaluate(rules, {a: reference}, None)
 
     def _evaluate(self, rules: list[_Rule], references: dict[int, Array], in_series: int | None) -> Array:
-        grid, field = self.grid, self.field
+        grid = self.grid
+        field = self.field
         if isinstance(field, CellValues) or not any(map(len, self.breaks)):
             values = grid.sample(field, self.cells, [references.get(a, grid.basis.nodes) for a in range(len(rules))])
             require_finite(field, values)
             return values
         used = [a for a, axis in enumerate(grid.axes) if axis.name in field.variables]
-        first, count = used[0], len(rules[used[0]].firsts)
+        first = used[0]
+        count = len(rules[used[0]].firsts)
         stride = max(1, int(_CHUNK * count / np.prod([float(len(rules[a].points)) for a in used])))
         slabs = []
         for start in range(0, count, stride):
@@ -89,20 +95,26 @@ class Coefficient:
         return np.concatenate(slabs, first)
 
     def _nodal_rule(self, a: int) -> _Rule:
-        axis, cells, basis = self.grid.axes[a], self.cells[a], self.grid.basis
-        plain, cut = _plain_rule(axis, cells, basis.nodes), self.is_cut(a)
+        axis = self.grid.axes[a]
+        cells = self.cells[a]
+        basis = self.grid.basis
+        plain = _plain_rule(axis, cells, basis.nodes)
+        cut = self.is_cut(a)
         if not cut.any():
             return plain
         nodes = np.flatnonzero(np.repeat(cut, basis.size))
         shares = 2 * np.append(0, np.cumsum(basis.constant**2)) - 1
         shares[-1] = 1.0
-        starts, ends = axis.points(cells[cut], shares[:-1]), axis.points(cells[cut], shares[1:])
+        starts = axis.points(cells[cut], shares[:-1])
+        ends = axis.points(cells[cut], shares[1:])
         # The breakpoints within each share cut it into pieces.
-        low, high = np.searchsorted(self.breaks[a], starts, "right"), np.searchsorted(self.breaks[a], ends)
+        low = np.searchsorted(self.breaks[a], starts, "right")
+        high = np.searchsorted(self.breaks[a], ends)
         share = np.repeat(np.arange(len(nodes)), high - low + 1)
         following = low[share] + np.arange(len(share)) - np.searchsorted(share, share)
         padded = np.concatenate([[-np.inf], self.breaks[a], [np.inf]])
-        begin, end = np.maximum(padded[following], starts[share]), np.minimum(padded[following + 1], ends[share])
+        begin = np.maximum(padded[following], starts[share])
+        end = np.minimum(padded[following + 1], ends[share])
         points, weights = gauss(_PIECE_POINTS)
         x = begin[:, None] + np.outer(end - begin, (1 + points) / 2)
         w = np.outer((end - begin) / (ends - starts)[share], weights)

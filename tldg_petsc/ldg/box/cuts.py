@@ -38,8 +38,10 @@ class _Line(Function):
     """A function along one line through the box."""
 
     def __init__(self, function: Function, variable: str, others: dict[str, float]) -> None:
-        self.function, self.others = function, others
-        self.label, self.variables = function.label, frozenset(variable)
+        self.function = function
+        self.others = others
+        self.label = function.label
+        self.variables = frozenset(variable)
 
     def __call__(self, **coordinates: Any) -> Array:
         return self.function(**coordinates, **self.others)
@@ -68,7 +70,8 @@ class _Search:
     """Bisection of cells, for a function of their axis alone."""
 
     def __init__(self, function: Function, axis: Axis, cells: Array) -> None:
-        self.function, self.axis = function, axis
+        self.function = function
+        self.axis = axis
         cells = np.unique(cells)
         self.cells = _Pieces(np.arange(len(cells)), axis.edges(cells), axis.edges(cells + 1))
         self.scan: tuple[Array, Array] | None = None
@@ -94,15 +97,18 @@ class _Search:
 
     def _between(self, cells: _Pieces, jumps: _Pieces) -> _Pieces:
         """What is left of the cells without the slivers that hold the jumps."""
-        starts, ends = np.sort(np.append(cells.start, jumps.end)), np.sort(np.append(cells.end, jumps.start))
+        starts = np.sort(np.append(cells.start, jumps.end))
+        ends = np.sort(np.append(cells.end, jumps.start))
         return _Pieces(np.sort(np.append(cells.cell, jumps.cell)), starts, ends).select(ends > starts)
 
     def _is_singular(self, cells: _Pieces, leaves: _Pieces) -> Array:
         """Whether the cell's shortest piece touches a face, and the function still has not settled there."""
         order = np.lexsort((leaves.end - leaves.start, leaves.cell))
         shortest = leaves.select(order[np.searchsorted(leaves.cell[order], cells.cell)])
-        lower, length = shortest.start == cells.start, shortest.end - shortest.start
-        face, inward = np.where(lower, cells.start, cells.end), np.where(lower, 1, -1)
+        lower = shortest.start == cells.start
+        length = shortest.end - shortest.start
+        face = np.where(lower, cells.start, cells.end)
+        inward = np.where(lower, 1, -1)
         at, near = (np.abs(self._values(face + inward * step)) for step in (self.axis.rounding, length / 32))
         settled = (at < 2 * near) & (near < 2 * at) & (length > 1000 * self.axis.rounding)
         return np.asarray((lower | (shortest.end == cells.end)) & ~settled)
@@ -129,7 +135,8 @@ class _Search:
         end = np.minimum(pieces.end, self.cells.end[pieces.cell] - self.axis.rounding)
         values = self._values(start[:, None] * (1 - points) + end[:, None] * points)
         with np.errstate(all="ignore"):
-            least, most = values.min(axis=1), values.max(axis=1)
+            least = values.min(axis=1)
+            most = values.max(axis=1)
             peak = np.maximum(most, -least)
             if not or_reciprocal:
                 self.peaks[pieces.cell] = peak

@@ -14,7 +14,8 @@ from .loads import boundary_loads
 
 class Gradient:
     def __init__(self, grid: Grid, cleanup: ExitStack) -> None:
-        self.comm, self.axes = grid.comm, []
+        self.comm = grid.comm
+        self.axes = []
         for a in range(grid.dimension):
             operator = Lines(grid, a).gradient()
             matrix = assemble(grid, [operator], np.zeros(()))

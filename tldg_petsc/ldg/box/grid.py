@@ -34,7 +34,8 @@ def node_metric(axis: Axis, cells: Array, basis: Basis) -> Array:
     """The area across the axis at each cell's nodes. With it, Gauss's rule gives the true volumes."""
     if basis.degree or not axis.curvature:
         return axis.areas(axis.points(cells, basis.nodes)).reshape(len(cells), -1)
-    low, high = axis.edges(cells), axis.edges(cells + 1)
+    low = axis.edges(cells)
+    high = axis.edges(cells + 1)
     return np.asarray(cell_volumes(low, high, axis.curvature) / (high - low))[:, None]
 
 
@@ -46,13 +47,17 @@ def node_roots(axis: Axis, cells: Array, basis: Basis) -> Array:
 
 class Grid:
     def __init__(self, problem: Problem, comm: Comm, partition: Partition) -> None:
-        self.comm, self.axes, self.dimension = comm, problem.axes, len(problem.axes)
+        self.comm = comm
+        self.axes = problem.axes
+        self.dimension = len(problem.axes)
         self.basis = basis_of(problem.degree)
-        self.partition, self.layout = partition, partition.scaled(self.basis.size)
+        self.partition = partition
+        self.layout = partition.scaled(self.basis.size)
         self.cells = partition.indices(comm.rank)
         self.shape = tuple(len(cells) * self.basis.size for cells in self.cells)
         self.global_shape = tuple(n * self.basis.size for n in problem.cells)
-        self.size, self.global_size = math.prod(self.shape), math.prod(self.global_shape)
+        self.size = math.prod(self.shape)
+        self.global_size = math.prod(self.global_shape)
         with collective_errors(comm):
             self.widths = [axis.widths(cells) for axis, cells in zip(self.axes, self.cells)]
             for axis, widths in zip(self.axes, self.widths):
@@ -86,7 +91,8 @@ class Grid:
     def _inverse_mass(self) -> Array:
         """On a sphere, the nodes' weights are not quite the mass matrix."""
         points, weights = gauss(self.basis.size + 1)
-        values, x = self.basis.values(points), self.axes[0].points(self.cells[0], points).reshape(-1, len(points))
+        values = self.basis.values(points)
+        x = self.axes[0].points(self.cells[0], points).reshape(-1, len(points))
         return np.linalg.inv(np.einsum("cq,qi,qj->cij", self.axes[0].areas(x) * weights, values, values))
 
     def constant(self) -> Array:
@@ -110,7 +116,8 @@ class Grid:
                 values = np.repeat(values, len(points), a)
             return values
 
-        values, a = spread(field.read(cells)), field.faces
+        values = spread(field.read(cells))
+        a = field.faces
         if a is None:
             return values
         above = spread(field.read([numbers + (b == a) for b, numbers in enumerate(cells)]))
@@ -119,18 +126,23 @@ class Grid:
 
     def locate(self, a: int, x: float) -> list[tuple[int, float]]:
         """The local cells that touch x on axis `a`, with its reference position: +-1 if it is on a face."""
-        axis, cells = self.axes[a], self.cells[a]
-        low, high = axis.edges(cells), axis.edges(cells + 1)
+        axis = self.axes[a]
+        cells = self.cells[a]
+        low = axis.edges(cells)
+        high = axis.edges(cells + 1)
         slack = 4 * np.spacing(max(abs(axis.start), abs(axis.end)) if axis.uniform else abs(x))
         found = np.flatnonzero((low - slack <= x) & (x <= high + slack))
-        low, high = low[found], high[found]
+        low = low[found]
+        high = high[found]
         inside = 2 * (x - low) / (high - low) - 1
         reference = np.where(high - x <= slack, 1.0, np.where(x - low <= slack, -1.0, inside))
         return list(zip(map(int, found), map(float, reference)))
 
     def layer_below(self, coefficients: Array, a: int) -> Array | None:
         """The layer of cells just before this rank's box along an axis, from the rank that holds it."""
-        comm, pieces, periodic = self.comm, self.partition.pieces, self.axes[a].periodic
+        comm = self.comm
+        pieces = self.partition.pieces
+        periodic = self.axes[a].periodic
         place = np.array(np.unravel_index(comm.rank, pieces))
 
         def neighbour(offset: int) -> int:
@@ -146,7 +158,9 @@ class Grid:
 
     def legendre(self, state: Array) -> Array:
         """A state as standard Legendre coefficients, with shape (cells along each axis, k+1 for each axis)."""
-        values, m, d = self.plain(state), self.basis.size, self.dimension
+        values = self.plain(state)
+        m = self.basis.size
+        d = self.dimension
         for a in range(d):
             values = per_cell(self.basis.to_legendre, values, a)
         values = values.reshape([n for cells in self.cells for n in (len(cells), m)])

@@ -20,20 +20,21 @@ def squared_error(
     Along a radius, the `widths` are volumes. For each axis, `below` is the layer of cells before the box, if there is
     one, and `alone` says that the whole axis is one cell.
     """
-    d, m = len(widths), coefficients.shape[-1]
+    d = len(widths)
+    m = coefficients.shape[-1]
     norms = 1 / (2 * np.arange(m) + 1)  # of the Legendre polynomials, squared, on a cell of width 1
     square = 0.0
     for a, layer in enumerate(below):
         modes = np.moveaxis(coefficients, (a, d + a), (0, -1))
         if alone[a]:
-            errors, lengths = _next_mode(modes), widths[a] / (2 * m + 1)
+            errors = _next_mode(modes)
+            lengths = widths[a] / (2 * m + 1)
         else:
-            lower, upper = modes @ (-1.0) ** np.arange(m), modes @ np.ones(m)
+            lower = modes @ (-1.0) ** np.arange(m)
+            upper = modes @ np.ones(m)
             first = lower[:1] if layer is None else np.moveaxis(layer, (a, d + a), (0, -1)) @ np.ones(m)
-            errors, lengths = (
-                (lower - np.concatenate([first, upper[:-1]])) / 2,
-                widths[a] * (norms[-1] + 1 / (2 * m + 1)),
-            )
+            errors = (lower - np.concatenate([first, upper[:-1]])) / 2
+            lengths = widths[a] * (norms[-1] + 1 / (2 * m + 1))
         weights = [lengths, *(width for b, width in enumerate(widths) if b != a), *[norms] * (d - 1)]
         square += float(reduce(np.dot, weights[::-1], errors**2))
     return square

@@ -34,8 +34,11 @@ class Lines:
 
     def __init__(self, grid: Grid, a: int, materials: Function | None = None) -> None:
         """The faces on which the function `materials` jumps, by more than 1, are left out of the scheme."""
-        self.grid, self.a, self.axis = grid, a, grid.axes[a]
-        axis, basis = self.axis, grid.basis
+        self.grid = grid
+        self.a = a
+        self.axis = grid.axes[a]
+        axis = self.axis
+        basis = grid.basis
         self.index = np.arange(grid.cells[a][0] - REACH, grid.cells[a][-1] + REACH + 1)
         self.cells = self.index % axis.cells if axis.periodic else self.index.clip(0, axis.cells - 1)
         self.width = axis.widths(self.cells)
@@ -45,7 +48,8 @@ class Lines:
         self.areas = np.ones(len(self.index) - 1)  # of the faces
         if axis.curvature:
             metric = np.sqrt(node_metric(axis, self.cells, basis))
-            self.left, self.right = self.left / metric, self.right / metric
+            self.left = self.left / metric
+            self.right = self.right / metric
             self.derivative = self.derivative * metric[:, :, None] / metric[:, None, :]
             self.areas = axis.areas(axis.edges(self.index[1:].clip(0, axis.cells)))
         cells = [self.cells if b == a else own for b, own in enumerate(grid.cells)]
@@ -73,9 +77,11 @@ class Lines:
 
     def _choose_fluxes(self, is_cut: Array) -> tuple[Array, Array, Array]:
         """For each face: whether u's jump enters the gradient above it, whether that below it, and its penalty."""
-        axis, face = self.axis, self.index[1:]
+        axis = self.axis
+        face = self.index[1:]
         lower, upper = (end & (b.kind == "dirichlet") for end, b in zip(self.ends, axis.boundaries))
-        below, above = self.kappa[..., :-1, -1], self.kappa[..., 1:, 0]
+        below = self.kappa[..., :-1, -1]
+        above = self.kappa[..., 1:, 0]
         # u is taken from below, so the jump enters the gradient above. Where kappa jumps up, that turns round.
         # A cut cell needs that jump, unpenalised, to carry the drop across its layer.
         ordinary = self.interior & ~is_cut[1:]
@@ -101,7 +107,8 @@ class Lines:
         """D, by offset of the cell it reads, on all but the outermost cells."""
         up = (self.lifts_up * self.areas)[..., :-1, None, None]
         down = (self.lifts_down * self.areas)[..., 1:, None, None]
-        left, right = self.left[1:-1, :, None], self.right[1:-1, :, None]
+        left = self.left[1:-1, :, None]
+        right = self.right[1:-1, :, None]
         blocks = {
             -1: up * -left * self.right[:-2, None, :],
             0: self.derivative[1:-1] + up * left * self.left[1:-1, None, :],
@@ -115,9 +122,11 @@ class Lines:
         """The penalty, upwind and boundary fluxes across each face, as multiples of u below it and u above it."""
         lower, upper = self.ends
         speed = self._by_cell(self.velocity.across(self.a, np.array([-1.0, 1.0])), 2)
-        below, above = speed[..., :-1, 1], speed[..., 1:, 0]
+        below = speed[..., :-1, 1]
+        above = speed[..., 1:, 0]
         speed = np.where(lower, above, np.where(upper, below, self.interior * (below + above) / 2))
-        from_below, from_above = np.maximum(speed, 0) + penalty, np.minimum(speed, 0) - penalty
+        from_below = np.maximum(speed, 0) + penalty
+        from_above = np.minimum(speed, 0) - penalty
         start, end = self.axis.boundaries
         if start.kind != "dirichlet":
             from_below = np.where(lower, 1.0, from_below)
@@ -133,7 +142,8 @@ class Lines:
 
     def transport(self) -> LineOperator:
         """This axis's share of A = -L: D' K D, the face fluxes, and advection within cells."""
-        count, own = len(self.index) - 2 * REACH, slice(REACH, -REACH)
+        count = len(self.index) - 2 * REACH
+        own = slice(REACH, -REACH)
         gradient = self._gradient()
         weight = (self.kappa * (self.axis.periodic | (self.index == self.cells))[:, None])[..., 1:-1, :, None]
         terms = []
@@ -143,7 +153,8 @@ class Lines:
             terms += [(offset - back, weighted @ trial[rows]) for offset, trial in gradient.items()]
 
         from_below, from_above = self._fluxes(self.penalty)
-        left, right = self.left[own, :, None], self.right[own, :, None]
+        left = self.left[own, :, None]
+        right = self.right[own, :, None]
         terms += [
             (-1, -from_below[..., 1:-2, :, :] * left * self.right[1:-3, None, :]),
             (0, -from_above[..., 1:-2, :, :] * left * self.left[own, None, :]),
@@ -159,7 +170,8 @@ class Lines:
 
     def _outflow(self, side: int, gradient: dict[int, Array], from_below: Array, from_above: Array) -> dict[int, Array]:
         """The scheme's flux at one end. A ghost cell has one weight, for its value g."""
-        cell, sign = side * (self.axis.cells - 1), 2 * side - 1
+        cell = side * (self.axis.cells - 1)
+        sign = 2 * side - 1
         i = cell - self.index[0]
         if not 0 < i < len(self.index) - 1:
             return {}
@@ -179,7 +191,8 @@ class Lines:
 
     def row_sums(self, transport: LineOperator) -> Array:
         """What `transport` makes of the function 1, as nodal values. Summing its rows would leave rounding error."""
-        basis, own = self.grid.basis, slice(REACH, -REACH)
+        basis = self.grid.basis
+        own = slice(REACH, -REACH)
         from_below, from_above = (flux[..., 0] for flux in self._fluxes(0.0))
         fixed = [boundary.kind == "dirichlet" for boundary in self.axis.boundaries]
         # Beyond a Dirichlet face u is 1 too, until that is taken away below. Other ghost cells hold no u.

@@ -48,7 +48,8 @@ def boundary_loads(
 ) -> Iterator[Load]:
     """What the boundary values add to the operators' action, times `sign`; and to the `outflow`."""
     for operator in operators:
-        a, axis = operator.axis, grid.axes[operator.axis]
+        a = operator.axis
+        axis = grid.axes[operator.axis]
         for side, (boundary, place) in enumerate(zip(axis.boundaries, (axis.start, axis.end))):
             nowhere = (slice(0), np.zeros((1,) * (grid.dimension - 1) + (0,)))
             rows, response = operator.boundary.get(side, nowhere)
@@ -59,7 +60,8 @@ def boundary_loads(
 
 
 def _load(grid: Grid, term: _Term, region: tuple[slice, ...], response: Array) -> Load:
-    rule, steady = term.rule, response * term.steady
+    rule = term.rule
+    steady = response * term.steady
     if rule is None:
         vector = np.zeros(grid.shape)
         vector[region] = steady

@@ -23,28 +23,36 @@ def finite_volumes(grid: Grid, diagonal: Array) -> Any:
 
 
 def _along(lines: Lines) -> LineOperator:
-    basis, axis, m = lines.grid.basis, lines.axis, lines.grid.basis.size
-    shares, nodes = np.append(0, np.cumsum(basis.constant**2)), (1 + basis.nodes) / 2
+    basis = lines.grid.basis
+    axis = lines.axis
+    m = lines.grid.basis.size
+    shares = np.append(0, np.cumsum(basis.constant**2))
+    nodes = (1 + basis.nodes) / 2
     flat = (*lines.kappa.shape[:-2], -1)
     before, after = (
         (lines.width[:, None] * lengths / lines.kappa).reshape(flat)
         for lengths in (nodes - shares[:-1], shares[1:] - nodes)
     )
     # Link i joins node i to the next.
-    resistances, joins = after[..., :-1] + before[..., 1:], np.ones(len(lines.cells) * m - 1, bool)
+    resistances = after[..., :-1] + before[..., 1:]
+    joins = np.ones(len(lines.cells) * m - 1, bool)
     joins[m - 1 :: m] = lines.interior
     conductances = joins / resistances
     for ends, boundary, inside in zip(lines.ends, axis.boundaries, (before[..., m::m], after[..., m - 1 : -1 : m])):
         conductances[..., m - 1 :: m] += ends * (1 / inside if boundary.kind == "dirichlet" else boundary.robin)
     areas = axis.areas(axis.points(lines.cells, 2 * shares[1:] - 1)[:-1])
     areas[m - 1 :: m] = lines.areas
-    conductances, one = conductances * areas, lines.one.ravel()
+    conductances = conductances * areas
+    one = lines.one.ravel()
     links = -joins.astype(float) * conductances / (one[:-1] * one[1:])
-    own, count = np.arange(REACH * m, len(one) - REACH * m), len(lines.cells) - 2 * REACH
+    own = np.arange(REACH * m, len(one) - REACH * m)
+    count = len(lines.cells) - 2 * REACH
     rows = np.zeros((*flat[:-1], count * m, (2 * REACH + 1) * m))
-    row, column = np.arange(count * m), REACH * m + own % m
+    row = np.arange(count * m)
+    column = REACH * m + own % m
     rows[..., row, column] = (conductances[..., own - 1] + conductances[..., own]) / one[own] ** 2
-    rows[..., row, column - 1], rows[..., row, column + 1] = links[..., own - 1], links[..., own]
+    rows[..., row, column - 1] = links[..., own - 1]
+    rows[..., row, column + 1] = links[..., own]
     return LineOperator(lines.a, rows.reshape(*flat[:-1], count, m, 2 * REACH + 1, m), {})
 
 

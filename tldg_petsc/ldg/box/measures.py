@@ -57,7 +57,8 @@ class Probes:
         self.indices = np.zeros((len(points), m**grid.dimension), dtype=np.intp)
         self.weights = np.zeros(self.indices.shape)
         for row, point in enumerate(points):
-            nodes, values = [], []
+            nodes = []
+            values = []
             for a, x in enumerate(point):
                 for cell, reference in grid.locate(a, x)[:1]:
                     if reference > -1 or grid.cells[a][cell] == 0:
@@ -75,10 +76,12 @@ class Probes:
 def distance(grid: Grid, state: Array, exact: Function, t: float) -> tuple[float, float]:
     """The L2 norms of `state` minus `exact`, and of `exact`."""
     points, weights = gauss(grid.basis.size + 3)
-    values, m = grid.basis.values(points) * np.sqrt(weights)[:, None], grid.basis.size
+    values = grid.basis.values(points) * np.sqrt(weights)[:, None]
+    m = grid.basis.size
     roots = [np.outer(np.sqrt(widths), np.sqrt(weights)) for widths in grid.widths]
     metric = np.sqrt(grid.axes[0].areas(grid.axes[0].points(grid.cells[0], points))).reshape(-1, len(points))
-    norms, state = np.zeros(2), grid.plain(state)
+    norms = np.zeros(2)
+    state = grid.plain(state)
     slab = max(1, 50_000 * len(grid.cells[0]) // grid.size)
     with collective_errors(grid.comm):
         for first in range(0, len(grid.cells[0]), slab):
@@ -96,13 +99,15 @@ def distance(grid: Grid, state: Array, exact: Function, t: float) -> tuple[float
 
 def refine(grid: Grid, state: Array, fine: Grid) -> Array:
     """A state, exactly, on a grid whose cells are this one's cut in two along every axis, or are the same."""
-    values, m = grid.plain(state), grid.basis.size
+    values = grid.plain(state)
+    m = grid.basis.size
     for a in range(grid.dimension):
         children = len(fine.cells[a]) // len(grid.cells[a])
         x = fine.axes[a].points(fine.cells[a], grid.basis.nodes).reshape(-1, children * m)
         widths = grid.widths[a][:, None]
         reference = 2 * (x - grid.axes[a].edges(grid.cells[a])[:, None]) / widths - 1
         matrices = grid.basis.values(reference) * (fine.roots[a].reshape(x.shape) / np.sqrt(widths))[..., None]
-        before, after = values.shape[:a], values.shape[a + 1 :]
+        before = values.shape[:a]
+        after = values.shape[a + 1 :]
         values = (matrices @ values.reshape(*before, -1, m, math.prod(after))).reshape(*before, -1, *after)
     return values.ravel()

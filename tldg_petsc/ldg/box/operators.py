@@ -30,7 +30,10 @@ class Directions:
     """A rank has the lower face of each of its cells, and any upper boundary."""
 
     def __init__(self, grid: Grid, a: int, materials: Function | None, cleanup: ExitStack) -> None:
-        self.grid, self.a, self.axis, self.cleanup = grid, a, grid.axes[a], cleanup
+        self.grid = grid
+        self.a = a
+        self.axis = grid.axes[a]
+        self.cleanup = cleanup
         with collective_errors(grid.comm):
             self.lines = Lines(grid, a, materials)
         closes = not self.axis.periodic and grid.cells[a][-1] == self.axis.cells - 1
@@ -39,11 +42,14 @@ class Directions:
         self.roots = outer([np.ones(1) if b == a else roots for b, roots in enumerate(grid.roots)])
 
     def direction(self) -> Direction:
-        lines, own, m = self.lines, slice(REACH, -REACH), self.grid.basis.size
+        lines = self.lines
+        own = slice(REACH, -REACH)
+        m = self.grid.basis.size
         within = np.zeros((*[1] * (self.grid.dimension - 1), len(self.grid.cells[self.a]), m, 2 * REACH + 1, m))
         within[..., REACH, :] = lines.derivative[own]
         kappa = lines.kappa[..., own, :].reshape(*lines.kappa.shape[:-2], -1)
-        below, above = lines.kappa[..., :-1, -1] / lines.width[:-1], lines.kappa[..., 1:, 0] / lines.width[1:]
+        below = lines.kappa[..., :-1, -1] / lines.width[:-1]
+        above = lines.kappa[..., 1:, 0] / lines.width[1:]
         least = np.minimum(np.where(lines.ends[0], above, below), np.where(lines.ends[1], below, above))
         sides = self._side(0), self._side(1)
         first = 2 * sum(not axis.periodic for axis in self.grid.axes[: self.a])
@@ -73,8 +79,12 @@ class Directions:
         return SparseOperator(self.grid.comm, columns, values, self.grid.size, self.cleanup)
 
     def _side(self, side: int) -> Side:
-        grid, a, lines, m = self.grid, self.a, self.lines, self.grid.basis.size
-        cells, missing = lines.cells[self.faces + side], self._on_faces(lines.ends[side])
+        grid = self.grid
+        a = self.a
+        lines = self.lines
+        m = self.grid.basis.size
+        cells = lines.cells[self.faces + side]
+        missing = self._on_faces(lines.ends[side])
         indices = grid.layout.indices(grid.comm.rank)
         indices[a] = (cells[:, None] * m + np.arange(m)).ravel()
         columns = grid.layout.number(indices).reshape(*self.shape[: a + 1], m, *self.shape[a + 1 :])

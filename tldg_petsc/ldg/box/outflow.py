@@ -14,13 +14,15 @@ class Outflow:
     """This rank's share."""
 
     def __init__(self, grid: Grid, operators: Sequence[LineOperator]) -> None:
-        self.grid, m = grid, grid.basis.size
+        self.grid = grid
+        m = grid.basis.size
         faces = [(op.axis, side, weights) for op in operators for side, weights in enumerate(op.outflows)]
         self.count = len(faces)
         readings: list[list[tuple[Array, Array]]] = [[(np.zeros(0, int), np.zeros(0))] for _ in faces]
         self._of_values: dict[tuple[int, int], list[tuple[int, Array]]] = {}  # by axis and end: a face, and weights
         for face, (a, side, weights) in enumerate(faces):
-            own, last = grid.cells[a], grid.axes[a].cells - 1
+            own = grid.cells[a]
+            last = grid.axes[a].cells - 1
             across = outer([np.ones(1) if b == a else roots for b, roots in enumerate(grid.roots)])
             for cell, values in weights.items():
                 values = np.moveaxis(np.array(values, ndmin=grid.dimension), -1, a) * across

@@ -20,7 +20,8 @@ _AT_A_TIME = 2**18  # numbers
 
 class LineProduct:
     def __init__(self, grid: Grid, operators: Sequence[LineOperator], reaction: Array, cleanup: ExitStack) -> None:
-        self.grid, self.reaction = grid, reaction
+        self.grid = grid
+        self.reaction = reaction
         self._axes = [_Along(grid, operator, cleanup) for operator in operators]
         sums = sum(along(own.row_sums, a, grid.dimension) for a, own in enumerate(self._axes))
         self.norm = float(allreduce(grid.comm, np.max(sums + np.abs(reaction)), MPI.MAX))
@@ -36,8 +37,11 @@ class LineProduct:
 
 class _Along:
     def __init__(self, grid: Grid, operator: LineOperator, cleanup: ExitStack) -> None:
-        self.a, self.shape, m = operator.axis, grid.shape, grid.basis.size
-        count, width = len(grid.cells[self.a]), (2 * REACH + 1) * m
+        self.a = operator.axis
+        self.shape = grid.shape
+        m = grid.basis.size
+        count = len(grid.cells[self.a])
+        width = (2 * REACH + 1) * m
         blocks = operator.blocks.reshape(count * m, width)
         self.row_sums = np.abs(blocks).sum(axis=1)
         # Its columns are the rank's own nodes, with REACH cells more on either side.
@@ -52,7 +56,8 @@ class _Along:
             grid.layout.number(indices).ravel().astype(PETSc.IntType), comm=PETSc.COMM_SELF
         )
         self.halo = PETSc.Vec().createSeq(wanted.getSize(), comm=PETSc.COMM_SELF)
-        self._wanted, self._cleanup = wanted, cleanup
+        self._wanted = wanted
+        self._cleanup = cleanup
         self._scatter: Any = None
         for item in (wanted, self.halo):
             cleanup.callback(item.destroy)
@@ -63,7 +68,8 @@ class _Along:
             self._cleanup.callback(self._scatter.destroy)
         self._scatter.scatter(state, self.halo)
         a = self.a
-        own, out = np.moveaxis(state.array_r.reshape(self.shape), a, 0), np.moveaxis(out, a, 0)
+        own = np.moveaxis(state.array_r.reshape(self.shape), a, 0)
+        out = np.moveaxis(out, a, 0)
         halo = np.moveaxis(self.halo.array_r.reshape(*self.shape[:a], -1, *self.shape[a + 1 :]), a, 0)
         below, above = np.split(halo, 2)
         stride = max(1, _AT_A_TIME * own.shape[1] // math.prod(self.shape))

@@ -43,7 +43,8 @@ def project(grid: Grid, field: Field) -> Array:
 
 def project_product(grid: Grid, factors: Sequence[Function], axes: Sequence[int], fixed: dict[str, float]) -> Array:
     """Project a product along `axes`, each factor in its own variables, with other coordinates `fixed`."""
-    product, remaining = np.ones((1,) * grid.dimension), set(axes)
+    product = np.ones((1,) * grid.dimension)
+    remaining = set(axes)
     for factor in factors:
         own = [a for a in axes if grid.axes[a].name in factor.variables]
         remaining -= set(own)
@@ -63,7 +64,9 @@ class FixedRule:
 
     def __init__(self, grid: Grid, function: Function, axes: Sequence[int], fixed: dict[str, float]) -> None:
         points, weights = gauss(grid.basis.size + (4 if len(axes) == 1 else 1))
-        self.function, self.axes, self.matrix = function, axes, grid.basis.values(points).T * weights
+        self.function = function
+        self.axes = axes
+        self.matrix = grid.basis.values(points).T * weights
         self.coordinates = fixed | {
             grid.axes[a].name: along(grid.axes[a].points(grid.cells[a], points), a, grid.dimension) for a in self.axes
         }

@@ -40,7 +40,8 @@ def _separates(problem: Problem) -> bool:
 
 
 def size_of(problem: Problem, partition: Partition) -> SpaceSize:
-    d, m = problem.dimension, problem.degree + 1
+    d = problem.dimension
+    m = problem.degree + 1
     return SpaceSize(
         problem.unknowns, on_a_rank=partition.largest * m**d, row_length=3 * m * d, separates=_separates(problem)
     )
@@ -48,19 +49,28 @@ def size_of(problem: Problem, partition: Partition) -> SpaceSize:
 
 class Box:
     def __init__(self, problem: Problem, output: Output, comm: Comm, partition: Partition, cleanup: ExitStack) -> None:
-        self.problem, self.comm, self.degree, self._cleanup = problem, comm, problem.degree, cleanup
+        self.problem = problem
+        self.comm = comm
+        self.degree = problem.degree
+        self._cleanup = cleanup
         self.species: tuple[str, ...] = ()
         self.grid = grid = Grid(problem, comm, partition)
-        self.size, self.global_size, self.extents = grid.size, grid.global_size, grid.global_shape
-        self.cell_layout, self.node_layout = grid.partition, grid.layout
+        self.size = grid.size
+        self.global_size = grid.global_size
+        self.extents = grid.global_shape
+        self.cell_layout = grid.partition
+        self.node_layout = grid.layout
         self.bandwidth = REACH * grid.basis.size if grid.dimension == 1 else None
-        self.row_length, self.is_simplicial = 3 * grid.basis.size * grid.dimension, False
+        self.row_length = 3 * grid.basis.size * grid.dimension
+        self.is_simplicial = False
         self.anisotropy = 1.0
         self.max_row_length = (2 * REACH + 1) * grid.basis.size * grid.dimension
-        self.symmetric, self.closed = not problem.advective, _is_closed(problem)
+        self.symmetric = not problem.advective
+        self.closed = _is_closed(problem)
         self.reaction = assembly.reaction_rates(grid, problem)
         self._operators: list[LineOperator] | None = assembly.line_operators(grid)
-        self.faces, self._outflow = problem.faces, Outflow(grid, self.operators)
+        self.faces = problem.faces
+        self._outflow = Outflow(grid, self.operators)
         self._moments = measures.Moments(grid)
         self._probes = measures.Probes(grid, output.probes) if output.probes else None
         self.functional_count = self._moments.count + len(output.probes)
@@ -87,7 +97,8 @@ class Box:
         return np.broadcast_to(values, grid.shape).ravel()
 
     def range_of(self, field: Field, **time: float) -> tuple[float, float]:
-        grid, nodal = self.grid, self.at_nodes(field, **time)
+        grid = self.grid
+        nodal = self.at_nodes(field, **time)
         with collective_errors(self.comm):
             near_corners = grid.sample(field, grid.cells, [np.array([-0.999, 0.999])] * grid.dimension, **time)
             require_finite(field, near_corners)
@@ -143,7 +154,8 @@ class Box:
         return None
 
     def cfl_rates(self, more: Sequence[tuple[Array, Array]] = ()) -> Array:
-        grid, m = self.grid, self.grid.basis.size
+        grid = self.grid
+        m = self.grid.basis.size
         rates: Array = np.zeros(grid.shape)
         with collective_errors(self.comm):
             for a, (axis, widths) in enumerate(zip(grid.axes, grid.widths)):

@@ -21,7 +21,8 @@ def outer(factors: Sequence[Array]) -> Array:
 
 def per_cell(matrix: Array, values: Array, axis: int) -> Array:
     """Apply `matrix` within each cell along one axis, on which every cell has as many entries as it has columns."""
-    before, after = values.shape[:axis], values.shape[axis + 1 :]
+    before = values.shape[:axis]
+    after = values.shape[axis + 1 :]
     if not after:
         return (values.reshape(-1, matrix.shape[1]) @ matrix.T).reshape(*before, -1)
     return (matrix @ values.reshape(-1, matrix.shape[1], int(np.prod(after)))).reshape(*before, -1, *after)

@@ -24,7 +24,8 @@ def where_flow_is_strongest(grid: Grid, more: Sequence[tuple[Array, Array]]) -> 
         speed[a] += np.abs(speeds).reshape(by_cell).max(axis=within).ravel()
         kappa[a] += kappas.reshape(by_cell).min(axis=within).ravel()
     width = np.reshape(np.meshgrid(*grid.widths, indexing="ij"), (grid.dimension, -1))
-    courant, peclet = (speed / width).sum(axis=0), (speed**2 / kappa.clip(min=1e-100)).sum(axis=0)
+    courant = (speed / width).sum(axis=0)
+    peclet = (speed**2 / kappa.clip(min=1e-100)).sum(axis=0)
     lengths = [axis.end - axis.start for axis in grid.axes]
     for cell in {courant.argmax(), peclet.argmax(), (courant * peclet).argmax()}:
         spectra = [spectrum(grid.basis, *axis) for axis in zip(speed[:, cell], kappa[:, cell], width[:, cell], lengths)]

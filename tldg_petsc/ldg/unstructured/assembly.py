@@ -18,14 +18,17 @@ _LARGEST_ENTRY = 1e150  # a solver squares them
 
 class Transport:
     def __init__(self, ldg: Ldg, problem: Problem) -> None:
-        self.ldg, self.cells, self.is_advective = ldg, ldg.cells, problem.advective
+        self.ldg = ldg
+        self.cells = ldg.cells
+        self.is_advective = problem.advective
         self.velocities = [coordinate.velocity for coordinate in problem.coordinates]
 
     def discharges(self, cells: Array, faces: Array, normals: Array) -> Array:
         """b.n at the faces' points, times their areas: the mean of the two sides."""
         if not self.is_advective:
             return np.zeros(normals.shape[:2])
-        ldg, points = self.ldg, just_inside(self.cells.face_points)
+        ldg = self.ldg
+        points = just_inside(self.cells.face_points)
         inner = ldg.others[cells, faces] >= 0
         others = np.where(inner, ldg.others[cells, faces], cells)
         their_faces = np.where(inner, ldg.their_faces[cells, faces], faces)
@@ -37,8 +40,10 @@ class Transport:
 
     def fluxes(self, cells: Array, faces: Array, diffusive: bool = True) -> tuple[Array, Array]:
         """The penalty, upwind and boundary fluxes out of the cells, as multiples of u inside and of u or g beyond."""
-        ldg, normals = self.ldg, self.cells.normals(cells, faces)
-        discharges, areas = self.discharges(cells, faces, normals), np.linalg.norm(normals, axis=-1)
+        ldg = self.ldg
+        normals = self.cells.normals(cells, faces)
+        discharges = self.discharges(cells, faces, normals)
+        areas = np.linalg.norm(normals, axis=-1)
         penalty = ldg.penalty(cells, faces, normals) * diffusive
         is_open = ((ldg.others[cells, faces] != BOUNDARY) | ldg.is_given[cells, faces])[:, None]
         leaving = discharges * ~ldg.is_wall[cells, faces, None] + ldg.robin[cells, faces, None] * areas
@@ -47,7 +52,8 @@ class Transport:
 
     def _carried(self, cells: Array) -> Array:
         """Minus the integrals of u b.grad v, as [cell, v in the stencil, u]."""
-        own, basis = self.cells, self.cells.basis
+        own = self.cells
+        basis = self.cells.basis
         points, weights = quadrature(own.dimension, 2 * basis.degree + 1)
         gradients, volumes = own.shapes[cells].metric(points)
         velocity = np.stack([own.sample(velocity, cells, points) for velocity in self.velocities], axis=-1)
@@ -64,7 +70,8 @@ class Transport:
 
     def blocks(self, cells: Array, count: int, diffusive: bool) -> tuple[Array, Array]:
         """The stencils and the matrices of cells that each lift from `count` neighbours."""
-        ldg, width = self.ldg, self.ldg.width
+        ldg = self.ldg
+        width = self.ldg.width
         stencils, gradient = ldg.gradient(cells, count)
         kappa = np.stack([values[cells] * diffusive for values in ldg.kappas], axis=1)
         flat = gradient.reshape(len(cells), -1, gradient.shape[-1])
@@ -75,18 +82,22 @@ class Transport:
             rows = np.arange(len(cells)) if i <= count else np.flatnonzero(ldg.others[cells, faces] == BOUNDARY)
             if not len(rows):
                 continue
-            own, faces = cells[rows], faces[rows]
-            (inside, beyond), trace = self.fluxes(own, faces, diffusive), ldg.trace(own, faces)
+            own = cells[rows]
+            faces = faces[rows]
+            inside, beyond = self.fluxes(own, faces, diffusive)
+            trace = ldg.trace(own, faces)
             if i > count:
                 blocks[rows, :width, :width] += trace.swapaxes(1, 2) @ (inside[..., None] * trace)
                 continue
-            other, both = ldg.across(own, faces)[1], np.r_[:width, i * width : (i + 1) * width]
+            other = ldg.across(own, faces)[1]
+            both = np.r_[:width, i * width : (i + 1) * width]
             flux = np.concatenate([inside[..., None] * trace, beyond[..., None] * other], axis=2)
             blocks[:, both[:, None], both] += np.concatenate([trace, -other], axis=2).swapaxes(1, 2) @ flux
         return stencils, blocks
 
     def matrix(self, diagonal: Array | float, diffusive: bool = True) -> Any:
-        cells, ldg = self.cells, self.ldg
+        cells = self.cells
+        ldg = self.ldg
         matrix = _preallocated(cells, ldg)
         counts = np.sum(ldg.lifts & (ldg.others >= 0), axis=1)[cells.own]
         with collective_errors(cells.comm), np.errstate(all="ignore"):
@@ -109,7 +120,9 @@ class Transport:
 
 def _preallocated(cells: Cells, ldg: Ldg) -> Any:
     """Two cells are coupled if some gradient reads both."""
-    comm, owned, size = cells.comm, len(cells.own), cells.basis.size
+    comm = cells.comm
+    owned = len(cells.own)
+    size = cells.basis.size
     lifted = (ldg.lifts & (ldg.others >= 0))[cells.own, :, None]
     read = np.hstack(
         [ldg.stencils[cells.own], np.where(lifted, ldg.stencils[ldg.others[cells.own]], -1).reshape(owned, -1)]
@@ -121,7 +134,8 @@ def _preallocated(cells: Cells, ldg: Ldg) -> Any:
     stencils.setValuesRCV(np.ascontiguousarray(columns[:, :1]), columns, np.ones(columns.shape))
     stencils.assemble()
     pattern = stencils.transposeMatMult(stencils)
-    (starts, columns, _), (first, stop) = pattern.getValuesCSR(), pattern.getOwnershipRange()
+    starts, columns, _ = pattern.getValuesCSR()
+    first, stop = pattern.getOwnershipRange()
     stencils.destroy()
     pattern.destroy()
     near = np.diff(np.append(0, np.cumsum((columns >= first) & (columns < stop)))[starts])

@@ -27,13 +27,17 @@ class Ldg:
         self, cells: Cells, problem: Problem, kappas: Sequence[Field], materials: Function | None = None
     ) -> None:
         """The faces on which the function `materials` jumps, by more than 1, are left out of the scheme."""
-        self.cells, self.basis, part = cells, cells.basis, cells.part
+        self.cells = cells
+        self.basis = cells.basis
+        part = cells.part
         self.others, self.their_faces = part.neighbours
         kinds = np.array([*(piece.kind for piece in problem.pieces), ""])
-        self.is_given, self.is_wall = (kinds == "dirichlet")[part.pieces], (kinds == "flux")[part.pieces]
+        self.is_given = (kinds == "dirichlet")[part.pieces]
+        self.is_wall = (kinds == "flux")[part.pieces]
         self.robin = np.array([*(piece.robin for piece in problem.pieces), 0.0])[part.pieces]
         self.kappas = [self._checked(kappa) for kappa in kappas]
-        self._traces, self._slopes = self.basis.values(cells.face_points), self.basis.slopes(self.basis.nodes)
+        self._traces = self.basis.values(cells.face_points)
+        self._slopes = self.basis.slopes(self.basis.nodes)
         self._choose_fluxes(kappas, materials)
         self.stencils = cells.all[:, None]
         if not self.basis.degree:
@@ -50,7 +54,9 @@ class Ldg:
 
     def _choose_fluxes(self, kappas: Sequence[Field], materials: Function | None) -> None:
         """For each face of each cell: whether it is lifted, and the penalty there for each axis's part of n^2."""
-        cells, d, inner = self.cells, self.cells.dimension, self.others >= 0
+        cells = self.cells
+        d = self.cells.dimension
+        inner = self.others >= 0
         centres = just_inside(self.basis.on_faces(np.full(d, 1 / d)))
         own = np.stack([cells.sample(kappa, cells.all, centres) for kappa in kappas], axis=-1).clip(min=0)
         beyond = np.where(inner[..., None], own[self.others, self.their_faces], own)
@@ -140,8 +146,10 @@ class Ldg:
 
     def gradient(self, cells: Array, count: int) -> tuple[Array, Array]:
         """The stencils, and D as [cell, axis, node, column]. No cell lifts from more than `count` neighbours."""
-        width, slope = self.width, self.slope(cells)
-        stencils, blocks = [self.stencils[cells]], np.zeros((*slope.shape[:3], (1 + count) * width))
+        width = self.width
+        slope = self.slope(cells)
+        stencils = [self.stencils[cells]]
+        blocks = np.zeros((*slope.shape[:3], (1 + count) * width))
         blocks[..., :width] = slope
         for i, faces in enumerate(self.lifted_first(cells).T, 1):
             lifts = self.lifts[cells, faces]

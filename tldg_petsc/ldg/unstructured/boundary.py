@@ -30,19 +30,23 @@ class MeshBoundary:
         assert problem.mesh is not None
         self.ldg, self.own = ldg, own = transport.ldg, transport.cells
         self.cells, self.faces = np.nonzero(own.part.pieces >= 0)
-        self.pieces, points = own.part.pieces[self.cells, self.faces], len(own.face_rule.weights)
+        self.pieces = own.part.pieces[self.cells, self.faces]
+        points = len(own.face_rule.weights)
         self.shape = len(self.cells), points
         outlets = [np.isin(self.pieces, pieces) for pieces in problem.mesh.outlets.values()]
         sums = sparse.csr_matrix(np.repeat(outlets, points, axis=1).astype(float))
         is_own = sparse.diags(np.repeat(self.cells < len(own.own), points).astype(float), shape=(sums.shape[1],) * 2)
         self.response = sparse.csr_matrix((own.size, sums.shape[1]))  # F = response g
-        self.of_state, self.of_values = sums @ self.response.T, sums * 0.0  # the outflows
+        self.of_state = sums @ self.response.T  # the outflows
+        self.of_values = sums * 0.0
         self.held = np.zeros(own.size)  # what diffusion through Dirichlet faces makes of u = 1
         if not len(self.cells):
             return
         inside, beyond = (sparse.diags(flux.ravel()) for flux in transport.fluxes(self.cells, self.faces))
         trace = block_rows(ldg.trace(self.cells, self.faces), self._local(ldg.stencils[self.cells]), own.size)
-        self.response, self.of_state, self.of_values = -trace.T @ beyond, sums @ inside @ trace, sums @ is_own @ beyond
+        self.response = -trace.T @ beyond
+        self.of_state = sums @ inside @ trace
+        self.of_values = sums @ is_own @ beyond
         penalty = ldg.penalty(self.cells, self.faces, own.normals(self.cells, self.faces))
         self.held = trace.T @ penalty.ravel()
         for gradient, lift, kappa in self._given():
@@ -58,8 +62,11 @@ class MeshBoundary:
 
     def _given(self) -> Iterator[tuple[sparse.csr_matrix, sparse.csr_matrix, sparse.dia_matrix]]:
         """For cells with Dirichlet faces, and all axes at once: the gradient is D u + (lift) g, and meets kappa."""
-        ldg, own, (count, points) = self.ldg, self.own, self.shape
-        corners, number = own.dimension + 1, np.full(ldg.is_given.shape, -1)
+        ldg = self.ldg
+        own = self.own
+        count, points = self.shape
+        corners = own.dimension + 1
+        number = np.full(ldg.is_given.shape, -1)
         number[self.cells, self.faces] = np.arange(count)
         for cells in batches(np.flatnonzero(ldg.is_given.any(axis=1)), own.basis.size * ldg.width * corners):
             stencils, gradient = ldg.gradient(cells, corners)

@@ -33,11 +33,16 @@ def just_inside(points: Array) -> Array:
 class Cells:
     def __init__(self, part: Part, problem: Problem, comm: Comm) -> None:
         assert problem.mesh is not None
-        self.part, self.comm, self.regions = part, comm, problem.mesh.regions
-        self.dimension, self.shapes = problem.dimension, part.shapes
+        self.part = part
+        self.comm = comm
+        self.regions = problem.mesh.regions
+        self.dimension = problem.dimension
+        self.shapes = part.shapes
         self.basis = basis = Simplex(problem.dimension, problem.degree)
-        self.own, self.all = np.arange(part.owned), np.arange(len(part.ids))
-        self.size, self.centre = part.owned * basis.size, np.full((1, self.dimension + 1), 1 / (self.dimension + 1))
+        self.own = np.arange(part.owned)
+        self.all = np.arange(len(part.ids))
+        self.size = part.owned * basis.size
+        self.centre = np.full((1, self.dimension + 1), 1 / (self.dimension + 1))
         self.face_rule = quadrature(self.dimension - 1, 2 * basis.degree + 2)
         self.face_points = basis.on_faces(self.face_rule.points)
         self._arrays: dict[CellValues, Array] = {}

@@ -35,11 +35,9 @@ def _swept_pieces(cells: Cells, problem: Problem) -> set[int]:
     own, faces = np.nonzero(is_open[cells.part.pieces[cells.own]])
     if not len(own):
         return set()
-    pieces, points, normals = (
-        cells.part.pieces[own, faces],
-        just_inside(cells.face_points)[faces],
-        cells.normals(own, faces),
-    )
+    pieces = cells.part.pieces[own, faces]
+    points = just_inside(cells.face_points)[faces]
+    normals = cells.normals(own, faces)
     normals = normals / np.linalg.norm(normals, axis=-1, keepdims=True)
     velocity = np.stack([cells.sample(axis.velocity, own, points) for axis in problem.coordinates], axis=-1)
     kappa = np.stack([cells.sample(axis.kappa, own, points) for axis in problem.coordinates], axis=-1)
@@ -54,9 +52,13 @@ def _swept_pieces(cells: Cells, problem: Problem) -> set[int]:
 
 def _warn_of_leaks(space: MeshSpace, duration: float) -> None:
     """Slanted faces turn some of a strong diffusion across a weak one, and smoothly, so that no jump shows it."""
-    cells, axes, degree = space.cells, space.problem.coordinates, space.degree
-    widths, volumes = np.ptp(cells.shapes.vertices[cells.own], axis=1), cells.volumes[cells.own]
-    kappas, lengths = space.mean_kappas, np.array([axis.end - axis.start for axis in axes])
+    cells = space.cells
+    axes = space.problem.coordinates
+    degree = space.degree
+    widths = np.ptp(cells.shapes.vertices[cells.own], axis=1)
+    volumes = cells.volumes[cells.own]
+    kappas = space.mean_kappas
+    lengths = np.array([axis.end - axis.start for axis in axes])
     excess = ((kappas[:, None] - kappas[..., None]).clip(min=0) / widths[:, None] ** 2).max(axis=2) * widths**2
     # The diffusivity that leaks, fitted to cosines on Gmsh's meshes.
     leaks = (0.05 if degree else 2.5) * excess * (widths / (5 * lengths)) ** (2 * max(degree, 1))
@@ -72,7 +74,8 @@ def _warn_of_leaks(space: MeshSpace, duration: float) -> None:
 
 
 def _warn_of_thin_features(space: MeshSpace) -> None:
-    problem, memory = space.problem, space.problem.memory
+    problem = space.problem
+    memory = space.problem.memory
     kappas = [axis.kappa for axis in problem.coordinates]
     others = [problem.reaction, memory.kernel, memory.strength, *(axis.velocity for axis in problem.coordinates)]
     fields = {own.label: own for own in (*kappas, *others) if isinstance(own, Function) and "t" not in own.variables}
@@ -99,7 +102,9 @@ def _thin_place(cells: Cells, field: Function, positive: bool, count: int) -> st
     samples = (cells.sample(field, own, points) for own in batches(cells.all, 4 * len(points)))
     low, high = np.concatenate([[own.min(axis=1), own.max(axis=1)] for own in samples], axis=1)
     others = np.where(cells.part.neighbours.cells >= 0, cells.part.neighbours.cells, cells.all[:, None])
-    filled_low, filled_high, is_known = high, low, (cells.part.neighbours.cells >= -1).all(axis=1)
+    filled_low = high
+    filled_high = low
+    is_known = (cells.part.neighbours.cells >= -1).all(axis=1)
     for _ in range(2 * d):  # about two cells' widths
         filled_low = np.minimum(filled_low, filled_low[others].min(axis=1))
         filled_high = np.maximum(filled_high, filled_high[others].max(axis=1))

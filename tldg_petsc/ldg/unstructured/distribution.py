@@ -54,7 +54,8 @@ def distribute(source: MeshSource, comm: Comm, overlap: int, level: int) -> Part
         if not all(map(len, places)):  # a partitioner may leave a rank idle on a tiny mesh
             places = np.array_split(np.arange(len(order)), comm.size)
         owned = [(order[own, None] * children + np.arange(children)).ravel() for own in places]
-        numbers, scattered = np.argsort(np.concatenate(owned)), _scattered(meshes[0])
+        numbers = np.argsort(np.concatenate(owned))
+        scattered = _scattered(meshes[0])
         vertices = _vertices(meshes[-1], owned)
         for rank in range(1, comm.size):
             ours.send(_part(meshes[-1], owned[rank], numbers, vertices[rank], overlap, scattered), rank)
@@ -74,9 +75,11 @@ def _along_a_curve(mesh: Mesh) -> Array:
 
 def _places(mesh: Mesh | None, order: Array | None, dimension: int, comm: Comm) -> Array:
     """Those in the `order` that DMPlex gives to this rank."""
-    cells, points = np.zeros((0, dimension + 1)), np.zeros((0, dimension))
+    cells = np.zeros((0, dimension + 1))
+    points = np.zeros((0, dimension))
     if mesh:
-        cells, points = mesh.cells[order], mesh.points
+        cells = mesh.cells[order]
+        points = mesh.points
     if comm.size == 1:
         return np.arange(len(cells))
     plex = PETSc.DMPlex().createFromCellList(dimension, cells.astype(PETSc.IntType), points, True, comm)
@@ -103,11 +106,14 @@ def _scattered(mesh: Mesh) -> tuple[Array, Array]:
 
 
 def _vertices(mesh: Mesh, owned: list[Array]) -> list[Vertices]:
-    numbers, count, parts = np.full(len(mesh.points), -1), 0, []
+    numbers = np.full(len(mesh.points), -1)
+    count = 0
+    parts = []
     for own in owned:
         corners = mesh.cells[own]
         new = np.unique(corners[numbers[corners] < 0])
-        numbers[new], count = count + np.arange(len(new)), count + len(new)
+        numbers[new] = count + np.arange(len(new))
+        count = count + len(new)
         parts.append(Vertices(len(new), numbers[corners]))
     return parts
 
@@ -115,12 +121,16 @@ def _vertices(mesh: Mesh, owned: list[Array]) -> list[Vertices]:
 def _part(
     mesh: Mesh, owned: Array, numbers: Array, vertices: Vertices, overlap: int, scattered: tuple[Array, Array]
 ) -> Part:
-    (others, their_faces), ids, ring = mesh.neighbours, owned, owned
+    others, their_faces = mesh.neighbours
+    ids = owned
+    ring = owned
     local = np.full(len(mesh.cells) + 1, BEYOND)  # the last entry is for the boundary
-    local[owned], local[-1] = np.arange(len(owned)), -1
+    local[owned] = np.arange(len(owned))
+    local[-1] = -1
     for _ in range(overlap):
         ring = np.unique(others[ring][local[others[ring]] == BEYOND])
-        local[ring], ids = len(ids) + np.arange(len(ring)), np.append(ids, ring)
+        local[ring] = len(ids) + np.arange(len(ring))
+        ids = np.append(ids, ring)
     neighbours = Neighbours(local[others[ids]], their_faces[ids])
     return Part(
         len(owned),

@@ -13,11 +13,13 @@ from .operators import gradient_rows
 
 class Gradient:
     def __init__(self, ldg: Ldg, problem: Problem, cleanup: ExitStack) -> None:
-        self.ldg, self.pieces = ldg, problem.pieces
+        self.ldg = ldg
+        self.pieces = problem.pieces
         self.rows = [gradient_rows(ldg, a, cleanup) for a in range(problem.dimension)]
 
     def __call__(self, a: int, u: Array, t: float) -> Array:
-        ldg, own = self.ldg, self.ldg.cells
+        ldg = self.ldg
+        own = self.ldg.cells
         p = self.rows[a].apply(u).reshape(len(own.own), -1)
         with collective_errors(own.comm):
             for piece, boundary in enumerate(self.pieces):

@@ -41,7 +41,8 @@ def source_loads(cells: Cells, problem: Problem, trials: Sequence[float]) -> lis
     if loads and not allreduce(cells.comm, sum(load.vector is None or load.vector.any() for load in loads)):
         warn_of_zero(cells.comm, problem.source.label, "-tldg_source_point")
     if source := problem.point_source:
-        unit, rate = point_mass(cells, source.point), source.rate
+        unit = point_mass(cells, source.point)
+        rate = source.rate
         with collective_errors(cells.comm):
             loads.append(Load(rate, unit) if rate.variables else Load(SteadyFactor(rate.label), unit * rate()))
     return loads

@@ -18,9 +18,11 @@ class Moments:
 
     def __init__(self, cells: Cells, problem: Problem) -> None:
         self.origin = np.array([(axis.start + axis.end) / 2 for axis in problem.coordinates])
-        self.volume, self.count = float(allreduce(cells.comm, cells.volumes[cells.own].sum())), 1 + 2 * cells.dimension
+        self.volume = float(allreduce(cells.comm, cells.volumes[cells.own].sum()))
+        self.count = 1 + 2 * cells.dimension
         points, weights = quadrature(cells.dimension, cells.basis.degree + 4)
-        rule, parts = cells.basis.values(points) * weights[:, None], []
+        rule = cells.basis.values(points) * weights[:, None]
+        parts = []
         for own in batches(cells.own, 9 * len(weights)):
             x = np.moveaxis(cells.shapes[own].place(points) - self.origin, -1, 0)
             parts.append(np.concatenate([x, x**2]) * cells.shapes[own].metric(points)[1] @ rule / cells.roots[own])
@@ -30,7 +32,8 @@ class Moments:
 
     def summarise(self, sums: Array, norms: Array) -> tuple[Array, Array, Array]:
         """Mass, and each axis's centre and variance, from rows of summed moments. Without mass they are NaN."""
-        mass, d = sums[:, 0], len(self.origin)
+        mass = sums[:, 0]
+        d = len(self.origin)
         weight = np.where(np.abs(mass) > 1e-9 * norms * np.sqrt(self.volume), mass, np.nan)  # else rounding error
         with np.errstate(all="ignore"):
             centre = sums[:, 1 : 1 + d].T / weight
@@ -48,11 +51,14 @@ class Probes:
     """Values at points; on a face, from the first cell in the file's order. Points on other ranks give zero."""
 
     def __init__(self, cells: Cells, points: Sequence[Sequence[float]]) -> None:
-        found, size = _found(cells, points), cells.basis.size
-        ids, firsts = cells.part.ids[found.cells], np.full(len(points), np.iinfo(np.int64).max)
+        found = _found(cells, points)
+        size = cells.basis.size
+        ids = cells.part.ids[found.cells]
+        firsts = np.full(len(points), np.iinfo(np.int64).max)
         np.minimum.at(firsts, found.points, ids)
         own = ids == allreduce(cells.comm, firsts, MPI.MIN)[found.points]
-        self.indices, self.weights = np.zeros((len(points), size), np.intp), np.zeros((len(points), size))
+        self.indices = np.zeros((len(points), size), np.intp)
+        self.weights = np.zeros((len(points), size))
         self.indices[found.points[own]] = found.cells[own, None] * size + np.arange(size)
         self.weights[found.points[own]] = cells.basis.values(found.places[own]) / cells.roots[found.cells[own]]
 
@@ -62,7 +68,8 @@ class Probes:
 
 def point_mass(cells: Cells, point: Sequence[float]) -> Array:
     """A unit mass. The cells that touch it take equal shares."""
-    found, state = _found(cells, [point]), np.zeros((len(cells.own), cells.basis.size))
+    found = _found(cells, [point])
+    state = np.zeros((len(cells.own), cells.basis.size))
     state[found.cells] = cells.basis.values(found.places) / cells.roots[found.cells]
     return np.ravel(state / allreduce(cells.comm, len(found.cells)))
 
@@ -70,13 +77,13 @@ def point_mass(cells: Cells, point: Sequence[float]) -> Array:
 def distance(cells: Cells, state: Array, exact: Function, t: float) -> tuple[float, float]:
     """The L2 norms of `state` minus `exact`, and of `exact`."""
     points, weights = quadrature(cells.dimension, 2 * cells.basis.degree + 4)
-    values, norms, state = cells.basis.values(points).T, np.zeros(2), state.reshape(len(cells.own), -1)
+    values = cells.basis.values(points).T
+    norms = np.zeros(2)
+    state = state.reshape(len(cells.own), -1)
     with collective_errors(cells.comm):
         for own in batches(cells.own, 9 * len(weights)):
-            roots, theirs = (
-                np.sqrt(cells.shapes[own].metric(points)[1] * weights),
-                cells.sample(exact, own, points, t=t),
-            )
+            roots = np.sqrt(cells.shapes[own].metric(points)[1] * weights)
+            theirs = cells.sample(exact, own, points, t=t)
             ours = state[own] / cells.roots[own] @ values
             norms = np.hypot(norms, [local_norm(roots * (ours - theirs)), local_norm(roots * theirs)])
     error, size = joined_norms(cells.comm, norms)
@@ -86,7 +93,8 @@ def distance(cells: Cells, state: Array, exact: Function, t: float) -> tuple[flo
 def refine(coarse: Cells, state: Array, fine: Cells) -> Array:
     """A state, exactly, on cells that are the children of these, in the same order."""
     values = state.reshape(len(coarse.own), -1) / coarse.roots[coarse.own]
-    children, parts = len(fine.own) // len(coarse.own), []
+    children = len(fine.own) // len(coarse.own)
+    parts = []
     for own in batches(fine.own, fine.basis.size**2):
         places = coarse.shapes[own // children].invert(fine.shapes[own].place(fine.basis.nodes))
         parts.append(np.einsum("cpi,ci->cp", coarse.basis.values(places), values[own // children]) * fine.roots[own])

@@ -19,10 +19,13 @@ from .cells import batches, just_inside
 
 def direction(ldg: Ldg, problem: Problem, a: int, regions: Collection[str], cleanup: ExitStack) -> Direction:
     assert problem.mesh is not None
-    own, points = ldg.cells, len(ldg.cells.face_rule.weights)
+    own = ldg.cells
+    points = len(ldg.cells.face_rule.weights)
     cells, faces = np.nonzero((ldg.lifts | ldg.between_materials | (ldg.others == BOUNDARY))[own.own])
-    normals, pieces = own.normals(cells, faces), np.repeat(own.part.pieces[cells, faces], points)
-    leaves, cosines = normals[..., a].ravel() > 0, np.abs(normals[..., a] / np.linalg.norm(normals, axis=-1)).ravel()
+    normals = own.normals(cells, faces)
+    pieces = np.repeat(own.part.pieces[cells, faces], points)
+    leaves = normals[..., a].ravel() > 0
+    cosines = np.abs(normals[..., a] / np.linalg.norm(normals, axis=-1)).ravel()
     sides = _Sides(ldg, cells, faces, regions, cleanup)
     patches = [
         Patch(piece, side, (pieces == piece) & (leaves == side), _outlets(problem, piece))
@@ -52,7 +55,8 @@ def _outlets(problem: Problem, piece: int) -> tuple[int, ...]:
 
 
 def _cell_rows(ldg: Ldg, stencils: Array, blocks: Array, cleanup: ExitStack) -> SparseOperator:
-    cells, size = ldg.cells, ldg.basis.size
+    cells = ldg.cells
+    size = ldg.basis.size
     columns = np.repeat(cells.unknowns(stencils), size, axis=0)
     return SparseOperator(cells.comm, columns, blocks.reshape(columns.shape), cells.size, cleanup, size)
 
@@ -67,7 +71,8 @@ def gradient_rows(ldg: Ldg, a: int, cleanup: ExitStack) -> SparseOperator:
 
 def _derivative_rows(ldg: Ldg, a: int, cleanup: ExitStack) -> SparseOperator:
     """With the true mass matrix, since the nodes' weights are not exact enough for advection."""
-    cells, blocks = ldg.cells, []
+    cells = ldg.cells
+    blocks = []
     for own in batches(cells.own, 4 * ldg.basis.size * ldg.width):
         roots = cells.roots[own]
         blocks.append(cells.mass(own) / (roots[:, :, None] * roots[:, None]) @ ldg.slope(own)[:, a])
@@ -76,12 +81,20 @@ def _derivative_rows(ldg: Ldg, a: int, cleanup: ExitStack) -> SparseOperator:
 
 class _Sides:
     def __init__(self, ldg: Ldg, cells: Array, faces: Array, regions: Collection[str], cleanup: ExitStack) -> None:
-        self.ldg, self.cells, self.faces, self.regions, self.cleanup = ldg, cells, faces, regions, cleanup
-        self.points, self.is_outer = len(ldg.cells.face_rule.weights), ldg.others[cells, faces] == BOUNDARY
+        self.ldg = ldg
+        self.cells = cells
+        self.faces = faces
+        self.regions = regions
+        self.cleanup = cleanup
+        self.points = len(ldg.cells.face_rule.weights)
+        self.is_outer = ldg.others[cells, faces] == BOUNDARY
 
     def side(self, is_own: Array) -> Side:
         """At each point, that of the face's own cell, or else that beyond."""
-        ldg, own, cells, faces = self.ldg, self.ldg.cells, self.cells, self.faces
+        ldg = self.ldg
+        own = self.ldg.cells
+        cells = self.cells
+        faces = self.faces
         is_own = is_own.reshape(len(cells), self.points, 1)
         stencil, beyond = ldg.across(cells, faces)
         columns = np.where(is_own, own.unknowns(ldg.stencils[cells])[:, None], own.unknowns(stencil)[:, None])
@@ -94,7 +107,8 @@ class _Sides:
             lift = self._rows(np.where(is_own, own.unknowns(cells[:, None])[:, None], -1), ldg.lift(cells, faces), 1)
         others = np.where(self.is_outer, cells, ldg.others[cells, faces])
         their_faces = np.where(self.is_outer, faces, ldg.their_faces[cells, faces])
-        here, there = self._variables(cells, faces), self._variables(others, their_faces)
+        here = self._variables(cells, faces)
+        there = self._variables(others, their_faces)
         points = {name: np.where(is_own[..., 0], here[name], there[name]).ravel() for name in here}
         outflow = np.zeros(columns.shape)
         needed = np.flatnonzero(self.is_outer | ldg.between_materials[cells, faces])
@@ -114,7 +128,8 @@ class _Sides:
         return own.variables(x, own.part.zones[cells], self.regions)
 
     def _rows(self, columns: Array, values: Array, group: int) -> SparseOperator:
-        cells, width = self.ldg.cells, columns.shape[-1]
+        cells = self.ldg.cells
+        width = columns.shape[-1]
         return SparseOperator(
             cells.comm, columns.reshape(-1, width), values.reshape(-1, width), cells.size, self.cleanup, group
         )

@@ -21,7 +21,8 @@ _DOUBTFUL = 0.3  # the share of the integral that may lie in pieces left unresol
 
 class Product(Function):
     def __init__(self, factors: Sequence[Function], label: str) -> None:
-        self._factors, self.label = factors, label
+        self._factors = factors
+        self.label = label
         self.variables = frozenset().union(*(factor.variables for factor in factors))
 
     def __call__(self, **coordinates: Array) -> Array:
@@ -38,7 +39,8 @@ class Product(Function):
                 return None
             with np.errstate(invalid="ignore"):
                 ends = np.broadcast_arrays(low * own[0], low * own[1], high * own[0], high * own[1])
-            low, high = np.min(ends, axis=0), np.max(ends, axis=0)
+            low = np.min(ends, axis=0)
+            high = np.max(ends, axis=0)
         return low, high
 
 
@@ -69,7 +71,10 @@ class Projection:
     """Onto some `cells`, or one face of each. It gives the values at the nodes of `basis`."""
 
     def __init__(self, own: Cells, cells: Array, faces: Array | None = None) -> None:
-        self.own, self.cells, self.on_faces, d = own, cells, faces is not None, own.dimension
+        self.own = own
+        self.cells = cells
+        self.on_faces = faces is not None
+        d = own.dimension
         self.basis = Simplex(d - 1, own.basis.degree) if self.on_faces else own.basis
         # From an item's barycentric coordinates to its cell's.
         self.frames = np.eye(d + 1)[None] if faces is None else own.basis.on_faces(np.eye(d))[faces]
@@ -81,15 +86,21 @@ class Projection:
 
     def __call__(self, function: Function, **time: float) -> Array:
         """Collective."""
-        comm, count, corners = self.own.comm, len(self.cells), self.basis.dimension + 1
+        comm = self.own.comm
+        count = len(self.cells)
+        corners = self.basis.dimension + 1
         if not function.variables & set(AXES):
             with collective_errors(comm):
                 values = self.own.sample(function, self.cells, self.own.centre, **time)
             return np.repeat(values, self.basis.size, axis=1)
         pieces = _Pieces(np.arange(count), np.broadcast_to(np.eye(corners), (count, corners, corners)), np.ones(count))
-        moments, budget, scale, amount = np.zeros((count, self.basis.size)), _BUDGET // len(self.samples), 0.0, 0.0
+        moments = np.zeros((count, self.basis.size))
+        budget = _BUDGET // len(self.samples)
+        scale = 0.0
+        amount = 0.0
         for depth in range(_DEEPEST):
-            survey, is_own = self._survey_all(function, pieces, time), self.cells[pieces.item] < len(self.own.own)
+            survey = self._survey_all(function, pieces, time)
+            is_own = self.cells[pieces.item] < len(self.own.own)
             scale = max(scale, float(allreduce(comm, survey.peak.max(initial=0), MPI.MAX)))
             doubt = np.maximum(survey.roughness, np.where(survey.unseen > 0.01 * scale, survey.unseen, 0.0))
             rough = doubt * pieces.share > 1e-15 * scale
@@ -126,21 +137,26 @@ class Projection:
         return _Survey(*map(np.concatenate, zip(*parts)))
 
     def _survey(self, function: Function, pieces: _Pieces, time: dict[str, float]) -> _Survey:
-        cells, count = self.cells[pieces.item], len(self.weights)
-        shapes, is_whole = self.own.shapes[cells], pieces.share[0] == 1
+        cells = self.cells[pieces.item]
+        count = len(self.weights)
+        shapes = self.own.shapes[cells]
+        is_whole = pieces.share[0] == 1
         places = self.samples if is_whole else self.samples @ pieces.corners
         in_cell = places @ self.frames[pieces.item] if self.on_faces else places
         x = shapes.place(in_cell)
         variables = self.own.variables(x, self.own.part.zones[cells], function.variables)
         values = np.array(np.broadcast_to(function(**variables, **time), x.shape[:2]))
-        inner, at_corners = values[:, :count], values[:, count:]
+        inner = values[:, :count]
+        at_corners = values[:, count:]
         require_finite(function, inner)
         np.copyto(at_corners, inner[:, :1], where=~np.isfinite(at_corners))
         weights = pieces.share[:, None] * self.weights
         if not self.on_faces:
             weights = weights * shapes.metric(places[..., :count, :])[1]
         polynomials = bernstein.values(places[..., :count, :], self.basis.degree)
-        least, most, misfit = values.min(axis=1), values.max(axis=1), np.abs(values @ self._residual).max(axis=1)
+        least = values.min(axis=1)
+        most = values.max(axis=1)
+        misfit = np.abs(values @ self._residual).max(axis=1)
         peak = np.abs(inner).max(axis=1)
         box = {name: (own.min(axis=1), own.max(axis=1)) for name, own in variables.items()}
         bounds = function.bounds(**box, **{name: (t, t) for name, t in time.items()})
@@ -158,7 +174,8 @@ class Projection:
 
 
 def _halved(pieces: _Pieces, edges: Array) -> _Pieces:
-    rows, ends = np.arange(len(edges)), edges_of(pieces.corners.shape[-1] - 1)[edges]
+    rows = np.arange(len(edges))
+    ends = edges_of(pieces.corners.shape[-1] - 1)[edges]
     halves = np.array([pieces.corners, pieces.corners])
     for half, end in zip(halves, ends.T):
         half[rows, end] = pieces.corners[rows[:, None], ends].mean(axis=1)
@@ -169,7 +186,10 @@ class FixedRule:
     """The same projection by one rule, cheap enough for data that must be projected at every step."""
 
     def __init__(self, projection: Projection, function: Function) -> None:
-        own, basis, self.projection, self.function = projection.own, projection.basis, projection, function
+        own = projection.own
+        basis = projection.basis
+        self.projection = projection
+        self.function = function
         points, weights = quadrature(basis.dimension, 2 * basis.degree + (6 if projection.on_faces else 2))
         shapes = own.shapes[projection.cells]
         x = shapes.place(points @ projection.frames)

@@ -44,17 +44,25 @@ def size_of(problem: Problem, ranks: int) -> SpaceSize:
 
 class MeshSpace:
     def __init__(self, problem: Problem, output: Output, comm: Comm, part: Part, cleanup: ExitStack) -> None:
-        self.problem, self.comm, self.degree, self._cleanup = problem, comm, problem.degree, cleanup
+        self.problem = problem
+        self.comm = comm
+        self.degree = problem.degree
+        self._cleanup = cleanup
         self.species: tuple[str, ...] = ()
         self.cells = cells = Cells(part, problem, comm)
-        self.size, self.global_size, self.faces = cells.size, problem.unknowns, problem.faces
+        self.size = cells.size
+        self.global_size = problem.unknowns
+        self.faces = problem.faces
         self.extents = (round(self.global_size ** (1 / problem.dimension)),) * problem.dimension
-        (self.row_length, self.max_row_length), self.is_simplicial = _row_lengths(problem), True
+        self.row_length, self.max_row_length = _row_lengths(problem)
+        self.is_simplicial = True
         self.bandwidth: int | None = None
-        most, ids = comm.allreduce(part.owned, MPI.MAX), part.ids[: part.owned]
+        most = comm.allreduce(part.owned, MPI.MAX)
+        ids = part.ids[: part.owned]
         self.cell_layout = Scattered(problem.cells, (comm.size,), most, ids)
         self.node_layout = Scattered(problem.cells + problem.modes, (comm.size,), most * cells.basis.size, ids)
-        self.symmetric, self.closed = not problem.advective, _is_closed(problem)
+        self.symmetric = not problem.advective
+        self.closed = _is_closed(problem)
         self.one = cells.roots[cells.own].ravel()
         self.reaction = self.at_nodes(problem.reaction)
         with collective_errors(comm):
@@ -127,7 +135,8 @@ class MeshSpace:
         return PETSc.Mat().createAIJ([(self.size, None), (len(cells.own), None)], csr=rows, comm=self.comm)
 
     def p1_prolongation(self) -> Any:
-        cells, (owned, numbers) = self.cells, self.cells.part.vertices
+        cells = self.cells
+        owned, numbers = self.cells.part.vertices
         order = np.argsort(numbers, axis=1)
         columns = np.repeat(np.take_along_axis(numbers, order, axis=1), cells.basis.size, axis=0)
         values = cells.roots[cells.own, :, None] * cells.basis.nodes.T[order].swapaxes(1, 2)
@@ -136,7 +145,8 @@ class MeshSpace:
         return PETSc.Mat().createAIJ([(self.size, None), (owned, None)], csr=rows, comm=self.comm)
 
     def _speeds(self, more: Sequence[tuple[Array, Array]]) -> Array:
-        cells, squares = self.cells, np.zeros((len(self.cells.own), self.cells.basis.size))
+        cells = self.cells
+        squares = np.zeros((len(self.cells.own), self.cells.basis.size))
         for a, axis in enumerate(self.problem.coordinates):
             speed = cells.sample(axis.velocity, cells.own, cells.basis.nodes)
             squares += (speed + more[a][0].reshape(squares.shape) if more else speed) ** 2
@@ -149,12 +159,15 @@ class MeshSpace:
 
     def eigenvalues(self, more: Sequence[tuple[Array, Array]] = ()) -> Iterator[Array]:
         """Those of a line of cells that are as closely spaced, along the flow."""
-        cells, speed = self.cells, self._speeds(more).max(axis=1)
+        cells = self.cells
+        speed = self._speeds(more).max(axis=1)
         kappas = [values[cells.own] for values in self._transport.ldg.kappas]
         kappas = [values + own[1].reshape(values.shape) for values, own in zip(kappas, more)] or kappas
-        kappa, width = np.min(kappas, axis=(0, 2)), cells.heights[cells.own].min(axis=1) / cells.dimension
+        kappa = np.min(kappas, axis=(0, 2))
+        width = cells.heights[cells.own].min(axis=1) / cells.dimension
         length = max(axis.end - axis.start for axis in self.problem.coordinates)
-        courant, peclet = speed / width, speed**2 / kappa.clip(min=1e-100)
+        courant = speed / width
+        peclet = speed**2 / kappa.clip(min=1e-100)
         for cell in {courant.argmax(), peclet.argmax(), (courant * peclet).argmax()}:
             yield spectrum(Basis(max(1, self.degree)), speed[cell], kappa[cell], width[cell], length)
 

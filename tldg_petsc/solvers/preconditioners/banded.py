@@ -36,7 +36,8 @@ class PartitionedLU:
         numbering = _EndNumbering(matrix.getOwnershipRanges(), lines, reach)
         ends = numbering.ends(comm.rank)
         ghosts, self.spikes = self._find_spikes(matrix, ends)
-        own, ghosts = numbering(matrix.getOwnershipRange()[0] + ends), numbering(ghosts)
+        own = numbering(matrix.getOwnershipRange()[0] + ends)
+        ghosts = numbering(ghosts)
 
         owned = numbering.per_line * ((comm.rank + 1) * lines // comm.size - comm.rank * lines // comm.size)
         row_length = min(2 * reach + 1, owned)
@@ -59,12 +60,15 @@ class PartitionedLU:
 
     def _find_spikes(self, matrix: Any, ends: Array) -> tuple[Array, Array]:
         """For each line, the other ranks' unknowns that it couples to, and B^-1 C for each of those."""
-        (first, stop), lines = matrix.getOwnershipRange(), len(ends)
+        first, stop = matrix.getOwnershipRange()
+        lines = len(ends)
         rows = [matrix.getRow(first + row) for row in ends.ravel()]
         row = np.repeat(ends.ravel(), [len(columns) for columns, _ in rows])
         columns, values = (np.concatenate(part) for part in zip(*rows))
         outside = (columns < first) | (columns >= stop)
-        row, columns, values = row[outside], columns[outside], values[outside]
+        row = row[outside]
+        columns = columns[outside]
+        values = values[outside]
         # Every line has the same pattern, so each has as many.
         pairs, number = np.unique(np.stack([row // ((stop - first) // lines), columns], 1), axis=0, return_inverse=True)
         ghosts = pairs[:, 1].reshape(lines, -1)
@@ -103,7 +107,9 @@ class _EndNumbering:
     """Numbers the unknowns within `reach` of the ends of the ranks' pieces, line by line."""
 
     def __init__(self, ranges: Array, lines: int, reach: int) -> None:
-        self.ranges, self.lines, self.reach = np.asarray(ranges), lines, reach
+        self.ranges = np.asarray(ranges)
+        self.lines = lines
+        self.reach = reach
         self.lengths = np.diff(self.ranges) // lines
         self.before = np.cumsum([0, *np.minimum(self.lengths, 2 * reach)])
         self.per_line = int(self.before[-1])

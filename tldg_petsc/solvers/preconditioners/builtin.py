@@ -17,7 +17,8 @@ class Builtin:
     needs_entries = True
 
     def __init__(self, system: System) -> None:
-        self.system, self.type = system, PETSc.Options().getString("pc_type", "")
+        self.system = system
+        self.type = PETSc.Options().getString("pc_type", "")
 
     def applies(self) -> bool:
         return self.system.space.symmetric or self.type not in _NEED_SYMMETRY
@@ -38,7 +39,8 @@ class Builtin:
         return Setup(f"PETSc's {self.type}", exact=self.type in _EXACT, defaults=defaults)
 
     def _split(self, pc: Any, cleanup: ExitStack) -> None:
-        names, (first, stop) = self.system.space.species, self.system.matrix.getOwnershipRange()
+        names = self.system.space.species
+        first, stop = self.system.matrix.getOwnershipRange()
         if len(names) < 2:
             raise InputError("-pc_type fieldsplit parts the unknowns by species. Give two or more in -tldg_species.")
         pc.setType("fieldsplit")

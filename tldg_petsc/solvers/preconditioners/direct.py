@@ -11,7 +11,8 @@ from ..interface import ANY_PIVOT, Setup, System
 from .banded import PartitionedLU
 
 _LARGEST_FACTOR = 4e10  # bytes; beyond that, 32-bit indices overflow
-_ORDERING, _SMALL_FRONTS = 3000, 2000  # ns for an unknown: once, and in each factorisation
+_ORDERING = 3000  # ns for an unknown: once, and in each factorisation
+_SMALL_FRONTS = 2000
 
 
 class _Package(NamedTuple):
@@ -24,7 +25,8 @@ class Direct:
     needs_entries = True
 
     def __init__(self, system: System) -> None:
-        self.system, self.space = system, system.space
+        self.system = system
+        self.space = system.space
 
     def applies(self) -> bool:
         return True
@@ -34,7 +36,8 @@ class Direct:
         return package.time if package.memory < min(self.system.memory, _LARGEST_FACTOR) else math.inf
 
     def set_up(self, pc: Any, cleanup: ExitStack) -> Setup:
-        comm, bandwidth = self.space.comm, self.space.bandwidth
+        comm = self.space.comm
+        bandwidth = self.space.bandwidth
         if not bandwidth:
             return self._sparse()
         if comm.size == 1:
@@ -52,7 +55,8 @@ class Direct:
         return min(Direct(system)._packages()).name == min(self._packages()).name
 
     def _sparse(self) -> Setup:
-        package, factorisation = min(self._packages()).name, "cholesky" if self.space.symmetric else "lu"
+        package = min(self._packages()).name
+        factorisation = "cholesky" if self.space.symmetric else "lu"
         if package != "petsc":
             options = {"pc_type": factorisation, "pc_factor_mat_solver_type": package}
             if package == "mumps" and len(self.space.extents) == 2:  # approximate minimum fill is quickest there
@@ -66,21 +70,28 @@ class Direct:
     def _factor(self) -> tuple[float, float]:
         """The entries of a Cholesky factor by nested dissection in 2D or 3D, and the time of all factorisations."""
         *across, longest = sorted(self.space.extents)
-        m, n, count = self.space.degree + 1, self.space.global_size, len(self.space.species) or 1
-        separator, pieces = count * m * math.prod(across), longest / across[-1]
+        m = self.space.degree + 1
+        n = self.space.global_size
+        count = len(self.space.species) or 1
+        separator = count * m * math.prod(across)
+        pieces = longest / across[-1]
         entries = 8 * n * count * m * math.log2(1 + across[0] / m)
         shifts = self.system.workload.shifts
-        sparse, dense = (_ORDERING + shifts * _SMALL_FRONTS) * n, shifts * pieces * separator**3
+        sparse = (_ORDERING + shifts * _SMALL_FRONTS) * n
+        dense = shifts * pieces * separator**3
         if len(across) == 1:
             return entries, sparse + 0.5 * dense
         return 1.5 * entries + 2 * pieces * separator**2, sparse + 0.14 * dense
 
     def _packages(self) -> list[_Package]:
-        space, system = self.space, self.system
+        space = self.space
+        system = self.system
         entries, factoring = self._factor()
-        solving, memory = system.solves * (200 * space.global_size + 2 * entries), 24 * entries
+        solving = system.solves * (200 * space.global_size + 2 * entries)
+        memory = 24 * entries
         if not space.symmetric:
-            factoring, memory = 1.7 * factoring, 40 * entries
+            factoring = 1.7 * factoring
+            memory = 40 * entries
         # PETSc's own LU is always there, but it is slow to factor, and every rank repeats it.
         packages = [_Package(20 * factoring + 0.8 * solving, 48 * entries, "petsc")]
         if PETSc.Sys.hasExternalPackage("mumps"):

@@ -18,14 +18,18 @@ from ...ldg.box.space import Box
 from ...runtime.parallel import PETSc
 from ..interface import ANY_PIVOT, Setup, System
 
-_SET_UP, _SET_UP_ON_NODES = 1000, 4000  # ns for an unknown
+_SET_UP = 1000  # ns for an unknown
+_SET_UP_ON_NODES = 4000
 _PRODUCTS = 5.5  # with the matrix, that an iteration is worth
-_CYCLE_ON_NODES, _ITERATIONS_ON_NODES = 150, 20  # ns for an unknown; and how many it takes
+_CYCLE_ON_NODES = 150  # ns for an unknown; and how many it takes
+_ITERATIONS_ON_NODES = 20
 _COARSE_SCALE = 0.5  # steps between cell means are stiffer than the smooth error that they stand for
 _BYTES = 32  # for each entry of a matrix that is yet to be assembled
 _DAMPING = 0.25  # of the crossing rates
-_STABLE_DEGREE, _DAMPING_BY_DEGREE = 3, 0.05  # beyond it on a box, each degree adds this share of the diagonal
-_HIGH_DEGREE, _STRETCHED = 4, 20.0
+_STABLE_DEGREE = 3  # beyond it on a box, each degree adds this share of the diagonal
+_DAMPING_BY_DEGREE = 0.05
+_HIGH_DEGREE = 4
+_STRETCHED = 20.0
 _CUT = 20.0  # a contrast within a cell, from which on finite volumes no longer resemble its polynomial
 
 
@@ -33,7 +37,8 @@ class Multigrid:
     needs_entries = True
 
     def __init__(self, system: System) -> None:
-        self.system, self.space = system, system.space
+        self.system = system
+        self.space = system.space
 
     def applies(self) -> bool:
         return True
@@ -48,7 +53,8 @@ class Multigrid:
         return box.degree >= _HIGH_DEGREE and contrast_within_cells(box.grid) < _CUT
 
     def cost(self) -> float:
-        system, each = self.system, _PRODUCTS * self.system.product
+        system = self.system
+        each = _PRODUCTS * self.system.product
         if _BYTES * system.per_unknown(system.product) > system.memory and system.operator.action.getType() == "python":
             return math.inf
         if self._is_on_nodes:
@@ -65,7 +71,8 @@ class Multigrid:
             raise InputError("-pc_mg_levels: there are two, and the coarse one is algebraic multigrid. Leave it out.")
         # Both are in plain values, so that the smooth vector is all ones, as algebraic multigrid assumes.
         interpolation, coarse = self._on_nodes() if self._is_on_nodes else self._on_means()
-        matrix, smoothed = self.system.matrix, self._smoothed()
+        matrix = self.system.matrix
+        smoothed = self._smoothed()
         for item in (interpolation, coarse, *([smoothed] if smoothed else [])):
             cleanup.callback(item.destroy)
         pc.setType("mg")
@@ -127,7 +134,8 @@ class Multigrid:
 
     def _damped(self) -> Any:
         """The matrix with more on its diagonal, without which fast flow or a high degree makes its ILU(0) unstable."""
-        damped, damping = self.system.matrix.copy(), self.system.matrix.getDiagonal()
+        damped = self.system.matrix.copy()
+        damping = self.system.matrix.getDiagonal()
         # Within a simplex the matrix is full, so that ILU(0) drops nothing there.
         excess = 0 if self.space.is_simplicial else max(self.space.degree - _STABLE_DEGREE, 0)
         damping.abs()
@@ -139,7 +147,8 @@ class Multigrid:
 
     def _blocked(self) -> Any:
         """The matrix in blocks of whole cells, which Gauss-Seidel then solves for at once."""
-        matrix, size = self.system.matrix, math.comb(self.space.degree + len(self.space.extents), self.space.degree)
+        matrix = self.system.matrix
+        size = math.comb(self.space.degree + len(self.space.extents), self.space.degree)
         starts, columns, values = matrix.getValuesCSR()
         first, stop = matrix.getOwnershipRange()
         near = np.diff(np.append(0, np.cumsum((columns >= first) & (columns < stop)))[starts])

@@ -33,9 +33,12 @@ def adaptive_stepper(
     """`spare` is the bytes that a preconditioner may take on each rank."""
     stepping = settings.stepping
     assert isinstance(stepping, AdaptiveSteps)
-    memories, events, suspects = [], [], []
+    memories = []
+    events = []
+    suspects = []
     for space in spaces:
-        operator, varying = space.problem.memory, space.problem.varying
+        operator = space.problem.memory
+        varying = space.problem.varying
         medium, of_order = medium_of(operator, space, stepping)
         memories.append(memory_of(operator, medium))
         timed = [function for function in (varying.functions if varying else ()) if "t" in function.variables]
@@ -63,7 +66,9 @@ def _linear(space: Space, memory: Memory, stepping: AdaptiveSteps, solver: Shift
 
 
 def _nonlinear(coupled: SystemOperator, memories: list[Memory], stepping: AdaptiveSteps, newton: Newton) -> _Parts:
-    state, end, unknowns = IntegratorState(), stepping.final_time, []
+    state = IntegratorState()
+    end = stepping.final_time
+    unknowns = []
     for space, memory, norm in zip(coupled.spaces, memories, coupled.norms):
         limits = Limits(stability_of(space, memory, 0.0, norm), swing=end if memory.is_wave else 0.0)
         unknowns.append(SpeciesIntegrator(space, memory, stepping, limits, state))

@@ -31,12 +31,17 @@ def most_vectors(tol: float) -> int:
 
 class AuxiliaryVariables:
     def __init__(self, spectrum: Spectrum, damping: float, differences: BackwardDifferences, accuracy: float) -> None:
-        self.spectrum, self.damping, self.differences, self.accuracy = spectrum, damping, differences, accuracy
+        self.spectrum = spectrum
+        self.damping = damping
+        self.differences = differences
+        self.accuracy = accuracy
         self.exponential_sum = ExponentialSum(accuracy, 0, 0)
         self.z = np.zeros((0, len(differences.u)))  # for the slowest of `rates`
-        self.h, self.order = 0.0, 1
+        self.h = 0.0
+        self.order = 1
         self._ahead = np.empty((BLOCK, len(differences.u)))
-        self._block_begun, self._t = False, 0.0
+        self._block_begun = False
+        self._t = 0.0
 
     @property
     def vectors(self) -> int:
@@ -81,12 +86,14 @@ class AuxiliaryVariables:
         """Go on from time t with other steps, and rates up to `fastest`. Call it before the trail is respaced."""
         self.settle()
         self._t = t
-        low, high = self._low_for(t + BLOCK * h), self._rung(fastest)
+        low = self._low_for(t + BLOCK * h)
+        high = self._rung(fastest)
         if high <= self.exponential_sum.high <= high + _SPARE_RUNGS:
             high = self.exponential_sum.high
         self._move_to(ExponentialSum(self.accuracy, low, max(low, high)))
         self._keep(self._count_for(min(h, self.h)))  # a longer step may yet be rejected
-        self.h, self.order = h, order
+        self.h = h
+        self.order = order
         self._plan()
 
     def _count_for(self, h: float) -> int:
@@ -111,7 +118,9 @@ class AuxiliaryVariables:
         if exponential_sum == old or not self.spectrum.continuous:
             return
         if exponential_sum.low < old.low:
-            slow, added, held = old.slow_count, old.low - exponential_sum.low, len(self.z)
+            slow = old.slow_count
+            added = old.low - exponential_sum.low
+            held = len(self.z)
             spread = old.interpolation(exponential_sum.rates[: slow + added])
             self._resize(held + added)
             for part in self._chunks():
@@ -124,7 +133,8 @@ class AuxiliaryVariables:
         if count <= held:
             return
         # A new state is what repeating the last step since t = 0 would give. Most are so fast that only that counts.
-        rates, differences = self.rates[held:count], self.differences
+        rates = self.rates[held:count]
+        differences = self.differences
         of_increments, of_value = one_step(rates, self.damping, self.h, self.order)
         repeated = np.expm1(-(rates + self.damping) * self._t) / np.expm1(-(rates + self.damping) * self.h)
         gains = (np.vstack([of_increments, of_value])[:, 1:] * repeated).T
@@ -160,7 +170,8 @@ class AuxiliaryVariables:
                 self.exponential_sum, np.minimum(t + self.h * np.arange(1, self.block + 1), end)
             )
             self._weighing = weighing(self._responses, self.weights, len(self.z))
-        before, u = self.differences.last(self.order - 1), self.differences.u
+        before = self.differences.last(self.order - 1)
+        u = self.differences.u
         for part in self._chunks():
             ahead = self._weighing.ahead(part, self.z[:, part], np.vstack([before[:, part], u[part]]))
             self._ahead[: self.block, part] = ahead
@@ -171,18 +182,19 @@ class AuxiliaryVariables:
 
     def settle(self) -> None:
         """Bring the states up to the latest step, and end the block. Rewind the trail afterwards."""
-        differences, steps = self.differences, len(self.differences.recent)
-        begun, self._block_begun = self._block_begun, False
+        differences = self.differences
+        steps = len(self.differences.recent)
+        begun = self._block_begun
+        self._block_begun = False
         if not (begun and steps and len(self.z)):
             return
-        held, known = slice(1, 1 + len(self.z)), self._responses
+        held = slice(1, 1 + len(self.z))
+        known = self._responses
         *of_before, of_value = known.to_before[steps - 1, :, held]
         # The value at the block's start is the latest, less the block's increments.
         gains = np.vstack([*of_before, known.to_increment[steps - 1 :: -1, held] - of_value]).T
-        increments, fading = (
-            differences.rows[KEPT - self.order + 1 : differences.stop],
-            known.fading[steps - 1, held, None],
-        )
+        increments = differences.rows[KEPT - self.order + 1 : differences.stop]
+        fading = known.fading[steps - 1, held, None]
         usual = np.setbufsize(256)  # with a larger buffer, NumPy copies each strided row before it adds
         for part in self._chunks():
             z = self.z[:, part]
@@ -199,7 +211,8 @@ class AuxiliaryVariables:
     def restore(self, t: float, numbers: list[float]) -> list[Array]:
         """Gives the rows, to be filled."""
         low, high, count, self.h, order = numbers
-        self._t, self.order = t, int(order)
+        self._t = t
+        self.order = int(order)
         self._use(ExponentialSum(self.accuracy, int(low), int(high)))
         self._resize(int(count))
         self._plan()

@@ -25,17 +25,20 @@ class Breakpoints:
     def __init__(self, events: Sequence[Events], stepping: AdaptiveSteps, suspects: list[str]) -> None:
         """`suspects` are the options among them that may have moving fronts, beside the loads."""
         self.suspects = suspects
-        self.levels, end = stepping.levels, stepping.final_time
+        self.levels = stepping.levels
+        end = stepping.final_time
         switches = merged([switch for survey in events for switch in survey.switches])
         # A switch at zero, as in t > 0, only says from which side to take the first value.
         switches = [(float(before), float(after)) for before, after in switches if before > 0]
-        starts, ends = [0.0, *(after for _, after in switches)], [*(before for before, _ in switches), end]
+        starts = [0.0, *(after for _, after in switches)]
+        ends = [*(before for before, _ in switches), end]
         self.segments = [Segment(*pair) for pair in zip(starts, ends) if pair[0] < end * (1 - SAME_TIME)]
         times = np.concatenate([np.zeros(0), *(survey.peaks.times for survey in events)])
         widths = np.concatenate([np.zeros(0), *(survey.peaks.widths for survey in events)])
         self.kinks = [survey.kinks for survey in events if survey.kinks]
         order = np.argsort(times)
-        self._peaks, self._widths = times[order].tolist(), widths[order].tolist()
+        self._peaks = times[order].tolist()
+        self._widths = widths[order].tolist()
 
     def number_at(self, t: float) -> int:
         """That of the last stretch to begin by about this time."""
@@ -43,7 +46,8 @@ class Breakpoints:
 
     def longest(self, t: float, reach: float) -> float:
         """The longest step from t that passes over no peak within `reach`."""
-        first, stop = bisect_right(self._peaks, t), bisect_right(self._peaks, t + reach)
+        first = bisect_right(self._peaks, t)
+        stop = bisect_right(self._peaks, t + reach)
         ahead = zip(self._peaks[first:stop], self._widths[first:stop])
         longest = min((max(width, (time - t) / _APPROACH) for time, width in ahead), default=np.inf)
         return min([longest, *(kinks.longest(t) for kinks in self.kinks)])

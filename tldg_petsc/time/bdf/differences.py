@@ -81,7 +81,8 @@ class BackwardDifferences:
 
     def rewind(self) -> None:
         if self.stop > KEPT:
-            self.rows[:KEPT], self.stop = self.last(KEPT), KEPT
+            self.rows[:KEPT] = self.last(KEPT)
+            self.stop = KEPT
 
     def difference(self, j: int, out: Array) -> Array:
         return np.dot(differences(j)[-1], self.last(j), out)
@@ -95,7 +96,8 @@ class BackwardDifferences:
         """Take the same polynomial at steps that are `ratio` times as long."""
         factors = _factors(1 - ratio * np.arange(KEPT, -1, -1), order)
         # Differences first: going straight to the new increments would amplify their rounding.
-        self.rows[:KEPT], self.stop = np.diff(factors, axis=0) @ (differences(order) @ self.last(order)), KEPT
+        self.rows[:KEPT] = np.diff(factors, axis=0) @ (differences(order) @ self.last(order))
+        self.stop = KEPT
 
 
 class ScalarDifferences(BackwardDifferences):
@@ -116,7 +118,8 @@ class ScalarDifferences(BackwardDifferences):
         return np.vstack([self.u, self.last(KEPT)])
 
     def restore(self, saved: Array) -> None:
-        self.u[:], self.last(KEPT)[:] = saved[0], saved[1:]
+        self.u[:] = saved[0]
+        self.last(KEPT)[:] = saved[1:]
 
 
 @cache

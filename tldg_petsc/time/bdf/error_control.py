@@ -26,7 +26,8 @@ _SHRINK = 0.1, 0.6  # the range of the next try after a rejection
 _AIM = 0.8  # of the error allowed, for a new step
 _BUDGET = {1: 1.5, 2: 2.0, 3: 3.0, 4: 3.5, 5: 4.0}  # times the tolerance, what piled-up errors may come to
 _LASTING = 20.0  # errors pile up over at most this times tol^(-1/q) steps: some ten e-folds of the solution
-_LEAST_KEPT, _LEAST_LASTING = 1 / 16, 1 / 4
+_LEAST_KEPT = 1 / 16
+_LEAST_LASTING = 1 / 4
 _WAVE = 2.5  # times the error: a wave is differentiated twice
 _MOST_GROWN = 30.0  # beyond that, only modes so slow that steps hardly err in them would gain
 _FADING = 0.9  # below 1, so that the errors of all the decades before u is needed have a finite sum
@@ -59,12 +60,17 @@ class Control:
     def __init__(
         self, memory: Memory, stepping: AdaptiveSteps, limits: Limits, state: IntegratorState, scale: ErrorScale
     ) -> None:
-        self.symbol, self.tol, self.stability, self.swing = memory.symbol, stepping.tol, limits.stability, limits.swing
-        self.state, self.scale = state, scale
+        self.symbol = memory.symbol
+        self.tol = stepping.tol
+        self.stability = limits.stability
+        self.swing = limits.swing
+        self.state = state
+        self.scale = scale
 
     def error_accumulation(self, h: float, order: int) -> tuple[float, float]:
         """The factor by which errors pile up, and the memory's effective order over that time."""
-        state, lasting = self.state, _LASTING * (_IN_WAVES if self.stability.matters else 1)
+        state = self.state
+        lasting = _LASTING * (_IN_WAVES if self.stability.matters else 1)
         steps = min(state.elapsed / h + order + 1, lasting * self.tol ** (-1 / order))
         # A low order that serves for a few steps, as at a kink, has no time for more.
         steps = min(steps, lasting * self.tol ** (-1 / HIGHEST_ORDER) + state.steps)

@@ -67,19 +67,23 @@ class ExponentialSum:
 
         alpha is in [0, 1]; or, if there is a shift, in [-1, 1].
         """
-        spacing, margin = self.spacing, math.ceil(-math.log(self.accuracy) / self.spacing)
+        spacing = self.spacing
+        margin = math.ceil(-math.log(self.accuracy) / self.spacing)
         # Far enough out on both sides, the terms are geometric series.
-        first, stop = self.low - margin, self.high + 1
+        first = self.low - margin
+        stop = self.high + 1
         if shift:
             bend = round(math.log(shift) / spacing)
-            first, stop = min(first, bend - margin), max(stop, bend + margin)
+            first = min(first, bend - margin)
+            stop = max(stop, bend + margin)
         rungs = self._rungs(first, stop)[:, None]
         size = np.abs(alpha).clip(1e-100, _NEARLY_ONE)  # so that the limits at -1, 0 and 1 need no formulas
         alpha = np.copysign(size, alpha)
         sinc = np.sin(np.pi * np.minimum(size, 1 - size)) / (np.pi * size)
         weights = rungs**alpha * (rungs / (shift + rungs)) * (spacing * sinc)
 
-        low, high = self.low - first, self.high - first
+        low = self.low - first
+        high = self.high - first
         slow = self.interpolation(rungs[:low, 0]).T @ weights[:low]
         slow[0] += weights[0] / np.expm1(spacing * (alpha + 1 if shift else alpha))
         capacities = weights[high:] / (shift + rungs[high:])
@@ -87,7 +91,8 @@ class ExponentialSum:
         fast = capacities.sum(axis=0) + capacities[-1] / np.expm1(spacing * (1 - alpha))
         delay = delays.sum(axis=0) + delays[-1] / np.expm1(spacing * (2 - alpha))
         # The top rate takes just so much of that capacity that the mean delay is kept too.
-        table, top = np.vstack([fast, slow, weights[low:high]]), shift + self.rates[-1]
+        table = np.vstack([fast, slow, weights[low:high]])
+        top = shift + self.rates[-1]
         table[0] -= delay * top
         table[-1] += delay * top**2
         return table

@@ -23,7 +23,9 @@ _NOTICEABLE = 1000 * _EPS  # noise, relative to the data, that steps would other
 
 class AdaptiveForcing:
     def __init__(self, space: Vectors, stepping: AdaptiveSteps) -> None:
-        self.space, self.stepping, self.comm = space, stepping, space.comm
+        self.space = space
+        self.stepping = stepping
+        self.comm = space.comm
         trials = stepping.time(np.unique(np.linspace(1, stepping.steps, _TRIALS).astype(int)))
         self.loads = with_steady_ones_summed(space.loads(trials.tolist()))  # those that vary come first
         self.error: Exception | None = None  # raised by a user's function; reported when the ranks next confer
@@ -92,7 +94,8 @@ class AdaptiveForcing:
 
     def sizes(self, times: Array) -> Array:
         """About the largest value of F at each time, and zero where it is not finite."""
-        sizes, one = np.zeros(len(times)), self.space.one
+        sizes = np.zeros(len(times))
+        one = self.space.one
         with collective_errors(self.comm):
             for load in self.loads:
                 if load.add is None:

@@ -23,9 +23,11 @@ def fastest_growth(operator: SystemOperator, damped: Callable[[Array], Array]) -
         return np.asarray(allreduce(operator.comm, np.tensordot(vectors, vector, 2)))
 
     vector = _disturbance(operator)
-    basis, reduced = [vector / np.sqrt(dot(vector, vector))], np.zeros((_STEPS + 1, _STEPS))
+    basis = [vector / np.sqrt(dot(vector, vector))]
+    reduced = np.zeros((_STEPS + 1, _STEPS))
     for j in range(_STEPS):
-        vector, known = damped(basis[-1]), np.array(basis)
+        vector = damped(basis[-1])
+        known = np.array(basis)
         for _ in range(2):
             overlaps = dot(known, vector)
             reduced[: j + 1, j] += overlaps

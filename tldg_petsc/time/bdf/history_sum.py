@@ -49,7 +49,10 @@ class _ByNode:
     """Weights are held for each material, and spread over the nodes only a few at a time."""
 
     def __init__(self, responses: Responses, table: Array, materials: Array, held: int) -> None:
-        self.table, self.materials, self.responses, self.held = table, materials, responses, slice(1, 1 + held)
+        self.table = table
+        self.materials = materials
+        self.responses = responses
+        self.held = slice(1, 1 + held)
         self._lags = (responses.to_increment @ table).take(materials, axis=1)
         self._to_before = responses.to_before.reshape(-1, len(table))
         self._few = table.shape[1] < len(materials) / 8
@@ -59,7 +62,8 @@ class _ByNode:
     def ahead(self, part: slice, z: Array, before: Array) -> Array:
         materials = self.materials[part]
         if self._few:
-            weights, of_before = self.table[self.held].take(materials, 1), self._to_before.take(materials, 1)
+            weights = self.table[self.held].take(materials, 1)
+            of_before = self._to_before.take(materials, 1)
         else:
             weights = self.table.take(materials, 1)
             weights, of_before = weights[self.held], self._to_before @ weights

@@ -54,7 +54,9 @@ def followed(table: Tabulated, stepping: AdaptiveSteps) -> tuple[Array, "Kinks |
     rows, changes = kinks_of(table, stepping.final_time)
     if len(rows) < FEWEST:
         return table.times[rows], None
-    times, spacings, levels = table.times[rows], _spacings(table)[rows], stepping.levels
+    times = table.times[rows]
+    spacings = _spacings(table)[rows]
+    levels = stepping.levels
     needed = levels[np.searchsorted(levels, times + 1e-6 * spacings).clip(max=len(levels) - 1)]
     # A change of step misplaces some of the ripple's mass, and a memory never forgets that.
     spare = _MISPLACED * stepping.tol * Tabulated(table.times, np.abs(table.values), "").integral(needed)
@@ -65,7 +67,8 @@ def followed(table: Tabulated, stepping: AdaptiveSteps) -> tuple[Array, "Kinks |
         return times, None
     weak = ~is_strong
     sizes = nearby(table.values, 2)[rows].clip(min=_FAINT * np.abs(table.values).max())
-    strengths, ahead = nearby((changes / sizes)[weak], _NEARBY), (needed - times)[weak]
+    strengths = nearby((changes / sizes)[weak], _NEARBY)
+    ahead = (needed - times)[weak]
     bounds = np.minimum(
         1 / nearby(1 / bounds[weak], _NEARBY), _for_levels(strengths, ahead, spacings[weak], stepping.tol)
     )
@@ -82,15 +85,20 @@ def _for_levels(strengths: Array, ahead: Array, spacings: Array, tol: float) -> 
 class Kinks:
     def __init__(self, times: Array, changes: Array, spacings: Array, bounds: Array) -> None:
         """Each has its change of slope, its distance to the nearest row, and the longest step over it."""
-        self.times, self.changes, self.spacings, slack = times, changes, spacings, times / _APPROACH
-        before, after = np.minimum.accumulate(bounds - slack), np.minimum.accumulate((bounds + slack)[::-1])[::-1]
+        self.times = times
+        self.changes = changes
+        self.spacings = spacings
+        slack = times / _APPROACH
+        before = np.minimum.accumulate(bounds - slack)
+        after = np.minimum.accumulate((bounds + slack)[::-1])[::-1]
         self.bounds = np.minimum(before + slack, after - slack).clip(min=bounds.min())
 
     def longest(self, t: float) -> float:
         """A power of 2."""
         after = int(self.times.searchsorted(t))
         pair = slice(max(after - 1, 0), after + 1)
-        times, bounds = self.times[pair].tolist(), self.bounds[pair].tolist()
+        times = self.times[pair].tolist()
+        bounds = self.bounds[pair].tolist()
         if len(times) == 2 and times[1] - times[0] < _STEADY * min(bounds):
             longest = min(bounds)
         else:

@@ -17,7 +17,9 @@ class LinearStep:
     suspects = ""
 
     def __init__(self, solver: Solver, unknown: SpeciesIntegrator) -> None:
-        self.solver, self.unknown, self.state = solver, unknown, unknown.state
+        self.solver = solver
+        self.unknown = unknown
+        self.state = unknown.state
 
     def fastest_rate(self, i: int) -> float:
         return self.solver.norm
@@ -28,7 +30,8 @@ class LinearStep:
         return [self.unknown.forcing.sustained(self.state.start, time) / rate]
 
     def set_step(self, solve_tolerance: SolveTolerance) -> None:
-        self.shift, self._demand = self.unknown.memory_term.shift, solve_tolerance
+        self.shift = self.unknown.memory_term.shift
+        self._demand = solve_tolerance
         self.solver.set_shift(self.shift, solve_tolerance)
         self.state.changes += 1
 
@@ -46,12 +49,10 @@ class LinearStep:
         return True
 
     def _solve(self, t: float, recalled: Array) -> None:
-        solver, unknown, u, increment = (
-            self.solver,
-            self.unknown,
-            self.unknown.differences.u,
-            self.unknown.differences.next,
-        )
+        solver = self.solver
+        unknown = self.unknown
+        u = self.unknown.differences.u
+        increment = self.unknown.differences.next
         # A wave divides d by the step. While that is short it cannot bear the rounding in u + d, so solve for d.
         if unknown.memory.is_wave and self.shift > solver.norm:
             np.subtract(-recalled, solver.product(u), solver.b)
@@ -75,10 +76,13 @@ class LinearStep:
         return [self.unknown.forcing.space.outflow(self.unknown.solution)]
 
     def response(self, loads: Sequence[Array], guesses: Sequence[Array]) -> Sequence[Array]:
-        solver, kept = self.solver, self.solver.x.copy()
-        solver.b[:], solver.x[:] = loads[0], guesses[0]
+        solver = self.solver
+        kept = self.solver.x.copy()
+        solver.b[:] = loads[0]
+        solver.x[:] = guesses[0]
         solver.estimate(self.state.steps + 1)
-        response, solver.x[:] = solver.x.copy(), kept
+        response = solver.x.copy()
+        solver.x[:] = kept
         self.state.solves += 1
         return [response]
 

@@ -21,7 +21,9 @@ _CHECKED = 64  # times at which an order that varies in both space and time is c
 
 def medium_of(operator: TimeOperator, space: Vectors, stepping: AdaptiveSteps) -> tuple[Medium, list[Events]]:
     """Also gives the survey of an order that varies in time."""
-    order, events, kernel = None, [], operator.kernel
+    order = None
+    events = []
+    kernel = operator.kernel
     if not isinstance(kernel, Orders | Zones):
         if isinstance(kernel, Function) and "t" in kernel.variables:
             events.append(detect_events(kernel, space, stepping))
@@ -42,7 +44,9 @@ class _Order:
     def __init__(self, operator: TimeOperator, field: Field, space: Vectors, earliest: float) -> None:
         """Before the `earliest` time, the order is that of then: rounding may spoil it near zero."""
         self.earliest = earliest
-        self.field, self.space, self.by_capacity = field, space, operator.by_capacity
+        self.field = field
+        self.space = space
+        self.by_capacity = operator.by_capacity
         variables = {"x"} if isinstance(field, CellValues) else field.variables
         # Weights can be worked out for several times or for several materials, but not for both.
         self.in_space = bool(variables - {"t"}) or not isinstance(operator.strength, float)
@@ -55,7 +59,8 @@ class _Order:
             values = self.space.at_nodes(self.field)
             at = partial(_always, values)
         elif self.in_space:
-            survey, at = events[0], self._at_nodes
+            survey = events[0]
+            at = self._at_nodes
             extreme = survey.times[np.argsort(survey.sizes)[[0, -1]]]
             spread = [times[:: 1 + len(times) // _CHECKED] for times in (survey.times, survey.peaks.times)]
             times = np.unique(np.concatenate([extreme, *spread, survey.times[-1:]]))

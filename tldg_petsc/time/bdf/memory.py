@@ -67,7 +67,8 @@ class Medium:
 
 
 def memory_of(operator: TimeOperator, medium: Medium) -> Memory:
-    damped, mobile = operator.model == "tempered", operator.model == "mobile_immobile"
+    damped = operator.model == "tempered"
+    mobile = operator.model == "mobile_immobile"
     spectrum, gauges = _kernel(operator, medium, shift=0.0 if damped else operator.tempering)
     if mobile:
         spectrum = Exchange(spectrum, medium.strength)
@@ -77,7 +78,8 @@ def memory_of(operator: TimeOperator, medium: Medium) -> Memory:
 
 
 def _kernel(operator: TimeOperator, medium: Medium, shift: float) -> tuple[Spectrum, list[Uniform]]:
-    kernel, strength = operator.kernel, partial(_strength, operator)
+    kernel = operator.kernel
+    strength = partial(_strength, operator)
     spectrum: Uniform
     if medium.order:
         order = medium.order

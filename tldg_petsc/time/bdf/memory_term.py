@@ -20,7 +20,9 @@ class MemoryTerm:
     """After a step from t by the increment d, the memory term is what it recalls, plus `shift` d."""
 
     def __init__(self, memory: Memory, space: Vectors, tol: float) -> None:
-        self.memory, self.one, self.comm = memory, space.one, space.comm
+        self.memory = memory
+        self.one = space.one
+        self.comm = space.comm
         self.differences = differences = BackwardDifferences(space.initial_state())
         self.states = AuxiliaryVariables(memory.spectrum, memory.damping, differences, _ACCURACY * tol)
         if memory.initial_rate is not None:
@@ -31,7 +33,8 @@ class MemoryTerm:
         self.fills = memory.starts_empty and bool(allreduce(space.comm, differences.u.any(), MPI.LOR))
         # The mobile and immobile mass together are the integral of the memory term. Each rank follows its own share.
         self.whole = BackwardDifferences(np.array([self.one @ (self._held_at_first(space) * differences.u)]))
-        self.h, self.order = 0.0, 1
+        self.h = 0.0
+        self.order = 1
 
     def _held_at_first(self, space: Vectors) -> Array | float:
         """For each unit of u. If the zones are infinite, only what they gain is counted."""
@@ -65,7 +68,8 @@ class MemoryTerm:
         self.states.set_step(t, h, order, 1 / delay if delay else self.states.instant(h))
         for differences in (self.differences, self.whole):
             differences.rescale(h / self.h, order)
-        self.h, self.order = h, order
+        self.h = h
+        self.order = order
 
     def delay_for(self, time_to_output: float) -> float:
         """That of the quickest zone that matters to u at this time after a switch."""
@@ -77,7 +81,8 @@ class MemoryTerm:
     def accept(self, u: Array, recalled: Array) -> None:
         """Take the step to u, whose increment is in the trail's next row."""
         if self.memory.mobile:
-            rate, weights = self.one @ (recalled + self.shift * self.differences.next), slope(self.order)
+            rate = self.one @ (recalled + self.shift * self.differences.next)
+            weights = slope(self.order)
             self.whole.next[:] = (self.h * rate - weights[:-1] @ self.whole.last(self.order - 1)) / weights[-1]
             self.whole.push(self.whole.u + self.whole.next)
         self.states.accept()
@@ -106,6 +111,8 @@ class MemoryTerm:
     def restore(self, t: float, numbers: list[float], shares: Array) -> list[Array]:
         """Gives the rows, to be filled."""
         rows = self.states.restore(t, numbers)
-        self.h, self.order = self.states.h, self.states.order
-        self.whole.u[:], self.whole.last(KEPT)[:, 0] = shares[0], shares[1:]
+        self.h = self.states.h
+        self.order = self.states.order
+        self.whole.u[:] = shares[0]
+        self.whole.last(KEPT)[:, 0] = shares[1:]
         return [self.differences.u[None], self.differences.last(KEPT), *rows]

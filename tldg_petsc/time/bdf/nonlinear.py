@@ -31,8 +31,12 @@ _SPEED_CHANGE = 1.2  # at which the stable steps are worked out again
 
 class NonlinearStep:
     def __init__(self, operator: SystemOperator, newton: Newton, unknowns: Sequence[SpeciesIntegrator]) -> None:
-        self.operator, self.newton, self.unknowns, self.state = operator, newton, unknowns, unknowns[0].state
-        self.comm, self.end = operator.comm, unknowns[0].stepping.final_time
+        self.operator = operator
+        self.newton = newton
+        self.unknowns = unknowns
+        self.state = unknowns[0].state
+        self.comm = operator.comm
+        self.end = unknowns[0].stepping.final_time
         terms = [function for problem in operator.problems if problem.varying for function in problem.varying.functions]
         self.suspects = " and ".join(dict.fromkeys(function.label for function in terms))
         self._fed = any(along.feeds for own in operator.varying.values() for along in own.axes.values())
@@ -42,8 +46,11 @@ class NonlinearStep:
         self._leapt = False  # whether the last try passed a point that it should have stopped at
         self._failed = False  # whether the last try was not solved
         self._renewed = 0  # the step at which the Jacobian was taken
-        self._stale, self._slow, self._speeds = True, 0, dict[int, float]()
-        self._growth, self._looked = (math.inf, 0.0), -_LOOK_EVERY  # the longest step, and up to which that was checked
+        self._stale = True
+        self._slow = 0
+        self._speeds = dict[int, float]()
+        self._growth = (math.inf, 0.0)  # the longest step, and up to which that was checked
+        self._looked = -_LOOK_EVERY
 
     def _begin(self, t: float) -> None:
         sizes = [
@@ -69,7 +76,8 @@ class NonlinearStep:
         """By relaxing the equation of one such step, as often as it takes to reach the end of a chain of species."""
         self._begin(self.state.start + time)
         self._shifts = [float(own.memory.symbol(1 / time + own.memory.damping)) for own in self.unknowns]
-        self._known, x = np.zeros_like(self._u), np.zeros_like(self._u)
+        self._known = np.zeros_like(self._u)
+        x = np.zeros_like(self._u)
         for unknown, known in zip(self.unknowns, self._known):
             unknown.forcing.add(self._context.t, known, stepped=False)
         rates = np.array([[shift + norm] for shift, norm in zip(self._shifts, self.operator.norms)])
@@ -134,13 +142,16 @@ class NonlinearStep:
         if self._leapt:
             return False
         for unknown, u, increment in zip(unknowns, self._u, increments):
-            unknown.differences.next[:], unknown.solution = increment, u + increment
+            unknown.differences.next[:] = increment
+            unknown.solution = u + increment
         return True
 
     def _solved(self, guess: Array) -> Array | None:
         if self._stale:
             self.newton.refresh(self, guess)
-            self._stale, self._slow, self.state.changes = False, 0, self.state.changes + 1
+            self._stale = False
+            self._slow = 0
+            self.state.changes = self.state.changes + 1
             self._renewed = self.state.steps
         increments = self.newton.solve(self, guess)
         solves, iterations = self.newton.iterations
@@ -208,7 +219,8 @@ class NonlinearStep:
         limit, checked = self._growth
         if self.state.steps < self._looked + _LOOK_EVERY and (wanted <= checked or limit < wanted):
             return limit
-        limit, safe = math.inf, 0.0 if self._fed else self._time_of(self.operator.local_rates[0])
+        limit = math.inf
+        safe = 0.0 if self._fed else self._time_of(self.operator.local_rates[0])
         if safe < wanted:  # something may grow, unless diffusion or a flow outweighs that
             shares = fastest_growth(self.operator, self._damped)
             rates = [shares * float(own.memory.symbol(2 / self.state.h + own.memory.damping)) for own in self.unknowns]

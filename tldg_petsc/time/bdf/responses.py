@@ -20,7 +20,8 @@ def _gauss() -> tuple[Array, Array]:
 
 def moments(x: Array, count: int) -> Array:
     """The integrals of exp(-x (1 - theta)) theta^m over [0, 1], a row for each m < `count`."""
-    (theta, weights), fast = _gauss(), np.maximum(x, _BY_QUADRATURE)
+    theta, weights = _gauss()
+    fast = np.maximum(x, _BY_QUADRATURE)
     rows = [-np.expm1(-fast) / fast]
     for m in range(1, count):
         rows.append((1 - m * rows[-1]) / fast)
@@ -33,7 +34,8 @@ def one_step(rates: Array, damping: float, h: float, order: int) -> tuple[Array,
 
     Column 0 is for u' itself, which a spectrum weighs like a state that forgets at once.
     """
-    integrals, shape = moments((rates + damping) * h, order + 1), powers(order)
+    integrals = moments((rates + damping) * h, order + 1)
+    shape = powers(order)
     driving = damping * h * shape
     driving[:, :-1] += shape[:, 1:] * np.arange(1, order + 1)
     of_increments = np.column_stack([slope(order) / h, driving @ integrals])

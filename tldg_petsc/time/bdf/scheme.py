@@ -22,7 +22,9 @@ class AdaptiveScheme:
     def __init__(
         self, settings: Settings, stepping: AdaptiveSteps, comm: Comm, restart: tuple[Path, str] | None
     ) -> None:
-        self.settings, self.stepping, self.comm = settings, stepping, comm
+        self.settings = settings
+        self.stepping = stepping
+        self.comm = comm
         self.checkpoint: Checkpoint | None = on_root(comm, lambda: read_state(*restart)) if restart else None
         # Typical of a run without switches: each doubling of t takes a rebuild, and some dozen steps.
         doublings = 8 + np.log2(stepping.final_time / stepping.levels[1])

@@ -28,9 +28,15 @@ class SpeciesIntegrator:
     def __init__(
         self, space: Vectors, memory: Memory, stepping: AdaptiveSteps, limits: Limits, state: IntegratorState
     ) -> None:
-        self.comm, self.memory, self.stepping, self.limits, self.state = space.comm, memory, stepping, limits, state
-        self.memory_term, self.forcing = MemoryTerm(memory, space, stepping.tol), AdaptiveForcing(space, stepping)
-        self.scale, self.differences = ErrorScale(), self.memory_term.differences
+        self.comm = space.comm
+        self.memory = memory
+        self.stepping = stepping
+        self.limits = limits
+        self.state = state
+        self.memory_term = MemoryTerm(memory, space, stepping.tol)
+        self.forcing = AdaptiveForcing(space, stepping)
+        self.scale = ErrorScale()
+        self.differences = self.memory_term.differences
         self.control = Control(memory, stepping, limits, state, self.scale)
         self._to_nodes = 1 / space.one
         self.recalled, self.predicted, self._values = np.empty((3, space.size))
@@ -51,12 +57,15 @@ class SpeciesIntegrator:
 
     def begin(self, expected: float) -> None:
         """At the start of a stretch, in which it will reach at least that size."""
-        state, scale = self.state, self.scale
-        scale.expected, scale.undamped_fraction = expected, 1.0
+        state = self.state
+        scale = self.scale
+        scale.expected = expected
+        scale.undamped_fraction = 1.0
         scale.delay = self.memory_term.delay_for(state.time_to_output)
 
     def set_step(self, h: float, order: int) -> None:
-        state, scale = self.state, self.scale
+        state = self.state
+        scale = self.scale
         scale.undamped_fraction = min(1.0, scale.undamped_fraction * max(1.0, self.memory_term.h / h))
         if (
             state.elapsed >= SOON * state.time_to_output
@@ -89,7 +98,8 @@ class SpeciesIntegrator:
         return self._distance / _amplified(noise, self.memory_term.order) if noise else math.inf
 
     def accept(self) -> None:
-        scale, size = self.scale, self._tried_size
+        scale = self.scale
+        size = self._tried_size
         self.memory_term.accept(self.solution, self.recalled)
         self.forcing.accept()
         scale.size_before, scale.size, scale.largest = scale.size, size, max(scale.largest, size)
@@ -117,7 +127,8 @@ class SpeciesIntegrator:
 
     def errors_at(self, orders: range, noise: float) -> list[float]:
         """Those that the last step would have had."""
-        reference, errors = self._reference(self.scale.size), []
+        reference = self._reference(self.scale.size)
+        errors = []
         for order in orders:
             (distance,) = self.sizes(self.difference(order))
             errors.append(distance / max(self.allowed(order) * reference, _amplified(noise, order)))
@@ -128,7 +139,8 @@ class SpeciesIntegrator:
         return self.differences.difference(order + 1, self.predicted)
 
     def allowed(self, order: int) -> float:
-        state, memory_term = self.state, self.memory_term
+        state = self.state
+        memory_term = self.memory_term
         until = max(state.elapsed + (order + 1) * memory_term.h, self.scale.delay)
         # An initial state in empty zones is a pulse: errors in its mass do not fade.
         fading = 1.0 if memory_term.fills and not state.start else self.control.fading(until, state.time_to_output)
@@ -140,7 +152,8 @@ class SpeciesIntegrator:
 
     def _reference(self, size: float) -> float:
         """What errors are relative to. The sizes just before cover a solution that passes through zero."""
-        state, scale = self.state, self.scale
+        state = self.state
+        scale = self.scale
         expected = scale.expected if state.elapsed < state.time_to_output else 0.0
         return max(size, scale.size, scale.size_before, self.atol, expected, 1e-280)
 
@@ -150,7 +163,8 @@ class SpeciesIntegrator:
 
     def note_damping(self, difference: Array, damped: Array) -> None:
         """Judge how long errors last, by what a step leaves of one."""
-        scale, (whole, left) = self.scale, self.sizes(difference, damped)
+        scale = self.scale
+        whole, left = self.sizes(difference, damped)
         scale.undamped_fraction = 1.0
         if 0 < left < whole:
             # A wave's errors turn rather than decay, unless they are stiff.

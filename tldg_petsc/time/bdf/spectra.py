@@ -83,7 +83,8 @@ class SingleRates:
 
     exchange_rates: Array
     capacities: Array
-    continuous, steady = False, True
+    continuous = False
+    steady = True
 
     def rates(self, exponential_sum: ExponentialSum) -> Array:
         return self.exchange_rates
@@ -114,7 +115,8 @@ class VaryingOrder:
         return self.shift + exponential_sum.rates
 
     def weights(self, exponential_sum: ExponentialSum, times: Array) -> Weights:
-        orders, materials = self.orders(times), None
+        orders = self.orders(times)
+        materials = None
         if self.in_space:
             orders, materials = np.unique(orders, return_inverse=True)
         table = np.empty((1 + len(exponential_sum.rates), len(orders)))

@@ -19,7 +19,8 @@ class Stability:
 
     def consider(self, waves: Array) -> None:
         """These are eigenvalues of A."""
-        self.sizes, self.angles = np.abs(waves), np.abs(np.angle(waves))
+        self.sizes = np.abs(waves)
+        self.angles = np.abs(np.angle(waves))
         self.fastest_turn = float(np.abs(waves.imag).max(initial=0))
         self._known: dict[tuple[float, int], bool] = {}
 
@@ -39,7 +40,8 @@ class Stability:
 
     def _locus(self, h: float, order: int) -> Array:
         """The memory term that the scheme gives each wave, over the wave itself."""
-        spectrum, damping = self.memory.gauges[0], self.memory.damping
+        spectrum = self.memory.gauges[0]
+        damping = self.memory.damping
         exponential_sum = ExponentialSum.between(1e-3 / h, 1e2 / h, _ROUGH)
         rates = spectrum.rates(exponential_sum)
         of_increments, of_value = one_step(rates, damping, h, order)

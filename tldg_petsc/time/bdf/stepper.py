@@ -42,13 +42,13 @@ class AdaptiveStepper:
         prefixes: Sequence[str],
     ) -> None:
         """The names of each unknown's series begin with its prefix."""
-        self.unknowns, self.equation, self.breakpoints = unknowns, equation, breakpoints
-        self.comm, self.stepping, self.state, self.segment = (
-            unknowns[0].comm,
-            unknowns[0].stepping,
-            unknowns[0].state,
-            0,
-        )
+        self.unknowns = unknowns
+        self.equation = equation
+        self.breakpoints = breakpoints
+        self.comm = unknowns[0].comm
+        self.stepping = unknowns[0].stepping
+        self.state = unknowns[0].state
+        self.segment = 0
         names = [prefix + name for prefix, unknown in zip(prefixes, unknowns) for name in unknown.series_names]
         self.stepper_series: tuple[str, ...] = ("steps", *names)
         self._deliveries = [delivery for own in unknowns for delivery in own.forcing.deliveries.values()]
@@ -94,7 +94,8 @@ class AdaptiveStepper:
         return left if left > 1e-15 * self._end else 0.0
 
     def _levels_reached(self) -> Iterator[TimeLevel]:
-        state, times = self.state, self.stepping.levels
+        state = self.state
+        times = self.stepping.levels
         reached = state.t if self._left else state.t * (1 + 2 * SAME_TIME)
         while state.steps and state.level < len(times) and times[state.level] <= reached:
             yield self._next_level(min(1.0, 1 + (times[state.level] - state.start - state.elapsed) / state.h))
@@ -104,7 +105,9 @@ class AdaptiveStepper:
         stepper_series = [float(state.steps if self.comm.rank == 0 else 0)]
         for unknown, u in zip(self.unknowns, self._level):
             stepper_series += unknown.stepper_series(theta, unknown.differences.interpolate(theta, state.order, u))
-        iterations, state.iterations, state.level = state.iterations, 0, state.level + 1
+        iterations = state.iterations
+        state.iterations = 0
+        state.level = state.level + 1
         return TimeLevel(
             state.level - 1, self._level if len(self._level) > 1 else self._level[0], iterations, tuple(stepper_series)
         )
@@ -198,7 +201,8 @@ class AdaptiveStepper:
 
     def _begin(self, segment: int, start: float | None = None) -> None:
         """Start afresh, at order 1: at the beginning of a stretch, or at the given time within it."""
-        state, self.segment = self.state, segment
+        state = self.state
+        self.segment = segment
         state.start = self.breakpoints.segments[segment].start if start is None else start
         state.elapsed = 0.0
         state.time_to_output = min(self.breakpoints.time_to_first_output(segment), self.equation.quickest())
@@ -224,7 +228,10 @@ class AdaptiveStepper:
 
     def _reconsider(self) -> None:
         """Change to a longer step, at any order, if that is worthwhile."""
-        state, h, order, unknowns = self.state, self.state.h, self.state.order, self.unknowns
+        state = self.state
+        h = self.state.h
+        order = self.state.order
+        unknowns = self.unknowns
         rounds, rest = divmod(state.equal, order + 1)
         gain = worthwhile(state.equal)
         if not rounds or (rest and state.error * gain ** (order + 1) > 1):
@@ -242,7 +249,8 @@ class AdaptiveStepper:
         if has_begun := any(unknown.scale.largest for unknown in unknowns):
             step, order = best(h, self._errors_by_order(), longest, self._is_stable)
             if step < (least := min(shortest_step(state, self.stepping), longest)):
-                step, order = min(least, MOST_GAIN * h), min(order, 2)
+                step = min(least, MOST_GAIN * h)
+                order = min(order, 2)
         limit = self.equation.longest(step if step >= gain * h else h) if has_begun else math.inf
         if limit < step:
             step = rounded(limit)
@@ -263,7 +271,8 @@ class AdaptiveStepper:
         return {order: max(each) for order, each in zip(orders, zip(*errors))}
 
     def _measure_damping(self) -> None:
-        unknowns, rate = self.unknowns, 1 / self.state.h
+        unknowns = self.unknowns
+        rate = 1 / self.state.h
         if all(own.memory.symbol(rate) > _NOT_STIFF * self.equation.fastest_rate(i) for i, own in enumerate(unknowns)):
             return
         differences = [unknown.difference(self.state.order) for unknown in unknowns]
@@ -276,7 +285,9 @@ class AdaptiveStepper:
 
     def _fit_step(self) -> bool:
         """Shorten the step if it would pass a peak or the stretch's end. Gives whether it reaches that."""
-        left, h, order = self._left, self.state.h, self.state.order
+        left = self._left
+        h = self.state.h
+        order = self.state.order
         if (longest := min(self.stepping.max_dt, self.breakpoints.longest(self.state.t, h))) < h:
             h = rounded(longest)
         if (stop := self.breakpoints.stop_after(self.state.t, h)) and stop < self._end:
@@ -298,7 +309,9 @@ class AdaptiveStepper:
         with STAGES["history"]:
             for unknown in self.unknowns:
                 unknown.set_step(h, order)
-        state.h, state.order, state.equal = h, order, 0
+        state.h = h
+        state.order = order
+        state.equal = 0
         state.vectors = max(state.vectors, sum(unknown.memory_term.vectors for unknown in self.unknowns))
         if h > state.longest or not state.elapsed:
             state.longest, state.grown = h, state.steps

@@ -16,7 +16,8 @@ _BUDGET = 3.0  # times the tolerance
 _RIPPLES = 4.0  # that BDF can make of one
 _AMONG_RIPPLES = 4  # the order
 _AS_NOISE = 0.25  # of a ripple
-_RINGING, _GONE = 0.75, 1e-3  # what a step leaves of a ripple; and the share of the tolerance at which it is gone
+_RINGING = 0.75  # what a step leaves of a ripple; and the share of the tolerance at which it is gone
+_GONE = 1e-3
 
 
 @dataclass
@@ -34,13 +35,17 @@ class _Step:
 
 class TabulatedForcing:
     def __init__(self, table: Tabulated, kinks: Kinks | None, stepping: AdaptiveSteps) -> None:
-        self.table, self.kinks, self.integral = table, kinks, ScalarDifferences(np.zeros(1))
+        self.table = table
+        self.kinks = kinks
+        self.integral = ScalarDifferences(np.zeros(1))
         self._sizes = _BUDGET * stepping.tol * nearby(table.values, _NEARBY) + 1e-300
         self.tried = self._taken = _Step()
-        self._tol, self._is_first_order = stepping.tol, stepping.order == 1
+        self._tol = stepping.tol
+        self._is_first_order = stepping.order == 1
 
     def predict(self, start: float, end: float, h: float, order: int) -> None:
-        integral, taken = self.integral, self._taken
+        integral = self.integral
+        taken = self._taken
         integral.next[0] = h * self.table.mean(start, end)
         size = float(self._sizes[min(self.table.times.searchsorted(start), len(self._sizes) - 1)])
         roughness = max(_RINGING * taken.roughness, self.kinks.roughness(start, end) if self.kinks else 0.0)

@@ -10,7 +10,8 @@ from ...runtime.parallel import MPI, WarnOnce, allreduce
 from .species import SpeciesIntegrator
 
 _SUDDEN = 0.1  # of a source's largest value
-_LOST, _REGROWN = 1e-2, 1e3  # sizes, as multiples of that below which errors count as absolute
+_LOST = 1e-2  # sizes, as multiples of that below which errors count as absolute
+_REGROWN = 1e3
 _RISING = 1e-6  # in a step that has collapsed, a growth that only a singularity explains
 # A blow-up must go on over thirty decades of u, or until its rate nears overflow. The factors lie so close together
 # that the rate of exp(u) does so before it overflows.
@@ -20,7 +21,10 @@ _NEAR_OVERFLOW = 1e60
 
 class Watch:
     def __init__(self, operator: SystemOperator, unknowns: Sequence[SpeciesIntegrator]) -> None:
-        self.operator, self.unknowns, self.state, self.comm = operator, unknowns, unknowns[0].state, operator.comm
+        self.operator = operator
+        self.unknowns = unknowns
+        self.state = unknowns[0].state
+        self.comm = operator.comm
         self._lost: dict[int, float] = {}  # for species that can grow from what is left of them: in which stretch
         self._warn = WarnOnce(self.comm)
 

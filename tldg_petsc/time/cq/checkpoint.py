@@ -66,7 +66,8 @@ def read_checkpoint(path: Path, run_id: str) -> Checkpoint | None:
 class HistoryFile(VectorFile):
     def __init__(self, path: Path, space: Space, run_id: str, writer: str, state: State, steps: int) -> None:
         super().__init__(path, space, run_id, writer)
-        self.history, self.fit = state.history, state.fit
+        self.history = state.history
+        self.fit = state.fit
         self.capacity = state.fit.vectors if state.fit else steps
         self.step = 0  # of the latest checkpoint
         if isinstance(self.history, FullHistory):
@@ -131,8 +132,10 @@ class HistoryFile(VectorFile):
 
     def restore(self, checkpoint: Checkpoint) -> None:
         """Put the history back as it was, checking every vector."""
-        history, count = self.history, len(checkpoint.checksums)
-        buffer, scratch = np.empty((min(self.slab, count), self.space.size)), np.empty(self.space.size)
+        history = self.history
+        count = len(checkpoint.checksums)
+        buffer = np.empty((min(self.slab, count), self.space.size))
+        scratch = np.empty(self.space.size)
         for first in range(0, count, self.slab):
             part = self._read_checked(first, buffer[: count - first], checkpoint.checksums)
             if isinstance(history, FullHistory):  # the new file has room for an extended run

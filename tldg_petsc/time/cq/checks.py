@@ -33,7 +33,9 @@ def _check_growth(stepper: UniformStepper, space: Operator, label: str) -> None:
 
 
 def _warn_if_lasting(stepper: UniformStepper) -> None:
-    alpha, rate, order = stepper.model.alpha, stepper.model.damping, stepper.stepping.order
+    alpha = stepper.model.alpha
+    rate = stepper.model.damping
+    order = stepper.stepping.order
     mu = rate * stepper.stepping.dt
     error = _lasting_error(alpha, order, mu)
     if error <= _LASTING_ERROR:
@@ -60,7 +62,8 @@ def _lasting_error(alpha: float, order: int, mu: float) -> float:
 
 def _outlasts(term: Term, rate: float) -> bool:
     """Whether a load falls at under half the tempering's rate, over some step in the run or after a switch."""
-    dt, end = term.stepping.dt, term.stepping.final_time
+    dt = term.stepping.dt
+    end = term.stepping.final_time
     afters = [after for _, after in term.sampling.switches]
     times = [*np.linspace(0, end - dt, _SAMPLES + 1), *afters[:: 1 + len(afters) // _SAMPLES]]
     return any(term.size(min(t + dt, end)) > np.exp(-rate * dt / 2) * term.size(t) for t in times)

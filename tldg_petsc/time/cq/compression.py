@@ -15,7 +15,8 @@ def compress(alpha: float, order: int, mu: float, horizon: int, tolerance: float
     if alpha == 1:
         return exact
     target = _Target(alpha, exact, BranchCut(alpha, order, mu, max(horizon, 2 * FAR)), horizon)
-    best, closest = None, np.inf
+    best = None
+    closest = np.inf
     # Real exponentials fit what a window leaves of BDF's complex roots badly, so a longer one may hold fewer vectors.
     for window in range(BLOCK, 10 * BLOCK + 1, BLOCK):
         error, kernel = target.smallest_fit(window, tolerance)
@@ -36,7 +37,8 @@ class _Target:
     """The true partial sums at every lag up to FAR, and beyond it at 40 lags for each factor of e."""
 
     def __init__(self, alpha: float, exact: ConvolutionWeights, cut: BranchCut, horizon: int) -> None:
-        self.alpha, self.head = alpha, exact.head
+        self.alpha = alpha
+        self.head = exact.head
         self.decay = cut.decay if cut.rates.size else 0.2  # without a cut nearby, the sums decay faster still
         if self.decay:  # beyond this, the sums and their fit have both vanished
             horizon = int(min(horizon, 60 / self.decay))
@@ -51,7 +53,8 @@ class _Target:
 
     def smallest_fit(self, window: int, tolerance: float) -> tuple[float, ConvolutionWeights]:
         roots, modes = self._dominant_modes(window)
-        low, high = -1, min(modes.shape[1], int(8 + np.log(40 * self.lags[-1] / window) * -np.log(tolerance) / 7))
+        low = -1
+        high = min(modes.shape[1], int(8 + np.log(40 * self.lags[-1] / window) * -np.log(tolerance) / 7))
         found = self._fit(window, roots[:, None] * modes[:, :high])
         while found[0] <= tolerance and high - low > 1:
             middle = (low + high) // 2
@@ -72,9 +75,11 @@ class _Target:
 
     def _fit(self, window: int, projected_roots: Array) -> tuple[float, ConvolutionWeights]:
         rates = self.decay + np.linalg.svd(projected_roots, compute_uv=False) ** 2
-        scale, rows = self.scale[window:], self.fitted[window:]
+        scale = self.scale[window:]
+        rows = self.fitted[window:]
         basis = np.exp(-np.outer(self.lags[window:] - window, rates)) / scale[:, None]
-        norms, target = np.linalg.norm(basis, axis=0), self.sums[window:] / scale
+        norms = np.linalg.norm(basis, axis=0)
+        target = self.sums[window:] / scale
         amplitudes = np.linalg.lstsq(basis[rows] / norms, target[rows], rcond=None)[0] / norms
         rounding = np.finfo(float).eps * (basis @ np.abs(amplitudes))
         error = np.abs(basis @ amplitudes - target) + rounding

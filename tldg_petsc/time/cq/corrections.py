@@ -46,8 +46,12 @@ class Sampling:
         start: float | None,
         switches: Sequence[tuple[float, float]],
     ) -> None:
-        self.order, self.dt, self.end, self.damping = order, dt, end, damping
-        self.switches, self.start = switches, start
+        self.order = order
+        self.dt = dt
+        self.end = end
+        self.damping = damping
+        self.switches = switches
+        self.start = start
         self.moved: dict[int, float] = {}
         self.extra: dict[int, list[tuple[float, float]]] = defaultdict(list)
         self.by_event: dict[int, dict[int, list[tuple[float, float]]]] = {}
@@ -59,7 +63,8 @@ class Sampling:
             step = round(after / dt)
             if math.isclose(step * dt, after, rel_tol=1e-12):  # on a step, which then belongs to the time before
                 self.moved[step] = before
-                step, theta = step + 1, 1.0
+                step = step + 1
+                theta = 1.0
             else:
                 step = math.ceil(after / dt)
                 theta = step - after / dt
@@ -104,20 +109,23 @@ class Sampling:
             return np.clip(4 * (1 - t / end), 0, 1)
 
         with np.errstate(all="ignore"):
-            pieces, samples = function(middles) * np.diff(edges), self.dt * undamped.values(function, 1, times)
+            pieces = function(middles) * np.diff(edges)
+            samples = self.dt * undamped.values(function, 1, times)
             delay = np.abs(pieces) @ (taper(middles - 2 * self.dt) - taper(middles + self.dt))
             delay += np.abs(samples).max() * (self.order == 1)
             return float((abs(samples @ taper(times) - pieces @ taper(middles)) - delay) / np.abs(pieces).sum())
 
     def _add(self, sign: float, step: int, theta: float, edge: float, limit: float) -> None:
         """Add the end terms of the smooth piece from `edge` to `limit`, by derivatives of g = exp(damping t) f."""
-        weights, count = jump_weights(self.order, theta), max(1, self.order - 1)
+        weights = jump_weights(self.order, theta)
+        count = max(1, self.order - 1)
         spacing = min(1.0, abs(limit - edge) / self.dt / max(1, count - 1))
         while count > 1 and spacing**count < 1e-7:  # differences over a sliver would be all rounding error
             count -= 1
         if self.damping * self.dt * spacing > 1:
             spacing = 1 / (self.damping * self.dt)
-        nodes, spacing = np.arange(count), math.copysign(spacing or 1.0, limit - edge)
+        nodes = np.arange(count)
+        spacing = math.copysign(spacing or 1.0, limit - edge)
         factors = [math.factorial(m) / spacing**m for m in nodes]
         derivatives = np.array(factors)[:, None] * np.linalg.inv(np.vander(nodes, increasing=True))
         times = np.clip(edge + nodes * spacing * self.dt, min(edge, limit), max(edge, limit))

@@ -29,12 +29,10 @@ class TimeErrorEstimate:
 
     def __init__(self, stepper: UniformStepper, snapshots: Sequence[int], first: int) -> None:
         """Plan for the levels from `first` on."""
-        self.stepper, self.comm, self.stepping, self.gamma = (
-            stepper,
-            stepper.space.comm,
-            stepper.stepping,
-            stepper.gamma,
-        )
+        self.stepper = stepper
+        self.comm = stepper.space.comm
+        self.stepping = stepper.stepping
+        self.gamma = stepper.gamma
         self.events = sorted({1, *stepper.first_levels.events})
         self.shares: dict[int, list[tuple[int, float]]] = defaultdict(list)  # by level: a snapshot, and a weight
         self.sums: dict[int, Array] = {}
@@ -71,7 +69,9 @@ class TimeErrorEstimate:
         """Judge a snapshot of norm `size`, given the `largest` norm so far."""
         if n not in self.sums:
             return
-        difference, lag, order = self.sums.pop(n), self._lag(n), self.stepping.order
+        difference = self.sums.pop(n)
+        lag = self._lag(n)
+        order = self.stepping.order
         onset, power, _ = _TRANSIENT[order]
         factor = self.gamma ** min(lag, 2) * min(1.5, (onset / lag) ** power) if lag else self.gamma / (order + 1)
         limit = max(_TOO_LARGE_IN_TIME * max(size, _DECAYED * largest), self.worst[0])
@@ -86,7 +86,8 @@ class TimeErrorEstimate:
 
     def conclude(self, largest: float) -> None:
         """Only now is it known whether a poor snapshot was too faint to matter, as before a late pulse."""
-        (error, n), self.worst = self.worst, (0.0, 0)
+        error, n = self.worst
+        self.worst = (0.0, 0)
         if error <= _TOO_LARGE_IN_TIME * _DECAYED * largest:
             return
         if lag := self._lag(n):

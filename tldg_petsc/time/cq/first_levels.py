@@ -38,8 +38,11 @@ class FirstLevels:
     def __init__(
         self, stepping: UniformSteps, forcing: Forcing, kernel: ConvolutionWeights, gamma: float, solver: Solver
     ) -> None:
-        self.forcing, self.gamma, self.solver = forcing, gamma, solver
-        self.window, self.events = WINDOW[stepping.order], forcing.events
+        self.forcing = forcing
+        self.gamma = gamma
+        self.solver = solver
+        self.window = WINDOW[stepping.order]
+        self.events = forcing.events
         self.weights = kernel.weights(self.window, forcing.damping * stepping.dt)
         self.slow_share = gamma * (forcing.entry.head[0] / kernel.head[0]) ** 2  # gamma R^2 on a constant
         self._responses: dict[int, list[Array]] = {}

@@ -25,7 +25,10 @@ class Forcing:
 
     def __init__(self, space: Vectors, stepping: UniformSteps, damping: float, entry: ConvolutionWeights) -> None:
         """`entry` is the kernel of N."""
-        self.space, self.stepping, self.damping, self.entry = space, stepping, damping, entry
+        self.space = space
+        self.stepping = stepping
+        self.damping = damping
+        self.entry = entry
         self.excess = np.zeros(0)  # b_n
         if stepping.corrected and stepping.order > 1:
             self.excess = jump_weights(stepping.order)[0]
@@ -39,7 +42,9 @@ class Forcing:
         self._general = [(term.add, term.sampling) for term in self.terms if term.add is not None]
         self._work = np.empty(space.size)
         # For a batch of steps from `_first` on: the factor of each of `vectors`, and whether any is nonzero.
-        self._first, self._factors, self._active = 0, np.zeros((0, 0)), [False]
+        self._first = 0
+        self._factors = np.zeros((0, 0))
+        self._active = [False]
         self._outflows = np.zeros((0, len(space.faces)))  # what the boundary values that separate add at those steps
 
     def _spread(self, count: int) -> Array:
@@ -67,14 +72,16 @@ class Forcing:
         for term in self.separable:
             if np.any(term.outflow):
                 self._outflows += np.outer(term.factors(steps, corrected=False), term.outflow)
-        self._first, self._factors = first, np.column_stack(columns)
+        self._first = first
+        self._factors = np.column_stack(columns)
         self._active = list(np.any(self._factors, axis=1))
 
     def outflow(self, n: int) -> Array:
         """What the boundary values add to the outflows at level n: the one just computed, or 0."""
         if n and not self._general:
             return np.asarray(self._outflows[n - self._first])
-        outflow, t = np.zeros(len(self.space.faces)), float(self.stepping.time(n)) or _JUST_AFTER * self.stepping.dt
+        outflow = np.zeros(len(self.space.faces))
+        t = float(self.stepping.time(n)) or _JUST_AFTER * self.stepping.dt
         try:
             for term in self.terms:
                 if term.outflow_at:

@@ -31,7 +31,9 @@ class History(ABC):
 
     def __init__(self, weights: Array, block: int) -> None:
         self.count = 0  # levels pushed
-        self.block, self.first_row, self.position = block, 0, block
+        self.block = block
+        self.first_row = 0
+        self.position = block
         self._recent = [np.append(-weights[i:0:-1], 1.0) for i in range(block)]
 
     @abstractmethod
@@ -44,7 +46,8 @@ class History(ABC):
 
     def recall(self, out: Array) -> None:
         if self.position == self.block:
-            self.first_row, self.position = self._begin_block(), 0
+            self.first_row = self._begin_block()
+            self.position = 0
         self._recent[self.position].dot(self.rows[self.first_row : self.first_row + self.position + 1], out)
 
     def push(self, level: Array | float) -> None:
@@ -64,7 +67,8 @@ class CompressedHistory(History):
         self.rows = np.zeros((window + len(kernel.rates), size))
 
         # Past the window, d_(window+1+j) = sum(gains * ratios^j). A running vector is sum(ratio^j * level).
-        steps, rates = np.arange(block)[:, None], kernel.rates + decay
+        steps = np.arange(block)[:, None]
+        rates = kernel.rates + decay
         gains = kernel.amplitudes * np.expm1(-kernel.rates) * np.exp(-decay * (window + 1))
         far = gains * np.exp(-rates * steps)
         weights[window + 1 :] = far.sum(axis=1)
@@ -80,7 +84,8 @@ class CompressedHistory(History):
         for start in range(0, self.rows.shape[1], width):
             part = self.rows[:, start : start + width]
             shares = self._shares[first] @ part
-            oldest, running = part[first : first + self.block], part[self.window :]
+            oldest = part[first : first + self.block]
+            running = part[self.window :]
             if len(running):
                 running *= self._fade
                 running += self._absorb @ oldest
@@ -89,7 +94,8 @@ class CompressedHistory(History):
         return first
 
     def resume(self, count: int) -> None:
-        self.count, self.position = count, (count - 1) % self.block + 1
+        self.count = count
+        self.position = (count - 1) % self.block + 1
         self.first_row = (count - self.position) % self.window
 
 
@@ -111,7 +117,8 @@ class FullHistory(History):
         if self.spills and held + self.block > len(self.rows):
             assert self.archive is not None
             self.archive.append(self.archived, self.rows[:held])
-            self.archived, held = self.count, 0
+            self.archived = self.count
+            held = 0
         shares = self.rows[held : held + self.block]
         shares[:] = 0
         self._subtract(shares, self.archived, self.rows[:held])
@@ -121,10 +128,12 @@ class FullHistory(History):
         return held
 
     def resume(self, count: int) -> None:
-        self.count, self.archived = count, count if self.spills else 0
+        self.count = count
+        self.archived = count if self.spills else 0
 
     def _subtract(self, shares: Array, first: int, levels: Array) -> None:
         lags = self.count - first + np.arange(len(shares))[:, None] - np.arange(len(levels))
-        weights, width = self.weights[lags], _CACHE // len(shares)
+        weights = self.weights[lags]
+        width = _CACHE // len(shares)
         for start in range(0, shares.shape[1], width):
             shares[:, start : start + width] -= weights @ levels[:, start : start + width]

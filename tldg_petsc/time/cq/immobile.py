@@ -14,7 +14,8 @@ from .weights import ConvolutionWeights, bdf
 
 class ImmobileMass:
     def __init__(self, history: History, exchange: ConvolutionWeights, stepping: UniformSteps) -> None:
-        self.history, self.exchange = history, exchange
+        self.history = history
+        self.exchange = exchange
         self.derivative = [float(weight) / stepping.dt for weight in bdf(stepping.order)]
         self.recent = [0.0] * stepping.order  # latest first
         self._past = np.zeros(1)

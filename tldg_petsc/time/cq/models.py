@@ -41,8 +41,11 @@ class Model:
 
 def model_of(operator: TimeOperator) -> Model:
     """For one that `is_plain`."""
-    alpha, rate, beta = operator.alpha, operator.tempering, operator.strength
-    assert alpha is not None and isinstance(beta, float)
+    alpha = operator.alpha
+    rate = operator.tempering
+    beta = operator.strength
+    assert alpha is not None
+    assert isinstance(beta, float)
     return {
         "tempered": Model(alpha, damping=rate),
         "conservative": Model(alpha, shift=rate),

@@ -15,7 +15,9 @@ from .corrections import Sampling
 from .weights import bdf
 
 # As shares of a step: a switch this early is at zero; and two times at which a value stands for the one at zero.
-_AT_ZERO, _NEAR, _NEARER = 1e-20, 1e-10, 1e-14
+_AT_ZERO = 1e-20
+_NEAR = 1e-10
+_NEARER = 1e-14
 _SETTLED = 30  # steps, after which the correction for a jump has delivered its mass
 SCATTERED = 400  # points that stand for the domain when a function of space and time is searched for switches
 _IRRATIONAL = 0.7548776662
@@ -23,8 +25,12 @@ _IRRATIONAL = 0.7548776662
 
 class Term:
     def __init__(self, load: Load, space: Vectors, stepping: UniformSteps, damping: float) -> None:
-        self.function, self.add, self.space, self.stepping = load.function, load.add, space, stepping
-        self.outflow, self.outflow_at = load.outflow, load.outflow_at
+        self.function = load.function
+        self.add = load.add
+        self.space = space
+        self.stepping = stepping
+        self.outflow = load.outflow
+        self.outflow_at = load.outflow_at
         # Samples of a table would miss the rows between them. So only its lone jumps are sampled and corrected.
         self.table = load.function if isinstance(load.function, Tabulated) else None
         self.sampled = (
@@ -53,7 +59,8 @@ class Term:
     def _delivered(self, table: Tabulated, steps: Array) -> Array:
         """The rest of a table, as BDF's derivative of its integral. So each level has its exact mass."""
         assert isinstance(self.sampled, Tabulated)
-        order, dt = self.stepping.order, self.stepping.dt
+        order = self.stepping.order
+        dt = self.stepping.dt
         times = self.stepping.time(np.arange(steps[0] - order, steps[-1] + 1).clip(min=0))
         return np.convolve(table.integral(times) - self.sampled.integral(times), bdf(order), "valid") / dt
 
@@ -77,7 +84,8 @@ class Term:
         later = [(before, after) for before, after in found if after >= _AT_ZERO * dt]
         if len(later) == len(found) and self.size(0.0) < np.inf:
             return 0.0, later
-        near, nearer = self.size(_NEAR * dt), self.size(_NEARER * dt)
+        near = self.size(_NEAR * dt)
+        nearer = self.size(_NEARER * dt)
         if nearer < np.inf and nearer <= 1.001 * near:
             return _NEARER * dt, later
         warn(
@@ -88,7 +96,9 @@ class Term:
         return None, later
 
     def _switches(self) -> switches.Switches:
-        end, steps, conditions = self.stepping.final_time, self.stepping.steps, self.function.conditions()
+        end = self.stepping.final_time
+        steps = self.stepping.steps
+        conditions = self.function.conditions()
         if isinstance(self.sampled, Tabulated):
             return self.sampled.switches(end)
         try:

@@ -26,7 +26,9 @@ class UniformScheme:
     def __init__(
         self, settings: Settings, stepping: UniformSteps, comm: Comm, restart: tuple[Path, str] | None
     ) -> None:
-        self.settings, self.stepping, self.comm = settings, stepping, comm
+        self.settings = settings
+        self.stepping = stepping
+        self.comm = comm
         self.model = model_of(settings.problem.memory)
         checkpoint = on_root(comm, lambda: read_checkpoint(*restart)) if restart else None
         self.checkpoint: Checkpoint | None = checkpoint

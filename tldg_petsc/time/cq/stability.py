@@ -16,7 +16,8 @@ _UNEXPLAINED = 1000  # times the norm that the data can cause
 
 def ceiling(stepper: UniformStepper, space: Operator) -> float:
     """The norm at which to stop: none, unless the scheme is unstable. Then, far above what the data explain."""
-    model, stepping = stepper.model, stepper.stepping
+    model = stepper.model
+    stepping = stepper.stepping
     if space.symmetric:
         return np.inf
     with collective_errors(space.comm):

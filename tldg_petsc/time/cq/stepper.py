@@ -49,7 +49,10 @@ class UniformStepper:
         capacity: int,
     ) -> None:
         """Without a `fit`, the history is full, and holds up to `capacity` levels in memory."""
-        self.space, self.solver, self.model, self.stepping = space, solver, model, stepping
+        self.space = space
+        self.solver = solver
+        self.model = model
+        self.stepping = stepping
         unit = fit or exact_weights(model.alpha, stepping.order, model.shift * stepping.dt, stepping.steps + 1)
         kernel, entry, exchange = model.kernels(unit, stepping.order, stepping.dt)
         self.shift = kernel.head[0]  # d_0
@@ -65,8 +68,11 @@ class UniformStepper:
         self.stepper_series += tuple(f"flux_{face}" for face in space.faces)
 
     def levels(self) -> Iterator[TimeLevel]:
-        history, forcing, solver = self.state.history, self.forcing, self.solver
-        remembering, solving = STAGES["history"], STAGES["solve"]
+        history = self.state.history
+        forcing = self.forcing
+        solver = self.solver
+        remembering = STAGES["history"]
+        solving = STAGES["solve"]
         if history.count == 0:
             yield self._initial_level()
         for n in range(history.count + 1, self.stepping.steps + 1):

@@ -86,7 +86,9 @@ class BranchCut:
         powers = np.arange(1, order + 1)
         y = -mu  # 1 - z
         if mu > -np.sum(np.power(-0.4, powers) / powers):  # the root is so far out that a_FAR < 1e-37
-            self.decay, self.rates, self.density = 0.0, np.zeros(0), np.zeros(0)
+            self.decay = 0.0
+            self.rates = np.zeros(0)
+            self.density = np.zeros(0)
             return
         for _ in range(8):
             y -= (np.sum(y**powers / powers) + mu) / np.sum(y ** (powers - 1))

@@ -10,7 +10,8 @@ from .wells import warn_of_wide_cells
 
 
 def check_box(box: Box, final_time: float) -> None:
-    grid, problem = box.grid, box.problem
+    grid = box.grid
+    problem = box.problem
     if problem.exact:
         with collective_errors(box.comm):
             nodes = [grid.basis.nodes] * grid.dimension

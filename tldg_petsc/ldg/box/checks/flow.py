@@ -23,7 +23,8 @@ def warn_of_open_inlets(grid: Grid) -> None:
 
 
 def _is_swept_at(grid: Grid, a: int, side: int) -> bool:
-    axis, end = grid.axes[a], np.array([side * (grid.axes[a].cells - 1)])
+    axis = grid.axes[a]
+    end = np.array([side * (grid.axes[a].cells - 1)])
     if end[0] not in grid.cells[a]:
         return False
     cells = [end if b == a else own for b, own in enumerate(grid.cells)]
@@ -60,7 +61,8 @@ def warn_of_divergence(grid: Grid) -> None:
 
 def _face_speeds(grid: Grid, a: int) -> tuple[Array, Array]:
     """The speeds on each cell's lower and upper face, as the scheme takes them: the mean of the two sides."""
-    axis, own = grid.axes[a], grid.cells[a]
+    axis = grid.axes[a]
+    own = grid.cells[a]
 
     def side(offset: int, end: float) -> Array:
         beyond = (own + offset < 0) | (own + offset >= axis.cells)

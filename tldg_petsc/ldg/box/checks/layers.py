@@ -36,7 +36,8 @@ def warn_of_strong_layers(grid: Grid, problem: Problem) -> None:
 
 
 def _strong_layer(grid: Grid, problem: Problem, a: int) -> tuple[str, str, float] | None:
-    axis, d = grid.axes[a], grid.dimension
+    axis = grid.axes[a]
+    d = grid.dimension
     index = np.arange(grid.cells[a][0] - _APART, grid.cells[a][-1] + _APART + 1)
     # Mirrored at a wall, so that a layer there is compared with cells that lack it.
     mirrored = (axis.cells - 1 - np.abs(axis.cells - 1 - np.abs(index))).clip(0)
@@ -59,7 +60,8 @@ def _strong_layer(grid: Grid, problem: Problem, a: int) -> tuple[str, str, float
         return np.asarray(np.maximum(means.take(own, a) - 2 * beside, 0) * lengths)
 
     resistivity = cell_means(1 / kappa.at_nodes(in_series=a))
-    resistance, skin = resistivity.take(own, a) * along(grid.widths[a], a, d), excess(resistivity, kappa)
+    resistance = resistivity.take(own, a) * along(grid.widths[a], a, d)
+    skin = excess(resistivity, kappa)
     speed = cell_means(np.abs(Coefficient(grid, axis.velocity, cells, []).at_nodes())).take(own, a)
     sink = excess(cell_means(np.abs(reaction.at_nodes())), reaction)
     released = np.zeros(len(own))

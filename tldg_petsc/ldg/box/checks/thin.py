@@ -68,7 +68,9 @@ class _Marked(Function):
     """A region's indicator, as a positive field in which either side stands out from the other."""
 
     def __init__(self, region: Function) -> None:
-        self.region, self.label, self.variables = region, region.label, region.variables
+        self.region = region
+        self.label = region.label
+        self.variables = region.variables
 
     def __call__(self, **coordinates: Any) -> Array:
         return 1 + 2 * _CONTRAST * self.region(**coordinates)
@@ -82,12 +84,17 @@ class _Inspection:
     """One field on this rank's cells and those nearby, along the axes on which it depends."""
 
     def __init__(self, grid: Grid, field: Function, averaged: tuple[int, ...], positive: bool) -> None:
-        self.grid, self.field, self.averaged, self.positive = grid, field, averaged, positive
+        self.grid = grid
+        self.field = field
+        self.averaged = averaged
+        self.positive = positive
         self.used = [a for a, axis in enumerate(grid.axes) if axis.name in field.variables]
         self.names = [grid.axes[a].name for a in self.used]
-        self.starts, self.ends = [], []
+        self.starts = []
+        self.ends = []
         for a in self.used:
-            axis, index = grid.axes[a], np.arange(grid.cells[a][0] - _NEARBY, grid.cells[a][-1] + _NEARBY + 1)
+            axis = grid.axes[a]
+            index = np.arange(grid.cells[a][0] - _NEARBY, grid.cells[a][-1] + _NEARBY + 1)
             cells = index % axis.cells if axis.periodic else index.clip(0, axis.cells - 1)
             self.starts.append(axis.edges(cells) + axis.rounding)
             self.ends.append(axis.edges(cells + 1) - axis.rounding)
@@ -100,7 +107,8 @@ class _Inspection:
         if bounds and np.isfinite(bounds).all() and not self._stands_out(bounds, self._usual(bounds)).any():
             return None
         seen, rough = self._samples()
-        usual, whole = self._usual(seen), ~self._averaged_cells()
+        usual = self._usual(seen)
+        whole = ~self._averaged_cells()
         self.has_averaged_cells = not whole.all()
         for cell in np.argwhere(self._stands_out(seen, usual) & rough[self.own] & whole)[:1]:
             start, end = self._corners(cell[None])
@@ -120,9 +128,11 @@ class _Inspection:
 
     def _usual(self, ranges: _Ranges) -> _Ranges:
         """The values that do not stand out from those that fill some cell nearby."""
-        low, high = ranges.high, ranges.low
+        low = ranges.high
+        high = ranges.low
         for i in range(len(self.used)):
-            low, high = reduce(np.minimum, _shifts(low, i)), reduce(np.maximum, _shifts(high, i))
+            low = reduce(np.minimum, _shifts(low, i))
+            high = reduce(np.maximum, _shifts(high, i))
         if self.positive:
             return _Ranges(low / _CONTRAST, high * _CONTRAST)
         slight = _SLIGHT * max(np.abs(low).max(), np.abs(high).max())
@@ -136,10 +146,12 @@ class _Inspection:
 
     def _samples(self) -> tuple[_Ranges, Array]:
         """The range of each cell's samples, and whether they are rough."""
-        (points, _, tail), d = lobatto(_POINTS), len(self.used)
+        points, _, tail = lobatto(_POINTS)
+        d = len(self.used)
         lines = [np.outer(start, 1 - points) + np.outer(end, points) for start, end in zip(self.starts, self.ends)]
         low, high, tails = np.empty((3, *self.shape))
-        stride, inner = max(1, _CHUNK // (low[0].size * _POINTS**d)), tuple(range(d, 2 * d))
+        stride = max(1, _CHUNK // (low[0].size * _POINTS**d))
+        inner = tuple(range(d, 2 * d))
         for first in range(0, self.shape[0], stride):
             rows = slice(first, first + stride)
             slab = [lines[0][rows], *lines[1:]]
@@ -147,7 +159,8 @@ class _Inspection:
                 [len(x) if j == i else _POINTS if j == d + i else 1 for j in range(2 * d)] for i, x in enumerate(slab)
             ]
             values = self.field(**{name: x.reshape(shape) for name, x, shape in zip(self.names, slab, shapes)})
-            low[rows], high[rows] = values.min(axis=inner), values.max(axis=inner)
+            low[rows] = values.min(axis=inner)
+            high[rows] = values.max(axis=inner)
             tails[rows] = np.max([np.abs(np.tensordot(values, tail, (i, 1))).max(axis=inner) for i in inner], axis=0)
         return _Ranges(low, high), tails > _SMOOTH * (high - low) + 1e-12 * np.abs(high)
 
@@ -166,7 +179,8 @@ class _Inspection:
     def _search(self, cells: Array, usual: _Ranges) -> dict[str, float] | None:
         """Halve the boxes whose bounds stand out, until a value does."""
         start, end = self._corners(cells)
-        size, d = end - start, len(self.used)
+        size = end - start
+        d = len(self.used)
         children = np.array(list(itertools.product((0, 1), repeat=d)))
         for _ in range(40):
             if not len(start):
@@ -179,7 +193,8 @@ class _Inspection:
             assert bounds is not None
             rows = np.flatnonzero((bounds[0] < usual.low) | (bounds[1] > usual.high))
             rows = np.repeat(rows[:: 1 + len(rows) // _FOLLOWED], len(children))
-            size, usual = size[rows] / 2, _Ranges(usual.low[rows], usual.high[rows])
+            size = size[rows] / 2
+            usual = _Ranges(usual.low[rows], usual.high[rows])
             start = start[rows] + size * np.tile(children, (len(rows) // len(children), 1))
         return None
 

@@ -12,7 +12,8 @@ _MISFIT = {1: 0.12, 2: 0.03}  # by curvature: that of 1 / r across a cell, at wh
 
 
 def warn_of_wide_cells(grid: Grid) -> None:
-    axis, cells = grid.axes[0], grid.cells[0]
+    axis = grid.axes[0]
+    cells = grid.cells[0]
     inner = axis.boundaries[0]
     if not axis.curvature or not axis.start or (inner.kind != "dirichlet" and not inner.robin and inner.value.is_zero):
         return

@@ -37,7 +37,8 @@ class BySpecies:
         return cast("SystemOperator", self.system.space)
 
     def _nearest(self, i: int) -> tuple[Grid, KroneckerSum]:
-        box, varying = self._coupled.spaces[i], self._coupled.problems[i].varying
+        box = self._coupled.spaces[i]
+        varying = self._coupled.problems[i].varying
         assert isinstance(box, Box)
         grid = box.grid_with({a: along.steady_kappa for a, along in enumerate(varying.axes if varying else ())})
         shift = self._shift(i)
@@ -62,7 +63,8 @@ class BySpecies:
         return max(1e-100, float(np.mean(factors))) if factors else 1.0
 
     def cost(self) -> float:
-        system, coupled = self.system, self._coupled
+        system = self.system
+        coupled = self._coupled
         if 48 * len(coupled.spaces) * max(coupled.extents) ** 2 >= system.memory:
             return math.inf
         contrast = max(n.contrast * (1 + n.skew) ** 4 for _, n in map(self._nearest, range(len(coupled.spaces))))
@@ -87,6 +89,8 @@ class BySpecies:
         return True
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
-        loads, solutions, count = x.array_r, y.array_w, len(self._inverses)
+        loads = x.array_r
+        solutions = y.array_w
+        count = len(self._inverses)
         for i, (inverse, scale) in enumerate(zip(self._inverses, self._scales)):
             inverse.solve(loads[i::count] / scale, solutions[i::count])

@@ -14,7 +14,8 @@ from .separable import KroneckerSum, nearest_sum
 
 _CG_ITERATIONS = 9  # for each root of the condition number, to gain ten digits
 _SKEW_ITERATIONS = 10  # for each unit of the advection that is left out
-_LINE_FACTORS, _LINE_BYTES = 150, 300  # ns for an unknown; and its bytes
+_LINE_FACTORS = 150  # ns for an unknown; and its bytes
+_LINE_BYTES = 300
 
 
 class Diagonalisation:
@@ -37,7 +38,8 @@ class Diagonalisation:
         return nearest_sum(box.grid, box.operators, box.diagonal(self.system.shift), box.reaction)
 
     def cost(self) -> float:
-        system, nearest = self.system, self._nearest
+        system = self.system
+        nearest = self._nearest
         dense = [length for a, length in enumerate(system.space.extents) if a != nearest.banded]
         if 48 * max(dense) ** 2 >= system.memory:  # LAPACK holds about six such matrices
             return math.inf

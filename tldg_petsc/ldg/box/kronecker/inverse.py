@@ -42,17 +42,24 @@ class KroneckerInverse:
     """The context of a PC of type python."""
 
     def __init__(self, grid: Grid, operator: KroneckerSum, cleanup: ExitStack) -> None:
-        self.comm, self.banded, self.cleanup = grid.comm, operator.banded, cleanup
+        self.comm = grid.comm
+        self.banded = operator.banded
+        self.cleanup = cleanup
         self.stages = self._plan(grid)
         self.vectors: dict[int, Array] = {}
-        last, d = self.stages[-1], grid.dimension
-        values, stiffest, softest = np.zeros((1,) * d), 0.0, 0.0
+        last = self.stages[-1]
+        d = grid.dimension
+        values = np.zeros((1,) * d)
+        stiffest = 0.0
+        softest = 0.0
         for a in range(d):
             if a != self.banded:
                 spectrum, self.vectors[a] = _shared_eigenpairs(self.comm, operator.blocks[a])
                 values = values + along(spectrum[last.layout.box(self.comm.rank)[a]], a, d)
-                stiffest, softest = stiffest + spectrum[-1], softest + spectrum[0]
-        self.values, self._separates = values.ravel(), operator.exact
+                stiffest = stiffest + spectrum[-1]
+                softest = softest + spectrum[0]
+        self.values = values.ravel()
+        self._separates = operator.exact
         # Eigenvalues err by rounding times the largest, which on a harshly graded grid is no longer small.
         self._least_exact_shift = np.finfo(float).eps * stiffest / _EXACT - softest
         self._factors = cleanup.enter_context(ExitStack())
@@ -67,7 +74,8 @@ class KroneckerInverse:
         if self.banded is None:
             self.inverse = 1 / (self.values + shift)
             return
-        diagonal, lines = self.line_ends[0], len(self.values)
+        diagonal = self.line_ends[0]
+        lines = len(self.values)
         shifts = np.repeat(self.values + shift, len(self._line_diagonal) // max(1, lines))
         diagonal.array_w[:] = self._line_diagonal + shifts
         self._lines.setDiagonal(diagonal)
@@ -92,18 +100,23 @@ class KroneckerInverse:
         wanted = old.layout.number(new.layout.indices(self.comm.rank)).ravel().astype(PETSc.IntType)
         origins = PETSc.IS().createGeneral(wanted, comm=self.comm)
         places = PETSc.IS().createStride(sizes[1], target.getOwnershipRange()[0], 1, comm=self.comm)
-        new.scatter, new.ends = PETSc.Scatter().create(source, origins, target, places), (source, target)
+        new.scatter = PETSc.Scatter().create(source, origins, target, places)
+        new.ends = (source, target)
         for item in (source, target, new.scatter, origins, places):
             self.cleanup.callback(item.destroy)
 
     def _assemble_lines(self, operator: KroneckerSum, a: int) -> None:
         """One matrix holds the banded system of every line that this rank has a share in."""
-        layout, lines = self.stages[-1].layout, len(self.values)
-        cuts, m = layout.cuts[a], operator.blocks[a].shape[1]
+        layout = self.stages[-1].layout
+        lines = len(self.values)
+        cuts = layout.cuts[a]
+        m = operator.blocks[a].shape[1]
         comm = self.comm if len(cuts) > 2 else MPI.COMM_SELF
-        cells, numbering = np.arange(cuts[comm.rank] // m, cuts[comm.rank + 1] // m), Partition(((0, lines), cuts))
+        cells = np.arange(cuts[comm.rank] // m, cuts[comm.rank + 1] // m)
+        numbering = Partition(((0, lines), cuts))
         columns, values = _rows(operator.rows(a, cells), cells, cuts[-1] // m)
-        size, width = lines * len(columns), columns.shape[1]
+        size = lines * len(columns)
+        width = columns.shape[1]
         counts = np.tile((values != 0).sum(axis=1).clip(max=len(columns) - 1) + 1, lines).astype(PETSc.IntType)
         beyond = np.tile(((columns // m < cells[0]) | (columns // m > cells[-1])).sum(axis=1), lines)
         beyond = beyond.clip(max=cuts[-1] - len(columns)).astype(PETSc.IntType)
@@ -119,7 +132,9 @@ class KroneckerInverse:
         for item in (matrix, *self.line_ends):
             self.cleanup.callback(item.destroy)
         self._line_diagonal = matrix.getDiagonal(self.line_ends[0]).array_r.copy()
-        self._lines, self._line_comm, self._reach = matrix, comm, REACH * m
+        self._lines = matrix
+        self._line_comm = comm
+        self._reach = REACH * m
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         self.solve(x.array_r, y.array_w)
@@ -174,12 +189,15 @@ class KroneckerInverse:
 
 def plan(cells: Partition, m: int, banded: int | None) -> list[tuple[Partition, list[int]]]:
     """The distributions of the nodes that the state passes through, each with the axes dealt with in it."""
-    layout, d, ranks = cells.scaled(m), len(cells.shape), math.prod(cells.pieces)
+    layout = cells.scaled(m)
+    d = len(cells.shape)
+    ranks = math.prod(cells.pieces)
     if banded is not None and cuts_lines(cells, m, banded):
         along_only = next(option for option in partitions(cells.shape, ranks) if option.pieces[banded] == ranks)
         last = along_only.scaled(m), sorted(range(d), key=lambda a: a == banded)
         return [last] if along_only == cells else [(layout, []), last]
-    pending, stages = sorted(range(d), key=lambda a: a == banded), []
+    pending = sorted(range(d), key=lambda a: a == banded)
+    stages = []
     options = partitions(layout.shape, ranks)
     while True:
         whole = [a for a in pending if layout.pieces[a] == 1]
@@ -223,7 +241,8 @@ def _eigenpairs(blocks: Array) -> tuple[Array, Array]:
 
 def _multiply(matrix: Array, state: Array, a: int, shape: tuple[int, ...], out: Array) -> Array:
     """Multiply along axis `a`."""
-    before, after = math.prod(shape[:a]), math.prod(shape[a + 1 :])
+    before = math.prod(shape[:a])
+    after = math.prod(shape[a + 1 :])
     if after == 1:
         np.matmul(state.reshape(before, shape[a]), matrix.T, out.reshape(before, shape[a]))
     else:

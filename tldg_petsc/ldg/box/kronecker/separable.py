@@ -35,7 +35,8 @@ class KroneckerSum:
 
 def cuts_lines(cells: Partition, m: int, a: int) -> bool:
     """Whether lines along an axis are better cut among all the ranks than dealt out whole."""
-    ranks, shape = math.prod(cells.pieces), cells.scaled(m).shape
+    ranks = math.prod(cells.pieces)
+    shape = cells.scaled(m).shape
     if ranks == 1 or cells.shape[a] < ranks:
         return False
     whole = [option for option in partitions(shape, ranks) if option.pieces[a] == 1]
@@ -46,7 +47,9 @@ def cuts_lines(cells: Partition, m: int, a: int) -> bool:
 
 def nearest_sum(grid: Grid, operators: Sequence[LineOperator], diagonal: Array, reaction: Array) -> KroneckerSum:
     """`diagonal` is the shift plus the `reaction`."""
-    comm, d, m = grid.comm, grid.dimension, grid.basis.size
+    comm = grid.comm
+    d = grid.dimension
+    m = grid.basis.size
 
     shift, mean_reaction = allreduce(comm, np.array([diagonal.mean(), reaction.mean()]) * grid.size) / grid.global_size
     skews = [
@@ -73,8 +76,11 @@ def nearest_sum(grid: Grid, operators: Sequence[LineOperator], diagonal: Array, 
     def own_diagonal(blocks: Array) -> Array:
         return np.einsum("...ii->...i", blocks[..., REACH, :])
 
-    means, misfit = [], 0.0
-    true, separable, remainder = diagonal, np.full((1,) * d, shift), diagonal - shift
+    means = []
+    misfit = 0.0
+    true = diagonal
+    separable = np.full((1,) * d, shift)
+    remainder = diagonal - shift
     for a, operator in enumerate(operators):
         mean = line_mean(a, operator.blocks)
         own = grid.cells[a] - firsts[a]
