@@ -71,7 +71,7 @@ def prepare(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: d
     with collective_errors(comm):
         settings = resolve(entries, default_output=False)
         if comm.rank == 0:
-            own = {name: value for name, value in settings.petsc.items() if name not in settings.unremarked}
+            own = {name: value for name, value in settings.petsc.items() if name not in settings.may_go_unused}
             check_viewers(replace(settings, petsc=own))
     return settings, comm
 

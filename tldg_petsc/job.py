@@ -138,7 +138,7 @@ class Job:
         )
         observe = self.resolution.in_time.observe
         progress = self.simulation.scheme.progress
-        last = self.settings.stepping.steps
+        last = self.settings.stepping.last_level
         try:
             for chance, level in enumerate(self.simulation.levels()):
                 if level:
@@ -177,13 +177,13 @@ class Job:
             self._store_snapshot(level.n, level.u)
             if at_once:
                 self._commit()
-        elif level and level.n == self.settings.stepping.steps:
+        elif level and level.n == self.settings.stepping.last_level:
             self._measure_error(level.u)
 
     def _meet(self, chance: int, count: int, stop: bool) -> None:
         """`count` is the number of the level or the step that has just been reached."""
         every = self.settings.output.checkpoint_every
-        is_last = self.step == self.settings.stepping.steps
+        is_last = self.step == self.settings.stepping.last_level
         agreed = self.pace.meet(chance, stop)
         if agreed.commit:
             self._commit()
@@ -210,7 +210,7 @@ class Job:
         self.error = self.simulation.mixed_space.error(u, self.settings.stepping.final_time)
 
     def _store_snapshot(self, n: int, u: Array) -> None:
-        if n == self.settings.stepping.steps:
+        if n == self.settings.stepping.last_level:
             self._measure_error(u)
         t = float(self.settings.stepping.time(n))
         fields = self.simulation.mixed_space.fields(u, t)

@@ -5,10 +5,12 @@ from truth import relaxation
 
 from tldg_petsc.expressions.parser import parse
 from tldg_petsc.ldg.interface import Load
+from tldg_petsc.model.kernels import PowerLaw
 from tldg_petsc.model.settings import UniformSteps
+from tldg_petsc.model.terms import Storage, Term
 from tldg_petsc.runtime.parallel import MPI
-from tldg_petsc.time.cq.models import Model
-from tldg_petsc.time.cq.stepper import UniformStepper, compressed_weights
+from tldg_petsc.time.cq.quadrature import ConvolutionQuadrature
+from tldg_petsc.time.cq.stepper import UniformStepper
 
 RATES = np.array([0.5, 7.0])
 
@@ -17,7 +19,7 @@ class TwoModes:
     comm = MPI.COMM_SELF
     size = 2
     one = np.ones(2)
-    faces = ()
+    outlets = ()
 
     def initial_state(self):
         return np.ones(2)
@@ -40,10 +42,11 @@ class Division:
 
 
 def test_the_uniform_stepper_on_two_modes():
-    model = Model(alpha=0.6, shift=0.3)
+    terms = [Term(Storage(), PowerLaw.caputo([0.6], 1.0, cutoff=0.3))]
     history = {"history": "compressed", "history_tol": 1e-10, "history_memory": None, "horizon": 200}
     stepping = UniformSteps(final_time=1, steps=200, dt=0.005, order=3, corrected=True, **history)
-    stepper = UniformStepper(TwoModes(), Division(), model, stepping, compressed_weights(model, stepping), capacity=200)
+    quadrature = ConvolutionQuadrature(terms, stepping)
+    stepper = UniformStepper(TwoModes(), Division(), quadrature, quadrature.compressed(), capacity=200)
     stepper.prepare()
     *_, last = stepper.levels()
     expected = [relaxation("conservative", 0.6, 0.3, rate, 1, source=lambda s: s**-2) for rate in RATES]

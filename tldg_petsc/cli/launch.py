@@ -63,7 +63,7 @@ def warn_of_unused(settings: Settings) -> None:
     from ..solvers import options as database
 
     unused = database.unused([name for name in settings.petsc if not name.startswith(_READ_AT_EXIT)])
-    database.warn_of(world(), [name for name in unused if name not in settings.unremarked])
+    database.warn_of(world(), [name for name in unused if name not in settings.may_go_unused])
     for name in unused:
         if "options_left" not in settings.petsc:
             PETSc.Options().delValue(name)  # or a newer PETSc would say it again at exit

@@ -39,7 +39,7 @@ def main(arguments: Sequence[str]) -> None:
     with cleanup_stack(comm) as cleanup:
         lock = lock_output(comm, path, True, cleanup)
         previous = on_root(comm, lambda: Previous.read(path, settings))
-        if previous.finished and max(previous.snapshots) >= settings.stepping.steps:
+        if previous.finished and max(previous.snapshots) >= settings.stepping.last_level:
             notice(comm, f"{path} is finished. To extend it, give a later -tldg_final_time.")
             return
         job = Job(settings, comm, cleanup, previous, lock)

@@ -24,7 +24,7 @@ class Series:
         self.stepping = stepping
         self.stepper_series = stepper_series
         self.first = 0  # the earliest level not yet collected
-        rows = min(MAX_BATCH, stepping.steps) + 1
+        rows = min(MAX_BATCH, stepping.last_level) + 1
         count = len(self.spaces)
         self._shares = np.zeros((rows, count, self.spaces[0].functional_count))
         self._tallies = np.zeros((rows, len(stepper_series)))

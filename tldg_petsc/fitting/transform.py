@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.functions import Array
+from ..model.kernels import exchange_of_unit_capacity, log1p
 from ..model.tabulated import Tabulated
 
 _PERIODS = 2.5  # of the series, over the length of the record
@@ -70,7 +71,7 @@ class Transform:
         """With respect to alpha and to the logarithms of the others, by their places in `p`. A column for each."""
         s = self.s[: self._count(p)]
         x = self.distance
-        exchange, logarithm = _exchange(p, s)
+        exchange = _exchange(p, s)
         symbol = s + exchange
         root = np.sqrt(p.velocity_x**2 + 4 * p.kappa * symbol)
         exponent = -2 * x * symbol / (p.velocity_x + root)
@@ -78,6 +79,7 @@ class Transform:
         by_velocity = -exponent * p.velocity_x / root
         factors = [by_velocity, -by_velocity - by_symbol * symbol, by_symbol * exchange, 0.0, 0.0, 1.0]
         if p.capacity:
+            logarithm = log1p(s / p.lambda_)
             power = p.capacity * p.lambda_ + p.alpha * exchange
             factors[3] = by_symbol * (exchange - power * s / (s + p.lambda_))
             # Near alpha = 0 the exact form cancels.
@@ -87,7 +89,7 @@ class Transform:
         return self._inverted(np.array([curve * factors[i] for i in wanted])).T
 
     def _exponent(self, p: Parameters, s: Array) -> Array:
-        symbol = s + _exchange(p, s)[0]
+        symbol = s + _exchange(p, s)
         return np.asarray(
             -2 * self.distance * symbol / (p.velocity_x + np.sqrt(p.velocity_x**2 + 4 * p.kappa * symbol))
         )
@@ -111,14 +113,8 @@ class Transform:
         return (below.astype(int)[:, None] + _STENCIL) % points, weights
 
 
-def _exchange(p: Parameters, s: Array) -> tuple[Array, Array]:
-    """Its term in S, and log(1 + s/lambda)."""
+def _exchange(p: Parameters, s: Array) -> Array:
+    """Return the immobile zones' term in S."""
     if not p.capacity:
-        return np.zeros(1), np.zeros(1)
-    ratio = s / p.lambda_
-    logarithm = np.log1p(ratio.real * (2 + ratio.real) + ratio.imag**2) / 2 + 1j * np.arctan2(
-        ratio.imag, 1 + ratio.real
-    )
-    if p.alpha == -1:
-        return p.capacity * s / (1 + ratio), logarithm
-    return p.capacity * p.lambda_ * (np.expm1(p.alpha * logarithm) / p.alpha if p.alpha else logarithm), logarithm
+        return np.zeros(1)
+    return np.asarray(p.capacity * exchange_of_unit_capacity(p.alpha, p.lambda_).symbol(s))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..ldg.interface import Space
+from ..mesh.source import MeshSource
 from ..model.functions import Array
 from ..model.settings import Settings
 from ..runtime.parallel import MPI, Comm, allreduce
@@ -29,7 +30,7 @@ class InCoreResult:
         self.cells: BoxCells | MeshCells
         # One rank holds all, so it can give a mesh's coefficients in the file's order.
         self.order = own[0] if problem.mesh and self.comm.size == 1 else slice(None)
-        if problem.mesh:
+        if isinstance(problem.mesh, MeshSource):
             shapes = space.shapes()
             ids = own[0]
             assert shapes is not None

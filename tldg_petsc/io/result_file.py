@@ -107,7 +107,7 @@ class ResultFile:
                 runs = {name: read_run(old["snapshots"][name], index, self.runs) for name in field_names(self.settings)}
             fields = {name: self.runs.to_box(run) for name, run in runs.items()}
             self.write_snapshot(self.steps.index(steps[index]), times[index], fields, errors[index])
-        for first in range(0, self.settings.stepping.steps + 1, 2**16):
+        for first in range(0, self.settings.stepping.last_level + 1, 2**16):
             series = {}
             with collective_errors(comm):
                 if comm.rank == 0:

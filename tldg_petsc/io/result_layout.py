@@ -9,6 +9,7 @@ import mpi4py
 import numpy as np
 
 from .. import __version__
+from ..mesh.source import MeshSource
 from ..model.geometry import Axis
 from ..model.settings import AdaptiveSteps, Settings
 from ..runtime.parallel import MPI, PETSc
@@ -51,14 +52,14 @@ def attributes(settings: Settings) -> dict[str, Any]:
 
 def series_layout(settings: Settings) -> dict[str, tuple[tuple[int, ...], Any, float]]:
     """Each series' shape, type and value until written. Time comes last, because it marks a level as whole."""
-    levels = (settings.stepping.steps + 1,)
+    levels = (settings.stepping.last_level + 1,)
     adaptive = isinstance(settings.stepping, AdaptiveSteps)
     moments = [f"{moment}_{axis.name}" for axis in settings.problem.coordinates for moment in ("centre", "variance")]
     names = ["l2_norm"]
     for prefix, problem in zip(settings.prefixes, settings.problems):
         names += [prefix + name for name in ("mass", "l2_norm", *moments)]
-        names += [f"{prefix}flux_{face}" for face in problem.faces]
-        if problem.memory.model == "mobile_immobile":
+        names += [f"{prefix}flux_{face}" for face in problem.outlets]
+        if problem.has_immobile_zone:
             names += [f"{prefix}immobile_mass"] if adaptive else ["immobile_mass", "corrected_mass"]
     return {
         **dict.fromkeys(names, (levels, float, np.nan)),
@@ -116,7 +117,7 @@ def _lay_out_snapshots(file: Any, settings: Settings, steps: list[int]) -> None:
     modes = np.arange(settings.problem.modes[0])
     file["snapshots/step"] = np.array(steps, np.int64)
     scales = [reserve(file, "snapshots/time", (len(steps),), fill=np.nan)]
-    if problem.mesh:
+    if isinstance(problem.mesh, MeshSource):
         write_mesh(file.create_group("mesh"), problem.mesh.finest(), problem.degree)
         scales.append(file.create_dataset("snapshots/cell", data=np.arange(problem.mesh.cells)))
         scales.append(file.create_dataset("snapshots/mode", data=modes))

@@ -6,6 +6,7 @@ from importlib.util import find_spec
 from typing import TypeVar
 
 from ..errors import InputError
+from ..mesh.source import MeshSource
 from ..model.settings import PARTITIONER_PREFIX, Settings
 from ..runtime.budget import SpaceSize
 from ..runtime.parallel import Comm
@@ -49,7 +50,7 @@ def _meshes(
     from .unstructured.space import MeshSpace, size_of
 
     mesh = settings.problem.mesh
-    assert mesh is not None
+    assert isinstance(mesh, MeshSource)
     room = budget(size_of(settings.problem, comm.size))
     spaces = list[Space]()
     with temporary_options(

@@ -50,7 +50,7 @@ class Patch:
     boundary: int  # its place in `Problem.boundaries`
     side: int  # 0 for below
     points: Array  # a mask
-    faces: tuple[int, ...]  # the outflows that it counts for
+    outlets: tuple[int, ...]  # the outflows that it counts for
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Vectors(Protocol):
 
     comm: Comm
     size: int  # on this rank
-    faces: tuple[str, ...]  # the boundaries that are not periodic
+    outlets: tuple[str, ...]  # the boundaries that are not periodic
 
     @property
     def one(self) -> Array:
@@ -96,7 +96,7 @@ class Vectors(Protocol):
         """The source and the boundary values. Terms that do not separate are checked at the times `trials`."""
 
     def outflow(self, u: Array) -> Array:
-        """This rank's share of the numerical flux out through each of the `faces`, with zero boundary values."""
+        """This rank's share of the numerical flux out through each of the `outlets`, with zero boundary values."""
 
     def sample_points(self, count: int) -> dict[str, Array]:
         """Coordinates spread through the whole domain, the same on every rank."""

@@ -182,7 +182,7 @@ class _Linear:
         for item in (self.matrix, self._state, self._image):
             cleanup.callback(item.destroy)
         self.norm = float(self.matrix.norm(PETSc.NormType.INFINITY))
-        self.reaction = space.at_nodes(space.problem.reaction)
+        self.reaction = space.at_nodes(space.problem.linear.reaction)
         self._row_sums = space.row_sums() * space.one
         self._flat = self._of_flat = np.zeros(space.size)
 

@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..model.functions import Array
-from ..model.problem import VaryingAlong
+from ..model.problem import Problem
+from ..model.splitting import VaryingPart
 from ..runtime.parallel import MPI
 from .coefficient import Coefficient, EvaluationContext
 from .duals import Dual, where
@@ -26,6 +27,22 @@ if TYPE_CHECKING:
     from .kirchhoff import Kirchhoff
 
 Term = tuple[DiscreteOperator, Dual]
+
+
+class VaryingAlong:
+    """The varying terms along one axis."""
+
+    def __init__(self, problem: Problem, varying: VaryingPart, a: int) -> None:
+        def is_crossed(i: int) -> bool:
+            return bool(problem.mesh) or problem.boundary_axes[i] == a
+
+        self.kappa = varying.kappa.get((a, a))
+        self.velocity = varying.velocity.get(a)
+        self.inflows = {i: inflow for i, inflow in varying.inflows.items() if is_crossed(i)}
+        self.has_one_potential = a in varying.potential_axes
+        self.conditions = {i: (own.value, own.robin) for i, own in varying.solved_boundaries.items() if is_crossed(i)}
+        values = [value for value, _ in self.conditions.values()]
+        self.functions = [own for own in (self.kappa, self.velocity, *self.inflows.values(), *values) if own]
 
 
 class Readings(dict[str, Dual]):
@@ -61,7 +78,9 @@ class VaryingTerms:
         self.source = varying.source and Coefficient(varying.source, names)
         self.reaction = varying.reaction and Coefficient(varying.reaction, names)
         self.axes = {
-            a: _Along(self, space, a, along, cleanup) for a, along in enumerate(varying.axes) if along.functions
+            a: _Along(self, space, a, along, cleanup)
+            for a, along in enumerate(VaryingAlong(problem, varying, a) for a in range(problem.dimension))
+            if along.functions
         }
 
     def terms(self, context: EvaluationContext, states: Array, with_slopes: bool) -> Iterator[Term]:
@@ -121,7 +140,7 @@ class _Along:
         self.is_given = np.zeros((2, len(direction.areas)), bool)
         self.is_open = np.ones(len(direction.areas), bool)
         for patch in direction.patches:
-            boundary = space.problem.boundaries[patch.boundary]
+            boundary = space.problem.linear.boundaries[patch.boundary]
             if boundary.kind == "dirichlet":
                 self.given.append((patch, Coefficient(boundary.value, ())))
                 self.is_given[patch.side] |= patch.points
@@ -187,7 +206,7 @@ class _Along:
             for side in self.given_sides:
                 flux = flux - self.is_given[side] * self.sides[1 - side].lift.apply(diffusion.value)
         for patch in self.direction.patches:
-            out[list(patch.faces)] += (2 * patch.side - 1) * (flux[patch.points] @ self.direction.areas[patch.points])
+            out[list(patch.outlets)] += (2 * patch.side - 1) * (flux[patch.points] @ self.direction.areas[patch.points])
 
     def _given(self, context: EvaluationContext) -> list[Dual]:
         """The Dirichlet values on each side, and zero elsewhere."""

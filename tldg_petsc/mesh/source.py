@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from ..model.geometry import Triangulation
 from .mesh import Group, Mesh
 from .refinement import refined
 
@@ -10,7 +11,7 @@ OTHER = "other"  # the outflow through faces that are in no group
 
 
 @dataclass(frozen=True)
-class MeshSource:
+class MeshSource(Triangulation):
     read: Callable[[], Mesh]
     refine: int
     dimension: int

@@ -1,4 +1,8 @@
-"""The functions and fields of which a problem is made."""
+"""The functions and fields of which a problem is made.
+
+This module holds only their interfaces. The package `expressions` implements them for formulas and Python functions,
+and `io.arrays` does so for arrays of cell values.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
@@ -8,95 +12,107 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-
-
 AXES = ("x", "y", "z")
 
 
 class Function(ABC):
-    """A function of some of x, y, z, t and the unknowns (or of s, for a grading)."""
+    """A function of some of x, y, z, t and the unknowns, which evaluates whole arrays at once.
 
-    label: str  # the option it came from, for messages
+    A subclass must only give values. The other methods describe the function's structure, which is known for a formula
+    but not for a Python function. Their defaults say that nothing is known, and callers then fall back on samples.
+    """
+
+    label: str  # This is the option that gave the function, as messages name it.
     variables: frozenset[str]
     is_zero = False
 
     @abstractmethod
     def __call__(self, **coordinates: Any) -> Array:
-        """The values, in any shape that broadcasts against the coordinates."""
+        """Return the values, in any shape that broadcasts against the coordinates."""
 
     def products(self) -> list[list["Function"]]:
-        """The function as a sum of products of factors that share no variable."""
+        """Return the function as a sum of products. The factors of each product share no variable."""
         return [[self]]
 
     def conditions(self) -> list["Function"] | None:
-        """Functions of t alone that change value where this one may switch; None if that cannot be known."""
+        """Return piecewise constant functions of t that change wherever this one may jump, or None if unknown."""
         return None
 
     def bounds(self, **box: tuple[Any, Any]) -> tuple[Array, Array] | None:
-        """Limits on the values while each coordinate stays in its interval; None if they cannot be known."""
+        """Return a lower and an upper bound that hold while each variable stays in its interval, or None if unknown."""
         return None
 
     def regions(self) -> list["Function"]:
-        """The indicators of regions with oblique or curved edges that this function is built from, if known."""
+        """Return the indicators of those regions with oblique or curved edges that the function is known to use."""
         return []
 
     def parts(self, variable: str) -> list["Function"] | None:
-        """The functions of one variable alone that this one is built from; None if that cannot be known."""
+        """Return the parts that depend on this variable alone, or None if they are unknown."""
         return [self] if self.variables == {variable} else None
 
     def subexpressions(self, variable: str) -> list["Function"] | None:
-        """All that it is built from and that depends on the variable, itself last; None if that cannot be known."""
+        """Return every part that depends on the variable, with the whole function last, or None if they are unknown."""
         return None
 
     def parameters(self, variable: str) -> list["Function"] | None:
-        """Return the largest parts that are free of the variable and not constant, or None if they cannot be known.
+        """Return the largest parts that are free of the variable and not constant, or None if they are unknown.
 
         Wherever these have the same values, this is the same function of the variable.
         """
         return None
 
     def rounding(self, **coordinates: Any) -> Array | None:
-        """About how much rounding error the values carry; None if that cannot be known."""
+        """Return an estimate of the rounding error in the values, or None if there is none."""
         return None
 
     def derivative(self, variable: str) -> "Function | None":
-        """None if it must be found by differences."""
+        """Return the exact derivative, or None if it must be found by finite differences."""
         return None
 
     def summands(self, variables: Collection[str]) -> tuple["Function | None", "Function | None"]:
-        """The function as a sum: what is free of all these variables, and the rest. Either may be missing."""
+        """Split a sum into the part that is free of all these variables, and the rest. A missing part is None."""
         return (None, self) if self.variables & set(variables) else (self, None)
 
     def factors(self, variables: Collection[str]) -> tuple["Function | None", "Function"]:
-        """The function as a product: a factor that is free of all these variables, if one is known, and the rest."""
+        """Split a product into a factor that is free of all these variables, or else None, and the rest."""
         return None, self
 
 
-class SteadyFactor(Function):
-    """The factor in time of what is steady."""
+class Constant(Function):
+    """A function that has one value everywhere and always."""
 
     variables = frozenset()
 
-    def __init__(self, label: str) -> None:
+    def __init__(self, value: float, label: str) -> None:
+        self.value = value
         self.label = label
+        self.is_zero = value == 0
 
     def __call__(self, **coordinates: object) -> Array:
-        return np.ones(())
+        return np.array(self.value)
 
-    def conditions(self) -> list["Function"]:
+    def conditions(self) -> list[Function]:
         return []
 
 
 class CellValues(ABC):
-    """A field with one value per cell; or, along the axis `faces`, one per face, and linear across each cell."""
+    """A field that has one value in each cell.
+
+    A velocity may instead have one value on each face across its own axis. It is then linear within each cell.
+    """
 
     label: str
-    faces: int | None = None
+    faces: int | None = None  # This is the axis across which the values lie on faces, if they do.
     is_zero = False
 
     @abstractmethod
     def read(self, cells: Sequence[Array]) -> Array:
-        """The values on the tensor product of the given cell (or face) numbers."""
+        """Return the values on the tensor product of the given cell numbers, or face numbers."""
 
 
 Field = Function | CellValues
+
+
+def depends_on(field: Field | None, variables: Collection[str]) -> bool:
+    """Return whether the field is a function of any of the variables."""
+    return isinstance(field, Function) and not field.variables.isdisjoint(variables)

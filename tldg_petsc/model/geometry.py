@@ -1,39 +1,37 @@
-"""The coordinates of a domain, and the cells of a box."""
+"""The domain: its coordinates, and the cells of a box."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
-from .boundaries import Boundary
-from .functions import Array, Field, Function
+from .functions import Array, Function
 
+# The area of a surface at radius x is proportional to x to this power.
 CURVATURES = {"cartesian": 0, "cylindrical": 1, "spherical": 2}
 
 
 @dataclass(frozen=True)
 class Coordinate:
-    """Its range, and the transport along it."""
+    """One of x, y and z, with the range that the domain covers."""
 
     name: str
     start: float
     end: float
-    kappa: Field
-    velocity: Field
 
 
 @dataclass(frozen=True)
 class Axis(Coordinate):
-    """A coordinate of a box."""
+    """A coordinate of a box, divided into cells.
+
+    The cells are equal, unless their edges are listed, or follow a `grading` that maps s in [0, 1] onto [0, 1].
+    """
 
     cells: int
     grading: Function | None
     listed_edges: Array | None
-    boundaries: tuple[Boundary, Boundary]
-    curvature: int = 0  # 1 for the radius of a cylinder, and 2 for that of a sphere
-
-    @property
-    def periodic(self) -> bool:
-        return self.boundaries[0].kind == "periodic"
+    periodic: bool
+    curvature: int  # This is one of the `CURVATURES`. It is not zero if the axis is a radius.
 
     @property
     def uniform(self) -> bool:
@@ -41,11 +39,11 @@ class Axis(Coordinate):
 
     @property
     def rounding(self) -> float:
-        """A distance that rounding in a position cannot reach."""
+        """Return a distance that safely exceeds the rounding error of a position on this axis."""
         return float(8 * np.spacing(max(abs(self.start), abs(self.end))))
 
     def edges(self, numbers: Array) -> Array:
-        """The positions of the given faces, computed on demand so that no rank holds a whole axis."""
+        """Return the positions of the given faces. They are computed on demand, so that no rank holds a whole axis."""
         if self.listed_edges is not None:
             return np.asarray(self.listed_edges[numbers])
         s = numbers / self.cells
@@ -59,21 +57,36 @@ class Axis(Coordinate):
         return self.edges(cells + 1) - self.edges(cells)
 
     def areas(self, x: Array) -> Array:
-        """Of the surfaces across the axis, for a unit extent along the others."""
+        """Return the areas of the surfaces across the axis at the positions x, for a unit extent along other axes."""
         return surface_areas(x, self.curvature)
 
     def points(self, cells: Array, reference: Array) -> Array:
-        """Points of [-1, 1] mapped into each cell in turn, as one flat array."""
+        """Return points of the reference cell [-1, 1] mapped into each of the cells in turn, as one flat array."""
         low = self.edges(cells)[:, None]
         high = self.edges(cells + 1)[:, None]
         return (low * (1 - reference) / 2 + high * (1 + reference) / 2).ravel()
 
 
+class Triangulation(ABC):
+    """What a problem knows of a domain of triangles or tetrahedra. `mesh.source.MeshSource` can also load it."""
+
+    cells: int
+
+    @property
+    @abstractmethod
+    def outlets(self) -> dict[str, tuple[int, ...]]:
+        """Return the name of each outflow that is recorded, with the pieces of the boundary that it is summed over."""
+
+
 def surface_areas(x: Array, curvature: int) -> Array:
+    """Return 1, 2 pi x or 4 pi x^2, for a curvature of 0, 1 or 2."""
     return np.asarray(2 * np.pi * curvature * x**curvature) if curvature else np.ones(np.shape(x))
 
 
 def cell_volumes(low: Array, high: Array, curvature: int) -> Array:
-    """By Simpson's rule, which is exact here, and does not cancel in a thin shell."""
+    """Integrate the surface area between two positions by Simpson's rule.
+
+    The rule is exact here. Unlike a difference of powers, it does not cancel in a thin shell.
+    """
     first, middle, last = (surface_areas(x, curvature) for x in (low, (low + high) / 2, high))
     return np.asarray((high - low) * (first + 4 * middle + last) / 6)

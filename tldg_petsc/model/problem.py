@@ -1,115 +1,73 @@
-"""What is solved: plain frozen data, and the functions in it."""
+"""The initial-boundary value problem of one species."""
 
 import math
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from .boundaries import Boundary
-from .functions import Field, Function
-from .geometry import Axis, Coordinate
-
-if TYPE_CHECKING:
-    from ..mesh.source import MeshSource
-
-
-@dataclass(frozen=True)
-class PointSource:
-    point: tuple[float, ...]
-    rate: Function  # of t
-
-
-@dataclass(frozen=True)
-class Orders:
-    """Constant orders, each with its weight. A density over the orders is a quadrature rule of them."""
-
-    alphas: tuple[float, ...]
-    weights: tuple[float, ...]
-
-
-@dataclass(frozen=True)
-class Zones:
-    """Immobile zones that each exchange at one rate."""
-
-    rates: tuple[float, ...]
-    capacities: tuple[float, ...]
-
-
-@dataclass(frozen=True)
-class TimeOperator:
-    """How the past acts."""
-
-    model: str
-    kernel: Orders | Zones | Field  # a field is one order that varies
-    tempering: float
-    strength: float | Field = 1.0  # of the exchange: beta or, `by_capacity`, R
-    by_capacity: bool = False
-    starts_empty: bool = False  # its immobile zone
-    initial_rate: Field | None = None  # for an order above 1
-
-    @property
-    def alpha(self) -> float | None:
-        """The order, if there is only one, with a weight of 1."""
-        if isinstance(self.kernel, Orders) and self.kernel.weights == (1.0,):
-            return self.kernel.alphas[0]
-        return None
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether it is one of those that uniform steps serve."""
-        one_order = self.alpha is not None and self.alpha <= 1 and isinstance(self.strength, float)
-        return one_order and not self.by_capacity and self.starts_empty == (self.model == "mobile_immobile")
-
-
-@dataclass(frozen=True)
-class VaryingAlong:
-    """What depends on t or the unknowns along one axis."""
-
-    kappa: Function | None  # times `steady_kappa`
-    steady_kappa: Field
-    velocity: Function | None
-    inflows: dict[int, Function]  # what they add to the boundaries' values, by their places in `Problem.boundaries`
-    # Whether kappa depends on the species itself, in the same way for all the axes that a face can be crossed along.
-    has_one_potential: bool = False
-    # For each boundary on which u is solved for, by its place in `Problem.boundaries`: g, and Robin's coefficient.
-    conditions: dict[int, tuple[Function, float]] = field(default_factory=dict)
-
-    @property
-    def functions(self) -> list[Function]:
-        values = [value for value, _ in self.conditions.values()]
-        return [function for function in (self.kappa, self.velocity, *self.inflows.values(), *values) if function]
-
-
-@dataclass(frozen=True)
-class Varying:
-    """The terms that the fixed linear operator and the loads leave out."""
-
-    source: Function | None
-    reaction: Function | None
-    axes: tuple[VaryingAlong, ...]
-
-    @property
-    def functions(self) -> list[Function]:
-        own = [function for function in (self.source, self.reaction) if function]
-        return own + [function for axis in self.axes for function in axis.functions]
+from .functions import CellValues, Field, Function
+from .geometry import Axis, Coordinate, Triangulation
+from .kernels import PowerLaw, VariableOrder
+from .splitting import Coupling, LinearPart, VaryingPart, split_linear_part
+from .terms import Term
 
 
 @dataclass(frozen=True)
 class Problem:
-    """The equation of one unknown."""
+    """The terms of one species' equation, with its domain, its boundary conditions and its initial state."""
 
-    name: str  # u, or that of a species
-    memory: TimeOperator
-    coordinates: tuple[Coordinate, ...]  # on a box, they are its axes
+    coupling: Coupling
+    terms: tuple[Term, ...]
+    coordinates: tuple[Coordinate, ...]  # On a box, these are its axes.
+    # A box has the lower and the upper face of each axis that is not periodic. A mesh has the pieces of its boundary.
+    boundaries: tuple[Boundary, ...]
+    mesh: Triangulation | None
     degree: int
-    reaction: Field
     initial: Field
-    initial_point: tuple[float, ...]
-    source: Function
-    point_source: PointSource | None
+    initial_point: tuple[float, ...]  # A unit mass is added to the initial state here, unless this is empty.
     exact: Function | None
-    varying: Varying | None = None
-    mesh: "MeshSource | None" = None
-    pieces: tuple[Boundary, ...] = ()  # the condition on each piece of a mesh's boundary
+
+    @property
+    def name(self) -> str:
+        """Return the name of the unknown, which is u unless it is one of several species."""
+        return self.coupling.name
+
+    @property
+    def time_terms(self) -> tuple[Term, ...]:
+        """Return the terms that a stepper discretises. A space discretises the others, as `linear` and `varying`."""
+        return tuple(term for term in self.terms if term.acts_in_time)
+
+    @property
+    def linear(self) -> LinearPart:
+        return self._parts[0]
+
+    @property
+    def varying(self) -> VaryingPart | None:
+        return self._parts[1]
+
+    @cached_property
+    def _parts(self) -> tuple[LinearPart, VaryingPart | None]:
+        operands = [term.operand for term in self.terms if not term.acts_in_time]
+        return split_linear_part(operands, self.boundaries, None if self.mesh else self.boundary_axes, self.coupling)
+
+    @property
+    def has_immobile_zone(self) -> bool:
+        return any(term.storage.is_immobile for term in self.time_terms)
+
+    @property
+    def fractional_order(self) -> float | None:
+        """Return the order of the memory, if it is a power law with a single constant order."""
+        laws = [term.kernel for term in self.time_terms if isinstance(term.kernel, PowerLaw)]
+        orders = [float(order) for law in laws for order in law.orders]
+        return orders[0] if len(orders) == 1 else None
+
+    @property
+    def memory_fields(self) -> list[Field]:
+        """Return the orders and the capacities that are not plain numbers."""
+        orders = [term.kernel.order for term in self.time_terms if isinstance(term.kernel, VariableOrder)]
+        capacities = [term.storage.capacity for term in self.time_terms]
+        return orders + [capacity for capacity in capacities if isinstance(capacity, Function | CellValues)]
 
     @property
     def dimension(self) -> int:
@@ -117,16 +75,29 @@ class Problem:
 
     @property
     def axes(self) -> tuple[Axis, ...]:
-        """Those of a box. A mesh has none."""
+        """Return the axes of a box. A mesh has none."""
         return tuple(axis for axis in self.coordinates if isinstance(axis, Axis))
 
     @property
+    def boundary_axes(self) -> list[int]:
+        """Return, for each of the `boundaries` of a box, the axis that it lies across."""
+        return [a for a, axis in enumerate(self.axes) if not axis.periodic for _ in ("lower", "upper")]
+
+    @property
+    def outlets(self) -> dict[str, tuple[int, ...]]:
+        """Return the name of each outflow that is recorded, with the `boundaries` that it is summed over."""
+        if self.mesh:
+            return self.mesh.outlets
+        return {boundary.name: (i,) for i, boundary in enumerate(self.boundaries)}
+
+    @property
     def cells(self) -> tuple[int, ...]:
+        """Return the number of cells along each axis of a box, or the one number of a mesh."""
         return (self.mesh.cells,) if self.mesh else tuple(axis.cells for axis in self.axes)
 
     @property
     def modes(self) -> tuple[int, ...]:
-        """The shape of a cell's coefficients."""
+        """Return the shape of the coefficients of one cell."""
         if self.mesh:
             return (math.comb(self.degree + self.dimension, self.degree),)
         return (self.degree + 1,) * self.dimension
@@ -135,16 +106,16 @@ class Problem:
     def unknowns(self) -> int:
         return math.prod(self.cells + self.modes)
 
-    @property
-    def boundaries(self) -> tuple[Boundary, ...]:
-        """Those that are not periodic."""
-        return self.pieces + tuple(end for axis in self.axes if not axis.periodic for end in axis.boundaries)
 
-    @property
-    def faces(self) -> tuple[str, ...]:
-        """The names of the boundaries that have an outflow."""
-        return tuple(self.mesh.outlets) if self.mesh else tuple(boundary.name for boundary in self.boundaries)
-
-    @property
-    def advective(self) -> bool:
-        return not all(coordinate.velocity.is_zero for coordinate in self.coordinates)
+def coupled(problems: Sequence[Problem]) -> tuple[Problem, ...]:
+    """Return the problems of several species, each told whether the others' boundary values depend on it."""
+    read = {
+        name
+        for problem in problems
+        for boundary in problem.boundaries
+        for name in boundary.value.variables - {problem.name}
+    }
+    return tuple(
+        replace(problem, coupling=problem.coupling._replace(is_read_at_boundaries=problem.name in read))
+        for problem in problems
+    )

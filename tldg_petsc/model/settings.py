@@ -1,6 +1,7 @@
-"""How a problem is solved, and what is kept of it: plain frozen data."""
+"""How a problem is solved, and what is kept of its solution."""
 
 import re
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,97 +11,153 @@ from .functions import Array, CellValues
 from .problem import Problem
 from .tabulated import Tabulated
 
-# Of PETSc's options.
+# PETSc's options for the solvers and for the partitioner begin with these.
 SOLVER_PREFIXES = ("ksp_", "pc_", "mg_", "sub_", "mat_", "vec_", "redundant_", "fieldsplit_", "snes_", "npc_")
 PARTITIONER_PREFIX = "petscpartitioner_"
 
 
+class TimeLevels(ABC):
+    """The times at which a run records its series, which are called levels. They are numbered from 0, at t = 0."""
+
+    @property
+    @abstractmethod
+    def last_level(self) -> int:
+        """Return the number of the level at the final time."""
+
+    @abstractmethod
+    def time(self, levels: Any) -> Array:
+        """Return the times of the levels that have these numbers."""
+
+    @property
+    @abstractmethod
+    def listed_times(self) -> Array | None:
+        """Return all the levels' times if a result must list them, or None if they are multiples of a step."""
+
+    @property
+    @abstractmethod
+    def accuracy(self) -> tuple[str, float]:
+        """Return the name and the value of the option that sets the accuracy in time."""
+
+    @abstractmethod
+    def refined(self, times: int, factor: float) -> dict[str, float]:
+        """Return the options that refine this so many times. Each time halves a step, or divides a tolerance."""
+
+
 @dataclass(frozen=True)
-class UniformSteps:
-    """Uniform steps. Each is a level."""
+class UniformSteps(TimeLevels):
+    """Equal steps of convolution quadrature. Each step ends on a level."""
 
     final_time: float
     steps: int
     dt: float
     order: int
-    corrected: bool
-    history: str
+    corrected: bool  # This says whether the start, and each jump in the data, is corrected.
+    history: str  # This is "compressed" or "full".
     history_tol: float
-    history_memory: float | None  # MB per rank
-    horizon: int  # steps that the compression must serve
+    history_memory: float | None  # This is the RAM in MB that a full history may take on each rank.
+    horizon: int  # A compressed history must stay accurate for this many steps.
 
-    def time(self, steps: Any) -> Array:
-        return np.where(steps == self.steps, self.final_time, steps * self.dt)
+    @property
+    def last_level(self) -> int:
+        return self.steps
+
+    def time(self, levels: Any) -> Array:
+        return np.where(levels == self.steps, self.final_time, levels * self.dt)
+
+    @property
+    def listed_times(self) -> None:
+        return None
+
+    @property
+    def accuracy(self) -> tuple[str, float]:
+        return "dt", self.dt
+
+    def refined(self, times: int, factor: float) -> dict[str, float]:
+        return {"steps": self.steps * 2**times, "final_time": self.final_time}
 
 
 @dataclass(frozen=True)
-class AdaptiveSteps:
-    """Steps that are chosen to meet a tolerance, and the levels that are interpolated from them."""
+class AdaptiveSteps(TimeLevels):
+    """Steps that are chosen to meet a tolerance. The levels are interpolated between them."""
 
-    levels: Array  # their times, from 0 on
+    levels: Array  # These are the levels' times.
     tol: float
     atol: float | None
     max_dt: float
-    order: int  # the highest
+    order: int  # This is the highest order that may be used.
 
     @property
     def final_time(self) -> float:
         return float(self.levels[-1])
 
     @property
-    def steps(self) -> int:
-        """The number of the last level."""
+    def last_level(self) -> int:
         return len(self.levels) - 1
 
     def time(self, levels: Any) -> Array:
         return np.asarray(self.levels[levels])
 
+    @property
+    def listed_times(self) -> Array:
+        return self.levels
+
+    @property
+    def accuracy(self) -> tuple[str, float]:
+        return "tol", self.tol
+
+    def refined(self, times: int, factor: float) -> dict[str, float]:
+        return {"tol": float(f"{self.tol / factor**times:.12g}")}
+
 
 @dataclass(frozen=True)
 class Output:
+    """What a run stores and prints."""
+
     path: str | None
     overwrite: bool
-    snapshots: tuple[int, ...]  # levels
+    snapshots: tuple[int, ...]  # The whole solution is stored at the levels that have these numbers.
     probes: tuple[tuple[float, ...], ...]
     gradient: bool
     checkpoint_every: int | None
     max_wall_time: float | None
     quiet: bool
-    writer: str  # auto, hdf5 or direct
+    writer: str  # This is "auto", "hdf5" or "direct".
 
 
 @dataclass(frozen=True)
 class Settings:
-    problems: tuple[Problem, ...]
-    species: tuple[str, ...]  # their names, if -tldg_species gave any
+    """All that a run needs, with every option resolved and checked."""
+
+    problems: tuple[Problem, ...]  # There is one for each species.
+    species: tuple[str, ...]  # These are their names, if -tldg_species gave any.
     stepping: UniformSteps | AdaptiveSteps
     output: Output
     solver: str
     petsc: dict[str, str]
-    unremarked: frozenset[str]  # PETSc's options that draw no warning if it never uses them
-    cell_fields: dict[str, CellValues]  # by option name; stored with the result
-    tables: dict[str, Tabulated]  # likewise
-    text: str  # every resolved option, as an options file
+    may_go_unused: frozenset[str]  # These options of PETSc's draw no warning if it never reads them.
+    cell_fields: dict[str, CellValues]  # The result stores these arrays, under their options' names.
+    tables: dict[str, Tabulated]  # It stores these tables likewise.
+    text: str  # This is an options file that holds every resolved option.
     warnings: tuple[str, ...]
-    rounding: float | None = None  # the relative error to which solves are corrected, if a study needs more than usual
+    rounding: float | None = None  # A study may ask that solves be corrected for rounding down to this relative error.
 
     @property
     def problem(self) -> Problem:
-        """The first. All have the same cells and degree."""
+        """Return the first problem. All of them have the same cells and degree."""
         return self.problems[0]
 
     @property
     def prefixes(self) -> list[str]:
-        """For each problem, what the names of its series and fields begin with."""
+        """Return, for each problem, what the names of its series and fields begin with."""
         return [f"{name}_" for name in self.species] or [""]
 
     @property
     def asks_for_entries(self) -> bool:
-        """Whether the options, such as a viewer or a choice of solver, may need those of the matrix."""
-        own = any(re.match(r"pc_|mat_|ksp_(type|view_|diagonal)", name) for name in self.petsc)
-        return own or self.solver in ("multigrid", "direct") or not self.is_linear
+        """Return whether some option, such as a viewer or a choice of solver, may need the entries of the matrix."""
+        has_such_option = any(re.match(r"pc_|mat_|ksp_(type|view_|diagonal)", name) for name in self.petsc)
+        return has_such_option or self.solver in ("multigrid", "direct") or not self.is_linear
 
     @property
     def is_linear(self) -> bool:
-        """Whether one fixed operator serves."""
+        """Return whether there is a single species, and its operator in space is linear and steady."""
         return len(self.problems) == 1 and self.problem.varying is None

@@ -45,7 +45,7 @@ def continued(result: Result, changes: Entries) -> Settings:
     changes |= {name: entry for name, entry in stored.items() if name == "tldg_constants"}
     if isinstance(before.stepping, AdaptiveSteps):
         return extended(stored, changes, _planned_levels(result), result.series["time"].max(initial=0))
-    steps, notes = _length(changes, before.stepping, before.problem.memory.alpha or 0.0)
+    steps, notes = _length(changes, before.stepping, before.problem.fractional_order or 0.0)
     clock = {"tldg_steps": steps, "tldg_final_time": steps * before.stepping.dt}
     asked = Values(changes).get("final_time") or before.stepping.final_time
     if math.isclose(asked, clock["tldg_final_time"], rel_tol=1e-9):

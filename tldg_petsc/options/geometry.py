@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from ..errors import InputError
-from ..expressions.parser import parse
 from ..expressions.python_functions import PythonFunction
-from ..model.boundaries import Boundary
-from ..model.functions import AXES, Array, Function
+from ..model.boundaries import PERIODIC, Boundary
+from ..model.functions import AXES, Array, Constant, Function
 from ..model.geometry import CURVATURES, Axis, Coordinate
 from .mesh import require_inside
 from .values import Values
@@ -20,28 +19,34 @@ def read_cells(values: Values) -> tuple[tuple[int, ...], dict[int, Array]]:
     return _cells(values, listed), listed
 
 
-def read_axes(values: Values, cells: tuple[int, ...], listed: dict[int, Array]) -> tuple[Axis, ...]:
+def read_axes(
+    values: Values, cells: tuple[int, ...], listed: dict[int, Array]
+) -> tuple[tuple[Axis, ...], tuple[Boundary, ...]]:
+    """Return the axes, and the conditions at both ends of each axis that is not periodic."""
     domain = _domain(values, len(cells), listed)
     space = "".join(AXES[: len(cells)])
-    varying = ("t", *values.unknowns)
     curvature = _curvature(values, len(cells), domain[0])
-    return tuple(
-        Axis(
+    axes = []
+    boundaries: list[Boundary] = []
+    for a, name in enumerate(space):
+        is_radius = bool(curvature) and a == 0
+        grading = None if a in listed else _grading(values, name)
+        ends = _radial_boundaries(values, space, domain[0]) if is_radius else _boundaries(values, name, space)
+        is_periodic = ends[0].kind == "periodic"
+        axis = Axis(
             name=name,
             start=domain[2 * a],
             end=domain[2 * a + 1],
             cells=cells[a],
-            grading=None if a in listed else _grading(values, name),
+            grading=grading,
             listed_edges=listed.get(a),
-            boundaries=_radial_boundaries(values, space, domain[0])
-            if curvature and not a
-            else _boundaries(values, name, space),
-            curvature=0 if a else curvature,
-            kappa=values.field(values.specific(f"kappa_{name}", "kappa"), cells, also=varying),
-            velocity=values.field(f"velocity_{name}", cells, flow_axis=a, also=varying),
+            periodic=is_periodic,
+            curvature=curvature if is_radius else 0,
         )
-        for a, name in enumerate(space)
-    )
+        axes.append(axis)
+        if not is_periodic:
+            boundaries += ends
+    return tuple(axes), tuple(boundaries)
 
 
 def _curvature(values: Values, dimension: int, start: float) -> int:
@@ -58,7 +63,7 @@ def _curvature(values: Values, dimension: int, start: float) -> int:
 
 
 def _radial_boundaries(values: Values, space: str, start: float) -> tuple[Boundary, Boundary]:
-    inner = Boundary("flux", parse("0", ""), 0.0, "xmin")
+    inner = Boundary("flux", Constant(0.0, ""), 0.0, "xmin")
     if start:
         inner = read_boundary(values, "bc_xmin", "x", space)
     elif "bc_xmin" in values.given or "bc_xmin_value" in values.given:
@@ -131,7 +136,7 @@ def read_boundary(values: Values, face: str, axis: str, space: str) -> Boundary:
     """`face` is its option, and `axis` the coordinate that is fixed on it, if one is."""
     kind = values.get(values.specific(face, "bc"))
     if kind == "periodic":
-        return Boundary(kind, parse("0", ""), 0.0)
+        return PERIODIC
     robin = values.require(values.specific(f"{face}_robin", "bc_robin"), "1") if kind == "robin" else 0.0
     value = values.function(values.specific(f"{face}_value", "bc_value"), space + "t", values.unknowns)
     if kind == "dirichlet" and value.variables & set(values.unknowns):

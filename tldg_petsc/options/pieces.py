@@ -19,18 +19,7 @@ def read_coordinates(values: Values, mesh: MeshSource) -> tuple[Coordinate, ...]
         raise values.error(
             "degree", f"{kind} go up to {_HIGHEST[mesh.dimension]}. For more accuracy, use -tldg_refine."
         )
-    points = mesh.read().points
-    varying = ("t", *values.unknowns)
-    return tuple(
-        Coordinate(
-            name=name,
-            start=float(x.min()),
-            end=float(x.max()),
-            kappa=values.field(values.specific(f"kappa_{name}", "kappa"), (mesh.cells,), also=varying),
-            velocity=values.field(f"velocity_{name}", (mesh.cells,), also=varying),
-        )
-        for name, x in zip(AXES, points.T)
-    )
+    return tuple(Coordinate(name, float(x.min()), float(x.max())) for name, x in zip(AXES, mesh.read().points.T))
 
 
 def read_pieces(values: Values, mesh: MeshSource) -> tuple[Boundary, ...]:

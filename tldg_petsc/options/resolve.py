@@ -5,19 +5,20 @@ import re
 from ..errors import InputError
 from ..model.functions import AXES
 from ..model.geometry import Coordinate
-from ..model.problem import PointSource, Problem
+from ..model.problem import Problem, coupled
 from ..model.settings import PARTITIONER_PREFIX, AdaptiveSteps, Output, Settings, UniformSteps
+from ..model.splitting import Coupling
+from ..model.terms import Advection, Diffusion, Operand, PointSource, Reaction, Source, Term
 from .adaptive import read_adaptive, wants_adaptive
 from .geometry import read_axes, read_cells, read_point, read_points
-from .memory import read_memory
 from .mesh import read_mesh
+from .models import read_model
 from .petsc import TYPES, check_types
 from .pieces import read_coordinates, read_pieces
 from .reader import Entries
 from .species import of_species, read_species, require_known_options, warn_of_periodic_species
 from .table import is_of_species
 from .tabulation import shortfalls
-from .terms import split_linear_parts
 from .uniform import read_uniform
 from .values import Values
 
@@ -27,9 +28,9 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
     species = read_species(values)
     values.mesh = read_mesh(values, species)
     require_known_options(values, species)
-    problems = _problems(values, species)
+    problems, allows_uniform_steps = _problems(values, species)
     problem = problems[0]
-    stepping, snapshots = _stepping(values, problems, species)
+    stepping, snapshots = _stepping(values, problems, species, allows_uniform_steps)
     for table in values.tables.values():
         values.warnings += shortfalls(table, stepping.final_time)
     output = _output(values, problem, snapshots, default_output)
@@ -51,7 +52,7 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
         output=output,
         solver=solver,
         petsc=values.petsc,
-        unremarked=standing.union(TYPES, [f"{PARTITIONER_PREFIX}type"] if problems[0].mesh else []),
+        may_go_unused=standing.union(TYPES, [f"{PARTITIONER_PREFIX}type"] if problems[0].mesh else []),
         cell_fields=values.cell_fields,
         tables=values.tables,
         text=values.text(),
@@ -59,20 +60,20 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
     )
 
 
-def _problems(values: Values, species: tuple[str, ...]) -> tuple[Problem, ...]:
+def _problems(values: Values, species: tuple[str, ...]) -> tuple[tuple[Problem, ...], bool]:
+    """Return the problem of each species, and whether their terms in time allow uniform steps."""
     if not species:
-        (problem,) = split_linear_parts([_problem(values, "u")])
-        for axis in problem.coordinates:
-            if axis.kappa.is_zero and not problem.varying:
-                raise InputError(f"{axis.kappa.label}: it falls to 0. Make it positive everywhere.")
-        return (problem,)
+        problem, allows_uniform_steps = _problem(values, Coupling("u", ("u",)))
+        for kappa in problem.linear.kappa.values():
+            if kappa.is_zero and not problem.varying:
+                raise InputError(f"{kappa.label}: it falls to 0. Make it positive everywhere.")
+        return (problem,), allows_uniform_steps
     problems = []
     for name in species:
         with of_species(values, name, species) as own:
-            problems.append(_problem(own, name))
-    parted = split_linear_parts(problems)
-    warn_of_periodic_species(values, parted)
-    return parted
+            problems.append(_problem(own, Coupling(name, species))[0])
+    warn_of_periodic_species(values, problems)
+    return coupled(problems), False
 
 
 def _keep_waived(values: Values) -> None:
@@ -83,54 +84,75 @@ def _keep_waived(values: Values) -> None:
             values.record(name, entry.stands_for or entry.value)
 
 
-def _problem(values: Values, name: str) -> Problem:
+def _problem(values: Values, coupling: Coupling) -> tuple[Problem, bool]:
+    """Return the problem of one species, and whether its terms in time allow uniform steps."""
     mesh = values.mesh
     cells, edges = ((mesh.cells,), {}) if mesh else read_cells(values)
-    memory = read_memory(values, cells)
-    axes = read_coordinates(values, mesh) if mesh else read_axes(values, cells, edges)
-    pieces = read_pieces(values, mesh) if mesh else ()
-    variables = (*AXES[: len(axes)], "t")
-    varying = ("t", *values.unknowns)
-    # A general option that is overridden everywhere is no mistake, so it counts as read.
-    if "kappa" in values.given:
-        values.field("kappa", cells, also=varying)
-    if "bc" in values.given:
+    model = read_model(values, cells)
+    if mesh:
+        coordinates = read_coordinates(values, mesh)
+        boundaries = read_pieces(values, mesh)
+    else:
+        coordinates, boundaries = read_axes(values, cells, edges)
+    if "bc" in values.given:  # A general option that is overridden everywhere is no mistake, so it counts as read.
         values.get("bc")
-    return Problem(
-        name=name,
-        memory=memory,
-        coordinates=axes,
-        degree=values.get("degree"),
-        reaction=values.field("reaction", cells, also=varying),
-        initial=values.field("initial", cells),
-        initial_point=read_point(values, "initial_point", axes),
-        source=values.function("source", variables, values.unknowns),
-        point_source=_point_source(values, axes),
-        exact=values.function("exact", variables) if "exact" in values.given else None,
+    variables = (*AXES[: len(coordinates)], "t")
+    problem = Problem(
+        coupling=coupling,
+        terms=(*model.terms, *map(Term, _operands_in_space(values, cells, coordinates))),
+        coordinates=coordinates,
+        boundaries=boundaries,
         mesh=mesh,
-        pieces=pieces,
+        degree=values.get("degree"),
+        initial=values.field("initial", cells),
+        initial_point=read_point(values, "initial_point", coordinates),
+        exact=values.function("exact", variables) if "exact" in values.given else None,
     )
+    return problem, model.allows_uniform_steps
+
+
+def _operands_in_space(values: Values, cells: tuple[int, ...], coordinates: tuple[Coordinate, ...]) -> list[Operand]:
+    """Return the operands of -div(kappa grad u) + div(b u) + c u - f, which all the named models share."""
+    axes = AXES[: len(coordinates)]
+    varying = ("t", *values.unknowns)
+    kappa = {
+        (a, a): values.field(values.specific(f"kappa_{name}", "kappa"), cells, also=varying)
+        for a, name in enumerate(axes)
+    }
+    if "kappa" in values.given:  # It counts as read even if every axis overrides it.
+        values.field("kappa", cells, also=varying)
+    velocity = tuple(
+        values.field(f"velocity_{name}", cells, flow_axis=None if values.mesh else a, also=varying)
+        for a, name in enumerate(axes)
+    )
+    return [
+        Diffusion(kappa),
+        Advection(velocity),
+        Reaction(values.field("reaction", cells, also=varying)),
+        Source(values.function("source", (*axes, "t"), values.unknowns)),
+        *_point_sources(values, coordinates),
+    ]
 
 
 def _stepping(
-    values: Values, problems: tuple[Problem, ...], species: tuple[str, ...]
+    values: Values, problems: tuple[Problem, ...], species: tuple[str, ...], allows_uniform_steps: bool
 ) -> tuple[UniformSteps | AdaptiveSteps, tuple[int, ...]]:
     if species:
         return read_adaptive(values, needed_by="-tldg_species")
     if varying := problems[0].varying:
         return read_adaptive(values, needed_by=f"a {varying.functions[0].label} that varies like this")
-    if not problems[0].memory.is_plain:
+    if not allows_uniform_steps:
         return read_adaptive(values, needed_by="this memory")
     return read_adaptive(values) if wants_adaptive(values) else read_uniform(values)
 
 
-def _point_source(values: Values, axes: tuple[Coordinate, ...]) -> PointSource | None:
+def _point_sources(values: Values, axes: tuple[Coordinate, ...]) -> list[PointSource]:
     point = read_point(values, "source_point", axes)
     if point:
-        return PointSource(point, values.function("source_rate", "t"))
+        return [PointSource(point, values.function("source_rate", "t"))]
     if "source_rate" in values.given:
         raise values.error("source_rate", "it is the rate of a point source. Say where with -tldg_source_point.")
-    return None
+    return []
 
 
 def _output(values: Values, problem: Problem, snapshots: tuple[int, ...], default_output: bool) -> Output:

@@ -114,9 +114,9 @@ def warn_of_periodic_species(values: Values, problems: Sequence[Problem]) -> Non
 
 def _moves_along(problem: Problem, a: int) -> bool:
     """Return whether the species diffuses or is carried along that axis."""
-    axis = problem.axes[a]
-    along = problem.varying and problem.varying.axes[a]
-    return not (axis.kappa.is_zero and axis.velocity.is_zero) or bool(along and (along.kappa or along.velocity))
+    is_steady_mover = not (problem.linear.kappa[a, a].is_zero and problem.linear.velocity[a].is_zero)
+    varying = problem.varying
+    return is_steady_mover or bool(varying and ((a, a) in varying.kappa or a in varying.velocity))
 
 
 def require_known(name: str, species: str | None) -> None:

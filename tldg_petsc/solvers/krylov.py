@@ -38,7 +38,7 @@ class Krylov:
             yield
             if not self._checked:
                 self._unread = unused(own if self._unread is None else self._unread)
-                self.late = [name for name in self._unread if name not in self.settings.unremarked]
+                self.late = [name for name in self._unread if name not in self.settings.may_go_unused]
 
     @contextmanager
     def solving(self) -> Iterator[None]:

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..job import Job
 from ..ldg.box.tensors import along
 from ..mesh.finder import Finder
+from ..mesh.source import MeshSource
 from ..model.functions import AXES, Array, CellValues
 from ..model.problem import Problem
 from ..model.settings import AdaptiveSteps, Settings
@@ -92,7 +93,7 @@ def _in_time(base: Settings, halvings: int, in_space: bool) -> dict[str, float]:
 
 
 def _in_space(base: Settings, halvings: int) -> dict[str, object]:
-    if base.problem.mesh:
+    if isinstance(base.problem.mesh, MeshSource):
         return {"refine": base.problem.mesh.refine + halvings}
     factor = 2**halvings
     changes: dict[str, object] = {name: _Subdivided(field, factor) for name, field in base.cell_fields.items()}
@@ -135,8 +136,8 @@ def study(entries: Entries, base: Settings, comm: Comm, in_space: bool, in_time:
 
 
 def _run(settings: Settings, base: Settings, comm: Comm, halvings: int) -> _Run:
-    stride = settings.stepping.steps // base.stepping.steps
-    wanted = {stride * n for n in (*base.output.snapshots, base.stepping.steps) if n}
+    stride = settings.stepping.last_level // base.stepping.last_level
+    wanted = {stride * n for n in (*base.output.snapshots, base.stepping.last_level) if n}
     with cleanup_stack(comm) as cleanup:
         job = Job(settings, comm, cleanup, halvings=halvings, judged=False)
         states = [job.simulation.mixed_space.rows(u).copy() for n, u in job.levels() if n in wanted]
@@ -171,7 +172,7 @@ def _against_finer(coarse: _Run, fine: _Run) -> _Errors:
 
 
 def _against_exact(run: _Run, base: Settings) -> _Errors:
-    times = base.stepping.time(np.array(sorted({*base.output.snapshots, base.stepping.steps} - {0})))
+    times = base.stepping.time(np.array(sorted({*base.output.snapshots, base.stepping.last_level} - {0})))
     norms = [run.job.simulation.mixed_space.error(u, t) or (0.0, 0.0) for u, t in zip(run.states, times.tolist())]
     known = [i for i, problem in enumerate(base.problems) if problem.exact]
     true = on_root(run.job.comm, lambda: np.array([_exact_at_probes(base, base.problems[i]) for i in known]))
@@ -179,12 +180,12 @@ def _against_exact(run: _Run, base: Settings) -> _Errors:
 
 
 def _exact_at_probes(base: Settings, problem: Problem) -> Array:
-    times = base.stepping.time(np.arange(1, base.stepping.steps + 1))
+    times = base.stepping.time(np.arange(1, base.stepping.last_level + 1))
     points = np.array(base.output.probes)
     if not len(points) or problem.exact is None:
         return np.zeros((len(times), 0))
     variables = dict(zip(AXES, points.T))
-    if problem.mesh:
+    if isinstance(problem.mesh, MeshSource):
         mesh = problem.mesh.read()
         found = Finder(mesh.shapes())(points)
         zones = mesh.zones[found.cells[np.unique(found.points, return_index=True)[1]]]

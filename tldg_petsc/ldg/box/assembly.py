@@ -19,7 +19,7 @@ _LARGEST_ENTRY = 1e150  # a solver squares them
 
 def reaction_rates(grid: Grid, problem: Problem) -> Array:
     with collective_errors(grid.comm):
-        rates = Coefficient(grid, problem.reaction, grid.cells, range(grid.dimension)).at_nodes()
+        rates = Coefficient(grid, problem.linear.reaction, grid.cells, range(grid.dimension)).at_nodes()
     return rates
 
 

@@ -5,15 +5,18 @@ A state is an array with `cells * (k+1)` entries along each axis: one per Gauss 
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ...errors import InputError
 from ...mesh.reference_interval import Basis, basis_of, gauss
+from ...model.boundaries import PERIODIC, Boundary
 from ...model.functions import Array, CellValues, Field
 from ...model.geometry import Axis, cell_volumes
 from ...model.problem import Problem
+from ...model.terms import Tensor
 from ...runtime.parallel import MPI, Comm, collective_errors, private_comm
 from ...runtime.partition import Partition, balanced
 from .tensors import along, outer, per_cell
@@ -45,10 +48,34 @@ def node_roots(axis: Axis, cells: Array, basis: Basis) -> Array:
     return np.asarray(roots * np.sqrt(node_metric(axis, cells, basis))) if axis.curvature else roots
 
 
+@dataclass(frozen=True)
+class GridAxis(Axis):
+    """An axis, with the coefficients of the transport along it and the conditions at its two ends."""
+
+    kappa: Field
+    velocity: Field
+    boundaries: tuple[Boundary, Boundary]
+
+
+def _grid_axes(problem: Problem, kappa: Tensor) -> tuple[GridAxis, ...]:
+    linear = problem.linear
+    ends = iter(linear.boundaries)
+    return tuple(
+        GridAxis(
+            **vars(axis),
+            kappa=kappa[a, a],
+            velocity=linear.velocity[a],
+            boundaries=(PERIODIC, PERIODIC) if axis.periodic else (next(ends), next(ends)),
+        )
+        for a, axis in enumerate(problem.axes)
+    )
+
+
 class Grid:
-    def __init__(self, problem: Problem, comm: Comm, partition: Partition) -> None:
+    def __init__(self, problem: Problem, comm: Comm, partition: Partition, kappa: Tensor | None = None) -> None:
+        """The axes have the coefficients of the problem's linear part, unless another `kappa` is given."""
         self.comm = comm
-        self.axes = problem.axes
+        self.axes = _grid_axes(problem, kappa or problem.linear.kappa)
         self.dimension = len(problem.axes)
         self.basis = basis_of(problem.degree)
         self.partition = partition

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ...model.functions import Array, Function, SteadyFactor
+from ...model.functions import Array, Constant, Function
 from ...model.problem import Problem
 from ...runtime.parallel import allreduce, collective_errors
 from ..interface import Load
@@ -29,13 +29,13 @@ class _Term(NamedTuple):
 
 def source_loads(grid: Grid, problem: Problem, trials: Sequence[float]) -> list[Load]:
     """The source's terms. Those that do not separate are checked at the times `trials`."""
-    terms = _terms(grid, problem.source, range(grid.dimension), {}, trials)
+    terms = _terms(grid, problem.linear.source, range(grid.dimension), {}, trials)
     loads = [_load(grid, term, (), np.ones(())) for term in terms]
     if loads and not allreduce(grid.comm, sum(load.vector is None or load.vector.any() for load in loads)):
-        warn_of_zero(grid.comm, problem.source.label, "-tldg_source_point")
-    if problem.point_source:
-        unit = point_mass(grid, problem.point_source.point)
-        loads += [_load(grid, term, (), unit) for term in _terms(grid, problem.point_source.rate, (), {}, ())]
+        warn_of_zero(grid.comm, problem.linear.source.label, "-tldg_source_point")
+    for source in problem.linear.point_sources:
+        unit = point_mass(grid, source.point)
+        loads += [_load(grid, term, (), unit) for term in _terms(grid, source.rate, (), {}, ())]
     return loads
 
 
@@ -84,7 +84,7 @@ def _terms(
     grid: Grid, function: Function, axes: Sequence[int], fixed: dict[str, float], trials: Sequence[float]
 ) -> list[_Term]:
     def term(factors: list[Function]) -> _Term:
-        timed = next((factor for factor in factors if "t" in factor.variables), SteadyFactor(function.label))
+        timed = next((factor for factor in factors if "t" in factor.variables), Constant(1.0, function.label))
         steady = [factor for factor in factors if factor is not timed]
         if not timed.variables - {"t"}:
             return _Term(timed, project_product(grid, steady, axes, fixed))

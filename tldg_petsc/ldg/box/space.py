@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ...model.functions import Array, Field, Function
+from ...model.functions import AXES, Array, Field, Function
 from ...model.geometry import cell_volumes
 from ...model.problem import Problem
 from ...model.settings import Output
+from ...model.terms import Tensor
 from ...runtime.budget import SpaceSize
 from ...runtime.parallel import MPI, Comm, allreduce, collective_errors
 from ...runtime.partition import Partition
@@ -34,7 +34,8 @@ _IRRATIONAL = (0.8191725134, 0.6710436067, 0.5497004779)
 
 def _separates(problem: Problem) -> bool:
     """Whether each axis's coefficients depend on it alone, in a box that is large enough for that to matter."""
-    own = [(field, axis.name) for axis in problem.axes for field in (axis.kappa, axis.velocity)]
+    linear = problem.linear
+    own = [(field, AXES[a]) for a in range(problem.dimension) for field in (linear.kappa[a, a], linear.velocity[a])]
     alike = all(isinstance(field, Function) and field.variables <= {name} for field, name in own)
     return alike and problem.dimension > 1 and problem.unknowns >= _LARGE and not problem.varying
 
@@ -65,11 +66,11 @@ class Box:
         self.is_simplicial = False
         self.anisotropy = 1.0
         self.max_row_length = (2 * REACH + 1) * grid.basis.size * grid.dimension
-        self.symmetric = not problem.advective
-        self.closed = _is_closed(problem)
+        self.symmetric = not problem.linear.advective
+        self.closed = _is_closed(grid, problem)
         self.reaction = assembly.reaction_rates(grid, problem)
         self._operators: list[LineOperator] | None = assembly.line_operators(grid)
-        self.faces = problem.faces
+        self.outlets = tuple(problem.outlets)
         self._outflow = Outflow(grid, self.operators)
         self._moments = measures.Moments(grid)
         self._probes = measures.Probes(grid, output.probes) if output.probes else None
@@ -179,15 +180,14 @@ class Box:
         ranges = np.ptp(by_cell, axis=tuple(range(1, by_cell.ndim, 2)), keepdims=True)
         return np.broadcast_to(ranges, by_cell.shape).ravel()
 
-    def grid_with(self, kappas: dict[int, Field]) -> Grid:
-        """The same cells, with another kappa along some axes."""
-        axes = tuple(replace(axis, kappa=kappas.get(a, axis.kappa)) for a, axis in enumerate(self.problem.axes))
-        return Grid(replace(self.problem, coordinates=axes), self.comm, self.cell_layout)
+    def grid_with(self, kappa: Tensor) -> Grid:
+        """Return the same cells, with another kappa."""
+        return Grid(self.problem, self.comm, self.cell_layout, kappa)
 
     def direction(self, a: int, materials: Function | None) -> Direction:
         assert self.problem.varying is not None
-        kappa = self.problem.varying.axes[a].steady_kappa
-        return ldg_operators.Directions(self.grid_with({a: kappa}), a, materials, self._cleanup).direction()
+        kappa = self.problem.varying.steady_kappa
+        return ldg_operators.Directions(self.grid_with(kappa), a, materials, self._cleanup).direction()
 
     def local_functionals(self, u: Array, out: Array) -> None:
         out[: self._moments.count] = self._moments(u)
@@ -228,9 +228,9 @@ class Box:
         )
 
 
-def _is_closed(problem: Problem) -> bool:
-    return problem.reaction.is_zero and all(
+def _is_closed(grid: Grid, problem: Problem) -> bool:
+    return problem.linear.reaction.is_zero and all(
         boundary.kind in ("periodic", "flux") or (boundary.kind == "neumann" and axis.velocity.is_zero)
-        for axis in problem.axes
+        for axis in grid.axes
         for boundary in axis.boundaries
     )

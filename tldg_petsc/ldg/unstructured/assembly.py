@@ -20,8 +20,8 @@ class Transport:
     def __init__(self, ldg: Ldg, problem: Problem) -> None:
         self.ldg = ldg
         self.cells = ldg.cells
-        self.is_advective = problem.advective
-        self.velocities = [coordinate.velocity for coordinate in problem.coordinates]
+        self.is_advective = problem.linear.advective
+        self.velocities = problem.linear.velocity
 
     def discharges(self, cells: Array, faces: Array, normals: Array) -> Array:
         """b.n at the faces' points, times their areas: the mean of the two sides."""

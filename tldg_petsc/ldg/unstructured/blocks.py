@@ -31,10 +31,10 @@ class Ldg:
         self.basis = cells.basis
         part = cells.part
         self.others, self.their_faces = part.neighbours
-        kinds = np.array([*(piece.kind for piece in problem.pieces), ""])
+        kinds = np.array([*(piece.kind for piece in problem.linear.boundaries), ""])
         self.is_given = (kinds == "dirichlet")[part.pieces]
         self.is_wall = (kinds == "flux")[part.pieces]
-        self.robin = np.array([*(piece.robin for piece in problem.pieces), 0.0])[part.pieces]
+        self.robin = np.array([*(piece.robin for piece in problem.linear.boundaries), 0.0])[part.pieces]
         self.kappas = [self._checked(kappa) for kappa in kappas]
         self._traces = self.basis.values(cells.face_points)
         self._slopes = self.basis.slopes(self.basis.nodes)

@@ -11,6 +11,7 @@ import numpy as np
 from ...errors import InputError
 from ...mesh.reference_simplex import Simplex, quadrature
 from ...mesh.shapes import Shapes
+from ...mesh.source import MeshSource
 from ...model.functions import AXES, Array, CellValues, Field
 from ...model.problem import Problem
 from ...runtime.parallel import Comm, PETSc, collective_errors
@@ -32,7 +33,7 @@ def just_inside(points: Array) -> Array:
 
 class Cells:
     def __init__(self, part: Part, problem: Problem, comm: Comm) -> None:
-        assert problem.mesh is not None
+        assert isinstance(problem.mesh, MeshSource)
         self.part = part
         self.comm = comm
         self.regions = problem.mesh.regions

@@ -21,17 +21,17 @@ def check_mesh(space: MeshSpace, final_time: float) -> None:
     if problem.exact:
         space.at_nodes(problem.exact, t=final_time)
     _warn_of_thin_features(space)
-    if problem.advective:
+    if problem.linear.advective:
         with collective_errors(space.comm):
             swept = _swept_pieces(space.cells, problem)
         for piece in sorted(set().union(*space.comm.allgather(swept)))[:1]:
-            warn_of_inlet(space.comm, problem.pieces[piece])
+            warn_of_inlet(space.comm, problem.linear.boundaries[piece])
     if space.anisotropy > 1:
-        _warn_of_leaks(space, final_time ** (problem.memory.alpha or 1.0))
+        _warn_of_leaks(space, final_time ** (problem.fractional_order or 1.0))
 
 
 def _swept_pieces(cells: Cells, problem: Problem) -> set[int]:
-    is_open = np.array([*(piece.kind in ("neumann", "robin") for piece in problem.pieces), False])
+    is_open = np.array([*(piece.kind in ("neumann", "robin") for piece in problem.linear.boundaries), False])
     own, faces = np.nonzero(is_open[cells.part.pieces[cells.own]])
     if not len(own):
         return set()
@@ -39,12 +39,12 @@ def _swept_pieces(cells: Cells, problem: Problem) -> set[int]:
     points = just_inside(cells.face_points)[faces]
     normals = cells.normals(own, faces)
     normals = normals / np.linalg.norm(normals, axis=-1, keepdims=True)
-    velocity = np.stack([cells.sample(axis.velocity, own, points) for axis in problem.coordinates], axis=-1)
-    kappa = np.stack([cells.sample(axis.kappa, own, points) for axis in problem.coordinates], axis=-1)
+    velocity = np.stack([cells.sample(b, own, points) for b in problem.linear.velocity], axis=-1)
+    kappa = np.stack([cells.sample(problem.linear.kappa[a, a], own, points) for a in range(cells.dimension)], axis=-1)
     swept = is_swept(
         -np.sum(velocity * normals, axis=-1),
         np.linalg.norm(velocity, axis=-1),
-        np.array([piece.robin for piece in problem.pieces])[pieces, None],
+        np.array([piece.robin for piece in problem.linear.boundaries])[pieces, None],
         np.sum(kappa * normals**2, axis=-1) / cells.heights[own, faces, None],
     )
     return set(pieces[swept.any(axis=1)].tolist())
@@ -75,9 +75,8 @@ def _warn_of_leaks(space: MeshSpace, duration: float) -> None:
 
 def _warn_of_thin_features(space: MeshSpace) -> None:
     problem = space.problem
-    memory = space.problem.memory
-    kappas = [axis.kappa for axis in problem.coordinates]
-    others = [problem.reaction, memory.kernel, memory.strength, *(axis.velocity for axis in problem.coordinates)]
+    kappas = list(problem.linear.kappa.values())
+    others = [problem.linear.reaction, *problem.memory_fields, *problem.linear.velocity]
     fields = {own.label: own for own in (*kappas, *others) if isinstance(own, Function) and "t" not in own.variables}
     for field in fields.values():
         if not field.variables & set(AXES):

@@ -14,7 +14,7 @@ from .operators import gradient_rows
 class Gradient:
     def __init__(self, ldg: Ldg, problem: Problem, cleanup: ExitStack) -> None:
         self.ldg = ldg
-        self.pieces = problem.pieces
+        self.pieces = problem.linear.boundaries
         self.rows = [gradient_rows(ldg, a, cleanup) for a in range(problem.dimension)]
 
     def __call__(self, a: int, u: Array, t: float) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from ...errors import InputError
-from ...model.functions import Array, CellValues, Field, Function, SteadyFactor
+from ...model.functions import Array, CellValues, Constant, Field, Function
 from ...model.problem import Problem
 from ...runtime.parallel import allreduce, collective_errors
 from ..interface import Load
@@ -36,20 +36,22 @@ def initial_state(cells: Cells, problem: Problem) -> Array:
 
 def source_loads(cells: Cells, problem: Problem, trials: Sequence[float]) -> list[Load]:
     roots = cells.roots[cells.own]
-    terms = _terms(Projection(cells, cells.own), problem.source, trials) if not problem.source.is_zero else []
+    terms = (
+        _terms(Projection(cells, cells.own), problem.linear.source, trials) if not problem.linear.source.is_zero else []
+    )
     loads = [_load(term, lambda values: np.ravel(values * roots)) for term in terms]
     if loads and not allreduce(cells.comm, sum(load.vector is None or load.vector.any() for load in loads)):
-        warn_of_zero(cells.comm, problem.source.label, "-tldg_source_point")
-    if source := problem.point_source:
+        warn_of_zero(cells.comm, problem.linear.source.label, "-tldg_source_point")
+    for source in problem.linear.point_sources:
         unit = point_mass(cells, source.point)
         rate = source.rate
         with collective_errors(cells.comm):
-            loads.append(Load(rate, unit) if rate.variables else Load(SteadyFactor(rate.label), unit * rate()))
+            loads.append(Load(rate, unit) if rate.variables else Load(Constant(1.0, rate.label), unit * rate()))
     return loads
 
 
 def boundary_loads(boundary: MeshBoundary, problem: Problem, trials: Sequence[float]) -> Iterator[Load]:
-    for piece, condition in enumerate(problem.pieces):
+    for piece, condition in enumerate(problem.linear.boundaries):
         if not condition.value.is_zero:
             yield from _piece_loads(boundary, np.flatnonzero(boundary.pieces == piece), condition.value, trials)
 
@@ -83,7 +85,7 @@ def _load(term: _Term, vector: Callable[[Array], Array], outflow: Callable[[Arra
 
 def _terms(projection: Projection, function: Function, trials: Sequence[float]) -> list[_Term]:
     def term(factors: list[Function]) -> _Term:
-        timed = next((factor for factor in factors if "t" in factor.variables), SteadyFactor(function.label))
+        timed = next((factor for factor in factors if "t" in factor.variables), Constant(1.0, function.label))
         if not timed.variables - {"t"}:
             return timed, projection(Product([factor for factor in factors if factor is not timed], function.label))
         rule = FixedRule(projection, Product(factors, function.label))

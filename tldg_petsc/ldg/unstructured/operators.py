@@ -29,7 +29,7 @@ def direction(ldg: Ldg, problem: Problem, a: int, regions: Collection[str], clea
     sides = _Sides(ldg, cells, faces, regions, cleanup)
     patches = [
         Patch(piece, side, (pieces == piece) & (leaves == side), _outlets(problem, piece))
-        for piece in range(len(problem.pieces))
+        for piece in range(len(problem.linear.boundaries))
         for side in (0, 1)
     ]
     stiffness = np.repeat(ldg.stiffness[cells, faces, a] * ldg.lifts[cells, faces], points) * cosines

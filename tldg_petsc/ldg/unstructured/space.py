@@ -52,7 +52,7 @@ class MeshSpace:
         self.cells = cells = Cells(part, problem, comm)
         self.size = cells.size
         self.global_size = problem.unknowns
-        self.faces = problem.faces
+        self.outlets = tuple(problem.outlets)
         self.extents = (round(self.global_size ** (1 / problem.dimension)),) * problem.dimension
         self.row_length, self.max_row_length = _row_lengths(problem)
         self.is_simplicial = True
@@ -61,12 +61,12 @@ class MeshSpace:
         ids = part.ids[: part.owned]
         self.cell_layout = Scattered(problem.cells, (comm.size,), most, ids)
         self.node_layout = Scattered(problem.cells + problem.modes, (comm.size,), most * cells.basis.size, ids)
-        self.symmetric = not problem.advective
+        self.symmetric = not problem.linear.advective
         self.closed = _is_closed(problem)
         self.one = cells.roots[cells.own].ravel()
-        self.reaction = self.at_nodes(problem.reaction)
+        self.reaction = self.at_nodes(problem.linear.reaction)
         with collective_errors(comm):
-            self._transport = Transport(Ldg(cells, problem, [axis.kappa for axis in problem.coordinates]), problem)
+            self._transport = Transport(Ldg(cells, problem, list(problem.linear.kappa.values())), problem)
             self._boundary = MeshBoundary(self._transport, problem)
         self.mean_kappas = np.column_stack([kappa[cells.own].mean(axis=1) for kappa in self._transport.ldg.kappas])
         ratios = self.mean_kappas.max(axis=1) / self.mean_kappas.min(axis=1).clip(min=1e-100)
@@ -117,7 +117,7 @@ class MeshSpace:
 
     def row_sums(self) -> Array:
         rates = self.reaction + self._boundary.held / self.one
-        if self.symmetric and not any(piece.robin for piece in self.problem.pieces):
+        if self.symmetric and not any(piece.robin for piece in self.problem.linear.boundaries):
             return np.asarray(rates)
         matrix = self._transport.matrix(0.0, diffusive=False)
         one, image = matrix.createVecs()
@@ -147,8 +147,8 @@ class MeshSpace:
     def _speeds(self, more: Sequence[tuple[Array, Array]]) -> Array:
         cells = self.cells
         squares = np.zeros((len(self.cells.own), self.cells.basis.size))
-        for a, axis in enumerate(self.problem.coordinates):
-            speed = cells.sample(axis.velocity, cells.own, cells.basis.nodes)
+        for a, velocity in enumerate(self.problem.linear.velocity):
+            speed = cells.sample(velocity, cells.own, cells.basis.nodes)
             squares += (speed + more[a][0].reshape(squares.shape) if more else speed) ** 2
         return np.sqrt(squares)
 
@@ -175,7 +175,9 @@ class MeshSpace:
     def _regions(self) -> set[str]:
         """Those that the varying terms use."""
         functions = self.problem.varying.functions if self.problem.varying else []
-        return set().union(*(own.variables for own in (*functions, *(piece.value for piece in self.problem.pieces))))
+        return set().union(
+            *(own.variables for own in (*functions, *(piece.value for piece in self.problem.linear.boundaries)))
+        )
 
     def shapes(self) -> Shapes:
         return self.cells.shapes[self.cells.own]
@@ -198,7 +200,7 @@ class MeshSpace:
         varying = self.problem.varying
         assert varying is not None
         with collective_errors(self.comm):
-            ldg = Ldg(self.cells, self.problem, [along.steady_kappa for along in varying.axes], materials)
+            ldg = Ldg(self.cells, self.problem, list(varying.steady_kappa.values()), materials)
         return ldg_operators.direction(ldg, self.problem, a, self._regions, self._cleanup)
 
     def local_functionals(self, u: Array, out: Array) -> None:
@@ -248,5 +250,5 @@ class MeshSpace:
 
 
 def _is_closed(problem: Problem) -> bool:
-    kinds = ("flux",) if problem.advective else ("flux", "neumann")
-    return problem.reaction.is_zero and all(piece.kind in kinds for piece in problem.pieces)
+    kinds = ("flux",) if problem.linear.advective else ("flux", "neumann")
+    return problem.linear.reaction.is_zero and all(piece.kind in kinds for piece in problem.linear.boundaries)

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 from ...ldg.interface import Space
 from ...ldg.system import SystemOperator
-from ...model.functions import Function
 from ...model.settings import AdaptiveSteps, Settings
 from ...solvers.interface import Workload
 from ...solvers.krylov import Krylov
@@ -17,7 +16,6 @@ from .breakpoints import Breakpoints
 from .equation import Equation
 from .limits import LONG_STEP, Limits, limits_of, stability_of
 from .linear import LinearStep
-from .medium import medium_of
 from .memory import Memory, memory_of
 from .nonlinear import NonlinearStep
 from .species import SpeciesIntegrator
@@ -37,14 +35,13 @@ def adaptive_stepper(
     events = []
     suspects = []
     for space in spaces:
-        operator = space.problem.memory
+        memory, of_order = memory_of(space.problem.time_terms, space, stepping)
+        memories.append(memory)
         varying = space.problem.varying
-        medium, of_order = medium_of(operator, space, stepping)
-        memories.append(memory_of(operator, medium))
         timed = [function for function in (varying.functions if varying else ()) if "t" in function.variables]
         events += [*of_order, *(detect_events(function, space, stepping) for function in timed)]
-        if of_order and isinstance(operator.kernel, Function):
-            suspects.append(operator.kernel.label)
+        if of_order:
+            suspects.append(space.problem.memory_fields[0].label)
     if settings.is_linear:
         solver = ShiftedSolver(spaces[0], settings, workload, spare, cleanup)
         unknowns, equation, krylov = _linear(spaces[0], memories[0], stepping, solver)

@@ -11,11 +11,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...model.functions import Array
+from .approximations import RationalApproximation
 from .differences import BLOCK, KEPT, BackwardDifferences
 from .exponential_sum import ExponentialSum, rung_above, spacing_for
 from .history_sum import weighing
 from .responses import one_step, responses
-from .spectra import Spectrum
 
 _CACHE = 2**16  # numbers worked on at a time
 _AHEAD = 16.0  # how far, as a multiple of the time so far, the ladder is laid for
@@ -30,9 +30,11 @@ def most_vectors(tol: float) -> int:
 
 
 class AuxiliaryVariables:
-    def __init__(self, spectrum: Spectrum, damping: float, differences: BackwardDifferences, accuracy: float) -> None:
-        self.spectrum = spectrum
-        self.damping = damping
+    def __init__(
+        self, approximation: RationalApproximation, tempering: float, differences: BackwardDifferences, accuracy: float
+    ) -> None:
+        self.approximation = approximation
+        self.tempering = tempering
         self.differences = differences
         self.accuracy = accuracy
         self.exponential_sum = ExponentialSum(accuracy, 0, 0)
@@ -56,9 +58,9 @@ class AuxiliaryVariables:
     def fastest_exchange(self, horizon: float) -> float:
         """A bound on the rates at which u and the zones that `start` lays out come to equilibrium."""
         exponential_sum = ExponentialSum.between(1 / horizon, self.instant(horizon), self.accuracy)
-        table = self.spectrum.weights(exponential_sum, np.zeros(1)).table
+        table = self.approximation.weights(exponential_sum, np.zeros(1)).table
         return float(
-            self.spectrum.rates(exponential_sum).max(initial=1e-300) + (table[1:].sum(axis=0) / table[0]).max()
+            self.approximation.rates(exponential_sum).max(initial=1e-300) + (table[1:].sum(axis=0) / table[0]).max()
         )
 
     def empty(self) -> None:
@@ -69,7 +71,7 @@ class AuxiliaryVariables:
 
     def instant(self, time: float) -> float:
         """The rate from which on a zone follows at once what takes this time."""
-        return (1 / time + self.damping) / math.sqrt(min(self.accuracy, _COARSEST))
+        return (1 / time + self.tempering) / math.sqrt(min(self.accuracy, _COARSEST))
 
     def _resize(self, count: int) -> None:
         """In place, since a copy would double the memory. No view of `z` outlives a call."""
@@ -79,8 +81,8 @@ class AuxiliaryVariables:
         return rung_above(rate, self.accuracy)
 
     def _use(self, exponential_sum: ExponentialSum) -> None:
-        self.exponential_sum, self.rates = exponential_sum, self.spectrum.rates(exponential_sum)
-        self.weights = self.spectrum.weights(exponential_sum, np.array([self._t]))
+        self.exponential_sum, self.rates = exponential_sum, self.approximation.rates(exponential_sum)
+        self.weights = self.approximation.weights(exponential_sum, np.array([self._t]))
 
     def set_step(self, t: float, h: float, order: int, fastest: float) -> None:
         """Go on from time t with other steps, and rates up to `fastest`. Call it before the trail is respaced."""
@@ -98,16 +100,16 @@ class AuxiliaryVariables:
 
     def _count_for(self, h: float) -> int:
         """How many states outlast a step."""
-        if not self.spectrum.continuous:
+        if not self.approximation.is_continuous:
             return len(self.rates)
         lasting = int(np.searchsorted(self.exponential_sum.rates, -math.log(self.accuracy) / h))
         return max(self.exponential_sum.slow_count, lasting)
 
     def _low_for(self, t: float) -> int:
         """The lowest rung that serves up to time t."""
-        if not self.spectrum.continuous:
+        if not self.approximation.is_continuous:
             return self.exponential_sum.low
-        if slowest := self.damping + self.rates[0]:
+        if slowest := self.tempering + self.rates[0]:
             t = min(t, _FORGOTTEN / slowest)
         if self._rung(1 / t) >= self.exponential_sum.low:
             return self.exponential_sum.low
@@ -115,7 +117,7 @@ class AuxiliaryVariables:
 
     def _move_to(self, exponential_sum: ExponentialSum) -> None:
         old = self.exponential_sum
-        if exponential_sum == old or not self.spectrum.continuous:
+        if exponential_sum == old or not self.approximation.is_continuous:
             return
         if exponential_sum.low < old.low:
             slow = old.slow_count
@@ -135,16 +137,16 @@ class AuxiliaryVariables:
         # A new state is what repeating the last step since t = 0 would give. Most are so fast that only that counts.
         rates = self.rates[held:count]
         differences = self.differences
-        of_increments, of_value = one_step(rates, self.damping, self.h, self.order)
-        repeated = np.expm1(-(rates + self.damping) * self._t) / np.expm1(-(rates + self.damping) * self.h)
+        of_increments, of_value = one_step(rates, self.tempering, self.h, self.order)
+        repeated = np.expm1(-(rates + self.tempering) * self._t) / np.expm1(-(rates + self.tempering) * self.h)
         gains = (np.vstack([of_increments, of_value])[:, 1:] * repeated).T
         for part in self._chunks():
             self.z[held:, part] = gains @ np.vstack([differences.last(self.order)[:, part], differences.u[part]])
 
     def _plan(self) -> None:
         # Weights that vary in both space and time are too many to be worked out ahead.
-        self.block = 1 if self.weights.materials is not None and not self.spectrum.steady else BLOCK
-        self._responses = responses(self.rates, self.damping, self.h, self.order, self.block)
+        self.block = 1 if self.weights.materials is not None and not self.approximation.is_steady else BLOCK
+        self._responses = responses(self.rates, self.tempering, self.h, self.order, self.block)
         self._weighing = weighing(self._responses, self.weights, len(self.z))
         self.shift = self._weighing.shift(0)
 
@@ -165,8 +167,8 @@ class AuxiliaryVariables:
         if (low := self._low_for(t + BLOCK * self.h)) < self.exponential_sum.low:
             self._move_to(ExponentialSum(self.accuracy, low, self.exponential_sum.high))
             self._plan()
-        if not self.spectrum.steady:
-            self.weights = self.spectrum.weights(
+        if not self.approximation.is_steady:
+            self.weights = self.approximation.weights(
                 self.exponential_sum, np.minimum(t + self.h * np.arange(1, self.block + 1), end)
             )
             self._weighing = weighing(self._responses, self.weights, len(self.z))
@@ -200,7 +202,7 @@ class AuxiliaryVariables:
             z = self.z[:, part]
             z *= fading
             z += gains @ increments[:, part]
-            if self.damping:
+            if self.tempering:
                 z += np.outer(of_value, differences.u[part])
         np.setbufsize(usual)
 

@@ -62,7 +62,7 @@ class ExponentialSum:
         factors = (rates[:, None, None] - points) / np.where(own, 1.0, points[:, None] - points)
         return np.asarray(np.where(own, 1.0, factors).prod(axis=-1))
 
-    def power_law(self, alpha: Array, shift: float) -> Array:
+    def power_law(self, alpha: Array, cutoff: float) -> Array:
         """For each alpha a column: the capacity of all that is faster than the ladder, and then each rate's weight.
 
         alpha is in [0, 1]; or, if there is a shift, in [-1, 1].
@@ -72,27 +72,27 @@ class ExponentialSum:
         # Far enough out on both sides, the terms are geometric series.
         first = self.low - margin
         stop = self.high + 1
-        if shift:
-            bend = round(math.log(shift) / spacing)
+        if cutoff:
+            bend = round(math.log(cutoff) / spacing)
             first = min(first, bend - margin)
             stop = max(stop, bend + margin)
         rungs = self._rungs(first, stop)[:, None]
         size = np.abs(alpha).clip(1e-100, _NEARLY_ONE)  # so that the limits at -1, 0 and 1 need no formulas
         alpha = np.copysign(size, alpha)
         sinc = np.sin(np.pi * np.minimum(size, 1 - size)) / (np.pi * size)
-        weights = rungs**alpha * (rungs / (shift + rungs)) * (spacing * sinc)
+        weights = rungs**alpha * (rungs / (cutoff + rungs)) * (spacing * sinc)
 
         low = self.low - first
         high = self.high - first
         slow = self.interpolation(rungs[:low, 0]).T @ weights[:low]
-        slow[0] += weights[0] / np.expm1(spacing * (alpha + 1 if shift else alpha))
-        capacities = weights[high:] / (shift + rungs[high:])
-        delays = capacities / (shift + rungs[high:])
+        slow[0] += weights[0] / np.expm1(spacing * (alpha + 1 if cutoff else alpha))
+        capacities = weights[high:] / (cutoff + rungs[high:])
+        delays = capacities / (cutoff + rungs[high:])
         fast = capacities.sum(axis=0) + capacities[-1] / np.expm1(spacing * (1 - alpha))
         delay = delays.sum(axis=0) + delays[-1] / np.expm1(spacing * (2 - alpha))
         # The top rate takes just so much of that capacity that the mean delay is kept too.
         table = np.vstack([fast, slow, weights[low:high]])
-        top = shift + self.rates[-1]
+        top = cutoff + self.rates[-1]
         table[0] -= delay * top
         table[-1] += delay * top**2
         return table

@@ -26,7 +26,7 @@ class AdaptiveForcing:
         self.space = space
         self.stepping = stepping
         self.comm = space.comm
-        trials = stepping.time(np.unique(np.linspace(1, stepping.steps, _TRIALS).astype(int)))
+        trials = stepping.time(np.unique(np.linspace(1, stepping.last_level, _TRIALS).astype(int)))
         self.loads = with_steady_ones_summed(space.loads(trials.tolist()))  # those that vary come first
         self.error: Exception | None = None  # raised by a user's function; reported when the ranks next confer
         self._points = space.sample_points(SCATTERED)

@@ -5,8 +5,8 @@ from typing import Protocol
 import numpy as np
 
 from ...model.functions import Array
+from .approximations import Weights
 from .responses import Responses
-from .spectra import Weights
 
 
 class Weighing(Protocol):

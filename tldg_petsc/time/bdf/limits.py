@@ -32,7 +32,7 @@ def limits_of(space: Operator, solver: Solver, memory: Memory, stepping: Adaptiv
     """Also has the solver choose its preconditioner for a long step, which is the hardest."""
     end = stepping.final_time
     growth = -float(allreduce(space.comm, space.reaction.min(), MPI.MIN))
-    longest = memory.time_of(_MARGIN * growth, end)
+    longest = memory.time_scale(_MARGIN * growth, end)
     shift = memory.shift_for(min(longest, stepping.max_dt, LONG_STEP * end))
     solver.plan(shift)
     if longest < end and _slowest_rate(space, solver, shift, _ITERATIONS) > _CLEARLY:
@@ -41,8 +41,8 @@ def limits_of(space: Operator, solver: Solver, memory: Memory, stepping: Adaptiv
     if memory.is_wave:
         slowest = float(shift) * _slowest_rate(space, solver, shift, 3)
     stability = stability_of(space, memory, slowest, solver.norm)
-    quickest = memory.time_of(solver.norm if memory.is_wave else stability.fastest_turn, end)
-    swing = min(end, memory.time_of(slowest, end)) if memory.is_wave else 0.0
+    quickest = memory.time_scale(solver.norm if memory.is_wave else stability.fastest_turn, end)
+    swing = min(end, memory.time_scale(slowest, end)) if memory.is_wave else 0.0
     return Limits(stability, longest, min(longest, quickest), swing)
 
 

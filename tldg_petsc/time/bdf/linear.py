@@ -26,7 +26,7 @@ class LinearStep:
 
     def expected(self, time: float) -> list[float]:
         memory = self.unknown.memory
-        rate = self.solver.norm + float(memory.symbol(1 / time + memory.damping))
+        rate = self.solver.norm + float(memory.symbol(1 / time + memory.tempering))
         return [self.unknown.forcing.sustained(self.state.start, time) / rate]
 
     def set_step(self, solve_tolerance: SolveTolerance) -> None:
@@ -37,7 +37,7 @@ class LinearStep:
 
     def solve(self, t: float) -> bool:
         unknown = self.unknown
-        if unknown.memory.spectrum.steady:
+        if unknown.memory.approximation.is_steady:
             self._solve(t, unknown.recalled)
             return True
         # The memory's order has moved on since the solver's shift was set. The difference goes to the right.

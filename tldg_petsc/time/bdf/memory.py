@@ -1,102 +1,111 @@
-"""A model's time operator for adaptive steps: a spectrum, and the way in which it acts on u."""
+"""The memory of one species: its equation's terms in time, collected and sampled on a space's nodes."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ...model.functions import Array
-from ...model.problem import Orders, TimeOperator, Zones
+from ...errors import InputError
+from ...ldg.interface import Vectors
+from ...model.functions import Array, Field
+from ...model.kernels import Derivative, Kernel, KernelSum, PowerLaw, VariableOrder
+from ...model.settings import AdaptiveSteps
+from ...model.terms import Term
+from ..events import Events
+from .approximations import CombinedApproximation, RationalApproximation, approximate
 from .exponential_sum import ExponentialSum
-from .spectra import Exchange, PowerLaws, SingleRates, Spectrum, Uniform, VaryingOrder
+from .variable_order import SampledOrder
+
+# Time scales are sought among times that fall by this factor. The 400 of them span almost forty decades.
+_TRIAL_TIMES = 0.8 ** np.arange(400)
 
 
 @dataclass(frozen=True)
 class Memory:
-    spectrum: Spectrum
-    # Its weakest materials, the first being nearest to d/dt. Steps are judged by these, which all ranks share.
-    gauges: tuple[Uniform, ...]
-    damping: float = 0.0  # each d/dt is d/dt + damping
-    mobile: bool = False  # whether u' stands apart, and the rest is exchange with an immobile zone
-    starts_empty: bool = False
-    initial_rate: Array | None = None  # for a wave, whose spectrum acts on u'
+    """The sum of the terms in time, which act on u as one kernel whose weights may vary from node to node."""
+
+    # For a wave, which has an order in (1, 2), the approximation is that of the order less 1, and acts on u'.
+    approximation: RationalApproximation
+    # Steps are judged by the kernels of the weakest materials, which are the same on all ranks. The first kernel is
+    # the one nearest to d/dt, and `reference_approximation` belongs to it.
+    reference_kernels: tuple[Kernel, ...]
+    reference_approximation: RationalApproximation
+    tempering: float  # Each d/dt stands for d/dt + tempering.
+    has_immobile_zone: bool
+    starts_empty: bool
+    initial_rate: Array | None  # Only a wave has one.
 
     @property
     def is_wave(self) -> bool:
         return self.initial_rate is not None
 
-    def symbol(self, s: Any, gauge: int = 0) -> Any:
-        symbol = self.gauges[gauge].symbol(s)
-        return s * symbol if self.is_wave else symbol
+    def symbol(self, s: Any) -> Any:
+        """Return the Laplace symbol of the first reference kernel, without the tempering."""
+        return self.reference_kernels[0].symbol(s)
+
+    def symbol_at_time(self, time: float) -> float:
+        """Return the symbol, with the tempering, for changes that take this time."""
+        return float(self.symbol(1 / time + self.tempering))
 
     def shift_for(self, time: float) -> Array | float:
-        """Roughly the symbol at each node, for changes that take this time."""
-        s = 1 / time + self.damping
-        exponential_sum = ExponentialSum.between(1e-2 * s, 1e2 * s, 1e-3)
-        table, materials = self.spectrum.weights(exponential_sum, np.zeros(1))
-        symbols = np.append(s, s / (s + self.spectrum.rates(exponential_sum))) @ table * (s if self.is_wave else 1)
+        """Return the same at each node, to about three digits. It is near the matrix's shift for a step that long."""
+        s = 1 / time + self.tempering
+        exponential_sum = ExponentialSum.between(1e-2 * s, 1e2 * s, accuracy=1e-3)
+        table, materials = self.approximation.weights(exponential_sum, np.zeros(1))
+        symbols = np.append(s, s / (s + self.approximation.rates(exponential_sum))) @ table * (s if self.is_wave else 1)
         return float(symbols[0]) if materials is None else np.asarray(symbols[materials])
 
-    def time_of(self, rate: float, longest: float) -> float:
-        """About how long a mode with this eigenvalue takes to change; inf if longer than `longest`."""
-        times = longest * 0.8 ** np.arange(400)
-        weakest = np.min([self.symbol(1 / times + self.damping, i) for i in range(len(self.gauges))], axis=0)
-        outweighed = weakest >= rate
-        return np.inf if outweighed[0] else float(times[outweighed.argmax() if outweighed.any() else -1])
+    def time_scale(self, eigenvalue: float, longest: float) -> float:
+        """Return the time t in which a mode changes, which solves S(1 / t) = eigenvalue, or inf if t > `longest`."""
+        times = longest * _TRIAL_TIMES
+        weakest = np.min([kernel.symbol(1 / times + self.tempering) for kernel in self.reference_kernels], axis=0)
+        is_short = weakest >= eigenvalue
+        return np.inf if is_short[0] else float(times[is_short.argmax() if is_short.any() else -1])
 
 
-class SampledOrder(NamedTuple):
-    """An order that varies, as this rank sees it."""
-
-    at: Callable[[Array], Array]  # see VaryingOrder.orders
-    in_space: bool
-    steady: bool
-    extremes: tuple[float, float]  # over all ranks and times, the highest first
-
-
-@dataclass(frozen=True)
-class Medium:
-    """A time operator's fields, on this rank's nodes."""
-
-    order: SampledOrder | None = None
-    strength: Array | float = 1.0
-    least_strength: float = 1.0  # over all ranks
-    initial_rate: Array | None = None
-
-
-def memory_of(operator: TimeOperator, medium: Medium) -> Memory:
-    damped = operator.model == "tempered"
-    mobile = operator.model == "mobile_immobile"
-    spectrum, gauges = _kernel(operator, medium, shift=0.0 if damped else operator.tempering)
-    if mobile:
-        spectrum = Exchange(spectrum, medium.strength)
-        gauges = [Exchange(gauge, medium.least_strength) for gauge in gauges]
-    damping = operator.tempering if damped else 0.0
-    return Memory(spectrum, tuple(gauges), damping, mobile, operator.starts_empty, medium.initial_rate)
-
-
-def _kernel(operator: TimeOperator, medium: Medium, shift: float) -> tuple[Spectrum, list[Uniform]]:
-    kernel = operator.kernel
-    strength = partial(_strength, operator)
-    spectrum: Uniform
-    if medium.order:
-        order = medium.order
-        extremes = [np.array([alpha]) for alpha in order.extremes]
-        varying = VaryingOrder(order.at, strength, shift, order.in_space, order.steady)
-        return varying, [PowerLaws(orders, strength(orders), shift) for orders in extremes]
-    if isinstance(kernel, Zones):
-        spectrum = SingleRates(np.array(kernel.rates), np.array(kernel.capacities))
-    elif operator.alpha == -1:  # the whole ladder would give the same, with dozens of vectors
-        spectrum = SingleRates(np.array([shift]), np.ones(1))
+def memory_of(terms: Sequence[Term], space: Vectors, stepping: AdaptiveSteps) -> tuple[Memory, list[Events]]:
+    """Collect ordinary derivatives and one term with memory. Also return the events of an order that varies in time."""
+    derivative = sum(_sampled(term.storage.capacity, space)[1] for term in terms if isinstance(term.kernel, Derivative))
+    (term,) = (term for term in terms if not isinstance(term.kernel, Derivative))
+    events = []
+    approximation: RationalApproximation
+    if isinstance(term.kernel, VariableOrder):
+        order = SampledOrder(term.kernel, space, stepping, is_nodal=not isinstance(term.storage.capacity, float))
+        events = order.events
+        approximation = order.approximation
+        kernels: list[Kernel] = [term.kernel.frozen_at(np.array([alpha])) for alpha in (order.highest, order.lowest)]
+        reference = approximate(kernels[0])
     else:
-        assert isinstance(kernel, Orders)
-        orders = np.array(kernel.alphas) - (medium.initial_rate is not None)
-        spectrum = PowerLaws(orders, np.array(kernel.weights) * strength(orders), shift)
-    return spectrum, [spectrum]
+        kernels = [term.kernel]
+        approximation = reference = approximate(term.kernel if term.initial_rate is None else _over_s(term.kernel))
+    capacity, least_capacity = _sampled(term.storage.capacity, space)
+    if derivative or least_capacity != 1:
+        kernels = [KernelSum(((derivative, Derivative()), (least_capacity, kernel))) for kernel in kernels]
+    memory = Memory(
+        approximation=CombinedApproximation(derivative, capacity, approximation),
+        reference_kernels=tuple(kernels),
+        reference_approximation=CombinedApproximation(derivative, least_capacity, reference),
+        tempering=term.tempering,
+        has_immobile_zone=term.storage.is_immobile,
+        starts_empty=term.starts_empty,
+        initial_rate=None if term.initial_rate is None else space.projected(term.initial_rate),
+    )
+    return memory, events
 
 
-def _strength(operator: TimeOperator, orders: Array) -> Array:
-    """The factor of ((s + shift)^alpha - shift^alpha) / alpha, for a weight, beta or capacity of 1."""
-    return np.asarray(operator.tempering ** (1 - orders) if operator.by_capacity else orders)
+def _sampled(capacity: float | Field, space: Vectors) -> tuple[Array | float, float]:
+    """Return a capacity at the nodes, and its least value on any rank."""
+    if isinstance(capacity, float):
+        return capacity, capacity
+    values = space.at_nodes(capacity)
+    least = space.range_of(capacity)[0]
+    if least < 0:
+        raise InputError(f"{capacity.label}: it falls to {least:g}. Make it nowhere negative.")
+    return values, least
+
+
+def _over_s(kernel: Kernel) -> Kernel:
+    """Return S(s) / s for a Caputo derivative of an order above 1. This is the kernel that acts on u'."""
+    assert isinstance(kernel, PowerLaw)
+    return PowerLaw.caputo(kernel.orders - 1, kernel.strengths / kernel.orders, kernel.cutoff)

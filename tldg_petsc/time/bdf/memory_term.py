@@ -24,10 +24,10 @@ class MemoryTerm:
         self.one = space.one
         self.comm = space.comm
         self.differences = differences = BackwardDifferences(space.initial_state())
-        self.states = AuxiliaryVariables(memory.spectrum, memory.damping, differences, _ACCURACY * tol)
+        self.states = AuxiliaryVariables(memory.approximation, memory.tempering, differences, _ACCURACY * tol)
         if memory.initial_rate is not None:
             self.states = WaveAuxiliaryVariables(
-                memory.spectrum, memory.damping, differences, _ACCURACY * tol, memory.initial_rate
+                memory.approximation, memory.tempering, differences, _ACCURACY * tol, memory.initial_rate
             )
         # Whether an initial state flows into empty zones.
         self.fills = memory.starts_empty and bool(allreduce(space.comm, differences.u.any(), MPI.LOR))
@@ -38,9 +38,9 @@ class MemoryTerm:
 
     def _held_at_first(self, space: Vectors) -> Array | float:
         """For each unit of u. If the zones are infinite, only what they gain is counted."""
-        if self.memory.starts_empty or not self.memory.mobile:
+        if self.memory.starts_empty or not self.memory.has_immobile_zone:
             return 1.0
-        capacity = self.memory.spectrum.capacity()
+        capacity = self.memory.approximation.capacity()
         return capacity if allreduce(space.comm, np.isfinite(capacity).all(), MPI.LAND) else 1.0
 
     @property
@@ -80,7 +80,7 @@ class MemoryTerm:
 
     def accept(self, u: Array, recalled: Array) -> None:
         """Take the step to u, whose increment is in the trail's next row."""
-        if self.memory.mobile:
+        if self.memory.has_immobile_zone:
             rate = self.one @ (recalled + self.shift * self.differences.next)
             weights = slope(self.order)
             self.whole.next[:] = (self.h * rate - weights[:-1] @ self.whole.last(self.order - 1)) / weights[-1]
@@ -97,7 +97,7 @@ class MemoryTerm:
 
     def stepper_series(self, theta: float, u: Array) -> tuple[float, ...]:
         """This rank's share of any immobile mass, at a level between the last two steps where the solution is u."""
-        if not self.memory.mobile:
+        if not self.memory.has_immobile_zone:
             return ()
         return (float(self.whole.interpolate(theta, self.order, np.empty(1))[0] - self.one @ u),)
 

@@ -75,7 +75,7 @@ class NonlinearStep:
     def expected(self, time: float) -> list[float]:
         """By relaxing the equation of one such step, as often as it takes to reach the end of a chain of species."""
         self._begin(self.state.start + time)
-        self._shifts = [float(own.memory.symbol(1 / time + own.memory.damping)) for own in self.unknowns]
+        self._shifts = [float(own.memory.symbol(1 / time + own.memory.tempering)) for own in self.unknowns]
         self._known = np.zeros_like(self._u)
         x = np.zeros_like(self._u)
         for unknown, known in zip(self.unknowns, self._known):
@@ -212,7 +212,7 @@ class NonlinearStep:
         times = []
         for i, unknown in enumerate(self.unknowns):
             own = self.fastest_rate(i) if unknown.memory.is_wave else unknown.limits.stability.fastest_turn
-            times.append(unknown.memory.time_of(max(rate, own), self.end))
+            times.append(unknown.memory.time_scale(max(rate, own), self.end))
         return min(times)
 
     def longest(self, wanted: float) -> float:
@@ -223,13 +223,15 @@ class NonlinearStep:
         safe = 0.0 if self._fed else self._time_of(self.operator.local_rates[0])
         if safe < wanted:  # something may grow, unless diffusion or a flow outweighs that
             shares = fastest_growth(self.operator, self._damped)
-            rates = [shares * float(own.memory.symbol(2 / self.state.h + own.memory.damping)) for own in self.unknowns]
-            limit = min(own.memory.time_of(_MARGIN * rate, self.end) for own, rate in zip(self.unknowns, rates))
+            rates = [
+                shares * float(own.memory.symbol(2 / self.state.h + own.memory.tempering)) for own in self.unknowns
+            ]
+            limit = min(own.memory.time_scale(_MARGIN * rate, self.end) for own, rate in zip(self.unknowns, rates))
         self._growth, self._looked = (max(limit, safe), wanted), self.state.steps
         return self._growth[0]
 
     def _time_of(self, growth: float) -> float:
-        return min(unknown.memory.time_of(_MARGIN * growth, self.end) for unknown in self.unknowns)
+        return min(unknown.memory.time_scale(_MARGIN * growth, self.end) for unknown in self.unknowns)
 
     def _damped(self, states: Array) -> Array:
         """Of states that are given relative to each species' size."""

@@ -29,17 +29,17 @@ def moments(x: Array, count: int) -> Array:
     return np.where(x < _BY_QUADRATURE, summed, rows)
 
 
-def one_step(rates: Array, damping: float, h: float, order: int) -> tuple[Array, Array]:
+def one_step(rates: Array, tempering: float, h: float, order: int) -> tuple[Array, Array]:
     """What a step adds to each state: for each of its polynomial's increments, oldest first, and for its last value.
 
     Column 0 is for u' itself, which a spectrum weighs like a state that forgets at once.
     """
-    integrals = moments((rates + damping) * h, order + 1)
+    integrals = moments((rates + tempering) * h, order + 1)
     shape = powers(order)
-    driving = damping * h * shape
+    driving = tempering * h * shape
     driving[:, :-1] += shape[:, 1:] * np.arange(1, order + 1)
     of_increments = np.column_stack([slope(order) / h, driving @ integrals])
-    return of_increments, damping * np.append(1.0, h * integrals[0])
+    return of_increments, tempering * np.append(1.0, h * integrals[0])
 
 
 @dataclass(frozen=True)
@@ -51,9 +51,9 @@ class Responses:
     to_increment: Array  # to the block's first increment, and so to any other, later
 
 
-def responses(rates: Array, damping: float, h: float, order: int, steps: int) -> Responses:
-    of_increments, of_value = one_step(rates, damping, h, order)
-    fade = np.append(0.0, np.exp(-(rates + damping) * h))
+def responses(rates: Array, tempering: float, h: float, order: int, steps: int) -> Responses:
+    of_increments, of_value = one_step(rates, tempering, h, order)
+    fade = np.append(0.0, np.exp(-(rates + tempering) * h))
     # Columns: the older increments, the first of the block, and the value. The last two raise every later value too.
     states = np.zeros((steps, order + 1, len(fade)))
     states[:, order - 1 :] = of_value

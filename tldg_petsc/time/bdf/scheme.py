@@ -53,7 +53,7 @@ class AdaptiveScheme:
         stepping = self.stepping
         return {
             "Time": f"adaptive steps to t = {stepping.final_time:g}, tolerance {stepping.tol:g}, order up to "
-            f"{stepping.order}; {stepping.steps:,} level(s) from t = {stepping.levels[1]:g}"
+            f"{stepping.order}; {stepping.last_level:,} level(s) from t = {stepping.levels[1]:g}"
         }
 
     def closing(self) -> dict[str, str]:

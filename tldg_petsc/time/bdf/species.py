@@ -43,8 +43,8 @@ class SpeciesIntegrator:
         self.solution = self.differences.u  # of the step being tried
         self._tried_size = 0.0
         self.first_expected = 0.0  # the size expected when the stretch began, against which its first errors were held
-        self.faces = space.faces
-        self.outflow = ScalarDifferences(np.zeros(len(space.faces)))  # this rank's shares
+        self.outlets = space.outlets
+        self.outflow = ScalarDifferences(np.zeros(len(space.outlets)))  # this rank's shares
 
     def sizes(self, *states: Array) -> list[float]:
         """inf for one that is not finite."""
@@ -107,14 +107,16 @@ class SpeciesIntegrator:
     def stepper_series(self, theta: float, u: Array) -> list[float]:
         """This rank's shares of its series, at a level between the last two steps where the solution is u."""
         outflows = (
-            self.outflow.interpolate(theta, self.state.order, np.empty(len(self.faces))).tolist() if self.faces else []
+            self.outflow.interpolate(theta, self.state.order, np.empty(len(self.outlets))).tolist()
+            if self.outlets
+            else []
         )
         return [*self.memory_term.stepper_series(theta, u), *outflows]
 
     @property
     def series_names(self) -> list[str]:
-        masses = ["immobile_mass"] if self.memory.mobile else []
-        return masses + [f"flux_{face}" for face in self.faces]
+        masses = ["immobile_mass"] if self.memory.has_immobile_zone else []
+        return masses + [f"flux_{face}" for face in self.outlets]
 
     def reject(self) -> None:
         """No step is accurate relative to nothing. So where u sets in unannounced, a rejected step gives it a scale."""

@@ -40,12 +40,12 @@ class Stability:
 
     def _locus(self, h: float, order: int) -> Array:
         """The memory term that the scheme gives each wave, over the wave itself."""
-        spectrum = self.memory.gauges[0]
-        damping = self.memory.damping
+        approximation = self.memory.reference_approximation
+        tempering = self.memory.tempering
         exponential_sum = ExponentialSum.between(1e-3 / h, 1e2 / h, _ROUGH)
-        rates = spectrum.rates(exponential_sum)
-        of_increments, of_value = one_step(rates, damping, h, order)
+        rates = approximation.rates(exponential_sum)
+        of_increments, of_value = one_step(rates, tempering, h, order)
         driving = (1 - _SHIFTS) * (_SHIFTS ** np.arange(order - 1, -1, -1) @ of_increments) + of_value
-        states = driving / (1 - np.append(0.0, np.exp(-(rates + damping) * h)) * _SHIFTS)
-        locus = states @ spectrum.weights(exponential_sum, np.zeros(1)).table[:, 0]
+        states = driving / (1 - np.append(0.0, np.exp(-(rates + tempering) * h)) * _SHIFTS)
+        locus = states @ approximation.weights(exponential_sum, np.zeros(1)).table[:, 0]
         return np.asarray(locus * states[:, 0] if self.memory.is_wave else locus)

@@ -70,7 +70,7 @@ class AdaptiveStepper:
             yield self._next_level(1.0)
         while True:
             yield from self._levels_reached()
-            if state.level > self.stepping.steps:
+            if state.level > self.stepping.last_level:
                 return
             yield None
             if not state.steps:
@@ -165,7 +165,7 @@ class AdaptiveStepper:
 
     def _note_outflows(self, t: float, stepped: bool = True) -> None:
         """Levels get them by interpolation: from an interpolated u, the error would be that of a derivative."""
-        if any(unknown.faces for unknown in self.unknowns):
+        if any(unknown.outlets for unknown in self.unknowns):
             for unknown, outflow in zip(self.unknowns, self.equation.outflows()):
                 unknown.outflow.advance(outflow + unknown.forcing.outflow(t, stepped))
 
@@ -363,7 +363,7 @@ class AdaptiveStepper:
         numbers |= to_datasets(ERROR_SCALE, [unknown.scale for unknown in self.unknowns])
         numbers |= {"memory": np.array(memories), "mass": allreduce(self.comm, shares)}
         for i, unknown in enumerate(self.unknowns):
-            if unknown.faces:
+            if unknown.outlets:
                 numbers[f"outflow_{i}"] = allreduce(self.comm, unknown.outflow.saved())
         if self._deliveries:
             numbers["delivered"] = np.array([delivery.saved() for delivery in self._deliveries])
@@ -376,7 +376,7 @@ class AdaptiveStepper:
         self.segment = self.breakpoints.number_at(max(self.state.start, self.state.t * (1 - 3 * SAME_TIME)))
         shares = numbers["mass"] * (self.comm.rank == 0)  # they need only add up
         for i, unknown in enumerate(self.unknowns):
-            if unknown.faces:  # a file without them has no outflows until the steps have renewed them
+            if unknown.outlets:  # a file without them has no outflows until the steps have renewed them
                 saved = numbers.get(f"outflow_{i}", unknown.outflow.saved() + np.nan)
                 unknown.outflow.restore(saved * (self.comm.rank == 0))
         rows = list(numbers.get("delivered", ()))

@@ -79,7 +79,7 @@ class Watch:
                     f"the solution blows up near {place}: {name} has reached {value:.3g}. If that is not meant, {cure}"
                 )
         i = int(rising.argmax())
-        if self.unknowns[i].memory.time_of(self.operator.local_rates[0], sudden) < sudden:
+        if self.unknowns[i].memory.time_scale(self.operator.local_rates[0], sudden) < sudden:
             value, place = self._peak(i)
             return (
                 f"{self.operator.species[i]} has reached {value:.3g} near {place}, and grows faster than any step can "

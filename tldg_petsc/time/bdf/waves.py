@@ -6,18 +6,23 @@ v is BDF's derivative of u, so it is eliminated, and a step is still one solve w
 import numpy as np
 
 from ...model.functions import Array
+from .approximations import RationalApproximation
 from .auxiliary_variables import AuxiliaryVariables
 from .differences import KEPT, BackwardDifferences, slope
-from .spectra import Spectrum
 
 
 class WaveAuxiliaryVariables(AuxiliaryVariables):
     """The states follow a trail of their own, that of v."""
 
     def __init__(
-        self, spectrum: Spectrum, damping: float, of_u: BackwardDifferences, accuracy: float, initial_rate: Array
+        self,
+        approximation: RationalApproximation,
+        tempering: float,
+        of_u: BackwardDifferences,
+        accuracy: float,
+        initial_rate: Array,
     ) -> None:
-        super().__init__(spectrum, damping, BackwardDifferences(initial_rate + damping * of_u.u), accuracy)
+        super().__init__(approximation, tempering, BackwardDifferences(initial_rate + tempering * of_u.u), accuracy)
         self.of_u = of_u
         self._known = np.empty(len(initial_rate))  # the increment of v, if that of u were zero
 
@@ -27,11 +32,11 @@ class WaveAuxiliaryVariables(AuxiliaryVariables):
 
     @property
     def _gain(self) -> float:
-        return float(slope(self.order)[-1] / self.h + self.damping)
+        return float(slope(self.order)[-1] / self.h + self.tempering)
 
     def start(self, h: float, horizon: float) -> None:
         super().start(h, horizon)
-        self.of_u.last(KEPT)[:] = h * (self.differences.u - self.damping * self.of_u.u)
+        self.of_u.last(KEPT)[:] = h * (self.differences.u - self.tempering * self.of_u.u)
 
     def set_step(self, t: float, h: float, order: int, fastest: float) -> None:
         ratio = h / self.h
@@ -43,8 +48,8 @@ class WaveAuxiliaryVariables(AuxiliaryVariables):
         super().recall(t, end, out)
         np.dot(slope(self.order)[:-1] / self.h, self.of_u.last(self.order - 1), self._known)
         self._known -= self.differences.u
-        if self.damping:
-            self._known += self.damping * self.of_u.u
+        if self.tempering:
+            self._known += self.tempering * self.of_u.u
         out += np.multiply(self._known, self.shift, self.differences.next)
         self.shift *= self._gain
 

@@ -28,13 +28,13 @@ def _check_growth(stepper: UniformStepper, space: Operator, label: str) -> None:
     complaint = f"{label}: a growth rate of {growth:g} needs a smaller -tldg_dt"
     if growth >= stepper.shift:
         raise InputError(f"{complaint}.")
-    if growth > _GROWTH**stepper.model.alpha * stepper.shift:
+    if growth > _GROWTH**stepper.quadrature.alpha * stepper.shift:
         warn(space.comm, f"{complaint} to be followed accurately.")
 
 
 def _warn_if_lasting(stepper: UniformStepper) -> None:
-    alpha = stepper.model.alpha
-    rate = stepper.model.damping
+    alpha = stepper.quadrature.alpha
+    rate = stepper.quadrature.tempering
     order = stepper.stepping.order
     mu = rate * stepper.stepping.dt
     error = _lasting_error(alpha, order, mu)

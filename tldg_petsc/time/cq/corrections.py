@@ -42,14 +42,14 @@ class Sampling:
         order: int,
         dt: float,
         end: float,
-        damping: float,
+        tempering: float,
         start: float | None,
         switches: Sequence[tuple[float, float]],
     ) -> None:
         self.order = order
         self.dt = dt
         self.end = end
-        self.damping = damping
+        self.tempering = tempering
         self.switches = switches
         self.start = start
         self.moved: dict[int, float] = {}
@@ -96,14 +96,14 @@ class Sampling:
         Both are tapered to zero at the end of the run, or of its first 2^16 steps, less what a step's delay explains.
         """
         count = min(steps, 2**16)
-        if self.start is None or count < 20 or self.damping * self.dt > 0.1:  # data may decay that fast by design
+        if self.start is None or count < 20 or self.tempering * self.dt > 0.1:  # data may decay that fast by design
             return 0.0
         times = np.minimum(self.dt * np.arange(1, count + 1), self.end)
         end = times[-1]
         edges = np.union1d(np.linspace(0, end, max(4 * count, 2**16 if cheap else 2**13)), np.ravel(self.switches))
         edges = edges[edges <= end]
         middles = (edges[1:] + edges[:-1]) / 2
-        undamped = Sampling(self.order, self.dt, self.end, 0.0, self.start, self.switches) if self.damping else self
+        undamped = Sampling(self.order, self.dt, self.end, 0.0, self.start, self.switches) if self.tempering else self
 
         def taper(t: Array) -> Array:
             return np.clip(4 * (1 - t / end), 0, 1)
@@ -122,15 +122,15 @@ class Sampling:
         spacing = min(1.0, abs(limit - edge) / self.dt / max(1, count - 1))
         while count > 1 and spacing**count < 1e-7:  # differences over a sliver would be all rounding error
             count -= 1
-        if self.damping * self.dt * spacing > 1:
-            spacing = 1 / (self.damping * self.dt)
+        if self.tempering * self.dt * spacing > 1:
+            spacing = 1 / (self.tempering * self.dt)
         nodes = np.arange(count)
         spacing = math.copysign(spacing or 1.0, limit - edge)
         factors = [math.factorial(m) / spacing**m for m in nodes]
         derivatives = np.array(factors)[:, None] * np.linalg.inv(np.vander(nodes, increasing=True))
         times = np.clip(edge + nodes * spacing * self.dt, min(edge, limit), max(edge, limit))
         for n, row in enumerate(weights[:count].T @ derivatives, step):
-            row = sign * row * np.exp(-self.damping * (n * self.dt - times))
+            row = sign * row * np.exp(-self.tempering * (n * self.dt - times))
             if pairs := [(t, weight) for t, weight in zip(times, row) if weight]:
                 self.extra[n] += pairs
                 self.by_event.setdefault(step, defaultdict(list))[n] += pairs

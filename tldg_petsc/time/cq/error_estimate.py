@@ -37,7 +37,7 @@ class TimeErrorEstimate:
         self.shares: dict[int, list[tuple[int, float]]] = defaultdict(list)  # by level: a snapshot, and a weight
         self.sums: dict[int, Array] = {}
         self.worst = 0.0, 0  # the largest error that was too large for its snapshot, and that step
-        decay = math.exp(-stepper.model.damping * self.stepping.dt)  # the scheme is exact for that
+        decay = math.exp(-stepper.quadrature.tempering * self.stepping.dt)  # the scheme is exact for that
         for n in snapshots:
             if n > 0 and min(self._stencil(n)) >= first:
                 for level, weight in self._stencil(n).items():

@@ -43,7 +43,7 @@ class FirstLevels:
         self.solver = solver
         self.window = WINDOW[stepping.order]
         self.events = forcing.events
-        self.weights = kernel.weights(self.window, forcing.damping * stepping.dt)
+        self.weights = kernel.weights(self.window, forcing.tempering * stepping.dt)
         self.slow_share = gamma * (forcing.entry.head[0] / kernel.head[0]) ** 2  # gamma R^2 on a constant
         self._responses: dict[int, list[Array]] = {}
 

@@ -23,11 +23,11 @@ class Forcing:
     The initial state enters as (N * c)_n u0, with N from the model. What is solved for is then v^n = u^n + b_n u0.
     """
 
-    def __init__(self, space: Vectors, stepping: UniformSteps, damping: float, entry: ConvolutionWeights) -> None:
+    def __init__(self, space: Vectors, stepping: UniformSteps, tempering: float, entry: ConvolutionWeights) -> None:
         """`entry` is the kernel of N."""
         self.space = space
         self.stepping = stepping
-        self.damping = damping
+        self.tempering = tempering
         self.entry = entry
         self.excess = np.zeros(0)  # b_n
         if stepping.corrected and stepping.order > 1:
@@ -37,7 +37,7 @@ class Forcing:
         loads = with_steady_ones_summed(space.loads(stepping.time(self._spread(_TRIALS)).tolist()))
         self.vectors = np.array([space.initial_state(), *(load.vector for load in loads if load.vector is not None)])
         self.initial = self.vectors[0]
-        self.terms = [Term(load, space, stepping, damping) for load in loads]
+        self.terms = [Term(load, space, stepping, tempering) for load in loads]
         self.separable = [term for term in self.terms if term.add is None]
         self._general = [(term.add, term.sampling) for term in self.terms if term.add is not None]
         self._work = np.empty(space.size)
@@ -45,7 +45,7 @@ class Forcing:
         self._first = 0
         self._factors = np.zeros((0, 0))
         self._active = [False]
-        self._outflows = np.zeros((0, len(space.faces)))  # what the boundary values that separate add at those steps
+        self._outflows = np.zeros((0, len(space.outlets)))  # what the boundary values that separate add at those steps
 
     def _spread(self, count: int) -> Array:
         return np.unique(np.linspace(1, self.stepping.steps, count).astype(int))
@@ -68,7 +68,7 @@ class Forcing:
         steps = np.arange(first, min(first + _BATCH, self.stepping.steps + 1))
         columns = [self._initial_factors(steps)]
         columns += [term.factors(steps) for term in self.separable]
-        self._outflows = np.zeros((len(steps), len(self.space.faces)))
+        self._outflows = np.zeros((len(steps), len(self.space.outlets)))
         for term in self.separable:
             if np.any(term.outflow):
                 self._outflows += np.outer(term.factors(steps, corrected=False), term.outflow)
@@ -80,7 +80,7 @@ class Forcing:
         """What the boundary values add to the outflows at level n: the one just computed, or 0."""
         if n and not self._general:
             return np.asarray(self._outflows[n - self._first])
-        outflow = np.zeros(len(self.space.faces))
+        outflow = np.zeros(len(self.space.outlets))
         t = float(self.stepping.time(n)) or _JUST_AFTER * self.stepping.dt
         try:
             for term in self.terms:
@@ -99,7 +99,7 @@ class Forcing:
         factors = sums[-len(steps) :]
         if self.excess.size:
             factors = factors + np.convolve(np.diff(sums), self.excess, "valid")
-        return np.asarray(factors * np.exp(-self.damping * (steps * self.stepping.dt)))
+        return np.asarray(factors * np.exp(-self.tempering * (steps * self.stepping.dt)))
 
     @property
     def events(self) -> list[int]:
@@ -114,7 +114,7 @@ class Forcing:
         factors = np.zeros(len(self.vectors))
         if event == 1 and self.excess.size:
             entering = np.convolve(self.entry.weights(n, 0.0), self.excess)[n - 1]
-            factors[0] = entering * np.exp(-self.damping * n * self.stepping.dt)
+            factors[0] = entering * np.exp(-self.tempering * n * self.stepping.dt)
         try:
             for i, term in enumerate(self.separable, 1):
                 factors[i] = sum(weight * term.sampled(t=t) for t, weight in term.sampling.correction(event, n))
@@ -130,7 +130,7 @@ class Forcing:
         """The multiple of u0 by which v^n exceeds the corrected scheme's u^n."""
         if n > len(self.excess):
             return 0.0
-        return float(self.excess[n - 1] * np.exp(-self.damping * n * self.stepping.dt))
+        return float(self.excess[n - 1] * np.exp(-self.tempering * n * self.stepping.dt))
 
     def norms(self) -> tuple[float, float]:
         """The norm of u0, and the largest norm of the rest at some steps spread over the run."""

@@ -24,7 +24,7 @@ _IRRATIONAL = 0.7548776662
 
 
 class Term:
-    def __init__(self, load: Load, space: Vectors, stepping: UniformSteps, damping: float) -> None:
+    def __init__(self, load: Load, space: Vectors, stepping: UniformSteps, tempering: float) -> None:
         self.function = load.function
         self.add = load.add
         self.space = space
@@ -41,7 +41,7 @@ class Term:
                 f"{self.function.label}: it is not finite at t = {stepping.dt:g}. Look for a division by zero."
             )
         start, found = self._jumps() if stepping.corrected else (None, [])
-        self.sampling = Sampling(stepping.order, stepping.dt, stepping.final_time, damping, start, found)
+        self.sampling = Sampling(stepping.order, stepping.dt, stepping.final_time, tempering, start, found)
 
     def factor(self, times: Array) -> Array:
         """The factor in time of a load that separates."""

@@ -17,9 +17,9 @@ from ..scheme import Checkpoint, Checkpoints, SnapshotCheck, SteppingProgress
 from .checkpoint import HistoryFile, read_checkpoint
 from .checks import check_steps
 from .error_estimate import TimeErrorEstimate
-from .models import model_of
+from .quadrature import ConvolutionQuadrature
 from .stability import ceiling
-from .stepper import UniformStepper, compressed_weights
+from .stepper import UniformStepper
 
 
 class UniformScheme:
@@ -29,10 +29,10 @@ class UniformScheme:
         self.settings = settings
         self.stepping = stepping
         self.comm = comm
-        self.model = model_of(settings.problem.memory)
+        self.quadrature = ConvolutionQuadrature(settings.problem.time_terms, stepping)
         checkpoint = on_root(comm, lambda: read_checkpoint(*restart)) if restart else None
         self.checkpoint: Checkpoint | None = checkpoint
-        self.fit = (checkpoint and checkpoint.fit) or on_root(comm, lambda: compressed_weights(self.model, stepping))
+        self.fit = (checkpoint and checkpoint.fit) or on_root(comm, self.quadrature.compressed)
         self.ceiling = np.inf
 
     def budget(self, size: SpaceSize) -> RamBudget:
@@ -42,8 +42,8 @@ class UniformScheme:
         (space,) = spaces
         self.solver = solver = ShiftedSolver(space, self.settings, Workload(self.stepping.steps), room.spare, cleanup)
         self.krylov = solver.level.krylov
-        self.stepper = UniformStepper(space, solver, self.model, self.stepping, self.fit, room.levels)
-        check_steps(self.stepper, space, self.settings.problem.reaction.label)
+        self.stepper = UniformStepper(space, solver, self.quadrature, self.fit, room.levels)
+        check_steps(self.stepper, space, self.settings.problem.linear.reaction.label)
         self.ceiling = ceiling(self.stepper, space)
         self.stepper.prepare()
         return self.stepper

@@ -5,23 +5,20 @@ import numpy as np
 from ...ldg.interface import Operator
 from ...model.settings import UniformSteps
 from ...runtime.parallel import MPI, collective_errors, warn
-from .models import Model
+from .quadrature import ConvolutionQuadrature
 from .stepper import UniformStepper
-from .weights import bdf
 
-# BDF of each order is stable within this many degrees of the negative real axis.
-_SECTOR = {1: 90.0, 2: 90.0, 3: 86.03, 4: 73.35, 5: 51.84}
 _UNEXPLAINED = 1000  # times the norm that the data can cause
 
 
 def ceiling(stepper: UniformStepper, space: Operator) -> float:
     """The norm at which to stop: none, unless the scheme is unstable. Then, far above what the data explain."""
-    model = stepper.model
+    quadrature = stepper.quadrature
     stepping = stepper.stepping
     if space.symmetric:
         return np.inf
     with collective_errors(space.comm):
-        unsafe = _is_unstable(space, model, stepping)
+        unsafe = _is_unstable(space, quadrature, stepping)
     if not space.comm.allreduce(unsafe, MPI.LOR):
         return np.inf
     warn(
@@ -30,19 +27,19 @@ def ceiling(stepper: UniformStepper, space: Operator) -> float:
         "will grow. Use -tldg_order 2, which is A-stable, or a smaller -tldg_dt.",
     )
     initial, strongest = stepper.forcing.norms()
-    explained = initial + strongest / model.symbol(1 / stepping.final_time)
+    explained = initial + strongest / quadrature.kernel.symbol(1 / stepping.final_time)
     return _UNEXPLAINED * explained if explained else np.inf
 
 
-def _is_unstable(space: Operator, model: Model, stepping: UniformSteps) -> bool:
+def _is_unstable(space: Operator, quadrature: ConvolutionQuadrature, stepping: UniformSteps) -> bool:
     """Whether some wave grows more than twofold during the run, where the flow is strongest."""
-    power = 1 if model.local or model.shift else model.alpha  # a pure power of the symbol narrows its angles
-    if power * (180 - _SECTOR[stepping.order]) <= 90:
+    if stepping.order <= 2:
         return False
     # The symbol on the circle of growth factors 2^(1/steps). An eigenvalue that it encircles grows faster.
     angles = np.pi * np.linspace(-1, 1, 801) ** 3  # crowded where the slow waves are
-    circle = np.exp(1j * angles - np.log(2) / stepping.steps - model.damping * stepping.dt)
-    locus = model.symbol(np.polyval(bdf(stepping.order)[::-1], circle) / stepping.dt)
+    locus = quadrature.discrete_symbol(np.exp(1j * angles - np.log(2) / stepping.steps))
+    if np.abs(np.angle(locus)).max() <= np.pi / 2:
+        return False
     for waves in space.eigenvalues():
         waves = waves[np.abs(waves) < np.abs(locus).max()]
         turns = np.angle((locus[1:] + waves[:, None]) / (locus[:-1] + waves[:, None])).sum(axis=1)

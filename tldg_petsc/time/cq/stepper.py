@@ -13,29 +13,15 @@ import numpy as np
 
 from ...ldg.interface import Vectors
 from ...model.functions import Array
-from ...model.settings import UniformSteps
 from ...runtime.parallel import MPI, STAGES, allreduce
 from ...solvers.interface import Solver, SolveTolerance
 from ..interface import State, TimeLevel
-from .compression import compress
 from .first_levels import FirstLevels
 from .forcing import Forcing
 from .history import CompressedHistory, FullHistory, History
 from .immobile import ImmobileMass
-from .models import Model
-from .weights import ConvolutionWeights, exact_weights
-
-_SHORT_RUN = 32  # steps; at the usual tolerances, no fit holds fewer vectors
-
-
-def compressed_weights(model: Model, stepping: UniformSteps) -> ConvolutionWeights | None:
-    """The compressed kernel, unless the full history is wanted or would be smaller."""
-    if stepping.history == "full":
-        return None
-    if model.alpha < 1 and stepping.steps <= _SHORT_RUN and stepping.history_tol >= 1e-12:
-        return None
-    fit = compress(model.alpha, stepping.order, model.shift * stepping.dt, stepping.horizon, stepping.history_tol)
-    return fit if fit.vectors <= stepping.steps else None
+from .quadrature import ConvolutionQuadrature
+from .weights import ConvolutionWeights
 
 
 class UniformStepper:
@@ -43,29 +29,27 @@ class UniformStepper:
         self,
         space: Vectors,
         solver: Solver,
-        model: Model,
-        stepping: UniformSteps,
+        quadrature: ConvolutionQuadrature,
         fit: ConvolutionWeights | None,
         capacity: int,
     ) -> None:
         """Without a `fit`, the history is full, and holds up to `capacity` levels in memory."""
         self.space = space
         self.solver = solver
-        self.model = model
-        self.stepping = stepping
-        unit = fit or exact_weights(model.alpha, stepping.order, model.shift * stepping.dt, stepping.steps + 1)
-        kernel, entry, exchange = model.kernels(unit, stepping.order, stepping.dt)
+        self.quadrature = quadrature
+        self.stepping = stepping = quadrature.stepping
+        kernel, entry, exchange = quadrature.weights(fit)
         self.shift = kernel.head[0]  # d_0
         self.state = State(self._history(kernel, fit, space.size, capacity), fit)
-        self.forcing = Forcing(space, stepping, model.damping, entry)
-        self.gamma = model.effective_order(1 / stepping.dt)
+        self.forcing = Forcing(space, stepping, quadrature.tempering, entry)
+        self.gamma = min(1.0, quadrature.kernel.effective_order(1 / stepping.dt))
         self.first_levels = FirstLevels(stepping, self.forcing, kernel, self.gamma, solver)
         self.immobile = None
         self.stepper_series: tuple[str, ...] = ()
-        if model.starts_empty:
+        if exchange:
             self.immobile = ImmobileMass(self._history(exchange, fit, 1, stepping.steps), exchange, stepping)
             self.stepper_series = ("immobile_mass", "corrected_mass")
-        self.stepper_series += tuple(f"flux_{face}" for face in space.faces)
+        self.stepper_series += tuple(f"flux_{face}" for face in space.outlets)
 
     def levels(self) -> Iterator[TimeLevel]:
         history = self.state.history
@@ -99,7 +83,7 @@ class UniformStepper:
         return TimeLevel(n, u, iterations, self._masses(n, v, responses) + self._outflows(n, u))
 
     def _outflows(self, n: int, u: Array) -> tuple[float, ...]:
-        if not self.space.faces:
+        if not self.space.outlets:
             return ()
         return tuple((self.space.outflow(u) + self.forcing.outflow(n)).tolist())
 
@@ -118,7 +102,7 @@ class UniformStepper:
 
     def prepare(self) -> None:
         # Each solve's error stays in the history, and weighs as the step's rate does against the whole run's.
-        slowest = self.model.symbol(1 / self.stepping.final_time + self.model.damping)
+        slowest = self.quadrature.kernel.symbol(1 / self.stepping.final_time + self.quadrature.tempering)
         size = allreduce(self.space.comm, np.abs(self.forcing.initial).max(), MPI.MAX)
         self.solver.set_shift(
             self.shift, SolveTolerance(error_accumulation=self.shift / max(slowest, 1e-300), size=float(size))
@@ -137,7 +121,7 @@ class UniformStepper:
         self.forcing.raise_errors()
 
     def _history(self, kernel: ConvolutionWeights, fit: ConvolutionWeights | None, size: int, capacity: int) -> History:
-        decay = self.model.damping * self.stepping.dt
+        decay = self.quadrature.tempering * self.stepping.dt
         if fit:
             return CompressedHistory(kernel, decay, size)
         return FullHistory(kernel, decay, size, self.stepping.steps, capacity)

@@ -21,7 +21,7 @@ def warn_of_strong_layers(grid: Grid, problem: Problem) -> None:
     for a, axis in enumerate(grid.axes):
         if all(
             isinstance(field, CellValues) or axis.name not in field.variables
-            for field in (axis.kappa, problem.reaction)
+            for field in (axis.kappa, problem.linear.reaction)
         ):
             continue
         with collective_errors(grid.comm):
@@ -43,10 +43,10 @@ def _strong_layer(grid: Grid, problem: Problem, a: int) -> tuple[str, str, float
     mirrored = (axis.cells - 1 - np.abs(axis.cells - 1 - np.abs(index))).clip(0)
     cells = list(grid.cells)
     cells[a] = index % axis.cells if axis.periodic else mirrored
-    kappa, reaction = (Coefficient(grid, field, cells, [a]) for field in (axis.kappa, problem.reaction))
+    kappa, reaction = (Coefficient(grid, field, cells, [a]) for field in (axis.kappa, problem.linear.reaction))
     if not len(kappa.breaks[a]) and not len(reaction.breaks[a]):
         return None
-    reaction = Coefficient(grid, problem.reaction, cells, range(d))
+    reaction = Coefficient(grid, problem.linear.reaction, cells, range(d))
     own = np.arange(_APART, len(index) - _APART)
 
     def cell_means(values: Array) -> Array:
@@ -65,12 +65,12 @@ def _strong_layer(grid: Grid, problem: Problem, a: int) -> tuple[str, str, float
     speed = cell_means(np.abs(Coefficient(grid, axis.velocity, cells, []).at_nodes())).take(own, a)
     sink = excess(cell_means(np.abs(reaction.at_nodes())), reaction)
     released = np.zeros(len(own))
-    for point in (problem.initial_point, problem.point_source.point if problem.point_source else ()):
+    for point in (problem.initial_point, *(source.point for source in problem.linear.point_sources)):
         if point:
             released[[cell for cell, _ in grid.locate(a, point[a])]] = 1
     for label, partner, strength in (
         (axis.kappa.label, "the flow crosses it", skin * speed),
-        (problem.reaction.label, "it is strong", sink * resistance),
+        (problem.linear.reaction.label, "it is strong", sink * resistance),
         (axis.kappa.label, "a point release shares its cell", skin / resistance * along(released, a, d)),
     ):
         if strength.max() > _STRONG:

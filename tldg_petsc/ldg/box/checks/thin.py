@@ -37,8 +37,8 @@ class _Ranges(NamedTuple):
 
 def warn_of_thin_features(grid: Grid, problem: Problem) -> None:
     every = tuple(range(grid.dimension))
-    fields = {problem.reaction.label: (problem.reaction, every, False)}
-    for own in (problem.memory.kernel, problem.memory.strength):
+    fields = {problem.linear.reaction.label: (problem.linear.reaction, every, False)}
+    for own in problem.memory_fields:
         if isinstance(own, Function) and "t" not in own.variables:
             fields[own.label] = own, every, False
     for a, axis in enumerate(grid.axes):

@@ -40,7 +40,7 @@ class BySpecies:
         box = self._coupled.spaces[i]
         varying = self._coupled.problems[i].varying
         assert isinstance(box, Box)
-        grid = box.grid_with({a: along.steady_kappa for a, along in enumerate(varying.axes if varying else ())})
+        grid = box.grid_with(varying.steady_kappa) if varying else box.grid
         shift = self._shift(i)
         return grid, nearest_sum(grid, line_operators(grid), np.full((1,) * grid.dimension, shift), np.zeros(1))
 

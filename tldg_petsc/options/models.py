@@ -1,48 +1,69 @@
-"""The options of the time operator: the model, and its orders or rates."""
+"""The front end of the named models, which turns their options into the terms of the equation that act in time.
+
+With G(s) = (s + lambda)^alpha - lambda^alpha, the models' Laplace symbols are:
+
+    tempered          (s + lambda)^alpha      a power law, on which the term's tempering acts
+    conservative      G(s)                    a power law with a cutoff
+    mobile_immobile   s + beta G(s)           a derivative, and the exchange with an immobile zone
+
+Several orders, a density of orders, an order that varies, or a list of exchange rates can each take the place of alpha.
+"""
 
 import re
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
 from ..expressions.parser import Expression
 from ..model.functions import Field, Function
+from ..model.kernels import Derivative, FirstOrderExchange, Kernel, PowerLaw, VariableOrder, exchange_of_unit_capacity
 from ..model.order_density import order_rule
-from ..model.problem import Orders, TimeOperator, Zones
+from ..model.terms import Storage, Term
 from .values import Values
 
-_KERNELS = {"alpha": (), "alphas": ("weights",), "alpha_density": (), "rates": ("capacities",)}  # and their partners
+# Each of these options gives the kernel. Some have a partner, which lists a number for each of their own.
+_KERNELS = {"alpha": (), "alphas": ("weights",), "alpha_density": (), "rates": ("capacities",)}
 _EXCHANGE_ONLY = ("capacity", "rates", "capacities")
 
 
-def read_memory(values: Values, cells: tuple[int, ...]) -> TimeOperator:
-    """Also lets later expressions use alpha, lambda and beta."""
+class TimeTerms(NamedTuple):
+    """The terms that a named model stands for."""
+
+    terms: tuple[Term, ...]
+    allows_uniform_steps: bool  # This holds for the three models in their plain form, with a single order up to 1.
+
+
+def read_model(values: Values, cells: tuple[int, ...]) -> TimeTerms:
+    """Return the model's terms. This also lets the expressions that are read later use alpha, lambda and beta."""
     model = values.get("model")
-    exchanges = model == "mobile_immobile"
+    has_immobile_zone = model == "mobile_immobile"
     for name in _EXCHANGE_ONLY:
-        if name in values.given and not exchanges:
+        if name in values.given and not has_immobile_zone:
             raise values.error(name, "it describes an immobile zone. Add -tldg_model mobile_immobile, or remove it.")
-    kind = _kind(values)
-    tempering = 0.0 if kind == "rates" else values.get("lambda")
-    values.parameters["lambda"] = tempering
-    scale = _one_of(values, ("beta", "capacity"), "each set the strength of the exchange")
-    kernel = _kernel(values, kind, cells, by_capacity=scale == "capacity")
-    if scale == "capacity":
-        _check_capacity(values, kind, tempering)
-    strength = _strength(values, kind, scale, cells, exchanges)
-    memory = TimeOperator(
-        model=model,
-        kernel=kernel,
-        tempering=tempering,
-        strength=strength if exchanges else 1.0,
-        by_capacity=scale == "capacity",
-        starts_empty=exchanges and values.get("immobile_start") == "empty",
-        initial_rate=_initial_rate(values, kernel, model, tempering, cells),
-    )
-    if memory.starts_empty:
-        values.discard("immobile_start")  # so that earlier releases can read the options
-    return memory
+    kernel_option = _kernel_option(values)
+    rate = 0.0 if kernel_option == "rates" else values.get("lambda")
+    values.parameters["lambda"] = rate
+    tempering, cutoff = (rate, 0.0) if model == "tempered" else (0.0, rate)
+    strength_option = _one_of(values, ("beta", "capacity"), "each set the strength of the exchange")
+    by_capacity = strength_option == "capacity"
+    kernel = _kernel(values, kernel_option, cells, cutoff, by_capacity)
+    if by_capacity:
+        _check_capacity(values, kernel_option, rate)
+    strength = _strength(values, kernel_option, strength_option, cells, has_immobile_zone)
+    starts_empty = has_immobile_zone and values.get("immobile_start") == "empty"
+    if starts_empty:
+        values.discard("immobile_start")  # Earlier releases, which lack this option, can then read the stored ones.
+    initial_rate = _initial_rate(values, kernel, model, rate, cells)
+
+    is_single_order = isinstance(kernel, PowerLaw) and len(kernel.orders) == 1 and kernel.strengths == kernel.orders
+    is_plain = bool(is_single_order) and initial_rate is None and not by_capacity
+    if not has_immobile_zone:
+        return TimeTerms((Term(Storage(), kernel, tempering, initial_rate=initial_rate),), is_plain)
+    mobile = Term(Storage(), Derivative())
+    immobile = Term(Storage(strength, is_immobile=True), kernel, starts_empty=starts_empty)
+    return TimeTerms((mobile, immobile), is_plain and starts_empty and isinstance(strength, float))
 
 
 def _one_of(values: Values, names: tuple[str, ...], clash: str) -> str | None:
@@ -56,7 +77,7 @@ def _one_of(values: Values, names: tuple[str, ...], clash: str) -> str | None:
     return given[0] if given else None
 
 
-def _kind(values: Values) -> str:
+def _kernel_option(values: Values) -> str:
     for name, partners in _KERNELS.items():
         for partner in partners:
             if partner in values.given and name not in values.given:
@@ -70,18 +91,19 @@ def _kind(values: Values) -> str:
     return kind
 
 
-def _kernel(values: Values, kind: str, cells: tuple[int, ...], by_capacity: bool) -> Orders | Zones | Field:
-    if kind == "alphas":
-        return Orders(*_paired(values, "alphas", "weights"))
-    if kind == "rates":
+def _kernel(
+    values: Values, option: str, cells: tuple[int, ...], cutoff: float, by_capacity: bool
+) -> Kernel | VariableOrder:
+    if option == "alphas":
+        return PowerLaw.caputo(*_paired(values, "alphas", "weights"), cutoff)
+    if option == "rates":
         values.require("capacities", "0.2,1")
-        return Zones(*_paired(values, "rates", "capacities"))
-    if kind == "alpha_density":
-        alphas, weights = order_rule(values.function(kind, ("alpha",)))
-        return Orders(tuple(alphas.tolist()), tuple(weights.tolist()))
+        return FirstOrderExchange(*map(np.array, _paired(values, "rates", "capacities")))
+    if option == "alpha_density":
+        return PowerLaw.caputo(*order_rule(values.function(option, ("alpha",))), cutoff)
     alpha = _number_or_field(values, "alpha", cells, timed=True)
     if not isinstance(alpha, float):
-        return alpha
+        return VariableOrder(alpha, cutoff, has_unit_capacity=by_capacity)
     if by_capacity and not -1 <= alpha <= 1:
         raise values.error("alpha", f"{alpha:g} is out of range. With -tldg_capacity, choose a value in [-1, 1].")
     if not by_capacity and not 0 < alpha < 2:
@@ -89,7 +111,7 @@ def _kernel(values: Values, kind: str, cells: tuple[int, ...], by_capacity: bool
         raise values.error(
             "alpha", f"{alpha:g} is out of range. Choose a value in (0, 1], or in (1, 2) for a wave.{below}"
         )
-    return Orders((alpha,), (1.0,))
+    return exchange_of_unit_capacity(alpha, cutoff) if by_capacity else PowerLaw.caputo([alpha], 1.0, cutoff)
 
 
 def _paired(values: Values, name: str, partner: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
@@ -159,15 +181,15 @@ def _strength(values: Values, kind: str, scale: str | None, cells: tuple[int, ..
 
 
 def _initial_rate(
-    values: Values, kernel: Orders | Zones | Field, model: str, tempering: float, cells: tuple[int, ...]
+    values: Values, kernel: Kernel | VariableOrder, model: str, tempering: float, cells: tuple[int, ...]
 ) -> Field | None:
-    if not (isinstance(kernel, Orders) and kernel.alphas[0] > 1):
+    if not (isinstance(kernel, PowerLaw) and kernel.orders[0] > 1):
         if "initial_rate" in values.given and not values.field("initial_rate", cells).is_zero:
             raise values.error("initial_rate", "only a wave has one. Remove it, or give an -tldg_alpha in (1, 2).")
         values.discard("initial_rate")
         return None
     if model == "mobile_immobile" or (model == "conservative" and tempering):
         raise values.error(
-            "alpha", f"{kernel.alphas[0]:g} makes a wave, which the {model} model lacks. Use -tldg_model tempered."
+            "alpha", f"{kernel.orders[0]:g} makes a wave, which the {model} model lacks. Use -tldg_model tempered."
         )
     return values.field("initial_rate", cells)

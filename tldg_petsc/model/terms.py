@@ -1,0 +1,98 @@
+"""The terms of an equation. The equation of each species is
+
+    sum over j of  S_j(d/dt) [ T_j(u) ] = 0.
+
+Each term applies a kernel in time, S_j, to an operand T_j, which is an expression in space. An operand is either
+pointwise or the divergence of a flux. For example, the mobile-immobile model is this list of terms:
+
+    Term(Storage(), Derivative())                                            du/dt
+    Term(Storage(beta, is_immobile=True), PowerLaw(...), starts_empty=True)  beta D^alpha u
+    Term(Diffusion(kappa))                                                   -div(kappa grad u)
+    Term(Advection(b))                                                       div(b u)
+    Term(Reaction(c))                                                        c u
+    Term(Source(f))                                                          -f
+
+The package `options` builds the list from a named model. No other package knows the models' names.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from .functions import Field, Function
+from .kernels import Identity, Kernel, VariableOrder
+
+# A tensor holds a symmetric matrix's entries by their two axes. It has the whole diagonal, but leaves other zeros out.
+Tensor = Mapping[tuple[int, int], Field]
+
+
+@dataclass(frozen=True)
+class Storage:
+    """The operand capacity * u, which is the amount that is held in a unit volume."""
+
+    capacity: float | Field = 1.0
+    is_immobile: bool = False  # The mass in an immobile zone is recorded as a series of its own.
+
+
+@dataclass(frozen=True)
+class Diffusion:
+    """The operand -div(kappa grad u)."""
+
+    kappa: Tensor
+
+
+@dataclass(frozen=True)
+class Advection:
+    """The operand div(b u), where the velocity b has a component for each axis."""
+
+    velocity: tuple[Field, ...]
+
+
+@dataclass(frozen=True)
+class Reaction:
+    """The operand rate * u."""
+
+    rate: Field
+
+
+@dataclass(frozen=True)
+class Source:
+    """The operand -f, where f is the `density`."""
+
+    density: Function
+
+
+@dataclass(frozen=True)
+class PointSource:
+    """The operand -rate(t) delta(x - point)."""
+
+    point: tuple[float, ...]
+    rate: Function
+
+
+Operand = Storage | Diffusion | Advection | Reaction | Source | PointSource
+
+
+@dataclass(frozen=True)
+class Term:
+    """One term, S(d/dt) [ T(u) ]. With r = s + tempering, its Laplace transform is S(r) (T^ - T(0) / r).
+
+    So a tempering lambda makes the term exp(-lambda t) S(d/dt) [exp(lambda t) T], as in the paper. A term that
+    `starts_empty` leaves out T(0), which turns Caputo's derivative into that of Riemann and Liouville. An order above 1
+    also needs the `initial_rate` du/dt.
+    """
+
+    operand: Operand
+    kernel: Kernel | VariableOrder = field(default_factory=Identity)
+    tempering: float = 0.0
+    starts_empty: bool = False
+    initial_rate: Field | None = None
+
+    @property
+    def acts_in_time(self) -> bool:
+        return not isinstance(self.kernel, Identity)
+
+    @property
+    def storage(self) -> Storage:
+        """Return the operand of a term that acts in time. The steppers apply kernels only to what is stored."""
+        assert isinstance(self.operand, Storage)
+        return self.operand
