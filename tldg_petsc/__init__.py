@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .errors import InputError, RunError
+from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .api import Level, levels, solve
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
     from .io.result import Result, load
     from .mittag_leffler import ml
 
-__version__ = "0.1.0"
 __all__ = ["Fit", "InputError", "Level", "Result", "RunError", "fit", "levels", "load", "ml", "solve"]
 
 _HOMES = {

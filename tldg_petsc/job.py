@@ -24,8 +24,7 @@ from .runtime.parallel import STAGES, Comm, collective_errors, on_root, warn
 from .runtime.startup import threads_chosen
 from .simulation import Simulation
 from .time.choice import scheme_for
-from .time.interface import TimeLevel
-from .time.scheme import Checkpoint, Checkpoints
+from .time.interface import Checkpoint, HistoryFile, TimeLevel
 
 
 def lock_output(comm: Comm, path: Path, may_replace: bool, cleanup: ExitStack) -> OutputLock | None:
@@ -75,9 +74,9 @@ class Job:
             scheme = scheme_for(settings, comm, (history_path(path), self.run_id) if path and previous else None)
             self.simulation = Simulation(settings, comm, cleanup, halvings, scheme)
         checkpoint = scheme.checkpoint
-        self.first_step = self.step = checkpoint.step if checkpoint else 0  # levels, which uniform steps are too
+        self.first_step = self.step = checkpoint.level if checkpoint else 0  # levels, which uniform steps are too
         steps = self._plan_snapshots(previous)
-        self.history_file: Checkpoints | None = None
+        self.history_file: HistoryFile | None = None
         with STAGES["output"]:
             self.store: InCoreResult | ResultFile
             if path:
@@ -99,16 +98,16 @@ class Job:
     ) -> ResultFile:
         space = self.simulation.space
         history = history_path(path)
-        self.history_file = self.simulation.scheme.checkpoints(history, space, self.run_id)
+        self.history_file = self.simulation.scheme.history_file(history, space, self.run_id)
         cleanup.callback(self.history_file.close)
         try:
             self._verify_lock()
             on_root(self.comm, lambda: remove_partial_files(path))
             if checkpoint and previous:
-                if checkpoint.step >= previous.levels:
+                if checkpoint.level >= previous.levels:
                     raise InputError(f"{path} is older than {history}. Remove that to start from t = 0.")
                 self.history_file.restore(checkpoint)
-                self.simulation.resume(checkpoint.step, previous.stepper_series)
+                self.simulation.resume(checkpoint.level, previous.stepper_series)
             result = ResultFile(path, self.settings, space, steps, self.run_id)
             cleanup.callback(result.file.discard)
             result.prepare(restarting=previous is not None)
@@ -134,7 +133,7 @@ class Job:
         self.pace = pace = Pace(
             self.comm,
             deadline=math.inf if limit is None else self.began + limit,
-            checkpoint_size=self.history_file.rewritten if self.history_file else 0,
+            checkpoint_size=self.history_file.rewritten_bytes if self.history_file else 0,
         )
         observe = self.resolution.in_time.observe
         progress = self.simulation.scheme.progress

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from functools import partial
 
 from .diagnostics.resolution import Resolution
 from .diagnostics.series import Series
@@ -9,10 +10,10 @@ from .ldg.choice import build_spaces
 from .ldg.mixed_space import MixedSpace
 from .model.functions import Array
 from .model.settings import Settings
+from .runtime.budget import budget
 from .runtime.parallel import Comm
 from .time.choice import scheme_for
-from .time.interface import TimeLevel
-from .time.scheme import Scheme
+from .time.interface import Scheme, TimeLevel
 
 
 class Simulation:
@@ -28,14 +29,15 @@ class Simulation:
     ) -> None:
         """A study says how many `halvings` it has made of the cells, and a restart gives its `scheme`."""
         self.scheme = scheme = scheme or scheme_for(settings, comm)
-        self.spaces, room = build_spaces(settings, comm, scheme.budget, halvings, cleanup)
+        fit_in_ram = partial(budget, settings, history=scheme.history_size, comm=comm)
+        self.spaces, room = build_spaces(settings, comm, fit_in_ram, halvings, cleanup)
         self.space = self.spaces[0]
         self.mixed_space = MixedSpace(self.spaces, settings.prefixes)
 
         self.stepper = scheme.build(self.spaces, room, cleanup)
         for space in self.spaces:
             space.free_setup_data()
-        self.series = Series(self.mixed_space, settings.stepping, self.stepper.stepper_series)
+        self.series = Series(self.mixed_space, settings.stepping, self.stepper.series_names)
 
     def resume(self, step: int, stepper_series: dict[str, Array]) -> None:
         """Go on after level `step`, given the stepper's own series. Its state has been put back."""

@@ -59,11 +59,12 @@ def measure(options: dict[str, Any], petsc: dict[str, Any], asked: dict[str, Any
                 one=job.simulation.space.one,
             )
         steps = job.simulation.scheme.progress().steps
+        state = getattr(stepper, "state", None)  # Only an adaptive stepper has one.
         times = [t for t in asked["norms_at"] or () if t < 1.001 * result.times[-1]]
         return {
             "steps": steps,
-            "rebuilds": getattr(stepper.state, "changes", None),
-            "vectors": getattr(stepper.state, "vectors", None),
+            "rebuilds": state and state.changes,
+            "vectors": state and state.vectors,
             "setup": ready - began,
             "stepping": done - ready,
             "total": done - began,

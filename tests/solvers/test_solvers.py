@@ -103,6 +103,7 @@ def test_the_manuals_preconditioner(monkeypatch):
     exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / "contributing.md").read_text(), re.DOTALL)[1], names)
     expected = solve(**BASE, cells=[4, 4])
     monkeypatch.setattr(choice, "PRECONDITIONERS", [("jacobi", names["Jacobi"])])
+    monkeypatch.setattr("tldg_petsc.ldg.box.space.PRECONDITIONERS", ())
     assert described(cells=[4, 4])[:2] == ("Jacobi", "cg")
     assert_same(solve(**BASE, cells=[4, 4]), expected, 1e-7)
 

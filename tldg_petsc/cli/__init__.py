@@ -8,9 +8,9 @@ import traceback
 from collections.abc import Sequence
 from importlib import import_module
 
-from .. import __version__
 from ..errors import InputError, RunError
 from ..runtime.startup import launched, prepare_process
+from ..version import __version__
 
 COMMANDS = {
     "run": "solve one problem; `tldg run -help` lists the options",

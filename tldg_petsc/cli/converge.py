@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from ..model.settings import AdaptiveSteps, Settings
+from ..model.settings import Settings
 from ..options.resolve import resolve
 from ..post import canvas
 from . import launch
@@ -50,7 +50,7 @@ def main(arguments: Sequence[str]) -> None:
 
     rows: list[Row] = []
     against = _reference(base)
-    in_time = "tol" if isinstance(base.stepping, AdaptiveSteps) else "dt"
+    in_time, _ = base.stepping.accuracy
     columns = _columns(in_time, bool(base.output.probes))
     for row in study(entries, base, comm, given.refine != "time", given.refine != "space", given.levels):
         if not rows:

@@ -6,7 +6,7 @@ import subprocess
 import sys
 from collections.abc import Sequence
 
-from .. import __version__
+from ..version import __version__
 from . import is_first
 from .arguments import Parser
 

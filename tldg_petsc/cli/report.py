@@ -10,7 +10,6 @@ from ..io.result import parse_options
 from ..io.result_file import ResultFile
 from ..job import Job
 from ..ldg.error_estimate import describe
-from ..model.settings import AdaptiveSteps
 from ..post.describe import describe_cells, describe_memories
 from ..runtime.parallel import notice
 from ..runtime.startup import launched
@@ -32,7 +31,7 @@ def opening_summary(job: Job) -> None:
     facts = {
         "Model": describe_memories(options),
         "Space": f"{cells} of degree {problem.degree}, {unknowns:,} unknowns, on {ranks}",
-        **job.simulation.scheme.opening(),
+        **job.simulation.scheme.opening_summary(),
         "Solver": solver,
     }
     if isinstance(job.store, ResultFile) and job.store.file.writer:
@@ -45,7 +44,7 @@ def closing_summary(job: Job, first_step: int, setup: float, stepping: float) ->
     steps = max(1, progress.steps - first_step)
     facts = {
         job.status.capitalize(): f"at step {progress.steps:,}, t = {progress.t:g}",
-        **job.simulation.scheme.closing(),
+        **job.simulation.scheme.closing_summary(),
     }
     if job.error:
         error, norm = job.error
@@ -85,7 +84,7 @@ class Progress:
 
     def __init__(self, job: Job) -> None:
         self.progress = job.simulation.scheme.progress
-        self.guessed = isinstance(job.settings.stepping, AdaptiveSteps)
+        self.guessed = self.progress().is_guess
         self.first = self.progress().steps
         self.shown = job.comm.rank == 0 and not job.settings.output.quiet
         self.began = time.monotonic()

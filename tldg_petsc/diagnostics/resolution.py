@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 
 from ..ldg import error_estimate
-from ..ldg.interface import Space
+from ..ldg.interface import Measurements
 from ..ldg.mixed_space import MixedSpace
 from ..model.functions import Array
 from ..runtime.parallel import allreduce, warn
-from ..time.scheme import SnapshotCheck
+from ..time.interface import SnapshotCheck
 
 
 class Resolution:
@@ -39,7 +39,7 @@ class Resolution:
             warn(self.mixed_space.comm, error_estimate.complaint(estimate, t, self.mixed_space.spaces[0].is_simplicial))
         self.estimates[t] = estimate
 
-    def _estimate(self, space: Space, coefficients: Array, norm: float) -> float:
+    def _estimate(self, space: Measurements, coefficients: Array, norm: float) -> float:
         scaled = coefficients / (norm or 1.0)  # so that squares neither underflow nor overflow
         return error_estimate.relative(
             norm * math.sqrt(allreduce(space.comm, space.squared_error(scaled))), norm, self._largest

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..ldg.interface import Space
 from ..model.functions import Array
 from ..runtime.parallel import allreduce, collective_errors
 from .opening import open_hdf5
 from .runs import Runs, read_run
 from .shared_file import SharedFile, reserve
+from .stored_space import StoredSpace
 
 FORMAT = "tldg-history"
 NEWEST = 2
@@ -51,7 +51,7 @@ def seal_of(parts: Iterable[Array]) -> int:
 
 
 class VectorFile:
-    def __init__(self, path: Path, space: Space, run_id: str, writer: str) -> None:
+    def __init__(self, path: Path, space: StoredSpace, run_id: str, writer: str) -> None:
         self.writer = writer  # the value of -tldg_writer
         self.path = path
         self.space = space

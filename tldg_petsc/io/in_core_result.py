@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..ldg.interface import Space
 from ..mesh.source import MeshSource
 from ..model.functions import Array
 from ..model.settings import Settings
@@ -17,10 +16,11 @@ from .box_cells import BoxCells
 from .mesh_cells import MeshCells
 from .result import Result
 from .result_layout import attributes, field_names, series_layout, series_path
+from .stored_space import StoredSpace
 
 
 class InCoreResult:
-    def __init__(self, settings: Settings, space: Space, steps: list[int]) -> None:
+    def __init__(self, settings: Settings, space: StoredSpace, steps: list[int]) -> None:
         self.comm = space.comm
         self.attributes = attributes(settings)
         problem = settings.problem

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..ldg.interface import Space
 from ..model.functions import Array
-from ..model.settings import AdaptiveSteps, Settings
+from ..model.settings import Settings
 from ..runtime.parallel import collective_errors, on_root
 from ..runtime.partition import Partition
 from . import result_layout
@@ -17,6 +16,7 @@ from .result import PLANNED_LEVELS, Result, load, open_result
 from .result_layout import field_names, series_layout, series_path, stored_series
 from .runs import Runs, read_run
 from .shared_file import SharedFile
+from .stored_space import StoredSpace
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class Previous:
         """`settings` are those of the restart, which may have put new levels among those not yet reached."""
         with open_result(path) as file:
             steps = file["snapshots/step"][:]
-            if isinstance(settings.stepping, AdaptiveSteps):
-                steps = np.searchsorted(settings.stepping.levels, file[PLANNED_LEVELS][:][steps])
+            if (times := settings.stepping.listed_times) is not None:
+                steps = np.searchsorted(times, file[PLANNED_LEVELS][:][steps])
             whole = np.isfinite(file["snapshots/time"][:])
             levels = int(np.logical_and.accumulate(np.isfinite(file["series/time"][:])).sum())
             uniform = PLANNED_LEVELS not in file
@@ -51,7 +51,7 @@ class Previous:
 
 
 class ResultFile:
-    def __init__(self, path: Path, settings: Settings, space: Space, steps: list[int], run_id: str) -> None:
+    def __init__(self, path: Path, settings: Settings, space: StoredSpace, steps: list[int], run_id: str) -> None:
         """Lay out the file under a temporary name."""
         self.path = path
         self.settings = settings

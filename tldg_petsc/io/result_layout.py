@@ -8,11 +8,11 @@ import h5py
 import mpi4py
 import numpy as np
 
-from .. import __version__
 from ..mesh.source import MeshSource
 from ..model.geometry import Axis
-from ..model.settings import AdaptiveSteps, Settings
+from ..model.settings import Settings
 from ..runtime.parallel import MPI, PETSc
+from ..version import __version__
 from .mesh_cells import write_mesh
 from .result import FORMAT, PLANNED_LEVELS
 from .shared_file import reserve
@@ -29,7 +29,7 @@ def _version(settings: Settings) -> int:
         return 5
     if settings.species:
         return 4
-    if isinstance(settings.stepping, AdaptiveSteps):
+    if settings.stepping.listed_times is not None:
         return 3
     return 2 if any(field.faces is not None for field in settings.cell_fields.values()) else 1
 
@@ -53,7 +53,7 @@ def attributes(settings: Settings) -> dict[str, Any]:
 def series_layout(settings: Settings) -> dict[str, tuple[tuple[int, ...], Any, float]]:
     """Each series' shape, type and value until written. Time comes last, because it marks a level as whole."""
     levels = (settings.stepping.last_level + 1,)
-    adaptive = isinstance(settings.stepping, AdaptiveSteps)
+    adaptive = settings.stepping.listed_times is not None
     moments = [f"{moment}_{axis.name}" for axis in settings.problem.coordinates for moment in ("centre", "variance")]
     names = ["l2_norm"]
     for prefix, problem in zip(settings.prefixes, settings.problems):
@@ -108,8 +108,8 @@ def lay_out(file: Any, settings: Settings, steps: list[int]) -> None:
         file[f"tables/{name}"] = np.column_stack([table.times, table.values])
     _lay_out_snapshots(file, settings, steps)
     _lay_out_series(file, settings)
-    if isinstance(settings.stepping, AdaptiveSteps):
-        file[PLANNED_LEVELS] = settings.stepping.levels
+    if (times := settings.stepping.listed_times) is not None:
+        file[PLANNED_LEVELS] = times
 
 
 def _lay_out_snapshots(file: Any, settings: Settings, steps: list[int]) -> None:

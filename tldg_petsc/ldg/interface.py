@@ -6,13 +6,13 @@ identity, and a state divided by `one` is its values at the nodes.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from ..mesh.shapes import Shapes
+from ..io.stored_space import StoredSpace
 from ..model.functions import Array, Field, Function
 from ..model.problem import Problem
 from ..runtime.parallel import Comm
-from ..runtime.partition import Layout
+from ..solvers.operators import SteadyOperator
 from .operators import DiscreteOperator
 
 
@@ -28,6 +28,13 @@ class Load:
     add: Callable[[float, float, Array], None] | None = None
     outflow: Array | float = 0.0
     outflow_at: Callable[[float], Array] | None = None
+
+
+class FrozenCoefficients(NamedTuple):
+    """What the varying part adds to the coefficients along one axis, at the nodes, for the current solution."""
+
+    speed: Array
+    kappa: Array
 
 
 @dataclass(frozen=True)
@@ -72,117 +79,91 @@ class Direction:
 
 
 class Vectors(Protocol):
-    """The states, and the data projected on them. This is all that a stepper sees."""
+    """The states, and the data projected on them. This is all that a stepper needs of a space."""
 
     comm: Comm
-    size: int  # on this rank
-    outlets: tuple[str, ...]  # the boundaries that are not periodic
+    size: int  # This is the number of unknowns on this rank.
+    outlets: tuple[str, ...]  # These name the parts of the boundary whose outflows are recorded.
 
     @property
     def one(self) -> Array:
-        """The function 1."""
+        """Return the state of the function 1."""
 
     def initial_state(self) -> Array: ...
 
-    def projected(self, field: Field) -> Array: ...
+    def projected(self, field: Field) -> Array:
+        """Return the state that is the L2 projection of a field."""
 
     def at_nodes(self, field: Field, **time: float) -> Array:
-        """A coefficient's values."""
+        """Return a coefficient's values at the nodes."""
 
     def range_of(self, field: Field, **time: float) -> tuple[float, float]:
-        """Its least and greatest value, over all ranks."""
+        """Return a coefficient's least and greatest value, over all ranks."""
 
-    def loads(self, trials: Sequence[float]) -> list[Load]:
-        """The source and the boundary values. Terms that do not separate are checked at the times `trials`."""
+    def loads(self, trial_times: Sequence[float]) -> list[Load]:
+        """Return the terms of the sources and the boundary values. Those that do not separate are checked then."""
 
     def outflow(self, u: Array) -> Array:
-        """This rank's share of the numerical flux out through each of the `outlets`, with zero boundary values."""
+        """Return this rank's share of the linear part's flux out of each outlet, for zero boundary values."""
 
     def sample_points(self, count: int) -> dict[str, Array]:
-        """Coordinates spread through the whole domain, the same on every rank."""
+        """Return points that are scattered through the whole domain, and are the same on every rank."""
 
 
-class Sparsity(Protocol):
-    """What preconditioners need to know of a matrix."""
+class FourierAnalysis(Protocol):
+    """What the stability test needs of a space."""
 
     comm: Comm
-    global_size: int
-    degree: int
-    species: tuple[str, ...]  # whose unknowns alternate, if it is a Jacobian
-    extents: tuple[int, ...]  # nodes across the domain, along each axis
-    bandwidth: int | None  # how far apart coupled unknowns can be numbered, if the domain is a line
-    row_length: int  # entries in a typical row
-    is_simplicial: bool  # then all of a cell's nodes are coupled, and not only those on a line
-    anisotropy: float  # the largest ratio of kappas in a cell whose faces do not follow the axes, or else 1
     symmetric: bool
-    reaction: Array
 
-    def p0_prolongation(self) -> Any:
-        """A new PETSc Mat whose columns are the cells' indicators."""
+    def eigenvalues(self, varying: Sequence[FrozenCoefficients] = ()) -> Iterator[Array]:
+        """Yield the operator's eigenvalues with its coefficients frozen, at each place where the flow is strongest.
 
-    def p1_prolongation(self) -> Any:
-        """Likewise with the vertices' continuous, piecewise linear functions; or None, if it has no use for them."""
-
-    def cfl_rates(self) -> Array:
-        """At each node, the speed over the spacing of the nodes."""
-
-
-class Product(Protocol):
-    norm: float  # no less than A's largest row sum
-
-    def apply(self, state: Any, shift: float | Array, out: Array) -> None:
-        """(A + shift) times a PETSc Vec."""
-
-
-class Operator(Vectors, Sparsity, Protocol):
-    """A = -L, without any terms that vary."""
-
-    closed: bool  # whether the mass changes only by what the data put in
-
-    def matrix(self, shift: float | Array) -> Any:
-        """A new PETSc Mat of A + shift. An array has a value for each node."""
-
-    def product(self) -> Product | None:
-        """A without its entries, if that is worthwhile."""
-
-    def row_sums(self) -> Array:
-        """A applied to u = 1, at the nodes, free of the matrix's rounding."""
-
-    def cfl_rates(self, more: Sequence[tuple[Array, Array]] = ()) -> Array: ...
-
-    def eigenvalues(self, more: Sequence[tuple[Array, Array]] = ()) -> Iterator[Array]:
-        """Eigenvalues of A with its coefficients frozen, for each place where the flow is strongest.
-
-        For each axis, there may be `more` speed and kappa at the nodes.
+        `varying` holds what the varying part adds to the coefficients along each axis, if there is such a part.
         """
 
-    def free_setup_data(self) -> None:
-        """Free what is needed only to set up."""
+
+class Measurements(Protocol):
+    """The numbers that are taken from a state, for the series, the snapshots and the estimates of the error."""
+
+    comm: Comm
+    problem: Problem
+    is_simplicial: bool
+    functional_count: int
+
+    def local_functionals(self, u: Array, out: Array) -> None:
+        """Put this rank's shares of the moments and of the probes' values into `out`."""
+
+    def series(self, sums: Array, norms: Array) -> dict[str, Array]:
+        """Return each series by its name, given the summed functionals and the norm at each of some levels."""
+
+    def distance(self, u: Array, exact: Function, t: float) -> tuple[float, float]:
+        """Return the L2 norms of u - exact, and of exact."""
+
+    def coefficients(self, u: Array) -> Array:
+        """Return this rank's part of u, in the basis in which a result stores it."""
+
+    def fields(self, u: Array, t: float) -> dict[str, Array]:
+        """Return all that a snapshot stores, by name."""
+
+    def refined(self, coarse: Any, u: Array) -> Array:
+        """Return a state of the space `coarse` in this one. That space's cells are the same, or are their parents."""
+
+    def squared_error(self, coefficients: Array) -> float:
+        """Return this rank's share of the square of the estimated error in space."""
 
 
-class Space(Operator, Protocol):
-    """Also the measurements of a state, and its place in a file."""
+class Discretisation(Protocol):
+    """What the weak form and its Jacobian need of a space."""
 
     problem: Problem
-    functional_count: int
-    max_row_length: int  # the most entries that a row can have, whichever way the fluxes go
-
-    @property
-    def cell_layout(self) -> Layout:
-        """Which rows of a stored field each rank holds."""
-
-    @property
-    def node_layout(self) -> Layout:
-        """The same for a state."""
-
-    def shapes(self) -> Shapes | None:
-        """Those of this rank's cells, if they are simplices."""
+    max_row_length: int  # A row can have this many entries, whichever way the fluxes go.
 
     def node_points(self) -> dict[str, Array]:
-        """The coordinates of the nodes, and the regions' indicators there."""
+        """Return the coordinates of the nodes, and the regions' indicators there."""
 
     def cell_ranges(self, values: Array) -> Array:
-        """At each node, how far the values at its cell's nodes lie apart."""
+        """Return, at each node, the greatest less the least of the values at its cell's nodes."""
 
     def direction(self, a: int, materials: Function | None) -> Direction:
         """Return the scheme along one axis, for the steady factor of kappa.
@@ -190,23 +171,12 @@ class Space(Operator, Protocol):
         `materials` is a function of place that jumps, by more than 1, on the faces between two materials.
         """
 
-    def local_functionals(self, u: Array, out: Array) -> None:
-        """This rank's `functional_count` parts of the integrals and of the values at the probes."""
+    def cfl_rates(self, varying: Sequence[FrozenCoefficients] = ()) -> Array:
+        """Return the speed divided by the spacing of the nodes, at each node."""
 
-    def series(self, sums: Array, norms: Array) -> dict[str, Array]:
-        """Each series by name, from a row of summed shares and a norm for each level."""
 
-    def distance(self, u: Array, exact: Function, t: float) -> tuple[float, float]:
-        """The L2 norms of u - exact, and of exact."""
+class Space(Vectors, FourierAnalysis, Measurements, Discretisation, SteadyOperator, StoredSpace, Protocol):
+    """A whole discretisation in space. Each client asks only for the one of these protocols that it needs."""
 
-    def coefficients(self, u: Array) -> Array:
-        """This rank's part of u, as it is stored."""
-
-    def fields(self, u: Array, t: float) -> dict[str, Array]:
-        """All that a snapshot stores, by name."""
-
-    def refined(self, coarse: Any, u: Array) -> Array:
-        """The state u of a space of this kind, whose cells are the parents of this one's or the same."""
-
-    def squared_error(self, coefficients: Array) -> float:
-        """This rank's share of the estimated error."""
+    def free_setup_data(self) -> None:
+        """Free what is needed only until the solver has been set up."""

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..model.functions import Array
-from .interface import Space
+from .interface import Measurements
 
 
 class MixedSpace:
-    def __init__(self, spaces: Sequence[Space], prefixes: Sequence[str]) -> None:
+    def __init__(self, spaces: Sequence[Measurements], prefixes: Sequence[str]) -> None:
         """The names of each species' series and fields begin with its prefix."""
         self.spaces = spaces
         self.prefixes = prefixes

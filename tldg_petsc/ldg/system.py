@@ -14,7 +14,7 @@ from ..model.functions import Array
 from ..model.problem import Problem
 from ..runtime.parallel import MPI, PETSc, allreduce
 from .coefficient import EvaluationContext
-from .interface import Space
+from .interface import FrozenCoefficients, Space
 from .operators import DiagonalOperator, Entries
 from .varying import VaryingTerms
 
@@ -33,6 +33,8 @@ class SystemOperator:
         self.size = count * first.size
         self.global_size = count * first.global_size
         self.degree = first.degree
+        self.one = first.one
+        self.preconditioners = first.preconditioners
         self.extents = first.extents
         self.symmetric = False
         self.row_length = first.row_length
@@ -52,7 +54,7 @@ class SystemOperator:
         cleanup.callback(self.matrix.destroy)
         # What the terms at a node do to each other, as of the last Jacobian; and the speeds and kappas then.
         self.local = np.zeros((count, count, first.size))
-        self.frozen: dict[int, list[tuple[Array, Array]]] = {}
+        self.frozen: dict[int, list[FrozenCoefficients]] = {}
         self.linear_norms = [linear.norm for linear in self._linear]
         self.norms = self.linear_norms  # of each species' own block, without the shift
         self.sensitivities = np.zeros(count)  # of each species: the largest |u dA/du| at a node
@@ -166,6 +168,9 @@ class SystemOperator:
         return PETSc.Mat().createAIJ([(self.size, None), (count * cells, None)], bsize=count, csr=rows, comm=self.comm)
 
     def p1_prolongation(self) -> None:
+        return None
+
+    def low_order_operator(self) -> None:
         return None
 
     def cfl_rates(self) -> Array:

@@ -18,7 +18,7 @@ from ..model.splitting import VaryingPart
 from ..runtime.parallel import MPI
 from .coefficient import Coefficient, EvaluationContext
 from .duals import Dual, where
-from .interface import Patch, Space
+from .interface import FrozenCoefficients, Patch, Space
 from .materials import Materials
 from .operators import DiagonalOperator, DiscreteOperator
 
@@ -107,11 +107,14 @@ class VaryingTerms:
         losses = self._losses(context, Readings(self.nodes, self.names, states, False))
         return sum((loss.value for loss in losses), np.zeros(len(self.volumes)))
 
-    def frozen(self, context: EvaluationContext, states: Array) -> list[tuple[Array, Array]]:
+    def frozen(self, context: EvaluationContext, states: Array) -> list[FrozenCoefficients]:
         """For each axis, the speed of waves and kappa that these terms add at the nodes."""
         u = Readings(self.nodes, self.names, states, False)
         zero = np.zeros(len(self.volumes))
-        return [self.axes[a].frozen(context, u) if a in self.axes else (zero, zero) for a in range(self.dimension)]
+        return [
+            self.axes[a].frozen(context, u) if a in self.axes else FrozenCoefficients(zero, zero)
+            for a in range(self.dimension)
+        ]
 
 
 class _Along:
@@ -322,9 +325,9 @@ class _Along:
             speed = speed + velocity.slope(context, points, values, self.name, b.value) * values[self.name]
         return b * u[self.name], speed
 
-    def frozen(self, context: EvaluationContext, u: Readings) -> tuple[Array, Array]:
+    def frozen(self, context: EvaluationContext, u: Readings) -> FrozenCoefficients:
         points = self.points
         zero = np.zeros(len(self.volumes))
         speed = self._carried(context, self.velocity, points, u)[1] if self.velocity else zero
         kappa = self.kappa(context, points, u).value * self.direction.kappa if self.kappa else zero
-        return np.nan_to_num(speed), np.nan_to_num(kappa)
+        return FrozenCoefficients(np.nan_to_num(speed), np.nan_to_num(kappa))

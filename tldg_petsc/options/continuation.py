@@ -35,7 +35,7 @@ def continued(result: Result, changes: Entries) -> Settings:
         if not (entry.standing and name.startswith((PREFIX, *SOLVER_PREFIXES)))
     }
     for name in [name for name in changes if name.startswith(PREFIX)]:
-        adds_levels = name == "tldg_times" and isinstance(before.stepping, UniformSteps)
+        adds_levels = name == "tldg_times" and before.stepping.listed_times is None
         require_known(name.removeprefix(PREFIX), result.options.get("tldg_species"))
         if _restart_rule(name) == "fixed" or adds_levels:
             _require_unchanged(changes.pop(name), stored, result, before)

@@ -40,8 +40,7 @@ def extended(stored: Entries, changes: Entries, planned: Array, reached: float) 
     if "tldg_steps" in stored:
         clock |= _entries(steps=int(stored["tldg_steps"].value) + len(further))
     settings = resolve(entries | clock)
-    assert isinstance(settings.stepping, AdaptiveSteps)
-    repeated = settings.stepping.levels
+    repeated = settings.stepping.time(np.arange(settings.stepping.last_level + 1))
     if len(repeated) != len(levels) or not np.allclose(repeated, levels, rtol=SAME_LEVEL, atol=0):
         settings = resolve(entries | _entries(times=levels[1:]))
     assert isinstance(settings.stepping, AdaptiveSteps)

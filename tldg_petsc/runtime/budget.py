@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..model.settings import Settings, UniformSteps
+from ..model.settings import Settings
 from .machine import free_ram
 from .parallel import Comm, PETSc
 
@@ -13,7 +13,6 @@ _WORK_VECTORS = 28
 _ASSEMBLY = 4  # numbers held for each entry of the matrix while it is assembled
 _JACOBIAN = 4  # more, where there is one
 _SMALL = 10_000  # unknowns
-_WEIGHTS = 100  # bytes for each step of a full history
 
 
 @dataclass(frozen=True)
@@ -27,14 +26,23 @@ class SpaceSize:
 
 
 @dataclass(frozen=True)
+class HistorySize:
+    """How much RAM a stepper's history takes."""
+
+    vectors: int
+    other_bytes: float = 0.0
+    can_spill: bool = False  # If so, the vectors that do not fit in RAM can be kept in the history file.
+    most_bytes: float | None = None  # A history that can spill takes at most this, or else half of what is free.
+
+
+@dataclass(frozen=True)
 class RamBudget:
     levels: int  # of the history, that a rank may hold
     spare: float  # bytes on each rank
 
 
-def budget(settings: Settings, size: SpaceSize, history_vectors: int, comm: Comm) -> RamBudget:
-    """Refuses a problem that cannot fit. Only a full history can do with fewer than its `history_vectors`."""
-    stepping = settings.stepping
+def budget(settings: Settings, size: SpaceSize, history: HistorySize, comm: Comm) -> RamBudget:
+    """Refuses a problem that cannot fit. Only a history that can spill may get fewer vectors than it has."""
     output = settings.output
     count = len(settings.problems)
     vector = 8.0 * size.on_a_rank * count
@@ -42,12 +50,12 @@ def budget(settings: Settings, size: SpaceSize, history_vectors: int, comm: Comm
     per_entry = _ASSEMBLY if settings.is_linear else _ASSEMBLY + _JACOBIAN
     entries = 0 if size.separates and not settings.asks_for_entries else size.row_length
     fixed = vector * (_WORK_VECTORS + per_entry * entries + _snapshots_in_memory(settings))
-    levels = history_vectors
-    if isinstance(stepping, UniformSteps) and stepping.history == "full":
-        fixed += _WEIGHTS * stepping.steps
-        allowed = (free - fixed) / 2 if stepping.history_memory is None else 1e6 * stepping.history_memory
+    fixed += history.other_bytes
+    levels = history.vectors
+    if history.can_spill:
+        allowed = (free - fixed) / 2 if history.most_bytes is None else history.most_bytes
         levels = min(levels, max(2, int(allowed / vector)))
-        if levels < stepping.steps and not output.path:
+        if levels < history.vectors and not output.path:
             raise InputError("-tldg_history_memory: the full history does not fit. Name an output file for it.")
     needed = fixed + vector * levels
     option = "-tldg_mesh and -tldg_refine" if settings.problem.mesh else "-tldg_cells"

@@ -4,8 +4,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-from ..ldg.interface import Sparsity
 from ..model.functions import Array
+from .operators import MatrixStructure
 
 # The default is an absolute 1e-14, which SI units can undercut.
 ANY_PIVOT = {"pc_factor_zeropivot": "1e-300"}
@@ -76,7 +76,7 @@ class Assembled(NamedTuple):
 class System:
     """The matrix to be preconditioned, and how it will be used."""
 
-    space: Sparsity
+    space: MatrixStructure
     shift: float | Array
     operator: Matrices
     norm: float  # of the matrix

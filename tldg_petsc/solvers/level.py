@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import RunError
-from ..ldg.interface import Operator
 from ..model.functions import Array
 from ..model.settings import Settings
 from ..runtime.parallel import MPI, PETSc, allreduce, petsc_errors
 from .interface import System, Workload
 from .krylov import Krylov
 from .matrix import ShiftedMatrix
+from .operators import SteadyOperator
 
 _CHECK_EVERY = 256  # solves, besides every power of two
 _ROUGH = 1e-3
@@ -24,7 +24,7 @@ class LevelSolver:
 
     def __init__(
         self,
-        space: Operator,
+        space: SteadyOperator,
         arrays: tuple[Array, Array],
         settings: Settings,
         workload: Workload,

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..ldg.interface import Operator
 from ..model.functions import Array
 from ..model.settings import Settings
 from ..runtime.parallel import MPI, WarnOnce, allreduce, warn
 from .interface import SolveTolerance, Workload
 from .level import LevelSolver
 from .mass import MassBalance
+from .operators import SteadyOperator
 from .precision import EPS, Precision
 
 _RUN_ERROR = 1e-9  # what the solves' errors may add up to
@@ -24,7 +24,7 @@ _DRIFT = 1e-11  # of the mass over a run, from which on it is worth restoring
 
 class ShiftedSolver:
     def __init__(
-        self, space: Operator, settings: Settings, workload: Workload, memory: float, cleanup: ExitStack
+        self, space: SteadyOperator, settings: Settings, workload: Workload, memory: float, cleanup: ExitStack
     ) -> None:
         """`memory` is the bytes that a preconditioner may take on each rank."""
         self.space = space

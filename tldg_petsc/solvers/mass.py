@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..ldg.interface import Operator
 from ..model.functions import Array
 from ..runtime.parallel import WarnOnce, allreduce
+from .operators import SteadyOperator
 
 _MOST_RESTORED = 1e-5  # over a whole run, relative to the mass
 _NOTICEABLE = 1e-4
@@ -13,7 +13,7 @@ _NOTICEABLE = 1e-4
 class MassBalance:
     """In a closed box, (A + shift) x = b implies mass(shift x) = mass(b)."""
 
-    def __init__(self, space: Operator, shift: float | Array, error_accumulation: float, warn: WarnOnce) -> None:
+    def __init__(self, space: SteadyOperator, shift: float | Array, error_accumulation: float, warn: WarnOnce) -> None:
         self.comm = space.comm
         self.one = space.one
         self.shifted = shift * space.one

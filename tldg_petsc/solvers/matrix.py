@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..ldg.interface import Operator, Product
 from ..model.functions import Array
 from ..runtime.machine import free_ram
 from ..runtime.parallel import PETSc
+from .operators import Product, SteadyOperator
 
 _ASSEMBLY = 32  # bytes for each entry
 
@@ -29,7 +29,7 @@ class _Action:
 
 
 class ShiftedMatrix:
-    def __init__(self, space: Operator, at_once: bool, cleanup: ExitStack) -> None:
+    def __init__(self, space: SteadyOperator, at_once: bool, cleanup: ExitStack) -> None:
         self.space = space
         self._cleanup = cleanup
         self._entries: Any = None

@@ -15,13 +15,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..errors import InputError, RunError
-from ..ldg.system import SystemOperator
 from ..model.functions import Array
 from ..model.settings import Settings
 from ..runtime.parallel import MPI, PETSc, allreduce, petsc_errors
 from .interface import Assembled, System, Workload
 from .krylov import Krylov, reason_of
 from .line_search import step_length
+from .operators import Jacobian
 from .options import temporary_options
 
 _LINEAR_TOLERANCE = 1e-4  # It is relative, and loose because a correction is itself no larger than a step's error.
@@ -50,7 +50,7 @@ class Equations(Protocol):
 
 class Newton:
     def __init__(
-        self, operator: SystemOperator, settings: Settings, workload: Workload, memory: float, cleanup: ExitStack
+        self, operator: Jacobian, settings: Settings, workload: Workload, memory: float, cleanup: ExitStack
     ) -> None:
         self.operator = operator
         self.workload = workload
@@ -67,7 +67,7 @@ class Newton:
             cleanup.callback(item.destroy)
         self.snes.setFunction(self._residual, self._f)
         self.snes.setJacobian(self._jacobian, operator.matrix)
-        self._to_nodes = 1 / operator.spaces[0].one
+        self._to_nodes = 1 / operator.one
         self._always = bool(settings.petsc.keys() & set(_USER_JACOBIANS))
         self._has_user_test = bool(settings.petsc.keys() & set(_USER_TESTS))
         self._configured = False
@@ -75,7 +75,7 @@ class Newton:
         self._rate = 1.0  # by which an iteration reduces the change that the next one makes
 
     def _rows(self, vector: Any) -> Array:
-        return np.array(vector.array_r.reshape(-1, len(self.operator.spaces)).T, order="C")
+        return np.array(vector.array_r.reshape(-1, len(self.operator.species)).T, order="C")
 
     def refresh(self, equations: Equations, x: Array) -> None:
         """Take the Jacobian at x, and set the preconditioner up for it."""

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import RunError
-from ..ldg.interface import Operator
 from ..model.functions import Array
-from ..model.settings import AdaptiveSteps, Settings
+from ..model.settings import Settings
 from ..runtime.parallel import MPI, PETSc, WarnOnce, allreduce
 from .level import LevelSolver
+from .operators import SteadyOperator
 
 EPS = float(np.finfo(float).eps)
 # Relative errors that rounding may pile up over a run. The first is left alone, as correcting it triples the cost.
@@ -32,7 +32,7 @@ _DECAYED = 1e-6  # relative to the largest solution so far: below this, errors c
 class Precision:
     """Refines a solver where its errors would be too large once they have piled up."""
 
-    def __init__(self, space: Operator, solver: LevelSolver, settings: Settings, cleanup: ExitStack) -> None:
+    def __init__(self, space: SteadyOperator, solver: LevelSolver, settings: Settings, cleanup: ExitStack) -> None:
         self.space = space
         self.solver = solver
         self.cleanup = cleanup
@@ -40,8 +40,8 @@ class Precision:
         self.aim = _AIM
         if settings.rounding:
             self.tolerable = self.aim = settings.rounding
-        elif isinstance(settings.stepping, AdaptiveSteps):  # its error estimate must not feel the noise
-            self.tolerable = float(np.clip(settings.stepping.tol, _UNAVOIDABLE, _TOLERABLE))
+        elif tolerance := solver.workload.tolerance:  # An adaptive step's error estimate must not feel the noise.
+            self.tolerable = float(np.clip(tolerance, _UNAVOIDABLE, _TOLERABLE))
             self.aim = self.tolerable * _AIM / _TOLERABLE
         self._warn = WarnOnce(space.comm)
         self._built = cleanup.enter_context(ExitStack())

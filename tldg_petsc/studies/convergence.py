@@ -14,7 +14,7 @@ from ..mesh.finder import Finder
 from ..mesh.source import MeshSource
 from ..model.functions import AXES, Array, CellValues
 from ..model.problem import Problem
-from ..model.settings import AdaptiveSteps, Settings
+from ..model.settings import Settings
 from ..options.adaptive import TIGHTEST
 from ..options.reader import Entries, Entry
 from ..options.resolve import resolve
@@ -85,11 +85,8 @@ def _subdivided_edges(edges: Array, factor: int) -> Array:
 
 
 def _in_time(base: Settings, halvings: int, in_space: bool) -> dict[str, float]:
-    stepping = base.stepping
-    if not isinstance(stepping, AdaptiveSteps):
-        return {"steps": stepping.steps * 2**halvings, "final_time": stepping.final_time}
     factor = max(_TIGHTER, 2 ** (base.problem.degree + 1)) if in_space else _TIGHTER  # to keep up with the cells
-    return {"tol": float(f"{stepping.tol / factor**halvings:.12g}")}
+    return base.stepping.refined(halvings, factor)
 
 
 def _in_space(base: Settings, halvings: int) -> dict[str, object]:
@@ -118,7 +115,7 @@ def study(entries: Entries, base: Settings, comm: Comm, in_space: bool, in_time:
             f"--levels {levels} would tighten -tldg_tol to {tightest:.0e}, beyond double precision. "
             "Start from a larger one, or take fewer levels."
         )
-    refinement = _TIGHTER if isinstance(base.stepping, AdaptiveSteps) and not in_space else 2
+    refinement = _TIGHTER if "tol" in _in_time(base, 1, in_space) and not in_space else 2
     has_exact = any(problem.exact for problem in base.problems)
     coarser = None
     last = _Errors(math.nan, math.nan, math.nan, math.nan)
@@ -207,7 +204,7 @@ def _row(job: Job, errors: _Errors, last: _Errors, refinement: float) -> Row:
         cells=problem.cells,
         steps=job.simulation.scheme.progress().steps,
         h=h,
-        in_time=stepping.tol if isinstance(stepping, AdaptiveSteps) else stepping.dt,
+        in_time=stepping.accuracy[1],
         final=measure(errors.final, last.final),
         relative=errors.relative,
         snapshots=measure(errors.snapshots, last.snapshots),

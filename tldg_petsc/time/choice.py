@@ -4,7 +4,7 @@ from pathlib import Path
 
 from ..model.settings import AdaptiveSteps, Settings
 from ..runtime.parallel import Comm
-from .scheme import Scheme
+from .interface import Scheme
 
 
 def scheme_for(settings: Settings, comm: Comm, restart: tuple[Path, str] | None = None) -> Scheme:

@@ -8,13 +8,13 @@ import numpy as np
 from ..errors import InputError
 from ..expressions import jumps as switches
 from ..expressions import peaks as pulses
+from ..expressions.sampling import SCATTERED, of_time, spatial_average
 from ..ldg.interface import Vectors
 from ..model.functions import Array, Function
 from ..model.settings import AdaptiveSteps
 from ..model.tabulated import Tabulated
 from ..runtime.parallel import on_root, warn
 from .bdf.kinks import FEWEST, Kinks, followed, kinks_of
-from .cq.sampled_load import SCATTERED, of_time, spatial_average
 
 # Evenly spaced samples, and those in each decade: of an expression, of a Python function, and of one that takes points.
 _SAMPLES = {"expression": (2048, 16), "function": (32768, 256), "field": (2048, 32)}

@@ -1,56 +1,112 @@
-"""What every stepper offers. It knows vectors and "solve with this shift", and nothing of cells."""
+"""What a simulation and a job need of a discretisation in time.
 
-from collections.abc import Iterator
+A `Stepper` knows states, and how to ask for a solve with a shift. It knows nothing of cells. A `Scheme` builds one, and
+adds what goes with it: its solver, its checks, its checkpoints and its lines of the summary.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
 
+from ..ldg.interface import Space
 from ..model.functions import Array
-from .cq.history import History
-from .cq.weights import ConvolutionWeights
+from ..runtime.budget import HistorySize, RamBudget
+from ..solvers.krylov import Krylov
 
 
 class TimeLevel(NamedTuple):
-    """One level, as it is recorded."""
+    """The solution at one of the times at which the series are recorded."""
 
     n: int
-    u: Array  # reused for the next level
-    iterations: int
-    stepper_series: tuple[float, ...]  # this rank's shares of the stepper's own series
-
-
-@dataclass(frozen=True)
-class State:
-    """All that a uniform stepper remembers. A checkpoint reads and writes it in place."""
-
-    history: History
-    fit: (
-        ConvolutionWeights | None
-    )  # the compressed kernel that the history's vectors belong to; None if they are plain levels
-
-
-class Saved(NamedTuple):
-    """All that an adaptive stepper remembers."""
-
-    numbers: dict[str, Array]  # among them `steps`, and the next `level`
-    rows: list[Array]  # of vectors
-
-
-class Restartable(Protocol):
-    def save(self) -> Saved | None:
-        """None before the first step."""
-
-    def restore(self, numbers: dict[str, Array]) -> list[Array]:
-        """Take the numbers back, and give the rows, to be filled."""
+    u: Array  # This has a row for each species if there are several. The stepper reuses the array for the next level.
+    iterations: int  # The KSP took this many since the level before.
+    stepper_series: tuple[float, ...]  # These are this rank's shares of the series that the stepper computes itself.
 
 
 class Stepper(Protocol):
-    stepper_series: tuple[str, ...]  # the names of its own series
+    """Advances the solution in time."""
 
-    def resume(self, stepper_series: dict[str, Array]) -> None:
-        """Go on from a state that has been put back, given its own series up to there."""
+    series_names: tuple[str, ...]  # These name the `stepper_series` of each level.
 
     def levels(self) -> Iterator[TimeLevel | None]:
-        """Each level not yet computed, from level 0 on; and None after a step, where the run may pause."""
+        """Yield each level that is not yet computed. Also yield None between steps, where the run may pause."""
+
+    def resume(self, stepper_series: dict[str, Array]) -> None:
+        """Prepare to go on from a checkpoint that has been restored, given the stepper's own series up to there."""
 
     def raise_errors(self) -> None:
-        """Raise on all ranks what a user's function has raised on any. Steps themselves do not stop to confer."""
+        """Raise on all ranks any error that a user's function has raised on one. The steps do not stop to check."""
+
+
+class Checkpoint(Protocol):
+    """A checkpoint that has been read, without its vectors."""
+
+    @property
+    def level(self) -> int:
+        """Return the number of the last level that was computed before it."""
+
+
+class HistoryFile(Protocol):
+    """The file that holds a stepper's latest checkpoint."""
+
+    @property
+    def rewritten_bytes(self) -> int:
+        """Return about how many bytes each checkpoint writes anew."""
+
+    def save(self) -> None:
+        """Make a checkpoint."""
+
+    def restore(self, checkpoint: Any) -> None:
+        """Put the stepper back as it was at the checkpoint, checking every vector."""
+
+    def close(self) -> None: ...
+
+
+class SnapshotCheck:
+    """A check of the snapshots' error in time. This one does nothing, which suits a stepper that controls its error."""
+
+    def observe(self, n: int, u: Array) -> None:
+        """Take note of level n."""
+
+    def judge(self, n: int, size: float, largest: float) -> None:
+        """Estimate the error of the snapshot at level n, given its norm and the largest norm so far."""
+
+    def conclude(self, largest: float) -> None:
+        """Warn of the worst snapshot, if its error matters beside the largest norm of the run."""
+
+
+@dataclass(frozen=True)
+class SteppingProgress:
+    """How far the stepping has got."""
+
+    steps: int
+    expected: float  # This is the number of steps that the whole run is expected to take.
+    t: float
+    is_guess: bool  # This says whether `expected` is only an estimate.
+
+
+class Scheme(Protocol):
+    """One kind of stepper, with all that goes with it."""
+
+    krylov: Krylov
+    checkpoint: Checkpoint | None  # A restart goes on from this.
+    history_size: HistorySize
+    ceiling: float  # A norm above this shows that the scheme is unstable, and stops the run.
+
+    def build(self, spaces: Sequence[Space], ram: RamBudget, cleanup: ExitStack) -> Stepper:
+        """Return the stepper with its solver, checked and ready. There is a space for each species."""
+
+    def snapshot_check(self, snapshots: Sequence[int], first: int) -> SnapshotCheck:
+        """Return the check of the snapshots at these levels, for a run that computes the levels from `first` on."""
+
+    def history_file(self, path: Path, space: Space, run_id: str) -> HistoryFile: ...
+
+    def progress(self) -> SteppingProgress: ...
+
+    def opening_summary(self) -> dict[str, str]:
+        """Return the lines that describe the scheme before the run, by their headings."""
+
+    def closing_summary(self) -> dict[str, str]:
+        """Return the lines that say how it went."""

@@ -14,6 +14,17 @@ from .assembly import assemble
 from .grid import Grid
 from .lines import REACH, LineOperator, Lines
 
+_HIGH_DEGREE = 4
+_STRETCHED = 20.0
+_CUT = 20.0  # a contrast within a cell, from which on finite volumes no longer resemble its polynomial
+
+
+def are_cell_means_too_coarse(grid: Grid, operators: list[LineOperator]) -> bool:
+    """Return whether multigrid had better coarsen to finite volumes on the nodes than to the cells' means."""
+    if _stretch(grid, operators) > _STRETCHED:
+        return True
+    return grid.basis.degree >= _HIGH_DEGREE and _contrast_within_cells(grid) < _CUT
+
 
 def finite_volumes(grid: Grid, diagonal: Array) -> Any:
     """A new PETSc Mat that acts on states."""
@@ -56,7 +67,7 @@ def _along(lines: Lines) -> LineOperator:
     return LineOperator(lines.a, rows.reshape(*flat[:-1], count, m, 2 * REACH + 1, m), {})
 
 
-def stretch(grid: Grid, operators: list[LineOperator]) -> float:
+def _stretch(grid: Grid, operators: list[LineOperator]) -> float:
     """Over a tenth of the cells, by how much one axis's coupling outweighs another's. It is a squared aspect ratio."""
     strengths = []
     for operator in operators:
@@ -69,7 +80,7 @@ def stretch(grid: Grid, operators: list[LineOperator]) -> float:
     return float(allreduce(grid.comm, np.quantile(ratios, 0.9), MPI.MAX))
 
 
-def contrast_within_cells(grid: Grid) -> float:
+def _contrast_within_cells(grid: Grid) -> float:
     """The largest of kappa, along any line through a cell."""
     with collective_errors(grid.comm):
         kappas = [Lines(grid, a).kappa for a in range(grid.dimension)]

@@ -1,6 +1,6 @@
 """The box as a `Space`: it joins the grid, the LDG operator, the projections and the measures."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
@@ -15,18 +15,23 @@ from ...model.terms import Tensor
 from ...runtime.budget import SpaceSize
 from ...runtime.parallel import MPI, Comm, allreduce, collective_errors
 from ...runtime.partition import Partition
-from ..interface import Direction, Load, Product
+from ...solvers.operators import Product
+from ..interface import Direction, FrozenCoefficients, Load
 from ..sampling import require_finite
 from . import assembly, jumps, loads, measures, waves
 from . import operators as ldg_operators
 from .coefficients import Coefficient
 from .gradient import Gradient
 from .grid import Grid
+from .kronecker.by_species import BySpecies
+from .kronecker.diagonalisation import Diagonalisation
 from .lines import REACH, LineOperator, Lines
+from .low_order import are_cell_means_too_coarse, finite_volumes
 from .outflow import Outflow
 from .projection import initial_state, project
 from .tensors import along
 
+PRECONDITIONERS = (("diagonalisation", Diagonalisation), ("diagonalisation", BySpecies))
 _LARGE = 100_000  # unknowns
 # Multiples of these, modulo 1, spread evenly through a cube.
 _IRRATIONAL = (0.8191725134, 0.6710436067, 0.5497004779)
@@ -55,6 +60,7 @@ class Box:
         self.degree = problem.degree
         self._cleanup = cleanup
         self.species: tuple[str, ...] = ()
+        self.preconditioners: Sequence[tuple[str, Any]] = PRECONDITIONERS
         self.grid = grid = Grid(problem, comm, partition)
         self.size = grid.size
         self.global_size = grid.global_size
@@ -154,20 +160,25 @@ class Box:
     def p1_prolongation(self) -> None:
         return None
 
-    def cfl_rates(self, more: Sequence[tuple[Array, Array]] = ()) -> Array:
+    def low_order_operator(self) -> Callable[[float | Array], Any] | None:
+        if not (self.symmetric and self.degree and are_cell_means_too_coarse(self.grid, self.operators)):
+            return None
+        return lambda shift: finite_volumes(self.grid, self.diagonal(shift))
+
+    def cfl_rates(self, varying: Sequence[FrozenCoefficients] = ()) -> Array:
         grid = self.grid
         m = self.grid.basis.size
         rates: Array = np.zeros(grid.shape)
         with collective_errors(self.comm):
             for a, (axis, widths) in enumerate(zip(grid.axes, grid.widths)):
                 speed = grid.sample(axis.velocity, grid.cells, [grid.basis.nodes] * grid.dimension)
-                if more:
-                    speed = speed + more[a][0].reshape(grid.shape)
+                if varying:
+                    speed = speed + varying[a][0].reshape(grid.shape)
                 rates += np.abs(speed) / along(np.repeat(widths / m, m), a, grid.dimension)
         return rates.ravel()
 
-    def eigenvalues(self, more: Sequence[tuple[Array, Array]] = ()) -> Iterator[Array]:
-        return waves.where_flow_is_strongest(self.grid, more)
+    def eigenvalues(self, varying: Sequence[FrozenCoefficients] = ()) -> Iterator[Array]:
+        return waves.where_flow_is_strongest(self.grid, varying)
 
     def shapes(self) -> None:
         return None

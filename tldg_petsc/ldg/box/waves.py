@@ -5,11 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...model.functions import Array, Field
+from ..interface import FrozenCoefficients
 from ..von_neumann import spectrum
 from .grid import Grid
 
 
-def where_flow_is_strongest(grid: Grid, more: Sequence[tuple[Array, Array]]) -> Iterator[Array]:
+def where_flow_is_strongest(grid: Grid, varying: Sequence[FrozenCoefficients]) -> Iterator[Array]:
     """In this rank's cells of the largest Courant number, Peclet number, and product of the two."""
 
     def at_centres(field: Field) -> Array:
@@ -20,7 +21,7 @@ def where_flow_is_strongest(grid: Grid, more: Sequence[tuple[Array, Array]]) -> 
     kappa = np.array([at_centres(axis.kappa) for axis in grid.axes])
     by_cell = [length for cells in grid.cells for length in (len(cells), grid.basis.size)]
     within = tuple(range(1, len(by_cell), 2))
-    for a, (speeds, kappas) in enumerate(more):
+    for a, (speeds, kappas) in enumerate(varying):
         speed[a] += np.abs(speeds).reshape(by_cell).max(axis=within).ravel()
         kappa[a] += kappas.reshape(by_cell).min(axis=within).ravel()
     width = np.reshape(np.meshgrid(*grid.widths, indexing="ij"), (grid.dimension, -1))

@@ -17,7 +17,7 @@ from ...model.settings import Output
 from ...runtime.budget import SpaceSize
 from ...runtime.parallel import MPI, Comm, PETSc, allreduce, collective_errors
 from ...runtime.partition import Scattered
-from ..interface import Direction, Load
+from ..interface import Direction, FrozenCoefficients, Load
 from ..von_neumann import spectrum
 from . import loads, measures
 from . import operators as ldg_operators
@@ -49,6 +49,7 @@ class MeshSpace:
         self.degree = problem.degree
         self._cleanup = cleanup
         self.species: tuple[str, ...] = ()
+        self.preconditioners: Sequence[tuple[str, Any]] = ()
         self.cells = cells = Cells(part, problem, comm)
         self.size = cells.size
         self.global_size = problem.unknowns
@@ -144,25 +145,28 @@ class MeshSpace:
         rows = starts, columns.ravel().astype(PETSc.IntType), values.ravel()
         return PETSc.Mat().createAIJ([(self.size, None), (owned, None)], csr=rows, comm=self.comm)
 
-    def _speeds(self, more: Sequence[tuple[Array, Array]]) -> Array:
+    def low_order_operator(self) -> None:
+        return None
+
+    def _speeds(self, varying: Sequence[FrozenCoefficients]) -> Array:
         cells = self.cells
         squares = np.zeros((len(self.cells.own), self.cells.basis.size))
         for a, velocity in enumerate(self.problem.linear.velocity):
             speed = cells.sample(velocity, cells.own, cells.basis.nodes)
-            squares += (speed + more[a][0].reshape(squares.shape) if more else speed) ** 2
+            squares += (speed + varying[a][0].reshape(squares.shape) if varying else speed) ** 2
         return np.sqrt(squares)
 
-    def cfl_rates(self, more: Sequence[tuple[Array, Array]] = ()) -> Array:
+    def cfl_rates(self, varying: Sequence[FrozenCoefficients] = ()) -> Array:
         with collective_errors(self.comm):
-            speeds = self._speeds(more)
+            speeds = self._speeds(varying)
         return np.ravel(speeds * (self.degree + 1) / self.cells.heights[self.cells.own].min(axis=1, keepdims=True))
 
-    def eigenvalues(self, more: Sequence[tuple[Array, Array]] = ()) -> Iterator[Array]:
+    def eigenvalues(self, varying: Sequence[FrozenCoefficients] = ()) -> Iterator[Array]:
         """Those of a line of cells that are as closely spaced, along the flow."""
         cells = self.cells
-        speed = self._speeds(more).max(axis=1)
+        speed = self._speeds(varying).max(axis=1)
         kappas = [values[cells.own] for values in self._transport.ldg.kappas]
-        kappas = [values + own[1].reshape(values.shape) for values, own in zip(kappas, more)] or kappas
+        kappas = [values + own[1].reshape(values.shape) for values, own in zip(kappas, varying)] or kappas
         kappa = np.min(kappas, axis=(0, 2))
         width = cells.heights[cells.own].min(axis=1) / cells.dimension
         length = max(axis.end - axis.start for axis in self.problem.coordinates)

@@ -1,18 +1,14 @@
 """Picking the preconditioner: the one asked for, or else the one that finishes the run soonest."""
 
-from ...ldg.box.kronecker.by_species import BySpecies
-from ...ldg.box.kronecker.diagonalisation import Diagonalisation
 from ...runtime.parallel import PETSc
 from ..interface import Preconditioner, System
 from .builtin import Builtin
 from .direct import Direct
 from .multigrid import Multigrid
 
-# Of those with one name, at most one applies.
+# These serve any space, and a space may offer more. Of those that share a name, at most one applies.
 PRECONDITIONERS: list[tuple[str, type[Preconditioner]]] = [
     ("multigrid", Multigrid),
-    ("diagonalisation", Diagonalisation),
-    ("diagonalisation", BySpecies),
     ("direct", Direct),
 ]
 
@@ -24,7 +20,7 @@ def choose(system: System, name: str) -> Preconditioner:
         name = "multigrid"
     elif pc_type:
         return Builtin(system)
-    known = [(name, kind(system)) for name, kind in PRECONDITIONERS]
+    known = [(name, kind(system)) for name, kind in (*PRECONDITIONERS, *system.space.preconditioners)]
     candidates = {name: candidate for name, candidate in known if candidate.applies()}
     if name in candidates:
         return candidates[name]

@@ -6,6 +6,7 @@ error, and the means follow jumps. Levels of intermediate degree cost more than 
 """
 
 import math
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
@@ -13,8 +14,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...ldg.box.low_order import contrast_within_cells, finite_volumes, stretch
-from ...ldg.box.space import Box
+from ...model.functions import Array
 from ...runtime.parallel import PETSc
 from ..interface import ANY_PIVOT, Setup, System
 
@@ -28,9 +28,6 @@ _BYTES = 32  # for each entry of a matrix that is yet to be assembled
 _DAMPING = 0.25  # of the crossing rates
 _STABLE_DEGREE = 3  # beyond it on a box, each degree adds this share of the diagonal
 _DAMPING_BY_DEGREE = 0.05
-_HIGH_DEGREE = 4
-_STRETCHED = 20.0
-_CUT = 20.0  # a contrast within a cell, from which on finite volumes no longer resemble its polynomial
 
 
 class Multigrid:
@@ -44,13 +41,12 @@ class Multigrid:
         return True
 
     @cached_property
+    def _low_order(self) -> Callable[[float | Array], Any] | None:
+        return self.space.low_order_operator()
+
+    @property
     def _is_on_nodes(self) -> bool:
-        box = self.space
-        if not isinstance(box, Box) or not box.symmetric or not box.degree:
-            return False
-        if stretch(box.grid, box.operators) > _STRETCHED:
-            return True
-        return box.degree >= _HIGH_DEGREE and contrast_within_cells(box.grid) < _CUT
+        return self._low_order is not None
 
     def cost(self) -> float:
         system = self.system
@@ -96,16 +92,16 @@ class Multigrid:
         return _joined([[constants, p1_prolongation]]), coarse
 
     def _on_nodes(self) -> tuple[Any, Any]:
-        box = self.space
-        assert isinstance(box, Box)
-        coarse = finite_volumes(box.grid, box.diagonal(self.system.shift))
+        space = self.space
+        assert self._low_order is not None
+        coarse = self._low_order(self.system.shift)
         one = coarse.createVecRight()
-        one.array_w[:] = box.one
+        one.array_w[:] = space.one
         coarse.diagonalScale(one, one)
         one.destroy()
         columns = np.arange(*coarse.getOwnershipRange(), dtype=PETSc.IntType)
-        rows = np.arange(box.size + 1, dtype=PETSc.IntType), columns, box.one
-        return PETSc.Mat().createAIJ(coarse.getSizes(), csr=rows, comm=box.comm), coarse
+        rows = np.arange(len(space.one) + 1, dtype=PETSc.IntType), columns, space.one
+        return PETSc.Mat().createAIJ(coarse.getSizes(), csr=rows, comm=space.comm), coarse
 
     def _smoothed(self) -> Any:
         """The matrix that the smoother works on, if it is another."""

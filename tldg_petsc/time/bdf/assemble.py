@@ -26,11 +26,14 @@ _Parts = tuple[list[SpeciesIntegrator], Equation, Krylov]
 
 
 def adaptive_stepper(
-    spaces: Sequence[Space], settings: Settings, workload: Workload, spare: float, cleanup: ExitStack
+    spaces: Sequence[Space],
+    settings: Settings,
+    stepping: AdaptiveSteps,
+    workload: Workload,
+    spare: float,
+    cleanup: ExitStack,
 ) -> tuple[AdaptiveStepper, Krylov]:
     """`spare` is the bytes that a preconditioner may take on each rank."""
-    stepping = settings.stepping
-    assert isinstance(stepping, AdaptiveSteps)
     memories = []
     events = []
     suspects = []

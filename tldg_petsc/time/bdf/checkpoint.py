@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ...io.checkpoint import VectorFile, check_header, reading, refusal, seal_of
-from ...ldg.interface import Space
+from ...io.stored_space import StoredSpace
 from ...model.functions import Array
-from ..interface import Restartable
+from .stepper import AdaptiveStepper
 
 VERSION = 2
 _USUAL_ROWS = 60
@@ -21,7 +21,7 @@ class SavedState:
     checksums: Array
 
     @property
-    def step(self) -> int:
+    def level(self) -> int:
         """The last level that was given."""
         return int(self.numbers["level"].item()) - 1
 
@@ -49,13 +49,13 @@ def read_state(path: Path, run_id: str) -> SavedState | None:
     return saved
 
 
-class StateFile(VectorFile):
-    def __init__(self, path: Path, space: Space, run_id: str, writer: str, stepper: Restartable) -> None:
+class AdaptiveHistoryFile(VectorFile):
+    def __init__(self, path: Path, space: StoredSpace, run_id: str, writer: str, stepper: AdaptiveStepper) -> None:
         super().__init__(path, space, run_id, writer)
         self.stepper = stepper
 
     @property
-    def rewritten(self) -> int:
+    def rewritten_bytes(self) -> int:
         """About the bytes that each checkpoint writes."""
         return self._bytes_for(_USUAL_ROWS)
 

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
+from ...expressions.sampling import SCATTERED, of_time, spatial_average
 from ...ldg.interface import Vectors
 from ...model.functions import Array, Function
 from ...model.settings import AdaptiveSteps
 from ...model.tabulated import Tabulated
 from ...runtime.parallel import MPI, allreduce, collective_errors, raise_if_any
-from ..cq.sampled_load import SCATTERED, of_time, spatial_average, with_steady_ones_summed
 from ..events import Events, detect_events
+from ..forcing import with_steady_ones_summed
 from .tabulated_forcing import TabulatedForcing
 
 _TRIALS = 5  # levels at which the projection of data that do not separate is checked

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...ldg.interface import Operator
+from ...ldg.interface import Space
 from ...model.functions import Array
 from ...model.settings import AdaptiveSteps
 from ...runtime.norms import norm
@@ -28,7 +28,7 @@ class Limits:
     swing: float = 0.0  # for a wave: the time over which the slowest mode turns an error in u' into one in u
 
 
-def limits_of(space: Operator, solver: Solver, memory: Memory, stepping: AdaptiveSteps) -> Limits:
+def limits_of(space: Space, solver: Solver, memory: Memory, stepping: AdaptiveSteps) -> Limits:
     """Also has the solver choose its preconditioner for a long step, which is the hardest."""
     end = stepping.final_time
     growth = -float(allreduce(space.comm, space.reaction.min(), MPI.MIN))
@@ -46,7 +46,7 @@ def limits_of(space: Operator, solver: Solver, memory: Memory, stepping: Adaptiv
     return Limits(stability, longest, min(longest, quickest), swing)
 
 
-def stability_of(space: Operator, memory: Memory, slowest: float, fastest: float) -> Stability:
+def stability_of(space: Space, memory: Memory, slowest: float, fastest: float) -> Stability:
     """Given the range of A's eigenvalues."""
     return Stability(memory, np.append(_waves_of_flow(space), wave_spectrum(memory, slowest, fastest)))
 
@@ -58,7 +58,7 @@ def wave_spectrum(memory: Memory, slowest: float, fastest: float) -> Array:
     return np.geomspace(np.clip(slowest, 1e-16 * fastest, fastest) / 4, fastest, 200)
 
 
-def _waves_of_flow(space: Operator) -> Array:
+def _waves_of_flow(space: Space) -> Array:
     """Diffusion alone is stable at any order."""
     if space.symmetric:
         return np.zeros(0)
@@ -67,7 +67,7 @@ def _waves_of_flow(space: Operator) -> Array:
     return np.concatenate(space.comm.allgather(waves))
 
 
-def _slowest_rate(space: Operator, solver: Solver, shift: Array | float, iterations: int) -> float:
+def _slowest_rate(space: Space, solver: Solver, shift: Array | float, iterations: int) -> float:
     """A's least eigenvalue, as a share of the shift, by inverse iteration."""
     solver.set_shift(shift, SolveTolerance())
     size = norm(space.comm, space.one)

@@ -8,14 +8,13 @@ import numpy as np
 
 from ...ldg.interface import Space
 from ...model.settings import AdaptiveSteps, Settings
-from ...runtime.budget import RamBudget, SpaceSize, budget
+from ...runtime.budget import HistorySize, RamBudget
 from ...runtime.parallel import Comm, on_root
 from ...solvers.interface import Workload
-from ..interface import Stepper
-from ..scheme import Checkpoint, Checkpoints, NoSnapshotCheck, SnapshotCheck, SteppingProgress
+from ..interface import Checkpoint, HistoryFile, SnapshotCheck, Stepper, SteppingProgress
 from .assemble import adaptive_stepper
 from .auxiliary_variables import most_vectors
-from .checkpoint import StateFile, read_state
+from .checkpoint import AdaptiveHistoryFile, read_state
 
 
 class AdaptiveScheme:
@@ -31,32 +30,32 @@ class AdaptiveScheme:
         steps = max(2 * doublings * stepping.tol ** (-1 / (stepping.order + 1)), stepping.final_time / stepping.max_dt)
         self.workload = Workload(solves=int(steps), shifts=int(10 + doublings), tolerance=stepping.tol)
         self.ceiling = np.inf
+        self.history_size = HistorySize(most_vectors(stepping.tol))
 
-    def budget(self, size: SpaceSize) -> RamBudget:
-        return budget(self.settings, size, most_vectors(self.stepping.tol), self.comm)
-
-    def build(self, spaces: Sequence[Space], room: RamBudget, cleanup: ExitStack) -> Stepper:
-        self.stepper, self.krylov = adaptive_stepper(spaces, self.settings, self.workload, room.spare, cleanup)
+    def build(self, spaces: Sequence[Space], ram: RamBudget, cleanup: ExitStack) -> Stepper:
+        self.stepper, self.krylov = adaptive_stepper(
+            spaces, self.settings, self.stepping, self.workload, ram.spare, cleanup
+        )
         return self.stepper
 
     def snapshot_check(self, snapshots: Sequence[int], first: int) -> SnapshotCheck:
-        return NoSnapshotCheck()
+        return SnapshotCheck()
 
-    def checkpoints(self, path: Path, space: Space, run_id: str) -> Checkpoints:
-        return StateFile(path, space, run_id, self.settings.output.writer, self.stepper)
+    def history_file(self, path: Path, space: Space, run_id: str) -> HistoryFile:
+        return AdaptiveHistoryFile(path, space, run_id, self.settings.output.writer, self.stepper)
 
     def progress(self) -> SteppingProgress:
         steps = self.stepper.state.steps
-        return SteppingProgress(steps, steps + self.stepper.steps_ahead(), self.stepper.state.t)
+        return SteppingProgress(steps, steps + self.stepper.steps_ahead(), self.stepper.state.t, is_guess=True)
 
-    def opening(self) -> dict[str, str]:
+    def opening_summary(self) -> dict[str, str]:
         stepping = self.stepping
         return {
             "Time": f"adaptive steps to t = {stepping.final_time:g}, tolerance {stepping.tol:g}, order up to "
             f"{stepping.order}; {stepping.last_level:,} level(s) from t = {stepping.levels[1]:g}"
         }
 
-    def closing(self) -> dict[str, str]:
+    def closing_summary(self) -> dict[str, str]:
         state = self.stepper.state
         solves = "" if self.settings.is_linear else f", {state.solves / max(1, state.steps):.2f} linear solves a step"
         return {

@@ -12,13 +12,13 @@ import numpy as np
 from ...model.functions import Array
 from ...runtime.parallel import STAGES, WarnOnce, allreduce
 from ...solvers.interface import SolveTolerance
-from ..interface import Saved, TimeLevel
+from ..interface import TimeLevel
 from .breakpoints import SAME_TIME, Breakpoints
 from .collapse import give_up_or_sample, shortest_step
 from .equation import Equation
 from .error_control import MOST_GAIN, best, retry, rounded, worthwhile
 from .forecast import MILLION, Forecast, Slowness
-from .schema import ERROR_SCALE, INTEGRATOR_STATE, from_datasets, to_datasets
+from .schema import ERROR_SCALE, INTEGRATOR_STATE, Saved, from_datasets, to_datasets
 from .species import SOON, SpeciesIntegrator
 
 _FIRST_STEP = 0.1  # times the tolerance, as a share of the time until u is needed
@@ -50,7 +50,7 @@ class AdaptiveStepper:
         self.state = unknowns[0].state
         self.segment = 0
         names = [prefix + name for prefix, unknown in zip(prefixes, unknowns) for name in unknown.series_names]
-        self.stepper_series: tuple[str, ...] = ("steps", *names)
+        self.series_names: tuple[str, ...] = ("steps", *names)
         self._deliveries = [delivery for own in unknowns for delivery in own.forcing.deliveries.values()]
         self._forecast = Forecast(self.state, self.stepping.final_time, len(breakpoints.segments))
         self._warn_of_slowness = WarnOnce(self.comm)

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ...errors import InputError
+from ...expressions.sampling import of_time
 from ...ldg.interface import Vectors
 from ...model.functions import Array, Function, depends_on
 from ...model.kernels import VariableOrder
 from ...model.settings import AdaptiveSteps
 from ...runtime.parallel import MPI, allreduce, collective_errors
-from ..cq.sampled_load import of_time
 from ..events import Events, detect_events
 from .approximations import VariableOrderApproximation
 

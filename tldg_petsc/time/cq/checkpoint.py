@@ -14,10 +14,9 @@ import numpy as np
 from ...errors import RunError
 from ...io.checkpoint import VectorFile, check_header, reading, refusal, seal_of
 from ...io.shared_file import SharedFile
-from ...ldg.interface import Space
+from ...io.stored_space import StoredSpace
 from ...model.functions import Array
-from ..interface import State
-from .history import FullHistory
+from .history import FullHistory, History
 from .weights import ConvolutionWeights
 
 VERSION = 1
@@ -37,19 +36,19 @@ def _stored_kernel(file: Any) -> ConvolutionWeights | None:
 
 
 @dataclass(frozen=True)
-class Checkpoint:
-    step: int
+class UniformCheckpoint:
+    level: int
     fit: ConvolutionWeights | None  # None if the vectors are plain levels
     checksums: Array
 
     @property
     def seal(self) -> int:
-        parts = [np.array([self.step], "<u8"), self.checksums.astype("<u8")]
+        parts = [np.array([self.level], "<u8"), self.checksums.astype("<u8")]
         parts += [values.astype("<f8") for values in _kernel_datasets(self.fit).values()]
         return seal_of(parts)
 
 
-def read_checkpoint(path: Path, run_id: str) -> Checkpoint | None:
+def read_checkpoint(path: Path, run_id: str) -> UniformCheckpoint | None:
     """The latest checkpoint, without its vectors; None if none was made."""
     if not path.exists():
         return None
@@ -57,30 +56,39 @@ def read_checkpoint(path: Path, run_id: str) -> Checkpoint | None:
         check_header(file, path, run_id)
         step, seal = file["checkpoint"][:].tolist()
         fit = _stored_kernel(file)
-        checkpoint = Checkpoint(step, fit, file["checksums"][: fit.vectors if fit else step])
+        checkpoint = UniformCheckpoint(step, fit, file["checksums"][: fit.vectors if fit else step])
         if checkpoint.seal != seal:
             raise refusal(path, "is damaged: its checkpoint record fails its checksum")
     return checkpoint if step else None
 
 
-class HistoryFile(VectorFile):
-    def __init__(self, path: Path, space: Space, run_id: str, writer: str, state: State, steps: int) -> None:
+class UniformHistoryFile(VectorFile):
+    def __init__(
+        self,
+        path: Path,
+        space: StoredSpace,
+        run_id: str,
+        writer: str,
+        history: History,
+        fit: ConvolutionWeights | None,
+        steps: int,
+    ) -> None:
         super().__init__(path, space, run_id, writer)
-        self.history = state.history
-        self.fit = state.fit
-        self.capacity = state.fit.vectors if state.fit else steps
+        self.history = history
+        self.fit = fit
+        self.capacity = fit.vectors if fit else steps
         self.step = 0  # of the latest checkpoint
         if isinstance(self.history, FullHistory):
             self.history.archive = self
 
     @property
-    def rewritten(self) -> int:
+    def rewritten_bytes(self) -> int:
         """The bytes that each checkpoint writes anew."""
         return self._bytes_for(self.capacity) if self.fit else 0
 
     def _create(self) -> SharedFile:
         def lay_out_record(file: Any) -> None:
-            file["checkpoint"] = np.array([0, Checkpoint(0, self.fit, np.zeros(0)).seal], np.uint64)
+            file["checkpoint"] = np.array([0, UniformCheckpoint(0, self.fit, np.zeros(0)).seal], np.uint64)
             for name, values in _kernel_datasets(self.fit).items():
                 file[name] = values
 
@@ -103,7 +111,7 @@ class HistoryFile(VectorFile):
 
     def _record(self, file: SharedFile, step: int) -> None:
         checksums = np.array(self.checksums if self.fit else self.checksums[:step], np.uint64)
-        file.write(0, {"checkpoint": np.array([step, Checkpoint(step, self.fit, checksums).seal], np.uint64)})
+        file.write(0, {"checkpoint": np.array([step, UniformCheckpoint(step, self.fit, checksums).seal], np.uint64)})
 
     def save(self) -> None:
         """Make a checkpoint."""
@@ -130,7 +138,7 @@ class HistoryFile(VectorFile):
         for first in range(0, stop, len(buffer)):
             yield self._read_into(self.file.current, first, buffer[: stop - first])
 
-    def restore(self, checkpoint: Checkpoint) -> None:
+    def restore(self, checkpoint: UniformCheckpoint) -> None:
         """Put the history back as it was, checking every vector."""
         history = self.history
         count = len(checkpoint.checksums)
@@ -148,7 +156,7 @@ class HistoryFile(VectorFile):
                 for level in part:
                     history.recall(scratch)
                     history.push(level)
-        history.resume(checkpoint.step)
-        self.step = checkpoint.step
+        history.resume(checkpoint.level)
+        self.step = checkpoint.level
         if self.file:
             self._commit(self.file, self.step)

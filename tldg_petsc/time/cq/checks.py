@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...errors import InputError
-from ...ldg.interface import Operator
 from ...runtime.parallel import MPI, allreduce, collective_errors, warn
+from ...solvers.operators import SteadyOperator
 from .sampled_load import Term
 from .stepper import UniformStepper
 from .weights import bdf
@@ -15,7 +15,7 @@ _MISSTATED = 0.02  # of what a function of time delivers
 _SAMPLES = 32  # of the run, and of the switches, in the search for lasting data
 
 
-def check_steps(stepper: UniformStepper, space: Operator, reaction_label: str) -> None:
+def check_steps(stepper: UniformStepper, space: SteadyOperator, reaction_label: str) -> None:
     _check_growth(stepper, space, reaction_label)
     _warn_if_lasting(stepper)
     for term in stepper.forcing.separable:
@@ -23,7 +23,7 @@ def check_steps(stepper: UniformStepper, space: Operator, reaction_label: str) -
             _warn_if_missed(term)
 
 
-def _check_growth(stepper: UniformStepper, space: Operator, label: str) -> None:
+def _check_growth(stepper: UniformStepper, space: SteadyOperator, label: str) -> None:
     growth = -allreduce(space.comm, space.reaction.min(), MPI.MIN)
     complaint = f"{label}: a growth rate of {growth:g} needs a smaller -tldg_dt"
     if growth >= stepper.shift:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from ...model.functions import Array
 from ...runtime.norms import norm
 from ...runtime.parallel import warn
+from ..interface import SnapshotCheck
 from .first_levels import solve_aside
 from .stepper import UniformStepper
 
@@ -21,7 +22,7 @@ _SLOW_SHARE = 0.2  # of that error, what is left in modes that hardly decay
 _SLOW_AT_FIRST = {1: 0.13, 2: 0.11, 3: 0.048, 4: 0.09, 5: 0.14}  # those modes' own error on level 1, at the worst alpha
 
 
-class TimeErrorEstimate:
+class TimeErrorEstimate(SnapshotCheck):
     """Gathers a difference of levels for each snapshot, and weighs it by R, which leaves out the stiff modes.
 
     Those follow the data whatever the step is.

@@ -6,8 +6,9 @@ from ...ldg.interface import Vectors
 from ...model.functions import Array
 from ...model.settings import UniformSteps
 from ...runtime.parallel import MPI, allreduce, raise_if_any
+from ..forcing import with_steady_ones_summed
 from .corrections import jump_weights
-from .sampled_load import Term, with_steady_ones_summed
+from .sampled_load import Term
 from .weights import ConvolutionWeights
 
 _BATCH = 512  # steps whose scalar factors are evaluated together

@@ -6,8 +6,9 @@ import numpy as np
 
 from ...errors import InputError
 from ...expressions import jumps as switches
+from ...expressions.sampling import SCATTERED, of_time, spatial_average
 from ...ldg.interface import Load, Vectors
-from ...model.functions import Array, Function
+from ...model.functions import Array
 from ...model.settings import UniformSteps
 from ...model.tabulated import Tabulated
 from ...runtime.parallel import MPI, allreduce, collective_errors, warn
@@ -19,8 +20,6 @@ _AT_ZERO = 1e-20
 _NEAR = 1e-10
 _NEARER = 1e-14
 _SETTLED = 30  # steps, after which the correction for a jump has delivered its mass
-SCATTERED = 400  # points that stand for the domain when a function of space and time is searched for switches
-_IRRATIONAL = 0.7548776662
 
 
 class Term:
@@ -111,22 +110,3 @@ class Term:
         except switches.TooMany:
             warn(self.space.comm, f"{self.function.label} switches too often for these steps. Use a smaller -tldg_dt.")
             return []
-
-
-def spatial_average(function: Function, points: dict[str, Array], times: Array) -> Array:
-    """One number per time: a mean over scattered points, weighted unevenly so that symmetry cannot cancel it."""
-    weights = 1 + np.arange(1, SCATTERED + 1) * _IRRATIONAL % 1
-    return np.array([np.mean(function(**points, t=t) * weights) for t in times])
-
-
-def of_time(function: Function, times: Array) -> Array:
-    return np.broadcast_to(function(t=times), times.shape)
-
-
-def with_steady_ones_summed(loads: list[Load]) -> list[Load]:
-    steady = [load for load in loads if not load.function.variables]
-    varying = [load for load in loads if load.function.variables]
-    if not steady:
-        return varying
-    vector = np.sum([np.asarray(load.vector) for load in steady], axis=0)
-    return [*varying, Load(steady[0].function, vector, outflow=sum(load.outflow for load in steady))]

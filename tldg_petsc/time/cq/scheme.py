@@ -8,18 +8,19 @@ import numpy as np
 
 from ...ldg.interface import Space
 from ...model.settings import Settings, UniformSteps
-from ...runtime.budget import RamBudget, SpaceSize, budget
+from ...runtime.budget import HistorySize, RamBudget
 from ...runtime.parallel import Comm, on_root
 from ...solvers.interface import Workload
 from ...solvers.linear import ShiftedSolver
-from ..interface import Stepper
-from ..scheme import Checkpoint, Checkpoints, SnapshotCheck, SteppingProgress
-from .checkpoint import HistoryFile, read_checkpoint
+from ..interface import Checkpoint, HistoryFile, SnapshotCheck, Stepper, SteppingProgress
+from .checkpoint import UniformHistoryFile, read_checkpoint
 from .checks import check_steps
 from .error_estimate import TimeErrorEstimate
 from .quadrature import ConvolutionQuadrature
 from .stability import ceiling
 from .stepper import UniformStepper
+
+_WEIGHT_BYTES = 100  # For each step, the weights of a full history take about this much while they are computed.
 
 
 class UniformScheme:
@@ -34,15 +35,16 @@ class UniformScheme:
         self.checkpoint: Checkpoint | None = checkpoint
         self.fit = (checkpoint and checkpoint.fit) or on_root(comm, self.quadrature.compressed)
         self.ceiling = np.inf
+        self.history_size = HistorySize(self.fit.vectors if self.fit else stepping.steps)
+        if stepping.history == "full":
+            most_bytes = None if stepping.history_memory is None else 1e6 * stepping.history_memory
+            self.history_size = HistorySize(stepping.steps, _WEIGHT_BYTES * stepping.steps, True, most_bytes)
 
-    def budget(self, size: SpaceSize) -> RamBudget:
-        return budget(self.settings, size, self.fit.vectors if self.fit else self.stepping.steps, self.comm)
-
-    def build(self, spaces: Sequence[Space], room: RamBudget, cleanup: ExitStack) -> Stepper:
+    def build(self, spaces: Sequence[Space], ram: RamBudget, cleanup: ExitStack) -> Stepper:
         (space,) = spaces
-        self.solver = solver = ShiftedSolver(space, self.settings, Workload(self.stepping.steps), room.spare, cleanup)
+        self.solver = solver = ShiftedSolver(space, self.settings, Workload(self.stepping.steps), ram.spare, cleanup)
         self.krylov = solver.level.krylov
-        self.stepper = UniformStepper(space, solver, self.quadrature, self.fit, room.levels)
+        self.stepper = UniformStepper(space, solver, self.quadrature, self.fit, ram.levels)
         check_steps(self.stepper, space, self.settings.problem.linear.reaction.label)
         self.ceiling = ceiling(self.stepper, space)
         self.stepper.prepare()
@@ -51,20 +53,22 @@ class UniformScheme:
     def snapshot_check(self, snapshots: Sequence[int], first: int) -> SnapshotCheck:
         return TimeErrorEstimate(self.stepper, snapshots, first)
 
-    def checkpoints(self, path: Path, space: Space, run_id: str) -> Checkpoints:
-        return HistoryFile(path, space, run_id, self.settings.output.writer, self.stepper.state, self.stepping.steps)
+    def history_file(self, path: Path, space: Space, run_id: str) -> HistoryFile:
+        return UniformHistoryFile(
+            path, space, run_id, self.settings.output.writer, self.stepper.history, self.fit, self.stepping.steps
+        )
 
     def progress(self) -> SteppingProgress:
-        steps = self.stepper.state.history.count
-        return SteppingProgress(steps, self.stepping.steps, float(self.stepping.time(steps)))
+        steps = self.stepper.history.count
+        return SteppingProgress(steps, self.stepping.steps, float(self.stepping.time(steps)), is_guess=False)
 
-    def opening(self) -> dict[str, str]:
+    def opening_summary(self) -> dict[str, str]:
         stepping = self.stepping
         return {
             "Time": f"{stepping.steps:,} steps of {stepping.dt:g} to t = {stepping.final_time:g}, "
             f"order {stepping.order}, {'corrected' if stepping.corrected else 'plain'} start",
-            "History": f"{stepping.history}, {len(self.stepper.state.history.rows)} vectors in memory",
+            "History": f"{stepping.history}, {len(self.stepper.history.rows)} vectors in memory",
         }
 
-    def closing(self) -> dict[str, str]:
+    def closing_summary(self) -> dict[str, str]:
         return {}

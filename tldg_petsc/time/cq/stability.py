@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...ldg.interface import Operator
+from ...ldg.interface import FourierAnalysis
 from ...model.settings import UniformSteps
 from ...runtime.parallel import MPI, collective_errors, warn
 from .quadrature import ConvolutionQuadrature
@@ -11,7 +11,7 @@ from .stepper import UniformStepper
 _UNEXPLAINED = 1000  # times the norm that the data can cause
 
 
-def ceiling(stepper: UniformStepper, space: Operator) -> float:
+def ceiling(stepper: UniformStepper, space: FourierAnalysis) -> float:
     """The norm at which to stop: none, unless the scheme is unstable. Then, far above what the data explain."""
     quadrature = stepper.quadrature
     stepping = stepper.stepping
@@ -31,7 +31,7 @@ def ceiling(stepper: UniformStepper, space: Operator) -> float:
     return _UNEXPLAINED * explained if explained else np.inf
 
 
-def _is_unstable(space: Operator, quadrature: ConvolutionQuadrature, stepping: UniformSteps) -> bool:
+def _is_unstable(space: FourierAnalysis, quadrature: ConvolutionQuadrature, stepping: UniformSteps) -> bool:
     """Whether some wave grows more than twofold during the run, where the flow is strongest."""
     if stepping.order <= 2:
         return False

@@ -15,7 +15,7 @@ from ...ldg.interface import Vectors
 from ...model.functions import Array
 from ...runtime.parallel import MPI, STAGES, allreduce
 from ...solvers.interface import Solver, SolveTolerance
-from ..interface import State, TimeLevel
+from ..interface import TimeLevel
 from .first_levels import FirstLevels
 from .forcing import Forcing
 from .history import CompressedHistory, FullHistory, History
@@ -40,19 +40,19 @@ class UniformStepper:
         self.stepping = stepping = quadrature.stepping
         kernel, entry, exchange = quadrature.weights(fit)
         self.shift = kernel.head[0]  # d_0
-        self.state = State(self._history(kernel, fit, space.size, capacity), fit)
+        self.history = self._history(kernel, fit, space.size, capacity)
         self.forcing = Forcing(space, stepping, quadrature.tempering, entry)
         self.gamma = min(1.0, quadrature.kernel.effective_order(1 / stepping.dt))
         self.first_levels = FirstLevels(stepping, self.forcing, kernel, self.gamma, solver)
         self.immobile = None
-        self.stepper_series: tuple[str, ...] = ()
+        self.series_names: tuple[str, ...] = ()
         if exchange:
             self.immobile = ImmobileMass(self._history(exchange, fit, 1, stepping.steps), exchange, stepping)
-            self.stepper_series = ("immobile_mass", "corrected_mass")
-        self.stepper_series += tuple(f"flux_{face}" for face in space.outlets)
+            self.series_names = ("immobile_mass", "corrected_mass")
+        self.series_names += tuple(f"flux_{face}" for face in space.outlets)
 
     def levels(self) -> Iterator[TimeLevel]:
-        history = self.state.history
+        history = self.history
         forcing = self.forcing
         solver = self.solver
         remembering = STAGES["history"]

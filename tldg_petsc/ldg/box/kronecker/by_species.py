@@ -2,7 +2,7 @@
 
 import math
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,12 +11,9 @@ from ....solvers.interface import Setup, System
 from ...system import SystemOperator
 from ..assembly import line_operators
 from ..grid import Grid
-from ..space import Box
+from .interface import TensorSpace
 from .inverse import KroneckerInverse
 from .separable import KroneckerSum, nearest_sum
-
-if TYPE_CHECKING:
-    pass
 
 _ITERATIONS = 4  # for each root of the contrast, to gain the few digits that Newton's method needs
 _VARYING = 100  # the contrast that is reckoned with where kappa or the velocity varies
@@ -30,16 +27,15 @@ class BySpecies:
 
     def applies(self) -> bool:
         space = self.system.space
-        return bool(space.species) and isinstance(self._coupled.spaces[0], Box) and not space.bandwidth
+        return bool(space.species) and not space.bandwidth
 
     @property
-    def _coupled(self) -> "SystemOperator":
-        return cast("SystemOperator", self.system.space)
+    def _coupled(self) -> SystemOperator:
+        return cast(SystemOperator, self.system.space)
 
     def _nearest(self, i: int) -> tuple[Grid, KroneckerSum]:
-        box = self._coupled.spaces[i]
+        box = cast(TensorSpace, self._coupled.spaces[i])
         varying = self._coupled.problems[i].varying
-        assert isinstance(box, Box)
         grid = box.grid_with(varying.steady_kappa) if varying else box.grid
         shift = self._shift(i)
         return grid, nearest_sum(grid, line_operators(grid), np.full((1,) * grid.dimension, shift), np.zeros(1))

@@ -3,12 +3,12 @@
 import math
 from contextlib import ExitStack
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ....solvers.interface import Setup, System
-from ..space import Box
+from .interface import TensorSpace
 from .inverse import KroneckerInverse
 from .separable import KroneckerSum, nearest_sum
 
@@ -29,12 +29,11 @@ class Diagonalisation:
 
     def applies(self) -> bool:
         """On a line, the only axis is the banded one, so this would be the direct solver."""
-        return isinstance(self.system.space, Box) and not self.system.space.bandwidth
+        return not self.system.space.species and not self.system.space.bandwidth
 
     @cached_property
     def _nearest(self) -> KroneckerSum:
-        box = self.system.space
-        assert isinstance(box, Box)
+        box = cast(TensorSpace, self.system.space)
         return nearest_sum(box.grid, box.operators, box.diagonal(self.system.shift), box.reaction)
 
     def cost(self) -> float:
@@ -58,8 +57,7 @@ class Diagonalisation:
         return setting_up + system.iterating(iterations, transform + 1.3 * system.product)
 
     def set_up(self, pc: Any, cleanup: ExitStack) -> Setup:
-        box = self.system.space
-        assert isinstance(box, Box)
+        box = cast(TensorSpace, self.system.space)
         self._inverse = inverse = KroneckerInverse(box.grid, self._nearest, cleanup)
         pc.setType("python")
         pc.setPythonContext(inverse)

@@ -1,0 +1,27 @@
+"""What the files need to know of a discretisation in space."""
+
+from typing import Protocol
+
+from ..mesh.shapes import Shapes
+from ..runtime.parallel import Comm
+from ..runtime.partition import Layout
+
+
+class StoredSpace(Protocol):
+    """Where one rank's numbers belong in the arrays of a file, which are the same for any number of ranks."""
+
+    comm: Comm
+    size: int  # This is the number of unknowns on this rank.
+    global_size: int
+    degree: int
+
+    @property
+    def cell_layout(self) -> Layout:
+        """Return which cells of a stored field each rank holds."""
+
+    @property
+    def node_layout(self) -> Layout:
+        """Return which nodes of a stored state each rank holds."""
+
+    def shapes(self) -> Shapes | None:
+        """Return the shapes of this rank's cells if they are simplices, and None on a box."""

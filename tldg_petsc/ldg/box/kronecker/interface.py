@@ -1,0 +1,22 @@
+"""What fast diagonalisation needs of a box."""
+
+from typing import Protocol
+
+from ....model.functions import Array
+from ....model.terms import Tensor
+from ..grid import Grid
+from ..lines import LineOperator
+
+
+class TensorSpace(Protocol):
+    """A space whose operator is a sum of operators along the grid lines of each axis, and a diagonal."""
+
+    grid: Grid
+    reaction: Array
+
+    @property
+    def operators(self) -> list[LineOperator]: ...
+
+    def diagonal(self, shift: float | Array) -> Array: ...
+
+    def grid_with(self, kappa: Tensor) -> Grid: ...
