@@ -3,7 +3,7 @@
 In that Mat the species alternate at each node, which keeps a line banded.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
@@ -153,9 +153,6 @@ class SystemOperator:
             fastest = max(fastest, np.abs(rates.imag).max())
         growth, fastest = allreduce(self.comm, [growth, fastest], MPI.MAX)
         return float(growth), float(max(growth, fastest))
-
-    def eigenvalues(self, i: int) -> Iterator[Array]:
-        return self.spaces[i].eigenvalues(self.frozen.get(i, ()))
 
     def p0_prolongation(self) -> Any:
         single = self.spaces[0].p0_prolongation()

@@ -11,9 +11,9 @@ from ...solvers.interface import Workload
 from ...solvers.krylov import Krylov
 from ...solvers.linear import ShiftedSolver
 from ...solvers.newton import Newton
-from ..events import detect_events
 from .breakpoints import Breakpoints
 from .equation import Equation
+from .events import detect_events
 from .limits import LONG_STEP, Limits, limits_of, stability_of
 from .linear import LinearStep
 from .memory import Memory, memory_of

@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...expressions.jumps import merged
+from ...expressions.jumps import SAME_TIME, merged
 from ...model.settings import AdaptiveSteps
-from ..events import Events
+from .events import Events
 
-SAME_TIME = 1e-12  # times that are this close, relative to their size, differ only by rounding
 _APPROACH = 8  # steps in which a peak is approached
 
 
@@ -27,9 +26,9 @@ class Breakpoints:
         self.suspects = suspects
         self.levels = stepping.levels
         end = stepping.final_time
-        switches = merged([switch for survey in events for switch in survey.switches])
+        switches = merged([switch for survey in events for switch in survey.jumps])
         # A switch at zero, as in t > 0, only says from which side to take the first value.
-        switches = [(float(before), float(after)) for before, after in switches if before > 0]
+        switches = [jump for jump in switches if jump.before > 0]
         starts = [0.0, *(after for _, after in switches)]
         ends = [*(before for before, _ in switches), end]
         self.segments = [Segment(*pair) for pair in zip(starts, ends) if pair[0] < end * (1 - SAME_TIME)]

@@ -62,7 +62,7 @@ class Control:
     ) -> None:
         self.symbol = memory.symbol
         self.tol = stepping.tol
-        self.stability = limits.stability
+        self.limits = limits
         self.swing = limits.swing
         self.state = state
         self.scale = scale
@@ -70,7 +70,7 @@ class Control:
     def error_accumulation(self, h: float, order: int) -> tuple[float, float]:
         """The factor by which errors pile up, and the memory's effective order over that time."""
         state = self.state
-        lasting = _LASTING * (_IN_WAVES if self.stability.matters else 1)
+        lasting = _LASTING * (_IN_WAVES if self.limits.stability.is_bounded else 1)
         steps = min(state.elapsed / h + order + 1, lasting * self.tol ** (-1 / order))
         # A low order that serves for a few steps, as at a kink, has no time for more.
         steps = min(steps, lasting * self.tol ** (-1 / HIGHEST_ORDER) + state.steps)

@@ -9,10 +9,11 @@ from ...ldg.interface import Space
 from ...model.functions import Array
 from ...model.settings import AdaptiveSteps
 from ...runtime.norms import norm
-from ...runtime.parallel import MPI, allreduce, collective_errors
+from ...runtime.parallel import MPI, allreduce
 from ...solvers.interface import Solver, SolveTolerance
+from ..stability import eigenvalues_in_flow
 from .memory import Memory
-from .stability import Stability
+from .stability import StabilityRegion, wave_eigenvalues
 
 LONG_STEP = 1 / 25  # of the run
 _MARGIN = 2.0  # the shift over the rate of growth
@@ -20,9 +21,9 @@ _ITERATIONS = 30
 _CLEARLY = 0.05  # of the shift: a slowest rate that inverse iteration has not overstated
 
 
-@dataclass(frozen=True)
+@dataclass
 class Limits:
-    stability: Stability
+    stability: StabilityRegion
     longest: float = math.inf  # a longer implicit step would damp a growing mode, and its error would not show
     quickest: float = math.inf  # the time in which the quickest such mode matters
     swing: float = 0.0  # for a wave: the time over which the slowest mode turns an error in u' into one in u
@@ -41,30 +42,17 @@ def limits_of(space: Space, solver: Solver, memory: Memory, stepping: AdaptiveSt
     if memory.is_wave:
         slowest = float(shift) * _slowest_rate(space, solver, shift, 3)
     stability = stability_of(space, memory, slowest, solver.norm)
-    quickest = memory.time_scale(solver.norm if memory.is_wave else stability.fastest_turn, end)
+    quickest = memory.time_scale(solver.norm if memory.is_wave else stability.highest_frequency, end)
     swing = min(end, memory.time_scale(slowest, end)) if memory.is_wave else 0.0
     return Limits(stability, longest, min(longest, quickest), swing)
 
 
-def stability_of(space: Space, memory: Memory, slowest: float, fastest: float) -> Stability:
+def stability_of(space: Space, memory: Memory, slowest: float, fastest: float) -> StabilityRegion:
     """Given the range of A's eigenvalues."""
-    return Stability(memory, np.append(_waves_of_flow(space), wave_spectrum(memory, slowest, fastest)))
-
-
-def wave_spectrum(memory: Memory, slowest: float, fastest: float) -> Array:
-    """For a wave, even the real eigenvalues matter."""
-    if not (memory.is_wave and fastest):
-        return np.zeros(0)
-    return np.geomspace(np.clip(slowest, 1e-16 * fastest, fastest) / 4, fastest, 200)
-
-
-def _waves_of_flow(space: Space) -> Array:
-    """Diffusion alone is stable at any order."""
-    if space.symmetric:
-        return np.zeros(0)
-    with collective_errors(space.comm):
-        waves = np.concatenate(list(space.eigenvalues()))
-    return np.concatenate(space.comm.allgather(waves))
+    return StabilityRegion(
+        memory,
+        np.append([] if space.symmetric else eigenvalues_in_flow(space), wave_eigenvalues(memory, slowest, fastest)),
+    )
 
 
 def _slowest_rate(space: Space, solver: Solver, shift: Array | float, iterations: int) -> float:

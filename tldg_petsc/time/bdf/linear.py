@@ -27,7 +27,7 @@ class LinearStep:
     def expected(self, time: float) -> list[float]:
         memory = self.unknown.memory
         rate = self.solver.norm + float(memory.symbol(1 / time + memory.tempering))
-        return [self.unknown.forcing.sustained(self.state.start, time) / rate]
+        return [self.unknown.forcing.sustained_size(self.state.start, time) / rate]
 
     def set_step(self, solve_tolerance: SolveTolerance) -> None:
         self.shift = self.unknown.memory_term.shift

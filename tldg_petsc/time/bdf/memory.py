@@ -12,8 +12,8 @@ from ...model.functions import Array, Field
 from ...model.kernels import Derivative, Kernel, KernelSum, PowerLaw, VariableOrder
 from ...model.settings import AdaptiveSteps
 from ...model.terms import Term
-from ..events import Events
 from .approximations import CombinedApproximation, RationalApproximation, approximate
+from .events import Events
 from .exponential_sum import ExponentialSum
 from .variable_order import SampledOrder
 

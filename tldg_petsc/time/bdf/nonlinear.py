@@ -11,9 +11,10 @@ from ...model.functions import Array
 from ...runtime.parallel import MPI, allreduce, raise_if_any
 from ...solvers.interface import SolveTolerance
 from ...solvers.newton import Newton
+from ..stability import eigenvalues_in_flow
 from .growth import fastest_growth
-from .limits import wave_spectrum
 from .species import SpeciesIntegrator
+from .stability import StabilityRegion, wave_eigenvalues
 from .watch import Watch
 
 _LEFT = 0.01  # of a step's allowed error, what Newton's method may leave: the error estimate amplifies it
@@ -79,7 +80,7 @@ class NonlinearStep:
         self._known = np.zeros_like(self._u)
         x = np.zeros_like(self._u)
         for unknown, known in zip(self.unknowns, self._known):
-            unknown.forcing.add(self._context.t, known, stepped=False)
+            unknown.forcing.add_at(self._context.t, known)
         rates = np.array([[shift + norm] for shift, norm in zip(self._shifts, self.operator.norms)])
         for _ in self.unknowns:
             x = self._relaxed(x, rates)
@@ -188,10 +189,9 @@ class NonlinearStep:
             return
         self._speeds[i] = measure
         unknown = self.unknowns[i]
-        waves = self.comm.allgather(np.concatenate(list(self.operator.eigenvalues(i)))) if has_flow else []
-        unknown.limits.stability.consider(
-            np.concatenate([*waves, wave_spectrum(unknown.memory, 0, self.fastest_rate(i))])
-        )
+        in_flow = eigenvalues_in_flow(self.operator.spaces[i], self.operator.frozen[i]) if has_flow else np.zeros(0)
+        eigenvalues = np.append(in_flow, wave_eigenvalues(unknown.memory, 0, self.fastest_rate(i)))
+        unknown.limits.stability = StabilityRegion(unknown.memory, eigenvalues)
 
     def tolerances(self, x: Array) -> tuple[Array, Array]:
         sizes = np.array([unknown.sizes(u)[0] for unknown, u in zip(self.unknowns, self._u + x)])
@@ -211,7 +211,7 @@ class NonlinearStep:
         _, rate = self.operator.local_rates
         times = []
         for i, unknown in enumerate(self.unknowns):
-            own = self.fastest_rate(i) if unknown.memory.is_wave else unknown.limits.stability.fastest_turn
+            own = self.fastest_rate(i) if unknown.memory.is_wave else unknown.limits.stability.highest_frequency
             times.append(unknown.memory.time_scale(max(rate, own), self.end))
         return min(times)
 

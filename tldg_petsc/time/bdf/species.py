@@ -73,7 +73,7 @@ class SpeciesIntegrator:
             scale.delay = 0.0
         scale.delay = min(scale.delay, self.memory_term.delay_for(state.time_to_output))
         if self.memory_term.h:
-            for tally in (self.outflow, *self.forcing.integrals):
+            for tally in (self.outflow, *(table.integral for table in self.forcing.tables.values())):
                 tally.rescale(h / self.memory_term.h, order)
         self.memory_term.set_step(state.t, h, order, scale.delay)
         scale.allowed = self.allowed(order)
@@ -83,7 +83,9 @@ class SpeciesIntegrator:
         self.memory_term.recall(self.state.t, end, self.recalled)
         self.differences.predict(self.memory_term.order, self.predicted)
         self.differences.next[:] = self.predicted
-        self.forcing.predict(self.state.t, min(self.state.t + self.state.h, end), self.state.h, self.memory_term.order)
+        self.forcing.prepare_step(
+            self.state.t, min(self.state.t + self.state.h, end), self.state.h, self.memory_term.order
+        )
 
     def error(self) -> float:
         """That of the step being tried, from its distance to the guess."""

@@ -1,51 +1,53 @@
-"""Which steps are stable at which order. From order 3 on, BDF fails on some waves."""
+"""Which steps are stable at which order, for BDF with the memory as a sum of exponentials."""
 
 import numpy as np
 
 from ...model.functions import Array
+from ..stability import StabilityTest, half_circle
 from .exponential_sum import ExponentialSum
 from .memory import Memory
 from .responses import one_step
 
-_GROWTH = 1e-4  # in a step, what counts as none: the error estimate sees so slow a growth in time
-_SHIFTS = np.exp(-1j * np.pi * np.linspace(0, 1, 97)[:, None] ** 1.5 - _GROWTH)  # by a step back, on such waves
-_ROUGH = 1e-4  # the accuracy of the spectrum
+# A growth by this fraction in a step counts as none. The error estimate sees so slow a growth before it does harm.
+_Z = half_circle(growth=1e-4)[:, None]
+_ACCURACY = 1e-4  # The locus is drawn with an exponential sum of this accuracy.
+_WAVE_EIGENVALUES = 200  # This many stand for the real spectrum of a wave.
 
 
-class Stability:
-    def __init__(self, memory: Memory, waves: Array) -> None:
-        self.memory = memory
-        self.consider(waves)
+class StabilityRegion:
+    """The steps and orders at which no mode of one species grows."""
 
-    def consider(self, waves: Array) -> None:
-        """These are eigenvalues of A."""
-        self.sizes = np.abs(waves)
-        self.angles = np.abs(np.angle(waves))
-        self.fastest_turn = float(np.abs(waves.imag).max(initial=0))
-        self._known: dict[tuple[float, int], bool] = {}
-
-    @property
-    def matters(self) -> bool:
-        return len(self.sizes) > 0
+    def __init__(self, memory: Memory, eigenvalues: Array) -> None:
+        """`eigenvalues` are those of A that could matter. There are none for diffusion with an order up to 1."""
+        self._memory = memory
+        self._test = StabilityTest(eigenvalues)
+        self._verdicts: dict[tuple[float, int], bool] = {}
+        self.highest_frequency = float(np.abs(eigenvalues.imag).max(initial=0))
+        self.is_bounded = len(eigenvalues) > 0  # If it is not, every step is stable at every order.
 
     def allows(self, h: float, order: int) -> bool:
-        if order <= 2 or not self.matters:
+        if order <= 2 or not self.is_bounded:
             return True
-        if (h, order) not in self._known:
-            # The locus bounds the values of -eigenvalue that grow. It moves outward all the way round.
-            locus = self._locus(h, order)
-            reach = np.interp(self.sizes, np.maximum.accumulate(np.abs(locus)), np.abs(np.unwrap(np.angle(locus))))
-            self._known[h, order] = not np.any(reach + self.angles > np.pi)
-        return self._known[h, order]
+        if (h, order) not in self._verdicts:
+            self._verdicts[h, order] = self._test.passes(self._locus(h, order))
+        return self._verdicts[h, order]
 
     def _locus(self, h: float, order: int) -> Array:
-        """The memory term that the scheme gives each wave, over the wave itself."""
-        approximation = self.memory.reference_approximation
-        tempering = self.memory.tempering
-        exponential_sum = ExponentialSum.between(1e-3 / h, 1e2 / h, _ROUGH)
+        """Return the discrete symbol on the unit circle, which traces the boundary of the stability region."""
+        approximation = self._memory.reference_approximation
+        tempering = self._memory.tempering
+        exponential_sum = ExponentialSum.between(1e-3 / h, 1e2 / h, _ACCURACY)
         rates = approximation.rates(exponential_sum)
+        # For u^n = z^-n, these are u' and each auxiliary variable, over u^n. There is a row for each z.
         of_increments, of_value = one_step(rates, tempering, h, order)
-        driving = (1 - _SHIFTS) * (_SHIFTS ** np.arange(order - 1, -1, -1) @ of_increments) + of_value
-        states = driving / (1 - np.append(0.0, np.exp(-(rates + tempering) * h)) * _SHIFTS)
-        locus = states @ approximation.weights(exponential_sum, np.zeros(1)).table[:, 0]
-        return np.asarray(locus * states[:, 0] if self.memory.is_wave else locus)
+        gains = (1 - _Z) * (_Z ** np.arange(order - 1, -1, -1) @ of_increments) + of_value
+        variables = gains / (1 - np.append(0.0, np.exp(-(rates + tempering) * h)) * _Z)
+        locus = variables @ approximation.weights(exponential_sum, np.zeros(1)).table[:, 0]
+        return np.asarray(locus * variables[:, 0] if self._memory.is_wave else locus)
+
+
+def wave_eigenvalues(memory: Memory, slowest: float, fastest: float) -> Array:
+    """Return real eigenvalues that span the given range. They matter only for a wave, and so are empty otherwise."""
+    if not (memory.is_wave and fastest):
+        return np.zeros(0)
+    return np.geomspace(np.clip(slowest, 1e-16 * fastest, fastest) / 4, fastest, _WAVE_EIGENVALUES)

@@ -9,11 +9,13 @@ from functools import partial
 
 import numpy as np
 
+from ...expressions.jumps import SAME_TIME
 from ...model.functions import Array
 from ...runtime.parallel import STAGES, WarnOnce, allreduce
 from ...solvers.interface import SolveTolerance
+from ..forcing import JUST_AFTER_ZERO
 from ..interface import TimeLevel
-from .breakpoints import SAME_TIME, Breakpoints
+from .breakpoints import Breakpoints
 from .collapse import give_up_or_sample, shortest_step
 from .equation import Equation
 from .error_control import MOST_GAIN, best, retry, rounded, worthwhile
@@ -22,7 +24,6 @@ from .schema import ERROR_SCALE, INTEGRATOR_STATE, Saved, from_datasets, to_data
 from .species import SOON, SpeciesIntegrator
 
 _FIRST_STEP = 0.1  # times the tolerance, as a share of the time until u is needed
-_JUST_AFTER = 1e-14  # of the first level: a time that stands for zero, where data may be infinite
 _COLLAPSED = 1e-13  # a step, relative to the time since the last switch
 # The first step, relative to the time until u is needed. A source like t^(p - 1) needs one of about tol^(1/p). Below
 # this, the squares of the rates 1/h would soon overflow.
@@ -51,7 +52,7 @@ class AdaptiveStepper:
         self.segment = 0
         names = [prefix + name for prefix, unknown in zip(prefixes, unknowns) for name in unknown.series_names]
         self.series_names: tuple[str, ...] = ("steps", *names)
-        self._deliveries = [delivery for own in unknowns for delivery in own.forcing.deliveries.values()]
+        self._deliveries = [delivery for own in unknowns for delivery in own.forcing.tables.values()]
         self._forecast = Forecast(self.state, self.stepping.final_time, len(breakpoints.segments))
         self._warn_of_slowness = WarnOnce(self.comm)
         self._level = np.empty((len(unknowns), len(unknowns[0].differences.u)))
@@ -66,7 +67,7 @@ class AdaptiveStepper:
         if state.level == 0:
             for unknown in self.unknowns:
                 (unknown.scale.largest,) = unknown.sizes(unknown.differences.u)
-            self._note_outflows(_JUST_AFTER * self.stepping.levels[1], stepped=False)
+            self._note_outflows(JUST_AFTER_ZERO * self.stepping.levels[1])
             yield self._next_level(1.0)
         while True:
             yield from self._levels_reached()
@@ -163,11 +164,11 @@ class AdaptiveStepper:
             return f"-tldg_tol at -tldg_order {self.stepping.order}. Raise either of them"
         return "-tldg_tol, as the solution keeps changing that quickly. Raise it, or shorten the run"
 
-    def _note_outflows(self, t: float, stepped: bool = True) -> None:
+    def _note_outflows(self, t: float) -> None:
         """Levels get them by interpolation: from an interpolated u, the error would be that of a derivative."""
         if any(unknown.outlets for unknown in self.unknowns):
             for unknown, outflow in zip(self.unknowns, self.equation.outflows()):
-                unknown.outflow.advance(outflow + unknown.forcing.outflow(t, stepped))
+                unknown.outflow.advance(outflow + unknown.forcing.outflow(t))
 
     def _error(self, t: float) -> float:
         errors = [unknown.error() for unknown in self.unknowns]
@@ -207,7 +208,7 @@ class AdaptiveStepper:
         state.elapsed = 0.0
         state.time_to_output = min(self.breakpoints.time_to_first_output(segment), self.equation.quickest())
         state.time_to_output = min(
-            unknown.forcing.burst(state.start, state.time_to_output) for unknown in self.unknowns
+            unknown.forcing.burst_time(state.start, state.time_to_output) for unknown in self.unknowns
         )
         h = min(rounded(_FIRST_STEP * self.stepping.tol * state.time_to_output), self.stepping.max_dt)
         if not state.steps:
@@ -244,7 +245,7 @@ class AdaptiveStepper:
             unknown.scale.allowed = unknown.allowed(order)
         ahead = min(self._left / 2, self.breakpoints.longest(state.t, MOST_GAIN**2 * h))
         step = longest = min(self.stepping.max_dt, rounded(ahead))
-        if any(delivery.tried.roughness for delivery in self._deliveries):  # re-interpolation would amplify it
+        if any(delivery.is_rough for delivery in self._deliveries):  # re-interpolation would amplify it
             step = longest = min(longest, 2 * h)
         if has_begun := any(unknown.scale.largest for unknown in unknowns):
             step, order = best(h, self._errors_by_order(), longest, self._is_stable)
@@ -260,7 +261,7 @@ class AdaptiveStepper:
     def _errors_by_order(self) -> dict[int, float]:
         state = self.state
         # Lower orders matter only where the higher may be unstable.
-        lowest = 1 if any(own.limits.stability.matters for own in self.unknowns) else max(1, state.order - 1)
+        lowest = 1 if any(own.limits.stability.is_bounded for own in self.unknowns) else max(1, state.order - 1)
         highest = min(state.order + 1, self.stepping.order)
         for least, most in (delivery.orders for delivery in self._deliveries):
             highest = min(highest, most)

@@ -3,17 +3,15 @@
 import numpy as np
 
 from ...errors import InputError
-from ...expressions.sampling import of_time
+from ...expressions.signal import values_at
 from ...ldg.interface import Vectors
 from ...model.functions import Array, Function, depends_on
 from ...model.kernels import VariableOrder
 from ...model.settings import AdaptiveSteps
 from ...runtime.parallel import MPI, allreduce, collective_errors
-from ..events import Events, detect_events
 from .approximations import VariableOrderApproximation
+from .events import EARLIEST, Events, detect_events
 
-# Before this fraction of the first level's time, the order keeps its value of then. Rounding may spoil it near t = 0.
-_EARLIEST = 1e-9
 # An order that varies in both space and time is checked at about this many times before the run, and then at each step.
 _CHECKED_TIMES = 64
 
@@ -25,7 +23,7 @@ class SampledOrder:
         """`is_nodal` says that the weights are needed at each node, even if the order depends on time alone."""
         self._kernel = kernel
         self._space = space
-        self._earliest = _EARLIEST * stepping.levels[1]
+        self._earliest = EARLIEST * stepping.levels[1]  # Before this, rounding may spoil the order, so it is held.
         self.events: list[Events] = []
         order = kernel.order
         if not (isinstance(order, Function) and depends_on(order, "t")):
@@ -65,7 +63,7 @@ class SampledOrder:
         assert isinstance(self._kernel.order, Function)
         times = np.maximum(times, self._earliest)
         with collective_errors(self._space.comm):
-            orders = of_time(self._kernel.order, times)
+            orders = values_at(self._kernel.order, times)
         for i in np.flatnonzero(~self._is_in_range(orders))[:1]:
             self._checked(orders[i], orders[i], times[i])
         return orders

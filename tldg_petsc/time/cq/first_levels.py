@@ -17,7 +17,7 @@ import numpy as np
 from ...model.functions import Array
 from ...model.settings import UniformSteps
 from ...solvers.interface import Solver
-from .forcing import Forcing
+from .forcing import CorrectedForcing
 from .weights import ConvolutionWeights
 
 # For each order, the levels on which the corrected scheme's worst error over all decay rates is the larger.
@@ -36,7 +36,12 @@ def solve_aside(solver: Solver, load: Array, n: int) -> Array:
 
 class FirstLevels:
     def __init__(
-        self, stepping: UniformSteps, forcing: Forcing, kernel: ConvolutionWeights, gamma: float, solver: Solver
+        self,
+        stepping: UniformSteps,
+        forcing: CorrectedForcing,
+        kernel: ConvolutionWeights,
+        gamma: float,
+        solver: Solver,
     ) -> None:
         self.forcing = forcing
         self.gamma = gamma

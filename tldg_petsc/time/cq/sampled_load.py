@@ -1,112 +1,102 @@
-"""A load over time: where it starts and switches, and so when uniform steps must sample it."""
-
-from functools import partial
+"""One load of the forcing as uniform steps take it: where it jumps, and so at which times it is sampled."""
 
 import numpy as np
 
 from ...errors import InputError
-from ...expressions import jumps as switches
-from ...expressions.sampling import SCATTERED, of_time, spatial_average
-from ...ldg.interface import Load, Vectors
+from ...expressions.jumps import Jump, TooManyJumps, find_jumps, merged
+from ...expressions.signal import SAMPLE_POINTS, Signal, values_at
+from ...ldg.interface import Load
 from ...model.functions import Array
 from ...model.settings import UniformSteps
 from ...model.tabulated import Tabulated
-from ...runtime.parallel import MPI, allreduce, collective_errors, warn
+from ...runtime.parallel import collective_errors, warn
+from ..forcing import JUST_AFTER_ZERO, Forcing
 from .corrections import Sampling
 from .weights import bdf
 
-# As shares of a step: a switch this early is at zero; and two times at which a value stands for the one at zero.
-_AT_ZERO = 1e-20
-_NEAR = 1e-10
-_NEARER = 1e-14
-_SETTLED = 30  # steps, after which the correction for a jump has delivered its mass
+_AT_ZERO = 1e-20  # A jump within this fraction of a step from t = 0 only says from which side to take the first value.
+# A load has a limit at t = 0 if it grows by under a thousandth from this fraction of a step to `JUST_AFTER_ZERO`.
+_NEAR_ZERO = 1e-10
+_SETTLED = 30  # After this many steps, the correction for a jump has delivered the jump's mass.
+_INTERVALS_AT_A_TIME = 2**16  # The search for jumps takes this many at once, which bounds its RAM in a long run.
 
 
-class Term:
-    def __init__(self, load: Load, space: Vectors, stepping: UniformSteps, tempering: float) -> None:
-        self.function = load.function
-        self.add = load.add
-        self.space = space
+class SampledLoad:
+    """A load, with the times at which each step samples it.
+
+    Samples of a table would miss the rows between them. So a table is split into a staircase of its isolated jumps,
+    which is sampled and corrected like a formula, and the rest, which enters as BDF's derivative of its integral.
+    """
+
+    def __init__(self, load: Load, forcing: Forcing, stepping: UniformSteps, tempering: float) -> None:
+        self.load = load
         self.stepping = stepping
-        self.outflow = load.outflow
-        self.outflow_at = load.outflow_at
-        # Samples of a table would miss the rows between them. So only its lone jumps are sampled and corrected.
+        self.comm = forcing.space.comm
         self.table = load.function if isinstance(load.function, Tabulated) else None
-        self.sampled = (
-            self.table.staircase(_SETTLED * stepping.dt, stepping.final_time) if self.table else self.function
-        )
-        if self.size(stepping.dt) == np.inf:
+        self._staircase = self.table and self.table.staircase(_SETTLED * stepping.dt, stepping.final_time)
+        self.sampled_part = self._staircase or load.function
+        if forcing.sizes(np.array([stepping.dt]), load) == np.inf:
             raise InputError(
-                f"{self.function.label}: it is not finite at t = {stepping.dt:g}. Look for a division by zero."
+                f"{load.function.label}: it is not finite at t = {stepping.dt:g}. Look for a division by zero."
             )
-        start, found = self._jumps() if stepping.corrected else (None, [])
-        self.sampling = Sampling(stepping.order, stepping.dt, stepping.final_time, tempering, start, found)
+        start, jumps = self._start_and_jumps(forcing) if stepping.corrected else (None, [])
+        self.sampling = Sampling(stepping.order, stepping.dt, stepping.final_time, tempering, start, jumps)
 
     def factor(self, times: Array) -> Array:
-        """The factor in time of a load that separates."""
-        return of_time(self.sampled, times)
+        """Return the sampled part of g(t), for a load that separates."""
+        return values_at(self.sampled_part, times)
 
     def factors(self, steps: Array, corrected: bool = True) -> Array:
-        """That factor as some consecutive steps take it, with or without the corrections for its jumps."""
+        """Return what stands for g on some consecutive steps, with or without the corrections for its jumps."""
         times = self.stepping.time(steps)
         if corrected:
             factors = self.sampling.values(self.factor, steps[0], times)
         else:
             factors = self.factor(self.sampling.times(steps[0], times))
-        return factors + self._delivered(self.table, steps) if self.table else factors
+        if self.table and self._staircase:
+            times = self.stepping.time(np.arange(steps[0] - self.stepping.order, steps[-1] + 1).clip(min=0))
+            integral = self.table.integral(times) - self._staircase.integral(times)
+            factors = factors + np.convolve(integral, bdf(self.stepping.order), "valid") / self.stepping.dt
+        return factors
 
-    def _delivered(self, table: Tabulated, steps: Array) -> Array:
-        """The rest of a table, as BDF's derivative of its integral. So each level has its exact mass."""
-        assert isinstance(self.sampled, Tabulated)
-        order = self.stepping.order
+    def _start_and_jumps(self, forcing: Forcing) -> tuple[float | None, list[Jump]]:
+        """Return the time that stands for t = 0, or None if the load is infinite there, and the jumps after it."""
         dt = self.stepping.dt
-        times = self.stepping.time(np.arange(steps[0] - order, steps[-1] + 1).clip(min=0))
-        return np.convolve(table.integral(times) - self.sampled.integral(times), bdf(order), "valid") / dt
-
-    def size(self, t: float) -> float:
-        """Something proportional to the load's size at time t; inf if it is not finite."""
-        with collective_errors(self.space.comm):
-            if self.add is None:
-                values = self.function(t=t)
-            else:
-                values = np.zeros(self.space.size)
-                self.add(t, 1.0, values)
-        largest = np.nan_to_num(np.abs(values).max(), nan=np.inf, posinf=np.inf)
-        return float(allreduce(self.space.comm, largest, MPI.MAX))
-
-    def _jumps(self) -> tuple[float | None, switches.Switches]:
-        """The time that stands for t = 0, unless the load is infinite there, and the switches after it."""
-        dt = self.stepping.dt
-        with collective_errors(self.space.comm):
-            found = self._switches()
-        # A switch at zero, as in t > 0, only says from which side to take the first value.
-        later = [(before, after) for before, after in found if after >= _AT_ZERO * dt]
-        if len(later) == len(found) and self.size(0.0) < np.inf:
+        with collective_errors(self.comm):
+            jumps = self._jumps(forcing)
+        later = [jump for jump in jumps if jump.after >= _AT_ZERO * dt]
+        if len(later) == len(jumps) and forcing.sizes(np.zeros(1), self.load) < np.inf:
             return 0.0, later
-        near = self.size(_NEAR * dt)
-        nearer = self.size(_NEARER * dt)
+        near, nearer = forcing.sizes(np.array([_NEAR_ZERO, JUST_AFTER_ZERO]) * dt, self.load)
         if nearer < np.inf and nearer <= 1.001 * near:
-            return _NEARER * dt, later
+            return JUST_AFTER_ZERO * dt, later
         warn(
-            self.space.comm,
-            f"{self.function.label} is infinite at t = 0, so the start cannot be corrected for it. "
+            self.comm,
+            f"{self.load.function.label} is infinite at t = 0, so the start cannot be corrected for it. "
             "Expect an order in time of 1 or less, whatever -tldg_order is.",
         )
         return None, later
 
-    def _switches(self) -> switches.Switches:
+    def _jumps(self, forcing: Forcing) -> list[Jump]:
+        """Search the whole run for jumps, in samples that are evenly spaced and at least as close as the steps."""
         end = self.stepping.final_time
         steps = self.stepping.steps
-        conditions = self.function.conditions()
-        if isinstance(self.sampled, Tabulated):
-            return self.sampled.switches(end)
-        try:
-            if conditions is not None:
-                return switches.of_conditions([partial(of_time, condition) for condition in conditions], end, steps)
-            if self.function.variables == {"t"}:
-                return switches.of_signal(self.factor, end, steps, samples=max(2 * steps, 8192))
-            signal = partial(spatial_average, self.function, self.space.sample_points(SCATTERED))
-            return switches.of_signal(signal, end, steps, samples=max(steps, 1024))
-        except switches.TooMany:
-            warn(self.space.comm, f"{self.function.label} switches too often for these steps. Use a smaller -tldg_dt.")
+        function = self.load.function
+        if self._staircase:
+            return merged(self._staircase.switches(end))
+        conditions = function.conditions()
+        if conditions == []:
             return []
+        signal = Signal(function, forcing.space.sample_points(SAMPLE_POINTS))
+        # Conditions are the cheapest to sample, and a Python function of place is the dearest.
+        count = max(4 * steps, 2**16) if conditions else max(steps, 2**10) if signal.points else max(2 * steps, 2**13)
+        most = 1000 + steps // 2  # With jumps as frequent as the steps, there is no smooth piece to correct.
+        jumps: list[Jump] = []
+        try:
+            for first in range(0, count, _INTERVALS_AT_A_TIME):
+                times = np.arange(first, min(first + _INTERVALS_AT_A_TIME, count) + 1) / count * end
+                jumps += find_jumps(signal, times, most - len(jumps))
+        except TooManyJumps:
+            warn(self.comm, f"{function.label} switches too often for these steps. Use a smaller -tldg_dt.")
+            return []
+        return merged(jumps)

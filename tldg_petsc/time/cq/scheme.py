@@ -14,10 +14,9 @@ from ...solvers.interface import Workload
 from ...solvers.linear import ShiftedSolver
 from ..interface import Checkpoint, HistoryFile, SnapshotCheck, Stepper, SteppingProgress
 from .checkpoint import UniformHistoryFile, read_checkpoint
-from .checks import check_steps
+from .checks import check_steps, norm_ceiling
 from .error_estimate import TimeErrorEstimate
 from .quadrature import ConvolutionQuadrature
-from .stability import ceiling
 from .stepper import UniformStepper
 
 _WEIGHT_BYTES = 100  # For each step, the weights of a full history take about this much while they are computed.
@@ -46,7 +45,7 @@ class UniformScheme:
         self.krylov = solver.level.krylov
         self.stepper = UniformStepper(space, solver, self.quadrature, self.fit, ram.levels)
         check_steps(self.stepper, space, self.settings.problem.linear.reaction.label)
-        self.ceiling = ceiling(self.stepper, space)
+        self.ceiling = norm_ceiling(self.stepper, space)
         self.stepper.prepare()
         return self.stepper
 

@@ -17,7 +17,7 @@ from ...runtime.parallel import MPI, STAGES, allreduce
 from ...solvers.interface import Solver, SolveTolerance
 from ..interface import TimeLevel
 from .first_levels import FirstLevels
-from .forcing import Forcing
+from .forcing import CorrectedForcing
 from .history import CompressedHistory, FullHistory, History
 from .immobile import ImmobileMass
 from .quadrature import ConvolutionQuadrature
@@ -41,7 +41,7 @@ class UniformStepper:
         kernel, entry, exchange = quadrature.weights(fit)
         self.shift = kernel.head[0]  # d_0
         self.history = self._history(kernel, fit, space.size, capacity)
-        self.forcing = Forcing(space, stepping, quadrature.tempering, entry)
+        self.forcing = CorrectedForcing(space, stepping, quadrature.tempering, entry)
         self.gamma = min(1.0, quadrature.kernel.effective_order(1 / stepping.dt))
         self.first_levels = FirstLevels(stepping, self.forcing, kernel, self.gamma, solver)
         self.immobile = None
