@@ -1,4 +1,7 @@
-"""The box: its axes, their cells and boundaries, and points in it."""
+"""The options of a box: its axes, their cells and their boundary conditions.
+
+The readers of a single boundary condition and of points are also here, and serve a mesh as well.
+"""
 
 import math
 
@@ -12,9 +15,12 @@ from ..model.geometry import CURVATURES, Axis, Coordinate
 from .mesh import require_inside
 from .values import Values
 
+# A grading must map 0 and 1 to themselves within this distance, which allows for rounding in its formula.
+_GRADING_END_TOL = 1e-9
+
 
 def read_cells(values: Values) -> tuple[tuple[int, ...], dict[int, Array]]:
-    """How many each axis has, and the edges of the axes that list them."""
+    """Return the number of cells along each axis, and the edges of those axes that list them, by the axis's number."""
     listed = {a: _edges(values, name) for a, name in enumerate(AXES) if f"edges_{name}" in values.given}
     return _cells(values, listed), listed
 
@@ -50,10 +56,11 @@ def read_axes(
 
 
 def _curvature(values: Values, dimension: int, start: float) -> int:
+    """Return 0, 1 or 2 for cartesian, cylindrical or spherical coordinates. `start` is where the x axis begins."""
     coordinates = values.get("coordinates")
     curvature = CURVATURES[coordinates]
     if not curvature:
-        values.discard("coordinates")  # so that earlier releases can read the options
+        values.discard("coordinates")  # Earlier releases, which lack this option, can then read the stored ones.
     elif dimension + curvature > 3:
         most = "1 or 2 axes: the radius, and the length" if curvature == 1 else "one axis, the radius"
         raise values.error("coordinates", f"{coordinates} ones have {most}. Give -tldg_cells as many numbers.")
@@ -63,6 +70,7 @@ def _curvature(values: Values, dimension: int, start: float) -> int:
 
 
 def _radial_boundaries(values: Values, space: str, start: float) -> tuple[Boundary, Boundary]:
+    """Return the conditions at the inner and the outer radius. If the radius starts at 0, the inner one is no flux."""
     inner = Boundary("flux", Constant(0.0, ""), 0.0, "xmin")
     if start:
         inner = read_boundary(values, "bc_xmin", "x", space)
@@ -83,11 +91,14 @@ def _radial_boundaries(values: Values, space: str, start: float) -> tuple[Bounda
 
 
 def _edges(values: Values, axis: str) -> Array:
+    """Return the edges that are listed for an axis. They take the place of any grading."""
     name = f"edges_{axis}"
     edges = values.list_or_file(name)
     if len(edges) < 2 or not np.isfinite(edges).all():
         raise values.error(name, "give at least two finite numbers: where the cells begin, and where the last ends.")
-    for i in np.flatnonzero(np.diff(edges) <= 0)[:1]:
+    out_of_order = np.flatnonzero(np.diff(edges) <= 0)
+    if len(out_of_order):
+        i = out_of_order[0]
         raise values.error(
             name, f"{edges[i + 1]:g} follows {edges[i]:g}. Give one list of edges, not of widths, in increasing order."
         )
@@ -96,12 +107,17 @@ def _edges(values: Values, axis: str) -> Array:
 
 
 def _cells(values: Values, listed: dict[int, Array]) -> tuple[int, ...]:
-    """-tldg_cells counts from x on, so it needs an entry for every axis up to the last one without edges."""
-    cells = dict(enumerate((values.get("cells") or ()) if listed else values.require("cells", "100")))
+    """Return the number of cells along each axis. Listed edges override the number that -tldg_cells gives.
+
+    That option counts from x on, so it needs an entry for every axis up to the last one without listed edges.
+    """
+    given = (values.get("cells") or ()) if listed else values.require("cells", "100")
+    cells = dict(enumerate(given))
     cells |= {a: len(edges) - 1 for a, edges in listed.items()}
     if not 1 <= len(cells) <= 3:
         raise values.error("cells", f"it has {len(cells)} numbers. Give one for each of 1, 2 or 3 axes.")
-    for a in sorted(set(range(max(cells))) - set(cells)):
+    if missing := set(range(max(cells))) - set(cells):
+        a = min(missing)
         raise values.error(f"edges_{AXES[max(cells)]}", f"give -tldg_cells or -tldg_edges_{AXES[a]} for {AXES[a]} too.")
     counts = tuple(cells[a] for a in range(len(cells)))
     values.record("cells", counts)
@@ -109,6 +125,7 @@ def _cells(values: Values, listed: dict[int, Array]) -> tuple[int, ...]:
 
 
 def _domain(values: Values, dimension: int, listed: dict[int, Array]) -> list[float]:
+    """Return the start and the end of each axis in turn, as one flat list. Listed edges override -tldg_domain."""
     domain = list(values.get("domain") or (0.0, 1.0) * dimension)
     for a, edges in sorted(listed.items()):
         if 2 * a <= len(domain):
@@ -124,16 +141,21 @@ def _domain(values: Values, dimension: int, listed: dict[int, Array]) -> list[fl
 
 
 def _grading(values: Values, axis: str) -> Function | None:
+    """Return the map of [0, 1] onto itself that grades the cells of an axis, or None if it is the identity."""
     name = f"grid_{axis}"
     grading = values.function(name, "s")
     ends = np.broadcast_to(grading(s=np.array([0.0, 1.0])), 2)
-    if not np.allclose(ends, [0, 1], rtol=0, atol=1e-9):
+    if not np.allclose(ends, [0, 1], rtol=0, atol=_GRADING_END_TOL):
         raise values.error(name, f"it must go from 0 to 1 as s does, like s^2, not from {ends[0]:g} to {ends[1]:g}.")
     return None if values.resolved[name] == "s" else grading
 
 
 def read_boundary(values: Values, face: str, axis: str, space: str) -> Boundary:
-    """`face` is its option, and `axis` the coordinate that is fixed on it, if one is."""
+    """Return the condition on one boundary. Whatever its own options leave open is taken from the -tldg_bc options.
+
+    `face` is the boundary's option, such as bc_xmin. `axis` is the coordinate that is constant on it, or "" if none
+    is, and `space` holds the letters of all the coordinates.
+    """
     kind = values.get(values.specific(face, "bc"))
     if kind == "periodic":
         return PERIODIC
@@ -152,6 +174,7 @@ def read_boundary(values: Values, face: str, axis: str, space: str) -> Boundary:
 
 
 def _boundaries(values: Values, axis: str, space: str) -> tuple[Boundary, Boundary]:
+    """Return the conditions at the two ends of an axis, of which both or neither must be periodic."""
     faces = (f"bc_{axis}min", f"bc_{axis}max")
     lower, upper = (read_boundary(values, face, axis, space) for face in faces)
     if (lower.kind == "periodic") != (upper.kind == "periodic"):
@@ -164,6 +187,7 @@ def _boundaries(values: Values, axis: str, space: str) -> tuple[Boundary, Bounda
 
 
 def read_points(values: Values, name: str, axes: tuple[Coordinate, ...]) -> tuple[tuple[float, ...], ...]:
+    """Return the points whose coordinates an option lists. They must all lie in the domain."""
     flat = values.get(name) or ()
     dimension = len(axes)
     if len(flat) % dimension:
@@ -183,7 +207,7 @@ def read_points(values: Values, name: str, axes: tuple[Coordinate, ...]) -> tupl
 
 
 def read_point(values: Values, name: str, axes: tuple[Coordinate, ...]) -> tuple[float, ...]:
-    """One point, or () if the option is not given."""
+    """Return the single point that an option gives, or () if it is not given."""
     points = read_points(values, name, axes)
     if len(points) > 1:
         raise values.error(name, f"give one point: {len(axes)} number(s), with decimal points.")

@@ -1,4 +1,7 @@
-"""-tldg_mesh: the file, and the names that its groups bring."""
+"""The option -tldg_mesh, and the names that the mesh's physical groups bring.
+
+Each region becomes a variable in expressions, and each boundary gets its own options -tldg_bc_NAME.
+"""
 
 import keyword
 from collections.abc import Callable, Sequence
@@ -13,26 +16,26 @@ from ..mesh.mesh import Group, Mesh
 from ..mesh.names import listing, matching_groups, spellings_of
 from ..mesh.source import MeshSource
 from .reader import Entry
-from .table import OF_GROUP
+from .table import GROUP_OPTION
 from .values import Values, as_text
 
-_OF_BOXES = ("cells", "domain", *(f"{kind}_{axis}" for kind in ("grid", "edges") for axis in "xyz"))
-_NO_GROUPS = "It names none: add physical groups, and save as 4.1, since format 2.2 drops them with SaveAll."
-_VARIABLES = {"x", "y", "z", "t", "u", "e", "pi", "alpha", "lambda", "beta", *keyword.kwlist}
+_BOX_OPTIONS = ("cells", "domain", *(f"{kind}_{axis}" for kind in ("grid", "edges") for axis in "xyz"))
+_NO_GROUPS_HINT = "It names none: add physical groups, and save as 4.1, since format 2.2 drops them with SaveAll."
+_TAKEN_VARIABLES = {"x", "y", "z", "t", "u", "e", "pi", "alpha", "lambda", "beta", *keyword.kwlist}
 
 
 def read_mesh(values: Values, species: Sequence[str]) -> MeshSource | None:
-    """Also gives the options of its boundaries their usual spelling."""
+    """Return the mesh, or None for a box. This also renames the options of its boundaries to their stored spelling."""
     if "mesh" not in values.given:
         if values.get("refine"):
             raise values.error("refine", "it refines a mesh. Give -tldg_mesh, or else more -tldg_cells.")
         values.discard("refine")
         return None
-    _displace_box(values)
+    _discard_box_options(values)
     entry = values.given["mesh"]
     refine = values.get("refine")
     read: Callable[[], Mesh]
-    if callable(entry.value) and entry.stands_for:  # that of a result, which is refined already
+    if callable(entry.value) and entry.stands_for:  # This is the mesh in a result, which is already refined.
         read = entry.value
         refine = 0
         values.record("mesh", entry.stands_for)
@@ -46,21 +49,21 @@ def read_mesh(values: Values, species: Sequence[str]) -> MeshSource | None:
         )
     if mesh.omission:
         values.warnings.append(f"{entry.label}: {mesh.omission}.")
-    _respell(values, mesh)
+    _normalise_boundary_options(values, mesh)
     return MeshSource(
         read=read,
         refine=refine,
         dimension=mesh.dimension,
         cells=len(mesh.cells) * 2 ** (mesh.dimension * refine),
         piece_count=int(mesh.pieces.max()) + 1,
-        regions=_variables(values, mesh.regions, species),
+        regions=_region_variables(values, mesh.regions, species),
         boundaries=mesh.boundaries,
     )
 
 
-def _displace_box(values: Values) -> None:
-    """A mesh on the command line displaces the box of a file."""
-    for name in sorted(values.given.keys() & set(_OF_BOXES)):
+def _discard_box_options(values: Values) -> None:
+    """Discard the options of a box that come from a lower layer than the mesh, and refuse any others."""
+    for name in sorted(values.given.keys() & set(_BOX_OPTIONS)):
         if values.given[name].layer >= values.given["mesh"].layer:
             raise values.error(
                 name, "it describes a box, and -tldg_mesh takes that place. For finer cells, use -tldg_refine."
@@ -71,9 +74,9 @@ def _displace_box(values: Values) -> None:
     values.discard("coordinates")
 
 
-def _variables(values: Values, regions: Sequence[Group], species: Sequence[str]) -> dict[str, Group]:
+def _region_variables(values: Values, regions: Sequence[Group], species: Sequence[str]) -> dict[str, Group]:
     """Return the regions by the names that expressions have for them."""
-    taken = _VARIABLES | {name.lower() for name in (*values.constants, *species)}
+    taken = _TAKEN_VARIABLES | {name.lower() for name in (*values.constants, *species)}
     variables = {}
     for region in regions:
         variable = region.key
@@ -91,22 +94,28 @@ def _variables(values: Values, regions: Sequence[Group], species: Sequence[str])
 
 
 def option_key(group: Group) -> str:
-    """Return what stands for a boundary in the stored options. Its number ends a key that would read as a suffix."""
+    """Return the name of a boundary in the stored options.
+
+    If its key ends in value or robin, which would be read as the option's suffix, the group's number is appended.
+    """
     return f"{group.key}_{group.number}" if group.key.rpartition("_")[2] in ("value", "robin") else group.key
 
 
-def _respell(values: Values, mesh: Mesh) -> None:
-    respelt: dict[str, Entry] = {}
+def _normalise_boundary_options(values: Values, mesh: Mesh) -> None:
+    """Rename each boundary's options to use its `option_key`. Of two spellings, the one in the higher layer wins."""
+    renamed: dict[str, Entry] = {}
     for name, entry in sorted(values.given.items(), key=lambda item: item[1].layer):
-        match = OF_GROUP.fullmatch(name)
+        match = GROUP_OPTION.fullmatch(name)
         if match is None or (match["group"] in ("value", "robin") and not match["part"]):
             continue
-        usual = f"{match['species']}bc_{option_key(_boundary(values, name, match['group'], mesh))}{match['part']}"
-        other = respelt.get(usual)
+        group = _boundary(values, name, match["group"], mesh)
+        stored_name = f"{match['species']}bc_{option_key(group)}{match['part']}"
+        other = renamed.get(stored_name)
         if other and other.layer == entry.layer:
             raise values.error(name, f"{other.label} sets the same boundary. Keep one of them.")
         values.given.pop(name, None)
-        values.given[usual] = respelt[usual] = entry
+        values.given[stored_name] = entry
+        renamed[stored_name] = entry
 
 
 def _boundary(values: Values, option: str, text: str, mesh: Mesh) -> Group:
@@ -114,7 +123,7 @@ def _boundary(values: Values, option: str, text: str, mesh: Mesh) -> Group:
     groups = matching_groups(text, mesh.boundaries)
     if not groups:
         outer = [group for group in mesh.boundaries if group.members]
-        cure = f"It has: {listing(outer)}." if outer else _NO_GROUPS
+        cure = f"It has: {listing(outer)}." if outer else _NO_GROUPS_HINT
         raise values.error(option, f"the mesh has no boundary {text}. {cure}")
     if len(groups) > 1:
         raise values.error(option, f"{text} could mean several boundaries. Write {spellings_of(groups, 'bc_')}.")
@@ -133,8 +142,12 @@ def _boundary(values: Values, option: str, text: str, mesh: Mesh) -> Group:
 
 
 def require_inside(values: Values, name: str, points: Sequence[Sequence[float]]) -> None:
+    """Refuse the option `name` if any of its points lies outside the mesh."""
     assert values.mesh is not None
-    if points:
-        found = Finder(values.mesh.read().shapes())(np.array(points))
-        for i in np.setdiff1d(np.arange(len(points)), found.points)[:1]:
-            raise values.error(name, f"the point ({as_text(points[i])}) is outside the mesh. Move it inside.")
+    if not points:
+        return
+    finder = Finder(values.mesh.read().shapes())
+    located = finder(np.array(points))
+    outside = np.setdiff1d(np.arange(len(points)), located.points)
+    if len(outside):
+        raise values.error(name, f"the point ({as_text(points[outside[0]])}) is outside the mesh. Move it inside.")

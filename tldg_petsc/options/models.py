@@ -24,8 +24,8 @@ from ..model.terms import Storage, Term
 from .values import Values
 
 # Each of these options gives the kernel. Some have a partner, which lists a number for each of their own.
-_KERNELS = {"alpha": (), "alphas": ("weights",), "alpha_density": (), "rates": ("capacities",)}
-_EXCHANGE_ONLY = ("capacity", "rates", "capacities")
+_KERNEL_OPTIONS = {"alpha": (), "alphas": ("weights",), "alpha_density": (), "rates": ("capacities",)}
+_EXCHANGE_OPTIONS = ("capacity", "rates", "capacities")
 
 
 class TimeTerms(NamedTuple):
@@ -39,23 +39,24 @@ def read_model(values: Values, cells: tuple[int, ...]) -> TimeTerms:
     """Return the model's terms. This also lets the expressions that are read later use alpha, lambda and beta."""
     model = values.get("model")
     has_immobile_zone = model == "mobile_immobile"
-    for name in _EXCHANGE_ONLY:
+    for name in _EXCHANGE_OPTIONS:
         if name in values.given and not has_immobile_zone:
             raise values.error(name, "it describes an immobile zone. Add -tldg_model mobile_immobile, or remove it.")
     kernel_option = _kernel_option(values)
-    rate = 0.0 if kernel_option == "rates" else values.get("lambda")
-    values.parameters["lambda"] = rate
-    tempering, cutoff = (rate, 0.0) if model == "tempered" else (0.0, rate)
-    strength_option = _one_of(values, ("beta", "capacity"), "each set the strength of the exchange")
+    lambda_ = 0.0 if kernel_option == "rates" else values.get("lambda")
+    values.parameters["lambda"] = lambda_
+    tempering = lambda_ if model == "tempered" else 0.0
+    cutoff = 0.0 if model == "tempered" else lambda_
+    strength_option = _exclusive_option(values, ("beta", "capacity"), "each set the strength of the exchange")
     by_capacity = strength_option == "capacity"
     kernel = _kernel(values, kernel_option, cells, cutoff, by_capacity)
     if by_capacity:
-        _check_capacity(values, kernel_option, rate)
+        _check_capacity(values, kernel_option, lambda_)
     strength = _strength(values, kernel_option, strength_option, cells, has_immobile_zone)
     starts_empty = has_immobile_zone and values.get("immobile_start") == "empty"
     if starts_empty:
         values.discard("immobile_start")  # Earlier releases, which lack this option, can then read the stored ones.
-    initial_rate = _initial_rate(values, kernel, model, rate, cells)
+    initial_rate = _initial_rate(values, kernel, model, lambda_, cells)
 
     is_single_order = isinstance(kernel, PowerLaw) and len(kernel.orders) == 1 and kernel.strengths == kernel.orders
     is_plain = bool(is_single_order) and initial_rate is None and not by_capacity
@@ -66,42 +67,47 @@ def read_model(values: Values, cells: tuple[int, ...]) -> TimeTerms:
     return TimeTerms((mobile, immobile), is_plain and starts_empty and isinstance(strength, float))
 
 
-def _one_of(values: Values, names: tuple[str, ...], clash: str) -> str | None:
-    """The one that is given. An override on the command line displaces what a file said."""
+def _exclusive_option(values: Values, names: tuple[str, ...], clash: str) -> str | None:
+    """Return which of some mutually exclusive options is given, or None.
+
+    The one in the highest layer displaces the others. If two share that layer, the message says that they `clash`.
+    """
     given = sorted((name for name in names if name in values.given), key=lambda name: -values.given[name].layer)
     for name in given[1:]:
         if values.given[name].layer == values.given[given[0]].layer:
             raise InputError(f"{values.label(given[0])} and {values.label(name)} {clash}. Give only one of them.")
-        for displaced in (name, *_KERNELS.get(name, ())):
+        for displaced in (name, *_KERNEL_OPTIONS.get(name, ())):
             values.discard(displaced)
     return given[0] if given else None
 
 
 def _kernel_option(values: Values) -> str:
-    for name, partners in _KERNELS.items():
+    """Return the name of the option that gives the kernel."""
+    for name, partners in _KERNEL_OPTIONS.items():
         for partner in partners:
             if partner in values.given and name not in values.given:
                 raise values.error(partner, f"it goes with -tldg_{name}. Give that too, with as many numbers.")
     if "rates" in values.given and "alpha" in values.given and not values.given.keys() & {"beta", "capacity"}:
         values.warnings.append(f"{values.label('alpha')} has no effect beside -tldg_rates.")
         values.discard("alpha")
-    kind = _one_of(values, tuple(_KERNELS), "each describe the memory")
-    if kind is None:
+    option = _exclusive_option(values, tuple(_KERNEL_OPTIONS), "each describe the memory")
+    if option is None:
         raise InputError("-tldg_alpha is required (the fractional order). Add -tldg_alpha 0.5, say.")
-    return kind
+    return option
 
 
 def _kernel(
     values: Values, option: str, cells: tuple[int, ...], cutoff: float, by_capacity: bool
 ) -> Kernel | VariableOrder:
+    """Return the kernel that this option gives. With `by_capacity`, a power law is scaled to have unit capacity."""
     if option == "alphas":
-        return PowerLaw.caputo(*_paired(values, "alphas", "weights"), cutoff)
+        return PowerLaw.caputo(*_paired_lists(values, "alphas", "weights"), cutoff)
     if option == "rates":
         values.require("capacities", "0.2,1")
-        return FirstOrderExchange(*map(np.array, _paired(values, "rates", "capacities")))
+        return FirstOrderExchange(*map(np.array, _paired_lists(values, "rates", "capacities")))
     if option == "alpha_density":
         return PowerLaw.caputo(*order_rule(values.function(option, ("alpha",))), cutoff)
-    alpha = _number_or_field(values, "alpha", cells, timed=True)
+    alpha = _number_or_field(values, "alpha", cells, may_use_time=True)
     if not isinstance(alpha, float):
         return VariableOrder(alpha, cutoff, has_unit_capacity=by_capacity)
     if by_capacity and not -1 <= alpha <= 1:
@@ -114,33 +120,36 @@ def _kernel(
     return exchange_of_unit_capacity(alpha, cutoff) if by_capacity else PowerLaw.caputo([alpha], 1.0, cutoff)
 
 
-def _paired(values: Values, name: str, partner: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    firsts = values.get(name)
-    if not firsts:
+def _paired_lists(values: Values, name: str, partner: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Return a list and its partner, such as the orders and their weights. The partner's numbers are 1 by default."""
+    numbers = values.get(name)
+    if not numbers:
         raise values.error(name, "the list is empty. Give at least one number.")
-    seconds = values.get_or(partner, (1.0,) * len(firsts)) or ()
-    if len(seconds) != len(firsts):
+    partner_numbers = values.get_or(partner, (1.0,) * len(numbers)) or ()
+    if len(partner_numbers) != len(numbers):
         raise values.error(
-            partner, f"it has {len(seconds)} numbers. Give one for each of the {len(firsts)} -tldg_{name}."
+            partner, f"it has {len(partner_numbers)} numbers. Give one for each of the {len(numbers)} -tldg_{name}."
         )
-    if not any(seconds) and partner == "weights":
+    if not any(partner_numbers) and partner == "weights":
         raise values.error(partner, "they are all zero. Make at least one positive.")
-    return firsts, seconds
+    return numbers, partner_numbers
 
 
-def _number_or_field(values: Values, name: str, cells: tuple[int, ...], timed: bool = False) -> float | Field:
+def _number_or_field(values: Values, name: str, cells: tuple[int, ...], may_use_time: bool = False) -> float | Field:
+    """Return a parameter as a float if it is constant, and otherwise as a field.
+
+    If it is a number or an expression, the expressions that are read later may use its name.
+    """
     entry = values.given[name]
-    if isinstance(entry.value, list | tuple | np.ndarray) and np.size(entry.value) == 1:  # as an optimiser passes it
+    # An optimiser passes a single number as an array of one.
+    if isinstance(entry.value, list | tuple | np.ndarray) and np.size(entry.value) == 1:
         values.given[name] = replace(entry, value=np.ravel(entry.value)[0])
     try:
-        field = values.field(name, cells, also="t" if timed else "")
+        field = values.field(name, cells, also="t" if may_use_time else "")
     except InputError:
-        if (
-            isinstance(text := values.given[name].value, str | float)
-            and re.fullmatch(r"[\w,%]+", str(text))
-            and text != "alpha"
-        ):
-            values.get(name)  # it was meant as a number, and that gives the apter message
+        text = values.given[name].value
+        if isinstance(text, str | float) and re.fullmatch(r"[\w,%]+", str(text)) and text != "alpha":
+            values.get(name)  # A single word was meant as a number, and reading it as one raises a better message.
         raise
     if isinstance(field, Function) and not field.variables:
         number = float(field())
@@ -154,41 +163,49 @@ def _number_or_field(values: Values, name: str, cells: tuple[int, ...], timed: b
     return field
 
 
-def _check_capacity(values: Values, kind: str, tempering: float) -> None:
-    if kind != "alpha":
-        cure = "Each zone has its own in -tldg_capacities" if kind == "rates" else "Scale these orders with -tldg_beta"
-        raise values.error("capacity", f"it goes with -tldg_alpha, not with -tldg_{kind}. {cure}.")
-    if not tempering:
+def _check_capacity(values: Values, kernel_option: str, cutoff: float) -> None:
+    """Refuse -tldg_capacity unless the kernel is a single power law with a cutoff, which keeps its capacity finite."""
+    if kernel_option != "alpha":
+        has_rates = kernel_option == "rates"
+        cure = "Each zone has its own in -tldg_capacities" if has_rates else "Scale these orders with -tldg_beta"
+        raise values.error("capacity", f"it goes with -tldg_alpha, not with -tldg_{kernel_option}. {cure}.")
+    if not cutoff:
         raise values.error("capacity", "it is finite only with a slowest rate. Give a positive -tldg_lambda.")
 
 
-def _strength(values: Values, kind: str, scale: str | None, cells: tuple[int, ...], exchanges: bool) -> float | Field:
-    if scale is None:
-        if exchanges and kind == "alpha":
+def _strength(
+    values: Values, kernel_option: str, strength_option: str | None, cells: tuple[int, ...], has_immobile_zone: bool
+) -> float | Field:
+    """Return the factor on the immobile zone's term, which is beta or the capacity, or 1 if neither is given."""
+    if strength_option is None:
+        if has_immobile_zone and kernel_option == "alpha":
             raise InputError(
                 "-tldg_beta is required (the strength of the exchange). Add -tldg_beta 0.5, or -tldg_capacity."
             )
         return 1.0
-    if kind == "rates":
-        raise values.error(scale, "-tldg_capacities already sets the strength of each zone. Remove one of them.")
-    strength = _number_or_field(values, scale, cells)
-    values.parameters.pop("capacity", None)
+    if kernel_option == "rates":
+        raise values.error(
+            strength_option, "-tldg_capacities already sets the strength of each zone. Remove one of them."
+        )
+    strength = _number_or_field(values, strength_option, cells)
+    values.parameters.pop("capacity", None)  # Expressions may use beta, but not the capacity.
     if isinstance(strength, float) and strength < 0:
-        raise values.error(scale, f"{strength:g} is out of range. Choose a value in [0, inf).")
-    if not exchanges:
+        raise values.error(strength_option, f"{strength:g} is out of range. Choose a value in [0, inf).")
+    if not has_immobile_zone:
         values.warnings.append(f"{values.label('beta')} acts only with -tldg_model mobile_immobile.")
     return strength
 
 
 def _initial_rate(
-    values: Values, kernel: Kernel | VariableOrder, model: str, tempering: float, cells: tuple[int, ...]
+    values: Values, kernel: Kernel | VariableOrder, model: str, lambda_: float, cells: tuple[int, ...]
 ) -> Field | None:
+    """Return du/dt at t = 0 for a diffusion-wave equation, or None for an order up to 1."""
     if not (isinstance(kernel, PowerLaw) and kernel.orders[0] > 1):
         if "initial_rate" in values.given and not values.field("initial_rate", cells).is_zero:
             raise values.error("initial_rate", "only a wave has one. Remove it, or give an -tldg_alpha in (1, 2).")
         values.discard("initial_rate")
         return None
-    if model == "mobile_immobile" or (model == "conservative" and tempering):
+    if model == "mobile_immobile" or (model == "conservative" and lambda_):
         raise values.error(
             "alpha", f"{kernel.orders[0]:g} makes a wave, which the {model} model lacks. Use -tldg_model tempered."
         )

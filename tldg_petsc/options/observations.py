@@ -1,4 +1,4 @@
-"""Measurements that a run is compared with."""
+"""The reading of measurements that a run is compared with, and the matching of their columns to the run's series."""
 
 import os
 import re
@@ -16,22 +16,32 @@ Columns = str | Sequence[str | int] | None
 
 
 def measured_from(source: Any, label: str, columns: Columns = None, several: bool = False, order: str = "") -> Measured:
-    """`source` is FILE, FILE:COLUMNS, a pair of arrays, or a pandas Series or DataFrame."""
+    """Return the measurements in `source`: FILE, FILE:COLUMNS, a pair of arrays, or a pandas Series or DataFrame.
+
+    Columns that are named after the file override `columns`. A file may have `several` columns of values only if that
+    is set, and `order` says whether the day or the month comes first in its dates.
+    """
     if not isinstance(source, str | os.PathLike):
-        return from_arrays(_chosen(source, columns, label) if columns and hasattr(source, "columns") else source, label)
-    path, own = split_source(source)
-    return read_measured(Path(path).expanduser(), path if label == "curve" else label, own or columns, several, order)
+        if columns and hasattr(source, "columns"):
+            source = _select_columns(source, columns, label)
+        return from_arrays(source, label)
+    path, named_columns = split_source(source)
+    file_label = path if label == "curve" else label  # The curve of a fit has no option, so messages name its file.
+    return read_measured(Path(path).expanduser(), file_label, named_columns or columns, several, order)
 
 
-def _chosen(frame: Any, columns: str | Sequence[str | int], label: str) -> Any:
-    time, *values = names = columns.split(",") if isinstance(columns, str) else columns
-    for name in set(names) - set(frame.columns):
+def _select_columns(frame: Any, columns: str | Sequence[str | int], label: str) -> Any:
+    """Return a DataFrame that has the first of the named columns as its index, and the others as its values."""
+    names = columns.split(",") if isinstance(columns, str) else columns
+    time, *values = names
+    if missing := set(names) - set(frame.columns):
+        name = next(iter(missing))
         raise InputError(f"{label}: it has no column {name}. Choose among {', '.join(map(str, frame.columns))}.")
     return frame.set_index(time)[values]
 
 
 def read_observed(source: Any, columns: Columns, start: Any, until: Any, background: float) -> Measured:
-    """With its times counted from the start, and its values from the background."""
+    """Return the measurements from `start` to `until`, with times counted from the start and the background removed."""
     data = measured_from(source, "--observed", columns, several=True)
     origin = data.times[0] if data.clock else 0.0
     if start is not None:
@@ -52,10 +62,15 @@ def read_observed(source: Any, columns: Columns, start: Any, until: Any, backgro
 def series_for(
     data: Measured, prefixes: Sequence[str], points: int, series: Iterable[str]
 ) -> list[tuple[str, int | None]]:
-    """What each column is compared with: the series that it is named after, or else the next probe."""
+    """Return the series that each column of the data is compared with, and the probe's index if it is a probe.
+
+    A column that is named after a series, such as mass or probe_0, goes with that series. The other columns go with
+    the probes in turn. There are `points` probes for each species, whose series' names begin with one of `prefixes`.
+    """
     probes = [(f"{prefix}probes", i) for prefix in prefixes for i in range(points)]
     by_name: dict[str, tuple[str, int | None]] = {f"{name[:-1]}_{i}".lower(): (name, i) for name, i in probes}
     by_name |= {name.lower(): (name, None) for name in series if re.search("(?<!corrected_)mass$|flux_", name)}
+    # A unit in brackets is not part of a column's name.
     names = [re.split(r"\s*[(\[]", name)[0].lower() for name in data.names] or [""] * data.values.shape[1]
     unnamed = [name for name in names if name not in by_name]
     if unnamed and len(unnamed) != len(probes):
@@ -64,5 +79,5 @@ def series_for(
             f"--observed: it has {len(unnamed)} column(s) of values, and -tldg_probes records {len(probes)} curve(s). "
             f"Give one column for each probe{each}; or name each column after a series: {', '.join(by_name)}."
         )
-    following = iter(probes)
-    return [by_name[name] if name in by_name else next(following) for name in names]
+    remaining_probes = iter(probes)
+    return [by_name[name] if name in by_name else next(remaining_probes) for name in names]

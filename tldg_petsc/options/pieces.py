@@ -1,4 +1,7 @@
-"""The coordinates of a mesh, and the conditions on its boundary."""
+"""The coordinates of a mesh, and the conditions on its boundary.
+
+Physical groups may overlap, so the boundary is divided into pieces that do not. Each piece gets one condition.
+"""
 
 from ..errors import InputError
 from ..mesh.names import listing
@@ -10,19 +13,23 @@ from .geometry import read_boundary
 from .mesh import option_key
 from .values import Values
 
-_HIGHEST = {2: 8, 3: 5}  # degrees, for which there are nodes whose weights keep the order
+# These are the highest degrees, by dimension, for which the reference simplex has nodes whose quadrature weights
+# are exact enough to preserve the rate of convergence.
+_MAX_DEGREE = {2: 8, 3: 5}
 
 
 def read_coordinates(values: Values, mesh: MeshSource) -> tuple[Coordinate, ...]:
-    if values.get("degree") > _HIGHEST[mesh.dimension]:
+    """Return the range of each coordinate over the mesh. This also refuses a degree that is too high for its cells."""
+    if values.get("degree") > _MAX_DEGREE[mesh.dimension]:
         kind = "triangles" if mesh.dimension == 2 else "tetrahedra"
         raise values.error(
-            "degree", f"{kind} go up to {_HIGHEST[mesh.dimension]}. For more accuracy, use -tldg_refine."
+            "degree", f"{kind} go up to {_MAX_DEGREE[mesh.dimension]}. For more accuracy, use -tldg_refine."
         )
     return tuple(Coordinate(name, float(x.min()), float(x.max())) for name, x in zip(AXES, mesh.read().points.T))
 
 
 def read_pieces(values: Values, mesh: MeshSource) -> tuple[Boundary, ...]:
+    """Return the condition on each piece. It is that of the piece's one group that has options, or else -tldg_bc."""
     space = "".join(AXES[: mesh.dimension])
     pieces = []
     for piece in range(mesh.piece_count):
@@ -34,11 +41,12 @@ def read_pieces(values: Values, mesh: MeshSource) -> tuple[Boundary, ...]:
                 f"-tldg_{faces[0]} and -tldg_{faces[1]}: those groups share some faces. Give a condition to only one; "
                 "-tldg_bc covers the rest."
             )
-        pieces.append(read_boundary(values, (*faces, "bc")[0], "", space))
+        option = faces[0] if faces else "bc"
+        pieces.append(read_boundary(values, option, "", space))
         if pieces[-1].kind == "periodic":
             where = f"the boundary {listing(groups)}" if groups else "the faces that are in no group"
             raise values.error(
-                values.specific((*faces, "bc")[0], "bc"),
+                values.specific(option, "bc"),
                 f"a mesh cannot be periodic, which is the default. Give a condition for {where}, as in -tldg_bc flux.",
             )
     return tuple(pieces)

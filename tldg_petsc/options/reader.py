@@ -1,7 +1,11 @@
-"""Gathering options from every source that PETSc has, as people really write them.
+"""The gathering of options from every source that PETSc has: the command line, the environment, and options files.
 
 PETSc's own reader stops at a byte-order mark or an unquoted expression, and works only once PETSc has started, which
-is too late for options such as -log_view. The tests hold this one to its results.
+is too late for options such as -log_view. This reader accepts options as people really write them, and the tests check
+that it agrees with PETSc's.
+
+The sources are stacked in numbered layers, and a higher layer overrides a lower one. Each entry remembers its layer,
+so that a conflict between two different options, such as -tldg_dt and -tldg_steps, can be settled in the same way.
 """
 
 import difflib
@@ -20,26 +24,29 @@ from .table import OPTIONS, PREFIX, RESERVED, option_of, plain_name
 
 @dataclass(frozen=True)
 class Entry:
-    name: str  # lower case, without the dash
-    value: Any  # text, unless it came from Python
-    where: str = ""
-    folder: Path = Path()  # of the file it stands in
-    layer: int = 0  # higher layers override lower ones
-    stands_for: str = ""  # the text to record, if the value is an array that was read already
-    standing: bool = False  # from a .petscrc, and so not meant for this run alone
+    """One option as it was given, with its origin. Its value has not been interpreted yet."""
+
+    name: str  # The name is in lower case, and has no leading dash.
+    value: Any  # The value is text, unless it came from Python or from a result.
+    where: str = ""  # Messages cite this origin, such as "run.opts, line 3".
+    folder: Path = Path()  # This is the folder of the options file, where the files that it names are also sought.
+    layer: int = 0  # A higher layer overrides a lower one.
+    stands_for: str = ""  # If the value is data that a result has stored, this is the text that first named them.
+    standing: bool = False  # A standing option, such as one from a .petscrc, is not meant for this run alone.
 
     @property
     def label(self) -> str:
+        """Return the option's name and origin, as a message gives them."""
         return f"-{self.name} ({self.where})" if self.where else f"-{self.name}"
 
 
 Entries = dict[str, Entry]
 
 _INCLUDES = ("options_file", "options_file_yaml", "options_string_yaml")
-_ALIAS = " alias"  # no option can have this name
-_NO = ("0", "false", "no", "off")
-# What other programs call our options.
-_OTHER_NAMES = {
+_ALIAS = " alias"  # An entry of this name defines an alias. The space keeps it distinct from every option.
+_FALSE_WORDS = ("0", "false", "no", "off")
+# Other programs have these names for our options and faces. They serve only to suggest the right name in a message.
+_OPTION_SYNONYMS = {
     "diffusivity": "kappa", "diffusion": "kappa", "dispersion": "kappa", "conductivity": "kappa", "d": "kappa",
     "k": "kappa", "tempering": "lambda", "decay": "reaction", "speed": "velocity_x", "advection": "velocity_x",
     "u0": "initial", "ic": "initial", "initial_condition": "initial", "f": "source", "rhs": "source",
@@ -47,53 +54,78 @@ _OTHER_NAMES = {
     "time_step": "dt", "timestep": "dt", "nt": "steps", "n": "cells", "nx": "cells", "elements": "cells",
     "length": "domain", "boundary": "bc", "out": "output",
 }  # fmt: skip
-_OTHER_FACES = {
+_FACE_SYNONYMS = {
     "left": "xmin", "right": "xmax", "west": "xmin", "east": "xmax", "inlet": "xmin", "outlet": "xmax",
     "bottom": "ymin", "top": "ymax", "south": "ymin", "north": "ymax",
 }  # fmt: skip
+# This matches -name, --name, -name=value or -name:value, and captures the name and the value.
 # The name of a mesh's boundary may hold any character, as in -tldg_bc_x+.
-_NAME = re.compile(r"--?((?i:tldg_\w*?bc_)[^\s=:]+|[A-Za-z][\w-]*)(?:[=:](.*))?")
+_OPTION_WORD = re.compile(r"--?((?i:tldg_\w*?bc_)[^\s=:]+|[A-Za-z][\w-]*)(?:[=:](.*))?")
+# This matches a word, in which quotes protect spaces and #, or else a comment.
 _WORD = re.compile(r"""(?:"[^"]*"|'[^']*'|[^\s#])+|#.*""")
+
+# A name in YAML may be made of this many nested keys. The limit ends the descent into a mapping that contains itself.
+_MAX_YAML_DEPTH = 8
+# A name without our prefix counts as a misspelling of an option if difflib finds them this similar. A much lower value
+# would refuse genuine options of PETSc's.
+_MISSPELT_NAME_SIMILARITY = 0.9
+# The same threshold for the prefix is low enough to catch one wrong letter in its four, which scores 0.75.
+_MISSPELT_PREFIX_SIMILARITY = 0.7
 
 
 def gather(arguments: Sequence[str], environment: Mapping[str, str] | None = None) -> Entries:
-    """All options: those that PETSc finds by itself in the `environment`, then the command line's."""
-    words = [w.translate(TYPOGRAPHY) if _NAME.fullmatch(w.translate(TYPOGRAPHY)) else w for w in arguments]
-    own = list(_from_words(words, ""))
-    return merge(own, surroundings(environment, own) if environment is not None else [])
+    """Return the options of a command line, merged over those that PETSc would find in the `environment`, if given."""
+    words = []
+    for argument in arguments:
+        # Typographic dashes and quotes are replaced only in an option, since a file's name may really contain them.
+        plain = argument.translate(TYPOGRAPHY)
+        words.append(plain if _OPTION_WORD.fullmatch(plain) else argument)
+    explicit = list(_from_words(words, ""))
+    return merge(explicit, surroundings(environment, explicit) if environment is not None else [])
 
 
-def surroundings(environment: Mapping[str, str], own: Sequence[Entry] = ()) -> list[Entry]:
-    """What PETSc reads before a program's own arguments, in its order."""
+def surroundings(environment: Mapping[str, str], explicit: Sequence[Entry] = ()) -> list[Entry]:
+    """Return the entries that PETSc reads before a program's arguments, in its order: .petscrc files, then variables.
+
+    The program's `explicit` entries are consulted only for -skip_petscrc.
+    """
     entries = list(_from_words(_split(environment.get("PETSC_OPTIONS", "")), "PETSC_OPTIONS"))
     if text := environment.get("PETSC_OPTIONS_YAML"):
         entries.append(Entry("options_string_yaml", text, "PETSC_OPTIONS_YAML"))
-    if any(entry.name == "skip_petscrc" and entry.value.lower() not in _NO for entry in (*entries, *own)):
+    if any(entry.name == "skip_petscrc" and entry.value.lower() not in _FALSE_WORDS for entry in (*entries, *explicit)):
         return entries
     files = [Path(environment.get("HOME", "")) / ".petscrc", Path(".petscrc"), Path("petscrc")]
     return [*(Entry("options_file", str(path), standing=True) for path in files if os.path.isfile(path)), *entries]
 
 
-def merge(own: Sequence[Entry], before: Sequence[Entry] = ()) -> Entries:
-    """Combine entries as PETSc does, the later winning, except that the `own` ones beat the files that they include."""
+def merge(explicit: Sequence[Entry], before: Sequence[Entry] = ()) -> Entries:
+    """Combine a program's `explicit` entries with those that come `before` them, and check their names.
+
+    As in PETSc, the later entry wins. The exception is that the explicit entries override the files that they include,
+    wherever they stand.
+    """
     expansion = _Expansion()
     expansion.read(before, ())
-    expansion.read(own, (), on_top=True)
+    expansion.read(explicit, (), on_top=True)
     merged: Entries = {}
     constants: list[Any] = []
     for number, layer in enumerate(expansion.layers, 1):
         for entry in layer:
-            if entry.name.startswith(PREFIX[:-1]) or not entry.standing:  # a .petscrc serves other programs too
+            # A .petscrc also serves other programs, whose options may resemble ours.
+            if entry.name.startswith(PREFIX[:-1]) or not entry.standing:
                 _check_name(entry)
             merged[entry.name] = replace(entry, layer=number)
-            if entry.name == "tldg_constants":  # each is overridden by itself
+            if entry.name == "tldg_constants":  # The definitions accumulate, so each constant is overridden separately.
                 constants.append(entry.value)
                 merged[entry.name] = replace(entry, value=constants)
     return merged
 
 
 class _Expansion:
-    """Follows includes, prefixes and aliases, all of which reach from one source into the next."""
+    """The layers that result from following includes, prefixes and aliases.
+
+    A prefix or an alias stays in force from one source to the next, so a single object reads all the sources.
+    """
 
     def __init__(self) -> None:
         self.layers: list[list[Entry]] = []
@@ -101,8 +133,13 @@ class _Expansion:
         self.aliases: dict[str, str] = {}
 
     def read(self, entries: Sequence[Entry], open_files: tuple[Path, ...], on_top: bool = False) -> None:
+        """Append the layers that the entries make. `open_files` are the files whose inclusion has led here.
+
+        An include normally ends a layer, so that the file overrides the entries before it. With `on_top`, the entries
+        form a single layer above all the files that they include.
+        """
         for entry in entries:
-            if entry.name == _ALIAS:  # it holds for the whole of its file
+            if entry.name == _ALIAS:  # An alias holds for the whole of its file, even above its definition.
                 self.aliases.update([entry.value])
         layer: list[Entry] = []
         for entry in entries:
@@ -131,22 +168,24 @@ class _Expansion:
                 raise InputError(f"{entry.label}: {path} includes itself. Remove that line.")
             entries = _from_file(path, entry)
             open_files = (*open_files, path.resolve())
-        self.read([replace(found, standing=entry.standing) for found in entries], open_files)
+        self.read([replace(included, standing=entry.standing) for included in entries], open_files)
 
 
 def from_text(text: str, name: str, folder: Path = Path()) -> list[Entry]:
-    """The entries of an options file in PETSc's plain format."""
+    """Return the entries of an options file in PETSc's plain format. Messages call the file by this `name`."""
     entries: list[Entry] = []
-    pending = ""
+    pending = ""  # This holds a line that ended in a backslash, until the next line continues it.
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
         line = pending + line.translate(TYPOGRAPHY).strip()
         where = f"{name}, line {number}"
         if line.startswith(("#", "!", "%", "//", ";")):
             continue
         words = _split(line)
-        pending = line.removesuffix("\\") + " " if words and line.endswith(words[-1]) and line[-1] == "\\" else ""
+        # A backslash at the end of a comment does not continue the line.
+        is_continued = bool(words) and line.endswith(words[-1]) and line[-1] == "\\"
+        pending = line.removesuffix("\\") + " " if is_continued else ""
         if words and words[0].lower() == "alias":
-            if len(words) != 3 or not all(map(_NAME.fullmatch, words[1:])):
+            if len(words) != 3 or not all(map(_OPTION_WORD.fullmatch, words[1:])):
                 raise InputError(f"{where}: an alias takes two names, as in `alias -a -tldg_alpha`.")
             entries.append(Entry(_ALIAS, tuple(word.lstrip("-").lower() for word in words[1:]), where))
         elif not pending:
@@ -162,22 +201,23 @@ def _from_file(path: Path, entry: Entry) -> list[Entry]:
 
 
 def _from_yaml(text: str, path: str, folder: Path) -> list[Entry]:
+    """Return the entries of a YAML text. Nested keys are joined by underscores, and the items of a list by commas."""
     import yaml
 
     def flatten(node: Any, names: tuple[str, ...], line: int) -> Iterator[Entry]:
         where = f"{path}, line {line + 1}"
         items = [node]
-        for _ in range(2):  # a list of points is as good as a flat one
+        for _ in range(2):  # Two depths of lists are flattened, so that a list of points is accepted.
             items = [part for item in items for part in (item.value if item.id == "sequence" else [item])]
         if isinstance(node, yaml.MappingNode) and "_".join(names) == "tldg_constants":
             yield Entry("tldg_constants", ",".join(f"{key.value}={value.value}" for key, value in node.value), where)
-        elif isinstance(node, yaml.MappingNode) and len(names) < 8:
+        elif isinstance(node, yaml.MappingNode) and len(names) < _MAX_YAML_DEPTH:
             for key, value in node.value:
                 name = str(key.value).lower().lstrip("-").rstrip("_")
-                if not name.startswith("$$"):  # PETSc's mark for an anchor that is no option
+                if not name.startswith("$$"):  # PETSc skips such a key, which serves only to hold an anchor.
                     yield from flatten(value, names if name in ("<<", "$") else (*names, name), key.start_mark.line)
         elif names and items and all(isinstance(item, yaml.MappingNode) for item in items) and items != [node]:
-            for item in items:  # PETSc's way to list a family of prefixes
+            for item in items:  # As in PETSc, the mappings in a list all share the list's prefix.
                 yield from flatten(item, names, item.start_mark.line)
         elif names and all(isinstance(item, yaml.ScalarNode) for item in items):
             value = ",".join("" if item.tag.endswith(":null") else item.value.strip() for item in items)
@@ -198,68 +238,77 @@ def _from_yaml(text: str, path: str, folder: Path) -> list[Entry]:
 
 
 def _split(line: str) -> list[str]:
+    """Return the words of a line, without any comment."""
     return [word for word in _WORD.findall(line) if not word.startswith("#")]
 
 
 def _from_words(words: Sequence[str], where: str) -> Iterator[Entry]:
-    found: list[list[str]] = []
+    """Yield an entry for each option among the words. Its value is made of all the words up to the next option."""
+    options: list[list[str]] = []  # Each holds a name, and then the words of its value.
     for position, word in enumerate(words):
-        match = _NAME.fullmatch(word)
-        if match and not (found and _continues(found[-1], match[1].lower(), words[position + 1 :])):
-            found.append([match[1].lower(), *([match[2]] if match[2] else [])])
-        elif not found:
+        match = _OPTION_WORD.fullmatch(word)
+        if match and not (options and _continues_value(options[-1], match[1].lower(), words[position + 1 :])):
+            options.append([match[1].lower()])
+            if match[2]:
+                options[-1].append(match[2])
+        elif not options:
             raise InputError(
                 f"{where or 'command line'}: '{word[:40]}' is not an option. "
                 "Options start with a dash, as in -tldg_alpha 0.5 or -options_file FILE; comments start with #."
             )
-        elif word != "=" or len(found[-1]) > 1:
-            found[-1].append(word)
-    for name, *values in found:
+        elif word != "=" or len(options[-1]) > 1:  # This drops the equals sign of "-name = value".
+            options[-1].append(word)
+    for name, *values in options:
         value = " ".join(values).strip()
         quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "\"'"
         yield Entry(name, value[1:-1] if quoted else value, where)
 
 
-def _continues(current: list[str], name: str, following: Sequence[str]) -> bool:
-    """Whether a word such as `-x` or `-pi` belongs to the value being read."""
+def _continues_value(current: list[str], name: str, following: Sequence[str]) -> bool:
+    """Return whether a word such as `-x` or `-pi` is a negated term of the value being read, and not a new option.
+
+    `current` holds the option being read and its words so far, `name` is the word without its dash, and `following`
+    are the words after it.
+    """
     stem = current[0].removeprefix(PREFIX)
     plain = plain_name(stem) if current[0] != stem else None
     option = option_of(plain) if plain else OPTIONS.get(stem)
     if option is None or option.kind in ("flag", "choice", "path"):
         return False
     if len(current) == 1 and not re.match(r"(tldg|ksp|snes|pc|mg|log|options?|prefix)_", name) and not _is_ours(name):
-        return True  # the value is still to come, so this may be a constant
+        return True  # The option has no value yet, so the word may be a user's constant with a minus sign.
     if len(current) > 1 and following and re.match(r"[\w.]", following[0]):
-        return False  # a value follows, so it is an option that lacks its prefix
+        return False  # A value follows the word, so it is an option that lacks its prefix.
     return re.fullmatch(r"(-?(x|y|z|t|s|e|pi|alpha|lambda|beta|inf|nan|\d+))+", name) is not None
 
 
 def _is_ours(name: str) -> bool:
+    """Return whether a name is one of our options without its prefix, other than those that expressions may use."""
     return name in RESERVED and name not in ("alpha", "lambda", "beta")
 
 
 def meant(stem: str) -> str:
-    """The option that an unknown name most likely stands for."""
-    words = [_OTHER_FACES.get(word, _OTHER_NAMES.get(word, word)) for word in stem.split("_")]
-    for guess in (_OTHER_NAMES.get(stem), f"{stem}_x", "_".join(words), "_".join(["bc", *words])):
+    """Return the option that an unknown name most likely stands for. Both names lack the prefix."""
+    words = [_FACE_SYNONYMS.get(word, _OPTION_SYNONYMS.get(word, word)) for word in stem.split("_")]
+    for guess in (_OPTION_SYNONYMS.get(stem), f"{stem}_x", "_".join(words), "_".join(["bc", *words])):
         if guess in OPTIONS:
             return str(guess)
     return difflib.get_close_matches(stem, OPTIONS, 1, 0.0)[0]
 
 
 def _check_name(entry: Entry) -> None:
-    """Refuse what looks meant for this program but is none of its options. The rest is PETSc's."""
+    """Refuse a name that looks meant for this program, but is none of its options. Other names are left to PETSc."""
     name = entry.name.replace("-", "_")
     stem = name.removeprefix(PREFIX)
     if entry.name.startswith(PREFIX) and plain_name(entry.name.removeprefix(PREFIX)):
-        return  # whether there is such a species or group is known only later
+        return  # Whether such a species or physical group exists is known only later.
     if name.startswith(PREFIX[:-1]) or stem in OPTIONS or f"{stem}_x" in OPTIONS:
         nearest = [meant(stem)]
     else:
         head, _, tail = name.partition("_")
-        misspelt = tail in OPTIONS and difflib.get_close_matches(head, [PREFIX[:-1]], 1, 0.7)
-        nearest = [tail] if misspelt else difflib.get_close_matches(name, OPTIONS, 1, 0.9)
-        if name.startswith("option") and difflib.get_close_matches(name, _INCLUDES, 1, 0.9):
+        misspelt = tail in OPTIONS and difflib.get_close_matches(head, [PREFIX[:-1]], 1, _MISSPELT_PREFIX_SIMILARITY)
+        nearest = [tail] if misspelt else difflib.get_close_matches(name, OPTIONS, 1, _MISSPELT_NAME_SIMILARITY)
+        if name.startswith("option") and difflib.get_close_matches(name, _INCLUDES, 1, _MISSPELT_NAME_SIMILARITY):
             raise InputError(f"{entry.label}: there is no such option. Did you mean -options_file?")
     if nearest:
         raise InputError(f"{entry.label}: there is no such option. Did you mean -{PREFIX}{nearest[0]}?")

@@ -1,4 +1,4 @@
-"""From entries to `Settings`: defaults, and every check that involves more than one option."""
+"""The resolution of entries into `Settings`, which fills in the defaults and checks the options against each other."""
 
 import re
 
@@ -16,14 +16,18 @@ from .models import read_model
 from .petsc import TYPES, check_types
 from .pieces import read_coordinates, read_pieces
 from .reader import Entries
-from .species import of_species, read_species, require_known_options, warn_of_periodic_species
+from .species import read_species, require_known_options, species_view, warn_of_periodic_species
 from .table import is_of_species
-from .tabulation import shortfalls
+from .tabulation import coverage_warnings
 from .uniform import read_uniform
 from .values import Values
 
 
 def resolve(entries: Entries, default_output: bool = True) -> Settings:
+    """Return the settings that the entries describe, or raise an `InputError` that names the faulty option.
+
+    Without `default_output`, the settings name a result file only if -tldg_output is given.
+    """
     values = Values(entries)
     species = read_species(values)
     values.mesh = read_mesh(values, species)
@@ -32,19 +36,16 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
     problem = problems[0]
     stepping, snapshots = _stepping(values, problems, species, allows_uniform_steps)
     for table in values.tables.values():
-        values.warnings += shortfalls(table, stepping.final_time)
+        values.warnings += coverage_warnings(table, stepping.final_time)
     output = _output(values, problem, snapshots, default_output)
     solver = values.get("solver")
+    # The option -pc_type overrides -tldg_solver, unless it comes from a lower layer.
     if "solver" in values.given and "pc_type" in entries and entries["pc_type"].layer < values.given["solver"].layer:
         del values.petsc["pc_type"]
     check_types(entries, values.petsc)
     standing = frozenset(name for name in values.petsc if entries[name].standing)
-    _keep_waived(values)
-    for name in values.given.keys() - values.resolved.keys():
-        if (axis := re.search(r"_([xyz])(min|max|$)", name)) and AXES.index(axis[1]) >= problem.dimension:
-            raise values.error(name, f"the problem has no {axis[1]} axis. Remove it, or add that axis to the cells.")
-    for name in sorted(values.given.keys() - values.resolved.keys()):
-        values.warnings.append(f"{values.label(name)} has no effect with this model and these boundaries.")
+    _record_overridden(values)
+    _report_unread(values, problem.dimension)
     return Settings(
         problems=problems,
         species=species,
@@ -70,18 +71,32 @@ def _problems(values: Values, species: tuple[str, ...]) -> tuple[tuple[Problem, 
         return (problem,), allows_uniform_steps
     problems = []
     for name in species:
-        with of_species(values, name, species) as own:
-            problems.append(_problem(own, Coupling(name, species))[0])
+        with species_view(values, name, species) as view:
+            problems.append(_problem(view, Coupling(name, species))[0])
     warn_of_periodic_species(values, problems)
     return coupled(problems), False
 
 
-def _keep_waived(values: Values) -> None:
-    """A default that every species overrides is no mistake. It is stored, so that a restart may be given it again."""
-    for name in values.waived - values.resolved.keys():
+def _record_overridden(values: Values) -> None:
+    """Record the plain options that went unread because species override them.
+
+    Such an option is no mistake. It is stored, so that a restart may be given it again.
+    """
+    for name in values.overridden - values.resolved.keys():
         entry = values.given.pop(name)
         if is_of_species(name) and isinstance(entry.value, str):
             values.record(name, entry.stands_for or entry.value)
+
+
+def _report_unread(values: Values, dimension: int) -> None:
+    """Warn of each option that was given but never read. Refuse it if it is for an axis that the problem lacks."""
+    unread = values.given.keys() - values.resolved.keys()
+    for name in unread:
+        axis = re.search(r"_([xyz])(min|max|$)", name)
+        if axis and AXES.index(axis[1]) >= dimension:
+            raise values.error(name, f"the problem has no {axis[1]} axis. Remove it, or add that axis to the cells.")
+    for name in sorted(unread):
+        values.warnings.append(f"{values.label(name)} has no effect with this model and these boundaries.")
 
 
 def _problem(values: Values, coupling: Coupling) -> tuple[Problem, bool]:
@@ -137,6 +152,10 @@ def _operands_in_space(values: Values, cells: tuple[int, ...], coordinates: tupl
 def _stepping(
     values: Values, problems: tuple[Problem, ...], species: tuple[str, ...], allows_uniform_steps: bool
 ) -> tuple[UniformSteps | AdaptiveSteps, tuple[int, ...]]:
+    """Return the settings of the steps, and the numbers of the levels that have a snapshot.
+
+    The steps are adaptive unless the options ask for uniform ones and the problem allows them.
+    """
     if species:
         return read_adaptive(values, needed_by="-tldg_species")
     if varying := problems[0].varying:

@@ -1,4 +1,7 @@
-"""-tldg_species: the names, and each species' view of the options."""
+"""The option -tldg_species, and the view that each species has of the other options.
+
+An option such as -tldg_a_kappa holds for the species a alone. The plain option -tldg_kappa is the default for all.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -8,18 +11,21 @@ from dataclasses import replace
 from ..errors import InputError
 from ..expressions.spelling import SYNONYMS
 from ..model.problem import Problem
-from .constants import TAKEN
+from .constants import TAKEN_NAMES
 from .reader import Entry, meant
-from .table import OF_SPECIES, OPTIONS, PREFIX, RESERVED, general_name, is_of_species, plain_name
+from .table import OPTIONS, PREFIX, RESERVED, SPECIES_OPTIONS, general_name, is_of_species, plain_name
 from .values import Values, as_text
 
-_MOST = 100
-_OWN = 10**6  # a layer above all that are read
-_OF_EXCHANGE = ("beta", "capacity", "rates", "capacities", "immobile_start")
+# This is a generous limit. The Jacobian may couple every pair of species, so it can grow as their number squared.
+_MAX_SPECIES = 100
+# Adding this to the layers of a species' own options puts them above every plain option, whatever its source.
+_SPECIES_LAYER_OFFSET = 10**6
+# These options describe an immobile zone, so a species whose own model has none does not inherit them.
+_EXCHANGE_OPTIONS = ("beta", "capacity", "rates", "capacities", "immobile_start")
 
 
 def read_species(values: Values) -> tuple[str, ...]:
-    """Their names, or () if there is only u."""
+    """Return the names of the species, or () if the only unknown is u."""
     names: tuple[str, ...] = ()
     if "species" in values.given:
         names = tuple(re.findall(r"""[^\s,;\[\](){}'"]+""", as_text(values.given["species"].value)))
@@ -29,6 +35,7 @@ def read_species(values: Values) -> tuple[str, ...]:
 
 
 def require_known_options(values: Values, names: tuple[str, ...]) -> None:
+    """Refuse an option for a species that is not among the `names`, or for a physical group if there is no mesh."""
     for name in sorted(values.given.keys() - OPTIONS.keys()):
         plain = plain_name(name) or ""
         species = name.removesuffix(plain).removesuffix("_")
@@ -40,59 +47,77 @@ def require_known_options(values: Values, names: tuple[str, ...]) -> None:
 
 
 def _check_names(values: Values, names: tuple[str, ...]) -> None:
-    if not 0 < len(names) <= _MOST:
-        raise values.error("species", f"give from 1 to {_MOST} names, as in a,b.")
-    options = set(OPTIONS)
+    """Refuse a name that cannot stand in an expression, or that makes the name of an option or an output ambiguous."""
+    if not 0 < len(names) <= _MAX_SPECIES:
+        raise values.error("species", f"give from 1 to {_MAX_SPECIES} names, as in a,b.")
+    names_in_use = set(OPTIONS)
     for name in names:
         if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
             raise values.error(
                 "species", f"'{name}' cannot stand in an expression. Use letters, digits and _, as in no3."
             )
-        own = {f"{name.lower()}_{option}" for option in (*OF_SPECIES, "mass", "immobile_mass", "u", "p_x")}
-        if name in {*TAKEN, *SYNONYMS, *values.constants} - {"u", "s"} or name.lower() in RESERVED:
+        derived_names = {
+            f"{name.lower()}_{option}" for option in (*SPECIES_OPTIONS, "mass", "immobile_mass", "u", "p_x")
+        }
+        if name in {*TAKEN_NAMES, *SYNONYMS, *values.constants} - {"u", "s"} or name.lower() in RESERVED:
             raise values.error("species", f"the name {name} is taken. Choose another, such as {name}1.")
-        if own & options:
+        if derived_names & names_in_use:
             raise values.error(
-                "species", f"with {name}, the name {min(own & options)} could mean two things. Rename it."
+                "species",
+                f"with {name}, the name {min(derived_names & names_in_use)} could mean two things. Rename it.",
             )
-        options |= own
+        names_in_use |= derived_names
 
 
 @contextmanager
-def of_species(values: Values, species: str, names: tuple[str, ...]) -> Iterator[Values]:
-    """The options as one species sees them. What it reads is then recorded under the names that gave it."""
+def species_view(values: Values, species: str, names: tuple[str, ...]) -> Iterator[Values]:
+    """Yield the options as one species sees them: its own under their plain names, and the plain ones that it inherits.
+
+    On exit, whatever was read through this view is recorded in `values`. An inherited option keeps its plain name
+    there, as does one that all species share. The others get the species' prefix.
+    """
     prefix = f"{species.lower()}_"
     plain = {name: entry for name, entry in values.given.items() if plain_name(name) == name}
-    own = {
+    specific = {
         name.removeprefix(prefix): entry
         for name, entry in values.given.items()
         if name == f"{prefix}{plain_name(name)}"
     }
-    inherited = {name: entry for name, entry in plain.items() if not _displaced(name, own)}
+    inherited = {name: entry for name, entry in plain.items() if not _is_displaced(name, specific)}
+    lifted = {name: replace(entry, layer=_SPECIES_LAYER_OFFSET + entry.layer) for name, entry in specific.items()}
     view = Values({})
-    view.given = inherited | {name: replace(entry, layer=_OWN + entry.layer) for name, entry in own.items()}
-    view.constants, view.unknowns, view.mesh = values.constants, names, values.mesh
-    view.tables = {name: values.tables[name] for name in inherited.keys() & values.tables.keys() - own.keys()}
+    view.given = inherited | lifted
+    view.constants = values.constants
+    view.unknowns = names
+    view.mesh = values.mesh
+    # An inherited table that another species has read is not read again.
+    view.tables = {name: values.tables[name] for name in inherited.keys() & values.tables.keys() - specific.keys()}
     yield view
 
-    def stored(name: str) -> str:
-        return name if not is_of_species(name) or (name in inherited and name not in own) else prefix + name
+    def stored_name(name: str) -> str:
+        return name if not is_of_species(name) or (name in inherited and name not in specific) else prefix + name
 
-    values.resolved |= {stored(name): text for name, text in view.resolved.items()}
-    values.cell_fields |= {stored(name): field for name, field in view.cell_fields.items()}
-    values.tables |= {stored(name): table for name, table in view.tables.items()}
+    values.resolved |= {stored_name(name): text for name, text in view.resolved.items()}
+    values.cell_fields |= {stored_name(name): field for name, field in view.cell_fields.items()}
+    values.tables |= {stored_name(name): table for name, table in view.tables.items()}
     values.warnings += [warning for warning in view.warnings if warning not in values.warnings]
-    for name in own.keys() - view.given.keys():
+    for name in specific.keys() - view.given.keys():  # The view has discarded these.
         del values.given[prefix + name]
-    values.waived |= values.given.keys() & plain.keys() - (view.given.keys() - own.keys())
+    still_inherited = view.given.keys() - specific.keys()
+    values.overridden |= values.given.keys() & (plain.keys() - still_inherited)
 
 
-def _displaced(name: str, own: dict[str, Entry]) -> bool:
-    """Whether a species' more general option leaves no room for this plain one."""
+def _is_displaced(name: str, specific: dict[str, Entry]) -> bool:
+    """Return whether the options that are `specific` to a species keep it from inheriting this plain option.
+
+    For example, a_kappa displaces kappa_x, and an a_model that has no immobile zone displaces beta.
+    """
     general = general_name(name)
-    if general != name and general in own:
+    if general != name and general in specific:
         return True
-    return name in _OF_EXCHANGE and "model" in own and "mobile" not in as_text(own["model"].value).lower()
+    return (
+        name in _EXCHANGE_OPTIONS and "model" in specific and "mobile" not in as_text(specific["model"].value).lower()
+    )
 
 
 def warn_of_periodic_species(values: Values, problems: Sequence[Problem]) -> None:
@@ -119,8 +144,8 @@ def _moves_along(problem: Problem, a: int) -> bool:
     return is_steady_mover or bool(varying and ((a, a) in varying.kappa or a in varying.velocity))
 
 
-def require_known(name: str, species: str | None) -> None:
-    """For an option that a restart is given. `species` is the stored list."""
+def require_known_on_restart(name: str, species: str | None) -> None:
+    """Refuse an option of a restart if it is for a species that the run lacks. `species` is the stored list of them."""
     plain = plain_name(name)
     if name != plain and name.removesuffix(f"_{plain}") not in (species or "").lower().split(","):
         raise InputError(f"-{PREFIX}{name}: there is no such option. Did you mean -{PREFIX}{meant(name)}?")

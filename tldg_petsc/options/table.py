@@ -1,4 +1,8 @@
-"""The option table. It drives parsing, `-help`, the reference page and the options stored in a result."""
+"""The table of options, which drives parsing, `-help`, the reference page and the options stored in a result.
+
+Names in this module lack the prefix -tldg_. A name is called plain if it does not begin with a species either: the
+plain name of a_kappa is kappa.
+"""
 
 import re
 from dataclasses import dataclass
@@ -26,15 +30,19 @@ The power of s + lambda may also be a sum or an integral over orders, vary in sp
 
 @dataclass(frozen=True)
 class Option:
+    """One row of the table, which declares an option, or a family of options that differ only in an axis or a face."""
+
     name: str
-    kind: str  # number, integer, numbers, integers, choice, flag, path, expression, field, definitions or names
+    # The kind is number, integer, numbers, integers, choice, flag, path, expression, field, definitions or names.
+    kind: str
     help: str
     default: str | None = None
-    absent: str = "none"  # what holds when there is no default
-    interval: str = ""  # such as "(0, 1]"
+    absent: str = "none"  # If there is no default, the help shows this text in its place.
+    interval: str = ""  # This is the range of the allowed numbers, such as "(0, 1]".
     choices: tuple[str, ...] = ()
-    variants: tuple[str, ...] = ("",)  # what stands for {} in the name
-    restart: str = "fixed"  # fixed, free (stored, may change) or fresh (not carried over)
+    variants: tuple[str, ...] = ("",)  # Each of these in turn takes the place of {} in the name.
+    # A restart must keep a "fixed" option, may change a "free" one, and does not inherit a "fresh" one.
+    restart: str = "fixed"
 
     @property
     def names(self) -> list[str]:
@@ -158,13 +166,16 @@ SECTIONS = {
     ),
 }
 # fmt: on
-_ALL = {name: option for section in SECTIONS.values() for option in section for name in option.names}
-OPTIONS = {name: option for name, option in _ALL.items() if "NAME" not in name}
-# The options whose names no species may have. Those that came after species and constants did are not among them.
+_OPTIONS_AND_TEMPLATES = {name: option for section in SECTIONS.values() for option in section for name in option.names}
+# The rows that hold NAME are templates for the boundaries of a mesh, and are not options themselves.
+OPTIONS = {name: option for name, option in _OPTIONS_AND_TEMPLATES.items() if "NAME" not in name}
+# No species may be named after these options. Options that are newer than species and constants are left out, so that
+# adding an option does not invalidate the names in existing files.
 RESERVED = OPTIONS.keys() - {"writer"}
-OF_GROUP = re.compile(r"(?P<species>(?:.+?_)??)bc_(?P<group>.+?)(?P<part>_value|_robin|)")
-# What each species may have its own of.
-OF_SPECIES = [
+# This matches an option for a physical group of a mesh, such as bc_inlet or a_bc_inlet_value.
+GROUP_OPTION = re.compile(r"(?P<species>(?:.+?_)??)bc_(?P<group>.+?)(?P<part>_value|_robin|)")
+# These options may be set for each species separately.
+SPECIES_OPTIONS = [
     name
     for section in ("Memory", "Equation", "Boundaries")
     for option in SECTIONS[section]
@@ -174,26 +185,27 @@ OF_SPECIES = [
 
 
 def plain_name(name: str) -> str | None:
-    """The option that a name stands for, with or without some species before it."""
+    """Return the name without any species that it begins with, or None if it is not the name of an option."""
     if name in OPTIONS:
         return name
-    match = OF_GROUP.fullmatch(name)
+    match = GROUP_OPTION.fullmatch(name)
     if match:
         return name.removeprefix(match["species"])
-    return max((own for own in OF_SPECIES if name.endswith(f"_{own}")), key=len, default=None)
+    return max((option for option in SPECIES_OPTIONS if name.endswith(f"_{option}")), key=len, default=None)
 
 
 def option_of(name: str) -> Option:
-    """For a plain name."""
-    match = None if name in OPTIONS else OF_GROUP.fullmatch(name)
-    return _ALL[f"bc_NAME{match['part']}" if match else name]
+    """Return the row of the table that declares the option with this plain name."""
+    match = None if name in OPTIONS else GROUP_OPTION.fullmatch(name)
+    return _OPTIONS_AND_TEMPLATES[f"bc_NAME{match['part']}" if match else name]
 
 
 def is_of_species(name: str) -> bool:
-    return name in OF_SPECIES or name.startswith("bc_")
+    """Return whether the option with this plain name may be set for each species separately."""
+    return name in SPECIES_OPTIONS or name.startswith("bc_")
 
 
 def general_name(name: str) -> str:
-    """The option that holds where this one, for one axis or boundary, is not given."""
-    match = None if name in OPTIONS else OF_GROUP.fullmatch(name)
+    """Return the option that applies if this one, for one axis or boundary, is not given: kappa for kappa_x, say."""
+    match = None if name in OPTIONS else GROUP_OPTION.fullmatch(name)
     return f"bc{match['part']}" if match else re.sub(r"_[xyz](min|max)?(?=_|$)", "", name)

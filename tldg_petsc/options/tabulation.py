@@ -1,4 +1,4 @@
-"""A table as the value of an option: a file, a pair of arrays, or a pandas Series."""
+"""The reading of a table of a function of time, which may be given as a file, a pair of arrays, or a pandas Series."""
 
 import os
 import re
@@ -16,10 +16,13 @@ from ..model.tabulated import Tabulated
 
 _SUFFIXES = "csv|tsv|txt|dat|asc|prn|tab|log|out|obs|xy|xlsx|xlsm|xls|ods"
 _TABLE_FILE = re.compile(rf"(?P<path>.+\.(?:{_SUFFIXES}))(?::(?P<columns>.+))?", re.IGNORECASE)
-_ROUNDING = 1e-9  # of the run's length
+# A table may fall short of either end of the run by this fraction of its length without a warning. That allows for
+# rounding in the times.
+_TIME_SLACK = 1e-9
 
 
 def is_table(value: Any) -> bool:
+    """Return whether a value has the form of a table: a file of a suitable type, two flat arrays, or a Series."""
     if isinstance(value, str | os.PathLike):
         return _TABLE_FILE.fullmatch(str(value).strip()) is not None
     if isinstance(value, list | tuple):
@@ -27,18 +30,34 @@ def is_table(value: Any) -> bool:
     return isinstance(value, Tabulated) or is_series(value)
 
 
+def has_shape_of_field(source: Any, cells: tuple[int, ...], flow_axis: int | None) -> bool:
+    """Return whether a value that passes for a table also has an entry for each cell, as two rows of cells do.
+
+    A velocity along `flow_axis` may instead have an entry for each face across that axis.
+    """
+    if isinstance(source, str | Tabulated) or (isinstance(source, list | tuple) and len(source[0]) != len(source[1])):
+        return False
+    faces = tuple(count + (a == flow_axis) for a, count in enumerate(cells))
+    return list(np.shape(source)) in ([length for length in shape if length != 1] for shape in (cells, faces))
+
+
 def is_series(value: Any) -> bool:
+    """Return whether a value is a pandas Series, without importing pandas."""
     return hasattr(value, "iloc") and np.ndim(value) == 1
 
 
 def split_source(source: str | os.PathLike[str]) -> tuple[str, str | None]:
-    """The file, and any columns that are named after it."""
+    """Split FILE:COLUMNS into the file and the columns, which are None if they are not named."""
     text = os.fspath(source).strip()
     match = _TABLE_FILE.fullmatch(text)
     return (match["path"], match["columns"]) if match else (text, None)
 
 
 def read_table(value: Any, label: str, folder: Path, warnings: list[str]) -> Tabulated:
+    """Return the function of time that a table gives, and append any notes on its rows to `warnings`.
+
+    Dates and times of day become seconds since the first row.
+    """
     if isinstance(value, Tabulated):
         return value
     if isinstance(value, str | os.PathLike):
@@ -47,11 +66,15 @@ def read_table(value: Any, label: str, folder: Path, warnings: list[str]) -> Tab
     else:
         measured = from_arrays(value, label)
     warnings += measured.notes
-    return tabulated(measured.times - (measured.times[0] if measured.clock else 0), measured.values[:, 0], label)
+    origin = measured.times[0] if measured.clock else 0
+    return tabulated(measured.times - origin, measured.values[:, 0], label)
 
 
 def from_arrays(value: Any, label: str) -> Measured:
-    """A pair of times and values, or a pandas Series or DataFrame with the times as its index."""
+    """Return the measurements in a pair of times and values, or in a pandas Series or DataFrame indexed by time.
+
+    Dates and durations are converted to seconds, and missing values to NaN.
+    """
     names: tuple[str, ...] = ()
     zone = None
     if hasattr(value, "iloc"):
@@ -60,14 +83,15 @@ def from_arrays(value: Any, label: str) -> Measured:
     try:
         times, values = value
         if getattr(getattr(times, "dt", times), "tz", None):
-            lead = next(iter(times)).utcoffset()
-            times = getattr(times, "dt", times).tz_convert(None) + lead
-            zone = lead.total_seconds()
+            # All the times take the first one's offset from UTC, so that a change to summer time leaves no gap.
+            utc_offset = next(iter(times)).utcoffset()
+            times = getattr(times, "dt", times).tz_convert(None) + utc_offset
+            zone = utc_offset.total_seconds()
         times = np.asarray(times)
         if times.dtype == object and hasattr(times.flat[0], "year"):
             times = times.astype("datetime64[us]")
         dated = times.dtype.kind == "M"
-        if times.dtype.kind in "mM":
+        if times.dtype.kind in "mM":  # These are NumPy's kinds for durations and for dates.
             times = (times - np.datetime64(0, "s") if dated else times) / np.timedelta64(1, "s")
         if hasattr(values, "iloc"):
             values = values.to_numpy(float, na_value=np.nan)
@@ -82,30 +106,33 @@ def from_arrays(value: Any, label: str) -> Measured:
 
 
 def tabulated(times: Array, values: Array, label: str) -> Tabulated:
-    """The times are in order. Two values at one time are a jump."""
+    """Return the piecewise linear function through rows whose times are sorted. Two values at one time make a jump."""
     repeated = np.flatnonzero(np.diff(times) == 0)
-    for i in repeated[:-1][np.diff(repeated) == 1][:1]:
-        raise InputError(f"{label}: t = {times[i]:g} has over two values. Keep one, or two for a jump.")
+    tripled = repeated[:-1][np.diff(repeated) == 1]
+    if len(tripled):
+        raise InputError(f"{label}: t = {times[tripled[0]]:g} has over two values. Keep one, or two for a jump.")
     if len(times) - len(repeated) < 2:
         raise InputError(f"{label}: a table needs at least two times. For a constant, give the number itself.")
+    # The times must increase strictly, so the second row of a jump moves to the next floating-point number.
     times = times.copy()
     times[repeated + 1] = np.nextafter(times[repeated], np.inf)
+    # Of a jump at t = 0, only the second row is kept. Its time has just become subnormal, and is reset to 0.
     kept = np.delete(np.arange(len(times)), repeated[times[repeated] == 0])
     return Tabulated(np.where(np.abs(times) < 1e-300, 0.0, times)[kept], values[kept], label)
 
 
-def shortfalls(table: Tabulated, final_time: float) -> list[str]:
-    """Warnings, where the run reaches beyond the rows."""
-    found = []
-    slack = _ROUNDING * final_time
+def coverage_warnings(table: Tabulated, final_time: float) -> list[str]:
+    """Return a warning if the run outlasts the table, and one if the table starts late with a value other than 0."""
+    warnings = []
+    slack = _TIME_SLACK * final_time
     if table.times[0] > slack and table.values[0]:
-        found.append(
+        warnings.append(
             f"{table.label}: the table begins at t = {table.times[0]:.9g}, and its first value, {table.values[0]:g}, "
             "is taken before that. Add a row for t = 0."
         )
     if table.times[-1] < final_time - slack:
-        found.append(
+        warnings.append(
             f"{table.label}: the table ends at t = {table.times[-1]:.9g}, and the run outlasts it. Its last value, "
             f"{table.values[-1]:g}, is kept to t = {final_time:g}. Add a row for that time, or end the run sooner."
         )
-    return found
+    return warnings

@@ -1,11 +1,10 @@
-"""Typed, checked values of options, and the record of what each resolved to."""
+"""The conversion of entries to typed and checked values, with a record of what each option resolved to."""
 
 import difflib
 import math
 import os
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,18 +19,18 @@ from ..mesh.source import MeshSource
 from ..model.functions import AXES, Array, CellValues, Field, Function
 from ..model.tabulated import Tabulated
 from .constants import evaluate_constants
-from .lists import groups, names_a_file, read_numbers
-from .petsc import is_report
+from .lists import is_ragged, names_a_file, read_numbers, split_groups
+from .petsc import is_viewer_option
 from .reader import Entries, Entry
 from .table import OPTIONS, PREFIX, option_of
-from .tabulation import is_table, read_table
+from .tabulation import has_shape_of_field, is_table, read_table
 
-FROM_PYTHON = "<python>"
+FROM_PYTHON = "<python>"  # The stored options hold this in place of a function or an array that Python gave.
 _FLAGS = {**dict.fromkeys(("", "1", "true", "yes", "on"), True), **dict.fromkeys(("0", "false", "no", "off"), False)}
 
 
 def as_text(value: Any) -> str:
-    """A value as an options file would hold it."""
+    """Return a value as an options file would hold it."""
     if isinstance(value, str | os.PathLike):
         return str(value).strip()
     if isinstance(value, bool | np.bool_):
@@ -48,44 +47,28 @@ def as_text(value: Any) -> str:
 
 
 def _for_petsc(entries: Entries) -> dict[str, str]:
+    """Return the options that are not ours, as the text that PETSc should get."""
     options = {}
     for name, entry in entries.items():
-        text = "" if name.startswith(PREFIX) else as_text(entry.value)
-        reports = is_report(name)  # PETSc would take true or false for a file's name
-        if name.startswith(PREFIX) or name == "skip_petscrc" or (reports and text.lower() == "false"):
+        if name.startswith(PREFIX):
+            continue
+        text = as_text(entry.value)
+        # A viewer would take true or false for a file's name, so false drops the option and true drops its value.
+        is_viewer = is_viewer_option(name)
+        if name == "skip_petscrc" or (is_viewer and text.lower() == "false"):
             continue
         if name.endswith(("ksp_type", "pc_type", "solver_type", "ordering_type", "hypre_type")):
             text = text.lower()
-        options[name] = "" if reports and text.lower() == "true" else text
+        options[name] = "" if is_viewer and text.lower() == "true" else text
     return options
 
 
-def _fills(source: Any, cells: tuple[int, ...], flow_axis: int | None) -> bool:
-    """Whether what could be a table has the shape of a field."""
-    if isinstance(source, str | Tabulated) or (isinstance(source, list | tuple) and len(source[0]) != len(source[1])):
-        return False
-    faces = tuple(count + (a == flow_axis) for a, count in enumerate(cells))
-    return list(np.shape(source)) in ([length for length in shape if length != 1] for shape in (cells, faces))
-
-
-def _is_ragged(value: Any, kind: str) -> bool:
-    """Flat rows of several lengths pass in a list or a table, which have their own messages for that."""
-    if not isinstance(value, list | tuple) or kind in ("definitions", "names"):  # those are only joined as text
-        return False
-    with suppress(ValueError):
-        np.shape(value)  # a regular array passes at once, with no loop over its cells
-        return False
-    try:
-        shapes = {np.shape(row) for row in value}
-    except ValueError:
-        return True
-    if kind in ("numbers", "integers"):
-        return False
-    return not (len(value) == 2 and all(len(shape) == 1 for shape in shapes))
-
-
 class Values:
-    """Reads options by their short names."""
+    """The options of a run, which are read by their names without the prefix.
+
+    Reading an option checks its value, and records its text in `resolved`. That record becomes the options stored in
+    the result. It also shows which of the `given` options were never read, and so have no effect.
+    """
 
     def __init__(self, entries: Entries) -> None:
         self.given = {name.removeprefix(PREFIX): entry for name, entry in entries.items() if name.startswith(PREFIX)}
@@ -94,13 +77,17 @@ class Values:
         self.cell_fields: dict[str, CellValues] = {}
         self.tables: dict[str, Tabulated] = {}
         self.warnings: list[str] = []
-        self.parameters: dict[str, Node] = {}  # the model's, which expressions may use too
-        self.waived: set[str] = set()  # options that some species had good reason not to read
+        self.parameters: dict[str, Node] = {}  # These are the model's alpha, lambda and beta, for use in expressions.
+        self.overridden: set[str] = set()  # Some species overrides these plain options, or has discarded them.
         self.unknowns: tuple[str, ...] = ("u",)
         self.mesh: MeshSource | None = None
         self.constants = self._constants()
 
     def _constants(self) -> dict[str, float]:
+        """Return the values that -tldg_constants defines.
+
+        If there is a constant k, the reader may have taken -k in an expression for an option. That is refused here.
+        """
         entry = self._entry("constants")
         constants = evaluate_constants(as_text(entry.value), entry.label) if entry else {}
         if constants:
@@ -118,25 +105,29 @@ class Values:
         return InputError(f"{self.label(name)}: {message}")
 
     def specific(self, name: str, general: str) -> str:
+        """Return `name` if that option is given, and otherwise the `general` one that it falls back on."""
         return name if name in self.given else general
 
     def record(self, name: str, value: Any) -> None:
         self.resolved[name] = as_text(value)
 
     def discard(self, name: str) -> None:
+        """Forget an option, so that it is neither stored nor reported as having no effect."""
         self.given.pop(name, None)
         self.resolved.pop(name, None)
 
     def _entry(self, name: str) -> Entry | None:
-        default = option_of(name).default
-        entry = self.given.get(name) or (None if default is None else Entry(PREFIX + name, default))
-        if entry and option_of(name).kind != "flag" and isinstance(entry.value, str) and not entry.value.strip():
-            raise self.error(name, f"its value is missing ({option_of(name).help}). Write one after it.")
-        if entry and _is_ragged(entry.value, option_of(name).kind):
+        """Return the entry that was given, or else one for the default, or None if the option has no default."""
+        option = option_of(name)
+        entry = self.given.get(name) or (None if option.default is None else Entry(PREFIX + name, option.default))
+        if entry and option.kind != "flag" and isinstance(entry.value, str) and not entry.value.strip():
+            raise self.error(name, f"its value is missing ({option.help}). Write one after it.")
+        if entry and is_ragged(entry.value, option.kind):
             raise self.error(name, "its rows differ in shape. Give a regular array, or a table as (times, values).")
         return entry
 
     def require(self, name: str, example: str) -> Any:
+        """Return the value of an option that must be given. If it is not, the message suggests the `example`."""
         if name not in self.given:
             raise InputError(
                 f"-{PREFIX}{name} is required ({option_of(name).help}). Add -{PREFIX}{name} {example}, say."
@@ -144,18 +135,21 @@ class Values:
         return self.get(name)
 
     def get_or(self, name: str, default: Any) -> Any:
-        """For an option whose default depends on others."""
+        """Return the value of an option whose `default` is not in the table, because it depends on other options."""
         if name not in self.given:
             self.record(name, default)
             return default
         return self.get(name)
 
     def get(self, name: str) -> Any:
-        """The value of an option that is no function; None if it has neither value nor default."""
+        """Return an option's value, or None if it is not given and has no default.
+
+        Functions and fields are read by `function` and `field` instead.
+        """
         option = option_of(name)
         entry = self._entry(name)
         if entry is None or (option.kind == "numbers" and not as_text(entry.value)):
-            self.given.pop(name, None)  # an empty list from Python
+            self.given.pop(name, None)  # An empty list from Python counts as not given.
             return None
         text = as_text(entry.value)
         value: Any = text
@@ -175,12 +169,12 @@ class Values:
 
     def _groups(self, name: str, text: str) -> list[list[str]]:
         try:
-            return groups(text)
+            return split_groups(text)
         except InputError as error:
             raise self.error(name, str(error)) from None
 
     def group_sizes(self, name: str) -> list[int]:
-        """How many numbers each group of a list has, if it was written in several, as points are."""
+        """Return the size of each group of a list that was written in several, as points are. Otherwise return []."""
         value = self.given[name].value if name in self.given else ()
         if isinstance(value, str):
             sizes = [len(group) for group in self._groups(name, value)]
@@ -189,6 +183,7 @@ class Values:
         return sizes if len(sizes) > 1 else []
 
     def list_or_file(self, name: str) -> Array:
+        """Return the numbers that a given option lists, or those in the file that it names."""
         entry = self.given[name]
         if isinstance(entry.value, np.ndarray) and entry.value.ndim == 1 and entry.stands_for:
             self.record(name, entry.stands_for)
@@ -199,11 +194,12 @@ class Values:
         return np.array(self.get(name) or ())
 
     def _number(self, name: str, text: str) -> float:
+        """Return the number that a text stands for, checked against the option's kind and interval."""
         option = option_of(name)
         try:
             value = float(text)
         except ValueError:
-            value = self._computed(name, text)
+            value = self._evaluate(name, text)
         if not math.isfinite(value):
             raise self.error(name, f"'{text}' is not finite. Give a finite number.")
         if option.interval:
@@ -216,13 +212,13 @@ class Values:
             raise self.error(name, f"{text.strip()} is not a whole number. Give one.")
         return round(value)
 
-    def _computed(self, name: str, text: str) -> float:
+    def _evaluate(self, name: str, text: str) -> float:
         """Return the value of an expression that stands for one number."""
         variables = [*AXES, "t", *self.unknowns, *(self.mesh.regions if self.mesh else ())]
         try:
             return float(parse(text, self.label(name), constants=self.constants)())
         except InputError as error:
-            if "%" in text or "-tldg_constants" in str(error):  # it is ambiguous, and the parser has said how
+            if "%" in text or "-tldg_constants" in str(error):  # The text is ambiguous, and the parser has said how.
                 raise
             if used := [word for word in NAME.findall(text) if word in variables]:
                 raise self.error(name, f"it is one number, and cannot depend on {used[0]}. Give a constant.") from None
@@ -232,11 +228,15 @@ class Values:
         raise self.error(name, f"'{text.strip()[:70]}' is not a number. {cure}")
 
     def function(self, name: str, variables: Sequence[str], also: Sequence[str] = ()) -> Function:
-        """A Python function gets the variables `also` only if it names them."""
+        """Return the function of the `variables` that an expression, a table or a Python function gives.
+
+        It may `also` depend on further variables, which a Python function receives only if it names them.
+        """
         entry = self._entry(name)
         assert entry is not None
         aliases: dict[str, Node] = {}
         if self.mesh and "x" in variables:
+            # Each region of a mesh is a variable, which may also be written by its number.
             also = (*also, *self.mesh.regions)
             aliases = {f"region_{group.number}": variable for variable, group in self.mesh.regions.items()}
             aliases = {alias: variable for alias, variable in aliases.items() if alias not in also}
@@ -254,18 +254,21 @@ class Values:
         return parse(text, entry.label, (*variables, *also), {**aliases, **self.constants, **self.parameters})
 
     def _table(self, name: str, entry: Entry, allowed: bool) -> Tabulated:
+        """Return the table that an entry gives. A table is `allowed` only if the option may depend on t."""
         if not allowed:
             cure = "Save a field's values as FILE.npy, or as FILE.h5:/DATASET."
             raise self.error(name, f"a table is a function of t, which this option cannot be. {cure}")
-        self.record(
-            name, entry.stands_for or (entry.value if isinstance(entry.value, str | os.PathLike) else FROM_PYTHON)
-        )
+        origin = entry.value if isinstance(entry.value, str | os.PathLike) else FROM_PYTHON
+        self.record(name, entry.stands_for or origin)
         if name not in self.tables:
             self.tables[name] = read_table(entry.value, entry.label, entry.folder, self.warnings)
         return self.tables[name]
 
     def field(self, name: str, cells: tuple[int, ...], flow_axis: int | None = None, also: Sequence[str] = ()) -> Field:
-        """As a function, it may `also` depend on those variables."""
+        """Return a function of position, which may `also` depend on other variables, or a value for each of the cells.
+
+        An array for a velocity may lie on the faces across its `flow_axis`.
+        """
         entry = self._entry(name)
         assert entry is not None
         space = AXES[: self.mesh.dimension if self.mesh else len(cells)]
@@ -274,7 +277,7 @@ class Values:
             self.record(name, entry.stands_for)
         elif isinstance(source, str) and ARRAY_FILE.fullmatch(source):
             self.record(name, source)
-        elif is_table(source) and not _fills(source, cells, flow_axis):
+        elif is_table(source) and not has_shape_of_field(source, cells, flow_axis):
             return self.function(name, space, also)
         elif isinstance(source, str) and re.search(r"\.tiff?$", source.lower()):
             raise self.error(name, f"cannot read {source}. Save the values as FILE.npy, or as FILE.h5:/DATASET.")
@@ -284,18 +287,23 @@ class Values:
         else:
             return self.function(name, space, also)
         if name not in self.cell_fields:
-            if not isinstance(source, CellValues) and self.mesh:
-                children = 2 ** (self.mesh.dimension * self.mesh.refine)
-                source = MeshArray(source, entry.label, self.mesh.cells, children, entry.folder)
-            elif not isinstance(source, CellValues):
-                source = CellArray(source, entry.label, cells, entry.folder, flow_axis)
-            self.cell_fields[name] = source
+            self.cell_fields[name] = self._cell_values(source, entry, cells, flow_axis)
         return self.cell_fields[name]
 
+    def _cell_values(self, source: Any, entry: Entry, cells: tuple[int, ...], flow_axis: int | None) -> CellValues:
+        if isinstance(source, CellValues):
+            return source
+        if self.mesh:
+            children = 2 ** (self.mesh.dimension * self.mesh.refine)  # Refinement splits each cell into this many.
+            return MeshArray(source, entry.label, self.mesh.cells, children, entry.folder)
+        return CellArray(source, entry.label, cells, entry.folder, flow_axis)
+
     def text(self) -> str:
-        """Every resolved option as an options file. `overwrite` is left out: reusing it could cost a result."""
-        names = [*OPTIONS, *(name for name in self.resolved if name not in OPTIONS)]  # the latter are of species
+        """Return the resolved options as an options file. It omits `overwrite`, whose reuse could destroy a result."""
+        # The table's options come first, in its order, and then those for a species or for a boundary of a mesh.
+        names = [*OPTIONS, *(name for name in self.resolved if name not in OPTIONS)]
         ours = {PREFIX + name: self.resolved[name] for name in names if name in self.resolved and name != "overwrite"}
+        # Quotes protect a value that would otherwise be split, or be read as a comment or an option.
         lines = [
             f'-{name} "{value}"' if re.search(r"[\s#]|^-[A-Za-z]", value) else f"-{name} {value}".rstrip()
             for name, value in (ours | self.petsc).items()
