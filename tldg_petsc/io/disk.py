@@ -1,4 +1,7 @@
-"""Writing bytes so that a failure cannot pass unseen, on file systems with or without the usual comforts. No MPI."""
+"""Low-level file operations that let no failure pass unseen. This module does not need MPI.
+
+They also work on file systems that cannot lock, sync or reserve space.
+"""
 
 import ctypes
 import errno
@@ -9,20 +12,23 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-_UNSUPPORTED = (errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL)
+_UNSUPPORTED = (errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL)  # These mean that the system lacks an operation.
 LOCK_IS_HELD = (errno.EAGAIN, errno.EACCES)  # Systems give either of these errors when another process has the lock.
+# At most this many bytes are written in one call, which bounds the RAM that reading them back takes.
+_BYTES_AT_A_TIME = 2**22
 
 
 def not_read_back() -> OSError:
+    """Return the error for a write that reported success but left other bytes in the file."""
     return OSError("what was written does not read back, as when a quota is reached")
 
 
 def write_at(descriptor: int, offset: int, data: Any) -> None:
-    """Write all of a buffer, and check that it is there."""
+    """Write all of a buffer at an offset, and check it by reading it back."""
     view = memoryview(data).cast("B")
     done = 0
     while done < len(view):
-        part = view[done : done + 2**22]
+        part = view[done : done + _BYTES_AT_A_TIME]
         count = os.pwrite(descriptor, part, offset + done)
         if not count or os.pread(descriptor, count, offset + done) != part[:count].tobytes():
             raise not_read_back()
@@ -30,18 +36,21 @@ def write_at(descriptor: int, offset: int, data: Any) -> None:
 
 
 def require_room(folder: Path, size: int) -> None:
+    """Raise an error if the folder's file system is known to have fewer than `size` bytes free."""
     try:
         status = os.statvfs(folder)
     except OSError:
         return
-    if status.f_blocks and size > status.f_frsize * (status.f_bavail if os.geteuid() else status.f_bfree):
+    free_blocks = status.f_bavail if os.geteuid() else status.f_bfree  # Root may also use the reserved blocks.
+    # A file system that does not know its size reports no blocks at all.
+    if status.f_blocks and size > status.f_frsize * free_blocks:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
 def reserve_space(descriptor: int) -> None:
-    """Have the file's blocks allotted now, if the file system can.
+    """Have the file system allocate all the file's blocks at once, if it can.
 
-    Not through posix_fallocate: where the system call is missing, the C library writes to every block instead.
+    This avoids posix_fallocate, which writes to every block wherever the system call is missing.
     """
     library = ctypes.CDLL(None, use_errno=True)
     if not hasattr(library, "fallocate"):
@@ -63,13 +72,13 @@ def try_lock(descriptor: int, operation: int, length: int = 1) -> int:
 
 def other_descriptors(descriptor: int) -> list[int]:
     """Return the other descriptors by which this process has the same file open, as far as the system lists them."""
-    found = []
+    others = []
     with suppress(OSError):
         for other in map(int, os.listdir("/dev/fd")):
             with suppress(OSError):  # The listing's own descriptor is closed by now.
                 if other != descriptor and os.path.sameopenfile(other, descriptor):
-                    found.append(other)
-    return found
+                    others.append(other)
+    return others
 
 
 def sync(descriptor: int) -> None:
@@ -82,8 +91,9 @@ def sync(descriptor: int) -> None:
 
 
 def rename(source: Path, target: Path) -> None:
+    """Replace `target` by `source` atomically, and sync the folder so that the new name survives a crash."""
     os.replace(source, target)
-    with suppress(OSError):  # not every file system can sync a folder
+    with suppress(OSError):  # Not every file system can sync a folder.
         folder = os.open(target.parent, os.O_RDONLY)
         try:
             os.fsync(folder)
@@ -91,8 +101,12 @@ def rename(source: Path, target: Path) -> None:
             os.close(folder)
 
 
-class Forgiving(io.RawIOBase):
-    """A file for HDF5 to write to. It keeps the first failure in `error`, since HDF5 cannot recover from one."""
+class DeferredErrorFile(io.RawIOBase):
+    """A file object for HDF5 to write to, whose writes always appear to succeed.
+
+    HDF5 cannot recover from a failed write. So the first failure is kept in `error`, later writes are skipped, and the
+    caller raises the error once HDF5 has closed the file.
+    """
 
     def __init__(self, descriptor: int) -> None:
         self.descriptor = descriptor
@@ -116,7 +130,8 @@ class Forgiving(io.RawIOBase):
             if not self.error:
                 write_at(self.descriptor, self.position, data)
         except OSError as error:
-            self.error = error.with_traceback(None)  # its frames would outlive HDF5's buffer
+            # The traceback's frames hold views of HDF5's buffer, and must not outlive it.
+            self.error = error.with_traceback(None)
         self.position += size
         return size
 

@@ -1,7 +1,7 @@
-"""The sole right to write a result, and whether anybody holds it. No MPI.
+"""The lock that lets only one job at a time write a result. This module does not need MPI.
 
-Cluster file systems may have no locks, or locks that hold only within a node. So the lock file also names its owner,
-who touches it every second, and who checks before replacing any file that it is still the owner.
+A cluster's file system may have no locks, or locks that hold only within one machine. So the lock file also names its
+owner, who touches it every second as a heartbeat, and who checks before replacing any file that it is still the owner.
 """
 
 import errno
@@ -22,36 +22,51 @@ from ..errors import InputError, RunError
 from .disk import LOCK_IS_HELD
 from .paths import check_name, lock_path
 
-_BEAT = 1.0  # seconds between touches
-_WATCH = 4.0  # seconds for which to watch another machine's lock file for one
-_SILENT = 600.0  # seconds after which there is no point in that, even with clocks that differ
+# The owner touches the lock file at intervals of this many seconds. It must be well below the timeout.
+_HEARTBEAT_INTERVAL = 1.0
+# An owner on another machine is presumed dead after this many seconds without a heartbeat. A shorter timeout would
+# displace owners that are only busy, and a longer one would delay the restart of a killed job.
+_HEARTBEAT_TIMEOUT = 4.0
+# A lock file that seems this many seconds old is not watched for a heartbeat at all. The age compares two machines'
+# clocks, so this must exceed any likely difference between them.
+_ABANDONED_AGE = 600.0
+# The ranks of a killed job take a moment to die, so a lock that is held is tried this many times before it is refused.
+_LOCK_ATTEMPTS = 20
+# This many seconds pass between two attempts, so that a second job on the same result is refused after about a second.
+_RETRY_INTERVAL = 0.05
 
 
 @dataclass(frozen=True)
 class _Owner:
+    """The process that holds a lock. The names of these fields are the keys of the JSON in the lock file."""
+
     host: str
-    machine: str  # processes with the same one can see each other
+    machine: str  # Processes that agree in this can see each other in /proc.
     process: int
-    started: str  # tells the process from a later one with its number
-    token: str
+    started: str  # The start time tells the process from a later one with the same number. It is "" if unknown.
+    token: str  # This is random, and new each time that a lock is taken.
 
     @classmethod
-    def this(cls) -> "_Owner":
-        return cls(socket.gethostname(), _machine(), os.getpid(), _started(os.getpid()) or "", uuid.uuid4().hex)
+    def current(cls) -> "_Owner":
+        return cls(socket.gethostname(), _machine_id(), os.getpid(), _start_time(os.getpid()) or "", uuid.uuid4().hex)
 
     @classmethod
-    def of(cls, lock: Path) -> "_Owner | None":
+    def read(cls, lock: Path) -> "_Owner | None":
+        """Return the owner that a lock file names, or None if the file is missing or names none."""
         try:
             return cls(**json.loads(lock.read_text()))
         except (OSError, ValueError, TypeError):
             return None
 
     def is_alive(self) -> bool | None:
-        """None if that cannot be seen from here."""
-        return _started(self.process) == self.started if self.started and self.machine == _machine() else None
+        """Return whether the process is still running, or None if that cannot be seen from this machine."""
+        if not self.started or self.machine != _machine_id():
+            return None
+        return _start_time(self.process) == self.started
 
 
-def _machine() -> str:
+def _machine_id() -> str:
+    """Return a text that identifies this host and, on Linux, its boot, the namespace of process ids and the user."""
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{socket.gethostname()} {boot} {os.readlink('/proc/self/ns/pid')} {os.getuid()}"
@@ -59,11 +74,13 @@ def _machine() -> str:
         return socket.gethostname()
 
 
-def _started(process: int) -> str | None:
+def _start_time(process: int) -> str | None:
+    """Return when a process started, in clock ticks since the boot, or None if it is dead or /proc does not list it."""
     try:
         state, *fields = Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()
     except OSError:
         return None
+    # Z and X mark a zombie and a dead process. The state is the line's third field, and the start time its 22nd.
     return None if state in "ZX" else fields[18]
 
 
@@ -72,7 +89,10 @@ def _is_held(error: OSError) -> bool:
 
 
 def _try_lock(descriptor: int, exclusive: bool) -> bool:
-    """False only if somebody holds the lock. A file system without locks must not stop a run."""
+    """Try to lock a file without waiting, and return False only if somebody else holds the lock.
+
+    Any other failure counts as success, because a file system without locks must not stop a run.
+    """
     try:
         fcntl.flock(descriptor, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
     except OSError as error:
@@ -80,7 +100,9 @@ def _try_lock(descriptor: int, exclusive: bool) -> bool:
             return False
     if not hasattr(fcntl, "F_OFD_SETLK"):
         return True
-    # A record lock holds across nodes where flock does not, as on GPFS. This kind belongs to the descriptor.
+    # On some file systems, such as GPFS, a record lock holds across machines although flock does not. An "open file
+    # description" lock is used because an ordinary one is dropped when the process closes any descriptor of the file.
+    # The request is C's struct flock, in which a length of 0 stands for the whole file.
     request = struct.pack("hhqqi", fcntl.F_WRLCK if exclusive else fcntl.F_RDLCK, os.SEEK_SET, 0, 0, 0)
     try:
         fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, request.ljust(32, b"\0"))
@@ -90,36 +112,39 @@ def _try_lock(descriptor: int, exclusive: bool) -> bool:
 
 
 def writer(result: Path) -> str | None:
-    """None if no job is writing `result`; "" if one is; otherwise, what little is known of the one that may be."""
+    """Return None if no job is writing `result`, and "" if one is.
+
+    If the lock's owner cannot be seen from here and its heartbeat has stopped, return a phrase that says so.
+    """
     lock = lock_path(result.resolve())
     try:
         with lock.open() as file:
-            if not _try_lock(file.fileno(), False):
+            if not _try_lock(file.fileno(), exclusive=False):
                 return ""
             silence = max(0.0, time.time() - os.fstat(file.fileno()).st_mtime)
     except OSError:
         return None
-    owner = _Owner.of(lock)
+    owner = _Owner.read(lock)
     if owner is None or owner.is_alive() is False:
         return None
-    if owner.is_alive() or silence < _WATCH:
+    if owner.is_alive() or silence < _HEARTBEAT_TIMEOUT:
         return ""
     return f"its job on {owner.host} last showed life {silence:.0f} s ago"
 
 
-def _beats(lock: Path) -> bool:
-    """Whether the lock file is still being touched."""
+def _has_heartbeat(lock: Path) -> bool:
+    """Watch the lock file until the timeout, and return whether its owner touched it."""
 
-    def touched() -> float:
-        with lock.open() as file:  # opening it makes NFS ask the server
+    def modification_time() -> float:
+        with lock.open() as file:  # Opening the file makes NFS ask the server instead of its cache.
             return os.fstat(file.fileno()).st_mtime
 
     try:
-        first = touched()
-        deadline = time.monotonic() + _WATCH
-        while time.time() - first < _SILENT and time.monotonic() < deadline:
+        first = modification_time()
+        deadline = time.monotonic() + _HEARTBEAT_TIMEOUT
+        while time.time() - first < _ABANDONED_AGE and time.monotonic() < deadline:
             time.sleep(0.1)
-            if touched() != first:
+            if modification_time() != first:
                 return True
     except OSError:
         return False
@@ -127,30 +152,35 @@ def _beats(lock: Path) -> bool:
 
 
 class OutputLock:
+    """A lock that this process holds on a result. A thread keeps up its heartbeat until it is released."""
+
     def __init__(self, result: Path, lock: Path, descriptor: int) -> None:
         self.result = result
         self.lock = lock
         self.descriptor = descriptor
-        self.owner = _Owner.this()
+        self.owner = _Owner.current()
         self.released = threading.Event()
-        self.heart = threading.Thread(target=self._beat, daemon=True)
+        self.heartbeat = threading.Thread(target=self._touch_until_released, daemon=True)
         os.ftruncate(descriptor, 0)
         os.write(descriptor, json.dumps(asdict(self.owner)).encode())
         os.fsync(descriptor)
-        self.heart.start()
+        self.heartbeat.start()
 
-    def _beat(self) -> None:
-        while not self.released.wait(_BEAT):
+    def _touch_until_released(self) -> None:
+        while not self.released.wait(_HEARTBEAT_INTERVAL):
             with suppress(OSError):
                 os.utime(self.descriptor)
 
     def _is_lost(self) -> bool:
-        try:  # through the descriptor, since the other job may have finished and removed the file
+        """Return whether another job has taken the lock over."""
+        # The file is read through the descriptor, since the other job may already have finished and removed it.
+        try:
             return self.owner.token.encode() not in os.pread(self.descriptor, 4096, 0)
         except OSError as error:
             return error.errno == errno.ESTALE
 
     def verify(self, result_replaced: bool) -> None:
+        """Raise an error if another job has taken the lock over, or if the caller found the result replaced."""
         if result_replaced or self._is_lost():
             raise RunError(
                 f"-tldg_output {self.result}: another job has taken it over, for want of a lock that could "
@@ -158,9 +188,10 @@ class OutputLock:
             )
 
     def release(self) -> None:
+        """Stop the heartbeat, and remove the lock file unless it has passed to another job."""
         self.released.set()
-        self.heart.join()
-        if _Owner.of(self.lock) == self.owner:
+        self.heartbeat.join()
+        if _Owner.read(self.lock) == self.owner:
             self.lock.unlink(missing_ok=True)
 
 
@@ -193,20 +224,26 @@ def _unwritable(label: str, error: OSError) -> InputError:
     return InputError(f"{label}: cannot write there: {error.strerror}. Choose a folder that exists and is writable.")
 
 
+def _is_same_file(path: Path, descriptor: int) -> bool:
+    return path.exists() and path.stat().st_ino == os.fstat(descriptor).st_ino
+
+
 def _acquire(lock: Path, label: str) -> int:
-    for _ in range(20):  # the ranks of a killed job take a moment to die
+    """Open and lock the lock file, and return its descriptor. Raise an error if another job is alive and owns it."""
+    for _ in range(_LOCK_ATTEMPTS):
         try:
             descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
             raise _unwritable(label, error) from error
-        if _try_lock(descriptor, True) and lock.exists() and lock.stat().st_ino == os.fstat(descriptor).st_ino:
-            owner = _Owner.of(lock)
+        # The last owner may have removed the file since it was opened here, and a lock on a removed file is worthless.
+        if _try_lock(descriptor, exclusive=True) and _is_same_file(lock, descriptor):
+            owner = _Owner.read(lock)
             alive = owner.is_alive() if owner else False
-            if alive is False or (alive is None and not _beats(lock)):
+            if alive is False or (alive is None and not _has_heartbeat(lock)):
                 return descriptor
-            if alive is None:
+            if alive is None:  # The owner is elsewhere and has a heartbeat, so there is no point in trying again.
                 os.close(descriptor)
                 break
         os.close(descriptor)
-        time.sleep(0.05)
+        time.sleep(_RETRY_INTERVAL)
     raise InputError(f"{label}: another job is writing it. Wait for that job, or choose another name.")

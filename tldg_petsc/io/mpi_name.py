@@ -1,7 +1,9 @@
 """The name under which MPI-IO opens a file.
 
-ROMIO takes what comes before a colon for a file system's name. Open MPI makes a semaphore of the name, which a killed
-job can leave locked; or, across nodes, scratch files beside it. A link with a fresh name avoids most of that.
+A file's own name can cause trouble. ROMIO takes whatever comes before a colon for the name of a file system. On one
+machine, Open MPI names a semaphore after the file, and a killed job can leave that semaphore locked. Across machines,
+it makes scratch files beside the file instead. A symbolic link with a fresh name avoids the first two problems, and the
+scratch files are removed.
 """
 
 import shutil
@@ -16,28 +18,31 @@ from ..runtime.parallel import MPI, Comm
 
 @contextmanager
 def mpi_name(comm: Comm, path: Path) -> Iterator[Path]:
-    """The block must end only when every rank has opened the file."""
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    one_node = node.size == comm.size
-    node.Free()
+    """Yield the name by which all ranks should open `path`. The block must not end until all have opened the file."""
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    on_one_machine = machine.size == comm.size
+    machine.Free()
     token = comm.bcast(f"tldg-{uuid.uuid4().hex}")
-    link = _link(path, token) if one_node or ":" in str(path) else None
-    name = link if comm.allreduce(link is not None, MPI.LAND) and link else path
+    link = _link(path, token) if on_one_machine or ":" in str(path) else None
+    all_have_links = comm.allreduce(link is not None, MPI.LAND)
+    name = link if all_have_links and link else path
     try:
         yield name
     finally:
         if link:
             shutil.rmtree(link.parent, ignore_errors=True)
-        for kind in ("data", "metadata"):  # they serve shared file pointers, which are not used
+        # Open MPI's scratch files serve only shared file pointers, which no writer uses.
+        for kind in ("data", "metadata"):
             with suppress(OSError):
                 Path(f"{name}.{kind}.{comm.rank}").unlink()
 
 
 def _link(path: Path, token: str) -> Path | None:
+    """Return a symbolic link to `path` in a temporary folder named by `token`, or None if none can be made."""
     try:
         link = Path(tempfile.gettempdir(), token, f"{token}.h5")
         link.parent.mkdir(0o700, exist_ok=True)
-        with suppress(FileExistsError):  # another rank was first
+        with suppress(FileExistsError):  # Another rank on this machine may have made it already.
             link.symlink_to(path.absolute())
     except OSError:
         return None

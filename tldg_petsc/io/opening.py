@@ -1,4 +1,4 @@
-"""Opening HDF5 files to read, on any file system."""
+"""This module opens HDF5 files for reading, whether or not their file system has locks."""
 
 from pathlib import Path
 from typing import Any
@@ -7,10 +7,11 @@ import h5py
 
 
 def open_hdf5(path: Path) -> Any:
-    """Without a lock, which some file systems lack, and which would get in a writer's way."""
+    """Open a file for reading without locking it. Some file systems lack locks, and one would get in a writer's way."""
     try:
         return h5py.File(path, "r", locking=False)
     except OSError as error:
         if "locking" not in str(error):
             raise
-    return h5py.File(path, "r")  # this process has it open already, and HDF5 wants both to lock alike
+    # This process already has the file open with locking, and HDF5 requires every handle to lock in the same way.
+    return h5py.File(path, "r")

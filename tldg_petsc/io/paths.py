@@ -1,4 +1,8 @@
-"""The names of the files that belong to one result."""
+"""The names of the files that belong to one result.
+
+Beside the result STEM.h5 lie its history file STEM.history.h5 and its lock file STEM.h5.lock. A file that is still
+being laid out has a name that ends in .partial.
+"""
 
 import os
 import re
@@ -8,7 +12,7 @@ from pathlib import Path
 
 from ..errors import InputError
 
-_SUFFIXES = (".h5", ".hdf5", ".hdf")
+_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
 
 
 def history_path(result: Path) -> Path:
@@ -16,7 +20,8 @@ def history_path(result: Path) -> Path:
 
 
 def _stem(result: Path) -> str:
-    return result.stem if result.suffix.lower() in _SUFFIXES else result.name
+    """Return the result's name without its suffix, if that is one of HDF5's. Any other suffix is part of the stem."""
+    return result.stem if result.suffix.lower() in _HDF5_SUFFIXES else result.name
 
 
 def lock_path(result: Path) -> Path:
@@ -42,9 +47,10 @@ def remove_partial_files(result: Path) -> None:
 
 
 def check_name(result: Path, label: str) -> None:
+    """Refuse a name that belongs to a history file or a folder, or that would share another result's history file."""
     if result.name.endswith(".history.h5") or (os.path.exists(result) and not result.is_file()):
         raise InputError(f"{label}: that is not a name a result can have. Give one like run.h5.")
-    for suffix in ("", *_SUFFIXES):
-        twin = result.with_name(_stem(result) + suffix)
-        if twin != result and os.path.isfile(twin) and history_path(result).exists() and not result.exists():
-            raise InputError(f"{label}: it would share its history file with {twin.name}. Choose another name.")
+    for suffix in ("", *_HDF5_SUFFIXES):
+        namesake = result.with_name(_stem(result) + suffix)
+        if namesake != result and os.path.isfile(namesake) and history_path(result).exists() and not result.exists():
+            raise InputError(f"{label}: it would share its history file with {namesake.name}. Choose another name.")

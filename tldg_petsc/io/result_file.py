@@ -1,4 +1,8 @@
-"""Writing a result file, and carrying on from one."""
+"""This module writes a result file, and carries its contents over when a run is restarted.
+
+The time of a level or a snapshot is NaN in the file until all its data are on the disk. Writing the time marks it as
+whole, so a reader never takes a half-written one for valid, even after a kill.
+"""
 
 import uuid
 from dataclasses import dataclass
@@ -14,9 +18,14 @@ from ..runtime.partition import Partition
 from . import result_layout
 from .result import PLANNED_LEVELS, Result, load, open_result
 from .result_layout import field_names, series_layout, series_path, stored_series
-from .runs import Runs, read_run
+from .runs import Redistribution, read_run
 from .shared_file import SharedFile
 from .stored_space import StoredSpace
+
+# A restart copies this many levels of the series at a time, so that a long run's series need little RAM.
+_LEVELS_AT_A_TIME = 2**16
+# The status is the first thing to be laid out, so it lies well within this many bytes of the start of the file.
+_STATUS_SEARCH_BYTES = 2**16
 
 
 @dataclass(frozen=True)
@@ -25,17 +34,22 @@ class Previous:
 
     run_id: str
     finished: bool
-    snapshots: dict[int, bool]  # for each planned step, whether it is whole
-    levels: int  # that are whole
-    stepper_series: dict[str, Array]  # the series that a stepper needs to go on
-    largest_norm: float
+    snapshots: dict[int, bool]  # For the level of each planned snapshot, this says whether the snapshot is whole.
+    levels: int  # This many levels are whole, counted from the first.
+    stepper_series: dict[str, Array]  # These are the series that a stepper needs in order to go on.
+    largest_norm: float  # This is the largest L2 norm of the solution on those levels.
 
     @classmethod
     def read(cls, path: Path, settings: Settings) -> "Previous":
-        """`settings` are those of the restart, which may have put new levels among those not yet reached."""
+        """Read a result for a restart that has the given settings.
+
+        With adaptive steps, the restart may have put new levels among those not yet reached. So the snapshots' levels
+        are renumbered by their times.
+        """
         with open_result(path) as file:
             steps = file["snapshots/step"][:]
-            if (times := settings.stepping.listed_times) is not None:
+            times = settings.stepping.listed_times
+            if times is not None:
                 steps = np.searchsorted(times, file[PLANNED_LEVELS][:][steps])
             whole = np.isfinite(file["snapshots/time"][:])
             levels = int(np.logical_and.accumulate(np.isfinite(file["series/time"][:])).sum())
@@ -51,13 +65,16 @@ class Previous:
 
 
 class ResultFile:
+    """A result that is being written to a file. All ranks must call its methods together."""
+
     def __init__(self, path: Path, settings: Settings, space: StoredSpace, steps: list[int], run_id: str) -> None:
-        """Lay out the file under a temporary name."""
+        """Lay out the file under a temporary name, with room for a snapshot at each of the levels numbered `steps`."""
         self.path = path
         self.settings = settings
         self.steps = steps
         self.comm = space.comm
-        self.placeholder = uuid.uuid4().hex  # by which the status is found among the file's bytes
+        # The status starts as a random text, by which its offset can be found among the file's bytes.
+        self.placeholder = uuid.uuid4().hex
 
         def lay_out(file: Any) -> None:
             file.attrs["status"] = self.placeholder
@@ -66,8 +83,9 @@ class ResultFile:
 
         size = result_layout.size(settings, len(steps))
         self.file = SharedFile(self.comm, path, size, lay_out, "earliest", settings.output.writer)
-        self.runs = Runs(self.comm, space.cell_layout, 1)
-        self._unmarked: list[tuple[str, int, Array]] = []  # the times of data that may not be on the disk yet
+        self.redistribution = Redistribution(self.comm, space.cell_layout, 1)
+        # These times wait until their data are on the disk. Each entry has a dataset's name, a first row and the times.
+        self._unmarked: list[tuple[str, int, Array]] = []
 
     def prepare(self, restarting: bool) -> None:
         """Write all that the file must hold before it is published."""
@@ -75,82 +93,88 @@ class ResultFile:
         self._set_status("running")
         self._store_fields()
         if restarting:
-            self._adopt()
-        self._mark()  # until it is renamed, nobody reads the marks
+            self._copy_old_snapshots()
+            self._copy_old_series()
+        self._mark_as_whole()  # No sync need come first, because nobody reads the file until it is published.
         self.file.sync()
 
     def _find_status(self) -> int:
+        """Return the offset of the status's characters in the file."""
         with self.file.current.open("rb") as file:
-            return file.read(2**16).index(self.placeholder.encode())
+            return file.read(_STATUS_SEARCH_BYTES).index(self.placeholder.encode())
 
     def _set_status(self, status: str) -> None:
-        """Overwrite the attribute's characters where they lie. HDF5 would take two writes, and a kill can part them."""
+        """Overwrite the status's characters in place. HDF5 would take two writes, and a kill could fall between."""
         self.file.overwrite(self.status_offset, status.encode().ljust(len(self.placeholder), b"\0"))
 
     def _store_fields(self) -> None:
+        """Copy in the data that were given cell by cell, so that a restart does not need their files."""
         for name, field in self.settings.cell_fields.items():
-            boxes = self.runs.boxes
+            boxes = self.redistribution.boxes
             if isinstance(boxes, Partition):
                 boxes = boxes.with_last_face(field.faces)
             with collective_errors(self.comm):
                 values = field.read(boxes.indices(self.comm.rank))
-            self.file.write_boxes(f"fields/{name}", 0, Runs(self.comm, boxes, 1), values)
+            self.file.write_boxes(f"fields/{name}", 0, Redistribution(self.comm, boxes, 1), values)
 
-    def _adopt(self) -> None:
-        """Copy in all that is whole in the result being restarted."""
-        comm = self.comm
+    def _copy_old_snapshots(self) -> None:
+        """Copy in the whole snapshots of the result that is being restarted, which still lies at `path`."""
+        names = field_names(self.settings)
         times, steps, errors = on_root(
-            comm, lambda: self._old(["snapshots/time", "snapshots/step", "snapshots/l2_error"])
+            self.comm, lambda: self._read_old(["snapshots/time", "snapshots/step", "snapshots/l2_error"])
         )
         for index in np.flatnonzero(np.isfinite(times)).tolist():
-            with collective_errors(comm), open_result(self.path) as old:
-                runs = {name: read_run(old["snapshots"][name], index, self.runs) for name in field_names(self.settings)}
-            fields = {name: self.runs.to_box(run) for name, run in runs.items()}
+            with collective_errors(self.comm), open_result(self.path) as old:
+                runs = {name: read_run(old["snapshots"][name], index, self.redistribution) for name in names}
+            fields = {name: self.redistribution.to_box(run) for name, run in runs.items()}
             self.write_snapshot(self.steps.index(steps[index]), times[index], fields, errors[index])
-        for first in range(0, self.settings.stepping.last_level + 1, 2**16):
+
+    def _copy_old_series(self) -> None:
+        """Copy in the series of the result that is being restarted. Only rank 0 reads them."""
+        for first in range(0, self.settings.stepping.last_level + 1, _LEVELS_AT_A_TIME):
             series = {}
-            with collective_errors(comm):
-                if comm.rank == 0:
+            with collective_errors(self.comm):
+                if self.comm.rank == 0:
                     with open_result(self.path) as old:
                         series = {
-                            series_path(name): stored_series(old, name)[first : first + 2**16]
+                            series_path(name): stored_series(old, name)[first : first + _LEVELS_AT_A_TIME]
                             for name in series_layout(self.settings)
                         }
             self.file.write(first, series)
 
-    def _old(self, names: list[str]) -> list[Array]:
+    def _read_old(self, names: list[str]) -> list[Array]:
         with open_result(self.path) as old:
             return [old[name][:] for name in names]
 
     def write_series(self, first: int, series: dict[str, Array]) -> None:
+        """Write the series from the level numbered `first` on. The next `commit` marks those levels as whole."""
         self.file.write(first, {series_path(name): values for name, values in series.items() if name != "time"})
         self._unmarked.append(("series/time", first, series["time"]))
 
     def write_snapshot(self, index: int, t: float, fields: dict[str, Array], error: float) -> None:
+        """Write a snapshot, of which each rank gives its own cells. The next `commit` marks it as whole."""
         for name, values in fields.items():
-            self.file.write_boxes(f"snapshots/{name}", index, self.runs, values)
+            self.file.write_boxes(f"snapshots/{name}", index, self.redistribution, values)
         self.file.write(index, {"snapshots/l2_error": np.array([error])})
         self._unmarked.append(("snapshots/time", index, np.array([t])))
 
     def commit(self) -> None:
-        """Mark what has been written as whole, once it is on the disk."""
+        """Wait until what has been written is on the disk, and then mark it as whole."""
         if self._unmarked and not self.file.failed:
             self.file.sync()
-            self._mark()
+            self._mark_as_whole()
 
-    def _mark(self) -> None:
+    def _mark_as_whole(self) -> None:
+        """Write the times that are waiting, which marks their levels and snapshots as whole."""
         marks = self._unmarked
         self._unmarked = []
         for name in ("series/time", "snapshots/time"):
-            rows = [(first, times) for marked, first, times in marks if marked == name]
-            while rows:  # adjacent rows go in one write
-                count = 1
-                while count < len(rows) and rows[count][0] == rows[count - 1][0] + len(rows[count - 1][1]):
-                    count += 1
-                self.file.write(rows[0][0], {name: np.concatenate([times for _, times in rows[:count]])})
-                del rows[:count]
+            pieces = [(first, times) for dataset, first, times in marks if dataset == name]
+            for first, adjacent in _group_adjacent(pieces):
+                self.file.write(first, {name: np.concatenate(adjacent)})
 
     def finish(self, status: str) -> None:
+        """Commit what has been written, and then record the final status. The marks reach the disk before it."""
         self.commit()
         if not self.file.failed:
             self.file.sync()
@@ -159,3 +183,18 @@ class ResultFile:
 
     def result(self) -> Result:
         return load(self.path)
+
+
+def _group_adjacent(pieces: list[tuple[int, Array]]) -> list[tuple[int, list[Array]]]:
+    """Group the pieces of a dataset that follow one another without a gap, so that each group takes one write.
+
+    A piece is its first row and its values. A group is its first row and a list of its pieces' values.
+    """
+    groups: list[tuple[int, list[Array]]] = []
+    next_row = None
+    for first, values in pieces:
+        if first != next_row:
+            groups.append((first, []))
+        groups[-1][1].append(values)
+        next_row = first + len(values)
+    return groups

@@ -1,4 +1,4 @@
-"""What a result holds, and where. docs/file-format.md describes it."""
+"""This module decides which attributes and datasets a result has, and creates them. See docs/file-format.md."""
 
 import math
 import platform
@@ -17,12 +17,14 @@ from .mesh_cells import write_mesh
 from .result import FORMAT, PLANNED_LEVELS
 from .shared_file import reserve
 
-_AT_A_TIME = 2**16  # cells along an axis
-_ATTRIBUTE_LIMIT = 4000  # numbers; HDF5 keeps an attribute within 64 kB
+# The edges along an axis are computed for this many cells at a time, so that a long line takes little RAM on rank 0.
+_CELLS_AT_A_TIME = 2**16
+# HDF5 limits an attribute to 64 kB. This many doubles take half of that.
+_MAX_ATTRIBUTE_NUMBERS = 4000
 
 
-def _version(settings: Settings) -> int:
-    """The oldest format that holds the run, so that older releases can read what they are able to."""
+def _format_version(settings: Settings) -> int:
+    """Return the oldest format version that can hold the run, so that as many releases as possible can read it."""
     if settings.problem.mesh or settings.problem.axes[0].curvature:
         return 6
     if settings.tables:
@@ -35,9 +37,10 @@ def _version(settings: Settings) -> int:
 
 
 def attributes(settings: Settings) -> dict[str, Any]:
+    """Return the attributes that record the format, the options and the versions of the libraries."""
     return {
         "format": FORMAT,
-        "format_version": _version(settings),
+        "format_version": _format_version(settings),
         "options": settings.text,
         "tldg_petsc_version": __version__,
         "python_version": platform.python_version(),
@@ -51,7 +54,10 @@ def attributes(settings: Settings) -> dict[str, Any]:
 
 
 def series_layout(settings: Settings) -> dict[str, tuple[tuple[int, ...], Any, float]]:
-    """Each series' shape, type and value until written. Time comes last, because it marks a level as whole."""
+    """Return, by name, each series' shape, its type, and the value that it has until it is written.
+
+    The time comes last, because writing it marks a level as whole.
+    """
     levels = (settings.stepping.last_level + 1,)
     adaptive = settings.stepping.listed_times is not None
     moments = [f"{moment}_{axis.name}" for axis in settings.problem.coordinates for moment in ("centre", "variance")]
@@ -70,15 +76,19 @@ def series_layout(settings: Settings) -> dict[str, tuple[tuple[int, ...], Any, f
 
 
 def series_path(series: str) -> str:
-    """Only a restart has use for the mass that the corrected scheme had on the first levels."""
+    """Return the path of a series in the file.
+
+    The corrected scheme's mass differs from the reported mass only on the first levels. Only a restart needs it, so it
+    is kept apart from the series that users see.
+    """
     return f"restart/{series}" if series == "corrected_mass" else f"series/{series}"
 
 
 def stored_series(file: Any, series: str) -> Any:
-    """Also those that an older release did not record."""
+    """Return a series from an open result, or a substitute if the release that wrote the file did not record it."""
     if series_path(series) in file:
         return file[series_path(series)]
-    if series == "corrected_mass":  # it reported that scheme on every level
+    if series == "corrected_mass":  # Such a release reported the corrected scheme's mass on every level.
         return file["series/mass"]
     if "flux_" in series:
         return np.broadcast_to(np.nan, file["series/time"].shape)
@@ -86,15 +96,17 @@ def stored_series(file: Any, series: str) -> Any:
 
 
 def field_names(settings: Settings) -> list[str]:
+    """Return the names of the fields in a snapshot: each species' u, and its gradient p if that is to be stored."""
     names = ["u", *(f"p_{axis.name}" for axis in settings.problem.coordinates if settings.output.gradient)]
     return [prefix + name for prefix in settings.prefixes for name in names]
 
 
 def size(settings: Settings, snapshots: int) -> int:
-    """About how many bytes the file takes."""
+    """Return about how many bytes the file takes."""
     problem = settings.problem
     cells = math.prod(problem.cells)
     numbers = snapshots * len(field_names(settings)) * problem.unknowns
+    # The geometry takes roughly ten numbers for each cell of a mesh, or an edge and a centre along each axis of a box.
     numbers += (10 if problem.mesh else 2) * sum(problem.cells) + len(settings.cell_fields) * cells
     numbers += sum(math.prod(shape) for shape, _, _ in series_layout(settings).values())
     numbers += sum(2 * len(table.times) for table in settings.tables.values())
@@ -102,20 +114,24 @@ def size(settings: Settings, snapshots: int) -> int:
 
 
 def lay_out(file: Any, settings: Settings, steps: list[int]) -> None:
+    """Create all the datasets of a result that will have snapshots at the levels numbered `steps`."""
     for name, field in settings.cell_fields.items():
-        reserve(file, f"fields/{name}", tuple(n + (a == field.faces) for a, n in enumerate(settings.problem.cells)))
+        # A field that is given on faces has one more entry along the axis across them.
+        shape = tuple(count + (axis == field.faces) for axis, count in enumerate(settings.problem.cells))
+        reserve(file, f"fields/{name}", shape)
     for name, table in settings.tables.items():
         file[f"tables/{name}"] = np.column_stack([table.times, table.values])
     _lay_out_snapshots(file, settings, steps)
     _lay_out_series(file, settings)
-    if (times := settings.stepping.listed_times) is not None:
-        file[PLANNED_LEVELS] = times
+    if settings.stepping.listed_times is not None:
+        file[PLANNED_LEVELS] = settings.stepping.listed_times
 
 
 def _lay_out_snapshots(file: Any, settings: Settings, steps: list[int]) -> None:
     problem = settings.problem
     modes = np.arange(settings.problem.modes[0])
     file["snapshots/step"] = np.array(steps, np.int64)
+    # A field has one dimension scale for each of its axes: the time, then the cells, then the polynomials in a cell.
     scales = [reserve(file, "snapshots/time", (len(steps),), fill=np.nan)]
     if isinstance(problem.mesh, MeshSource):
         write_mesh(file.create_group("mesh"), problem.mesh.finest(), problem.degree)
@@ -125,15 +141,15 @@ def _lay_out_snapshots(file: Any, settings: Settings, steps: list[int]) -> None:
     scales += [file.create_dataset(f"snapshots/mode_{axis.name}", data=modes) for axis in problem.axes]
     fields = [reserve(file, f"snapshots/{name}", tuple(map(len, scales))) for name in field_names(settings)]
     errors = reserve(file, "snapshots/l2_error", (len(steps),), fill=np.nan)
-    _attach(scales, [file["snapshots/step"], errors, *fields])
+    _attach_scales(scales, [file["snapshots/step"], errors, *fields])
 
 
 def _lay_out_axis(file: Any, axis: Axis) -> Any:
     """Write the cells' edges and centres, and return the dataset of the centres."""
     edges = reserve(file, f"mesh/{axis.name}", (axis.cells + 1,))
     centres = reserve(file, f"snapshots/{axis.name}", (axis.cells,))
-    for first in range(0, axis.cells, _AT_A_TIME):
-        x = axis.edges(np.arange(first, min(first + _AT_A_TIME, axis.cells) + 1))
+    for first in range(0, axis.cells, _CELLS_AT_A_TIME):
+        x = axis.edges(np.arange(first, min(first + _CELLS_AT_A_TIME, axis.cells) + 1))
         edges[first : first + len(x)] = x
         centres[first : first + len(x) - 1] = (x[:-1] + x[1:]) / 2
     edges.make_scale(axis.name)
@@ -144,10 +160,10 @@ def _lay_out_series(file: Any, settings: Settings) -> None:
     *series, time = (reserve(file, series_path(name), *layout) for name, layout in series_layout(settings).items())
     points = np.array(settings.output.probes).reshape(-1, settings.problem.dimension)
     probe = file.create_dataset("series/probe", data=np.arange(len(points)))
-    _attach([time, probe], series)
+    _attach_scales([time, probe], series)
     for prefix in settings.prefixes:
         attributes = file[f"series/{prefix}probes"].attrs
-        if points.size < _ATTRIBUTE_LIMIT:
+        if points.size < _MAX_ATTRIBUTE_NUMBERS:
             # netCDF refuses a file with an attribute of two dimensions, but skips a list of items of HDF5's array type.
             # h5py reads both as the same array.
             attributes.create("points", points, dtype=np.dtype((float, points.shape[1:])))
@@ -155,8 +171,8 @@ def _lay_out_series(file: Any, settings: Settings) -> None:
             attributes["points"] = "see the options"
 
 
-def _attach(scales: list[Any], datasets: list[Any]) -> None:
-    """Label the datasets' axes, as xarray and netCDF expect."""
+def _attach_scales(scales: list[Any], datasets: list[Any]) -> None:
+    """Attach the dimension scales to each dataset's axes in turn, which labels them as xarray and netCDF expect."""
     for scale in scales:
         scale.make_scale(scale.name.rpartition("/")[2])
     for dataset in datasets:

@@ -8,7 +8,7 @@ from ..runtime.partition import Layout
 
 
 class StoredSpace(Protocol):
-    """Where one rank's numbers belong in the arrays of a file, which are the same for any number of ranks."""
+    """A space that says where each rank's numbers belong in a file, whose arrays do not depend on the ranks."""
 
     comm: Comm
     size: int  # This is the number of unknowns on this rank.

@@ -1,7 +1,7 @@
 """The ways in which ranks put numbers into the datasets of a file that is already laid out.
 
-All of them give the same bytes. They make only independent writes, since a collective one can hang or report success
-after it has failed on one rank. Open MPI can do the latter for any write, so each is also read back.
+All the writers produce the same bytes. They make only independent writes, since a collective one can hang or report
+success after it has failed on one rank. Open MPI can report a false success for any write, so each is also read back.
 """
 
 import math
@@ -20,18 +20,20 @@ from ..runtime.parallel import MPI, Comm
 from . import disk
 from .runs import blocks
 
-_STRIPE = 2**22  # bytes; it is a multiple of any system's page, and also the most that is written at a time
+# A stripe has this many bytes, which must be a multiple of any system's page. No more than a stripe is written at a
+# time, which bounds the RAM that reading it back takes.
+_STRIPE_BYTES = 2**22
 
 
 class Place(NamedTuple):
-    """Where a dataset's numbers lie in the file."""
+    """The offset in bytes at which a dataset's numbers begin in the file, and their type."""
 
     offset: int
     dtype: Any
 
 
 class Run(NamedTuple):
-    """Consecutive numbers of a dataset, in C order, from the flat index `start` on."""
+    """A run is a stretch of consecutive numbers of a dataset, in C order, from the flat index `start` on."""
 
     dataset: str
     start: int
@@ -39,17 +41,19 @@ class Run(NamedTuple):
 
 
 class Writer(Protocol):
-    description: str  # for the summary
+    """A way to write numbers into a file that all the ranks have open."""
+
+    description: str  # This names the writer in the summary that the user sees.
 
     def write(self, runs: Sequence[Run]) -> None:
         """Write this rank's runs, in order, or raise an error on this rank. Every rank must call it."""
 
     def close(self) -> None:
-        """Every rank must call it. It raises nothing, since all that matters has been synced by then."""
+        """Close the file on all ranks together. This raises nothing, since all that matters has been synced by then."""
 
 
 class Hdf5Writer:
-    """Writes through HDF5's parallel driver."""
+    """This writer goes through HDF5's parallel driver."""
 
     description = "hdf5, through HDF5's parallel driver"
 
@@ -63,22 +67,28 @@ class Hdf5Writer:
     def write(self, runs: Sequence[Run]) -> None:
         for name, start, values in runs:
             dataset = self._datasets[name]
-            count = _STRIPE // values.itemsize
+            count = _STRIPE_BYTES // values.itemsize
             for first in range(0, len(values), count):
                 for index, block in blocks(dataset.shape, start + first, values[first : first + count]):
                     self._write_block(dataset, index, block)
 
     @staticmethod
     def _write_block(dataset: Any, index: tuple[Any, ...], block: Array) -> None:
-        """Use HDF5's own calls, which cost a tenth of h5py's indexing. That counts for the many short series."""
+        """Write a block at an index that `blocks` gave, and check that it reads back.
+
+        HDF5's own calls cost a tenth of h5py's indexing, which matters for the many short series.
+        """
         *corner, rows = index
         in_file = dataset.get_space()
-        in_file.select_hyperslab((*corner, rows.start, *[0] * (block.ndim - 1)), (*[1] * len(corner), *block.shape))
-        in_memory = h5py.h5s.create_simple((math.prod(block.shape),))
-        found = (~block.view(np.uint8)).view(block.dtype)  # So a read that does nothing cannot match.
-        dataset.write(in_memory, in_file, block)
-        dataset.read(in_memory, in_file, found)
-        if found.tobytes() != block.tobytes():
+        start = (*corner, rows.start, *[0] * (block.ndim - 1))
+        counts = (*[1] * len(corner), *block.shape)
+        in_file.select_hyperslab(start, counts)
+        in_ram = h5py.h5s.create_simple((math.prod(block.shape),))
+        # The buffer starts with every bit inverted, so that a read that does nothing cannot match.
+        read_back = (~block.view(np.uint8)).view(block.dtype)
+        dataset.write(in_ram, in_file, block)
+        dataset.read(in_ram, in_file, read_back)
+        if read_back.tobytes() != block.tobytes():
             raise disk.not_read_back()
 
     def close(self) -> None:
@@ -97,12 +107,12 @@ class Hdf5Writer:
 
 
 def _scratch_file() -> Any:
-    """Return an open file without a name, in memory if the system offers that."""
+    """Return an open file without a name, in RAM if the system offers that."""
     return os.fdopen(os.memfd_create("tldg"), "rb+") if hasattr(os, "memfd_create") else tempfile.TemporaryFile()
 
 
 class MpiIoWriter:
-    """Writes through MPI-IO, at the datasets' offsets."""
+    """This writer bypasses HDF5, and writes at the datasets' offsets through MPI-IO."""
 
     description = "direct, through MPI-IO"
 
@@ -112,10 +122,10 @@ class MpiIoWriter:
 
     def write(self, runs: Sequence[Run]) -> None:
         for offset, data in _stripes(runs, self._places):
-            found = ~data
+            read_back = ~data  # With every bit inverted, a read that does nothing cannot match.
             self._file.Write_at(offset, data)
-            self._file.Read_at(offset, found)
-            if not np.array_equal(found, data):
+            self._file.Read_at(offset, read_back)
+            if not np.array_equal(read_back, data):
                 raise disk.not_read_back()
 
     def close(self) -> None:
@@ -124,7 +134,7 @@ class MpiIoWriter:
 
 
 class StripedWriter:
-    """Writes through the operating system, at the datasets' offsets, and needs no locks.
+    """This writer writes at the datasets' offsets through the operating system, and needs no locks.
 
     Without a lock, Linux's NFS client may widen a write to a whole page, and so undo another machine's write to that
     page. So the file is dealt out among the ranks in stripes of whole pages, and only a stripe's owner writes to it.
@@ -139,8 +149,9 @@ class StripedWriter:
     def write(self, runs: Sequence[Run]) -> None:
         by_owner: list[list[tuple[int, Array]]] = [[] for _ in range(self._comm.size)]
         for offset, data in _stripes(runs, self._places):
-            by_owner[offset // _STRIPE % self._comm.size].append((offset, data))
-        for parts in self._comm.alltoall(by_owner) if self._comm.size > 1 else by_owner:
+            by_owner[offset // _STRIPE_BYTES % self._comm.size].append((offset, data))
+        by_sender = self._comm.alltoall(by_owner) if self._comm.size > 1 else by_owner
+        for parts in by_sender:
             for offset, data in parts:
                 disk.write_at(self._descriptor, offset, data)
 
@@ -155,7 +166,7 @@ def _stripes(runs: Sequence[Run], places: Mapping[str, Place]) -> list[tuple[int
         offset = places[name].offset + start * values.itemsize
         data = values.view(np.uint8)
         while len(data):
-            length = _STRIPE - offset % _STRIPE
+            length = _STRIPE_BYTES - offset % _STRIPE_BYTES
             parts.append((offset, data[:length]))
             offset += length
             data = data[length:]
