@@ -1,1 +1,1 @@
-"""Result and history files, and the tables and arrays that users save."""
+"""This package reads and writes result and history files, and reads the tables and arrays that users supply."""

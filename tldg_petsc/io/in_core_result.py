@@ -1,4 +1,4 @@
-"""A result without a file: each rank keeps its own cells of each snapshot."""
+"""A result that is held in RAM instead of a file. Each rank keeps its own cells of each snapshot."""
 
 import zlib
 from contextlib import nullcontext
@@ -20,27 +20,29 @@ from .stored_space import StoredSpace
 
 
 class InCoreResult:
+    """The counterpart of `ResultFile` for a run without a file. Its `data` are dictionaries laid out like the file."""
+
     def __init__(self, settings: Settings, space: StoredSpace, steps: list[int]) -> None:
         self.comm = space.comm
         self.attributes = attributes(settings)
         problem = settings.problem
-        own = space.cell_layout.indices(self.comm.rank)
-        shape = (len(steps), *map(len, own), *problem.modes)
+        local_cells = space.cell_layout.indices(self.comm.rank)
+        shape = (len(steps), *map(len, local_cells), *problem.modes)
         mesh = {axis.name: axis.edges(np.arange(axis.cells + 1)) for axis in problem.axes}
         self.cells: BoxCells | MeshCells
-        # One rank holds all, so it can give a mesh's coefficients in the file's order.
-        self.order = own[0] if problem.mesh and self.comm.size == 1 else slice(None)
+        # A single rank holds every cell of a mesh, so it stores them in the order that a file would have.
+        self.order = local_cells[0] if problem.mesh and self.comm.size == 1 else slice(None)
         if isinstance(problem.mesh, MeshSource):
             shapes = space.shapes()
-            ids = own[0]
+            cell_numbers = local_cells[0]
             assert shapes is not None
             if self.comm.size == 1:
-                shapes = shapes[np.argsort(ids)]
-                ids = np.sort(ids)
-            self.cells = MeshCells(problem.mesh.finest, problem.mesh.cells, space.degree, (shapes, ids))
-            mesh = {"points": np.zeros((0, problem.dimension))}
+                shapes = shapes[np.argsort(cell_numbers)]
+                cell_numbers = np.sort(cell_numbers)
+            self.cells = MeshCells(problem.mesh.finest, problem.mesh.cells, space.degree, (shapes, cell_numbers))
+            mesh = {"points": np.zeros((0, problem.dimension))}  # `Result` reads only the dimension from this.
         else:
-            self.cells = BoxCells(list(mesh.values()), space.degree, own)
+            self.cells = BoxCells(list(mesh.values()), space.degree, local_cells)
         self.data: dict[str, Any] = {
             "mesh": mesh,
             "series": {
@@ -71,11 +73,12 @@ class InCoreResult:
         self.attributes["status"] = status
 
     def result(self) -> Result:
-        combine = partial(_combined, self.comm) if self.comm.size > 1 else None
+        combine = partial(_reduce_over_ranks, self.comm) if self.comm.size > 1 else None
         return Result(partial(nullcontext, self.data), self.attributes, None, self.cells, combine)
 
 
-def _combined(comm: Comm, points: Array, kind: str, values: Array) -> Array:
+def _reduce_over_ranks(comm: Comm, points: Array, kind: str, values: Array) -> Array:
+    """Return the "min" or the "sum" of the values over the ranks, after checking that all asked for the same points."""
     if len(set(comm.allgather(zlib.crc32(points.tobytes())))) > 1:
         raise InputError("a result in memory is spread over the ranks, so all must ask for the same points.")
     return np.asarray(allreduce(comm, values, MPI.MIN if kind == "min" else MPI.SUM))

@@ -1,4 +1,7 @@
-"""A mesh in a result: its place in the file, and fields at points in its cells."""
+"""This module stores a mesh in a result, reads it back, and evaluates a stored field at points in its cells.
+
+In each cell, a field is a combination of the Bernstein polynomials of the barycentric coordinates.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -14,28 +17,38 @@ from ..mesh.shapes import Shapes
 from ..model.functions import Array
 from .box_cells import grouped
 
-_TILE = 2**12  # cells read at a time
-_NOWHERE = np.iinfo(np.int64).max
+# At most this many consecutive cells are read at a time. More would read much that scattered points do not need, and
+# fewer would take many reads.
+_CELLS_PER_TILE = 2**12
+# This is the cell number of a point that lies in no cell. Any real cell beats it when a minimum is taken.
+_NO_CELL = np.iinfo(np.int64).max
 
 
 def write_mesh(group: Any, mesh: Mesh, degree: int) -> None:
-    group["points"], group["cells"], group["powers"] = mesh.points, mesh.cells, bernstein.powers(mesh.dimension, degree)
-    group["zones"], group["pieces"] = mesh.zones.astype(np.int32), mesh.pieces.astype(np.int32)
+    """Write a mesh into an HDF5 group, with the exponents of the Bernstein polynomials of the given degree."""
+    group["points"] = mesh.points
+    group["cells"] = mesh.cells
+    group["powers"] = bernstein.powers(mesh.dimension, degree)
+    group["zones"] = mesh.zones.astype(np.int32)
+    group["pieces"] = mesh.pieces.astype(np.int32)
     if mesh.bulges is not None:
         group["bulges"] = mesh.bulges
-    for kind, groups in (("regions", mesh.regions), ("boundaries", mesh.boundaries)):
-        for own in groups:
-            group[f"{kind}/{own.key}"] = np.array(own.members, np.int32)
-            group[f"{kind}/{own.key}"].attrs.update(number=own.number, name=own.name, inner=int(own.is_inner))
+    for kind, physical_groups in (("regions", mesh.regions), ("boundaries", mesh.boundaries)):
+        for physical in physical_groups:
+            path = f"{kind}/{physical.key}"
+            group[path] = np.array(physical.members, np.int32)
+            group[path].attrs.update(number=physical.number, name=physical.name, inner=int(physical.is_inner))
 
 
 def read_mesh(group: Any) -> Mesh:
-    def groups(kind: str) -> tuple[Group, ...]:
-        found = (
-            Group(int(own.attrs["number"]), own.attrs["name"], key, tuple(own[:].tolist()), bool(own.attrs["inner"]))
-            for key, own in group.get(kind, {}).items()
-        )
-        return tuple(sorted(found))
+    """Return the mesh that `write_mesh` put into an HDF5 group."""
+
+    def physical_group(key: str, dataset: Any) -> Group:
+        attrs = dataset.attrs
+        return Group(int(attrs["number"]), attrs["name"], key, tuple(dataset[:].tolist()), bool(attrs["inner"]))
+
+    def physical_groups(kind: str) -> tuple[Group, ...]:
+        return tuple(sorted(physical_group(key, dataset) for key, dataset in group.get(kind, {}).items()))
 
     return Mesh(
         points=group["points"][:],
@@ -43,16 +56,18 @@ def read_mesh(group: Any) -> Mesh:
         bulges=group["bulges"][:] if "bulges" in group else None,
         zones=group["zones"][:],
         pieces=group["pieces"][:],
-        regions=groups("regions"),
-        boundaries=groups("boundaries"),
+        regions=physical_groups("regions"),
+        boundaries=physical_groups("boundaries"),
     )
 
 
 class MeshCells:
+    """The cells of a result on a mesh. The mesh itself is loaded only when it is first needed."""
+
     def __init__(
         self, load: Callable[[], Mesh], count: int, degree: int, part: tuple[Shapes, Array] | None = None
     ) -> None:
-        """In memory, a rank holds only a `part`: the shapes and numbers of its own cells."""
+        """For a result in RAM, `part` has the shapes of this rank's cells and their numbers in the whole mesh."""
         self._load = load
         self.shape = (count,)
         self.degree = degree
@@ -68,32 +83,49 @@ class MeshCells:
 
     @cached_property
     def bounds(self) -> Array:
+        """Return the mesh's bounding box, as [axis, lower or upper].
+
+        A curved side may bulge beyond its vertices, so each cell at the boundary is sampled on a lattice that divides
+        its edges into four.
+        """
         outer = self.mesh.shapes((self.mesh.pieces >= 0).any(axis=1))
         x = outer.place(bernstein.powers(self.mesh.dimension, 4) / 4)
         return np.column_stack([x.min(axis=(0, 1)), x.max(axis=(0, 1))])
 
-    def find(self, points: Array, least: Callable[[Array], Array] | None = None, strict: bool = True) -> Found:
-        """On a face, the first cell in the file's order. `least` takes a minimum over the ranks."""
-        found = self._finder(points)
-        ids = self.part[1][found.cells] if self.part else found.cells
-        firsts = np.full(len(points), _NOWHERE)
-        np.minimum.at(firsts, found.points, ids)
-        firsts = least(firsts) if least else firsts
-        if strict and _NOWHERE in firsts:
-            place = ", ".join(f"{x:g}" for x in points[firsts.argmax()])
-            raise InputError(f"the point ({place}) is outside the mesh. Ask only for points inside.")
-        return Found(*(column[ids == firsts[found.points]] for column in found))
+    def find(self, points: Array, min_over_ranks: Callable[[Array], Array] | None = None, strict: bool = True) -> Found:
+        """Return the points that lie in this rank's cells, each with its cell and its barycentric coordinates.
 
-    def evaluate(self, found: Found, read: Callable[[tuple[slice, ...]], Array], derivative: int | None) -> Array:
-        """At the points that were found."""
-        values = np.empty(len(found.cells))
-        for rows in grouped(np.arange(len(values)), found.cells // _TILE):
-            cells = found.cells[rows]
-            places = found.places[rows]
+        A point on a face belongs to the cell that comes first in the file, whichever rank holds that. A point outside
+        the mesh is an error if `strict` is true, and is otherwise left out.
+        """
+        located = self._finder(points)
+        cell_numbers = self.part[1][located.cells] if self.part else located.cells
+        first_cells = np.full(len(points), _NO_CELL)
+        np.minimum.at(first_cells, located.points, cell_numbers)
+        if min_over_ranks:
+            first_cells = min_over_ranks(first_cells)
+        if strict and _NO_CELL in first_cells:
+            place = ", ".join(f"{x:g}" for x in points[first_cells.argmax()])
+            raise InputError(f"the point ({place}) is outside the mesh. Ask only for points inside.")
+        is_first = cell_numbers == first_cells[located.points]
+        return Found(*(column[is_first] for column in located))
+
+    def evaluate(self, located: Found, read: Callable[[tuple[slice, ...]], Array], derivative: int | None) -> Array:
+        """Return a field at the points that `find` located, or its derivative along the axis numbered `derivative`.
+
+        Given a slice of the cells, `read` returns their coefficients.
+        """
+        values = np.empty(len(located.cells))
+        for rows in grouped(np.arange(len(values)), located.cells // _CELLS_PER_TILE):
+            cells = located.cells[rows]
+            places = located.places[rows]
             if derivative is None:
                 factors = bernstein.values(places, self.degree)
             else:
+                # The chain rule takes the polynomials' derivatives by the barycentric coordinates l, which are
+                # [point, l, polynomial], times the derivatives of those coordinates along the axis, [point, l].
                 gradients = self._finder.shapes[cells].metric(places[:, None])[0][:, 0, :, derivative]
                 factors = np.einsum("pl,pli->pi", gradients, bernstein.slopes(places, self.degree))
-            values[rows] = np.sum(factors * read((slice(cells.min(), cells.max() + 1),))[cells - cells.min()], axis=1)
+            tile = slice(cells.min(), cells.max() + 1)
+            values[rows] = np.sum(factors * read((tile,))[cells - tile.start], axis=1)
         return values

@@ -1,4 +1,4 @@
-"""Reading a result. Needs only h5py and NumPy."""
+"""This module reads results and evaluates their fields. It needs h5py and NumPy, but neither MPI nor PETSc."""
 
 import os
 import re
@@ -18,8 +18,10 @@ from .mesh_cells import MeshCells, read_mesh
 from .opening import open_hdf5
 
 FORMAT = "tldg"
-VERSION = 6
-PLANNED_LEVELS = "restart/levels"  # where an adaptive run keeps the times of all its levels
+_NEWEST_VERSION = 6  # A file of a later format version is refused.
+PLANNED_LEVELS = "restart/levels"  # In this dataset, an adaptive run keeps the times of all its levels.
+# A time matches a snapshot's if they agree to this relative tolerance, so a user need type only about seven digits.
+_TIME_TOLERANCE = 1e-6
 
 
 def _text(value: Any) -> str:
@@ -27,18 +29,20 @@ def _text(value: Any) -> str:
 
 
 def parse_options(text: str) -> dict[str, str]:
-    """The resolved options, as a result stores them."""
+    """Return the values by name from the text that a result stores, in which each line is `-name value`."""
     lines = (line[1:].partition(" ") for line in text.splitlines())
     return {name: value.strip('"') for name, _, value in lines}
 
 
 def options_of(species: str, options: Mapping[str, str]) -> dict[str, str]:
-    """The options with one species' own in place of the plain ones."""
-    return {**options, **{f"tldg_{name}": text for name, text in _under(f"tldg_{species.lower()}_", options)}}
+    """Return the options that apply to one species. For the species a, tldg_a_kappa takes the place of tldg_kappa."""
+    overrides = {f"tldg_{name}": text for name, text in _with_prefix(f"tldg_{species.lower()}_", options)}
+    return {**options, **overrides}
 
 
 @contextmanager
 def open_result(path: Path) -> Iterator[Any]:
+    """Open a result with h5py. Raise an InputError if the file is not a result, or if the block finds it damaged."""
     if not os.path.isfile(path):
         raise InputError(f"{path}: there is no such file. Give the path of a result, such as tldg.h5.")
     try:
@@ -52,7 +56,8 @@ def open_result(path: Path) -> Iterator[Any]:
             if kind != FORMAT:
                 what = "a history file" if kind.startswith(FORMAT) else "another program's HDF5 file"
                 raise InputError(f"{path} is not a tldg result but {what}. Give the file named by -tldg_output.")
-            if (version := file.attrs["format_version"]) > VERSION:
+            version = file.attrs["format_version"]
+            if version > _NEWEST_VERSION:
                 raise InputError(f"{path} has format version {version}, newer than this reads. Upgrade tldg_petsc.")
             yield file
         except (OSError, KeyError, RuntimeError) as error:
@@ -69,6 +74,7 @@ def load(path: str | os.PathLike[str]) -> "Result":
 
 @contextmanager
 def _reopen(path: Path, run_id: str) -> Iterator[Any]:
+    """Open a result again, and check that the file still belongs to the same run."""
     with open_result(path) as file:
         if file.attrs["run_id"] != run_id:
             raise InputError(f"{path} has been replaced by another run since it was loaded. Load it again.")
@@ -76,16 +82,18 @@ def _reopen(path: Path, run_id: str) -> Iterator[Any]:
 
 
 class Result:
-    """What a run had stored when it was loaded. Get one from `load` or `solve`.
+    """The snapshots, series and options that a run had stored when it was loaded. Get one from `load` or `solve`.
 
-    A result in memory is spread over the ranks that solved it: all must call `u` and `gradient`, with the same points.
+    A result without a file is held in RAM, spread over the ranks that solved it. All of those ranks must then call `u`
+    and `gradient` together, with the same points.
 
     Attributes:
-        path: the file; None if the result is in memory.
-        status: "running" (or killed), "stopped", "finished" or "failed".
+        path: the file, or None if the result is held in RAM.
+        status: "running" (which a killed run keeps), "stopped", "finished" or "failed".
         options: every resolved option as text, by its name without the dash, such as "tldg_alpha".
-        times, steps: of the snapshots that are whole. A `snapshot` argument is an index into these.
-        edges: the cell edges along each axis of a box; () for a mesh.
+        times: the times of the snapshots that were completely written. A `snapshot` argument is an index into these.
+        steps: the numbers of those snapshots' levels, which are their indices in the series.
+        edges: the cell edges along each axis of a box, or () for a mesh.
         degree: the polynomial degree.
         species: the names of the unknowns, if -tldg_species gave any. Their series are called a_mass, and so on.
         error: the L2 error at the final time against -tldg_exact, or None.
@@ -99,7 +107,8 @@ class Result:
         cells: BoxCells | MeshCells | None = None,
         combine: Callable[[Array, str, Array], Array] | None = None,
     ) -> None:
-        # In memory, each rank holds some `cells`, and `combine` takes a sum or a minimum over the ranks.
+        # Calling `source` opens the data, which are an HDF5 file or nested dictionaries of the same layout. For a
+        # result in RAM, `cells` are those of this rank, and `combine` takes a sum or a minimum over the ranks.
         self._source = source
         self._attributes = attributes
         self._combine = combine
@@ -113,9 +122,10 @@ class Result:
             self.steps = data["snapshots"]["step"][:][whole]
             self.edges = tuple(data["mesh"][name][:] for name in AXES if name in data["mesh"])
             self.species = tuple(filter(None, self.options.get("tldg_species", "").split(",")))
-            self._name = "u"  # in a view of one species: its name, and how those of its fields begin
+            # In a view of one species, these are its name and the prefix of its datasets' names, such as "a" and "a_".
+            self._name = "u"
             self._prefix = ""
-            self._stored = list(data["snapshots"])
+            self._stored = list(data["snapshots"])  # These are the names of the snapshots' datasets.
             shape = data["snapshots"][f"{self.species[0]}_u" if self.species else "u"].shape
             self._dimension = len(self.edges) or data["mesh"]["points"].shape[1]
             self.degree = int(shape[-1] - 1 if self.edges else self.options["tldg_degree"])
@@ -137,14 +147,14 @@ class Result:
 
     @cached_property
     def series(self) -> dict[str, Array]:
-        """Each series by name, such as "time", "mass" and "probes", up to the last level written."""
+        """Return each series by name, such as "time", "mass" and "probes", up to the last level written."""
         with self._source() as data:
             written = np.isfinite(data["series"]["time"][:])
             count = len(written) if written.all() else int(written.argmin())
             return {name: values[:count] for name, values in data["series"].items() if name != "probe"}
 
-    def _of(self, species: str | None) -> "Result":
-        """One species, as if it were the only unknown."""
+    def _species_view(self, species: str | None) -> "Result":
+        """Return a view of one species, which behaves as a result in which that species is the only unknown."""
         if not self.species and species in (None, "u"):
             return self
         name = self.species[0] if species is None and len(self.species) == 1 else species
@@ -152,21 +162,22 @@ class Result:
             known = f"Name one of {', '.join(self.species)}" if self.species else "Leave it out"
             problem = "the result has several species" if species is None else f"the result has no species {species}"
             raise InputError(f"{problem}. {known}, as the argument `species`.")
+        # The view is a shallow copy. Putting "series" in its dictionary sets the value of that cached property.
         view = object.__new__(Result)
         prefix = f"{name}_"
         view.__dict__ |= self.__dict__ | {"species": (), "_name": name, "_prefix": prefix}
         view.options = options_of(name, self.options)
         shared = {key: self.series[key] for key in ("time", "steps", "iterations")}
-        view.__dict__["series"] = shared | {
-            key: values for key, values in _under(prefix, self.series) if _is_series(key)
-        }
+        of_species = {key: values for key, values in _with_prefix(prefix, self.series) if _is_series(key)}
+        view.__dict__["series"] = shared | of_species
         return view
 
     def _each(self) -> dict[str, "Result"]:
-        """Every unknown, by its name."""
-        return {name: self._of(name) for name in self.species or ("u",)}
+        """Return a view of each species by its name. Without species, the one unknown is called u."""
+        return {name: self._species_view(name) for name in self.species or ("u",)}
 
     def _read(self, data: Any, snapshot: int, name: str = "u", box: tuple[Any, ...] = ()) -> Array:
+        """Return a field's coefficients in a snapshot of the open `data`, or the part of them that `box` indexes."""
         if not isinstance(snapshot, int | np.integer):
             raise InputError(
                 f"snapshot is an index into `times`, not {snapshot!r}. For a time t, use `result.at(t)`; "
@@ -179,49 +190,53 @@ class Result:
         return np.asarray(data["snapshots"][self._prefix + name][(index, *box)])
 
     def at(self, t: float) -> int:
-        """The index of the snapshot at time t."""
+        """Return the index of the snapshot at time t, or raise an InputError if there is none at that time."""
         if len(self.times):
             index = int(np.abs(self.times - t).argmin())
-            if abs(self.times[index] - t) <= 1e-6 * abs(t):
+            if abs(self.times[index] - t) <= _TIME_TOLERANCE * abs(t):
                 return index
         nearest = f"The nearest is at t = {self.times[index]:.9g}" if len(self.times) else "There is none yet"
         raise InputError(f"there is no snapshot at t = {t:g}. {nearest}; `times` lists them all.")
 
     def coefficients(self, snapshot: int = -1, species: str | None = None) -> Array:
-        """A snapshot's coefficients, laid out as in the file. In memory, those of this rank's cells."""
+        """Return a snapshot's coefficients, laid out as in the file. A result in RAM has only this rank's cells."""
         with self._source() as data:
-            return self._of(species)._read(data, snapshot).copy()
+            return self._species_view(species)._read(data, snapshot).copy()
 
     def u(self, points: Any, snapshot: int = -1, species: str | None = None) -> Array:
-        """The solution at points of shape (..., dimension); in 1D, of any shape. On a face, from the first cell."""
-        return self._of(species)._evaluate(points, snapshot, "u", None)
+        """Return the solution at points of shape (..., dimension), or of any shape in 1D.
+
+        On a face between cells, the value is that of the cell that comes first in the file.
+        """
+        return self._species_view(species)._evaluate(points, snapshot, "u", None)
 
     def gradient(self, points: Any, snapshot: int = -1, species: str | None = None) -> Array:
-        """The gradient, with components along a last axis except in 1D.
+        """Return the gradient at the points, with its components along a last axis except in 1D.
 
         It is the LDG gradient p if the run stored that, and otherwise the derivative of u within each cell.
         """
-        own = self._of(species)
-        parts = [
-            own._evaluate(
-                points, snapshot, *((f"p_{name}", None) if f"{own._prefix}p_{name}" in own._stored else ("u", a))
-            )
-            for a, name in enumerate(AXES[: self._dimension])
-        ]
-        return parts[0] if len(parts) == 1 else np.stack(parts, -1)
+        view = self._species_view(species)
+        components = []
+        for axis, name in enumerate(AXES[: self._dimension]):
+            if f"{view._prefix}p_{name}" in view._stored:
+                components.append(view._evaluate(points, snapshot, f"p_{name}", None))
+            else:
+                components.append(view._evaluate(points, snapshot, "u", axis))
+        return components[0] if len(components) == 1 else np.stack(components, -1)
 
     def _along(self, points: Array, snapshots: Sequence[int]) -> Array:
-        """u as [snapshot, point], and NaN outside a mesh. For a result from a file."""
+        """Return u as [snapshot, point], with NaN at points outside a mesh. The result must come from a file."""
         if not self._mesh:
             return np.array([self.u(points, snapshot).ravel() for snapshot in snapshots])
-        found = self._mesh.find(points, strict=False)
+        located = self._mesh.find(points, strict=False)
         values = np.full((len(snapshots), len(points)), np.nan)
         with self._source() as data:
             for row, snapshot in zip(values, snapshots):
-                row[found.points] = self._mesh.evaluate(found, partial(self._read, data, snapshot, "u"), None)
+                row[located.points] = self._mesh.evaluate(located, partial(self._read, data, snapshot, "u"), None)
         return values
 
     def _evaluate(self, points: Any, snapshot: int, name: str, derivative: int | None) -> Array:
+        """Return the named field at the points, or its derivative along the axis numbered `derivative`."""
         d = self._dimension
         points = np.asarray(points, dtype=float)
         if d > 1 and points.shape[-1:] != (d,):
@@ -233,10 +248,11 @@ class Result:
             if isinstance(self._cells, BoxCells):
                 values = self._cells.evaluate(points, read, derivative)
             else:
-                found = self._cells.find(points, partial(self._combine, points, "min") if self._combine else None)
+                min_over_ranks = partial(self._combine, points, "min") if self._combine else None
+                located = self._cells.find(points, min_over_ranks)
                 values = np.zeros(len(points))
-                values[found.points] = self._cells.evaluate(found, read, derivative)
-        if self._combine:
+                values[located.points] = self._cells.evaluate(located, read, derivative)
+        if self._combine:  # Exactly one rank has a value for each point, and the others have zero.
             values = self._combine(points, "sum", values)
         return values.reshape(shape)[()]
 
@@ -250,10 +266,14 @@ def stored_mesh(path: Path) -> Mesh:
     return _mesh_of(partial(open_result, path))
 
 
-def _under(prefix: str, named: Mapping[str, Any]) -> list[tuple[str, Any]]:
+def _with_prefix(prefix: str, named: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    """Return the items whose names begin with the prefix, with the prefix taken off."""
     return [(name.removeprefix(prefix), value) for name, value in named.items() if name.startswith(prefix)]
 
 
 def _is_series(name: str) -> bool:
-    """And not the rest of another species' name, with its series."""
+    """Return whether a name, once a species' prefix has been taken off, is that of a series.
+
+    If there are species a and a_b, then a_b_mass has the prefix of a, but b_mass is not one of its series.
+    """
     return re.fullmatch(r"(immobile_)?mass|l2_norm|probes|(centre|variance)_[xyz]|flux_.+", name) is not None
