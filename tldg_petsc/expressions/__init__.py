@@ -1,1 +1,1 @@
-"""The users' functions: parsing, derivatives, interval bounds, and the search for jumps and peaks."""
+"""This package parses, differentiates and bounds users' functions, and searches them for jumps and peaks."""

@@ -1,10 +1,15 @@
-"""Expressions as data: parsed into a tree of whitelisted operations on floats, and never executed."""
+"""The parser of users' formulas, and the `Function` that it returns.
+
+A formula is data, and is never executed. Its text is translated into Python's syntax by `spelling`, and read by
+Python's `ast` module. The syntax tree is then converted into a tree of whitelisted operations on floats, as defined in
+`tree`, and anything else is refused.
+"""
 
 import ast
 import difflib
 import re
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -12,15 +17,21 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.functions import Array, Function
-from . import derivatives
+from . import derivatives, structure
 from .intervals import bounds
 from .separation import separate
 from .spelling import SYNONYMS, normalise
-from .tree import COMPARISONS, FUNCTIONS, Node, evaluate, make, variables_of, with_rounding
+from .tree import FUNCTIONS, Node, evaluate, make, variables_of, with_rounding
 
+# A formula may have this many characters. That is ample for one written by hand, and bounds the cost of parsing it.
 MAX_LENGTH = 4000
+
+# Operations may nest this deeply. Trees are walked by recursion, with a few calls for each operation, so a much larger
+# depth would exceed Python's default limit of 1000 calls.
 MAX_DEPTH = 150
-_PARAMETERS = ("alpha", "lambda", "beta")  # constants that may be written in any case
+
+# These constants, the model's parameters, may be written in any case. The case of all other constants matters.
+_CASELESS_CONSTANTS = ("alpha", "lambda", "beta")
 
 _DECIMAL = re.compile(r"-?(0|[1-9][0-9]{0,20})(\.[0-9]{1,20})?(e-?[0-9]{1,2})?")
 _OPERATORS: dict[type, str] = {
@@ -31,6 +42,8 @@ _OPERATORS: dict[type, str] = {
 
 
 class Expression(Function):
+    """A `Function` that is given by an expression tree, so that its derivatives, bounds and structure are known."""
+
     def __init__(self, tree: Node, label: str) -> None:
         self.tree = tree
         self.label = label
@@ -45,27 +58,25 @@ class Expression(Function):
         return [[Expression(factor, self.label) for factor in term] for term in separate(self.tree)]
 
     def conditions(self) -> list[Function]:
-        found = dict.fromkeys(_conditions(self.tree))
-        return [Expression(tree, self.label) for tree in found if variables_of(tree) == {"t"}]
+        return self._distinct(tree for tree in structure.conditions(self.tree) if variables_of(tree) == {"t"})
 
     def bounds(self, **box: tuple[Any, Any]) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             return bounds(self.tree, {name: (np.asarray(low), np.asarray(high)) for name, (low, high) in box.items()})
 
     def parts(self, variable: str) -> list[Function]:
-        # Separating first finds the factors of exp(-x^2 - y^2).
+        # The tree is separated first, so that the part in x of exp(-x^2 - y^2) is exp(-x^2), and not just -x^2.
         factors = [factor for term in separate(self.tree) for factor in term]
-        found = dict.fromkeys(part for factor in factors for part in _parts(factor, variable))
-        return [Expression(tree, self.label) for tree in found]
+        return self._distinct(part for factor in factors for part in structure.parts(factor, variable))
 
     def regions(self) -> list[Function]:
-        return [Expression(tree, self.label) for tree in dict.fromkeys(_regions(self.tree))]
+        return self._distinct(structure.regions(self.tree))
 
     def subexpressions(self, variable: str) -> list[Function]:
-        return [Expression(tree, self.label) for tree in dict.fromkeys(_subtrees(self.tree, variable))]
+        return self._distinct(structure.subtrees(self.tree, variable))
 
     def parameters(self, variable: str) -> list[Function]:
-        return [Expression(tree, self.label) for tree in dict.fromkeys(_parameters(self.tree, variable))]
+        return self._distinct(structure.parameters(self.tree, variable))
 
     def rounding(self, **coordinates: Any) -> Array:
         with np.errstate(all="ignore"):
@@ -74,109 +85,57 @@ class Expression(Function):
     def derivative(self, variable: str) -> Function | None:
         try:
             return Expression(derivatives.derivative(self.tree, variable), self.label)
-        except derivatives.Unknown:
+        except derivatives.NoDerivativeRule:
             return None
 
     def summands(self, variables: Collection[str]) -> tuple[Function | None, Function | None]:
         if not self.variables & set(variables):
             return self, None
-        terms = list(_summands(self.tree, 1.0))
+        terms = list(structure.summands(self.tree, 1.0))
         free = [term for term in terms if not variables_of(term) & set(variables)]
-        return self._joined("+", free), self._joined("+", [term for term in terms if term not in free])
+        rest = [term for term in terms if term not in free]
+        return self._combined("+", free), self._combined("+", rest)
 
     def factors(self, variables: Collection[str]) -> tuple[Function | None, Function]:
-        factors = list(_factors(self.tree))
+        factors = list(structure.factors(self.tree))
         free = [factor for factor in factors if variables_of(factor) and not variables_of(factor) & set(variables)]
-        return self._joined("*", free), self._joined("*", [factor for factor in factors if factor not in free]) or self
+        rest = [factor for factor in factors if factor not in free]
+        return self._combined("*", free), self._combined("*", rest) or self
 
-    def _joined(self, operation: str, parts: list[Node]) -> Function | None:
+    def _distinct(self, trees: Iterable[Node]) -> list[Function]:
+        """Return an expression for each distinct tree, in the order in which they first appear."""
+        return [Expression(tree, self.label) for tree in dict.fromkeys(trees)]
+
+    def _combined(self, operation: str, parts: list[Node]) -> Function | None:
+        """Return the sum or the product of the parts, or None if there are none."""
         return Expression(reduce(partial(make, operation), parts), self.label) if parts else None
-
-
-def _summands(tree: Node, sign: float) -> Iterator[Node]:
-    if isinstance(tree, tuple) and tree[0] in ("+", "-"):
-        yield from _summands(tree[1], sign)
-        yield from _summands(tree[2], sign if tree[0] == "+" else -sign)
-    else:
-        yield tree if sign > 0 else make("*", -1.0, tree)
-
-
-def _factors(tree: Node) -> Iterator[Node]:
-    if isinstance(tree, tuple) and tree[0] in ("*", "/"):
-        yield from _factors(tree[1])
-        yield from _factors(tree[2]) if tree[0] == "*" else [make("/", 1.0, tree[2])]
-    else:
-        yield tree
-
-
-def _subtrees(tree: Node, variable: str) -> Iterator[Node]:
-    if variable in variables_of(tree):
-        for argument in tree[1:] if isinstance(tree, tuple) else ():
-            yield from _subtrees(argument, variable)
-        yield tree
-
-
-def _parameters(tree: Node, variable: str) -> Iterator[Node]:
-    variables = variables_of(tree)
-    if variables and variable not in variables:
-        yield tree
-    elif isinstance(tree, tuple):
-        for argument in tree[1:]:
-            yield from _parameters(argument, variable)
-
-
-def _regions(tree: Node) -> Iterator[Node]:
-    if not isinstance(tree, tuple):
-        return
-    if tree[0] in (*COMPARISONS, "and", "or"):
-        if any(len(variables_of(condition)) > 1 for condition in _conditions(tree)):
-            yield tree
-    else:
-        for argument in tree[1:]:
-            yield from _regions(argument)
-
-
-def _parts(tree: Node, variable: str) -> Iterator[Node]:
-    if variables_of(tree) == {variable}:
-        yield tree
-    elif isinstance(tree, tuple):
-        for argument in tree[1:]:
-            yield from _parts(argument, variable)
-
-
-def _conditions(tree: Node) -> Iterator[Node]:
-    """The piecewise-constant quantities behind each jump or kink, innermost first."""
-    if not isinstance(tree, tuple):
-        return
-    name, *arguments = tree
-    for argument in arguments:
-        yield from _conditions(argument)
-    if name in COMPARISONS or name in ("sign", "floor", "ceil", "heaviside"):
-        yield tree
-    elif name in ("abs", "min", "max"):
-        yield ("<", *arguments, 0.0)[:3]
-    elif name == "mod":
-        yield ("floor", ("/", *arguments))
 
 
 def parse(
     text: str, label: str, variables: Sequence[str] = (), constants: Mapping[str, Node] | None = None
 ) -> Expression:
-    """Parse `text`, in which the `variables` and the `constants` may appear. A constant may stand for a field."""
-    if _DECIMAL.fullmatch(text):  # as most are, and the parser takes far longer
+    """Return the expression that a text describes, or raise an `InputError` that names the option `label`.
+
+    The text may use the `variables` and the `constants`. The value of a constant is a number, or the tree of a field.
+    """
+    if _DECIMAL.fullmatch(text):  # Most texts are plain numbers, for which the full parser is needlessly slow.
         return Expression(float(text), label)
     known: dict[str, Node] = {"pi": np.pi, "e": np.e, **(constants or {}), **{name: name for name in variables}}
     try:
         if len(text) > MAX_LENGTH:
             raise InputError(f"it is over {MAX_LENGTH} characters long. Shorten it, or give the values in a file")
-        cased = [name for name in constants or () if name not in _PARAMETERS]
-        source = normalise(text, cased + [name for name in variables if name != name.lower()], variables)
+        case_sensitive = [name for name in constants or () if name not in _CASELESS_CONSTANTS]
+        case_sensitive += [name for name in variables if name != name.lower()]
+        source = normalise(text, case_sensitive, variables)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             syntax = ast.parse(source, mode="eval").body
         tree = _convert(syntax, known, 0)
-        for name in variables_of(tree) - set(variables):
+        forbidden = variables_of(tree) - set(variables)
+        if forbidden:
+            name = next(iter(forbidden))
             raise InputError(f"it uses a field that depends on {name}, and cannot itself. Write the value out")
+        # In "0.5 % alpha", the user probably means a MATLAB comment, and a remainder would be silently wrong.
         if isinstance(tree, float) and re.search(r"\s%", source):
             raise InputError("% may be a remainder or start a comment. Write mod(a, b), or start comments with #")
         return Expression(tree, label)
@@ -191,42 +150,47 @@ def parse(
 
 
 def _convert(syntax: ast.expr, known: Mapping[str, Node], depth: int) -> Node:
+    """Return the expression tree for a node of Python's syntax tree, which lies `depth` operations below the root.
+
+    `known` gives the tree that each permitted name stands for.
+    """
     if depth > MAX_DEPTH:
         raise InputError(f"it nests more than {MAX_DEPTH} operations. Simplify it")
 
-    def inner(child: ast.expr) -> Node:
+    def convert(child: ast.expr) -> Node:
         return _convert(child, known, depth + 1)
 
     match syntax:
         case ast.Constant(value=int() | float() as value):
             return float(value)
         case ast.Name(id=name):
-            name = name if name in known else name.removesuffix("_")
+            name = name if name in known else name.removesuffix("_")  # `normalise` writes lambda as lambda_.
             if name not in known:
                 raise InputError(f"there is no '{name}' here. The names you can use are {', '.join(sorted(known))}")
             return known[name]
         case ast.UnaryOp(op=ast.UAdd()):
-            return inner(syntax.operand)
+            return convert(syntax.operand)
         case ast.UnaryOp(op=ast.USub()):
-            return make("*", -1.0, inner(syntax.operand))
-        case ast.UnaryOp():
-            return make("==", inner(syntax.operand), 0.0)
+            return make("*", -1.0, convert(syntax.operand))
+        case ast.UnaryOp():  # Both `not` and MATLAB's ~ are logical negation.
+            return make("==", convert(syntax.operand), 0.0)
         case ast.BinOp(op=op) if type(op) in _OPERATORS:
-            return make(_OPERATORS[type(op)], inner(syntax.left), inner(syntax.right))
+            return make(_OPERATORS[type(op)], convert(syntax.left), convert(syntax.right))
         case ast.BoolOp(op=op) if depth + len(syntax.values) <= MAX_DEPTH:
+            # Python keeps `a and b and c` flat, but our tree nests it, so each operand adds to the depth.
             parts = [_convert(value, known, depth + len(syntax.values)) for value in syntax.values]
             return reduce(lambda a, b: make(_OPERATORS[type(op)], a, b), parts)
         case ast.Compare(ops=ops) if len(ops) <= 2 and all(type(op) in _OPERATORS for op in ops):
-            sides = [inner(syntax.left), *map(inner, syntax.comparators)]
+            sides = [convert(syntax.left), *map(convert, syntax.comparators)]
             if len(ops) == 2 and any(isinstance(part, ast.Compare) for part in ast.walk(syntax.comparators[0])):
                 # The middle is evaluated twice, so nesting there would double the time at each level.
                 raise InputError("it nests comparisons inside a chained one. Write a < b < c as (a < b) & (b < c)")
             tests = [make(_OPERATORS[type(op)], a, b) for op, a, b in zip(ops, sides, sides[1:])]
             return reduce(lambda a, b: make("and", a, b), tests)
         case ast.IfExp():
-            return make("where", inner(syntax.test), inner(syntax.body), inner(syntax.orelse))
+            return make("where", convert(syntax.test), convert(syntax.body), convert(syntax.orelse))
         case ast.Call(func=ast.Name(id=name), keywords=[]):
-            arguments = [inner(argument) for argument in syntax.args]
+            arguments = [convert(argument) for argument in syntax.args]
             foreign = _foreign_call(name, arguments)
             return _call(SYNONYMS.get(name, name), arguments) if foreign is None else foreign
         case ast.Tuple():
@@ -235,10 +199,10 @@ def _convert(syntax: ast.expr, known: Mapping[str, Node], depth: int) -> Node:
 
 
 def _foreign_call(name: str, arguments: list[Node]) -> Node | None:
-    """A function of another language that is more than a synonym of one of ours."""
+    """Return the tree for another language's function that is more than a synonym of ours, or else None."""
     match name, arguments:
         case "heaviside", [x, float() as at_zero]:  # NumPy
-            return make("heaviside", x) if at_zero == 0.5 else _step(x, at_zero)
+            return make("heaviside", x) if at_zero == 0.5 else _step_function(x, at_zero)
         case "clip", [x, low, high]:
             return make("min", make("max", x, low), high)
         case "square", [x]:
@@ -249,23 +213,25 @@ def _foreign_call(name: str, arguments: list[Node]) -> Node | None:
             return make("where", test, chosen, otherwise)
         case "unitstep", [x]:  # Mathematica
             return make(">=", x, 0.0)
-        case "boole" | "double" | "dble" | "real" | "float", [x]:
+        case "boole" | "double" | "dble" | "real" | "float", [x]:  # Every value is a float already.
             return x
     return None
 
 
-def _step(x: Node, at_zero: float) -> Node:
+def _step_function(x: Node, at_zero: float) -> Node:
+    """Return the tree of Heaviside's function of x, with the given value at x = 0."""
     if at_zero in (0.0, 1.0):
         return make(">=" if at_zero else ">", x, 0.0)
     return make("where", make("==", x, 0.0), at_zero, make(">", x, 0.0))
 
 
 def _call(name: str, arguments: list[Node]) -> Node:
+    """Return the tree for a call of one of the `FUNCTIONS`, after checking its name and its arguments."""
     if name not in FUNCTIONS:
         nearest = difflib.get_close_matches(name, FUNCTIONS, 1)
         raise InputError(f"there is no function '{name}'. " + (f"Try {nearest[0]}" if nearest else "-help lists them"))
     if name == "ml" and len(arguments) == 2:
-        arguments.insert(1, 1.0)
+        arguments.insert(1, 1.0)  # ml(a, z) is short for ml(a, 1, z).
     count = FUNCTIONS[name][0]
     if len(arguments) != count:
         wanted = "2 or 3" if name == "ml" else count
@@ -273,5 +239,5 @@ def _call(name: str, arguments: list[Node]) -> Node:
     if name == "ml":
         if not all(isinstance(parameter, float) for parameter in arguments[:2]):
             raise InputError("the parameters a and b of ml must be constants")
-        make("ml", *arguments[:2], 0.0)  # reports parameters out of range now, not during the run
+        make("ml", *arguments[:2], 0.0)  # This trial evaluation refuses bad parameters before the run starts.
     return make(name, *arguments)

@@ -1,4 +1,8 @@
-"""Expression trees and their operations. A node is a float, a variable's name, or (operation, *arguments)."""
+"""Expression trees, the operations that they may hold, and their evaluation on NumPy arrays.
+
+A node of a tree is a float, a variable's name, or a tuple (operation, *arguments). So 2 sin(x) is
+("*", 2.0, ("sin", "x")). Every value is a float: a comparison gives 1 where it holds and 0 elsewhere.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,32 +14,36 @@ from ..mittag_leffler import ml
 Node = float | str | tuple[Any, ...]
 
 
-def _special(name: str) -> Callable[[Any], Any]:
+def _scipy_special(name: str) -> Callable[[Any], Any]:
     def function(x: Any) -> Any:
-        import scipy.special  # slow to import, and most runs never need it
+        import scipy.special  # This is slow to import, and most runs never need it.
 
         return getattr(scipy.special, name)(x)
 
     return function
 
 
-def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
+def _float_valued(test: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a version of a Boolean function that gives 1.0 for true and 0.0 for false."""
     return lambda *arguments: test(*arguments) * 1.0
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    """NumPy takes some fifty times as long for a cube as for the products."""
+    """Return base^exponent. Small whole powers are multiplied out, since np.power takes some fifty times as long."""
     if isinstance(exponent, float) and exponent in (2.0, 3.0, 4.0):
         square = np.multiply(base, base)
         return square if exponent == 2 else square * (base if exponent == 3 else square)
     return np.power(base, exponent)
 
 
-_PLAIN = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "expm1", "log", "log2", "log10", "log1p", "sqrt")
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_NUMPY_FUNCTIONS = ("exp", "expm1", "log", "log2", "log10", "log1p", "sqrt", "abs", "sign", "floor", "ceil")
+
+# These are the functions that an expression may call, each with its number of arguments and its implementation.
 FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
-    **{name: (1, getattr(np, name)) for name in (*_PLAIN, "abs", "sign", "floor", "ceil")},
-    **{f"a{name}": (1, getattr(np, f"arc{name}")) for name in _PLAIN[:6]},
-    **{name: (1, _special(name)) for name in ("erf", "erfc", "erfcx", "gamma")},
+    **{name: (1, getattr(np, name)) for name in (*_TRIGONOMETRIC, *_NUMPY_FUNCTIONS)},
+    **{f"a{name}": (1, getattr(np, f"arc{name}")) for name in _TRIGONOMETRIC},
+    **{name: (1, _scipy_special(name)) for name in ("erf", "erfc", "erfcx", "gamma")},
     "heaviside": (1, lambda x: np.heaviside(x, 0.5)),
     "atan2": (2, np.arctan2),
     "hypot": (2, np.hypot),
@@ -54,17 +62,19 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "-": np.subtract,
     "*": np.multiply,
     "/": np.divide,
-    "and": _truth(np.logical_and),
-    "or": _truth(np.logical_or),
-    **{name: _truth(test) for name, test in COMPARISONS.items()},
+    "and": _float_valued(np.logical_and),
+    "or": _float_valued(np.logical_or),
+    **{name: _float_valued(test) for name, test in COMPARISONS.items()},
     **{name: function for name, (_, function) in FUNCTIONS.items()},
 }
-_EXACT = (*COMPARISONS, "and", "or", "sign", "floor", "ceil", "heaviside")
-_LAST_BIT = float(np.finfo(float).eps)
+
+# These operations give whole or half numbers, so they commit no rounding error and their derivative is zero.
+PIECEWISE_CONSTANT = (*COMPARISONS, "and", "or", "sign", "floor", "ceil", "heaviside")
+_MACHINE_EPSILON = float(np.finfo(float).eps)
 
 
 def make(operation: str, *arguments: Node) -> Node:
-    """A node, folded to a float if it is constant."""
+    """Return the node that applies an operation to the arguments, or its value if they are all constants."""
     if all(isinstance(argument, float) for argument in arguments):
         with np.errstate(all="ignore"):
             return float(_OPERATIONS[operation](*arguments))
@@ -78,19 +88,23 @@ def evaluate(tree: Node, coordinates: Mapping[str, Any]) -> Any:
 
 
 def with_rounding(tree: Node, coordinates: Mapping[str, Any]) -> tuple[Any, Any]:
-    """The value and about its rounding error: what each argument's error does to it, and its own last bit."""
+    """Return the tree's value and an estimate of its rounding error, by a running error analysis.
+
+    A variable has a relative error of one machine epsilon, and a constant has none. Each operation adds an epsilon of
+    its own result to the changes that it shows when each argument in turn is perturbed by that argument's error.
+    """
     if not isinstance(tree, tuple):
         value = evaluate(tree, coordinates)
-        return value, _LAST_BIT * np.abs(value) if isinstance(tree, str) else 0.0
+        return value, (_MACHINE_EPSILON * np.abs(value) if isinstance(tree, str) else 0.0)
     operation = _OPERATIONS[tree[0]]
     arguments, errors = zip(*[with_rounding(argument, coordinates) for argument in tree[1:]])
     value = operation(*arguments)
-    if tree[0] in _EXACT:
+    if tree[0] in PIECEWISE_CONSTANT:
         return value, 0.0
-    error = _LAST_BIT * np.abs(value)
+    error = _MACHINE_EPSILON * np.abs(value)
     for i in range(len(arguments)):
-        moved = operation(*arguments[:i], arguments[i] + errors[i], *arguments[i + 1 :])
-        error = error + np.nan_to_num(np.abs(moved - value), posinf=0.0)
+        perturbed = operation(*arguments[:i], arguments[i] + errors[i], *arguments[i + 1 :])
+        error = error + np.nan_to_num(np.abs(perturbed - value), posinf=0.0)
     return value, error
 
 
