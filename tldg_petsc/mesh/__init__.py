@@ -1,1 +1,4 @@
-"""Reference cells, and meshes of triangles or tetrahedra: their geometry, refinement and readers. This needs no MPI."""
+"""This package holds the reference cells, and reads, maps and refines meshes of triangles or tetrahedra.
+
+Nothing in it needs MPI.
+"""

@@ -1,4 +1,8 @@
-"""A whole mesh, and its named groups."""
+"""A whole mesh of triangles or tetrahedra, with its named groups and the connections between its cells.
+
+Gmsh's physical groups may overlap, so the mesh is also divided into sets that do not. A zone is the set of cells that
+belong to exactly the same groups. A piece of the boundary is such a set of boundary faces.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,34 +13,37 @@ import numpy as np
 from ..model.functions import Array
 from .shapes import Shapes
 
-BOUNDARY = -1  # in place of a neighbour
+BOUNDARY = -1  # This stands in for the neighbour across a face on the boundary.
 
 
 class Group(NamedTuple):
-    """One of Gmsh's physical groups. They may overlap, so each is made of zones, or of pieces, that do not."""
+    """One of Gmsh's physical groups. It is a region, made of zones, or a boundary part, made of pieces."""
 
     number: int
     name: str
-    key: str  # unique among its kind
-    members: tuple[int, ...]
-    is_inner: bool = False  # whether some of its faces lie between cells
+    key: str  # Options use this form of the name. It is unique among the regions, or among the boundary parts.
+    members: tuple[int, ...]  # These are the numbers of its zones, or of its pieces.
+    is_inner: bool = False  # This says whether some of its faces lie between cells
 
 
 class Neighbours(NamedTuple):
-    """As [cell, face]."""
+    """What lies across each face of each cell. Both arrays are indexed by [cell, face]."""
 
-    cells: Array
-    faces: Array  # the same face, as that cell numbers it
+    cells: Array  # This is the neighbouring cell, or `BOUNDARY`.
+    faces: Array  # This is the number that the same face has in that cell.
 
 
 def faces_of(cells: Array) -> Array:
-    """Their vertices, in a row for each face of each cell."""
+    """Return a row of vertices for each face of each cell in turn. Face f is the one opposite vertex f."""
     corners = cells.shape[1]
     return cells[:, [np.delete(np.arange(corners), face) for face in range(corners)]].reshape(-1, corners - 1)
 
 
-def distinct(rows: Array) -> tuple[Array, Array]:
-    """The first of each distinct row, in sorted order; and for every row, its number among those."""
+def unique_rows(rows: Array) -> tuple[Array, Array]:
+    """Number the distinct rows in lexicographic order.
+
+    Return the index at which each distinct row first occurs, and the number that each of the given rows has received.
+    """
     order = np.lexsort(rows.T[::-1])
     is_new = np.append(True, (np.diff(rows[order], axis=0) != 0).any(axis=1))[: len(rows)]
     numbers = np.empty(len(rows), int)
@@ -45,7 +52,8 @@ def distinct(rows: Array) -> tuple[Array, Array]:
 
 
 def neighbours_of(cells: Array) -> Neighbours:
-    numbers = distinct(faces_of(cells))[1]
+    """Return the neighbours of cells whose vertices are in increasing order, by pairing up equal faces."""
+    numbers = unique_rows(faces_of(cells))[1]
     order = np.argsort(numbers, kind="stable")
     pairs = np.flatnonzero(np.diff(numbers[order]) == 0)
     other = np.full(len(numbers), BOUNDARY)
@@ -56,16 +64,19 @@ def neighbours_of(cells: Array) -> Neighbours:
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """A cell's vertices are in increasing order, so that both sides of a face see its points in the same order."""
+    """A conforming mesh of triangles or tetrahedra, whose edges are straight or quadratic.
 
-    points: Array
-    cells: Array
-    bulges: Array | None
-    zones: Array  # of each cell
-    pieces: Array  # [cell, face]: of the boundary, or -1
+    Each cell lists its vertices in increasing order, so that the two cells at a face see its points in the same order.
+    """
+
+    points: Array  # These are the vertices' coordinates, as [vertex, axis].
+    cells: Array  # Each row has the indices of one cell's vertices.
+    bulges: Array | None  # These curve the edges, as in `Shapes`.
+    zones: Array  # This is the zone of each cell.
+    pieces: Array  # This is the piece of the boundary that each [cell, face] lies in, or -1 for an interior face.
     regions: tuple[Group, ...]
     boundaries: tuple[Group, ...]
-    omission: str = ""  # what its file shows to be missing from it, for a warning
+    omission: str = ""  # If the file shows that cells are missing, this describes them, for a warning.
 
     @property
     def dimension(self) -> int:

@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 
 from .mesh import Group
 
-_PLAIN = re.compile(r"[^\W_]+([-_. ]+[^\W_]+)*")  # words with separators between them, and no sign or bracket
+# This matches words with separators between them. A name with a sign or a bracket, such as "n+", does not match.
+_PLAIN = re.compile(r"[^\W_]+([-_. ]+[^\W_]+)*")
 
 
 def key_of(name: str) -> str:
@@ -23,20 +24,20 @@ def _folded(name: str) -> str:
 def keys_of(names: Mapping[int, str]) -> dict[int, str]:
     """Return a distinct key for each group, given their names by their numbers.
 
-    Where several names have one key, as "n+" and "n" do, it goes to the group whose name is that key, in any case
-    of letters, if there is only one such. The others add their numbers to it.
+    Several names may give the same key, as "n+" and "n" do. If exactly one of them is that key itself, ignoring case,
+    then its group keeps the key. The other groups append their numbers to it.
     """
     wanted = {number: key_of(name) or str(number) for number, name in names.items()}
-    rivals = Counter(wanted.values())
+    claims = Counter(wanted.values())
     exact = Counter(map(_folded, names.values()))
     keys = {
         number: key
         for number, key in wanted.items()
-        if rivals[key] == 1 or (_folded(names[number]) == key and exact[key] == 1)
+        if claims[key] == 1 or (_folded(names[number]) == key and exact[key] == 1)
     }
     for number in sorted(wanted.keys() - keys.keys()):
         key = wanted[number]
-        while key in rivals or key in keys.values():
+        while key in claims or key in keys.values():
             key += f"_{number}"
         keys[number] = key
     return keys
@@ -45,8 +46,10 @@ def keys_of(names: Mapping[int, str]) -> dict[int, str]:
 def matching_groups(text: str, groups: Sequence[Group]) -> list[Group]:
     """Return the groups that a user's text may mean, by the first of these rules that gives any.
 
-    The text is a group's key; or its name, in any case; or the same words with other separators; or its number, alone
-    or after its key.
+    1. The text is the group's key.
+    2. It is the group's name, ignoring case.
+    3. It has the same words as the name or the key, with other separators.
+    4. It is the group's number, alone or after its key.
     """
     for matches in (
         [group for group in groups if group.key == _folded(text)],

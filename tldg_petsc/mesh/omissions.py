@@ -1,4 +1,4 @@
-"""What a Gmsh file shows to be missing from its mesh.
+"""The detection of parts of the geometry that a Gmsh file has left out of its mesh.
 
 Once a geometry has any physical group, Gmsh saves only the elements that are in one. Format 4.1 still lists all of the
 geometry. Format 2.2 does not, and betrays an omission only by a named group with no cells, or by a boundary with
@@ -12,10 +12,12 @@ import numpy as np
 
 from .msh import Contents
 
-_KINDS = {1: "curve", 2: "surface", 3: "volume"}
-_LISTED = 4  # parts that a message names
-# For a Compound Surface, Gmsh lists a helper whose tag exceeds its first member's by this. It has no cells of its own.
-_COMPOUND = 100_000
+_ENTITY_KINDS = {1: "curve", 2: "surface", 3: "volume"}
+_MAX_LISTED = 4  # A message names this many missing parts and only counts the rest, so that it stays readable.
+
+# For a Compound Surface, Gmsh lists an auxiliary entity whose tag exceeds that of its first member by this offset.
+# That entity has no cells of its own, and is not an omission.
+_COMPOUND_OFFSET = 100_000
 
 
 def omission(contents: Contents, dimension: int, detached: Sequence[int]) -> str:
@@ -28,16 +30,16 @@ def omission(contents: Contents, dimension: int, detached: Sequence[int]) -> str
     filled = {(dimension, number) for block in blocks for number in np.unique(block.groups).tolist() if number}
     for d in range(3, dimension - 1, -1):
         parts = [
-            f"{_KINDS[d]} {tag} ({_extent(box[:d], box[3 : 3 + d])})"
-            for (own, tag), box in contents.boxes.items()
-            if own == d and (d, tag) not in meshed and (d, tag - _COMPOUND) not in contents.boxes
+            f"{_ENTITY_KINDS[d]} {tag} ({_extent(box[:d], box[3 : 3 + d])})"
+            for (entity_dimension, tag), box in contents.boxes.items()
+            if entity_dimension == d and (d, tag) not in meshed and (d, tag - _COMPOUND_OFFSET) not in contents.boxes
         ]
         if not contents.boxes and filled:  # Mesh.SaveAll keeps the names in format 2.2, but puts no cell in a group.
             parts = [f"the group '{name}'" for key, name in contents.names.items() if key[0] == d and key not in filled]
         if parts:
-            more = f" and {len(parts) - _LISTED} more" if len(parts) > _LISTED else ""
+            more = f" and {len(parts) - _MAX_LISTED} more" if len(parts) > _MAX_LISTED else ""
             solved = "only a surface is solved, in 2D" if d > dimension else "only the rest is solved"
-            return f"it has no cells in {', '.join(parts[:_LISTED])}{more}, so {solved}. {_cure(d)}"
+            return f"it has no cells in {', '.join(parts[:_MAX_LISTED])}{more}, so {solved}. {_cure(d)}"
     if detached and not contents.boxes:
         names = ", ".join(f"'{contents.names.get((dimension - 1, number), number)}'" for number in detached)
         return f"the boundary {names} has faces that touch no cell, so cells may be missing. {_cure(dimension)}"
@@ -53,7 +55,7 @@ def _extent(lower: Sequence[float], upper: Sequence[float]) -> str:
 
 
 def _cure(dimension: int) -> str:
-    kind = _KINDS[dimension]
+    kind = _ENTITY_KINDS[dimension]
     return (
         f"Gmsh saves only the physical groups: put every {kind} of the domain in a Physical {kind.capitalize()}, and "
         f"mesh with -{dimension}. If a {kind} is meant to be left out, delete it from the geometry"

@@ -1,7 +1,8 @@
-"""Polynomials on the reference cell [-1, 1].
+"""Quadrature and polynomials on the reference interval [-1, 1], from which a box's cells are built.
 
-The solver's basis is Lagrange's at the k+1 Gauss points, scaled to be orthonormal. The mass matrix is the identity,
-and a coefficient field is diagonal, so an unknown couples only along the grid lines through it, whatever kappa is.
+The basis of degree k consists of the Lagrange polynomials at the k + 1 Gauss points, scaled to be orthonormal. So the
+mass matrix is the identity, and multiplication by a coefficient that is sampled at those points is diagonal. An unknown
+therefore couples only to those on the grid lines through it, however kappa varies.
 """
 
 from functools import cache
@@ -14,29 +15,37 @@ from ..model.functions import Array
 
 @cache
 def gauss(count: int) -> tuple[Array, Array]:
-    """Gauss points in [-1, 1], with weights that sum to 1."""
+    """Return the Gauss-Legendre points in [-1, 1], and their weights, scaled to sum to 1."""
     points, weights = legendre.leggauss(count)
     return points, weights / 2
 
 
 @cache
 def lobatto(count: int) -> tuple[Array, Array, Array]:
-    """Gauss-Lobatto points and weights on [0, 1], and the rows that give the top two Legendre coefficients."""
-    inner = legendre.Legendre.basis(count - 1).deriv().roots().real  # NumPy 2.5 gives them a complex type
+    """Return the Gauss-Lobatto points on [0, 1], their weights, and a matrix of two rows.
+
+    The matrix takes values at the points to the two highest Legendre coefficients of their interpolant. Those show how
+    well the points resolve a function.
+    """
+    inner = legendre.Legendre.basis(count - 1).deriv().roots().real  # NumPy 2.5 gives the roots a complex type.
     points = np.concatenate([[-1], inner, [1]])
     to_legendre = np.linalg.inv(legendre.legvander(points, count - 1))
     return (points + 1) / 2, to_legendre[0], to_legendre[-2:]
 
 
 class Basis:
-    """The k+1 functions, orthonormal on a cell of width 1. On a cell of width h, divide them by sqrt(h)."""
+    """The k + 1 basis functions of degree k, orthonormal on a cell of width 1. For a width h, divide them by sqrt(h).
+
+    `left` and `right` are their values at the two ends. `derivative` is the matrix that takes a polynomial's
+    coefficients to those of its derivative, on a cell of width 1.
+    """
 
     def __init__(self, degree: int) -> None:
         self.degree = degree
         self.size = degree + 1
         self.nodes, weights = gauss(self.size)
-        self.constant = np.sqrt(weights)  # the coefficients of the function 1
-        # Column j holds basis function j in the standard Legendre polynomials.
+        self.constant = np.sqrt(weights)  # These are the coefficients of the function 1.
+        # Column j holds the coefficients of basis function j in the standard Legendre polynomials.
         self.to_legendre = (2 * np.arange(self.size) + 1)[:, None] * legendre.legvander(self.nodes, degree).T
         self.to_legendre *= self.constant
         self.left, self.right = self.values(np.array([-1.0, 1.0]))
@@ -44,7 +53,7 @@ class Basis:
         self.derivative = 2 * self.constant[:, None] * slopes
 
     def values(self, points: Array) -> Array:
-        """The functions at reference points, along a new last axis."""
+        """Return the basis functions' values at points in [-1, 1], along a new last axis."""
         return legendre.legvander(points, self.degree) @ self.to_legendre
 
 

@@ -1,7 +1,8 @@
-"""Lagrange's polynomials on the reference simplex, and quadrature there. Weights sum to 1.
+"""Quadrature and Lagrange polynomials on the reference simplex. The weights of every rule sum to 1.
 
-The nodes are Vioreanu and Rokhlin's, whose weights are positive and exact to degree 2k - 2 or more. So they can
-stand for the mass matrix at no loss of order, and the basis is nodal and orthonormal, as on a box.
+The nodes for degree k are those of Vioreanu and Rokhlin. They also form a quadrature rule, which has positive weights
+and is exact to degree 2k - 2 or more. So the weights can replace the mass matrix (mass lumping) without lowering
+the rate of convergence. The nodal basis is then orthogonal, as it is on a box.
 """
 
 from functools import cache
@@ -15,29 +16,41 @@ from . import bernstein
 from .reference_interval import gauss
 from .shapes import on_face
 
-_MOST_EXACT = {2: 50, 3: 15}  # of the tabulated rules
+# In each dimension, modepy tabulates Xiao and Gimbutas's rules up to this degree.
+_MAX_RULE_DEGREE = {2: 50, 3: 15}
+
+# These control the Gauss-Newton iteration in `_made_exact`. It runs once and is cheap, so it has no test to stop early.
+_GAUSS_NEWTON_ITERATIONS = 30
+_POINT_SCALE = 0.1  # Moving a point by this much counts as much as doubling a weight, so the points move little.
+_STEP_DAMPING = 5  # No step changes a weight by more than one part in this many, so the weights stay positive.
 
 
 class Rule(NamedTuple):
-    points: Array  # barycentric
+    """A quadrature rule that gives the mean over a simplex."""
+
+    points: Array  # These are in barycentric coordinates.
     weights: Array
 
 
 def _barycentric(rule: Any) -> Rule:
+    """Convert one of modepy's rules, whose coordinates run from -1 to 1."""
     places = (rule.nodes.T + 1) / 2
     return Rule(np.column_stack([1 - places.sum(axis=1), places]), rule.weights / rule.weights.sum())
 
 
 @cache
 def quadrature(dimension: int, degree: int) -> Rule:
+    """Return a rule that is exact to the given degree, or the best tabulated one if the degree is beyond them all."""
     if dimension == 1:
         points, weights = gauss(degree // 2 + 1)
         return Rule(np.column_stack([1 - points, 1 + points]) / 2, weights)
-    return _barycentric(modepy.XiaoGimbutasSimplexQuadrature(min(max(degree, 1), _MOST_EXACT[dimension]), dimension))
+    tabulated_degree = min(max(degree, 1), _MAX_RULE_DEGREE[dimension])
+    return _barycentric(modepy.XiaoGimbutasSimplexQuadrature(tabulated_degree, dimension))
 
 
 @cache
 def _nodes(dimension: int, degree: int) -> Rule:
+    """Return the interpolation nodes for polynomials of the given degree, with their quadrature weights."""
     if dimension == 1 or not degree:
         return quadrature(dimension, 2 * degree)
     rule = modepy.VioreanuRokhlinSimplexQuadrature(degree, dimension)
@@ -45,38 +58,49 @@ def _nodes(dimension: int, degree: int) -> Rule:
 
 
 def _made_exact(rule: Rule, degree: int) -> Rule:
-    """A rule nearby that is exact to this degree, by Gauss and Newton's method."""
+    """Return a rule close to the given one that is exact to the given degree.
+
+    The Gauss-Newton method adjusts the points and weights until the rule gives each Bernstein polynomial its true
+    mean, which is 1 over the number of those polynomials. Tetrahedra of degree 5 need this.
+    """
     points = rule.points.copy()
     weights = rule.weights.copy()
-    for _ in range(30):
+    for _ in range(_GAUSS_NEWTON_ITERATIONS):
         values = bernstein.values(points, degree)
-        moves = (weights[:, None, None] * bernstein.slopes(points, degree)).reshape(-1, values.shape[1])
-        jacobian = np.vstack([weights[:, None] * values, 0.1 * moves]).T
-        step = np.linalg.lstsq(jacobian, 1 / values.shape[1] - weights @ values, rcond=None)[0]
-        step /= max(1, 5 * np.abs(step).max())
+        point_derivatives = (weights[:, None, None] * bernstein.slopes(points, degree)).reshape(-1, values.shape[1])
+        jacobian = np.vstack([weights[:, None] * values, _POINT_SCALE * point_derivatives]).T
+        residual = 1 / values.shape[1] - weights @ values
+        step = np.linalg.lstsq(jacobian, residual, rcond=None)[0]
+        step /= max(1, _STEP_DAMPING * np.abs(step).max())
         weights *= 1 + step[: len(weights)]
-        points[:, 1:] += 0.1 * step[len(weights) :].reshape(len(weights), -1)
+        points[:, 1:] += _POINT_SCALE * step[len(weights) :].reshape(len(weights), -1)
         points[:, 0] = 1 - points[:, 1:].sum(axis=1)
     return Rule(points, weights)
 
 
 class Simplex:
+    """The Lagrange basis of a given degree on the reference triangle or tetrahedron.
+
+    `to_bernstein` takes values at the nodes to Bernstein coefficients. `mass` is the exact mass matrix on a simplex of
+    volume 1, which the `weights` approximate by a diagonal one.
+    """
+
     def __init__(self, dimension: int, degree: int) -> None:
         self.dimension = dimension
         self.degree = degree
         self.nodes, self.weights = _nodes(dimension, degree)
         self.size = len(self.weights)
-        self.to_bernstein = np.linalg.inv(bernstein.values(self.nodes, degree))  # from values at the nodes
+        self.to_bernstein = np.linalg.inv(bernstein.values(self.nodes, degree))
         self.mass = self.to_bernstein.T @ bernstein.mass(dimension, degree) @ self.to_bernstein
 
     def values(self, points: Array) -> Array:
-        """Along a new last axis, in place of the barycentric one."""
+        """Return the basis functions' values at barycentric points, as [..., function]."""
         return bernstein.values(points, self.degree) @ self.to_bernstein
 
     def slopes(self, points: Array) -> Array:
-        """As [..., direction, function]."""
+        """Return their derivatives along the edges that leave vertex 0, as [..., edge, function]."""
         return bernstein.slopes(points, self.degree) @ self.to_bernstein
 
     def on_faces(self, points: Array) -> Array:
-        """A face's barycentric points, on each face in turn."""
+        """Map points from a face's barycentric coordinates onto every face, as [face, point, coordinate]."""
         return np.array([on_face(points, face) for face in range(self.dimension + 1)])

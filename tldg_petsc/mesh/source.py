@@ -1,4 +1,4 @@
-"""What every rank knows of a mesh. Only rank 0 loads the whole of it."""
+"""The description of a mesh that every rank holds. Only rank 0 loads and refines the whole mesh for a run."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,21 +7,23 @@ from ..model.geometry import Triangulation
 from .mesh import Group, Mesh
 from .refinement import refined
 
-OTHER = "other"  # the outflow through faces that are in no group
+_UNGROUPED_OUTLET = "other"  # This names the outflow through the boundary faces that are in no group.
 
 
 @dataclass(frozen=True)
 class MeshSource(Triangulation):
-    read: Callable[[], Mesh]
-    refine: int
+    """A mesh's sizes and groups, with the means to load the mesh itself."""
+
+    read: Callable[[], Mesh]  # This returns the mesh before any refinement.
+    refine: int  # The mesh is refined uniformly this many times.
     dimension: int
-    cells: int  # once refined
-    piece_count: int
-    regions: dict[str, Group]  # by their variables
+    cells: int  # This counts the cells after refinement.
+    piece_count: int  # The boundary has this many pieces, as `mesh.mesh` defines them.
+    regions: dict[str, Group]  # Each key is the variable that stands for the region in expressions.
     boundaries: tuple[Group, ...]
 
     def levels(self) -> list[Mesh]:
-        """From the file's to the finest."""
+        """Return the mesh as it was read, followed by each of its refinements."""
         meshes = [self.read()]
         for _ in range(self.refine):
             meshes.append(refined(meshes[-1]))
@@ -32,9 +34,10 @@ class MeshSource(Triangulation):
 
     @property
     def outlets(self) -> dict[str, tuple[int, ...]]:
-        """The pieces of each boundary that has an outflow."""
+        """Return the pieces of each group that has faces on the boundary. Any other pieces form one more outlet."""
         outlets = {group.key: group.members for group in self.boundaries if group.members}
         rest = set(range(self.piece_count)).difference(*outlets.values())
         if rest:
-            outlets[OTHER if OTHER not in outlets else f"{OTHER}_0"] = tuple(rest)
+            name = f"{_UNGROUPED_OUTLET}_0" if _UNGROUPED_OUTLET in outlets else _UNGROUPED_OUTLET
+            outlets[name] = tuple(rest)
         return outlets
