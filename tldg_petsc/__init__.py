@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 __all__ = ["Fit", "InputError", "Level", "Result", "RunError", "fit", "levels", "load", "ml", "solve"]
 
-_HOMES = {
+# This gives the module that defines each name that is imported on first use.
+_DEFINING_MODULES = {
     "Fit": "fitting.outcome",
     "fit": "fitting.entry",
     "Level": "api",
@@ -32,9 +33,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _DEFINING_MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    return getattr(import_module(f".{_DEFINING_MODULES[name]}", __name__), name)
 
 
 def __dir__() -> list[str]:

@@ -1,3 +1,5 @@
+"""The entry point of `python -m tldg_petsc`, which is the same as the `tldg` command."""
+
 import sys
 
 from .cli import main

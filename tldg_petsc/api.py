@@ -1,4 +1,8 @@
-"""Solving from Python. Options are the command's, as keywords without the `-tldg_` prefix."""
+"""The functions `solve` and `levels`, which solve a problem from Python.
+
+Their keywords are the options of `tldg run` without the prefix `-tldg_`. Both resolve those into `Settings`, and run a
+`Job`. Whatever starts MPI or PETSc is imported inside the functions, so that importing this module starts neither.
+"""
 
 import atexit
 import os
@@ -25,13 +29,15 @@ OptionsFiles = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
 
 @dataclass(frozen=True)
 class Level:
-    """One time level, on this rank's cells.
+    """The solution at one time level, on the cells that this rank holds.
 
     Attributes:
-        step, time: where in the run it lies.
-        coefficients: laid out like a snapshot.
-        cells: an index into all the cells, of those that this rank holds: a box's slices, or a mesh's numbers.
-        species: with several unknowns, the coefficients of each by its name. `coefficients` are the first one's.
+        step: the number of the level, counted from 0.
+        time: the time of the level.
+        coefficients: the solution's coefficients, laid out as in a snapshot. With species, they are the first one's.
+        cells: an index that selects this rank's cells from a whole snapshot. It holds slices for a box, and the
+            cells' numbers for a mesh.
+        species: the coefficients of each species by its name, if the problem names any.
     """
 
     step: int
@@ -44,56 +50,70 @@ class Level:
 def gather_options(
     comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: dict[str, Any]
 ) -> tuple[Entries, Any]:
-    """A call's options from all their sources, and its communicator as mpi4py's."""
+    """Return a call's options, merged from all their sources, and its communicator as an mpi4py object."""
     from .runtime.parallel import MPI, collective_errors, on_root
     from .runtime.startup import check_launcher
 
     check_launcher(MPI.COMM_WORLD.size)
-    comm = MPI.COMM_WORLD if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+    if comm is None:
+        comm = MPI.COMM_WORLD
+    elif hasattr(comm, "tompi4py"):  # It is a communicator of petsc4py's.
+        comm = comm.tompi4py()
     paths = [files] if isinstance(files, str | os.PathLike) else files or ()
     entries = [Entry("options_file", os.fspath(path)) for path in paths]
-    entries += [Entry(_option(name), value) for name, value in options.items() if value is not None]
+    entries += [Entry(_option_name(name), value) for name, value in options.items() if value is not None]
     entries += [Entry(name.lstrip("-").lower(), "" if value is None else value) for name, value in petsc.items()]
-    standing = on_root(comm, _standing_entries)
+    inherited = on_root(comm, _inherited_entries)
     with collective_errors(comm):
-        merged = merge(entries, standing)
-    # None unsets a file's option. A result is written only on this call's own request.
+        merged = merge(entries, inherited)
+    # A keyword that is None unsets the option, wherever it came from. That is the default for `output`, so that a file
+    # is written only if this call itself asks for one.
     for name, value in ({"output": None} | options).items():
         if value is None:
-            merged.pop(_option(name), None)
+            merged.pop(_option_name(name), None)
     return merged, comm
 
 
 def prepare(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: dict[str, Any]) -> tuple[Settings, Any]:
+    """Return the checked settings that a call asks for, and its communicator as an mpi4py object."""
     from .runtime.parallel import collective_errors
 
     entries, comm = gather_options(comm, files, petsc, options)
     with collective_errors(comm):
         settings = resolve(entries, default_output=False)
         if comm.rank == 0:
-            own = {name: value for name, value in settings.petsc.items() if name not in settings.may_go_unused}
-            check_viewers(replace(settings, petsc=own))
+            requested = {name: value for name, value in settings.petsc.items() if name not in settings.may_go_unused}
+            check_viewers(replace(settings, petsc=requested))
     return settings, comm
 
 
-def _option(keyword: str) -> str:
+def _option_name(keyword: str) -> str:
+    """Return the option that a keyword stands for, such as tldg_lambda for lambda_."""
     return PREFIX + keyword.removesuffix("_").lower()
 
 
-def _standing_entries() -> list[Entry]:
-    """What .petscrc, the environment and the calling program have said of this problem or its solver."""
+def _inherited_entries() -> list[Entry]:
+    """Return the options for the problem and its solver that a call inherits.
+
+    They come from .petscrc files, from the environment, and from PETSc's database, which the calling program may fill.
+    """
     from .runtime.parallel import PETSc
 
     database = PETSc.Options().getAll()
     skip = [Entry("skip_petscrc", database["skip_petscrc"] or "")] if "skip_petscrc" in database else []
-    known = [Entry(name.lower(), value or "", "PETSc's options", standing=True) for name, value in database.items()]
-    try:  # PETSc cuts an unquoted expression short, so read ours again
-        ours = list(merge([], [replace(entry, standing=True) for entry in surroundings(os.environ, skip)]).values())
-    except InputError:  # as when the program has left the folder of an options file
-        ours = known
-    # The types are meant for the program's own matrices and vectors.
-    solver = [entry for entry in known if entry.name.startswith(SOLVER_PREFIXES) and entry.name not in TYPES]
-    return [entry for entry in ours if entry.name.startswith(PREFIX)] + solver
+    in_database = [
+        Entry(name.lower(), value or "", "PETSc's options", standing=True) for name, value in database.items()
+    ]
+    try:
+        # PETSc cuts an unquoted expression short, so the problem's options are read again from their sources.
+        sources = [replace(entry, standing=True) for entry in surroundings(os.environ, skip)]
+        candidates = list(merge([], sources).values())
+    except InputError:  # This happens if, for example, the program has left the folder that holds an options file.
+        candidates = in_database
+    problem = [entry for entry in candidates if entry.name.startswith(PREFIX)]
+    # Any -mat_type or -vec_type in the database is meant for the program's own matrices and vectors.
+    solver = [entry for entry in in_database if entry.name.startswith(SOLVER_PREFIXES) and entry.name not in TYPES]
+    return problem + solver
 
 
 def solve(
@@ -110,6 +130,7 @@ def solve(
 
 
 def solve_settings(settings: Settings, comm: Any) -> "Result":
+    """Run the job that the settings describe, and return its result."""
     from .job import Job
     from .runtime.parallel import cleanup_stack
 
@@ -124,19 +145,25 @@ def solve_settings(settings: Settings, comm: Any) -> "Result":
 def levels(
     *, comm: Any = None, options_file: OptionsFiles = None, petsc: Mapping[str, Any] | None = None, **options: Any
 ) -> Iterator[Level]:
-    """Like `solve`, but yield every level as it is computed, from step 0. To stop early, all ranks must."""
-    settings, comm = prepare(comm, options_file, petsc or {}, options)
-    from . import job  # noqa: F401  # The libraries must register their own exit handlers first, which then run last.
+    """Solve one problem as `solve` does, but yield each level as it is computed, from level 0 on.
 
-    steps = _levels(settings, comm)
-    atexit.register(_close_at_exit, weakref.ref(steps))
-    return steps
+    The caller may stop early, provided that all the ranks stop at the same level.
+    """
+    settings, comm = prepare(comm, options_file, petsc or {}, options)
+    # Exit handlers run in reverse order. This import makes the libraries register theirs first, so that they are still
+    # working when ours closes the files.
+    from . import job  # noqa: F401
+
+    generator = _levels(settings, comm)
+    atexit.register(_close_at_exit, weakref.ref(generator))
+    return generator
 
 
 def _close_at_exit(reference: "weakref.ref[Generator[Level, None, None]]") -> None:
     """Close the files of a run that the program has left unfinished, while Python can still import and join threads."""
-    if (steps := reference()) is not None:
-        steps.close()
+    generator = reference()
+    if generator is not None:
+        generator.close()
 
 
 def _levels(settings: Settings, comm: Any) -> Generator[Level, None, None]:
@@ -146,16 +173,17 @@ def _levels(settings: Settings, comm: Any) -> Generator[Level, None, None]:
     with cleanup_stack(comm) as cleanup:
         job = Job(settings, comm, cleanup)
         mixed_space = job.simulation.mixed_space
-        with closing(job.levels(lockstep=True)) as steps:
-            for n, u in steps:
-                each = mixed_space.coefficients(u)
+        with closing(job.levels(lockstep=True)) as states:
+            for n, u in states:
+                coefficients = mixed_space.coefficients(u)
                 cells = job.simulation.space.cell_layout.box(comm.rank)
-                yield Level(n, float(settings.stepping.time(n)), each[0], cells, dict(zip(settings.species, each)))
+                by_species = dict(zip(settings.species, coefficients))
+                yield Level(n, float(settings.stepping.time(n)), coefficients[0], cells, by_species)
         _warn_if_stopped(job)
 
 
 def _warn_if_stopped(job: "Job") -> None:
-    """A call prints no summary, so nothing else would say that its result ends early."""
+    """Warn if the wall time ran out. A call prints no summary, so nothing else would say that it ended early."""
     from .runtime.parallel import warn
 
     if job.status == "stopped":

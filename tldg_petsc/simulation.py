@@ -1,10 +1,24 @@
-"""Joins a space, a solver and a stepper, and yields levels. It writes nothing."""
+"""A simulation, which is one problem discretised in space and in time.
+
+It joins three parts:
+
+- a space for each species, from `ldg`, which discretises the operators in space by the local discontinuous Galerkin
+  (LDG) method, on a box or on a mesh;
+- a scheme in time, from `time`, whose stepper takes either uniform steps by convolution quadrature or adaptive steps by
+  backward differentiation formulas (BDF), and solves each step's equations with PETSc;
+- the series, from `diagnostics`, which are the numbers recorded at every level, such as the mass and the probes' values.
+
+A level is a time at which the series are recorded. With uniform steps, each step ends on a level. An adaptive stepper
+chooses its own steps and interpolates to the levels, so it may take many steps between two levels, or none.
+
+A simulation only yields its levels. The module `job` decides what is stored, and when to stop.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 
-from .diagnostics.resolution import Resolution
+from .diagnostics.resolution import ResolutionCheck
 from .diagnostics.series import Series
 from .ldg.choice import build_spaces
 from .ldg.mixed_space import MixedSpace
@@ -17,7 +31,7 @@ from .time.interface import Scheme, TimeLevel
 
 
 class Simulation:
-    """One problem, discretised on a communicator. PETSc's objects live until `cleanup` closes."""
+    """One problem, discretised on the ranks of a communicator. Its PETSc objects live until `cleanup` closes."""
 
     def __init__(
         self,
@@ -27,31 +41,43 @@ class Simulation:
         halvings: int = 0,
         scheme: Scheme | None = None,
     ) -> None:
-        """A study says how many `halvings` it has made of the cells, and a restart gives its `scheme`."""
-        self.scheme = scheme = scheme or scheme_for(settings, comm)
-        fit_in_ram = partial(budget, settings, history=scheme.history_size, comm=comm)
-        self.spaces, room = build_spaces(settings, comm, fit_in_ram, halvings, cleanup)
-        self.space = self.spaces[0]
+        """Build the spaces and the stepper, once it is known that they will fit in RAM.
+
+        A convergence study gives the number of `halvings` that it has made of the cells, so that all its runs share
+        the domain among the ranks in the same way. A restart gives a `scheme` that has read the checkpoint.
+        """
+        self.scheme = scheme or scheme_for(settings, comm)
+        fit_in_ram = partial(budget, settings, history=self.scheme.history_size, comm=comm)
+        self.spaces, ram_budget = build_spaces(settings, comm, fit_in_ram, halvings, cleanup)
+        self.space = self.spaces[0]  # All the species have the same cells and degree, so this describes them all.
         self.mixed_space = MixedSpace(self.spaces, settings.prefixes)
 
-        self.stepper = scheme.build(self.spaces, room, cleanup)
+        self.stepper = self.scheme.build(self.spaces, ram_budget, cleanup)
         for space in self.spaces:
             space.free_setup_data()
         self.series = Series(self.mixed_space, settings.stepping, self.stepper.series_names)
 
-    def resume(self, step: int, stepper_series: dict[str, Array]) -> None:
-        """Go on after level `step`, given the stepper's own series. Its state has been put back."""
-        self.series.first = step + 1
-        self.stepper.resume({name: values[: step + 1] for name, values in stepper_series.items()})
+    def resume(self, level: int, stepper_series: dict[str, Array]) -> None:
+        """Prepare to go on after `level`, once the stepper has been restored from the checkpoint at that level.
 
-    def resolution(self, snapshots: Sequence[int], largest_norm: float) -> Resolution:
-        """The judge of the given snapshots, which lie ahead."""
-        return Resolution(
-            self.mixed_space, self.scheme.snapshot_check(snapshots, self.series.first), snapshots, largest_norm
-        )
+        The `stepper_series` are the stored series that the stepper needs. They may reach beyond the checkpoint.
+        """
+        self.series.first_level = level + 1
+        self.stepper.resume({name: values[: level + 1] for name, values in stepper_series.items()})
+
+    def resolution_check(self, snapshots: Sequence[int], largest_norm: float) -> ResolutionCheck:
+        """Return the check of whether the cells and the steps resolve the snapshots at these levels, which lie ahead.
+
+        The `largest_norm` is that of the solution before a restart, and is zero for a new run.
+        """
+        time_check = self.scheme.snapshot_check(snapshots, self.series.first_level)
+        return ResolutionCheck(self.mixed_space, time_check, snapshots, largest_norm)
 
     def levels(self) -> Iterator[TimeLevel | None]:
-        """Each level not yet computed, once its share of the series has been recorded; and None between steps."""
+        """Compute and yield each remaining level, after recording this rank's share of its series.
+
+        An adaptive stepper also yields None before each step, which lets the caller pause between distant levels.
+        """
         for level in self.stepper.levels():
             if level:
                 self.series.record(level)

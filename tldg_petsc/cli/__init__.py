@@ -1,4 +1,8 @@
-"""The `tldg` command. Each subcommand is a module with a `main(arguments)`, imported only when it is called."""
+"""The `tldg` command. Each subcommand is a module with a `main(arguments)`, which is imported only when it is called.
+
+The exit code is 0 for success, 2 for input that cannot be used, and 1 for any other failure. In most of the
+subcommands' modules, the docstring is also the text that --help prints.
+"""
 
 import logging
 import os
@@ -25,8 +29,14 @@ COMMANDS = {
     "doctor": "check the installation",
 }
 
+# Another rank waits this many seconds for rank 0 to print an error, since a launcher may end all the ranks as soon as
+# one of them fails. A much shorter wait could lose or repeat the message, and a much longer one would look like a hang.
+_WAIT_FOR_ROOT = 2
 
-class _Console(logging.Handler):
+
+class _ConsoleHandler(logging.Handler):
+    """Prints warnings to the standard error, and all other messages to the standard output."""
+
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno >= logging.WARNING:
             print(f"warning: {record.getMessage()}", file=sys.stderr, flush=True)
@@ -34,18 +44,18 @@ class _Console(logging.Handler):
             print(record.getMessage(), flush=True)
 
 
-def is_first() -> bool:
-    """Whether this process speaks for the job, even before MPI has started."""
-    return (launched() or (1, 0))[1] == 0
+def is_root() -> bool:
+    """Return whether this process is rank 0, which does the printing. This works even before MPI has started."""
+    _, rank = launched() or (1, 0)
+    return rank == 0
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["help"]
+    """Run the subcommand that the first argument names, and return the exit code."""
+    words = sys.argv[1:] if arguments is None else arguments
+    command, *rest = list(words) or ["help"]
     prepare_process()
-    log = logging.getLogger("tldg_petsc")
-    log.handlers = [_Console()]
-    log.propagate = False
-    log.setLevel(logging.INFO)
+    _log_to_console()
     try:
         if command.lstrip("-") in ("h", "help"):
             print("usage: tldg COMMAND ...\n", *(f"  {name:10}{text}" for name, text in COMMANDS.items()), sep="\n")
@@ -56,9 +66,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         else:
             raise InputError(f"'{command}' is not a command. Start with one of: {', '.join(COMMANDS)}.")
     except (InputError, RunError) as error:
-        _report(str(error))
+        _print_shared_error(str(error))
         return 2 if isinstance(error, InputError) else 1
     except BrokenPipeError:
+        # The reader of the output has gone, as with `| head`. Python's flush at exit must not fail on the pipe again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _abort("")
     except KeyboardInterrupt:
@@ -70,24 +81,31 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _report(message: str) -> None:
-    """Print an error that all ranks share, before the launcher sees any of them exit."""
+def _log_to_console() -> None:
+    log = logging.getLogger("tldg_petsc")
+    log.handlers = [_ConsoleHandler()]
+    log.propagate = False
+    log.setLevel(logging.INFO)
+
+
+def _print_shared_error(message: str) -> None:
+    """Print once an error that all the ranks have raised, before the launcher sees any of them exit."""
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is not None and mpi.COMM_WORLD.size > 1:
         if mpi.COMM_WORLD.rank == 0:
             print(f"error: {message}", file=sys.stderr, flush=True)
         mpi.COMM_WORLD.Barrier()
-    elif is_first():
+    elif is_root():
         print(f"error: {message}", file=sys.stderr, flush=True)
     else:
-        time.sleep(2)  # without MPI there is no barrier
+        time.sleep(_WAIT_FOR_ROOT)  # MPI has not started, so there is no barrier to wait at.
 
 
 def _abort(message: str) -> int:
-    """End all ranks over something that only this one may know of."""
+    """Print the message and end all the ranks, after a failure that the others may not know of. Alone, return 1."""
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi and mpi.COMM_WORLD.rank:
-        time.sleep(2)  # if rank 0 knows too, it speaks and this one is ended
+        time.sleep(_WAIT_FOR_ROOT)  # If rank 0 has failed too, it prints the message and ends this rank meanwhile.
     print(message, end="", file=sys.stderr, flush=True)
     if mpi and mpi.COMM_WORLD.size > 1:
         mpi.COMM_WORLD.Abort(1)

@@ -1,4 +1,4 @@
-"""An argument parser whose complaints are one line and exit 2 like any other bad input."""
+"""What the subcommands share for parsing their arguments, and for writing the files that those name."""
 
 import argparse
 import os
@@ -12,6 +12,8 @@ from ..post.canvas import DPI
 
 
 class Parser(argparse.ArgumentParser):
+    """A subcommand's parser. It raises InputError, so a bad argument gets one line and exit code 2 like other input."""
+
     def __init__(self, command: str, description: str | None) -> None:
         super().__init__(f"tldg {command}", description=description, add_help=False, allow_abbrev=False)
         self.add_argument("-h", "-help", "--help", action="help", help="show this and exit")
@@ -24,29 +26,35 @@ class Parser(argparse.ArgumentParser):
 
 
 def _dpi(text: str) -> float:
-    if not 10 <= float(text) <= 1200:
+    dpi = float(text)
+    if not 10 <= dpi <= 1200:
         raise argparse.ArgumentTypeError("give from 10 to 1200")
-    return float(text)
+    return dpi
 
 
-def parted(arguments: Sequence[str], parser: Parser) -> tuple[list[str], list[str]]:
-    """The command's own options, each of which takes one value; and the rest, which are those of a run."""
-    own = []
-    others = []
+def split_arguments(arguments: Sequence[str], parser: Parser) -> tuple[list[str], list[str]]:
+    """Return the words that belong to the parser, and the rest, which are options of a run.
+
+    Each of the parser's options is taken to have one value, and is returned in the form --name=value.
+    """
+    command_words = []
+    run_words = []
     words = iter(arguments)
     for word in words:
         if word.startswith("--") and word.partition("=")[0] in parser._option_string_actions:
-            own.append(word if "=" in word else f"{word}={next(words, '')}")
+            command_words.append(word if "=" in word else f"{word}={next(words, '')}")
         else:
-            others.append(word)
-    return own, others
+            run_words.append(word)
+    return command_words, run_words
 
 
 def numbers(text: str) -> list[float]:
+    """Return the numbers in a list that is separated by commas."""
     return [float(item) for item in text.split(",")]
 
 
 def check_destination(path: Path, option: str, suffixes: Sequence[str]) -> None:
+    """Raise InputError unless the path has one of the suffixes and can be written, before any work is spent on it."""
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{option} {path}: the extension sets the format. Use one of {', '.join(suffixes)}.")
     if path.is_dir() or not os.access(path.parent, os.W_OK):
@@ -55,7 +63,7 @@ def check_destination(path: Path, option: str, suffixes: Sequence[str]) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A temporary name that becomes `path` only if the block succeeds."""
+    """Yield a temporary path to write to. That file replaces `path` only if the block succeeds."""
     partial = path.with_name(f".{path.stem}.partial{path.suffix}")
     try:
         yield partial

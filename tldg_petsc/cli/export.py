@@ -23,6 +23,7 @@ def main(arguments: Sequence[str]) -> None:
         raise InputError(f"{given.result} holds no snapshot yet. Wait for the run, or restart it.")
     if given.output.resolve() == given.result.resolve():
         raise InputError(f"-o {given.output}: that is the result itself. Choose another name.")
+    write = _WRITERS[given.output.suffix.lower()]
     with replacing(given.output) as path:
-        _WRITERS[given.output.suffix.lower()](result, path)
+        write(result, path)
     print(given.output)

@@ -19,11 +19,14 @@ from ..options.observations import read_observed
 from ..options.tabulation import split_source
 from ..post import canvas
 from ..runtime.signals import listen_for_stop
-from . import is_first, launch
-from .arguments import Parser, check_destination, parted, replacing
+from . import is_root, launch
+from .arguments import Parser, check_destination, replacing, split_arguments
 
-_OF_A_REACH = ("distance", "pulse", "inlet", "model", "fix", "options")
-_AGREES = 0.01  # of the peak
+# These options belong to the fit of a reach alone.
+_REACH_OPTIONS = ("distance", "pulse", "inlet", "model", "fix", "options")
+# A reach is fitted through its Laplace transform, and the solver is then run on the fitted model. A difference of this
+# fraction of the peak draws a warning, because it would begin to show in a picture of the two curves.
+_MAX_SOLVER_DIFFERENCE = 0.01
 
 
 def _parser() -> Parser:
@@ -54,55 +57,66 @@ def _parser() -> Parser:
 def main(arguments: Sequence[str]) -> None:
     parser = _parser()
     if launch.wants_help(arguments):
-        if is_first():
+        if is_root():
             parser.print_help()
         return
     is_problem = any(word.partition("=")[0] in ("--observed", "--free", "-options_file") for word in arguments)
-    own, others = parted(arguments, parser) if is_problem else (list(arguments), [])
-    given = parser.parse_args(own)
+    command_words, run_words = split_arguments(arguments, parser) if is_problem else (list(arguments), [])
+    given = parser.parse_args(command_words)
     for option, suffixes in (("json", [".json"]), ("plot", canvas.STILLS), ("options", [".opts"])):
         if path := getattr(given, option):
             check_destination(path, f"--{option}", suffixes)
     if given.plot:
         canvas.require_matplotlib()
     if is_problem:
-        for name in filter(lambda name: getattr(given, name) is not None, _OF_A_REACH):
-            parser.error(f"--{name} is for a reach, and cannot go with --observed and --free")
+        for name in _REACH_OPTIONS:
+            if getattr(given, name) is not None:
+                parser.error(f"--{name} is for a reach, and cannot go with --observed and --free")
         if not given.observed or not given.free:
             parser.error("to fit a problem, give both --observed and --free")
-        _fit_problem(given, others)
+        _fit_problem(given, run_words)
     elif not given.curve or given.distance is None:
         parser.error("give a CURVE and its --distance")
     else:
-        launch.read_once(lambda: _fit_reach(given))  # too quick to share
+        launch.read_once(lambda: _fit_reach(given))  # This fit is too quick to be worth sharing among the ranks.
 
 
 def _fit_reach(given: argparse.Namespace) -> None:
+    """Fit the models of a uniform reach to a curve, report them, and write the best as an options file."""
     from ..fitting.reach import fit_reach
 
     path = given.options or Path(Path(split_source(given.curve)[0]).stem + "_fit.opts")
-    _require_ours(path)
+    _require_replaceable(path)
     curve = read_curve(
         given.curve, given.distance, given.pulse, given.inlet, given.start, given.until, given.background, given.columns
     )
-    fit, warnings = fit_reach(curve, given.model or (), given.residuals, _fixed(given.fix or ()))
+    fit, warnings = fit_reach(curve, given.model or (), given.residuals, _fixed_parameters(given.fix or ()))
     for message in warnings:
         logging.getLogger("tldg_petsc").warning(message)
-    release = "a measured inlet" if given.inlet else f"a pulse of {given.pulse:g}" if given.pulse else "a slug"
+    if given.inlet:
+        release = "a measured inlet"
+    elif given.pulse:
+        release = f"a pulse of {given.pulse:g}"
+    else:
+        release = "a slug"
     unit = f" {curve.time_unit}" if curve.time_unit else ""
     print(f"{len(curve.times):,} rows up to t = {curve.times[-1]:g}{unit}, at {given.distance:g} from {release}")
     _report(fit, given, ["measured"], curve.time_unit, curve.name or "concentration")
     _write_and_check(curve, fit, path)
 
 
-def _fixed(words: Sequence[str]) -> dict[str, float]:
+def _fixed_parameters(words: Sequence[str]) -> dict[str, float]:
+    """Return the values that --fix gives, by name. Each word holds one NAME=VALUE, or several separated by commas."""
     fixed = {}
-    for word in ",".join(words).split(",") if words else ():
-        name, _, value = word.partition("=")
+    assignments = [assignment for word in words for assignment in word.split(",")]
+    for assignment in assignments:
+        name, _, value = assignment.partition("=")
         try:
             fixed[name.strip().lower()] = float(value)
         except ValueError:
-            raise InputError(f"--fix: '{word}' is not NAME=VALUE. Write one like gain=0.9, with a point.") from None
+            raise InputError(
+                f"--fix: '{assignment}' is not NAME=VALUE. Write one like gain=0.9, with a point."
+            ) from None
     return fixed
 
 
@@ -110,7 +124,8 @@ def _inlet_path(options: Path) -> Path:
     return options.with_name(f"{options.stem}_inlet.csv")
 
 
-def _require_ours(options: Path) -> None:
+def _require_replaceable(options: Path) -> None:
+    """Raise InputError unless the options file and its inlet table are new, or are marked as a fit's own output."""
     from ..fitting.reach_options import MARK
 
     check_destination(options, "--options", [".opts"])
@@ -120,6 +135,7 @@ def _require_ours(options: Path) -> None:
 
 
 def _write_and_check(curve: Curve, fit: Fit, path: Path) -> None:
+    """Write the best model as an options file, run the solver on it, and say how well that agrees with the fit."""
     from ..fitting.reach_options import MARK, inlet_of, options_text, solver_difference
     from ..runtime.startup import start_petsc
 
@@ -138,11 +154,12 @@ def _write_and_check(curve: Curve, fit: Fit, path: Path) -> None:
         log.warning(f"the solver could not check {path}: {error}")
         return
     print(f"Wrote {path}. The solver, run on it, agrees with the fit to {difference:.1e} of the peak.")
-    if not difference < _AGREES:
+    if not difference < _MAX_SOLVER_DIFFERENCE:
         log.warning(f"the solver and the fit differ by {difference:.0%}. Refine the cells of {path} before you use it.")
 
 
 def _fit_problem(given: argparse.Namespace, options: list[str]) -> None:
+    """Fit the free parameters of the problem that the options describe, by running it on all the ranks."""
     stop = listen_for_stop()
     entries = launch.read_options(options)
     data = launch.read_once(
@@ -156,21 +173,29 @@ def _fit_problem(given: argparse.Namespace, options: list[str]) -> None:
     from ..fitting.problem import fit_problem
 
     fit = fit_problem(entries, data, given.free.split(","), given.residuals, launch.world(), stop)
+    # Columns are counted from 1, and the first holds the time.
     names = [name or f"column {i}" for i, name in enumerate(data.names, 2)]
-    launch.read_once(lambda: _report(fit, given, names, data.time_unit, names[0] if len(names) == 1 else "value"))
+    quantity = names[0] if len(names) == 1 else "value"
+    launch.read_once(lambda: _report(fit, given, names, data.time_unit, quantity))
     launch.warn_of_unused(settings)
 
 
 def _report(fit: Fit, given: argparse.Namespace, names: list[str], time_unit: str, quantity: str) -> None:
+    """Print each model's parameters, and write the JSON file and the picture if they were asked for."""
     if given.json:
         with replacing(given.json) as partial:
             partial.write_text(json.dumps(fit.to_dict(), indent=2) + "\n")
-    least = fit.models[fit.best].aic
+    best_aic = fit.models[fit.best].aic
     for name, model in fit.models.items():
-        rank = "" if len(fit.models) == 1 else ", the best" if name == fit.best else f", {model.aic - least:.1f} more"
-        print(f"\n{name}: RMS {model.rms:.4g}, AIC {model.aic:.1f}{rank}")
+        if len(fit.models) == 1:
+            comparison = ""
+        elif name == fit.best:
+            comparison = ", the best"
+        else:
+            comparison = f", {model.aic - best_aic:.1f} more"
+        print(f"\n{name}: RMS {model.rms:.4g}, AIC {model.aic:.1f}{comparison}")
         for parameter, value in model.parameters.items():
-            print(f"  {parameter:14}{value:<13.5g}{_interval(*model.intervals[parameter])}")
+            print(f"  {parameter:14}{value:<13.5g}{_describe_interval(*model.intervals[parameter])}")
     print("", *fit.remarks, sep="\n", flush=True)
     if given.plot:
         from ..post.fits import draw_fit
@@ -180,7 +205,8 @@ def _report(fit: Fit, given: argparse.Namespace, names: list[str], time_unit: st
             canvas.save(draw_fit(fit.times, fit.observed, curves, names, time_unit, quantity), partial, given.dpi)
 
 
-def _interval(low: float | None, high: float | None) -> str:
+def _describe_interval(low: float | None, high: float | None) -> str:
+    """Return the words for a 95% confidence interval. An end that the data do not determine is None."""
     if low is None:
         return "not determined" if high is None else f"95%: below {high:.4g}"
     if high is None:

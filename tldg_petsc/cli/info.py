@@ -14,24 +14,32 @@ from ..post.accuracy import spatial_errors
 from ..post.describe import describe_cells, describe_memories
 from .arguments import Parser
 
+# A result with more snapshots than this lists only the first few times and the last, to keep its line short.
+_MAX_LISTED_TIMES = 13
+
 
 def main(arguments: Sequence[str]) -> None:
     parser = Parser("info", __doc__)
     parser.add_argument("results", nargs="+", type=Path, metavar="RESULT.h5")
-    print("\n\n".join(_describe(path, load(path)) for path in parser.parse_args(arguments).results))
+    paths = parser.parse_args(arguments).results
+    print("\n\n".join(_describe(path, load(path)) for path in paths))
 
 
 def _describe(path: Path, result: Result) -> str:
+    """Return all the lines that are printed for one result."""
+    # This is None if no job is writing the result, and empty if one is. Otherwise it describes a job that may be.
     job = writer(path)
-    if job is None:  # it may have ended just now
+    if job is None:  # A job may have ended since the result was loaded, and must not be reported as killed.
         result = load(path)
     status = result.status
     if status == "running" and job is None:
         status = "killed (marked as running, but its job has gone)"
     elif status == "running" and job:
         status = f"running or ended ({job})"
-    facts = {"Result": str(path), "Status": f"{status}, at {_reached(result)}", **_problem(result), **_findings(result)}
-    facts["Checkpoint"] = _checkpoint(history_path(path.resolve()), result)
+    facts = {"Result": str(path), "Status": f"{status}, at {_describe_progress(result)}"}
+    facts |= _problem_facts(result)
+    facts |= _solution_facts(result)
+    facts["Checkpoint"] = _describe_checkpoint(history_path(path.resolve()), result)
     if result.status != "finished" and job is None:
         facts["Continue"] = f"tldg restart {path}"
     versions = {name: value for name, value in result._attributes.items() if name.endswith("_version")}
@@ -42,22 +50,25 @@ def _describe(path: Path, result: Result) -> str:
 
 
 def _shortened(line: str) -> str:
+    """Return an option's line, without its middle if it is a very long list of times."""
     return f"{line[:100]} ... {line[-100:]}" if line.startswith("-tldg_times") and len(line) > 1000 else line
 
 
-def _reached(result: Result) -> str:
+def _describe_progress(result: Result) -> str:
     times = result.series["time"]
     if not len(times):
         return "no level yet"
-    if "steps" in result.series:
+    if "steps" in result.series:  # Only an adaptive run records its number of steps.
         return f"level {len(times) - 1} after {result.series['steps'][-1]} steps, t = {times[-1]:g}"
     return f"step {len(times) - 1} of {result.options['tldg_steps']}, t = {times[-1]:g}"
 
 
-def _problem(result: Result) -> dict[str, str]:
+def _problem_facts(result: Result) -> dict[str, str]:
+    """Return the lines on the model, the cells and what is recorded, by their headings."""
     options = result.options
     series = result.series
-    probes = next(iter(result._each().values())).series["probes"].shape[1]
+    first_species = next(iter(result._each().values()))
+    probes = first_species.series["probes"].shape[1]
     box = " x ".join(f"[{low:g}, {high:g}]" for low, high in result._cells.bounds)
     cells = describe_cells(result._cells.shape, result._dimension, options)
     groups = {}
@@ -65,10 +76,10 @@ def _problem(result: Result) -> dict[str, str]:
         mesh = result._mesh.mesh
         groups = {
             "Regions": listing(mesh.regions),
-            "Boundaries": listing([own for own in mesh.boundaries if own.members]),
+            "Boundaries": listing([boundary for boundary in mesh.boundaries if boundary.members]),
         }
     times = [f"{t:g}" for t in result.times]
-    shown = times if len(times) < 14 else [*times[:8], "...", times[-1]]
+    shown = times if len(times) <= _MAX_LISTED_TIMES else [*times[:8], "...", times[-1]]
     return {
         "Model": describe_memories(options),
         "Space": f"{cells} of degree {result.degree} on {box}",
@@ -78,27 +89,30 @@ def _problem(result: Result) -> dict[str, str]:
     }
 
 
-def _findings(result: Result) -> dict[str, str]:
+def _solution_facts(result: Result) -> dict[str, str]:
+    """Return the lines on the masses and the errors, by their headings."""
     facts = {}
     for title, name in (("Mass", "mass"), ("Immobile", "immobile_mass")):
-        found = {species: own.series[name] for species, own in result._each().items() if len(own.series.get(name, ()))}
-        lines = [
-            f"{f'{species}: ' if result.species else ''}{v[0]:.9g} at first, {v[-1]:.9g} at last"
-            for species, v in found.items()
-        ]
-        if lines:
-            facts[title] = "; ".join(lines)
+        phrases = []
+        for species, species_result in result._each().items():
+            masses = species_result.series.get(name, ())
+            if len(masses):
+                label = f"{species}: " if result.species else ""
+                phrases.append(f"{label}{masses[0]:.9g} at first, {masses[-1]:.9g} at last")
+        if phrases:
+            facts[title] = "; ".join(phrases)
     if result.error is not None:
         facts["Error"] = f"{result.error:.6e} in L2"
     if estimates := spatial_errors(result):
         facts["Cells"] = error_estimate.describe(estimates)
-        worst = max(estimates, key=estimates.__getitem__)
-        if estimates[worst] > error_estimate.TOO_LARGE:
-            facts["Warning"] = error_estimate.complaint(estimates[worst], worst, bool(result._mesh))
+        worst_time = max(estimates, key=estimates.__getitem__)
+        if estimates[worst_time] > error_estimate.TOO_LARGE:
+            facts["Warning"] = error_estimate.complaint(estimates[worst_time], worst_time, bool(result._mesh))
     return facts
 
 
-def _checkpoint(path: Path, result: Result) -> str:
+def _describe_checkpoint(path: Path, result: Result) -> str:
+    """Return the words for the checkpoint in the history file at `path`, or for why the result has none."""
     with suppress(OSError, KeyError, RuntimeError), open_hdf5(path) as file:
         if file.attrs["run_id"] == result._attributes["run_id"].encode():
             return f"step {file['checkpoint'][0]}, in {path.name}"

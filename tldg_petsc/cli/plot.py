@@ -12,10 +12,12 @@ from ..post import canvas, plots
 from ..post.view import View
 from .arguments import Parser, check_destination, numbers, replacing
 
-_FAR = 0.05  # how far, relative to a time asked for, the snapshot drawn may lie without a word
+# The nearest snapshot may differ from a time asked for by this fraction of it without a warning. A much smaller value
+# would warn of a time that the user has merely rounded.
+_TIME_TOLERANCE = 0.05
 
 
-def main(arguments: Sequence[str]) -> None:
+def _parser() -> Parser:
     parser = Parser("plot", __doc__)
     parser.add_argument("results", nargs="+", type=Path, metavar="RESULT.h5")
     parser.add_argument("-o", "--output", type=Path, metavar="FILE", help=".png, .pdf or .svg; .gif for an animation")
@@ -31,33 +33,42 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("--start", metavar="TIME", help="the time in that table at which the run begins")
     parser.add_argument("--background", type=float, default=0.0, metavar="C", help="subtract this from its values")
     parser.add_dpi()
+    return parser
+
+
+def main(arguments: Sequence[str]) -> None:
+    parser = _parser()
     given = parser.parse_args(arguments)
     output = given.output or Path(given.results[0].stem + ".png")
     check_destination(output, "-o", (*canvas.STILLS, ".gif"))
     animated = output.suffix.lower() == ".gif"
-    labels = given.labels or _labels(given.results)
+    labels = given.labels or _default_labels(given.results)
     if len(labels) != len(given.results):
         parser.error("--labels needs one label for each result")
-    canvas.matplotlib()
+    canvas.matplotlib()  # If it does not import, the user learns so before any result is read.
+
     results = [load(path) for path in given.results]
     for result in results:
         if not len(result.times):
             raise InputError(f"{result.path} holds no snapshot yet. Wait for the run, or restart it.")
         _warn_of_far_times(result, given.times)
+
     observed = _observed(given, results[0]) if given.observed else {}
-    kinds = [_kind_of(name) for name, _ in observed]
-    given.kind = given.kind or (*kinds, "fields")[0]
-    if kinds and given.kind not in kinds:
-        parser.error(f"--observed: those measurements are drawn with --kind {kinds[0]}")
+    observed_kinds = [_kind_of(name) for name, _ in observed]
+    if not given.kind:
+        given.kind = observed_kinds[0] if observed_kinds else "fields"
+    if observed_kinds and given.kind not in observed_kinds:
+        parser.error(f"--observed: those measurements are drawn with --kind {observed_kinds[0]}")
     if animated and given.kind != "fields":
         parser.error("only --kind fields can be animated")
-    chosen = [(own, label) for result, label in zip(results, labels) for own in _chosen(result, given.species)]
-    results = [own for own, _ in chosen]
+
+    # From here on, each species counts as a result of its own, which has the label of its run.
+    chosen = [(species, label) for result, label in zip(results, labels) for species in _species(result, given.species)]
+    results = [species for species, _ in chosen]
     labels = [label for _, label in chosen]
-    curves = given.kind in ("probes", "fluxes", "moments") or (given.kind == "fields" and results[0]._dimension == 1)
-    log = given.log.replace("u", "y") if curves else given.log and "u"
+    log = _log_scales(given.log, given.kind, results[0]._dimension)
     view = View(labels, given.times, given.at, log, observed, given.slice or ())
-    _warn_of_idle_flags(given, results[0]._dimension)
+    _warn_of_unused_flags(given, results[0]._dimension)
     with replacing(output) as path:
         if animated:
             plots.animate(results, view, path)
@@ -66,14 +77,22 @@ def main(arguments: Sequence[str]) -> None:
     print(output)
 
 
-def _labels(paths: Sequence[Path]) -> list[str]:
-    """The files' names, with their folders' if need be."""
+def _default_labels(paths: Sequence[Path]) -> list[str]:
+    """Return the files' names, preceded by their folders' names if two different files would share a label."""
     if len({path.stem for path in paths}) == len(set(paths)):
         return [path.stem for path in paths]
     return [f"{path.resolve().parent.name}/{path.stem}" for path in paths]
 
 
+def _log_scales(requested: str, kind: str, dimension: int) -> str:
+    """Return what --log means for this picture. Curves have u on the y axis, and a map scales only its colours."""
+    if kind in ("probes", "fluxes", "moments") or (kind == "fields" and dimension == 1):
+        return requested.replace("u", "y")
+    return "u" if requested else ""
+
+
 def _slices(text: str) -> list[tuple[int, float]]:
+    """Return the axis and the coordinate of each slice in the value of --slice."""
     try:
         pairs = (item.lower().split("=") for item in text.split(","))
         return [(AXES.index(name.strip()), float(place)) for name, place in pairs]
@@ -82,42 +101,49 @@ def _slices(text: str) -> list[tuple[int, float]]:
 
 
 def _observed(given: argparse.Namespace, result: Result) -> dict[tuple[str, int | None], tuple[Array, Array]]:
+    """Read the table of measurements, and return its columns in the form of `View.observed`."""
     from ..options.observations import read_observed, series_for
 
     data = read_observed(given.observed, given.columns, given.start, None, given.background)
     for note in data.notes:
         logging.getLogger("tldg_petsc").warning(note)
-    prefixes = [own._prefix for own in result._each().values()]
-    series = series_for(data, prefixes, result.series[f"{prefixes[0]}probes"].shape[1], result.series)
+    prefixes = [species._prefix for species in result._each().values()]
+    probe_count = result.series[f"{prefixes[0]}probes"].shape[1]
+    series = series_for(data, prefixes, probe_count, result.series)
     return {key: (data.times, values) for key, values in zip(series, data.values.T)}
 
 
 def _kind_of(series: str) -> str:
-    return "probes" if series.endswith("probes") else "fluxes" if "flux_" in series else "moments"
+    """Return the kind of picture that shows the series of this name."""
+    if series.endswith("probes"):
+        return "probes"
+    return "fluxes" if "flux_" in series else "moments"
 
 
-def _chosen(result: Result, names: Sequence[str] | None) -> list[Result]:
-    each = result._each()
-    for name in set(names or ()) - each.keys():
-        raise InputError(f"--species: {result.path} has no {name}. Choose among {', '.join(each)}.")
-    return [each[name] for name in names or each]
+def _species(result: Result, names: Sequence[str] | None) -> list[Result]:
+    """Return a result for each species that is named, or for every species if none is."""
+    by_name = result._each()
+    for name in names or ():
+        if name not in by_name:
+            raise InputError(f"--species: {result.path} has no {name}. Choose among {', '.join(by_name)}.")
+    return [by_name[name] for name in names or by_name]
 
 
 def _warn_of_far_times(result: Result, times: Sequence[float]) -> None:
     for t in times:
         nearest = result.times[abs(result.times - t).argmin()]
-        if abs(nearest - t) > _FAR * abs(t):
+        if abs(nearest - t) > _TIME_TOLERANCE * abs(t):
             logging.getLogger("tldg_petsc").warning(
                 f"--times: {result.path} has no snapshot near t = {t:g}, so t = {nearest:g} is drawn. "
                 "To store one, run with -tldg_snapshot_times."
             )
 
 
-def _warn_of_idle_flags(given: argparse.Namespace, dimension: int) -> None:
+def _warn_of_unused_flags(given: argparse.Namespace, dimension: int) -> None:
     is_field = given.kind == "fields"
     is_used = {
         "times": is_field,
-        "slice": is_field and dimension > 1,  # in 2D it is refused
+        "slice": is_field and dimension > 1,  # In 2D it is refused with an error, so it needs no warning.
         "at": (is_field and dimension == 3) or (given.kind == "spacetime" and dimension > 1),
     }
     for flag, used in is_used.items():

@@ -1,4 +1,4 @@
-"""What a run prints: what it solves, how far it has got, and how it went."""
+"""What a run prints: a summary of the problem, a display of its progress, and a summary of how it went."""
 
 import math
 import os
@@ -14,10 +14,15 @@ from ..post.describe import describe_cells, describe_memories
 from ..runtime.parallel import notice
 from ..runtime.startup import launched
 
-_LINE_EVERY = 10.0  # seconds, when not on a terminal
+# Away from a terminal, the progress is printed in lines. The first comes early, to give an estimate of the time left.
+# Later ones are spaced by a fixed time or by a fraction of the time so far, whichever is longer, so that the length of
+# a log grows only with the logarithm of the run's duration. Both times are in seconds.
+_FIRST_LINE_AFTER = 2.0
+_MIN_LINE_INTERVAL = 10.0
 
 
 def opening_summary(job: Job) -> None:
+    """Print the model, its discretisation, the solver and the writer."""
     problem = job.settings.problem
     space = job.simulation.space
     ranks = " x ".join(map(str, space.cell_layout.pieces)) + (" ranks" if job.comm.size > 1 else " rank")
@@ -39,7 +44,8 @@ def opening_summary(job: Job) -> None:
     notice(job.comm, _table(facts))
 
 
-def closing_summary(job: Job, first_step: int, setup: float, stepping: float) -> None:
+def closing_summary(job: Job, first_step: int, setup_seconds: float, stepping_seconds: float) -> None:
+    """Print how far the run got, its errors and its timings. A restart's rates count from its `first_step`."""
     progress = job.simulation.scheme.progress()
     steps = max(1, progress.steps - first_step)
     facts = {
@@ -52,10 +58,10 @@ def closing_summary(job: Job, first_step: int, setup: float, stepping: float) ->
     if job.resolution.estimates:
         facts["Cells"] = describe(job.resolution.estimates)
     unknowns = len(job.settings.problems) * job.simulation.space.global_size
-    rate = f"{stepping / steps / unknowns * 1e9:.0f} ns per unknown and step"
+    rate = f"{stepping_seconds / steps / unknowns * 1e9:.0f} ns per unknown and step"
     if job.simulation.scheme.krylov.iterative:
         rate += f", {job.iterations / steps:.1f} iterations a step"
-    facts["Timings"] = f"set-up {setup:.2f} s, stepping {stepping:.2f} s ({rate})"
+    facts["Timings"] = f"set-up {setup_seconds:.2f} s, stepping {stepping_seconds:.2f} s ({rate})"
     facts["Result"] = str(job.settings.output.path)
     notice(job.comm, _table(facts))
     if job.status == "stopped":
@@ -67,7 +73,11 @@ def _table(facts: dict[str, str]) -> str:
 
 
 def _on_terminal() -> bool:
-    """A launcher gives its ranks a pseudo-terminal wherever its own output goes, so look at that."""
+    """Return whether the output goes to a terminal.
+
+    A launcher gives its ranks a pseudo-terminal even if its own output goes to a file. So under a launcher, this looks
+    at the output of the parent process.
+    """
     if launched() is None:
         return sys.stdout.isatty()
     try:
@@ -76,51 +86,59 @@ def _on_terminal() -> bool:
         return False
 
 
-class Progress:
-    """A bar on a terminal; elsewhere, plain lines that grow further apart.
+class ProgressDisplay:
+    """Shows a run's progress, as a bar on a terminal, and elsewhere as plain lines that grow further apart.
 
-    Both count steps, which are the work, and not time or levels. For adaptive steps the total is a running guess.
+    Both count steps rather than time or levels, because steps measure the work. With adaptive steps, the total is an
+    estimate that changes as the run goes on.
     """
 
     def __init__(self, job: Job) -> None:
         self.progress = job.simulation.scheme.progress
-        self.guessed = self.progress().is_guess
-        self.first = self.progress().steps
-        self.shown = job.comm.rank == 0 and not job.settings.output.quiet
+        self.total_is_estimate = self.progress().is_guess
+        self.first_step = self.progress().steps
+        self.is_shown = job.comm.rank == 0 and not job.settings.output.quiet
         self.began = time.monotonic()
-        self.due = _LINE_EVERY / 5
+        self.next_line_at = _FIRST_LINE_AFTER  # This counts the seconds since `began`.
         self.bar: Any = None
-        if self.shown and _on_terminal():
+        if self.is_shown and _on_terminal():
             from tqdm import tqdm
 
             self.bar = tqdm(
-                total=self._total(), initial=self.first, unit="step", file=sys.stdout, ncols=80, nrows=24, leave=False
+                total=self._total(),
+                initial=self.first_step,
+                unit="step",
+                file=sys.stdout,
+                ncols=80,
+                nrows=24,
+                leave=False,
             )
 
     def _total(self) -> int | None:
         expected = self.progress().expected
         return round(expected) if math.isfinite(expected) else None
 
-    def __call__(self) -> None:
-        if not self.shown:
+    def update(self) -> None:
+        """Move the bar, or print a line if one is due."""
+        if not self.is_shown:
             return
         elapsed = time.monotonic() - self.began
         progress = self.progress()
         total = self._total()
         if self.bar is not None:
             self.bar.total = total
-            if self.guessed:
+            if self.total_is_estimate:
                 self.bar.set_description_str(f"t = {progress.t:.2e}", refresh=False)
             self.bar.update(progress.steps - self.bar.n)
-        elif total and elapsed > self.due and self.first < progress.steps < total:
-            left = elapsed * (total - progress.steps) / (progress.steps - self.first)
+        elif total and elapsed > self.next_line_at and self.first_step < progress.steps < total:
+            seconds_left = elapsed * (total - progress.steps) / (progress.steps - self.first_step)
             place = f"step {progress.steps:,} of {total:,}"
-            if self.guessed:
+            if self.total_is_estimate:
                 place = f"t = {progress.t:.3g}, step {progress.steps:,} of roughly {total:,}"
-            print(f"{place} ({progress.steps / total:.0%}), about {left:.0f} s left", flush=True)
-            self.due = elapsed + max(_LINE_EVERY, elapsed / 10)
+            print(f"{place} ({progress.steps / total:.0%}), about {seconds_left:.0f} s left", flush=True)
+            self.next_line_at = elapsed + max(_MIN_LINE_INTERVAL, elapsed / 10)
 
-    def __enter__(self) -> "Progress":
+    def __enter__(self) -> "ProgressDisplay":
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -11,13 +11,13 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..runtime.signals import listen_for_stop
-from . import is_first, launch
+from . import is_root, launch
 from .run import execute
 
 
 def main(arguments: Sequence[str]) -> None:
     if launch.wants_help(arguments):
-        if is_first():
+        if is_root():
             print(f"usage: {__doc__}", end="")
         return
     if arguments[0].startswith("-"):
@@ -37,7 +37,8 @@ def main(arguments: Sequence[str]) -> None:
 
     comm = launch.world()
     with cleanup_stack(comm) as cleanup:
-        lock = lock_output(comm, path, True, cleanup)
+        # The lock comes first, so that no other job can change the result once its progress has been read.
+        lock = lock_output(comm, path, may_replace=True, cleanup=cleanup)
         previous = on_root(comm, lambda: Previous.read(path, settings))
         if previous.finished and max(previous.snapshots) >= settings.stepping.last_level:
             notice(comm, f"{path} is finished. To extend it, give a later -tldg_final_time.")

@@ -1,4 +1,4 @@
-"""tldg run OPTIONS..."""
+"""The subcommand `tldg run OPTIONS...`, which solves one problem. Its help comes from `options.reference`."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from ..options.resolve import resolve
 from ..runtime.signals import listen_for_stop
-from . import is_first, launch
+from . import is_root, launch
 
 if TYPE_CHECKING:
     from ..job import Job
@@ -16,7 +16,7 @@ def main(arguments: Sequence[str]) -> None:
     if launch.wants_help(arguments):
         from ..options.reference import help_text
 
-        if is_first():
+        if is_root():
             print(help_text())
         return
     began = time.monotonic()
@@ -28,17 +28,22 @@ def main(arguments: Sequence[str]) -> None:
     from ..runtime.parallel import cleanup_stack
 
     with cleanup_stack(launch.world()) as cleanup:
-        execute(Job(settings, launch.world(), cleanup), began, stop)
+        job = Job(settings, launch.world(), cleanup)
+        execute(job, began, stop)
 
 
 def execute(job: "Job", began: float, stop: Callable[[], bool]) -> None:
-    from .report import Progress, closing_summary, opening_summary
+    """Run a job until it ends or `stop()` is true, and print its summaries and its progress.
+
+    The command `began` at this reading of the monotonic clock, from which the set-up time and the wall time count.
+    """
+    from .report import ProgressDisplay, closing_summary, opening_summary
 
     job.began = began
     opening_summary(job)
     ready = time.monotonic()
-    with Progress(job) as progress:
-        for _ in job.levels(stop, progress):
+    with ProgressDisplay(job) as display:
+        for _ in job.levels(stop, on_meeting=display.update):
             pass
-    closing_summary(job, progress.first, ready - began, time.monotonic() - ready)
+    closing_summary(job, display.first_step, setup_seconds=ready - began, stepping_seconds=time.monotonic() - ready)
     launch.warn_of_unused(job.settings)

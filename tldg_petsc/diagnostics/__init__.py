@@ -1,1 +1,1 @@
-"""What is measured during a run: the series at every level, and the accuracy of the snapshots."""
+"""This package measures a run as it goes: its series at every level, and the accuracy of its snapshots."""

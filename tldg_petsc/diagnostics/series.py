@@ -1,4 +1,8 @@
-"""The numbers recorded at every level. Ranks keep their shares, and sum them many levels at a time."""
+"""The series, which are the numbers recorded at every level, such as the mass, the norm and the probes' values.
+
+Nearly all of them follow from linear functionals of the state. Each rank records its own share of those without
+communicating, and the shares are summed over the ranks for many levels at a time.
+"""
 
 from collections.abc import Sequence
 
@@ -15,60 +19,66 @@ from ..time.interface import TimeLevel
 
 
 class Series:
+    """A buffer for this rank's shares of the series. It must be collected at least once in `MAX_BATCH` levels."""
+
     def __init__(
-        self, mixed_space: MixedSpace, stepping: UniformSteps | AdaptiveSteps, stepper_series: Sequence[str]
+        self, mixed_space: MixedSpace, stepping: UniformSteps | AdaptiveSteps, stepper_series_names: Sequence[str]
     ) -> None:
-        """`stepper_series` names the stepper's own series."""
         self.mixed_space = mixed_space
         self.spaces = mixed_space.spaces
         self.stepping = stepping
-        self.stepper_series = stepper_series
-        self.first = 0  # the earliest level not yet collected
+        self.stepper_series_names = stepper_series_names  # The stepper computes these series itself.
+        self.first_level = 0  # This is the earliest level not yet collected, which goes in row 0 of the buffer.
         rows = min(MAX_BATCH, stepping.last_level) + 1
-        count = len(self.spaces)
-        self._shares = np.zeros((rows, count, self.spaces[0].functional_count))
-        self._tallies = np.zeros((rows, len(stepper_series)))
-        self._norms = np.zeros((rows, count))
+        species = len(self.spaces)
+        self._functionals = np.zeros((rows, species, self.spaces[0].functional_count))
+        self._stepper_series = np.zeros((rows, len(stepper_series_names)))
+        self._norms = np.zeros((rows, species))
         self._iterations = np.zeros(rows, np.int32)
-        self._pending = 0
+        self._rows_filled = 0
 
     @property
     def is_empty(self) -> bool:
-        return not self._pending
+        return not self._rows_filled
 
     def record(self, level: TimeLevel) -> None:
-        row = self._pending
-        for i, u in enumerate(level.u if level.u.ndim > 1 else (level.u,)):
-            self.spaces[i].local_functionals(u, self._shares[row, i])
-            self._norms[row, i] = local_norm(u)
+        """Add this rank's shares for one more level to the buffer, without communicating."""
+        row = self._rows_filled
+        states = level.u if level.u.ndim > 1 else (level.u,)
+        for species, u in enumerate(states):
+            self.spaces[species].local_functionals(u, self._functionals[row, species])
+            self._norms[row, species] = local_norm(u)
         self._iterations[row] = level.iterations
         if level.stepper_series:
-            self._tallies[row] = level.stepper_series
-        self._pending += 1
+            self._stepper_series[row] = level.stepper_series
+        self._rows_filled += 1
 
     def collect(self) -> tuple[int, dict[str, Array]]:
-        """The first level recorded since the last call, and each series from there on."""
+        """Sum the buffer over the ranks and empty it. Return its first level, and each series from that level on."""
         comm = self.mixed_space.comm
-        first = self.first
-        count = self._pending
-        self.first = first + count
-        self._pending = 0
-        norms = joined_norms(comm, self._norms[:count])
-        series = self.mixed_space.series(allreduce(comm, self._shares[:count]), norms)
-        if self.stepper_series:
-            series |= dict(zip(self.stepper_series, allreduce(comm, self._tallies[:count]).T))
-        series |= {"iterations": self._iterations[:count].copy()}
-        return first, series | {"time": self.stepping.time(first + np.arange(count))}
+        first_level = self.first_level
+        rows = self._rows_filled
+        self.first_level = first_level + rows
+        self._rows_filled = 0
+        norms = joined_norms(comm, self._norms[:rows])
+        series = self.mixed_space.series(allreduce(comm, self._functionals[:rows]), norms)
+        if self.stepper_series_names:
+            sums = allreduce(comm, self._stepper_series[:rows])  # [level, series]
+            series |= dict(zip(self.stepper_series_names, sums.T))
+        series["iterations"] = self._iterations[:rows].copy()
+        series["time"] = self.stepping.time(first_level + np.arange(rows))
+        return first_level, series
 
 
-def require_bounded(first: int, series: dict[str, Array], limit: float) -> None:
-    """Raise at the first level whose norm is not finite, or is over `limit`."""
+def require_bounded(first_level: int, series: dict[str, Array], limit: float) -> None:
+    """Raise RunError if a norm in this batch is not finite or has reached `limit`, and name the first such level."""
     norms = series["l2_norm"]
-    if np.all(norms < limit):
+    is_bounded = norms < limit  # This is also false for NaN.
+    if np.all(is_bounded):
         return
-    i = np.argmin(norms < limit)
-    where = f"step {first + i} (t = {series['time'][i]:g})"
-    if np.isfinite(norms[i]):
+    row = np.argmin(is_bounded)
+    where = f"step {first_level + row} (t = {series['time'][row]:g})"
+    if np.isfinite(norms[row]):
         raise RunError(f"the solution is blowing up at {where}. Use -tldg_order 2, or a smaller -tldg_dt.")
     raise RunError(
         f"the solution is not finite at {where}. Check that -tldg_source and the boundary values are finite then, "
