@@ -61,7 +61,7 @@ def test_constants_serve_numbers_and_expressions(tmp_path):
     (tmp_path / "a.yaml").write_text("tldg: {constants: {k: 0.3, T: 2, v: 10*k}, velocity_x: -v, source: t/T}")
     for name in ("a.opts", "a.yaml"):
         problem = settings("-options_file", str(tmp_path / name), constants="k=0.5", alpha="k").problem
-        assert (problem.memory.alpha, problem.axes[0].velocity(), problem.source(t=1.0)) == (0.5, -5, 0.5)
+        assert (problem.fractional_order, problem.linear.velocity[0](), problem.linear.source(t=1.0)) == (0.5, -5, 0.5)
     with pytest.raises(InputError, match="-k was read as an option"):
         settings("-tldg_source", "1", "-k", constants="k=1")
 

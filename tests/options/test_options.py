@@ -60,8 +60,8 @@ def settings_of(tmp_path, data, *arguments, name="a.opts"):
 def test_files_as_people_write_them(tmp_path, data):
     settings = settings_of(tmp_path, data)
     assert settings.problem.cells == (4, 4)
-    assert settings.problem.memory.alpha == 0.5
-    assert settings.problem.source(x=2.0, y=3.0) == -np.sin(2) - 2
+    assert settings.problem.fractional_order == 0.5
+    assert settings.problem.linear.source(x=2.0, y=3.0) == -np.sin(2) - 2
     assert settings.problem.initial(x=1.0) == -np.pi
     assert settings.petsc == {"ksp_view": "", "pc_type": "lu"}
     assert settings.text == settings_of(tmp_path, YAML.encode(), name="a.yml").text
@@ -78,7 +78,7 @@ def test_precedence(tmp_path):
     arguments = ["-tldg_alpha", "0.3", "-options_file", str(tmp_path / "b"), "-tldg_dt", "0.01"]
     settings = resolve(gather(arguments, {"PETSC_OPTIONS": "-tldg_cells 7 -tldg_degree 4"}))
     problem = settings.problem
-    assert (problem.memory.alpha, problem.memory.tempering, problem.degree, problem.cells) == (0.3, 1, 1, (7,))
+    assert (problem.fractional_order, problem.time_terms[0].tempering, problem.degree, problem.cells) == (0.3, 1, 1, (7,))
     assert (settings.stepping.steps, settings.stepping.final_time) == (100, 1)
 
 
