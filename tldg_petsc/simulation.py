@@ -6,7 +6,7 @@ It joins three parts:
   (LDG) method, on a box or on a mesh;
 - a scheme in time, from `time`, whose stepper takes either uniform steps by convolution quadrature or adaptive steps by
   backward differentiation formulas (BDF), and solves each step's equations with PETSc;
-- the series, from `diagnostics`, which are the numbers recorded at every level, such as the mass and the probes' values.
+- the series, from `diagnostics`, which are the numbers recorded at every level, such as the mass and the probes.
 
 A level is a time at which the series are recorded. With uniform steps, each step ends on a level. An adaptive stepper
 chooses its own steps and interpolates to the levels, so it may take many steps between two levels, or none.

@@ -78,7 +78,8 @@ def test_precedence(tmp_path):
     arguments = ["-tldg_alpha", "0.3", "-options_file", str(tmp_path / "b"), "-tldg_dt", "0.01"]
     settings = resolve(gather(arguments, {"PETSC_OPTIONS": "-tldg_cells 7 -tldg_degree 4"}))
     problem = settings.problem
-    assert (problem.fractional_order, problem.time_terms[0].tempering, problem.degree, problem.cells) == (0.3, 1, 1, (7,))
+    assert (problem.fractional_order, problem.time_terms[0].tempering) == (0.3, 1)
+    assert (problem.degree, problem.cells) == (1, (7,))
     assert (settings.stepping.steps, settings.stepping.final_time) == (100, 1)
 
 

@@ -95,8 +95,8 @@ def _solution_facts(result: Result) -> dict[str, str]:
     for title, name in (("Mass", "mass"), ("Immobile", "immobile_mass")):
         phrases = []
         for species, species_result in result._each().items():
-            masses = species_result.series.get(name, ())
-            if len(masses):
+            masses = species_result.series.get(name)
+            if masses is not None and len(masses):
                 label = f"{species}: " if result.species else ""
                 phrases.append(f"{label}{masses[0]:.9g} at first, {masses[-1]:.9g} at last")
         if phrases:

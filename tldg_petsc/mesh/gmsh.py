@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..model.functions import Array
 from . import bernstein
 from .finder import Finder
-from .mesh import BOUNDARY, Group, Mesh, unique_rows, faces_of
+from .mesh import BOUNDARY, Group, Mesh, faces_of, unique_rows
 from .msh import DAMAGED, Block, Contents, UnusableMesh, parse
 from .names import keys_of
 from .omissions import omission
