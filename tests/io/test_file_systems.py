@@ -229,11 +229,11 @@ def test_a_restart_reads_each_byte_once(shell):
 import re, sys, tldg_petsc.cli, tldg_petsc.time.cq.checkpoint as files
 def read():
     return int(re.search(r"rchar: (\\d+)", open("/proc/self/io").read())[1])
-def restore(self, checkpoint, real=files.HistoryFile.restore):
+def restore(self, checkpoint, real=files.UniformHistoryFile.restore):
     before = read()
     real(self, checkpoint)
     sys.stdout.write(f"{(read() - before) / self.history.rows.nbytes} ")
-files.HistoryFile.restore = restore
+files.UniformHistoryFile.restore = restore
 tldg_petsc.cli.main()
 """
     solve(alpha=0.5, cells=[3, 3, 200], initial="x*z", dt=1, steps=60, output=shell.folder / "a.h5")

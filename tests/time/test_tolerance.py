@@ -38,7 +38,7 @@ def run(**options):
         stepper = job.simulation.stepper
         values = np.array([u / space.one for _, u in job.levels()])
         matrix = space.matrix(0.0).convert("dense").getDenseArray().copy()
-        load = sum(load.vector for load in stepper.unknowns[0].drive.loads)
+        load = sum(load.vector for load in stepper.unknowns[0].forcing.loads)
         return settings.stepping.levels, values, (matrix, space.initial_state(), load, space.one), stepper.state
 
 
