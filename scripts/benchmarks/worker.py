@@ -63,7 +63,7 @@ def measure(options: dict[str, Any], petsc: dict[str, Any], asked: dict[str, Any
         times = [t for t in asked["norms_at"] or () if t < 1.001 * result.times[-1]]
         return {
             "steps": steps,
-            "rebuilds": state and state.changes,
+            "rebuilds": state and state.rebuilds,
             "vectors": state and state.vectors,
             "setup": ready - began,
             "stepping": done - ready,

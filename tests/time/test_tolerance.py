@@ -38,7 +38,7 @@ def run(**options):
         stepper = job.simulation.stepper
         values = np.array([u / space.one for _, u in job.levels()])
         matrix = space.matrix(0.0).convert("dense").getDenseArray().copy()
-        load = sum(load.vector for load in stepper.unknowns[0].forcing.loads)
+        load = sum(load.vector for load in stepper.integrators[0].forcing.loads)
         return settings.stepping.levels, values, (matrix, space.initial_state(), load, space.one), stepper.state
 
 
@@ -83,7 +83,7 @@ def test_nine_decades(model, alpha):
     assert found.max() < 1e-5
     assert at.steps < 1000
     assert at.vectors <= 100
-    assert at.changes < at.steps / 7
+    assert at.rebuilds < at.steps / 7
 
 
 @pytest.mark.parametrize("alpha", [0.1, 0.9])

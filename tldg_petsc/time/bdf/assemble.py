@@ -12,17 +12,17 @@ from ...solvers.krylov import Krylov
 from ...solvers.linear import ShiftedSolver
 from ...solvers.newton import Newton
 from .breakpoints import Breakpoints
-from .equation import Equation
+from .equation import StepEquation
 from .events import detect_events
-from .limits import LONG_STEP, Limits, limits_of, stability_of
 from .linear import LinearStep
 from .memory import Memory, memory_of
+from .mode_limits import LONG_STEP, ModeLimits, mode_limits_of, stability_of
 from .nonlinear import NonlinearStep
 from .species import SpeciesIntegrator
 from .state import IntegratorState
 from .stepper import AdaptiveStepper
 
-_Parts = tuple[list[SpeciesIntegrator], Equation, Krylov]
+_Parts = tuple[list[SpeciesIntegrator], StepEquation, Krylov]
 
 
 def adaptive_stepper(
@@ -47,31 +47,37 @@ def adaptive_stepper(
             suspects.append(space.problem.memory_fields[0].label)
     if settings.is_linear:
         solver = ShiftedSolver(spaces[0], settings, workload, spare, cleanup)
-        unknowns, equation, krylov = _linear(spaces[0], memories[0], stepping, solver)
+        integrators, equation, krylov = _linear(spaces[0], memories[0], stepping, solver)
     else:
-        coupled = SystemOperator(spaces, settings.problems, cleanup)
+        operator = SystemOperator(spaces, settings.problems, cleanup)
         newton = Newton(
-            coupled, settings, replace(workload, solves=2 * workload.solves, shifts=2 * workload.shifts), spare, cleanup
+            operator,
+            settings,
+            replace(workload, solves=2 * workload.solves, shifts=2 * workload.shifts),
+            spare,
+            cleanup,
         )
-        unknowns, equation, krylov = _nonlinear(coupled, memories, stepping, newton)
+        integrators, equation, krylov = _nonlinear(operator, memories, stepping, newton)
     breakpoints = Breakpoints(
-        [*events, *(survey for own in unknowns for survey in own.forcing.events)], stepping, suspects
+        [*events, *(found for own in integrators for found in own.forcing.events)], stepping, suspects
     )
-    return AdaptiveStepper(unknowns, equation, breakpoints, settings.prefixes), krylov
+    return AdaptiveStepper(integrators, equation, breakpoints, settings.prefixes), krylov
 
 
 def _linear(space: Space, memory: Memory, stepping: AdaptiveSteps, solver: ShiftedSolver) -> _Parts:
-    unknown = SpeciesIntegrator(space, memory, stepping, limits_of(space, solver, memory, stepping), IntegratorState())
-    return [unknown], LinearStep(solver, unknown), solver.level.krylov
+    integrator = SpeciesIntegrator(
+        space, memory, stepping, mode_limits_of(space, solver, memory, stepping), IntegratorState()
+    )
+    return [integrator], LinearStep(solver, integrator), solver.level.krylov
 
 
-def _nonlinear(coupled: SystemOperator, memories: list[Memory], stepping: AdaptiveSteps, newton: Newton) -> _Parts:
+def _nonlinear(operator: SystemOperator, memories: list[Memory], stepping: AdaptiveSteps, newton: Newton) -> _Parts:
     state = IntegratorState()
     end = stepping.final_time
-    unknowns = []
-    for space, memory, norm in zip(coupled.spaces, memories, coupled.norms):
-        limits = Limits(stability_of(space, memory, 0.0, norm), swing=end if memory.is_wave else 0.0)
-        unknowns.append(SpeciesIntegrator(space, memory, stepping, limits, state))
-    equation = NonlinearStep(coupled, newton, unknowns)
+    integrators = []
+    for space, memory, norm in zip(operator.spaces, memories, operator.norms):
+        limits = ModeLimits(stability_of(space, memory, 0.0, norm), wave_time=end if memory.is_wave else 0.0)
+        integrators.append(SpeciesIntegrator(space, memory, stepping, limits, state))
+    equation = NonlinearStep(operator, newton, integrators)
     equation.prepare(min(stepping.max_dt, LONG_STEP * end))
-    return unknowns, equation, newton.krylov
+    return integrators, equation, newton.krylov

@@ -13,15 +13,15 @@ import numpy as np
 from ...model.functions import Array
 from .approximations import RationalApproximation
 from .differences import BLOCK, KEPT, BackwardDifferences
-from .exponential_sum import ExponentialSum, rung_above, spacing_for
-from .history_sum import weighing
+from .exponential_sum import ExponentialSum, node_above, spacing_for
+from .history_sum import history_sum_for
 from .responses import one_step, responses
 
 _CACHE = 2**16  # numbers worked on at a time
 _AHEAD = 16.0  # how far, as a multiple of the time so far, the ladder is laid for
 _COARSEST = 1e-7  # so that the quickest zones have caught up long before they are made finer
 _FORGOTTEN = 750.0  # r t beyond which exp(-r t) underflows
-_SPARE_RUNGS = 8  # that the ladder may keep at its top, so that its weights are seldom worked out again
+_SPARE_NODES = 8  # that the ladder may keep at its top, so that its weights are seldom worked out again
 
 
 def most_vectors(tol: float) -> int:
@@ -51,13 +51,13 @@ class AuxiliaryVariables:
 
     def start(self, h: float, horizon: float) -> None:
         """Lay out states of zero for a first step h, and rates that serve at the time `horizon`."""
-        self._use(ExponentialSum.between(1 / horizon, self.instant(horizon), self.accuracy))
+        self._use(ExponentialSum.between(1 / horizon, self.equilibrium_rate(horizon), self.accuracy))
         self.h = h
         self._resize(self._count_for(h))
 
     def fastest_exchange(self, horizon: float) -> float:
         """A bound on the rates at which u and the zones that `start` lays out come to equilibrium."""
-        exponential_sum = ExponentialSum.between(1 / horizon, self.instant(horizon), self.accuracy)
+        exponential_sum = ExponentialSum.between(1 / horizon, self.equilibrium_rate(horizon), self.accuracy)
         table = self.approximation.weights(exponential_sum, np.zeros(1)).table
         return float(
             self.approximation.rates(exponential_sum).max(initial=1e-300) + (table[1:].sum(axis=0) / table[0]).max()
@@ -69,7 +69,7 @@ class AuxiliaryVariables:
         self.differences.u /= table[0, 0] if materials is None else table[0, materials]
         self.z[:] = self.differences.u
 
-    def instant(self, time: float) -> float:
+    def equilibrium_rate(self, time: float) -> float:
         """The rate from which on a zone follows at once what takes this time."""
         return (1 / time + self.tempering) / math.sqrt(min(self.accuracy, _COARSEST))
 
@@ -77,8 +77,8 @@ class AuxiliaryVariables:
         """In place, since a copy would double the memory. No view of `z` outlives a call."""
         self.z.resize((count, len(self.differences.u)), refcheck=False)
 
-    def _rung(self, rate: float) -> int:
-        return rung_above(rate, self.accuracy)
+    def _node_above(self, rate: float) -> int:
+        return node_above(rate, self.accuracy)
 
     def _use(self, exponential_sum: ExponentialSum) -> None:
         self.exponential_sum, self.rates = exponential_sum, self.approximation.rates(exponential_sum)
@@ -86,11 +86,11 @@ class AuxiliaryVariables:
 
     def set_step(self, t: float, h: float, order: int, fastest: float) -> None:
         """Go on from time t with other steps, and rates up to `fastest`. Call it before the trail is respaced."""
-        self.settle()
+        self.end_block()
         self._t = t
         low = self._low_for(t + BLOCK * h)
-        high = self._rung(fastest)
-        if high <= self.exponential_sum.high <= high + _SPARE_RUNGS:
+        high = self._node_above(fastest)
+        if high <= self.exponential_sum.high <= high + _SPARE_NODES:
             high = self.exponential_sum.high
         self._move_to(ExponentialSum(self.accuracy, low, max(low, high)))
         self._keep(self._count_for(min(h, self.h)))  # a longer step may yet be rejected
@@ -111,9 +111,9 @@ class AuxiliaryVariables:
             return self.exponential_sum.low
         if slowest := self.tempering + self.rates[0]:
             t = min(t, _FORGOTTEN / slowest)
-        if self._rung(1 / t) >= self.exponential_sum.low:
+        if self._node_above(1 / t) >= self.exponential_sum.low:
             return self.exponential_sum.low
-        return self._rung(1 / (_AHEAD * t))
+        return self._node_above(1 / (_AHEAD * t))
 
     def _move_to(self, exponential_sum: ExponentialSum) -> None:
         old = self.exponential_sum
@@ -147,21 +147,21 @@ class AuxiliaryVariables:
         # Weights that vary in both space and time are too many to be worked out ahead.
         self.block = 1 if self.weights.materials is not None and not self.approximation.is_steady else BLOCK
         self._responses = responses(self.rates, self.tempering, self.h, self.order, self.block)
-        self._weighing = weighing(self._responses, self.weights, len(self.z))
-        self.shift = self._weighing.shift(0)
+        self._history_sum = history_sum_for(self._responses, self.weights, len(self.z))
+        self.shift = self._history_sum.shift(0)
 
     def _chunks(self) -> Iterator[slice]:
         width = _CACHE // (len(self.z) + BLOCK)
         return (slice(start, start + width) for start in range(0, len(self.differences.u), width))
 
-    def recall(self, t: float, end: float, out: Array) -> None:
+    def history_term(self, t: float, end: float, out: Array) -> None:
         """The memory term after the step from t, less `shift` times that step's increment. No step passes `end`."""
         if not self._block_begun:
             self._begin_block(t, end)
         recent = self.differences.recent
-        self._weighing.within(recent, out)
+        self._history_sum.within(recent, out)
         out += self._ahead[len(recent)]
-        self.shift = self._weighing.shift(len(recent))
+        self.shift = self._history_sum.shift(len(recent))
 
     def _begin_block(self, t: float, end: float) -> None:
         if (low := self._low_for(t + BLOCK * self.h)) < self.exponential_sum.low:
@@ -171,18 +171,18 @@ class AuxiliaryVariables:
             self.weights = self.approximation.weights(
                 self.exponential_sum, np.minimum(t + self.h * np.arange(1, self.block + 1), end)
             )
-            self._weighing = weighing(self._responses, self.weights, len(self.z))
+            self._history_sum = history_sum_for(self._responses, self.weights, len(self.z))
         before = self.differences.last(self.order - 1)
         u = self.differences.u
         for part in self._chunks():
-            ahead = self._weighing.ahead(part, self.z[:, part], np.vstack([before[:, part], u[part]]))
+            ahead = self._history_sum.ahead(part, self.z[:, part], np.vstack([before[:, part], u[part]]))
             self._ahead[: self.block, part] = ahead
         self._block_begun = True
 
     def accept(self) -> None:
         """The trail is about to take its next increment."""
 
-    def settle(self) -> None:
+    def end_block(self) -> None:
         """Bring the states up to the latest step, and end the block. Rewind the trail afterwards."""
         differences = self.differences
         steps = len(self.differences.recent)
@@ -196,11 +196,11 @@ class AuxiliaryVariables:
         # The value at the block's start is the latest, less the block's increments.
         gains = np.vstack([*of_before, known.to_increment[steps - 1 :: -1, held] - of_value]).T
         increments = differences.rows[KEPT - self.order + 1 : differences.stop]
-        fading = known.fading[steps - 1, held, None]
+        decay = known.decay[steps - 1, held, None]
         usual = np.setbufsize(256)  # with a larger buffer, NumPy copies each strided row before it adds
         for part in self._chunks():
             z = self.z[:, part]
-            z *= fading
+            z *= decay
             z += gains @ increments[:, part]
             if self.tempering:
                 z += np.outer(of_value, differences.u[part])

@@ -26,21 +26,21 @@ class Breakpoints:
         self.suspects = suspects
         self.levels = stepping.levels
         end = stepping.final_time
-        switches = merged([switch for survey in events for switch in survey.jumps])
+        switches = merged([switch for found in events for switch in found.jumps])
         # A switch at zero, as in t > 0, only says from which side to take the first value.
         switches = [jump for jump in switches if jump.before > 0]
         starts = [0.0, *(after for _, after in switches)]
         ends = [*(before for before, _ in switches), end]
         self.segments = [Segment(*pair) for pair in zip(starts, ends) if pair[0] < end * (1 - SAME_TIME)]
-        times = np.concatenate([np.zeros(0), *(survey.peaks.times for survey in events)])
-        widths = np.concatenate([np.zeros(0), *(survey.peaks.widths for survey in events)])
-        self.kinks = [survey.kinks for survey in events if survey.kinks]
+        times = np.concatenate([np.zeros(0), *(found.peaks.times for found in events)])
+        widths = np.concatenate([np.zeros(0), *(found.peaks.widths for found in events)])
+        self.kinks = [found.kinks for found in events if found.kinks]
         order = np.argsort(times)
         self._peaks = times[order].tolist()
         self._widths = widths[order].tolist()
 
     def number_at(self, t: float) -> int:
-        """That of the last stretch to begin by about this time."""
+        """That of the last segment to begin by about this time."""
         return bisect_right(self.segments, (t * (1 + SAME_TIME), np.inf)) - 1
 
     def longest(self, t: float, reach: float) -> float:
@@ -60,7 +60,7 @@ class Breakpoints:
         return level if is_near and level > t else None
 
     def time_to_first_output(self, number: int) -> float:
-        """The time from a stretch's start until something depends on u being right.
+        """The time from a segment's start until something depends on u being right.
 
         That is its first level, its end or its first peak. After a short pulse it is no longer than the pulse, since
         the tail is only as large as what that put in.

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from ...errors import RunError
 from ...model.settings import AdaptiveSteps
 from ...runtime.parallel import warn
-from .equation import Equation
-from .error_control import rounded
+from .equation import StepEquation
+from .error_budget import rounded
 from .species import SpeciesIntegrator
 from .state import IntegratorState
 
@@ -22,21 +22,21 @@ def shortest_step(state: IntegratorState, stepping: AdaptiveSteps) -> float:
 
 
 def give_up_or_sample(
-    t: float, solved: bool, unknowns: Sequence[SpeciesIntegrator], equation: Equation, coefficients: list[str]
+    t: float, solved: bool, integrators: Sequence[SpeciesIntegrator], equation: StepEquation, coefficients: list[str]
 ) -> None:
     """`coefficients` are the options beside the loads that vary in time."""
-    state = unknowns[0].state
+    state = integrators[0].state
     if fault := equation.fault(failed=not solved):
         raise RunError(f"at t = {t:.9g}, {fault}.")
     others = [*coefficients, *filter(None, [equation.suspects])]
-    culprits = " or ".join(dict.fromkeys([*(label for own in unknowns for label in own.forcing.labels), *others]))
+    culprits = " or ".join(dict.fromkeys([*(label for own in integrators for label in own.forcing.labels), *others]))
     if not math.isfinite(state.error):
         cause = f"Check that {culprits} is finite then" if culprits else "Check -tldg_reaction: u has overflowed"
         raise RunError(f"the solution is not finite at t = {t:.9g}. {cause}.")
-    if not state.sampling and (others or not all(unknown.forcing.separates for unknown in unknowns)):
+    if not state.sampling and (others or not all(integrator.forcing.separates for integrator in integrators)):
         state.sampling = True
         warn(
-            unknowns[0].comm,
+            integrators[0].comm,
             f"{culprits} jumps at t = {t:.6g}, as a front does that moves across the nodes. From there on it is "
             "only sampled, so -tldg_tol may not be met. Smooth the jump with tanh, or check with `tldg converge`.",
         )

@@ -40,7 +40,7 @@ def powers(order: int) -> Array:
 
 
 @cache
-def slope(order: int) -> Array:
+def bdf_weights(order: int) -> Array:
     """The weights of the increments in BDF: the polynomial's derivative at theta = 1."""
     return (1 / np.arange(1, order + 1)) @ differences(order)
 
@@ -105,10 +105,10 @@ class ScalarDifferences(BackwardDifferences):
 
     def advance(self, values: Array) -> None:
         self.next[:] = values - self.u
-        self.gain()
+        self.accept()
         self.u[:] = values
 
-    def gain(self) -> None:
+    def accept(self) -> None:
         """Accept `next`."""
         self.push(self.u + self.next)
         if self.stop == len(self.rows):

@@ -15,7 +15,7 @@ from ...model.functions import Array, Function
 from ...model.settings import AdaptiveSteps
 from ...model.tabulated import Tabulated
 from ...runtime.parallel import on_root, warn
-from .kinks import FEWEST, Kinks, followed, kinks_of
+from .kinks import MANY_KINKS, Kinks, classify_kinks, slope_changes
 
 # The search reaches down to this fraction of the first level's time. Earlier features are left to the error test.
 EARLIEST = 1e-9
@@ -33,8 +33,8 @@ _OF_PYTHON_FUNCTION = _SampleCount(32768, 256)
 _OF_PYTHON_FIELD = _SampleCount(2048, 32)
 _MOST_SAMPLES = 2**21  # Each array of samples then takes 16 MB.
 _MOST_JUMPS = 10**5  # At 30 to 300 steps for each, more would take millions of steps.
-_ROUNDING = 1e-12  # A swing below this fraction of the values may be only their rounding.
-_NOTICEABLE = 0.1  # A swing below this fraction of the tolerance cannot spoil the result.
+_ROUNDING = 1e-12  # A wave_time below this fraction of the values may be only their rounding.
+_NOTICEABLE = 0.1  # A wave_time below this fraction of the tolerance cannot spoil the result.
 _NEGLIGIBLE = 1e-15  # Where the whole function is below this fraction of its largest value so far, peaks do not count.
 
 
@@ -78,10 +78,10 @@ def _in_table(table: Tabulated, stepping: AdaptiveSteps, is_load: bool) -> Event
     values = table(t=times)
     kinks = None
     peaks = Peaks.joined([])
-    fresh_starts = table.times[kinks_of(table, end)[0]]
+    fresh_starts = table.times[slope_changes(table, end)[0]]
     if is_load:
-        fresh_starts, kinks = followed(table, stepping)
-    elif len(fresh_starts) >= FEWEST:
+        fresh_starts, kinks = classify_kinks(table, stepping)
+    elif len(fresh_starts) >= MANY_KINKS:
         fresh_starts = np.zeros(0)
         has_jump = np.isin(times[:-1], table.times[table.jumps])
         peaks = turning_points(times, values, has_jump, _NOTICEABLE * stepping.tol * np.abs(values))

@@ -19,13 +19,13 @@ def spacing_for(accuracy: float) -> float:
     return math.pi**2 / math.log(30 / accuracy)
 
 
-def rung_above(rate: float, accuracy: float) -> int:
+def node_above(rate: float, accuracy: float) -> int:
     return math.floor(math.log(rate) / spacing_for(accuracy)) + 1
 
 
 @dataclass(frozen=True)
 class ExponentialSum:
-    """The rungs exp(j spacing) for `low` <= j < `high`, and before them Chebyshev points that reach down to zero.
+    """The nodes exp(j spacing) for `low` <= j < `high`, and before them Chebyshev points that reach down to zero.
 
     Over times up to 1 / (the highest of those points), a state is so smooth in rho that they interpolate it.
     """
@@ -36,7 +36,7 @@ class ExponentialSum:
 
     @classmethod
     def between(cls, slowest: float, fastest: float, accuracy: float) -> "ExponentialSum":
-        return cls(accuracy, rung_above(slowest, accuracy), rung_above(fastest, accuracy))
+        return cls(accuracy, node_above(slowest, accuracy), node_above(fastest, accuracy))
 
     @cached_property
     def spacing(self) -> float:
@@ -49,10 +49,10 @@ class ExponentialSum:
 
     @cached_property
     def rates(self) -> Array:
-        slow = self._rungs(self.low - 1, self.low) * (1 - np.cos(np.linspace(0, np.pi, self.slow_count))) / 2
-        return np.concatenate([slow, self._rungs(self.low, self.high)])
+        slow = self._nodes(self.low - 1, self.low) * (1 - np.cos(np.linspace(0, np.pi, self.slow_count))) / 2
+        return np.concatenate([slow, self._nodes(self.low, self.high)])
 
-    def _rungs(self, first: int, stop: int) -> Array:
+    def _nodes(self, first: int, stop: int) -> Array:
         return np.exp(self.spacing * np.arange(first, stop))
 
     def interpolation(self, rates: Array) -> Array:
@@ -76,18 +76,18 @@ class ExponentialSum:
             bend = round(math.log(cutoff) / spacing)
             first = min(first, bend - margin)
             stop = max(stop, bend + margin)
-        rungs = self._rungs(first, stop)[:, None]
+        nodes = self._nodes(first, stop)[:, None]
         size = np.abs(alpha).clip(1e-100, _NEARLY_ONE)  # so that the limits at -1, 0 and 1 need no formulas
         alpha = np.copysign(size, alpha)
         sinc = np.sin(np.pi * np.minimum(size, 1 - size)) / (np.pi * size)
-        weights = rungs**alpha * (rungs / (cutoff + rungs)) * (spacing * sinc)
+        weights = nodes**alpha * (nodes / (cutoff + nodes)) * (spacing * sinc)
 
         low = self.low - first
         high = self.high - first
-        slow = self.interpolation(rungs[:low, 0]).T @ weights[:low]
+        slow = self.interpolation(nodes[:low, 0]).T @ weights[:low]
         slow[0] += weights[0] / np.expm1(spacing * (alpha + 1 if cutoff else alpha))
-        capacities = weights[high:] / (cutoff + rungs[high:])
-        delays = capacities / (cutoff + rungs[high:])
+        capacities = weights[high:] / (cutoff + nodes[high:])
+        delays = capacities / (cutoff + nodes[high:])
         fast = capacities.sum(axis=0) + capacities[-1] / np.expm1(spacing * (1 - alpha))
         delay = delays.sum(axis=0) + delays[-1] / np.expm1(spacing * (2 - alpha))
         # The top rate takes just so much of that capacity that the mean delay is kept too.

@@ -1,6 +1,6 @@
 """A forecast of the number of steps in an adaptive run, from how far its steps have carried it so far.
 
-A switch is a jump in the data, at which the steps start afresh, and a stretch is the time between two switches.
+A switch is a jump in the data, at which the steps start afresh, and a segment is the time between two switches.
 """
 
 import math
@@ -16,7 +16,7 @@ _GROWING = 2.2  # Twice as many equal steps cover twice the time. Above this fac
 _FIRST_JUDGED_IF_GROWING = 65536
 _FAILURES_JUDGED = 100  # A front that crosses a node can cost a few dozen failed solves.
 _FAILING = 20  # Failed solves limit the steps if there is one in this many, since each cuts the step fourfold.
-_SHORT_STRETCH = 1000  # steps; a fresh start takes 30 to 300, so a longer stretch is dear for another reason
+_SHORT_SEGMENT = 1000  # steps; a fresh start takes 30 to 300, so a longer segment is dear for another reason
 
 
 class _Mark(NamedTuple):
@@ -40,7 +40,7 @@ class Forecast:
     def __init__(self, state: IntegratorState, final_time: float, segments: int) -> None:
         self._state = state
         self._final_time = final_time
-        self._stretches = segments
+        self._segments = segments
         self._failures = 0
         self._marks: list[_Mark] = []
         self._last_failures = _Mark(0, 0.0, 0, 0)
@@ -56,9 +56,9 @@ class Forecast:
         quarter, half = self._marks[-3:-1]
         steps = now.steps - half.steps
         switches = now.segment - half.segment
-        if switches > 1:  # Each stretch will cost about what these have, however long it is.
-            ahead = steps / switches * (self._stretches - segment)
-            return Slowness(ahead, steps < _SHORT_STRETCH * switches, False) if ahead > MILLION else None
+        if switches > 1:  # Each segment will cost about what these have, however long it is.
+            ahead = steps / switches * (self._segments - segment)
+            return Slowness(ahead, steps < _SHORT_SEGMENT * switches, False) if ahead > MILLION else None
         # If the time covered grows by this factor with each doubling of the steps, this many doublings are left.
         covered = max(now.t - half.t, 1e-300)
         growth = max(2.0, covered / max(half.t - quarter.t, 1e-300))

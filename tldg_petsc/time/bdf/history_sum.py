@@ -9,7 +9,7 @@ from .approximations import Weights
 from .responses import Responses
 
 
-class Weighing(Protocol):
+class HistorySum(Protocol):
     def ahead(self, part: slice, z: Array, before: Array) -> Array:
         """For some nodes, what the states and the values before the block contribute to each of its steps."""
 
@@ -20,7 +20,7 @@ class Weighing(Protocol):
         """The factor of a step's own increment."""
 
 
-def weighing(responses: Responses, weights: Weights, held: int) -> Weighing:
+def history_sum_for(responses: Responses, weights: Weights, held: int) -> HistorySum:
     """So many states are `held` as vectors."""
     if weights.materials is None:
         return _Everywhere(responses, weights.table, held)
@@ -29,8 +29,8 @@ def weighing(responses: Responses, weights: Weights, held: int) -> Weighing:
 
 class _Everywhere:
     def __init__(self, responses: Responses, table: Array, held: int) -> None:
-        by_step = np.broadcast_to(table.T, responses.fading.shape)
-        self._of_states = (responses.fading * by_step)[:, 1 : 1 + held]
+        by_step = np.broadcast_to(table.T, responses.decay.shape)
+        self._of_states = (responses.decay * by_step)[:, 1 : 1 + held]
         self._of_before = np.einsum("jik,jk->ji", responses.to_before, by_step)
         self._lags = by_step @ responses.to_increment.T  # by step, and by how long ago
 
@@ -68,7 +68,7 @@ class _ByNode:
             weights = self.table.take(materials, 1)
             weights, of_before = weights[self.held], self._to_before @ weights
         weights *= z
-        ahead = self.responses.fading[:, self.held] @ weights
+        ahead = self.responses.decay[:, self.held] @ weights
         ahead += np.einsum("jin,in->jn", of_before.reshape(-1, *before.shape), before)
         return np.asarray(ahead)
 

@@ -13,7 +13,7 @@ from ...model.functions import Array
 from ...model.settings import AdaptiveSteps
 from ...model.tabulated import Tabulated
 
-FEWEST = 30  # kinks; with fewer, steps simply start afresh at each
+MANY_KINKS = 30  # kinks; with fewer, steps simply start afresh at each
 _ALLOWED = 15.0  # times the tolerance, for m h^3 / d^2, which overstates the error
 _MISPLACED = 5.0  # times the tolerance and the mass so far, for m h^2
 _AFRESH = 40  # steps to a row, beyond which a fresh start is the cheaper
@@ -25,12 +25,12 @@ _FAINT = 1e-9  # of the largest value: below that, kinks are judged against it
 _ROUNDING = 1e-13  # of a value
 
 
-def nearby(values: Array, count: int) -> Array:
+def running_maximum(values: Array, count: int) -> Array:
     """The largest magnitude within so many places of each."""
     return np.asarray(np.lib.stride_tricks.sliding_window_view(np.pad(np.abs(values), count), 2 * count + 1).max(1))
 
 
-def kinks_of(table: Tabulated, end: float) -> tuple[Array, Array]:
+def slope_changes(table: Tabulated, end: float) -> tuple[Array, Array]:
     """The rows before `end` at which the slope changes, and by how much."""
     widths = np.diff(table.times)
     slopes = np.diff(table.values) / widths
@@ -49,10 +49,10 @@ def _spacings(table: Tabulated) -> Array:
     return np.asarray(np.minimum(widths[1:], widths[:-1]).clip(max=widths[0]))
 
 
-def followed(table: Tabulated, stepping: AdaptiveSteps) -> tuple[Array, "Kinks | None"]:
+def classify_kinks(table: Tabulated, stepping: AdaptiveSteps) -> tuple[Array, "Kinks | None"]:
     """The kinks at which steps had better start afresh, and the others."""
-    rows, changes = kinks_of(table, stepping.final_time)
-    if len(rows) < FEWEST:
+    rows, changes = slope_changes(table, stepping.final_time)
+    if len(rows) < MANY_KINKS:
         return table.times[rows], None
     times = table.times[rows]
     spacings = _spacings(table)[rows]
@@ -62,15 +62,17 @@ def followed(table: Tabulated, stepping: AdaptiveSteps) -> tuple[Array, "Kinks |
     spare = _MISPLACED * stepping.tol * Tabulated(table.times, np.abs(table.values), "").integral(needed)
     spare = spare.clip(min=_FAINT * spare.max())
     bounds = np.maximum(np.sqrt(spare / changes), spare / (changes * spacings))
-    is_strong = _AFRESH * bounds < nearby(np.append(np.diff(table.times), 0), 1)[rows].clip(max=_AFRESH * spacings)
+    is_strong = _AFRESH * bounds < running_maximum(np.append(np.diff(table.times), 0), 1)[rows].clip(
+        max=_AFRESH * spacings
+    )
     if is_strong.all():
         return times, None
     weak = ~is_strong
-    sizes = nearby(table.values, 2)[rows].clip(min=_FAINT * np.abs(table.values).max())
-    strengths = nearby((changes / sizes)[weak], _NEARBY)
+    sizes = running_maximum(table.values, 2)[rows].clip(min=_FAINT * np.abs(table.values).max())
+    strengths = running_maximum((changes / sizes)[weak], _NEARBY)
     ahead = (needed - times)[weak]
     bounds = np.minimum(
-        1 / nearby(1 / bounds[weak], _NEARBY), _for_levels(strengths, ahead, spacings[weak], stepping.tol)
+        1 / running_maximum(1 / bounds[weak], _NEARBY), _for_levels(strengths, ahead, spacings[weak], stepping.tol)
     )
     return times[is_strong], Kinks(times[weak], changes[weak], spacings[weak], bounds)
 

@@ -1,4 +1,4 @@
-"""The equation of a step for one unknown with a fixed operator: a solve with A + shift."""
+"""The equation of a step for one integrator with a fixed operator: a solve with A + shift."""
 
 from collections.abc import Sequence
 
@@ -16,64 +16,68 @@ _MOST_DRIFT = 0.07
 class LinearStep:
     suspects = ""
 
-    def __init__(self, solver: Solver, unknown: SpeciesIntegrator) -> None:
+    def __init__(self, solver: Solver, integrator: SpeciesIntegrator) -> None:
         self.solver = solver
-        self.unknown = unknown
-        self.state = unknown.state
+        self.integrator = integrator
+        self.state = integrator.state
 
     def fastest_rate(self, i: int) -> float:
         return self.solver.norm
 
-    def expected(self, time: float) -> list[float]:
-        memory = self.unknown.memory
+    def expected_changes(self, time: float) -> list[float]:
+        memory = self.integrator.memory
         rate = self.solver.norm + float(memory.symbol(1 / time + memory.tempering))
-        return [self.unknown.forcing.sustained_size(self.state.start, time) / rate]
+        return [self.integrator.forcing.sustained_size(self.state.start, time) / rate]
 
     def set_step(self, solve_tolerance: SolveTolerance) -> None:
-        self.shift = self.unknown.memory_term.shift
-        self._demand = solve_tolerance
+        self.shift = self.integrator.memory_term.shift
+        self._solve_tolerance = solve_tolerance
         self.solver.set_shift(self.shift, solve_tolerance)
-        self.state.changes += 1
+        self.state.rebuilds += 1
 
     def solve(self, t: float) -> bool:
-        unknown = self.unknown
-        if unknown.memory.approximation.is_steady:
-            self._solve(t, unknown.recalled)
+        integrator = self.integrator
+        if integrator.memory.approximation.is_steady:
+            self._solve(t, integrator.history)
             return True
         # The memory's order has moved on since the solver's shift was set. The difference goes to the right.
-        drift = float(allreduce(unknown.comm, np.max(np.abs(unknown.memory_term.shift / self.shift - 1)), MPI.MAX))
+        drift = float(
+            allreduce(integrator.comm, np.max(np.abs(integrator.memory_term.shift / self.shift - 1)), MPI.MAX)
+        )
         if drift > _MOST_DRIFT:
-            self.set_step(self._demand)
+            self.set_step(self._solve_tolerance)
         for _ in range(2 if _MOST_DRIFT**2 < drift <= _MOST_DRIFT else 1):
-            self._solve(t, unknown.recalled + (unknown.memory_term.shift - self.shift) * unknown.differences.next)
+            self._solve(
+                t, integrator.history + (integrator.memory_term.shift - self.shift) * integrator.differences.next
+            )
         return True
 
-    def _solve(self, t: float, recalled: Array) -> None:
+    def _solve(self, t: float, history: Array) -> None:
         solver = self.solver
-        unknown = self.unknown
-        u = self.unknown.differences.u
-        increment = self.unknown.differences.next
+        integrator = self.integrator
+        u = self.integrator.differences.u
+        increment = self.integrator.differences.next
         # A wave divides d by the step. While that is short it cannot bear the rounding in u + d, so solve for d.
-        if unknown.memory.is_wave and self.shift > solver.norm:
-            np.subtract(-recalled, solver.product(u), solver.b)
+        if integrator.memory.is_wave and self.shift > solver.norm:
+            np.subtract(-history, solver.product(u), solver.b)
             solver.x[:] = increment
             self._finish(t)
-            increment[:], unknown.solution = solver.x, u + solver.x
+            increment[:], integrator.solution = solver.x, u + solver.x
         else:
             np.multiply(u, self.shift, solver.b)
-            solver.b -= recalled
+            solver.b -= history
             np.add(u, increment, solver.x)
             self._finish(t)
             np.subtract(solver.x, u, increment)
-            unknown.solution = solver.x
+            integrator.solution = solver.x
 
     def _finish(self, t: float) -> None:
-        self.unknown.forcing.add(t, self.solver.b)
+        self.integrator.forcing.add(t, self.solver.b)
         self.state.iterations += self.solver.solve(self.state.steps + 1)
         self.state.solves += 1
 
     def outflows(self) -> Sequence[Array]:
-        return [self.unknown.forcing.space.outflow(self.unknown.solution)]
+        return [self.integrator.forcing.space.outflow(self.integrator.solution)]
 
     def response(self, loads: Sequence[Array], guesses: Sequence[Array]) -> Sequence[Array]:
         solver = self.solver
@@ -86,11 +90,11 @@ class LinearStep:
         self.state.solves += 1
         return [response]
 
-    def quickest(self) -> float:
-        return self.unknown.limits.quickest
+    def fastest_time_scale(self) -> float:
+        return self.integrator.limits.fastest_time_scale
 
-    def longest(self, wanted: float) -> float:
-        return self.unknown.limits.longest
+    def max_step_for_growth(self, wanted: float) -> float:
+        return self.integrator.limits.max_step_for_growth
 
     def fault(self, failed: bool) -> str:
         return ""

@@ -1,4 +1,4 @@
-"""The equation of a step for several unknowns, or for an operator that varies: Newton's method from the guess."""
+"""The equation of a step for several integrators, or for an operator that varies: Newton's method from the guess."""
 
 import math
 from collections.abc import Sequence
@@ -13,9 +13,9 @@ from ...solvers.interface import SolveTolerance
 from ...solvers.newton import Newton
 from ..stability import eigenvalues_in_flow
 from .growth import fastest_growth
+from .nonlinear_checks import NonlinearChecks
 from .species import SpeciesIntegrator
 from .stability import StabilityRegion, wave_eigenvalues
-from .watch import Watch
 
 _LEFT = 0.01  # of a step's allowed error, what Newton's method may leave: the error estimate amplifies it
 _SLOW_STEPS = 4  # that take a second iteration, before the Jacobian is renewed
@@ -31,17 +31,17 @@ _SPEED_CHANGE = 1.2  # at which the stable steps are worked out again
 
 
 class NonlinearStep:
-    def __init__(self, operator: SystemOperator, newton: Newton, unknowns: Sequence[SpeciesIntegrator]) -> None:
+    def __init__(self, operator: SystemOperator, newton: Newton, integrators: Sequence[SpeciesIntegrator]) -> None:
         self.operator = operator
         self.newton = newton
-        self.unknowns = unknowns
-        self.state = unknowns[0].state
+        self.integrators = integrators
+        self.state = integrators[0].state
         self.comm = operator.comm
-        self.end = unknowns[0].stepping.final_time
+        self.end = integrators[0].stepping.final_time
         terms = [function for problem in operator.problems if problem.varying for function in problem.varying.functions]
         self.suspects = " and ".join(dict.fromkeys(function.label for function in terms))
         self._fed = any(along.feeds for own in operator.varying.values() for along in own.axes.values())
-        self.watch = Watch(operator, unknowns)
+        self.checks = NonlinearChecks(operator, integrators)
         self._shifts: list[Array | float] = []
         self._begin(0.0)
         self._leapt = False  # whether the last try passed a point that it should have stopped at
@@ -56,35 +56,35 @@ class NonlinearStep:
     def _begin(self, t: float) -> None:
         sizes = [
             max(own.scale.size, own.scale.expected, own.first_expected) + 1e-6 * own.scale.largest
-            for own in self.unknowns
+            for own in self.integrators
         ]
         self._context = self.operator.context(t, sizes)
-        self._u: Array = np.array([unknown.differences.u for unknown in self.unknowns])
+        self._u: Array = np.array([integrator.differences.u for integrator in self.integrators])
 
     def prepare(self, long_step: float) -> None:
         """Check the terms at the initial state, and have the preconditioner chosen for a long step."""
-        self._begin(1e-9 * self.unknowns[0].stepping.levels[1])
+        self._begin(1e-9 * self.integrators[0].stepping.levels[1])
         self._context = self.operator.context(
-            self._context.t, [own.sizes(own.differences.u)[0] for own in self.unknowns]
+            self._context.t, [own.sizes(own.differences.u)[0] for own in self.integrators]
         )
-        self._shifts = [unknown.memory.shift_for(long_step) for unknown in self.unknowns]
+        self._shifts = [integrator.memory.shift_for(long_step) for integrator in self.integrators]
         self.operator.apply(self._context, self._u)
         if fault := self._first_fault():
             raise InputError(f"at t = 0, {fault}.")
         self.newton.refresh(self, np.zeros_like(self._u))
 
-    def expected(self, time: float) -> list[float]:
+    def expected_changes(self, time: float) -> list[float]:
         """By relaxing the equation of one such step, as often as it takes to reach the end of a chain of species."""
         self._begin(self.state.start + time)
-        self._shifts = [float(own.memory.symbol(1 / time + own.memory.tempering)) for own in self.unknowns]
+        self._shifts = [float(own.memory.symbol(1 / time + own.memory.tempering)) for own in self.integrators]
         self._known = np.zeros_like(self._u)
         x = np.zeros_like(self._u)
-        for unknown, known in zip(self.unknowns, self._known):
-            unknown.forcing.add_at(self._context.t, known)
+        for integrator, known in zip(self.integrators, self._known):
+            integrator.forcing.add_at(self._context.t, known)
         rates = np.array([[shift + norm] for shift, norm in zip(self._shifts, self.operator.norms)])
-        for _ in self.unknowns:
+        for _ in self.integrators:
             x = self._relaxed(x, rates)
-        return [unknown.sizes(change)[0] for unknown, change in zip(self.unknowns, x)]
+        return [integrator.sizes(change)[0] for integrator, change in zip(self.integrators, x)]
 
     def _relaxed(self, x: Array, rates: Array) -> Array:
         """Return x less the residual over the `rates`, with each species' move shortened until it does not overshoot.
@@ -113,14 +113,14 @@ class NonlinearStep:
         self._stale = True
 
     def solve(self, t: float) -> bool:
-        unknowns = self.unknowns
-        self.watch.warn_of_regrowth()
+        integrators = self.integrators
+        self.checks.warn_of_regrowth()
         self._begin(t)
-        self._shifts = [unknown.memory_term.shift for unknown in unknowns]
-        self._known = np.array([-unknown.recalled for unknown in unknowns])
-        for unknown, known in zip(unknowns, self._known):
-            unknown.forcing.add(t, known)
-        guess = np.array([unknown.differences.next for unknown in unknowns])
+        self._shifts = [integrator.memory_term.shift for integrator in integrators]
+        self._known = np.array([-integrator.history for integrator in integrators])
+        for integrator, known in zip(integrators, self._known):
+            integrator.forcing.add(t, known)
+        guess = np.array([integrator.differences.next for integrator in integrators])
         self._stale |= self.state.steps >= self._renewed + _OLDEST_JACOBIAN
         was_stale = self._stale
         increments = self._solved(guess)
@@ -139,12 +139,12 @@ class NonlinearStep:
         if increments is None:
             return False
         with np.errstate(all="ignore"):
-            self._leapt = self.watch.misses_zero(t, self._u, self._u + increments)
+            self._leapt = self.checks.misses_zero(t, self._u, self._u + increments)
         if self._leapt:
             return False
-        for unknown, u, increment in zip(unknowns, self._u, increments):
-            unknown.differences.next[:] = increment
-            unknown.solution = u + increment
+        for integrator, u, increment in zip(integrators, self._u, increments):
+            integrator.differences.next[:] = increment
+            integrator.solution = u + increment
         return True
 
     def _solved(self, guess: Array) -> Array | None:
@@ -152,7 +152,7 @@ class NonlinearStep:
             self.newton.refresh(self, guess)
             self._stale = False
             self._slow = 0
-            self.state.changes = self.state.changes + 1
+            self.state.rebuilds = self.state.rebuilds + 1
             self._renewed = self.state.steps
         increments = self.newton.solve(self, guess)
         solves, iterations = self.newton.iterations
@@ -188,34 +188,36 @@ class NonlinearStep:
         if measure == before or (before and 1 / _SPEED_CHANGE < measure / before < _SPEED_CHANGE):
             return
         self._speeds[i] = measure
-        unknown = self.unknowns[i]
+        integrator = self.integrators[i]
         in_flow = eigenvalues_in_flow(self.operator.spaces[i], self.operator.frozen[i]) if has_flow else np.zeros(0)
-        eigenvalues = np.append(in_flow, wave_eigenvalues(unknown.memory, 0, self.fastest_rate(i)))
-        unknown.limits.stability = StabilityRegion(unknown.memory, eigenvalues)
+        eigenvalues = np.append(in_flow, wave_eigenvalues(integrator.memory, 0, self.fastest_rate(i)))
+        integrator.limits.stability = StabilityRegion(integrator.memory, eigenvalues)
 
     def tolerances(self, x: Array) -> tuple[Array, Array]:
-        sizes = np.array([unknown.sizes(u)[0] for unknown, u in zip(self.unknowns, self._u + x)])
-        thresholds = np.array([unknown.threshold(size) for unknown, size in zip(self.unknowns, sizes)])
+        sizes = np.array([integrator.sizes(u)[0] for integrator, u in zip(self.integrators, self._u + x)])
+        thresholds = np.array([integrator.threshold(size) for integrator, size in zip(self.integrators, sizes)])
         terms = np.maximum(sizes * self.operator.linear_norms, self.operator.sensitivities)
         return (_LEFT * thresholds + 1e-15 * sizes)[:, None], _ROUNDING * terms[:, None]
 
     def outflows(self) -> Sequence[Array]:
         with np.errstate(all="ignore"):
-            return self.operator.outflows(self._context, np.array([unknown.solution for unknown in self.unknowns]))
+            return self.operator.outflows(
+                self._context, np.array([integrator.solution for integrator in self.integrators])
+            )
 
     def response(self, loads: Sequence[Array], guesses: Sequence[Array]) -> Sequence[Array]:
         self.state.solves += 1
         return list(self.newton.response(np.array(loads)))
 
-    def quickest(self) -> float:
+    def fastest_time_scale(self) -> float:
         _, rate = self.operator.local_rates
         times = []
-        for i, unknown in enumerate(self.unknowns):
-            own = self.fastest_rate(i) if unknown.memory.is_wave else unknown.limits.stability.highest_frequency
-            times.append(unknown.memory.time_scale(max(rate, own), self.end))
+        for i, integrator in enumerate(self.integrators):
+            own = self.fastest_rate(i) if integrator.memory.is_wave else integrator.limits.stability.highest_frequency
+            times.append(integrator.memory.time_scale(max(rate, own), self.end))
         return min(times)
 
-    def longest(self, wanted: float) -> float:
+    def max_step_for_growth(self, wanted: float) -> float:
         limit, checked = self._growth
         if self.state.steps < self._looked + _LOOK_EVERY and (wanted <= checked or limit < wanted):
             return limit
@@ -224,18 +226,18 @@ class NonlinearStep:
         if safe < wanted:  # something may grow, unless diffusion or a flow outweighs that
             shares = fastest_growth(self.operator, self._damped)
             rates = [
-                shares * float(own.memory.symbol(2 / self.state.h + own.memory.tempering)) for own in self.unknowns
+                shares * float(own.memory.symbol(2 / self.state.h + own.memory.tempering)) for own in self.integrators
             ]
-            limit = min(own.memory.time_scale(_MARGIN * rate, self.end) for own, rate in zip(self.unknowns, rates))
+            limit = min(own.memory.time_scale(_MARGIN * rate, self.end) for own, rate in zip(self.integrators, rates))
         self._growth, self._looked = (max(limit, safe), wanted), self.state.steps
         return self._growth[0]
 
     def _time_of(self, growth: float) -> float:
-        return min(unknown.memory.time_scale(_MARGIN * growth, self.end) for unknown in self.unknowns)
+        return min(integrator.memory.time_scale(_MARGIN * growth, self.end) for integrator in self.integrators)
 
     def _damped(self, states: Array) -> Array:
         """Of states that are given relative to each species' size."""
-        sizes = np.array([[unknown.scale.largest or 1.0] for unknown in self.unknowns])
+        sizes = np.array([[integrator.scale.largest or 1.0] for integrator in self.integrators])
         return (
             np.array(self.response([shift * state for shift, state in zip(self._shifts, sizes * states)], ())) / sizes
         )
@@ -245,7 +247,7 @@ class NonlinearStep:
         return next(filter(None, self.comm.allgather(self._context.fault)), "")
 
     def fault(self, failed: bool) -> str:
-        if self.suspects and (runaway := self.watch.runaway(self.state.t + self.state.h, self.suspects)):
+        if self.suspects and (runaway := self.checks.runaway(self.state.t + self.state.h, self.suspects)):
             return runaway
         if not failed or self._leapt:
             return ""

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ...model.functions import Array
-from .differences import powers, slope
+from .differences import bdf_weights, powers
 
 _BY_QUADRATURE = 8.0  # r h below which the recurrence for the moments is unstable
 
@@ -38,7 +38,7 @@ def one_step(rates: Array, tempering: float, h: float, order: int) -> tuple[Arra
     shape = powers(order)
     driving = tempering * h * shape
     driving[:, :-1] += shape[:, 1:] * np.arange(1, order + 1)
-    of_increments = np.column_stack([slope(order) / h, driving @ integrals])
+    of_increments = np.column_stack([bdf_weights(order) / h, driving @ integrals])
     return of_increments, tempering * np.append(1.0, h * integrals[0])
 
 
@@ -46,7 +46,7 @@ def one_step(rates: Array, tempering: float, h: float, order: int) -> tuple[Arra
 class Responses:
     """The first index is the step of the block, and the last the state."""
 
-    fading: Array  # to the states at the block's start
+    decay: Array  # to the states at the block's start
     to_before: Array  # to the order - 1 increments before the block, and then to the value at its start
     to_increment: Array  # to the block's first increment, and so to any other, later
 
@@ -62,7 +62,7 @@ def responses(rates: Array, tempering: float, h: float, order: int, steps: int) 
     for j in range(1, steps):
         states[j] += fade * states[j - 1]
     return Responses(
-        fading=fade ** np.arange(1, steps + 1)[:, None],
+        decay=fade ** np.arange(1, steps + 1)[:, None],
         to_before=np.delete(states, order - 1, axis=1),
         to_increment=states[:, order - 1],
     )

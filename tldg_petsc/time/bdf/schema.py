@@ -36,16 +36,16 @@ INTEGRATOR_STATE = (
     Stored("h", "h"),
     Stored("order", "order", int),
     Stored("error", "error"),
-    Stored("equal", "equal", int),
+    Stored("equal", "equal_steps", int),
     Stored("sampling", "sampling", bool),
     Stored("steps", "steps", int),
     Stored("rejections", "rejections", int),
-    Stored("changes", "changes", int),
+    Stored("changes", "rebuilds", int),
     Stored("solves", "solves", int),
     Stored("iterations", "iterations", int),
     Stored("vectors", "vectors", int),
-    Stored("longest", "longest"),
-    Stored("grown", "grown", int),
+    Stored("longest", "longest_step"),
+    Stored("grown", "steps_when_longest", int),
 )
 
 # Each is a dataset with a number for each species, from its `ErrorScale`.

@@ -60,6 +60,6 @@ class AdaptiveScheme:
         solves = "" if self.settings.is_linear else f", {state.solves / max(1, state.steps):.2f} linear solves a step"
         return {
             "Steps": f"{state.steps:,} steps, {state.rejections:,} rejected, "
-            f"{state.changes:,} rebuilds of the solver{solves}",
+            f"{state.rebuilds:,} rebuilds of the solver{solves}",
             "History": f"at most {state.vectors} vectors in memory",
         }

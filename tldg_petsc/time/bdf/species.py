@@ -1,4 +1,4 @@
-"""One unknown under adaptive steps: its past, its data, and its error as a multiple of what is allowed.
+"""One integrator under adaptive steps: its past, its data, and its error as a multiple of what is allowed.
 
 Sizes are the largest values at any node.
 """
@@ -12,11 +12,11 @@ from ...model.functions import Array
 from ...model.settings import AdaptiveSteps
 from ...runtime.parallel import MPI, allreduce
 from .differences import ScalarDifferences
-from .error_control import Control, undamped_fraction
+from .error_budget import ErrorBudget, undamped_fraction
 from .forcing import AdaptiveForcing
-from .limits import Limits
 from .memory import Memory
 from .memory_term import MemoryTerm
+from .mode_limits import ModeLimits
 from .state import ErrorScale, IntegratorState
 
 SOON = 1 / 30  # of the time until u is needed: by then it has most of its size, and the quick zones have caught up
@@ -26,7 +26,7 @@ _GLIMPSE = 1e-5  # of the size of a rejected step, which may overstate u
 
 class SpeciesIntegrator:
     def __init__(
-        self, space: Vectors, memory: Memory, stepping: AdaptiveSteps, limits: Limits, state: IntegratorState
+        self, space: Vectors, memory: Memory, stepping: AdaptiveSteps, limits: ModeLimits, state: IntegratorState
     ) -> None:
         self.comm = space.comm
         self.memory = memory
@@ -37,12 +37,12 @@ class SpeciesIntegrator:
         self.forcing = AdaptiveForcing(space, stepping)
         self.scale = ErrorScale()
         self.differences = self.memory_term.differences
-        self.control = Control(memory, stepping, limits, state, self.scale)
+        self.budget = ErrorBudget(memory, stepping, limits, state, self.scale)
         self._to_nodes = 1 / space.one
-        self.recalled, self.predicted, self._values = np.empty((3, space.size))
+        self.history, self.predicted, self._values = np.empty((3, space.size))
         self.solution = self.differences.u  # of the step being tried
         self._tried_size = 0.0
-        self.first_expected = 0.0  # the size expected when the stretch began, against which its first errors were held
+        self.first_expected = 0.0  # the size expected when the segment began, against which its first errors were held
         self.outlets = space.outlets
         self.outflow = ScalarDifferences(np.zeros(len(space.outlets)))  # this rank's shares
 
@@ -56,7 +56,7 @@ class SpeciesIntegrator:
         return allreduce(self.comm, sizes, MPI.MAX).tolist() if self.comm.size > 1 else sizes
 
     def begin(self, expected: float) -> None:
-        """At the start of a stretch, in which it will reach at least that size."""
+        """At the start of a segment, in which it will reach at least that size."""
         state = self.state
         scale = self.scale
         scale.expected = expected
@@ -80,7 +80,7 @@ class SpeciesIntegrator:
 
     def predict(self, end: float) -> None:
         """Recall the past for the next step, and put a guess at its increment in the trail."""
-        self.memory_term.recall(self.state.t, end, self.recalled)
+        self.memory_term.history_term(self.state.t, end, self.history)
         self.differences.predict(self.memory_term.order, self.predicted)
         self.differences.next[:] = self.predicted
         self.forcing.prepare_step(
@@ -102,7 +102,7 @@ class SpeciesIntegrator:
     def accept(self) -> None:
         scale = self.scale
         size = self._tried_size
-        self.memory_term.accept(self.solution, self.recalled)
+        self.memory_term.accept(self.solution, self.history)
         self.forcing.accept()
         scale.size_before, scale.size, scale.largest = scale.size, size, max(scale.largest, size)
 
@@ -147,8 +147,8 @@ class SpeciesIntegrator:
         memory_term = self.memory_term
         until = max(state.elapsed + (order + 1) * memory_term.h, self.scale.delay)
         # An initial state in empty zones is a pulse: errors in its mass do not fade.
-        fading = 1.0 if memory_term.fills and not state.start else self.control.fading(until, state.time_to_output)
-        return self.control.allowed(memory_term.h, order, fading)
+        fading = 1.0 if memory_term.fills_zones and not state.start else self.budget.fading(until, state.time_to_output)
+        return self.budget.allowed(memory_term.h, order, fading)
 
     def threshold(self, size: float) -> float:
         """The largest difference that a step to a state of this size may have."""
@@ -175,7 +175,7 @@ class SpeciesIntegrator:
             error_accumulation = (
                 0
                 if self.memory.is_wave
-                else self.control.error_accumulation(self.memory_term.h, self.memory_term.order)[0]
+                else self.budget.error_accumulation(self.memory_term.h, self.memory_term.order)[0]
             )
             scale.undamped_fraction = undamped_fraction(
                 left / whole, scale.size / (scale.size_before or math.inf), error_accumulation

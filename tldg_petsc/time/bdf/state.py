@@ -7,25 +7,25 @@ from dataclasses import dataclass
 class IntegratorState:
     """Times count from `start`, so that the steps just after a late switch can be short."""
 
-    start: float = 0.0  # of this stretch
+    start: float = 0.0  # of this segment
     elapsed: float = 0.0
-    time_to_output: float = 0.0  # when u is first needed in this stretch
+    time_to_output: float = 0.0  # when u is first needed in this segment
     level: int = 0  # the next to be given
 
     h: float = 0.0
     order: int = 1
     error: float = 0.0  # of the last try, over what is allowed
-    equal: int = 0  # steps since the last change
+    equal_steps: int = 0  # steps since the last change
     sampling: bool = False  # whether the data have proved too rough to follow
 
     steps: int = 0
     rejections: int = 0
-    changes: int = 0
+    rebuilds: int = 0
     solves: int = 0
     iterations: int = 0  # since the last level
     vectors: int = 0  # the most held
-    longest: float = 0.0  # the longest step of this stretch
-    grown: int = 0  # the steps taken when it began
+    longest_step: float = 0.0  # the longest step of this segment
+    steps_when_longest: int = 0  # the steps taken when it began
 
     @property
     def t(self) -> float:
@@ -34,7 +34,7 @@ class IntegratorState:
 
 @dataclass
 class ErrorScale:
-    """What the errors of one unknown are measured against."""
+    """What the errors of one integrator are measured against."""
 
     size: float = 0.0
     size_before: float = 0.0

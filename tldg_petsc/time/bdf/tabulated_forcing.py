@@ -12,8 +12,8 @@ import numpy as np
 from ...model.functions import Array
 from ...model.settings import AdaptiveSteps
 from ...model.tabulated import Tabulated
-from .differences import HIGHEST_ORDER, ScalarDifferences, slope
-from .kinks import Kinks, nearby
+from .differences import HIGHEST_ORDER, ScalarDifferences, bdf_weights
+from .kinks import Kinks, running_maximum
 from .schema import TABLE_STEP
 
 _NEARBY_ROWS = 2  # The defect is relative to the largest value within this many rows, so that g may pass through zero.
@@ -51,7 +51,9 @@ class TabulatedForcing:
         self.integral = ScalarDifferences(np.zeros(1))
         self._table = table
         self._kinks = kinks
-        self._allowed = _DEFECT_BUDGET * stepping.tol * nearby(table.values, _NEARBY_ROWS) + 1e-300  # for each row
+        self._allowed = (
+            _DEFECT_BUDGET * stepping.tol * running_maximum(table.values, _NEARBY_ROWS) + 1e-300
+        )  # for each row
         self._tried = _TableStep()
         self._accepted = self._tried
         self._tol = stepping.tol
@@ -77,10 +79,10 @@ class TabulatedForcing:
         """Return BDF's derivative of G from its last increments."""
         if self._is_first_order:  # That would be the mean over the step, which lags, and jumps at each change of step.
             return self._tried.value
-        return float(slope(len(increments)) @ increments) / self._tried.h
+        return float(bdf_weights(len(increments)) @ increments) / self._tried.h
 
     def accept(self) -> None:
-        self.integral.gain()
+        self.integral.accept()
         self._accepted = self._tried
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 from ...model.functions import Array
 from .approximations import RationalApproximation
 from .auxiliary_variables import AuxiliaryVariables
-from .differences import KEPT, BackwardDifferences, slope
+from .differences import KEPT, BackwardDifferences, bdf_weights
 
 
 class WaveAuxiliaryVariables(AuxiliaryVariables):
@@ -32,7 +32,7 @@ class WaveAuxiliaryVariables(AuxiliaryVariables):
 
     @property
     def _gain(self) -> float:
-        return float(slope(self.order)[-1] / self.h + self.tempering)
+        return float(bdf_weights(self.order)[-1] / self.h + self.tempering)
 
     def start(self, h: float, horizon: float) -> None:
         super().start(h, horizon)
@@ -44,9 +44,9 @@ class WaveAuxiliaryVariables(AuxiliaryVariables):
         self.differences.rescale(ratio, order)
         self.shift *= self._gain
 
-    def recall(self, t: float, end: float, out: Array) -> None:
-        super().recall(t, end, out)
-        np.dot(slope(self.order)[:-1] / self.h, self.of_u.last(self.order - 1), self._known)
+    def history_term(self, t: float, end: float, out: Array) -> None:
+        super().history_term(t, end, out)
+        np.dot(bdf_weights(self.order)[:-1] / self.h, self.of_u.last(self.order - 1), self._known)
         self._known -= self.differences.u
         if self.tempering:
             self._known += self.tempering * self.of_u.u
@@ -58,8 +58,8 @@ class WaveAuxiliaryVariables(AuxiliaryVariables):
         increment += self._known
         self.differences.push(np.add(self.differences.u, increment, self._known))
 
-    def settle(self) -> None:
-        super().settle()
+    def end_block(self) -> None:
+        super().end_block()
         self.differences.rewind()
 
     def save(self) -> tuple[list[float], list[Array]]:

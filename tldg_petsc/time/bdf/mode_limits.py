@@ -22,14 +22,16 @@ _CLEARLY = 0.05  # of the shift: a slowest rate that inverse iteration has not o
 
 
 @dataclass
-class Limits:
+class ModeLimits:
     stability: StabilityRegion
-    longest: float = math.inf  # a longer implicit step would damp a growing mode, and its error would not show
-    quickest: float = math.inf  # the time in which the quickest such mode matters
-    swing: float = 0.0  # for a wave: the time over which the slowest mode turns an error in u' into one in u
+    max_step_for_growth: float = (
+        math.inf
+    )  # a longer implicit step would damp a growing mode, and its error would not show
+    fastest_time_scale: float = math.inf  # the time in which the quickest such mode matters
+    wave_time: float = 0.0  # for a wave: the time over which the slowest mode turns an error in u' into one in u
 
 
-def limits_of(space: Space, solver: Solver, memory: Memory, stepping: AdaptiveSteps) -> Limits:
+def mode_limits_of(space: Space, solver: Solver, memory: Memory, stepping: AdaptiveSteps) -> ModeLimits:
     """Also has the solver choose its preconditioner for a long step, which is the hardest."""
     end = stepping.final_time
     growth = -float(allreduce(space.comm, space.reaction.min(), MPI.MIN))
@@ -43,8 +45,8 @@ def limits_of(space: Space, solver: Solver, memory: Memory, stepping: AdaptiveSt
         slowest = float(shift) * _slowest_rate(space, solver, shift, 3)
     stability = stability_of(space, memory, slowest, solver.norm)
     quickest = memory.time_scale(solver.norm if memory.is_wave else stability.highest_frequency, end)
-    swing = min(end, memory.time_scale(slowest, end)) if memory.is_wave else 0.0
-    return Limits(stability, longest, min(longest, quickest), swing)
+    wave_time = min(end, memory.time_scale(slowest, end)) if memory.is_wave else 0.0
+    return ModeLimits(stability, longest, min(longest, quickest), wave_time)
 
 
 def stability_of(space: Space, memory: Memory, slowest: float, fastest: float) -> StabilityRegion:

@@ -19,13 +19,13 @@ _MAGNIFICATIONS = np.geomspace(1.25, 1e30, 300)
 _NEAR_OVERFLOW = 1e60
 
 
-class Watch:
-    def __init__(self, operator: SystemOperator, unknowns: Sequence[SpeciesIntegrator]) -> None:
+class NonlinearChecks:
+    def __init__(self, operator: SystemOperator, integrators: Sequence[SpeciesIntegrator]) -> None:
         self.operator = operator
-        self.unknowns = unknowns
-        self.state = unknowns[0].state
+        self.integrators = integrators
+        self.state = integrators[0].state
         self.comm = operator.comm
-        self._lost: dict[int, float] = {}  # for species that can grow from what is left of them: in which stretch
+        self._lost: dict[int, float] = {}  # for species that can grow from what is left of them: in which segment
         self._warn = WarnOnce(self.comm)
 
     def misses_zero(self, t: float, before: Array, after: Array) -> bool:
@@ -34,28 +34,31 @@ class Watch:
         Uptake like u / (K + u) looks constant until u is near K, so a step can leap to the far side of its pole.
         """
         one = self.operator.spaces[0].one
-        least = np.array([[unknown.threshold(0.0)] for unknown in self.unknowns])
+        least = np.array([[integrator.threshold(0.0)] for integrator in self.integrators])
         crossing = (before * after < 0) & (np.abs(after) > least * one)
         if not self.operator.varying or not allreduce(self.comm, crossing.any(), MPI.LOR):
             return False
         share = np.where(crossing, before / (before - after), 1.0).min(axis=0)
         at_zero = np.where(crossing, 0.0, before + share * (after - before))
-        context = self.operator.context(t, [unknown.scale.size for unknown in self.unknowns])
+        context = self.operator.context(t, [integrator.scale.size for integrator in self.integrators])
         found = []
         for i, terms in self.operator.varying.items():
             first, middle, last = (np.nan_to_num(terms.loss(context, u)) for u in (before, at_zero, after))
             beyond = np.abs(middle - first - share * (last - first)) - 4 * np.abs(last - first)
-            noticeable_error = beyond > least[i] * self.unknowns[i].memory_term.shift
+            noticeable_error = beyond > least[i] * self.integrators[i].memory_term.shift
             found.append([beyond.max(initial=0, where=noticeable_error), np.abs(last).max()])
         return any(beyond > _SUDDEN * largest for beyond, largest in allreduce(self.comm, found, MPI.MAX))
 
     def warn_of_regrowth(self) -> None:
-        for i, (name, unknown) in enumerate(zip(self.operator.species, self.unknowns)):
-            size = unknown.scale.size
-            if 0 < size < _LOST * unknown.atol and self._lost.get(i) != self.state.start:
-                if unknown.stepping.atol is None and allreduce(self.comm, self.operator.local[i, i].min(), MPI.MIN) < 0:
+        for i, (name, integrator) in enumerate(zip(self.operator.species, self.integrators)):
+            size = integrator.scale.size
+            if 0 < size < _LOST * integrator.atol and self._lost.get(i) != self.state.start:
+                if (
+                    integrator.stepping.atol is None
+                    and allreduce(self.comm, self.operator.local[i, i].min(), MPI.MIN) < 0
+                ):
                     self._lost[i] = self.state.start
-            elif size > _REGROWN * unknown.atol and self._lost.get(i) == self.state.start:
+            elif size > _REGROWN * integrator.atol and self._lost.get(i) == self.state.start:
                 self._warn(
                     f"{name} had all but vanished, and has grown back by t = {self.state.t:.4g} from a remainder "
                     "that was not computed to the tolerance. Give -tldg_atol 0."
@@ -63,7 +66,7 @@ class Watch:
 
     def runaway(self, t: float, suspects: str) -> str:
         """Return a description of the growth that has made the steps collapse at time t, if there is any."""
-        scales = [unknown.scale for unknown in self.unknowns]
+        scales = [integrator.scale for integrator in self.integrators]
         rising = np.array([scale.size == scale.largest > (1 + _RISING) * scale.size_before for scale in scales])
         sudden = _RISING * self.state.elapsed
         if not (rising.any() and self.state.h < sudden):
@@ -79,7 +82,7 @@ class Watch:
                     f"the solution blows up near {place}: {name} has reached {value:.3g}. If that is not meant, {cure}"
                 )
         i = int(rising.argmax())
-        if self.unknowns[i].memory.time_scale(self.operator.local_rates[0], sudden) < sudden:
+        if self.integrators[i].memory.time_scale(self.operator.local_rates[0], sudden) < sudden:
             value, place = self._peak(i)
             return (
                 f"{self.operator.species[i]} has reached {value:.3g} near {place}, and grows faster than any step can "
@@ -93,12 +96,12 @@ class Watch:
         A source that saturates, or has a pole at a finite value, can also make the step collapse. It fails this test.
         So does one whose fuel runs out: a species that is falling goes on doing so in proportion, down to zero.
         """
-        states = np.array([unknown.differences.u for unknown in self.unknowns])
+        states = np.array([integrator.differences.u for integrator in self.integrators])
         values = states[i] / self.operator.spaces[i].one
         at_peak = np.sign(values) * (np.abs(values) == allreduce(self.comm, np.abs(values).max(), MPI.MAX))
-        context = self.operator.context(t, [unknown.scale.size for unknown in self.unknowns])
+        context = self.operator.context(t, [integrator.scale.size for integrator in self.integrators])
 
-        increments = np.array([unknown.differences.last(1)[0] for unknown in self.unknowns])
+        increments = np.array([integrator.differences.last(1)[0] for integrator in self.integrators])
         at_node = allreduce(self.comm, [states @ np.abs(at_peak), increments @ np.abs(at_peak)])
         with np.errstate(all="ignore"):
             rates = np.nan_to_num(at_node[1] / at_node[0], posinf=0.0, neginf=0.0)  # relative, at the peak
@@ -121,7 +124,7 @@ class Watch:
         return True
 
     def _peak(self, i: int) -> tuple[float, str]:
-        values = self.unknowns[i].differences.u / self.operator.spaces[i].one
+        values = self.integrators[i].differences.u / self.operator.spaces[i].one
         node = np.abs(values).argmax()
         place = ", ".join(f"{name} = {x[node]:.4g}" for name, x in self.operator.nodes.items() if name in AXES)
         _, value, place = max(self.comm.allgather((abs(values[node]), float(values[node]), place)))

@@ -16,8 +16,8 @@ import numpy as np
 
 from ...model.settings import AdaptiveSteps
 from .differences import HIGHEST_ORDER
-from .limits import Limits
 from .memory import Memory
+from .mode_limits import ModeLimits
 from .state import ErrorScale, IntegratorState
 
 _SIZES = 4  # steps come in so many sizes to an octave, so that rounding seldom changes which are taken
@@ -56,14 +56,14 @@ def undamped_fraction(kept_of_error: float, kept_of_u: float, error_accumulation
     return float(2 ** math.ceil(math.log2(share) - 0.1))
 
 
-class Control:
+class ErrorBudget:
     def __init__(
-        self, memory: Memory, stepping: AdaptiveSteps, limits: Limits, state: IntegratorState, scale: ErrorScale
+        self, memory: Memory, stepping: AdaptiveSteps, limits: ModeLimits, state: IntegratorState, scale: ErrorScale
     ) -> None:
         self.symbol = memory.symbol
         self.tol = stepping.tol
         self.limits = limits
-        self.swing = limits.swing
+        self.wave_time = limits.wave_time
         self.state = state
         self.scale = scale
 
@@ -83,8 +83,8 @@ class Control:
     def fading(self, until: float, time_to_output: float) -> float:
         """What is left of errors made up to one time at the time when u is needed. Both count from the last switch."""
         left = self._left(until, time_to_output)
-        if self.swing:  # a wave's errors grow instead, for as long as its slowest mode takes to turn
-            return left * min(_MOST_GROWN, self._left(max(until, time_to_output), self.swing))
+        if self.wave_time:  # a wave's errors grow instead, for as long as its slowest mode takes to turn
+            return left * min(_MOST_GROWN, self._left(max(until, time_to_output), self.wave_time))
         return float(left**_FADING)
 
     def _left(self, made: float, seen: float) -> float:
@@ -97,7 +97,7 @@ class Control:
         """The (order+1)-th difference that steps may have, relative to u."""
         pile, power = self.error_accumulation(h, order)
         budget = _BUDGET[order] * min(1.0, 6 / -math.log10(self.tol))  # more steps, over more decades
-        if self.swing:
+        if self.wave_time:
             budget /= _WAVE
         weight = fading * max(_BETWEEN[order], self.scale.undamped_fraction * power * pile / ((order + 1) * budget))
         return max(self.tol / weight, _ROUNDING * 2 ** (order + 1))
