@@ -121,6 +121,7 @@ class Output:
     checkpoint_every: int | None
     max_wall_time: float | None
     quiet: bool
+    step_monitor: bool
     writer: str  # This is "auto", "hdf5" or "direct".
 
 

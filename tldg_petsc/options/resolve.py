@@ -38,6 +38,10 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
     for table in values.tables.values():
         values.warnings += coverage_warnings(table, stepping.final_time)
     output = _output(values, problem, snapshots, default_output)
+    if output.step_monitor and not isinstance(stepping, AdaptiveSteps):
+        raise values.error(
+            "step_monitor", "it shows adaptive steps, and these are uniform. Remove it, or give -tldg_tol."
+        )
     solver = values.get("solver")
     # The option -pc_type overrides -tldg_solver, unless it comes from a lower layer.
     if "solver" in values.given and "pc_type" in entries and entries["pc_type"].layer < values.given["solver"].layer:
@@ -180,7 +184,7 @@ def _output(values: Values, problem: Problem, snapshots: tuple[int, ...], defaul
             f"{values.label('checkpoint_every')} is 0, so a run that stops at -tldg_max_wall_time can only restart "
             "from t = 0. Leave it out."
         )
-    # A writer that was not asked for stays out of the stored options, so that earlier releases can read those.
+    # The last two options are stored only if they were given, so that earlier releases can read the stored options.
     return Output(
         path=values.get("output") if default_output or "output" in values.given else None,
         overwrite=values.get("overwrite"),
@@ -190,5 +194,6 @@ def _output(values: Values, problem: Problem, snapshots: tuple[int, ...], defaul
         checkpoint_every=values.get("checkpoint_every"),
         max_wall_time=values.get("max_wall_time"),
         quiet=values.get("quiet"),
+        step_monitor="step_monitor" in values.given and values.get("step_monitor"),
         writer=values.get("writer") if "writer" in values.given else "auto",
     )

@@ -131,6 +131,8 @@ SECTIONS = {
         Option("atol", "number", "size of u below which errors count as absolute", absent="1e-9 of the largest so far",
                interval=NON_NEGATIVE),
         Option("max_dt", "number", "longest step", interval=POSITIVE),
+        Option("step_monitor", "flag", "print each step's time, length, order and error, and what limited it", "false",
+               restart="fresh"),
     ),
     "Uniform steps": (
         Option("start", "choice", "plain is the paper's scheme, first order on most solutions", "corrected",
@@ -171,7 +173,7 @@ _OPTIONS_AND_TEMPLATES = {name: option for section in SECTIONS.values() for opti
 OPTIONS = {name: option for name, option in _OPTIONS_AND_TEMPLATES.items() if "NAME" not in name}
 # No species may be named after these options. Options that are newer than species and constants are left out, so that
 # adding an option does not invalidate the names in existing files.
-RESERVED = OPTIONS.keys() - {"writer"}
+RESERVED = OPTIONS.keys() - {"writer", "step_monitor"}
 # This matches an option for a physical group of a mesh, such as bc_inlet or a_bc_inlet_value.
 GROUP_OPTION = re.compile(r"(?P<species>(?:.+?_)??)bc_(?P<group>.+?)(?P<part>_value|_robin|)")
 # These options may be set for each species separately.

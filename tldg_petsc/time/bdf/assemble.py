@@ -61,7 +61,7 @@ def adaptive_stepper(
     breakpoints = Breakpoints(
         [*events, *(found for own in integrators for found in own.forcing.events)], stepping, suspects
     )
-    return AdaptiveStepper(integrators, equation, breakpoints, settings.prefixes), krylov
+    return AdaptiveStepper(integrators, equation, breakpoints, settings.prefixes, settings.output.step_monitor), krylov
 
 
 def _linear(space: Space, memory: Memory, stepping: AdaptiveSteps, solver: ShiftedSolver) -> _Parts:

@@ -1,6 +1,10 @@
-"""The history file of adaptive steps. Each checkpoint is a new file, which then replaces the old one."""
+"""The history file of adaptive steps, which holds one checkpoint in history format 2.
+
+Each checkpoint is written to a new file, which then replaces the old one. docs/file-format.md defines the datasets.
+"""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,25 +13,29 @@ import numpy as np
 from ...io.checkpoint import VectorFile, check_header, reading, refusal, seal_of
 from ...io.stored_space import StoredSpace
 from ...model.functions import Array
+from ...runtime.parallel import allreduce
+from .schema import ERROR_SCALE, INTEGRATOR_STATE, from_datasets, to_datasets
 from .stepper import AdaptiveStepper
 
 VERSION = 2
-_USUAL_ROWS = 60
+_USUAL_ROWS = 60  # A checkpoint at the default tolerance holds about this many vectors.
 
 
 @dataclass(frozen=True)
 class SavedState:
+    """A checkpoint without its vectors: the datasets of the group `state`, and a checksum for each vector."""
+
     numbers: dict[str, Array]
     checksums: Array
 
     @property
     def level(self) -> int:
-        """The last level that was given."""
+        """Return the number of the last level that was stored before the checkpoint."""
         return int(self.numbers["level"].item()) - 1
 
     @property
     def record(self) -> list[int]:
-        """The steps taken, and the seal."""
+        """Return the dataset `checkpoint`: the number of steps taken, and a checksum of all the rest."""
         return [int(self.numbers["steps"].item()), self._seal]
 
     @property
@@ -38,7 +46,7 @@ class SavedState:
 
 
 def read_state(path: Path, run_id: str) -> SavedState | None:
-    """The checkpoint, without its vectors; None if none was made."""
+    """Return the checkpoint without its vectors, or None if no checkpoint was made."""
     if not path.exists():
         return None
     with reading(path) as file:
@@ -50,39 +58,82 @@ def read_state(path: Path, run_id: str) -> SavedState | None:
 
 
 class AdaptiveHistoryFile(VectorFile):
+    """It saves and restores all that an `AdaptiveStepper` needs to take the same steps as if it had never stopped."""
+
     def __init__(self, path: Path, space: StoredSpace, run_id: str, writer: str, stepper: AdaptiveStepper) -> None:
         super().__init__(path, space, run_id, writer)
         self.stepper = stepper
 
     @property
     def rewritten_bytes(self) -> int:
-        """About the bytes that each checkpoint writes."""
+        """Return roughly how many bytes each checkpoint writes."""
         return self._bytes_for(_USUAL_ROWS)
 
     def save(self) -> None:
-        """Make a checkpoint."""
-        saved = self.stepper.save()
-        if saved is None:
+        """Make a checkpoint, unless no step has been taken yet."""
+        if not self.stepper.state.steps:
             return
+        numbers, blocks = _gather(self.stepper)
 
         def lay_out_record(file: Any) -> None:
             file["checkpoint"] = np.zeros(2, np.uint64)
-            for name, values in saved.numbers.items():
+            for name, values in numbers.items():
                 file[f"state/{name}"] = values
 
-        file = self._new_file(VERSION, sum(map(len, saved.rows)), lay_out_record)
-        for rows in saved.rows:
+        file = self._new_file(VERSION, sum(map(len, blocks)), lay_out_record)
+        for rows in blocks:
             self._write(file, rows)
-        record = SavedState(saved.numbers, np.array(self.checksums, np.uint64)).record
+        record = SavedState(numbers, np.array(self.checksums, np.uint64)).record
         file.write(0, {"checkpoint": np.array(record, np.uint64)})
         file.sync()
         file.publish()
         self.close()
 
     def restore(self, saved: SavedState) -> None:
-        """Put the stepper back as it was, checking every vector."""
+        """Put the stepper back as it was, and check every vector against its checksum."""
         first = 0
-        for rows in self.stepper.restore(saved.numbers):
+        for rows in _scatter(self.stepper, saved.numbers):
             if len(rows):
                 self._read_checked(first, rows, saved.checksums)
             first += len(rows)
+
+
+def _gather(stepper: AdaptiveStepper) -> tuple[dict[str, Array], list[Array]]:
+    """Return the datasets of the group `state`, and the stepper's vectors as blocks of rows."""
+    integrators = stepper.integrators
+    memories, masses, blocks = zip(*(own.memory_term.save() for own in integrators))
+    numbers = to_datasets(INTEGRATOR_STATE, [stepper.state])
+    numbers |= to_datasets(ERROR_SCALE, [own.scale for own in integrators])
+    numbers["memory"] = np.array(memories)
+    numbers["mass"] = allreduce(stepper.comm, masses)
+    for i, own in enumerate(integrators):
+        if own.outlets:
+            numbers[f"outflow_{i}"] = allreduce(stepper.comm, own.outflow.saved())
+    if stepper.estimator.tables:
+        numbers["delivered"] = np.array([table.saved() for table in stepper.estimator.tables])
+    return numbers, [rows for of_species in blocks for rows in of_species]
+
+
+def _scatter(stepper: AdaptiveStepper, numbers: dict[str, Array]) -> list[Array]:
+    """Give the stepper the numbers that `_gather` took, and return the blocks of rows that are to be filled."""
+    integrators = stepper.integrators
+    from_datasets(INTEGRATOR_STATE, [stepper.state], numbers)
+    from_datasets(ERROR_SCALE, [own.scale for own in integrators], numbers)
+    t = stepper.state.t
+    # Masses and outflows matter only as sums over the ranks, so the first rank takes the whole of each.
+    own_part = float(stepper.comm.rank == 0)
+    for i, own in enumerate(integrators):
+        if own.outlets:  # If the file has no outflows, they are NaN until the next few steps have renewed them.
+            own.outflow.restore(own_part * numbers.get(f"outflow_{i}", own.outflow.saved() + np.nan))
+    tables = stepper.estimator.tables
+    rows = list(numbers.get("delivered", ()))
+    if len(rows) > len(tables):
+        # Earlier releases also stored a row for a Robin boundary's table where kappa depends on u. Each table that is
+        # still a load finds its own row by the value that it last had.
+        rows = [min(rows, key=partial(table.mismatch, t)) for table in tables]
+    for table, row in zip(tables, rows):
+        table.restore(row)
+    blocks = []
+    for own, memory, mass in zip(integrators, numbers["memory"].tolist(), numbers["mass"]):
+        blocks += own.memory_term.restore(t, memory, own_part * mass)
+    return blocks

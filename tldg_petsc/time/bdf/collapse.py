@@ -1,4 +1,9 @@
-"""What is done when no step is short enough: the run stops and says why, or goes on by sampling rough data."""
+"""What happens when no step is short enough to pass the error test.
+
+Usually the run stops, and says why. But a front that moves across the nodes, such as x < t, makes the data jump at each
+node in turn, and no step can follow that. The run then warns, and goes on by sampling the data with steps that are
+accepted whatever their error.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,25 +11,41 @@ from collections.abc import Sequence
 from ...errors import RunError
 from ...model.settings import AdaptiveSteps
 from ...runtime.parallel import warn
+from .constraints import round_down
 from .equation import StepEquation
-from .error_budget import rounded
 from .species import SpeciesIntegrator
 from .state import IntegratorState
 
-_SAMPLED = 4000, 100  # steps in the run, and in the time so far, that are enough for data that cannot be followed
+# A step below this fraction of the time since the segment's start is within a few hundred rounding errors of none.
+_MIN_STEP = 1e-13
+# A segment's first step may be as short as this fraction of the time to its first output. A source like t^(p - 1) needs
+# one of about tol^(1/p). Below this value, the squares of the rates 1/h would soon overflow.
+_MIN_FIRST_STEP = 1e-130
+# Sampling takes at least this many steps in the whole run, and this many in the time so far. The error of sampling a
+# jump is of first order, so these give about three digits in the run's mass.
+_SAMPLES_IN_RUN = 4000
+_SAMPLES_SO_FAR = 100
 
 
-def shortest_step(state: IntegratorState, stepping: AdaptiveSteps) -> float:
-    """The step that is accepted whatever its error."""
+def has_collapsed(h: float, state: IntegratorState) -> bool:
+    """Return whether a step is too short to be worth trying."""
+    return h < max(_MIN_STEP * state.elapsed, _MIN_FIRST_STEP * state.time_to_output)
+
+
+def sampling_step(state: IntegratorState, stepping: AdaptiveSteps) -> float:
+    """Return the longest step that is accepted whatever its error. It is 0 unless the data are being sampled."""
     if not state.sampling:
         return 0.0
-    return rounded(min(stepping.final_time / _SAMPLED[0], max(state.t, state.time_to_output) / _SAMPLED[1]))
+    return round_down(min(stepping.final_time / _SAMPLES_IN_RUN, max(state.t, state.time_to_output) / _SAMPLES_SO_FAR))
 
 
 def give_up_or_sample(
     t: float, solved: bool, integrators: Sequence[SpeciesIntegrator], equation: StepEquation, coefficients: list[str]
 ) -> None:
-    """`coefficients` are the options beside the loads that vary in time."""
+    """Switch to sampling if a moving front may be the cause, and otherwise raise a `RunError` with the likely cause.
+
+    `coefficients` names the options that vary in time, other than the loads.
+    """
     state = integrators[0].state
     if fault := equation.fault(failed=not solved):
         raise RunError(f"at t = {t:.9g}, {fault}.")
@@ -33,7 +54,8 @@ def give_up_or_sample(
     if not math.isfinite(state.error):
         cause = f"Check that {culprits} is finite then" if culprits else "Check -tldg_reaction: u has overflowed"
         raise RunError(f"the solution is not finite at t = {t:.9g}. {cause}.")
-    if not state.sampling and (others or not all(integrator.forcing.separates for integrator in integrators)):
+    may_have_front = others or not all(own.forcing.separates for own in integrators)
+    if may_have_front and not state.sampling:
         state.sampling = True
         warn(
             integrators[0].comm,

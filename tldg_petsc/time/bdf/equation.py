@@ -1,6 +1,8 @@
-"""The equation of one adaptive step. For each integrator, from u by the increment d:
+"""The equation of one adaptive step. For each species, the increment d from the last solution u satisfies
 
-shift d + (what the past recalls) + A(u + d) = F(t).
+    shift d + history + A(u + d) = F(t).
+
+`linear.py` solves it for one species with a fixed linear operator A, and `nonlinear.py` solves every other case.
 """
 
 from collections.abc import Sequence
@@ -11,33 +13,39 @@ from ...solvers.interface import SolveTolerance
 
 
 class StepEquation(Protocol):
-    """It counts its work in the run's `IntegratorState`."""
+    """A solver of that equation, which also tells the controller what it knows of A.
 
-    suspects: str  # the options in it that may jump in time, for messages
+    It counts its solves, iterations and rebuilds in the run's `IntegratorState`.
+    """
 
-    def fastest_rate(self, i: int) -> float:
-        """That of an integrator's operator."""
-
-    def expected_changes(self, time: float) -> list[float]:
-        """At least how much each integrator will have changed this long after the segment's start."""
+    suspects: str  # This names, for messages, the options in A that may jump in time.
 
     def set_step(self, solve_tolerance: SolveTolerance) -> None:
-        """The integrators have a new step, and so new shifts."""
+        """Take note that the species have a new step, and therefore new shifts."""
 
     def solve(self, t: float) -> bool:
-        """Turn each integrator's guess into its increment, and set its `solution`. Gives whether that worked."""
-
-    def outflows(self) -> Sequence[Array]:
-        """For each integrator's `solution`, this rank's shares, less what the loads add. Before any step, for u0."""
+        """Replace each species' predicted increment by the true one, set its `solution`, and return True on success."""
 
     def response(self, loads: Sequence[Array], guesses: Sequence[Array]) -> Sequence[Array]:
-        """Roughly, what such loads would add to the integrators."""
+        """Return (A' + shift)^-1 loads to a few digits, where A' is the Jacobian of A."""
+
+    def outflows(self) -> Sequence[Array]:
+        """Return this rank's part of each species' outflows at its `solution`, without those due to loads."""
+
+    def fastest_rate(self, i: int) -> float:
+        """Return a bound on the eigenvalues of the operator of species i."""
+
+    def expected_changes(self, time: float) -> list[float]:
+        """Return a lower bound on how much each species will have changed, this long after the segment's start."""
 
     def fastest_time_scale(self) -> float:
-        """The time in which the quickest mode that may not simply decay would matter."""
+        """Return the time scale of the fastest mode that may grow or oscillate, or inf if all modes simply decay."""
 
     def max_step_for_growth(self, wanted: float) -> float:
-        """A longer step than this would damp a growing mode, and its error would not show."""
+        """Return the longest step that follows every growing mode. Any value above `wanted` may stand for inf."""
 
     def fault(self, failed: bool) -> str:
-        """Why the steps have collapsed, if it knows. The last try has `failed`, or only been too inaccurate."""
+        """Return why the steps have collapsed, or "" if that is not known.
+
+        The last try has either `failed` to be solved, or has only been too inaccurate.
+        """

@@ -95,7 +95,7 @@ class Kinks:
         after = np.minimum.accumulate((bounds + slack)[::-1])[::-1]
         self.bounds = np.minimum(before + slack, after - slack).clip(min=bounds.min())
 
-    def longest(self, t: float) -> float:
+    def max_step(self, t: float) -> float:
         """A power of 2."""
         after = int(self.times.searchsorted(t))
         pair = slice(max(after - 1, 0), after + 1)

@@ -1,4 +1,4 @@
-"""What the operator asks of adaptive steps, whatever their error: it may have modes that do not simply decay."""
+"""What the modes of a linear operator A demand of adaptive steps, if some of them grow or oscillate."""
 
 import math
 from dataclasses import dataclass
@@ -15,50 +15,57 @@ from ..stability import eigenvalues_in_flow
 from .memory import Memory
 from .stability import StabilityRegion, wave_eigenvalues
 
-LONG_STEP = 1 / 25  # of the run
-_MARGIN = 2.0  # the shift over the rate of growth
-_ITERATIONS = 30
-_CLEARLY = 0.05  # of the shift: a slowest rate that inverse iteration has not overstated
+# The longest steps are typically this fraction of the run. The preconditioner is chosen for them, since they have the
+# smallest shift and are the hardest to solve.
+LONG_STEP = 1 / 25
+# A step follows a growing mode if its shift is at least this many times the rate of growth. At a ratio of 1, the
+# step's matrix would be singular.
+GROWTH_MARGIN = 2.0
+# Inverse iteration overstates the least eigenvalue. After this many iterations, an estimate above this fraction of the
+# shift is taken as positive: a mode with the eigenvalue 0 would have gained on it by a factor of 1.05^30, or 4.3.
+_ITERATIONS_FOR_SIGN = 30
+_CLEARLY_POSITIVE = 0.05
+# The period of a wave's slowest mode is needed only roughly.
+_ITERATIONS_FOR_PERIOD = 3
 
 
 @dataclass
 class ModeLimits:
+    """The limits for one species. A time that is inf means that there is no such limit."""
+
     stability: StabilityRegion
-    max_step_for_growth: float = (
-        math.inf
-    )  # a longer implicit step would damp a growing mode, and its error would not show
-    fastest_time_scale: float = math.inf  # the time in which the quickest such mode matters
-    wave_time: float = 0.0  # for a wave: the time over which the slowest mode turns an error in u' into one in u
+    max_step_for_growth: float = math.inf  # A longer step would damp a growing mode.
+    fastest_time_scale: float = math.inf  # This is the time scale of the fastest mode that grows or oscillates.
+    wave_time: float = 0.0  # This is the time scale of a wave's slowest mode, and is 0 for diffusion.
 
 
 def mode_limits_of(space: Space, solver: Solver, memory: Memory, stepping: AdaptiveSteps) -> ModeLimits:
-    """Also has the solver choose its preconditioner for a long step, which is the hardest."""
+    """Return the limits for a fixed linear operator. This also makes the solver choose its preconditioner."""
     end = stepping.final_time
-    growth = -float(allreduce(space.comm, space.reaction.min(), MPI.MIN))
-    longest = memory.time_scale(_MARGIN * growth, end)
-    shift = memory.shift_for(min(longest, stepping.max_dt, LONG_STEP * end))
+    growth_rate = -float(allreduce(space.comm, space.reaction.min(), MPI.MIN))
+    max_step = memory.time_scale(GROWTH_MARGIN * growth_rate, end)
+    shift = memory.shift_for(min(max_step, stepping.max_dt, LONG_STEP * end))
     solver.plan(shift)
-    if longest < end and _slowest_rate(space, solver, shift, _ITERATIONS) > _CLEARLY:
-        longest = math.inf  # diffusion and the boundaries outweigh the growth
+    if max_step < end and _least_eigenvalue(space, solver, shift, _ITERATIONS_FOR_SIGN) > _CLEARLY_POSITIVE:
+        max_step = math.inf  # Diffusion and the boundaries outweigh the growth.
     slowest = 0.0
+    wave_time = 0.0
     if memory.is_wave:
-        slowest = float(shift) * _slowest_rate(space, solver, shift, 3)
+        slowest = float(shift) * _least_eigenvalue(space, solver, shift, _ITERATIONS_FOR_PERIOD)
+        wave_time = min(end, memory.time_scale(slowest, end))
     stability = stability_of(space, memory, slowest, solver.norm)
-    quickest = memory.time_scale(solver.norm if memory.is_wave else stability.highest_frequency, end)
-    wave_time = min(end, memory.time_scale(slowest, end)) if memory.is_wave else 0.0
-    return ModeLimits(stability, longest, min(longest, quickest), wave_time)
+    oscillation = memory.time_scale(solver.norm if memory.is_wave else stability.highest_frequency, end)
+    return ModeLimits(stability, max_step, min(max_step, oscillation), wave_time)
 
 
 def stability_of(space: Space, memory: Memory, slowest: float, fastest: float) -> StabilityRegion:
-    """Given the range of A's eigenvalues."""
-    return StabilityRegion(
-        memory,
-        np.append([] if space.symmetric else eigenvalues_in_flow(space), wave_eigenvalues(memory, slowest, fastest)),
-    )
+    """Return the stable steps, given the least and the greatest magnitude of the eigenvalues of A."""
+    in_flow = np.zeros(0) if space.symmetric else eigenvalues_in_flow(space)
+    return StabilityRegion(memory, np.append(in_flow, wave_eigenvalues(memory, slowest, fastest)))
 
 
-def _slowest_rate(space: Space, solver: Solver, shift: Array | float, iterations: int) -> float:
-    """A's least eigenvalue, as a share of the shift, by inverse iteration."""
+def _least_eigenvalue(space: Space, solver: Solver, shift: Array | float, iterations: int) -> float:
+    """Return the least eigenvalue of A as a fraction of the shift, by inverse iteration from a constant."""
     solver.set_shift(shift, SolveTolerance())
     size = norm(space.comm, space.one)
     solver.x[:] = space.one

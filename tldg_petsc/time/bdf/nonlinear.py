@@ -13,6 +13,7 @@ from ...solvers.interface import SolveTolerance
 from ...solvers.newton import Newton
 from ..stability import eigenvalues_in_flow
 from .growth import fastest_growth
+from .mode_limits import GROWTH_MARGIN
 from .nonlinear_checks import NonlinearChecks
 from .species import SpeciesIntegrator
 from .stability import StabilityRegion, wave_eigenvalues
@@ -25,7 +26,6 @@ _OLDEST_JACOBIAN = 50
 # A residual below this share of its largest terms is noise. Kirchhoff's potential is computed no more accurately.
 _ROUNDING = 1e-13
 _SHORTENINGS = 60  # by a factor of 4, with which an estimate of the first change can fall by 36 decades
-_MARGIN = 2.0  # the shift over a rate of growth
 _LOOK_EVERY = 100  # steps, for modes that have begun to grow
 _SPEED_CHANGE = 1.2  # at which the stable steps are worked out again
 
@@ -228,12 +228,14 @@ class NonlinearStep:
             rates = [
                 shares * float(own.memory.symbol(2 / self.state.h + own.memory.tempering)) for own in self.integrators
             ]
-            limit = min(own.memory.time_scale(_MARGIN * rate, self.end) for own, rate in zip(self.integrators, rates))
+            limit = min(
+                own.memory.time_scale(GROWTH_MARGIN * rate, self.end) for own, rate in zip(self.integrators, rates)
+            )
         self._growth, self._looked = (max(limit, safe), wanted), self.state.steps
         return self._growth[0]
 
     def _time_of(self, growth: float) -> float:
-        return min(integrator.memory.time_scale(_MARGIN * growth, self.end) for integrator in self.integrators)
+        return min(integrator.memory.time_scale(GROWTH_MARGIN * growth, self.end) for integrator in self.integrators)
 
     def _damped(self, states: Array) -> Array:
         """Of states that are given relative to each species' size."""

@@ -12,13 +12,6 @@ import numpy as np
 from ...model.functions import Array
 
 
-class Saved(NamedTuple):
-    """All that an adaptive stepper remembers."""
-
-    numbers: dict[str, Array]
-    rows: list[Array]
-
-
 class Stored(NamedTuple):
     """One number in a checkpoint. The file holds it as a double, whatever its type."""
 

@@ -1,6 +1,6 @@
-"""One integrator under adaptive steps: its past, its data, and its error as a multiple of what is allowed.
+"""One species under adaptive steps: its past, its forcing, and its error as a multiple of what is allowed.
 
-Sizes are the largest values at any node.
+The size of a vector is its largest absolute value at any node.
 """
 
 import math
@@ -19,12 +19,22 @@ from .memory_term import MemoryTerm
 from .mode_limits import ModeLimits
 from .state import ErrorScale, IntegratorState
 
-SOON = 1 / 30  # of the time until u is needed: by then it has most of its size, and the quick zones have caught up
-_ATOL = 1e-9  # of the largest u so far
-_GLIMPSE = 1e-5  # of the size of a rejected step, which may overstate u
+# The early part of a segment is this fraction of the time to its first output. By its end, u has most of its size, and
+# the fastest parts of the memory have come to equilibrium.
+EARLY = 1 / 30
+# Unless -tldg_atol is given, it is this fraction of the largest size so far. The help quotes the value.
+_DEFAULT_ATOL = 1e-9
+# A rejected trial may overstate u by far, so only this fraction of its size is taken as the scale of u.
+_TRUST_IN_REJECTED = 1e-5
 
 
 class SpeciesIntegrator:
+    """All that the stepper holds for one species.
+
+    A step goes through `predict`, the solve, `error`, and then `accept` or `reject`. The `StepEquation` makes the
+    solve: it reads `history`, and writes the increment to `differences.next` and the new u to `solution`.
+    """
+
     def __init__(
         self, space: Vectors, memory: Memory, stepping: AdaptiveSteps, limits: ModeLimits, state: IntegratorState
     ) -> None:
@@ -34,154 +44,159 @@ class SpeciesIntegrator:
         self.limits = limits
         self.state = state
         self.memory_term = MemoryTerm(memory, space, stepping.tol)
+        self.differences = self.memory_term.differences
         self.forcing = AdaptiveForcing(space, stepping)
         self.scale = ErrorScale()
-        self.differences = self.memory_term.differences
         self.budget = ErrorBudget(memory, stepping, limits, state, self.scale)
-        self._to_nodes = 1 / space.one
-        self.history, self.predicted, self._values = np.empty((3, space.size))
-        self.solution = self.differences.u  # of the step being tried
-        self._tried_size = 0.0
-        self.first_expected = 0.0  # the size expected when the segment began, against which its first errors were held
+        self.history = np.empty(space.size)
+        self.solution = self.differences.u
+        self.first_expected = 0.0  # This is `scale.expected` as it was when the segment first began.
         self.outlets = space.outlets
-        self.outflow = ScalarDifferences(np.zeros(len(space.outlets)))  # this rank's shares
+        self.outflow = ScalarDifferences(np.zeros(len(space.outlets)))  # It holds this rank's part of each outflow.
+        self._to_nodal_values = 1 / space.one
+        self._nodal_values = np.empty(space.size)
+        self._difference = np.empty(space.size)
+        self._tried_difference = 0.0
+        self._tried_size = 0.0
 
-    def sizes(self, *states: Array) -> list[float]:
-        """inf for one that is not finite."""
+    def sizes(self, *vectors: Array) -> list[float]:
+        """Return the size of each vector over all ranks, or inf for one that is not finite."""
         sizes = []
-        for state in states:
-            values = np.multiply(state, self._to_nodes, self._values)
+        for vector in vectors:
+            values = np.multiply(vector, self._to_nodal_values, self._nodal_values)
             size = float(max(values.max(), -values.min()))
             sizes.append(math.inf if math.isnan(size) else size)
         return allreduce(self.comm, sizes, MPI.MAX).tolist() if self.comm.size > 1 else sizes
 
-    def begin(self, expected: float) -> None:
-        """At the start of a segment, in which it will reach at least that size."""
-        state = self.state
-        scale = self.scale
-        scale.expected = expected
-        scale.undamped_fraction = 1.0
-        scale.delay = self.memory_term.delay_for(state.time_to_output)
+    def begin_run(self, h: float) -> None:
+        """Set up the memory for the first step of the run."""
+        self.memory_term.start(h, self.state.time_to_output)
+        # This is less than the size of u0 if some of u0 has just flowed into empty zones.
+        (self.scale.size,) = self.sizes(self.differences.u)
+
+    def begin_segment(self, expected: float) -> None:
+        """Start a segment in which the species will reach at least the `expected` size."""
+        self.scale.expected = expected
+        self.scale.undamped_fraction = 1.0
+        self.scale.delay = self.memory_term.delay_for(self.state.time_to_output)
 
     def set_step(self, h: float, order: int) -> None:
+        """Rescale the past to a new step and order, and work out the error that such a step is allowed."""
         state = self.state
         scale = self.scale
+        # A shorter step damps less, at worst in proportion to its length.
         scale.undamped_fraction = min(1.0, scale.undamped_fraction * max(1.0, self.memory_term.h / h))
-        if (
-            state.elapsed >= SOON * state.time_to_output
-        ):  # the data have no feature before u is needed, so u is smooth now
+        # The data have no feature before the first output, so u is smooth once the early part of the segment is over.
+        if state.elapsed >= EARLY * state.time_to_output:
             scale.delay = 0.0
         scale.delay = min(scale.delay, self.memory_term.delay_for(state.time_to_output))
         if self.memory_term.h:
-            for tally in (self.outflow, *(table.integral for table in self.forcing.tables.values())):
-                tally.rescale(h / self.memory_term.h, order)
+            for differences in (self.outflow, *(table.integral for table in self.forcing.tables.values())):
+                differences.rescale(h / self.memory_term.h, order)
         self.memory_term.set_step(state.t, h, order, scale.delay)
         scale.allowed = self.allowed(order)
 
-    def predict(self, end: float) -> None:
-        """Recall the past for the next step, and put a guess at its increment in the trail."""
-        self.memory_term.history_term(self.state.t, end, self.history)
-        self.differences.predict(self.memory_term.order, self.predicted)
-        self.differences.next[:] = self.predicted
-        self.forcing.prepare_step(
-            self.state.t, min(self.state.t + self.state.h, end), self.state.h, self.memory_term.order
-        )
+    def predict(self) -> None:
+        """Compute the next step's `history`, and extrapolate a first guess at its increment."""
+        state = self.state
+        self.memory_term.history_term(state.t, state.end, self.history)
+        self.differences.predict(state.order, self._difference)
+        self.differences.next[:] = self._difference
+        self.forcing.prepare_step(state.t, min(state.t + state.h, state.end), state.h, state.order)
 
     def error(self) -> float:
-        """That of the step being tried, from its distance to the guess."""
-        self.predicted -= self.differences.next
-        self._distance, self._tried_size = self.sizes(self.predicted, self.solution)
-        if not math.isfinite(self._distance + self._tried_size):
+        """Return the distance of the solved step from its prediction, as a multiple of what is allowed."""
+        self._difference -= self.differences.next
+        self._tried_difference, self._tried_size = self.sizes(self._difference, self.solution)
+        if not math.isfinite(self._tried_difference + self._tried_size):
             return math.inf
-        return self._distance / self.threshold(self._tried_size)
+        return self._tried_difference / self.threshold(self._tried_size)
 
-    def error_over(self, noise: float) -> float:
-        """The same, as a multiple of what such noise in u would make it."""
-        return self._distance / _amplified(noise, self.memory_term.order) if noise else math.inf
+    def error_over_noise(self, noise: float) -> float:
+        """Return that distance as a multiple of what noise of this size in u would make it."""
+        return self._tried_difference / _amplified(noise, self.state.order) if noise else math.inf
 
     def accept(self) -> None:
+        """Make the solved step part of the past."""
         scale = self.scale
-        size = self._tried_size
         self.memory_term.accept(self.solution, self.history)
         self.forcing.accept()
-        scale.size_before, scale.size, scale.largest = scale.size, size, max(scale.largest, size)
+        scale.size_before = scale.size
+        scale.size = self._tried_size
+        scale.largest = max(scale.largest, scale.size)
 
-    def stepper_series(self, theta: float, u: Array) -> list[float]:
-        """This rank's shares of its series, at a level between the last two steps where the solution is u."""
-        outflows = (
-            self.outflow.interpolate(theta, self.state.order, np.empty(len(self.outlets))).tolist()
-            if self.outlets
-            else []
-        )
-        return [*self.memory_term.stepper_series(theta, u), *outflows]
+    def reject(self) -> None:
+        """While u is zero, a relative error test cannot pass, so let the rejected trial's size set the scale."""
+        scale = self.scale
+        if not scale.largest and math.isfinite(self._tried_size):
+            if self.state.elapsed:
+                scale.largest = _TRUST_IN_REJECTED * self._tried_size
+            else:
+                scale.expected = max(scale.expected, self._tried_size)
 
     @property
     def series_names(self) -> list[str]:
         masses = ["immobile_mass"] if self.memory.has_immobile_zone else []
         return masses + [f"flux_{face}" for face in self.outlets]
 
-    def reject(self) -> None:
-        """No step is accurate relative to nothing. So where u sets in unannounced, a rejected step gives it a scale."""
-        scale = self.scale
-        if not scale.largest and math.isfinite(self._tried_size):
-            if self.state.elapsed:
-                scale.largest = _GLIMPSE * self._tried_size
-            else:
-                scale.expected = max(scale.expected, self._tried_size)
+    def stepper_series(self, theta: float, u: Array) -> list[float]:
+        """Return this rank's part of each series, at the fraction theta of the last step, where the solution is u."""
+        series = list(self.memory_term.stepper_series(theta, u))
+        if self.outlets:
+            series += self.outflow.interpolate(theta, self.state.order, np.empty(len(self.outlets))).tolist()
+        return series
 
     def errors_at(self, orders: range, noise: float) -> list[float]:
-        """Those that the last step would have had."""
-        reference = self._reference(self.scale.size)
+        """Return the error that the last step would have had at each of the orders, given the `noise` in u."""
+        reference = self._reference_size(self.scale.size)
         errors = []
         for order in orders:
-            (distance,) = self.sizes(self.difference(order))
-            errors.append(distance / max(self.allowed(order) * reference, _amplified(noise, order)))
+            (difference,) = self.sizes(self.difference(order))
+            errors.append(difference / max(self.allowed(order) * reference, _amplified(noise, order)))
         return errors
 
     def difference(self, order: int) -> Array:
-        """The one that measures the last step's error at that order."""
-        return self.differences.difference(order + 1, self.predicted)
+        """Return the backward difference that measures the last step's error at this order, in a work vector."""
+        return self.differences.difference(order + 1, self._difference)
 
     def allowed(self, order: int) -> float:
+        """Return the difference that steps of the present length may have at this order, relative to u."""
         state = self.state
-        memory_term = self.memory_term
-        until = max(state.elapsed + (order + 1) * memory_term.h, self.scale.delay)
-        # An initial state in empty zones is a pulse: errors in its mass do not fade.
-        fading = 1.0 if memory_term.fills_zones and not state.start else self.budget.fading(until, state.time_to_output)
-        return self.budget.allowed(memory_term.h, order, fading)
+        h = self.memory_term.h
+        # An initial state that flows into empty zones acts like a pulse, and an error in its mass does not decay.
+        if self.memory_term.fills_zones and not state.start:
+            return self.budget.allowed(h, order, decay=1.0)
+        until = max(state.elapsed + (order + 1) * h, self.scale.delay)
+        return self.budget.allowed(h, order, self.budget.error_decay(until, state.time_to_output))
 
     def threshold(self, size: float) -> float:
-        """The largest difference that a step to a state of this size may have."""
-        return self.scale.allowed * self._reference(size)
+        """Return the largest difference that a step to a solution of this size may have."""
+        return self.scale.allowed * self._reference_size(size)
 
-    def _reference(self, size: float) -> float:
-        """What errors are relative to. The sizes just before cover a solution that passes through zero."""
-        state = self.state
+    def _reference_size(self, size: float) -> float:
+        """Return the size that errors are relative to. The last two sizes cover a solution that passes through zero."""
         scale = self.scale
-        expected = scale.expected if state.elapsed < state.time_to_output else 0.0
+        expected = scale.expected if self.state.elapsed < self.state.time_to_output else 0.0
         return max(size, scale.size, scale.size_before, self.atol, expected, 1e-280)
 
     @property
     def atol(self) -> float:
-        return _ATOL * self.scale.largest if self.stepping.atol is None else self.stepping.atol
+        """Return the size below which errors count as absolute."""
+        return _DEFAULT_ATOL * self.scale.largest if self.stepping.atol is None else self.stepping.atol
 
-    def note_damping(self, difference: Array, damped: Array) -> None:
-        """Judge how long errors last, by what a step leaves of one."""
+    def note_damping(self, error: Array, damped: Array) -> None:
+        """Update the undamped fraction, given a local error and what is left of it after one more step."""
         scale = self.scale
-        whole, left = self.sizes(difference, damped)
+        before, after = self.sizes(error, damped)
         scale.undamped_fraction = 1.0
-        if 0 < left < whole:
-            # A wave's errors turn rather than decay, unless they are stiff.
-            error_accumulation = (
-                0
-                if self.memory.is_wave
-                else self.budget.error_accumulation(self.memory_term.h, self.memory_term.order)[0]
-            )
-            scale.undamped_fraction = undamped_fraction(
-                left / whole, scale.size / (scale.size_before or math.inf), error_accumulation
-            )
+        if 0 < after < before:
+            accumulation = self.budget.error_accumulation(self.state.h, self.state.order).factor
+            if self.memory.is_wave:  # A wave's errors oscillate and do not decay, unless they are stiff.
+                accumulation = 0.0
+            kept_of_u = scale.size / (scale.size_before or math.inf)
+            scale.undamped_fraction = undamped_fraction(after / before, kept_of_u, accumulation)
 
 
 def _amplified(noise: float, order: int) -> float:
-    """Each difference doubles noise."""
+    """Return a bound on the (order + 1)-th difference of noise. Each difference doubles it, and 2 is the margin."""
     return noise * 2 ** (order + 2)
