@@ -121,18 +121,6 @@ class SegmentEnd:
 
 
 @dataclass
-class RoomToGrow:
-    """A step grows only to half of what is left of the segment. A longer one would have to be cut again at once."""
-
-    state: IntegratorState
-    name = SegmentEnd.name
-    advice = SegmentEnd.advice
-
-    def max_step(self, h: float, order: int) -> float:
-        return _shortened(h, self.state.time_left / 2)
-
-
-@dataclass
 class Peak:
     """No step passes over a peak in the data unless the step is shorter than the peak is wide.
 

@@ -22,7 +22,6 @@ from .constraints import (
     LevelNearKink,
     MaxDt,
     Peak,
-    RoomToGrow,
     RoughTable,
     SegmentEnd,
     Stability,
@@ -70,8 +69,8 @@ class StepController:
         estimator: ErrorEstimator,
     ) -> None:
         self._integrators = integrators
-        self._breakpoints = breakpoints
         self._estimator = estimator
+        self._has_kinks = bool(breakpoints.kinks)
         self._stepping = integrators[0].stepping
         self._state = state = integrators[0].state
 
@@ -90,7 +89,7 @@ class StepController:
         # These are checked when the step is to grow. They look further ahead, so that it need not shrink again soon.
         self._of_data: list[StepConstraint] = [
             self._max_dt,
-            RoomToGrow(state),
+            self.segment_end,
             Peak(state, breakpoints, steps_ahead=MAX_GROWTH),
             self._kink,
             RoughTable(state, estimator.tables),
@@ -138,8 +137,8 @@ class StepController:
         h = round_down(min(_suggested(step.h, error, step.order), _MAX_SHRINK * step.h))
         shorter = constrained(Step(h, step.order, "rejection" if solved else "failed solve"), [self._stability])
         # The order stays, because a lower one would only be judged more strictly. But among kinks, steps that shrink
-        # one after another amplify the ringing at any high order.
-        if self._breakpoints.kinks and self._state.equal_steps < 2:
+        # one after another amplify the ringing at any high order, and would go on shrinking without end.
+        if self._has_kinks and self._state.equal_steps < 2:
             return shorter._replace(order=min(step.order, _ROBUST_ORDER))
         return shorter
 
@@ -181,9 +180,12 @@ class StepController:
         for order, error in self._estimator.errors_by_order().items():
             suggested = _suggested(self._state.h, error, order)
             step = constrained(Step(round_down(suggested), order, "tolerance"), self._before_growing)
-            # If a constraint gives several orders the same step, the most accurate of them is taken.
-            choices.append((step.h, suggested, step))
-        _, _, longest = max(choices)
+            choices.append((suggested, step))
+        # If the constraints give several orders the same step, the most accurate of them is taken. What limits the step
+        # is what limits the most accurate order of all, which may be that it is unstable.
+        _, longest = max(choices, key=lambda choice: (choice[1].h, choice[0]))
+        _, most_accurate = max(choices)
+        longest = longest._replace(limiter=most_accurate.limiter)
         sampling = Step(sampling_step(self._state, self._stepping), min(longest.order, _ROBUST_ORDER), "sampling")
         if sampling.h > longest.h:
             sampling = constrained(sampling, self._before_growing)
