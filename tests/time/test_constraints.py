@@ -158,7 +158,7 @@ def test_the_monitor_prints_once_on_several_ranks_and_is_not_inherited(shell):
 
 
 def test_the_monitor_refuses_uniform_steps():
-    with pytest.raises(InputError, match="-tldg_step_monitor.*uniform.*-tldg_tol"):
+    with pytest.raises(InputError, match=r"-tldg_step_monitor.*uniform.*-tldg_tol"):
         solve(**ode(alpha=0.5, final_time=1, steps=4, step_monitor=True))
 
 

@@ -1,4 +1,4 @@
-"""Putting an adaptive stepper together: a linear solve if one fixed operator serves, and Newton's method if not."""
+"""Builds an adaptive stepper. It takes a linear solve for one fixed linear operator, and otherwise Newton's method."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -33,7 +33,7 @@ def adaptive_stepper(
     spare: float,
     cleanup: ExitStack,
 ) -> tuple[AdaptiveStepper, Krylov]:
-    """`spare` is the bytes that a preconditioner may take on each rank."""
+    """Return the stepper and its Krylov solver. A preconditioner may take `spare` bytes on each rank."""
     memories = []
     events = []
     suspects = []
@@ -50,6 +50,7 @@ def adaptive_stepper(
         integrators, equation, krylov = _linear(spaces[0], memories[0], stepping, solver)
     else:
         operator = SystemOperator(spaces, settings.problems, cleanup)
+        # Newton's method takes about two solves for each step, and renews its Jacobian about twice for each shift.
         newton = Newton(
             operator,
             settings,

@@ -1,8 +1,14 @@
-"""The states z_k of a spectrum, and the memory term that they give.
+"""The auxiliary variables of a kernel that is a sum of exponentials, and the memory term that they give.
 
-Only rates between about 1 / t and 1 / h need a vector. The window of them slides as the run goes on: a slower rate's
-state is interpolated from the ladder's Chebyshev points, and a faster one's follows from the step's polynomial.
-Within a block of equal steps the states are left alone, and their share of each step is worked out beforehand.
+With the tempering lambda, each rate r_k has a variable that satisfies z_k' = -(r_k + lambda) z_k + u' + lambda u, and
+
+    memory term = w_0 (u' + lambda u) + sum over k of w_k z_k.
+
+Only the rates between about 1/t and 1/h need a vector, and that window slides as the run goes on. The variable of a
+slower rate is interpolated from those of the `ExponentialSum`'s Chebyshev points. That of a faster rate forgets within
+one step, and follows from the step's polynomial. So the RAM grows only with log(t/h).
+
+The vectors are updated only at the end of each block of equal steps. `history_sum.py` gives the term within a block.
 """
 
 import math
@@ -17,19 +23,27 @@ from .exponential_sum import ExponentialSum, node_above, spacing_for
 from .history_sum import history_sum_for
 from .responses import one_step, responses
 
-_CACHE = 2**16  # numbers worked on at a time
-_AHEAD = 16.0  # how far, as a multiple of the time so far, the ladder is laid for
-_COARSEST = 1e-7  # so that the quickest zones have caught up long before they are made finer
-_FORGOTTEN = 750.0  # r t beyond which exp(-r t) underflows
-_SPARE_NODES = 8  # that the ladder may keep at its top, so that its weights are seldom worked out again
+# So many numbers are worked on at a time. They take 512 kB, and so stay in a core's cache.
+_CACHE = 2**16
+# When slower rates are needed, they are added for this many times the time so far, so that it seldom happens.
+_AHEAD = 16.0
+# A rate counts as instantaneous with at least this accuracy, even at a loose tolerance. The fastest zones have then
+# reached equilibrium long before they get variables of their own.
+_COARSEST = 1e-7
+# Beyond this value of r t, exp(-r t) underflows, and nothing slower needs to be resolved.
+_FORGOTTEN = 750.0
+# The sum may keep this many nodes more than it needs at its top, so that its weights are seldom worked out again.
+_SPARE_NODES = 8
 
 
 def most_vectors(tol: float) -> int:
-    """About how many a run holds, with the trail's. It is at the start, where the steps are shortest."""
+    """Return about how many vectors a species holds at the start, where the steps are shortest and it needs most."""
     return 1 + KEPT + 2 * BLOCK + round(10 + math.log(1000 / tol) / spacing_for(tol / 10))
 
 
 class AuxiliaryVariables:
+    """The vectors z_k, which are the rows of `z`, for the values of u in `differences`."""
+
     def __init__(
         self, approximation: RationalApproximation, tempering: float, differences: BackwardDifferences, accuracy: float
     ) -> None:
@@ -38,7 +52,7 @@ class AuxiliaryVariables:
         self.differences = differences
         self.accuracy = accuracy
         self.exponential_sum = ExponentialSum(accuracy, 0, 0)
-        self.z = np.zeros((0, len(differences.u)))  # for the slowest of `rates`
+        self.z = np.zeros((0, len(differences.u)))  # Its rows belong to the slowest of the `rates`.
         self.h = 0.0
         self.order = 1
         self._ahead = np.empty((BLOCK, len(differences.u)))
@@ -50,13 +64,13 @@ class AuxiliaryVariables:
         return len(self.z) + BLOCK * (1 if self.weights.materials is None else 2)
 
     def start(self, h: float, horizon: float) -> None:
-        """Lay out states of zero for a first step h, and rates that serve at the time `horizon`."""
+        """Set the variables to zero for a first step h, with rates that serve at the time `horizon`."""
         self._use(ExponentialSum.between(1 / horizon, self.equilibrium_rate(horizon), self.accuracy))
         self.h = h
         self._resize(self._count_for(h))
 
     def fastest_exchange(self, horizon: float) -> float:
-        """A bound on the rates at which u and the zones that `start` lays out come to equilibrium."""
+        """Return a bound on the rates at which u comes to equilibrium with the zones that `start` would set up."""
         exponential_sum = ExponentialSum.between(1 / horizon, self.equilibrium_rate(horizon), self.accuracy)
         table = self.approximation.weights(exponential_sum, np.zeros(1)).table
         return float(
@@ -64,28 +78,29 @@ class AuxiliaryVariables:
         )
 
     def empty(self) -> None:
-        """Make the zones empty. No step could follow u into those that count as instant, so they fill at once."""
+        """Make the zones empty. No step could follow u into the instantaneous ones, so those fill at once."""
         table, materials = self.weights
         self.differences.u /= table[0, 0] if materials is None else table[0, materials]
         self.z[:] = self.differences.u
 
     def equilibrium_rate(self, time: float) -> float:
-        """The rate from which on a zone follows at once what takes this time."""
+        """Return the rate above which a zone stays in equilibrium with a change in u that takes this time."""
         return (1 / time + self.tempering) / math.sqrt(min(self.accuracy, _COARSEST))
 
     def _resize(self, count: int) -> None:
-        """In place, since a copy would double the memory. No view of `z` outlives a call."""
+        """Change the number of rows in place, since a copy would double the RAM. No view of `z` outlives a call."""
         self.z.resize((count, len(self.differences.u)), refcheck=False)
 
     def _node_above(self, rate: float) -> int:
         return node_above(rate, self.accuracy)
 
     def _use(self, exponential_sum: ExponentialSum) -> None:
-        self.exponential_sum, self.rates = exponential_sum, self.approximation.rates(exponential_sum)
+        self.exponential_sum = exponential_sum
+        self.rates = self.approximation.rates(exponential_sum)
         self.weights = self.approximation.weights(exponential_sum, np.array([self._t]))
 
     def set_step(self, t: float, h: float, order: int, fastest: float) -> None:
-        """Go on from time t with other steps, and rates up to `fastest`. Call it before the trail is respaced."""
+        """Go on from time t with a new step, and with rates up to `fastest`. The differences are rescaled later."""
         self.end_block()
         self._t = t
         low = self._low_for(t + BLOCK * h)
@@ -93,20 +108,20 @@ class AuxiliaryVariables:
         if high <= self.exponential_sum.high <= high + _SPARE_NODES:
             high = self.exponential_sum.high
         self._move_to(ExponentialSum(self.accuracy, low, max(low, high)))
-        self._keep(self._count_for(min(h, self.h)))  # a longer step may yet be rejected
+        self._keep(self._count_for(min(h, self.h)))  # A longer step may yet be rejected.
         self.h = h
         self.order = order
         self._plan()
 
     def _count_for(self, h: float) -> int:
-        """How many states outlast a step."""
+        """Return the number of variables that remember anything from before a step of length h."""
         if not self.approximation.is_continuous:
             return len(self.rates)
-        lasting = int(np.searchsorted(self.exponential_sum.rates, -math.log(self.accuracy) / h))
-        return max(self.exponential_sum.slow_count, lasting)
+        remembering = int(np.searchsorted(self.exponential_sum.rates, -math.log(self.accuracy) / h))
+        return max(self.exponential_sum.slow_count, remembering)
 
     def _low_for(self, t: float) -> int:
-        """The lowest rung that serves up to time t."""
+        """Return the index of the lowest node that the sum needs up to time t."""
         if not self.approximation.is_continuous:
             return self.exponential_sum.low
         if slowest := self.tempering + self.rates[0]:
@@ -116,6 +131,7 @@ class AuxiliaryVariables:
         return self._node_above(1 / (_AHEAD * t))
 
     def _move_to(self, exponential_sum: ExponentialSum) -> None:
+        """Change to another range of nodes, and interpolate the variables of any slower rates that it has."""
         old = self.exponential_sum
         if exponential_sum == old or not self.approximation.is_continuous:
             return
@@ -130,11 +146,13 @@ class AuxiliaryVariables:
         self._use(exponential_sum)
 
     def _keep(self, count: int) -> None:
+        """Drop or add variables at the fast end, so that this many are stored."""
         held = len(self.z)
         self._resize(count)
         if count <= held:
             return
-        # A new state is what repeating the last step since t = 0 would give. Most are so fast that only that counts.
+        # A new variable gets the value that it would have if the last step had been repeated since t = 0. Most of them
+        # are so fast that only the last step counts.
         rates = self.rates[held:count]
         differences = self.differences
         of_increments, of_value = one_step(rates, self.tempering, self.h, self.order)
@@ -144,6 +162,7 @@ class AuxiliaryVariables:
             self.z[held:, part] = gains @ np.vstack([differences.last(self.order)[:, part], differences.u[part]])
 
     def _plan(self) -> None:
+        """Work out the responses and the shift for the present step, order and rates."""
         # Weights that vary in both space and time are too many to be worked out ahead.
         self.block = 1 if self.weights.materials is not None and not self.approximation.is_steady else BLOCK
         self._responses = responses(self.rates, self.tempering, self.h, self.order, self.block)
@@ -155,7 +174,10 @@ class AuxiliaryVariables:
         return (slice(start, start + width) for start in range(0, len(self.differences.u), width))
 
     def history_term(self, t: float, end: float, out: Array) -> None:
-        """The memory term after the step from t, less `shift` times that step's increment. No step passes `end`."""
+        """Write to `out` the memory term after the step from t, less `shift` times the step's increment.
+
+        No step passes the time `end`, so weights that vary in time are not evaluated beyond it.
+        """
         if not self._block_begun:
             self._begin_block(t, end)
         recent = self.differences.recent
@@ -180,10 +202,10 @@ class AuxiliaryVariables:
         self._block_begun = True
 
     def accept(self) -> None:
-        """The trail is about to take its next increment."""
+        """Take note that u is about to accept its next increment. Only a wave has anything to do then."""
 
     def end_block(self) -> None:
-        """Bring the states up to the latest step, and end the block. Rewind the trail afterwards."""
+        """Bring the variables up to the latest step. The caller must then rewind or rescale the differences."""
         differences = self.differences
         steps = len(self.differences.recent)
         begun = self._block_begun
@@ -197,7 +219,7 @@ class AuxiliaryVariables:
         gains = np.vstack([*of_before, known.to_increment[steps - 1 :: -1, held] - of_value]).T
         increments = differences.rows[KEPT - self.order + 1 : differences.stop]
         decay = known.decay[steps - 1, held, None]
-        usual = np.setbufsize(256)  # with a larger buffer, NumPy copies each strided row before it adds
+        usual = np.setbufsize(256)  # With a larger buffer, NumPy copies each strided row before it adds.
         for part in self._chunks():
             z = self.z[:, part]
             z *= decay
@@ -207,12 +229,13 @@ class AuxiliaryVariables:
         np.setbufsize(usual)
 
     def save(self) -> tuple[list[float], list[Array]]:
-        """Some numbers, and rows of vectors. Settle first."""
+        """Return the numbers and the blocks of vectors for a checkpoint. The block of steps must have been ended."""
         return [self.exponential_sum.low, self.exponential_sum.high, len(self.z), self.h, self.order], [self.z]
 
     def restore(self, t: float, numbers: list[float]) -> list[Array]:
-        """Gives the rows, to be filled."""
-        low, high, count, self.h, order = numbers
+        """Take the numbers that `save` gave, and return the blocks of vectors that are to be filled."""
+        low, high, count, h, order = numbers
+        self.h = h
         self._t = t
         self.order = int(order)
         self._use(ExponentialSum(self.accuracy, int(low), int(high)))

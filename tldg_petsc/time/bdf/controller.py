@@ -117,11 +117,10 @@ class StepController:
             return step
         self._update_allowed_errors()
         must_change = not self._is_stable(step.h, step.order)
+        # Until something enters, u is exactly zero, and only the data limit the step.
         is_zero = not any(own.scale.largest for own in self._integrators)
-        if is_zero:  # Until something enters, u is exactly zero, and only the data limit the step.
-            longest = constrained(step._replace(h=math.inf), self._of_data)
-        else:
-            longest = self._longest_accurate_step()
+        unlimited = step._replace(h=math.inf)
+        longest = constrained(unlimited, self._of_data) if is_zero else self._longest_accurate_step()
         if longest.h < gain * step.h and not must_change:
             longest = step._replace(limiter=longest.limiter)
         if not is_zero:  # This constraint may need solves, so it is asked only about the step that was chosen.

@@ -1,7 +1,11 @@
-"""The last few values of u at equal steps, as the latest and the increments that led to it.
+"""The last few values of u at equal steps, held as the latest value and the increments that led to it.
 
-The polynomial through them is what BDF differentiates, what the memory integrates, and what gives the levels between
-steps. Its argument theta is 1 at the latest value, and 0 a step before.
+The polynomial through them is, in Newton's backward form,
+
+    p(theta) = u + sum over j >= 1 of  (theta - 1) theta ... (theta + j - 2) / j!  times the j-th backward difference,
+
+where theta is 1 at the latest value and 0 one step before. BDF differentiates this polynomial, the memory integrates
+it, and the levels between steps are its values.
 """
 
 import math
@@ -13,20 +17,23 @@ from numpy.polynomial import polynomial
 from ...model.functions import Array
 
 HIGHEST_ORDER = 5
-KEPT = HIGHEST_ORDER + 1  # increments: enough for the difference that measures the highest order's error
-BLOCK = 12  # steps between updates of the memory's states
+# This many increments are kept, which is enough for the difference that measures the error of the highest order.
+KEPT = HIGHEST_ORDER + 1
+# The auxiliary variables are updated once in this many steps, by matrix products. A longer block would need more
+# vectors, and would seldom be completed before the step changes.
+BLOCK = 12
 
 
 @cache
 def differences(count: int) -> Array:
-    """Row j - 1 gives the j-th backward difference from the last `count` increments, oldest first."""
+    """Return a matrix whose row j - 1 gives the j-th backward difference from the last `count` increments, oldest first."""
     lags = range(count - 1, -1, -1)
     return np.array([[(-1) ** lag * math.comb(j, lag) for lag in lags] for j in range(count)], float)
 
 
 @cache
 def _newton(order: int) -> Array:
-    """Row j - 1 has the powers of theta in the factor of the j-th difference."""
+    """Return a matrix whose row j - 1 holds the j-th difference's factor as a polynomial in theta."""
     rows = np.zeros((order, order + 1))
     for j in range(1, order + 1):
         rows[j - 1, : j + 1] = polynomial.polyfromroots(1 - np.arange(j)) / math.factorial(j)
@@ -35,81 +42,88 @@ def _newton(order: int) -> Array:
 
 @cache
 def powers(order: int) -> Array:
-    """The polynomial less the latest value: a row of powers of theta for each increment, oldest first."""
+    """Return p(theta) - u as a row of coefficients of the powers of theta for each increment, oldest first."""
     return differences(order).T @ _newton(order)
 
 
 @cache
 def bdf_weights(order: int) -> Array:
-    """The weights of the increments in BDF: the polynomial's derivative at theta = 1."""
+    """Return the weights of the increments in BDF's formula h u' = sum over j of (j-th difference) / j."""
     return (1 / np.arange(1, order + 1)) @ differences(order)
 
 
 def _factors(theta: Array, order: int) -> Array:
-    """The factor of each difference at each theta. Unlike powers, it stays accurate near theta = 1."""
+    """Return the factor of each difference at each theta. Unlike `powers`, it stays accurate near theta = 1."""
     j = np.arange(order)
     return np.cumprod((theta[..., None] - 1 + j) / (j + 1), axis=-1)
 
 
 class BackwardDifferences:
+    """The latest value `u`, and a buffer of increments with room for one block of steps."""
+
     def __init__(self, u: Array) -> None:
         self.u = u.copy()
         self.rows = np.zeros((KEPT + BLOCK, len(u)))
-        self.stop = KEPT  # the rows before it are in use
+        self.stop = KEPT  # The rows before this one are in use.
 
     @property
     def recent(self) -> Array:
-        """The increments since the last `rewind`."""
+        """Return the increments since the last `rewind`."""
         return self.rows[KEPT : self.stop]
 
     @property
     def next(self) -> Array:
-        """Where the increment of the step being tried goes."""
+        """Return the row for the increment of the step that is being tried."""
         return self.rows[self.stop]
 
     def last(self, count: int) -> Array:
+        """Return the last `count` accepted increments, oldest first."""
         return self.rows[self.stop - count : self.stop]
 
     def predict(self, order: int, out: Array) -> None:
-        """The next increment, by extrapolation."""
+        """Write to `out` the next increment that the polynomial of this order predicts."""
         np.dot(_extrapolation(order), self.last(order), out)
 
     def push(self, u: Array) -> None:
-        """Accept `next`, which leads to u."""
+        """Accept the increment in `next`, which leads to the value u."""
         self.u[:] = u
         self.stop += 1
 
     def rewind(self) -> None:
+        """Move the increments that are kept to the front of the buffer, to make room for another block."""
         if self.stop > KEPT:
             self.rows[:KEPT] = self.last(KEPT)
             self.stop = KEPT
 
     def difference(self, j: int, out: Array) -> Array:
+        """Return the j-th backward difference, in `out`."""
         return np.dot(differences(j)[-1], self.last(j), out)
 
     def interpolate(self, theta: float, order: int, out: Array) -> Array:
+        """Return p(theta), in `out`."""
         np.dot(_factors(np.array(theta), order) @ differences(order), self.last(order), out)
         out += self.u
         return out
 
     def rescale(self, ratio: float, order: int) -> None:
-        """Take the same polynomial at steps that are `ratio` times as long."""
+        """Replace the increments by those of the same polynomial at steps that are `ratio` times as long."""
         factors = _factors(1 - ratio * np.arange(KEPT, -1, -1), order)
-        # Differences first: going straight to the new increments would amplify their rounding.
+        # The differences are formed first, because one matrix from the old increments to the new amplifies rounding.
         self.rows[:KEPT] = np.diff(factors, axis=0) @ (differences(order) @ self.last(order))
         self.stop = KEPT
 
 
 class ScalarDifferences(BackwardDifferences):
-    """A few numbers that follow the steps of u."""
+    """The same for a few numbers that are recorded at each step, such as the outflows. The buffer rewinds itself."""
 
     def advance(self, values: Array) -> None:
+        """Accept a step that ends with these values."""
         self.next[:] = values - self.u
         self.accept()
         self.u[:] = values
 
     def accept(self) -> None:
-        """Accept `next`."""
+        """Accept the increment in `next`."""
         self.push(self.u + self.next)
         if self.stop == len(self.rows):
             self.rewind()

@@ -1,7 +1,9 @@
-"""The rates that stand for a continuous spectrum: evenly spaced in their logarithm, with a few for all slower ones.
+"""The sum of exponentials that approximates a power-law kernel, such as that of the Caputo derivative.
 
-((s + lambda)^alpha - lambda^alpha) / alpha is the integral of w s / (s + lambda + rho) over rho > 0, with
-w = sinc(alpha) rho^alpha / (lambda + rho). The trapezoidal rule in log(rho) converges geometrically on it.
+The symbol ((s + lambda)^alpha - lambda^alpha) / alpha is the integral of w(rho) s / (s + lambda + rho) over rho > 0,
+with w(rho) = sinc(alpha) rho^alpha / (lambda + rho). Each rate rho stands for the exponential exp(-(lambda + rho) t).
+The trapezoidal rule in log(rho) converges geometrically on this integral (Beylkin and Monzon, Appl. Comput. Harmon.
+Anal. 28, 2010), and its nodes are the rates of the sum.
 """
 
 import math
@@ -12,22 +14,26 @@ import numpy as np
 
 from ...model.functions import Array
 
+# An order is kept this far below 1, where sinc(alpha) vanishes and the sum over the fast rates diverges.
 _NEARLY_ONE = 1 - 2.0**-52
 
 
 def spacing_for(accuracy: float) -> float:
+    """Return the spacing d in log(rho) at which the trapezoidal rule's error, about 30 exp(-pi^2 / d), is this."""
     return math.pi**2 / math.log(30 / accuracy)
 
 
 def node_above(rate: float, accuracy: float) -> int:
+    """Return the index j of the first node exp(j d) above this rate."""
     return math.floor(math.log(rate) / spacing_for(accuracy)) + 1
 
 
 @dataclass(frozen=True)
 class ExponentialSum:
-    """The nodes exp(j spacing) for `low` <= j < `high`, and before them Chebyshev points that reach down to zero.
+    """The rates of the sum: the nodes exp(j spacing) for `low` <= j < `high`, preceded by a few Chebyshev points.
 
-    Over times up to 1 / (the highest of those points), a state is so smooth in rho that they interpolate it.
+    The Chebyshev points span the rates from zero to the node below `low`, and replace all the infinitely many nodes
+    there. Until the time 1 / (that node), an auxiliary variable is so smooth in rho that they interpolate it.
     """
 
     accuracy: float
@@ -44,7 +50,10 @@ class ExponentialSum:
 
     @cached_property
     def slow_count(self) -> int:
-        """Enough to interpolate exp(-x) on [0, 1] together with its slope, which is what a pulse's tail depends on."""
+        """Return the number of Chebyshev points.
+
+        They interpolate exp(-x) on [0, 1] together with its slope, on which the tail after a pulse depends.
+        """
         return next(n for n in range(3, 30) if 8 * n**2 / (4**n * math.factorial(n)) < self.accuracy)
 
     @cached_property
@@ -56,16 +65,17 @@ class ExponentialSum:
         return np.exp(self.spacing * np.arange(first, stop))
 
     def interpolation(self, rates: Array) -> Array:
-        """The matrix that gives the states of slow `rates` from those of the Chebyshev points."""
+        """Return the Lagrange matrix that gives the variables of slow `rates` from those of the Chebyshev points."""
         points = self.rates[: self.slow_count]
         own = np.eye(len(points), dtype=bool)
         factors = (rates[:, None, None] - points) / np.where(own, 1.0, points[:, None] - points)
         return np.asarray(np.where(own, 1.0, factors).prod(axis=-1))
 
     def power_law(self, alpha: Array, cutoff: float) -> Array:
-        """For each alpha a column: the capacity of all that is faster than the ladder, and then each rate's weight.
+        """Return the quadrature weights, with a column for each alpha. The `cutoff` is lambda.
 
-        alpha is in [0, 1]; or, if there is a shift, in [-1, 1].
+        Row 0 is the weight of u' itself, which stands for all the nodes from `high` on. The other rows are the weights
+        of the `rates`. Each alpha is in [0, 1], or in [-1, 1] if the cutoff is positive.
         """
         spacing = self.spacing
         margin = math.ceil(-math.log(self.accuracy) / self.spacing)
@@ -77,7 +87,7 @@ class ExponentialSum:
             first = min(first, bend - margin)
             stop = max(stop, bend + margin)
         nodes = self._nodes(first, stop)[:, None]
-        size = np.abs(alpha).clip(1e-100, _NEARLY_ONE)  # so that the limits at -1, 0 and 1 need no formulas
+        size = np.abs(alpha).clip(1e-100, _NEARLY_ONE)  # Thus the limits at -1, 0 and 1 need no formulas.
         alpha = np.copysign(size, alpha)
         sinc = np.sin(np.pi * np.minimum(size, 1 - size)) / (np.pi * size)
         weights = nodes**alpha * (nodes / (cutoff + nodes)) * (spacing * sinc)
@@ -90,7 +100,7 @@ class ExponentialSum:
         delays = capacities / (cutoff + nodes[high:])
         fast = capacities.sum(axis=0) + capacities[-1] / np.expm1(spacing * (1 - alpha))
         delay = delays.sum(axis=0) + delays[-1] / np.expm1(spacing * (2 - alpha))
-        # The top rate takes just so much of that capacity that the mean delay is kept too.
+        # The highest rate takes over just so much from row 0 that the next term, in s^2, of the symbol is right too.
         table = np.vstack([fast, slow, weights[low:high]])
         top = cutoff + self.rates[-1]
         table[0] -= delay * top

@@ -1,4 +1,8 @@
-"""Whether some small disturbance of a nonlinear solution would grow, by a few steps of Arnoldi's process."""
+"""A search for small disturbances of a nonlinear solution that would grow, by shift-and-invert Arnoldi iteration.
+
+The iteration runs on shift (J + shift)^-1, where J is the Jacobian. A mode that decays has an eigenvalue of J in the
+right half-plane, which that operator maps into the disc with the diameter [0, 1]. A growing mode lies outside the disc.
+"""
 
 from collections.abc import Callable
 
@@ -8,15 +12,18 @@ from ...ldg.system import SystemOperator
 from ...model.functions import AXES, Array
 from ...runtime.parallel import allreduce
 
+# The growing modes have the largest eigenvalues of the iteration, and so they appear within a few steps.
 _STEPS = 6
-_ROUGH = 1e-3  # as the solves are
+# The solves are only this accurate, and so are the Ritz values.
+_ROUGH = 1e-3
+# The sine of a coordinate times a number this large looks random from node to node. Its digits do not matter.
 _SCRAMBLE = 43758.5453
 
 
 def fastest_growth(operator: SystemOperator, damped: Callable[[Array], Array]) -> float:
-    """The size of the largest eigenvalue that makes a mode grow, as a share of the shift; 0 if there is none.
+    """Return the largest magnitude of an eigenvalue whose mode grows, as a fraction of the shift, or 0 if none grows.
 
-    `damped` applies shift (Jacobian + shift)^-1, which leaves the most of just such modes.
+    The function `damped` applies shift (J + shift)^-1.
     """
 
     def dot(vectors: Array, vector: Array) -> Array:
@@ -24,27 +31,27 @@ def fastest_growth(operator: SystemOperator, damped: Callable[[Array], Array]) -
 
     vector = _disturbance(operator)
     basis = [vector / np.sqrt(dot(vector, vector))]
-    reduced = np.zeros((_STEPS + 1, _STEPS))
+    hessenberg = np.zeros((_STEPS + 1, _STEPS))
     for j in range(_STEPS):
         vector = damped(basis[-1])
         known = np.array(basis)
         for _ in range(2):
             overlaps = dot(known, vector)
-            reduced[: j + 1, j] += overlaps
+            hessenberg[: j + 1, j] += overlaps
             vector -= np.tensordot(overlaps, known, 1)
-        reduced[j + 1, j] = np.sqrt(dot(vector, vector))
-        if not reduced[j + 1, j] > _ROUGH:  # there are no more modes
+        hessenberg[j + 1, j] = np.sqrt(dot(vector, vector))
+        if not hessenberg[j + 1, j] > _ROUGH:  # The Krylov space is invariant, so there are no more modes.
             break
-        basis.append(vector / reduced[j + 1, j])
-    kept, modes = np.linalg.eig(np.nan_to_num(reduced[: j + 1, : j + 1]))
-    # What is kept of a mode that decays lies in the disc over [0, 1]. Trust only what is clearly outside.
-    doubt = _ROUGH + np.abs(reduced[j + 1, j] * modes[-1])
-    growing = kept[np.abs(kept - 0.5) - 0.5 > doubt]
+        basis.append(vector / hessenberg[j + 1, j])
+    ritz_values, modes = np.linalg.eig(np.nan_to_num(hessenberg[: j + 1, : j + 1]))
+    # A Ritz value counts only if it lies outside the disc by more than its residual.
+    residuals = _ROUGH + np.abs(hessenberg[j + 1, j] * modes[-1])
+    growing = ritz_values[np.abs(ritz_values - 0.5) - 0.5 > residuals]
     return float(np.abs(1 / growing - 1).max(initial=0))
 
 
 def _disturbance(operator: SystemOperator) -> Array:
-    """Flat, plus noise that is the same on any number of ranks."""
+    """Return a starting vector, which is a constant plus noise that is the same on any number of ranks."""
     space = operator.spaces[0]
     spread = space.sample_points(8)
     names = [name for name in AXES if name in spread]

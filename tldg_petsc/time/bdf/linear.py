@@ -1,4 +1,7 @@
-"""The equation of a step for one integrator with a fixed operator: a solve with A + shift."""
+"""The equation of a step for one species with a fixed linear operator A. It is one solve for the new solution:
+
+(A + shift) u_new = shift u - history + F(t).
+"""
 
 from collections.abc import Sequence
 
@@ -9,11 +12,14 @@ from ...runtime.parallel import MPI, allreduce
 from ...solvers.interface import Solver, SolveTolerance
 from .species import SpeciesIntegrator
 
-# Of the shift, relative to the solver's. Two solves then leave so little of the guess that order 5 stays stable.
-_MOST_DRIFT = 0.07
+# A variable order changes the shift at every step. The solver keeps its old shift until they differ by this fraction.
+# Two fixed-point iterations then leave only 0.07^2 of the predictor's error, with which order 5 stays stable.
+_MAX_DRIFT = 0.07
 
 
 class LinearStep:
+    """It provides the `StepEquation`."""
+
     suspects = ""
 
     def __init__(self, solver: Solver, integrator: SpeciesIntegrator) -> None:
@@ -25,8 +31,7 @@ class LinearStep:
         return self.solver.norm
 
     def expected_changes(self, time: float) -> list[float]:
-        memory = self.integrator.memory
-        rate = self.solver.norm + float(memory.symbol(1 / time + memory.tempering))
+        rate = self.solver.norm + self.integrator.memory.symbol_at_time(time)
         return [self.integrator.forcing.sustained_size(self.state.start, time) / rate]
 
     def set_step(self, solve_tolerance: SolveTolerance) -> None:
@@ -40,13 +45,13 @@ class LinearStep:
         if integrator.memory.approximation.is_steady:
             self._solve(t, integrator.history)
             return True
-        # The memory's order has moved on since the solver's shift was set. The difference goes to the right.
+        # The order has changed since the solver's shift was set. The difference goes to the right-hand side.
         drift = float(
             allreduce(integrator.comm, np.max(np.abs(integrator.memory_term.shift / self.shift - 1)), MPI.MAX)
         )
-        if drift > _MOST_DRIFT:
+        if drift > _MAX_DRIFT:
             self.set_step(self._solve_tolerance)
-        for _ in range(2 if _MOST_DRIFT**2 < drift <= _MOST_DRIFT else 1):
+        for _ in range(2 if _MAX_DRIFT**2 < drift <= _MAX_DRIFT else 1):
             self._solve(
                 t, integrator.history + (integrator.memory_term.shift - self.shift) * integrator.differences.next
             )
@@ -57,21 +62,23 @@ class LinearStep:
         integrator = self.integrator
         u = self.integrator.differences.u
         increment = self.integrator.differences.next
-        # A wave divides d by the step. While that is short it cannot bear the rounding in u + d, so solve for d.
+        # A wave divides the increment d by the step, which amplifies the rounding in u + d while the step is short. So
+        # the solve is then for d itself.
         if integrator.memory.is_wave and self.shift > solver.norm:
             np.subtract(-history, solver.product(u), solver.b)
             solver.x[:] = increment
-            self._finish(t)
-            increment[:], integrator.solution = solver.x, u + solver.x
+            self._add_forcing_and_solve(t)
+            increment[:] = solver.x
+            integrator.solution = u + solver.x
         else:
             np.multiply(u, self.shift, solver.b)
             solver.b -= history
             np.add(u, increment, solver.x)
-            self._finish(t)
+            self._add_forcing_and_solve(t)
             np.subtract(solver.x, u, increment)
             integrator.solution = solver.x
 
-    def _finish(self, t: float) -> None:
+    def _add_forcing_and_solve(self, t: float) -> None:
         self.integrator.forcing.add(t, self.solver.b)
         self.state.iterations += self.solver.solve(self.state.steps + 1)
         self.state.solves += 1

@@ -1,4 +1,4 @@
-"""All that an adaptive run remembers of u: its last values, its memory's states, and the mass that has left it."""
+"""All that an adaptive run remembers of one species: its last values, its auxiliary variables, and its total mass."""
 
 import math
 
@@ -12,12 +12,14 @@ from .differences import KEPT, BackwardDifferences, bdf_weights
 from .memory import Memory
 from .waves import WaveAuxiliaryVariables
 
-_ACCURACY = 0.1  # of the spectrum, relative to the tolerance
-_FIRST_SHARE = 0.1  # of the time in which the quickest empty zone fills
+# The sum of exponentials has this fraction of the tolerance as its accuracy, so that it adds little to the error.
+_ACCURACY = 0.1
+# The first step is at most this fraction of the time in which the fastest empty zone fills, so that it resolves that.
+_FIRST_STEP = 0.1
 
 
 class MemoryTerm:
-    """After a step from t by the increment d, the memory term is what it recalls, plus `shift` d."""
+    """The terms in time. After a step by the increment d, they equal the `history_term` plus `shift` times d."""
 
     def __init__(self, memory: Memory, space: Vectors, tol: float) -> None:
         self.memory = memory
@@ -29,15 +31,15 @@ class MemoryTerm:
             self.variables = WaveAuxiliaryVariables(
                 memory.approximation, memory.tempering, differences, _ACCURACY * tol, memory.initial_rate
             )
-        # Whether an initial state flows into empty zones.
+        # This says whether an initial state flows into empty immobile zones.
         self.fills_zones = memory.starts_empty and bool(allreduce(space.comm, differences.u.any(), MPI.LOR))
-        # The mobile and immobile mass together are the integral of the memory term. Each rank follows its own share.
+        # The mobile and immobile mass together are the integral of the memory term. Each rank follows its own part.
         self.total_mass = BackwardDifferences(np.array([self.one @ (self._held_at_first(space) * differences.u)]))
         self.h = 0.0
         self.order = 1
 
     def _held_at_first(self, space: Vectors) -> Array | float:
-        """For each unit of u. If the zones are infinite, only what they gain is counted."""
+        """Return the total mass at t = 0 for each unit of u. Of infinite zones, only the later gain is counted."""
         if self.memory.starts_empty or not self.memory.has_immobile_zone:
             return 1.0
         capacity = self.memory.approximation.capacity()
@@ -52,19 +54,20 @@ class MemoryTerm:
         return 1 + len(self.differences.rows) + self.variables.vectors
 
     def first_step(self, time_to_output: float) -> float:
-        """The longest that can follow u into empty zones, if it is first needed at this time."""
+        """Return the longest first step that can follow u into empty zones, given the time of the first output."""
         if not self.fills_zones:
             return math.inf
-        return _FIRST_SHARE / float(allreduce(self.comm, self.variables.fastest_exchange(time_to_output), MPI.MAX))
+        return _FIRST_STEP / float(allreduce(self.comm, self.variables.fastest_exchange(time_to_output), MPI.MAX))
 
     def start(self, h: float, time_to_output: float) -> None:
+        """Set up the auxiliary variables for the first step h of the run."""
         self.h = h
         self.variables.start(h, time_to_output)
         if self.fills_zones:
             self.variables.empty()
 
     def set_step(self, t: float, h: float, order: int, delay: float) -> None:
-        """Zones that are quicker than `delay` count as instant. If that is 0, the step decides which do."""
+        """Change the step at time t. Zones faster than `delay` count as instantaneous, or if that is 0, h decides."""
         self.variables.set_step(t, h, order, 1 / delay if delay else self.variables.equilibrium_rate(h))
         for differences in (self.differences, self.total_mass):
             differences.rescale(h / self.h, order)
@@ -72,14 +75,15 @@ class MemoryTerm:
         self.order = order
 
     def delay_for(self, time_to_output: float) -> float:
-        """That of the quickest zone that matters to u at this time after a switch."""
+        """Return the relaxation time of the fastest zone that matters to u this long after a jump in the data."""
         return 1 / self.variables.equilibrium_rate(time_to_output)
 
     def history_term(self, t: float, end: float, out: Array) -> None:
+        """Write to `out` the part of the term after the next step that does not depend on that step's increment."""
         self.variables.history_term(t, end, out)
 
     def accept(self, u: Array, history: Array) -> None:
-        """Take the step to u, whose increment is in the trail's next row."""
+        """Accept the step to u, which had this `history` term. Its increment is in `differences.next`."""
         if self.memory.has_immobile_zone:
             rate = self.one @ (history + self.shift * self.differences.next)
             weights = bdf_weights(self.order)
@@ -98,23 +102,23 @@ class MemoryTerm:
         self.total_mass.rewind()
 
     def stepper_series(self, theta: float, u: Array) -> tuple[float, ...]:
-        """This rank's share of any immobile mass, at a level between the last two steps where the solution is u."""
+        """Return this rank's part of any immobile mass at the fraction theta of the last step, given u there."""
         if not self.memory.has_immobile_zone:
             return ()
         return (float(self.total_mass.interpolate(theta, self.order, np.empty(1))[0] - self.one @ u),)
 
     def save(self) -> tuple[list[float], Array, list[Array]]:
-        """Numbers that all ranks have, numbers that are to be summed over the ranks, and rows of vectors."""
+        """Return the numbers that all ranks agree on, those that are to be summed over them, and blocks of vectors."""
         self._end_block()
         numbers, rows = self.variables.save()
-        shares = np.append(self.total_mass.u, self.total_mass.last(KEPT))
-        return numbers, shares, [self.differences.u[None], self.differences.last(KEPT), *rows]
+        masses = np.append(self.total_mass.u, self.total_mass.last(KEPT))
+        return numbers, masses, [self.differences.u[None], self.differences.last(KEPT), *rows]
 
-    def restore(self, t: float, numbers: list[float], shares: Array) -> list[Array]:
-        """Gives the rows, to be filled."""
+    def restore(self, t: float, numbers: list[float], masses: Array) -> list[Array]:
+        """Take the numbers that `save` gave, and return the blocks of vectors that are to be filled."""
         rows = self.variables.restore(t, numbers)
         self.h = self.variables.h
         self.order = self.variables.order
-        self.total_mass.u[:] = shares[0]
-        self.total_mass.last(KEPT)[:, 0] = shares[1:]
+        self.total_mass.u[:] = masses[0]
+        self.total_mass.last(KEPT)[:, 0] = masses[1:]
         return [self.differences.u[None], self.differences.last(KEPT), *rows]

@@ -1,4 +1,8 @@
-"""The equation of a step for several integrators, or for an operator that varies: Newton's method from the guess."""
+"""The equation of a step for several species, or for an operator that depends on t or u.
+
+It is solved for the increments by the modified Newton method, starting from the predictor. As in CVODE, the Jacobian is
+kept from step to step until the step changes, the iteration slows down, or it has grown old.
+"""
 
 import math
 from collections.abc import Sequence
@@ -18,19 +22,29 @@ from .nonlinear_checks import NonlinearChecks
 from .species import SpeciesIntegrator
 from .stability import StabilityRegion, wave_eigenvalues
 
-_LEFT = 0.01  # of a step's allowed error, what Newton's method may leave: the error estimate amplifies it
-_SLOW_STEPS = 4  # that take a second iteration, before the Jacobian is renewed
+# Newton's method may leave this fraction of a step's allowed error. It must be small, since the backward difference
+# that estimates the error amplifies it by up to 2^6.
+_NEWTON_TOLERANCE = 0.01
+# The Jacobian is renewed once this many more iterations have been spent than one for each step. That is about what a
+# new Jacobian costs.
+_WASTED_ITERATIONS = 4
 # A Jacobian that keeps the steps short also converges at once on them, so only its age can retire it. CVODE renews its
 # Jacobian after as many steps.
 _OLDEST_JACOBIAN = 50
-# A residual below this share of its largest terms is noise. Kirchhoff's potential is computed no more accurately.
+# A residual below this fraction of its largest terms is noise. Kirchhoff's potential is computed no more accurately.
 _ROUNDING = 1e-13
-_SHORTENINGS = 60  # by a factor of 4, with which an estimate of the first change can fall by 36 decades
-_LOOK_EVERY = 100  # steps, for modes that have begun to grow
-_SPEED_CHANGE = 1.2  # at which the stable steps are worked out again
+# An estimate of the first change may be divided by 4 this many times, which lets it fall by 36 decades.
+_SHORTENINGS = 60
+# The search for growing modes takes six solves. Repeating it after this many steps keeps its cost to a few per cent.
+_GROWTH_SEARCH_INTERVAL = 100
+# The stability region is worked out again when the speed has changed by this factor, which is about the ratio between
+# one standard step and the next.
+_SPEED_CHANGE = 1.2
 
 
 class NonlinearStep:
+    """It provides the `StepEquation` to the stepper, and the residual and the Jacobian to `Newton`."""
+
     def __init__(self, operator: SystemOperator, newton: Newton, integrators: Sequence[SpeciesIntegrator]) -> None:
         self.operator = operator
         self.newton = newton
@@ -40,20 +54,22 @@ class NonlinearStep:
         self.end = integrators[0].stepping.final_time
         terms = [function for problem in operator.problems if problem.varying for function in problem.varying.functions]
         self.suspects = " and ".join(dict.fromkeys(function.label for function in terms))
-        self._fed = any(along.feeds for own in operator.varying.values() for along in own.axes.values())
+        self._has_boundary_source = any(along.feeds for own in operator.varying.values() for along in own.axes.values())
         self.checks = NonlinearChecks(operator, integrators)
         self._shifts: list[Array | float] = []
-        self._begin(0.0)
-        self._leapt = False  # whether the last try passed a point that it should have stopped at
-        self._failed = False  # whether the last try was not solved
-        self._renewed = 0  # the step at which the Jacobian was taken
-        self._stale = True
-        self._slow = 0
+        self._set_time(0.0)
+        self._passed_zero = False  # The last try went through zero, past a sudden change in the sources.
+        self._failed = False  # The last try could not be solved.
+        self._jacobian_step = 0  # The Jacobian was last renewed at this step.
+        self._is_stale = True
+        self._wasted = 0
         self._speeds = dict[int, float]()
-        self._growth = (math.inf, 0.0)  # the longest step, and up to which that was checked
-        self._looked = -_LOOK_EVERY
+        self._growth_limit = math.inf  # This is the longest step that follows the growing modes.
+        self._growth_checked = 0.0  # That limit was sought for steps up to this length.
+        self._growth_search_step = -_GROWTH_SEARCH_INTERVAL
 
-    def _begin(self, t: float) -> None:
+    def _set_time(self, t: float) -> None:
+        """Prepare to evaluate the terms at time t, for increments from the last accepted solution."""
         sizes = [
             max(own.scale.size, own.scale.expected, own.first_expected) + 1e-6 * own.scale.largest
             for own in self.integrators
@@ -63,7 +79,7 @@ class NonlinearStep:
 
     def prepare(self, long_step: float) -> None:
         """Check the terms at the initial state, and have the preconditioner chosen for a long step."""
-        self._begin(1e-9 * self.integrators[0].stepping.levels[1])
+        self._set_time(1e-9 * self.integrators[0].stepping.levels[1])
         self._context = self.operator.context(
             self._context.t, [own.sizes(own.differences.u)[0] for own in self.integrators]
         )
@@ -74,12 +90,15 @@ class NonlinearStep:
         self.newton.refresh(self, np.zeros_like(self._u))
 
     def expected_changes(self, time: float) -> list[float]:
-        """By relaxing the equation of one such step, as often as it takes to reach the end of a chain of species."""
-        self._begin(self.state.start + time)
-        self._shifts = [float(own.memory.symbol(1 / time + own.memory.tempering)) for own in self.integrators]
-        self._known = np.zeros_like(self._u)
+        """Return the size of the increments after a few sweeps of Richardson's iteration for one step of this length.
+
+        There is a sweep for each species, so that a change reaches the end of a chain of reactions.
+        """
+        self._set_time(self.state.start + time)
+        self._shifts = [own.memory.symbol_at_time(time) for own in self.integrators]
+        self._right_side = np.zeros_like(self._u)
         x = np.zeros_like(self._u)
-        for integrator, known in zip(self.integrators, self._known):
+        for integrator, known in zip(self.integrators, self._right_side):
             integrator.forcing.add_at(self._context.t, known)
         rates = np.array([[shift + norm] for shift, norm in zip(self._shifts, self.operator.norms)])
         for _ in self.integrators:
@@ -110,37 +129,37 @@ class NonlinearStep:
         return self.operator.norms[i]
 
     def set_step(self, solve_tolerance: SolveTolerance) -> None:
-        self._stale = True
+        self._is_stale = True
 
     def solve(self, t: float) -> bool:
         integrators = self.integrators
         self.checks.warn_of_regrowth()
-        self._begin(t)
+        self._set_time(t)
         self._shifts = [integrator.memory_term.shift for integrator in integrators]
-        self._known = np.array([-integrator.history for integrator in integrators])
-        for integrator, known in zip(integrators, self._known):
+        self._right_side = np.array([-integrator.history for integrator in integrators])
+        for integrator, known in zip(integrators, self._right_side):
             integrator.forcing.add(t, known)
         guess = np.array([integrator.differences.next for integrator in integrators])
-        self._stale |= self.state.steps >= self._renewed + _OLDEST_JACOBIAN
-        was_stale = self._stale
+        self._is_stale |= self.state.steps >= self._jacobian_step + _OLDEST_JACOBIAN
+        was_stale = self._is_stale
         increments = self._solved(guess)
         if increments is None and not was_stale:
-            self._stale = True
+            self._is_stale = True
             increments = self._solved(guess)
         if increments is None and self._failed:  # A shorter step has not helped.
             fault = self._context.fault  # A line search may try any value, so what it meets is no fault.
             with np.errstate(all="ignore"):
                 guess = self.newton.better_guess(self, guess)
             self._context.fault = fault
-            self._stale = True
+            self._is_stale = True
             increments = self._solved(guess)
         self._failed = increments is None
-        self._leapt = False
+        self._passed_zero = False
         if increments is None:
             return False
         with np.errstate(all="ignore"):
-            self._leapt = self.checks.misses_zero(t, self._u, self._u + increments)
-        if self._leapt:
+            self._passed_zero = self.checks.misses_zero(t, self._u, self._u + increments)
+        if self._passed_zero:
             return False
         for integrator, u, increment in zip(integrators, self._u, increments):
             integrator.differences.next[:] = increment
@@ -148,38 +167,42 @@ class NonlinearStep:
         return True
 
     def _solved(self, guess: Array) -> Array | None:
-        if self._stale:
+        """Return the increments that Newton's method finds from this guess, or None if it fails."""
+        if self._is_stale:
             self.newton.refresh(self, guess)
-            self._stale = False
-            self._slow = 0
-            self.state.rebuilds = self.state.rebuilds + 1
-            self._renewed = self.state.steps
+            self._is_stale = False
+            self._wasted = 0
+            self.state.rebuilds += 1
+            self._jacobian_step = self.state.steps
         increments = self.newton.solve(self, guess)
         solves, iterations = self.newton.iterations
-        self.state.solves, self.state.iterations = self.state.solves + solves, self.state.iterations + iterations
-        self._slow = self._slow + solves - 1 if solves > 1 else max(0, self._slow - 1)
-        self._stale = self._slow >= _SLOW_STEPS
+        self.state.solves += solves
+        self.state.iterations += iterations
+        self._wasted = self._wasted + solves - 1 if solves > 1 else max(0, self._wasted - 1)
+        self._is_stale = self._wasted >= _WASTED_ITERATIONS
         return increments
 
     def residual(self, x: Array) -> Array:
+        """Return shift x + history + A(u + x) - F, with a row for each species."""
         with np.errstate(all="ignore"):
             residual = self.operator.apply(self._context, self._u + x)
-            residual -= self._known
+            residual -= self._right_side
             for row, shift, increment in zip(residual, self._shifts, x):
                 row += shift * increment
         return residual
 
     def linearise(self, x: Array) -> Array:
+        """Have the operator assemble the Jacobian at u + x, and return the shift at each node."""
         with np.errstate(all="ignore"):
             self.operator.linearise(self._context, self._u + x, self._shifts)
         for i in self.operator.frozen:
             self._follow_flow(i)
-        if self._growth[0] < self._growth[1]:  # The last Jacobian has held the step back, and this one may not.
-            self._looked = -_LOOK_EVERY
+        if self._growth_limit < self._growth_checked:  # The last Jacobian has held the step back, and this one may not.
+            self._growth_search_step = -_GROWTH_SEARCH_INTERVAL
         return np.array([np.broadcast_to(shift, x.shape[1]) for shift in self._shifts])
 
     def _follow_flow(self, i: int) -> None:
-        """Keep the stable steps in line with a velocity or a kappa that changes."""
+        """Update the stability region of species i if its velocity or its kappa has changed enough to matter."""
         speeds, kappas = zip(*self.operator.frozen[i])
         speed, kappa = allreduce(self.comm, [np.abs(speeds).max(), -np.min(kappas)], MPI.MAX)
         has_flow = bool(speed) or not self.operator.spaces[i].symmetric
@@ -194,10 +217,11 @@ class NonlinearStep:
         integrator.limits.stability = StabilityRegion(integrator.memory, eigenvalues)
 
     def tolerances(self, x: Array) -> tuple[Array, Array]:
+        """Return, for each species, the correction and the residual that are small enough to end the iteration."""
         sizes = np.array([integrator.sizes(u)[0] for integrator, u in zip(self.integrators, self._u + x)])
         thresholds = np.array([integrator.threshold(size) for integrator, size in zip(self.integrators, sizes)])
         terms = np.maximum(sizes * self.operator.linear_norms, self.operator.sensitivities)
-        return (_LEFT * thresholds + 1e-15 * sizes)[:, None], _ROUNDING * terms[:, None]
+        return (_NEWTON_TOLERANCE * thresholds + 1e-15 * sizes)[:, None], _ROUNDING * terms[:, None]
 
     def outflows(self) -> Sequence[Array]:
         with np.errstate(all="ignore"):
@@ -218,27 +242,29 @@ class NonlinearStep:
         return min(times)
 
     def max_step_for_growth(self, wanted: float) -> float:
-        limit, checked = self._growth
-        if self.state.steps < self._looked + _LOOK_EVERY and (wanted <= checked or limit < wanted):
+        limit = self._growth_limit
+        is_recent = self.state.steps < self._growth_search_step + _GROWTH_SEARCH_INTERVAL
+        if is_recent and (wanted <= self._growth_checked or limit < wanted):
             return limit
         limit = math.inf
-        safe = 0.0 if self._fed else self._time_of(self.operator.local_rates[0])
-        if safe < wanted:  # something may grow, unless diffusion or a flow outweighs that
-            shares = fastest_growth(self.operator, self._damped)
-            rates = [
-                shares * float(own.memory.symbol(2 / self.state.h + own.memory.tempering)) for own in self.integrators
-            ]
+        safe = 0.0 if self._has_boundary_source else self._max_step_at_rate(self.operator.local_rates[0])
+        if safe < wanted:  # A source would make some mode grow, unless diffusion or a flow outweighs it.
+            relative_rate = fastest_growth(self.operator, self._damped)
+            # The shift of BDF is about the symbol at half the step.
+            rates = [relative_rate * own.memory.symbol_at_time(self.state.h / 2) for own in self.integrators]
             limit = min(
                 own.memory.time_scale(GROWTH_MARGIN * rate, self.end) for own, rate in zip(self.integrators, rates)
             )
-        self._growth, self._looked = (max(limit, safe), wanted), self.state.steps
-        return self._growth[0]
+        self._growth_limit = max(limit, safe)
+        self._growth_checked = wanted
+        self._growth_search_step = self.state.steps
+        return self._growth_limit
 
-    def _time_of(self, growth: float) -> float:
+    def _max_step_at_rate(self, growth: float) -> float:
         return min(integrator.memory.time_scale(GROWTH_MARGIN * growth, self.end) for integrator in self.integrators)
 
     def _damped(self, states: Array) -> Array:
-        """Of states that are given relative to each species' size."""
+        """Return shift (Jacobian + shift)^-1 applied to states that are relative to each species' largest size."""
         sizes = np.array([[integrator.scale.largest or 1.0] for integrator in self.integrators])
         return (
             np.array(self.response([shift * state for shift, state in zip(self._shifts, sizes * states)], ())) / sizes
@@ -251,6 +277,6 @@ class NonlinearStep:
     def fault(self, failed: bool) -> str:
         if self.suspects and (runaway := self.checks.runaway(self.state.t + self.state.h, self.suspects)):
             return runaway
-        if not failed or self._leapt:
+        if not failed or self._passed_zero:
             return ""
         return self._first_fault() or self.newton.failure()

@@ -1,4 +1,4 @@
-"""What a nonlinear step's error estimate cannot see, and why such a run has come to a halt."""
+"""Checks for what the error estimate of a nonlinear step cannot see, and the diagnosis of a blow-up."""
 
 from collections.abc import Sequence
 
@@ -9,10 +9,14 @@ from ...model.functions import AXES, Array
 from ...runtime.parallel import MPI, WarnOnce, allreduce
 from .species import SpeciesIntegrator
 
-_SUDDEN = 0.1  # of a source's largest value
-_LOST = 1e-2  # sizes, as multiples of that below which errors count as absolute
+# A source changes suddenly if it departs from a straight line by this fraction of its largest value.
+_SUDDEN = 0.1
+# A species has vanished below the first multiple of -tldg_atol, and has grown back above the second. Growth over those
+# five decades would magnify an error of the size of the default tolerance to 10%.
+_LOST = 1e-2
 _REGROWN = 1e3
-_RISING = 1e-6  # in a step that has collapsed, a growth that only a singularity explains
+# If a step has collapsed, only a singularity explains a relative growth as large as this within it.
+_RISING = 1e-6
 # A blow-up must go on over thirty decades of u, or until its rate nears overflow. The factors lie so close together
 # that the rate of exp(u) does so before it overflows.
 _MAGNIFICATIONS = np.geomspace(1.25, 1e30, 300)
@@ -20,16 +24,19 @@ _NEAR_OVERFLOW = 1e60
 
 
 class NonlinearChecks:
+    """They evaluate the terms at states of their own, and change nothing in the run."""
+
     def __init__(self, operator: SystemOperator, integrators: Sequence[SpeciesIntegrator]) -> None:
         self.operator = operator
         self.integrators = integrators
         self.state = integrators[0].state
         self.comm = operator.comm
-        self._lost: dict[int, float] = {}  # for species that can grow from what is left of them: in which segment
+        # For each species that has vanished but could grow back, this holds the start of the segment in which it did.
+        self._lost: dict[int, float] = {}
         self._warn = WarnOnce(self.comm)
 
     def misses_zero(self, t: float, before: Array, after: Array) -> bool:
-        """Whether a step has taken some species through zero, past a sudden change in the sources there.
+        """Return whether a step has taken a species through zero, past a sudden change in the sources there.
 
         Uptake like u / (K + u) looks constant until u is near K, so a step can leap to the far side of its pole.
         """
@@ -38,18 +45,19 @@ class NonlinearChecks:
         crossing = (before * after < 0) & (np.abs(after) > least * one)
         if not self.operator.varying or not allreduce(self.comm, crossing.any(), MPI.LOR):
             return False
-        share = np.where(crossing, before / (before - after), 1.0).min(axis=0)
-        at_zero = np.where(crossing, 0.0, before + share * (after - before))
+        fraction = np.where(crossing, before / (before - after), 1.0).min(axis=0)
+        at_zero = np.where(crossing, 0.0, before + fraction * (after - before))
         context = self.operator.context(t, [integrator.scale.size for integrator in self.integrators])
         found = []
         for i, terms in self.operator.varying.items():
             first, middle, last = (np.nan_to_num(terms.loss(context, u)) for u in (before, at_zero, after))
-            beyond = np.abs(middle - first - share * (last - first)) - 4 * np.abs(last - first)
-            noticeable_error = beyond > least[i] * self.integrators[i].memory_term.shift
-            found.append([beyond.max(initial=0, where=noticeable_error), np.abs(last).max()])
-        return any(beyond > _SUDDEN * largest for beyond, largest in allreduce(self.comm, found, MPI.MAX))
+            curvature = np.abs(middle - first - fraction * (last - first)) - 4 * np.abs(last - first)
+            matters = curvature > least[i] * self.integrators[i].memory_term.shift
+            found.append([curvature.max(initial=0, where=matters), np.abs(last).max()])
+        return any(curvature > _SUDDEN * largest for curvature, largest in allreduce(self.comm, found, MPI.MAX))
 
     def warn_of_regrowth(self) -> None:
+        """Warn if a species has grown back from so far below -tldg_atol that its error was not controlled."""
         for i, (name, integrator) in enumerate(zip(self.operator.species, self.integrators)):
             size = integrator.scale.size
             if 0 < size < _LOST * integrator.atol and self._lost.get(i) != self.state.start:
@@ -104,7 +112,9 @@ class NonlinearChecks:
         increments = np.array([integrator.differences.last(1)[0] for integrator in self.integrators])
         at_node = allreduce(self.comm, [states @ np.abs(at_peak), increments @ np.abs(at_peak)])
         with np.errstate(all="ignore"):
-            rates = np.nan_to_num(at_node[1] / at_node[0], posinf=0.0, neginf=0.0)  # relative, at the peak
+            rates = np.nan_to_num(
+                at_node[1] / at_node[0], posinf=0.0, neginf=0.0
+            )  # These are relative rates at the peak.
             falls = np.nan_to_num(rates / rates[i]).clip(max=0)
 
         def growth(factor: float) -> float:
@@ -113,7 +123,8 @@ class NonlinearChecks:
                 image = self.operator.apply(context, factors[:, None] * states)[i]
             return -float(allreduce(self.comm, at_peak @ np.where(at_peak, image, 0.0))) / factor
 
-        first = last = growth(1.0)
+        first = growth(1.0)
+        last = first
         for factor in _MAGNIFICATIONS.tolist():
             before = last
             last = growth(factor)
@@ -124,6 +135,7 @@ class NonlinearChecks:
         return True
 
     def _peak(self, i: int) -> tuple[float, str]:
+        """Return the value of species i that is largest in magnitude, and its place as text."""
         values = self.integrators[i].differences.u / self.operator.spaces[i].one
         node = np.abs(values).argmax()
         place = ", ".join(f"{name} = {x[node]:.4g}" for name, x in self.operator.nodes.items() if name in AXES)

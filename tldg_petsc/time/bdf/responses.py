@@ -1,4 +1,8 @@
-"""How the states z' = -r z + u' respond to a block of equal steps, exactly, if u is each step's polynomial."""
+"""The exact response of the auxiliary variables to a block of equal steps.
+
+A variable z with the rate r satisfies z' = -(r + lambda) z + u' + lambda u, where lambda is the tempering. On each
+step, u is BDF's polynomial, so variation of constants gives z exactly, as in an exponential integrator.
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -9,7 +13,9 @@ from numpy.polynomial import legendre
 from ...model.functions import Array
 from .differences import bdf_weights, powers
 
-_BY_QUADRATURE = 8.0  # r h below which the recurrence for the moments is unstable
+# The recurrence for the m-th moment amplifies rounding by m! / x^m. Below this x, Gauss quadrature is used in its
+# place, for which 20 points are exact to rounding.
+_BY_QUADRATURE = 8.0
 
 
 @cache
@@ -19,7 +25,7 @@ def _gauss() -> tuple[Array, Array]:
 
 
 def moments(x: Array, count: int) -> Array:
-    """The integrals of exp(-x (1 - theta)) theta^m over [0, 1], a row for each m < `count`."""
+    """Return the integrals of exp(-x (1 - theta)) theta^m over [0, 1], with a row for each m < `count`."""
     theta, weights = _gauss()
     fast = np.maximum(x, _BY_QUADRATURE)
     rows = [-np.expm1(-fast) / fast]
@@ -30,9 +36,10 @@ def moments(x: Array, count: int) -> Array:
 
 
 def one_step(rates: Array, tempering: float, h: float, order: int) -> tuple[Array, Array]:
-    """What a step adds to each state: for each of its polynomial's increments, oldest first, and for its last value.
+    """Return what one step adds to each variable, per unit of each increment (oldest first) and of the new value of u.
 
-    Column 0 is for u' itself, which a spectrum weighs like a state that forgets at once.
+    There is a column for each variable. Column 0 is for u' + lambda u itself, which is treated as a variable that
+    forgets at once.
     """
     integrals = moments((rates + tempering) * h, order + 1)
     shape = powers(order)
@@ -44,25 +51,27 @@ def one_step(rates: Array, tempering: float, h: float, order: int) -> tuple[Arra
 
 @dataclass(frozen=True)
 class Responses:
-    """The first index is the step of the block, and the last the state."""
+    """The variables' derivatives after each step of a block. The first index is the step, the last the variable."""
 
-    decay: Array  # to the states at the block's start
-    to_before: Array  # to the order - 1 increments before the block, and then to the value at its start
-    to_increment: Array  # to the block's first increment, and so to any other, later
+    decay: Array  # These are with respect to the variables themselves at the block's start.
+    to_before: Array  # These are with respect to the order - 1 increments before the block, and to u at its start.
+    to_increment: Array  # These are with respect to the block's first increment. Later increments act alike, but later.
 
 
 def responses(rates: Array, tempering: float, h: float, order: int, steps: int) -> Responses:
+    """Return the responses of the variables with these rates to a block of so many steps."""
     of_increments, of_value = one_step(rates, tempering, h, order)
-    fade = np.append(0.0, np.exp(-(rates + tempering) * h))
-    # Columns: the older increments, the first of the block, and the value. The last two raise every later value too.
-    states = np.zeros((steps, order + 1, len(fade)))
-    states[:, order - 1 :] = of_value
+    decay = np.append(0.0, np.exp(-(rates + tempering) * h))
+    # The second index runs over the older increments, the block's first increment, and u at its start. The last two
+    # also raise every later value of u.
+    variables = np.zeros((steps, order + 1, len(decay)))
+    variables[:, order - 1 :] = of_value
     for j in range(min(order, steps)):
-        states[j, j:order] += of_increments[: order - j]
+        variables[j, j:order] += of_increments[: order - j]
     for j in range(1, steps):
-        states[j] += fade * states[j - 1]
+        variables[j] += decay * variables[j - 1]
     return Responses(
-        decay=fade ** np.arange(1, steps + 1)[:, None],
-        to_before=np.delete(states, order - 1, axis=1),
-        to_increment=states[:, order - 1],
+        decay=decay ** np.arange(1, steps + 1)[:, None],
+        to_before=np.delete(variables, order - 1, axis=1),
+        to_increment=variables[:, order - 1],
     )

@@ -1,4 +1,4 @@
-"""The scheme of adaptive steps."""
+"""Adaptive steps as a `Scheme`: their stepper, history file, estimates of work, and lines in the summary."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -18,6 +18,8 @@ from .checkpoint import AdaptiveHistoryFile, read_state
 
 
 class AdaptiveScheme:
+    """It provides the `Scheme` of `time/interface.py` for BDF with a variable step and order."""
+
     def __init__(
         self, settings: Settings, stepping: AdaptiveSteps, comm: Comm, restart: tuple[Path, str] | None
     ) -> None:
@@ -25,7 +27,8 @@ class AdaptiveScheme:
         self.stepping = stepping
         self.comm = comm
         self.checkpoint: Checkpoint | None = on_root(comm, lambda: read_state(*restart)) if restart else None
-        # Typical of a run without switches: each doubling of t takes a rebuild, and some dozen steps.
+        # In a run without switches, each doubling of t takes one rebuild and a few dozen steps. About eight doublings
+        # come before the first level.
         doublings = 8 + np.log2(stepping.final_time / stepping.levels[1])
         steps = max(2 * doublings * stepping.tol ** (-1 / (stepping.order + 1)), stepping.final_time / stepping.max_dt)
         self.workload = Workload(solves=int(steps), shifts=int(10 + doublings), tolerance=stepping.tol)

@@ -1,6 +1,7 @@
-"""An order between 1 and 2: the order less 1, acting on the rate v = u' + damping u.
+"""The memory term of a diffusion-wave equation, whose order alpha lies between 1 and 2.
 
-v is BDF's derivative of u, so it is eliminated, and a step is still one solve with a shift.
+The Caputo derivative of order alpha is that of order alpha - 1 applied to v = u' + lambda u. Here u' is BDF's
+derivative, so v is linear in the increment of u, and a step is still one solve with a shift.
 """
 
 import numpy as np
@@ -12,7 +13,7 @@ from .differences import KEPT, BackwardDifferences, bdf_weights
 
 
 class WaveAuxiliaryVariables(AuxiliaryVariables):
-    """The states follow a trail of their own, that of v."""
+    """Auxiliary variables that are driven by v. Their `differences` are those of v, and `of_u` are those of u."""
 
     def __init__(
         self,
@@ -24,7 +25,7 @@ class WaveAuxiliaryVariables(AuxiliaryVariables):
     ) -> None:
         super().__init__(approximation, tempering, BackwardDifferences(initial_rate + tempering * of_u.u), accuracy)
         self.of_u = of_u
-        self._known = np.empty(len(initial_rate))  # the increment of v, if that of u were zero
+        self._known = np.empty(len(initial_rate))  # This is the increment that v would have if u had none.
 
     @property
     def vectors(self) -> int:
@@ -32,6 +33,7 @@ class WaveAuxiliaryVariables(AuxiliaryVariables):
 
     @property
     def _gain(self) -> float:
+        """Return the derivative of v with respect to the increment of u."""
         return float(bdf_weights(self.order)[-1] / self.h + self.tempering)
 
     def start(self, h: float, horizon: float) -> None:
