@@ -26,7 +26,7 @@ BLOCK = 12
 
 @cache
 def differences(count: int) -> Array:
-    """Return a matrix whose row j - 1 gives the j-th backward difference from the last `count` increments, oldest first."""
+    """Return a matrix whose row j - 1 gives the j-th backward difference of `count` increments, oldest first."""
     lags = range(count - 1, -1, -1)
     return np.array([[(-1) ** lag * math.comb(j, lag) for lag in lags] for j in range(count)], float)
 
