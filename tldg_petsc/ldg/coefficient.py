@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.functions import Array, Function
-from .duals import Dual, chained
+from .duals import Dual, chain_rule
 
 _STEP = 1.5e-8  # of a difference quotient: the root of the last bit
 _UNDERSHOOT = 0.05  # of a species' size, and of its range within a cell
@@ -66,7 +66,7 @@ class Coefficient:
             for name in self.unknowns
             if u[name].slopes
         ]
-        return Dual(result, chained(partials))
+        return Dual(result, chain_rule(partials))
 
     def extended(self, context: EvaluationContext, arguments: dict[str, Array], shape: tuple[int, ...]) -> Array:
         """Return the values for arguments that may lie outside the function's domain, which is no fault here.

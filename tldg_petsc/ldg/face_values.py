@@ -6,7 +6,7 @@ value, v, is an unknown of its own, as in a hybridised interior penalty method. 
     q(v) = -d Phi / dn + sigma (Phi - Phi(v)),
 
 with the cell's own Phi, and a penalty sigma of the order (k + 1)^2 / h. A boundary's condition lets in q(v) = g - r v.
-At each point of such a face, v is the root of q_below(v) + q_above(v) = 0. At degree 0 on a box, this is the finite
+At each point of such a face, v is the root of q_inner(v) + q_outer(v) = 0. At degree 0 on a box, this is the finite
 volume method's two-point flux, with the harmonic mean of two constant kappas.
 """
 
@@ -18,12 +18,13 @@ import numpy as np
 
 from ..model.functions import Array
 from .coefficient import Coefficient, EvaluationContext
-from .duals import Dual, chained
-from .interface import Side
-from .kirchhoff import Diffusivity, Kirchhoff
-from .operators import FixedEntries
+from .duals import Dual, chain_rule
+from .faces import Faces
+from .kirchhoff import KappaOfU, Kirchhoff
+from .operators import DiscreteOperator
 
-_TOLERANCE = 1e-7  # of the fluxes' size; the flux includes one more Newton correction, which squares this error
+# The root is found to this fraction of the fluxes' size. One more Newton correction then squares the error.
+_TOLERANCE = 1e-7
 _MOST_ITERATIONS = 60  # Bisection alone reaches the last bit in as many.
 
 
@@ -38,48 +39,54 @@ class _Outflow(Protocol):
 
 
 class Condition(NamedTuple):
-    """A boundary's condition, under which g - r u flows in at the masked points. `side` is 0 if it lies below them."""
+    """A boundary's condition, under which g - r u flows in at the masked points."""
 
-    side: int
     points: Array
     value: Coefficient
     robin: float
 
 
+class _Side(NamedTuple):
+    """One side of the faces."""
+
+    trace: DiscreteOperator
+    points: dict[str, Array]
+    flux: Array  # These are the values of `Faces.one_sided_fluxes`.
+
+
 class FaceValues:
-    """The faces of one species, along one axis, on which u is solved for."""
+    """The faces, among one set, on which one species is solved for."""
 
     def __init__(
-        self, kirchhoff: Kirchhoff, sides: Sequence[Side], between_materials: Array, conditions: Sequence[Condition]
+        self, kirchhoff: Kirchhoff, faces: Faces, points: Sequence[dict[str, Array]], conditions: Sequence[Condition]
     ) -> None:
+        """`points` holds the coordinates on the inner side and on the outer."""
         self._kirchhoff = kirchhoff
-        self._sides = sides
         self._conditions = conditions
-        self._mask = np.any([between_materials, *(condition.points for condition in conditions)], axis=0)
-        self._last = np.full(np.count_nonzero(self._mask), np.nan)  # The last roots are the first guesses.
+        self._mask = np.any([faces.between_materials, *(condition.points for condition in conditions)], axis=0)
+        self._is_wall = faces.is_on_boundary[self._mask]
+        self._last = np.full(len(self._is_wall), np.nan)  # The last roots are the first guesses.
+        fluxes = faces.one_sided_fluxes() if self._mask.any() else ()
+        self._sides = list(map(_Side, (faces.inner, faces.outer), points, fluxes))
 
     def flux(
         self, context: EvaluationContext, w: Array, traces: Sequence[Mapping[str, Dual]], with_slopes: bool
     ) -> Dual:
-        """Return the flux from below to above for each unit of area, which is zero on all other faces.
+        """Return the flux along the normal for each unit of area, which is zero on all other faces.
 
-        w holds `Kirchhoff.values`, and `traces` holds the species on each side.
+        w is `Potential.w`, and `traces` holds the species on each side.
         """
         mask = self._mask
-        if not mask.any():
+        is_wall = self._is_wall
+        if not len(is_wall):
             return Dual(np.zeros(len(mask)), {})
         cells = [_Cell(self._kirchhoff, side, mask, context, w, own) for side, own in zip(self._sides, traces)]
-        walls = [
-            _Wall(
-                self._kirchhoff.name, [own for own in self._conditions if own.side == i], side, mask, context, traces[i]
-            )
-            for i, side in enumerate(self._sides)
-        ]
-        is_wall = [side.missing[mask] for side in self._sides]
-        outflows: list[list[_Outflow]] = [
-            [own for own, is_used in ((cell, not missing.all()), (wall, missing.any())) if is_used]
-            for cell, wall, missing in zip(cells, walls, is_wall)
-        ]
+        wall = _Wall(self._kirchhoff.name, self._conditions, self._sides[1].points, mask, context, traces[1])
+        outflows: list[list[_Outflow]] = [[cells[0]], []]
+        if not is_wall.all():
+            outflows[1].append(cells[1])
+        if is_wall.any():
+            outflows[1].append(wall)
 
         def evaluate(v: Array) -> Array:
             """Return [side, (q, conductance), point]."""
@@ -88,13 +95,12 @@ class FaceValues:
         # The root lies within the range of a polynomial through the nodal values, or where the condition pulls it.
         lower = np.minimum(cells[0].lower, cells[1].lower)
         upper = np.maximum(cells[0].upper, cells[1].upper)
-        for wall, missing in zip(walls, is_wall):
-            if missing.any():
-                middle = (lower + upper) / 2
-                inflow, conductance = wall(middle)
-                target = middle + 2 * np.divide(inflow, conductance, out=np.zeros(len(middle)), where=conductance > 0)
-                lower = np.fmin(lower, target)
-                upper = np.fmax(upper, target)
+        if is_wall.any():
+            middle = (lower + upper) / 2
+            inflow, conductance = wall(middle)
+            target = middle + 2 * np.divide(inflow, conductance, out=np.zeros(len(middle)), where=conductance > 0)
+            lower = np.fmin(lower, target)
+            upper = np.fmax(upper, target)
         v, found, is_root, is_bracketed = _root(evaluate, self._last, lower, upper, cells[0].size + cells[1].size)
         self._last = v
 
@@ -125,7 +131,8 @@ def _root(
     v = np.where(np.isnan(guess), (lower + upper) / 2, guess.clip(lower, upper))
     has_tried_lower = np.zeros(len(v), bool)
     has_tried_upper = np.zeros(len(v), bool)
-    found = trial = evaluate(v)
+    trial = evaluate(v)
+    found = trial
     tried = v
     for iteration in range(_MOST_ITERATIONS):
         is_usable = np.isfinite(trial).all(axis=(0, 1))
@@ -153,8 +160,8 @@ def _root(
     return v, found, is_solved, has_tried_lower & has_tried_upper
 
 
-def _weights(found: Array, is_root: Array, is_bracketed: Array, is_wall: Sequence[Array]) -> Array:
-    """Return the weights of q_below and of -q_above in the flux.
+def _weights(found: Array, is_root: Array, is_bracketed: Array, is_wall: Array) -> Array:
+    """Return the weights of q_inner and of -q_outer in the flux.
 
     At a root the two are equal. Weighting each by the other side's conductance makes the flux stationary in v, so that
     its derivatives can be taken at a fixed v. There may be no root ahead of a front, where a polynomial undershoots.
@@ -164,10 +171,10 @@ def _weights(found: Array, is_root: Array, is_bracketed: Array, is_wall: Sequenc
     fluxes = found[:, 0] * [[1], [-1]]
     conductances = found[:, 1]
     total = conductances.sum(axis=0)
-    below_is_smaller = np.abs(fluxes[0]) <= np.abs(fluxes[1])
-    smaller = np.array([below_is_smaller, ~below_is_smaller]) & (np.sign(fluxes[0]) == np.sign(fluxes[1]))
-    otherwise = np.where(is_wall[0] | is_wall[1], np.array(is_wall) ^ (is_bracketed & ~is_root), smaller)
-    has_root = is_root | (is_bracketed & ~is_wall[0] & ~is_wall[1])
+    inner_is_smaller = np.abs(fluxes[0]) <= np.abs(fluxes[1])
+    smaller = np.array([inner_is_smaller, ~inner_is_smaller]) & (np.sign(fluxes[0]) == np.sign(fluxes[1]))
+    otherwise = np.where(is_wall, np.array([[False], [True]]) ^ (is_bracketed & ~is_root), smaller)
+    has_root = is_root | (is_bracketed & ~is_wall)
     return np.asarray(np.where(has_root & (total > 0), conductances[::-1] / np.where(total > 0, total, 1), otherwise))
 
 
@@ -177,7 +184,7 @@ class _Cell:
     def __init__(
         self,
         kirchhoff: Kirchhoff,
-        side: Side,
+        side: _Side,
         mask: Array,
         context: EvaluationContext,
         w: Array,
@@ -190,8 +197,9 @@ class _Cell:
         self._frozen = kirchhoff.frozen(side.points, traces)
         self._arguments = {name: argument.value[mask] for name, argument in self._frozen.items()}
 
-        u, one = kirchhoff.at_columns(w, side.trace.columns[mask])
-        self._weights = side.outflow[mask] * one * (side.trace.columns[mask] >= 0)
+        columns = side.trace.ungrouped.columns[mask]
+        u, one = kirchhoff.at_columns(w, columns)
+        self._weights = side.flux[mask] * one * (columns >= 0)
         self._sigma = self._weights.sum(axis=1)
         is_read = self._weights != 0
         self._base = u[np.arange(len(u)), self._weights.argmax(axis=1)]
@@ -211,10 +219,10 @@ class _Cell:
         terms = self._weights * potentials.reshape(-1, width)
         return terms.sum(axis=1), np.abs(terms).sum(axis=1)
 
-    def _kappa(self, context: EvaluationContext, arguments: Mapping[str, Array]) -> Diffusivity:
-        return Diffusivity(self._kirchhoff.kappa, context, self._kirchhoff.name, arguments)
+    def _kappa(self, context: EvaluationContext, arguments: Mapping[str, Array]) -> KappaOfU:
+        return KappaOfU(self._kirchhoff.kappa, context, self._kirchhoff.name, arguments)
 
-    def _potential(self, kappa: Diffusivity, v: Array) -> Array:
+    def _potential(self, kappa: KappaOfU, v: Array) -> Array:
         return self._kirchhoff.quadrature.integrals(kappa, self._base, np.where(self._sigma > 0, v, self._base))
 
     def __call__(self, v: Array) -> tuple[Array, Array]:
@@ -234,29 +242,29 @@ class _Cell:
                     self._kappa(self._context, moved), v
                 )
                 partials.append((_scattered((beside - q) / (moved[name] - self._arguments[name]), mask), argument))
-        slopes = chained(partials)
+        slopes = chain_rule(partials)
         at_nodes = kappa(np.arange(len(v)), self._u)
         trace = self._side.trace
-        entries = FixedEntries(trace.columns, self._side.outflow * _scattered(at_nodes, mask), trace.group)
+        entries = DiscreteOperator(trace.columns, self._side.flux * _scattered(at_nodes, mask), trace.group)
         slopes[entries, self._kirchhoff.index] = 1.0
         return Dual(_scattered(q, mask), slopes)
 
 
 class _Wall:
-    """What the boundaries on one side let in, g - r v. It is zero at other points."""
+    """What the boundaries let in, g - r v. It is zero at other points."""
 
     def __init__(
         self,
         name: str,
         conditions: Sequence[Condition],
-        side: Side,
+        points: dict[str, Array],
         mask: Array,
         context: EvaluationContext,
         traces: Mapping[str, Dual],
     ) -> None:
         self._name = name
         self._conditions = conditions
-        self._points = side.points
+        self._points = points
         self._mask = mask
         self._context = context
         self._traces = traces
@@ -264,7 +272,7 @@ class _Wall:
     def _inflow(self, context: EvaluationContext, traces: Mapping[str, Dual]) -> Dual:
         v = traces[self._name]
         inflow = v * 0.0
-        for _, points, value, robin in self._conditions:
+        for points, value, robin in self._conditions:
             inflow += value(context, self._points, traces, points) - v * (robin * points)
         return inflow
 
@@ -278,4 +286,5 @@ class _Wall:
         return self._inflow(self._context, {**self._traces, self._name: Dual(_scattered(v, self._mask), {})})
 
 
-_BY_V = FixedEntries(np.zeros((0, 0)), np.zeros((0, 0)), 1), -1  # the key of a derivative with respect to v
+# This is the key, among a Dual's slopes, of the derivative with respect to v.
+_BY_V = DiscreteOperator(np.zeros((0, 0)), np.zeros((0, 0))), -1

@@ -4,16 +4,17 @@ A state is a flat array of this rank's unknowns. The basis is nodal and orthonor
 identity, and a state divided by `one` is its values at the nodes.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from ..io.stored_space import StoredSpace
 from ..model.functions import Array, Field, Function
 from ..model.problem import Problem
+from ..model.terms import Tensor
 from ..runtime.parallel import Comm
 from ..solvers.operators import SteadyOperator
-from .operators import DiscreteOperator
+from .weak_form import Operators
 
 
 @dataclass(frozen=True)
@@ -35,47 +36,6 @@ class FrozenCoefficients(NamedTuple):
 
     speed: Array
     kappa: Array
-
-
-@dataclass(frozen=True)
-class Side:
-    """One side of some faces, at their quadrature points."""
-
-    trace: DiscreteOperator  # u there; zero beyond a boundary
-    lift: DiscreteOperator  # its transpose takes a jump there into the cell's gradient
-    points: dict[str, Array]  # just inside the cell
-    missing: Array  # whether the side lies beyond a boundary
-    # With the trace's columns: sigma u - kappa du/dn out of the cell, for the steady kappa and a penalty sigma.
-    # It is needed only between materials and on boundaries.
-    outflow: Array
-
-
-@dataclass(frozen=True)
-class Patch:
-    """The points of one boundary that lie beyond it on one side."""
-
-    boundary: int  # its place in `Problem.boundaries`
-    side: int  # 0 for below
-    points: Array  # a mask
-    outlets: tuple[int, ...]  # the outflows that it counts for
-
-
-@dataclass(frozen=True)
-class Direction:
-    """The LDG scheme along one axis, in pieces, so that its coefficients may change."""
-
-    gradient: DiscreteOperator  # with zero boundary values
-    derivative: DiscreteOperator  # within each cell
-    kappa: Array  # the steady factor of it, at the nodes
-    below: Side
-    above: Side
-    patches: tuple[Patch, ...]
-    areas: Array  # that each point of a face stands for, as seen along the axis
-    cosines: Array | float  # between the axis and the faces' normals
-    lifts_up: Array  # whether u's jump enters the gradient above the face, and not that below
-    penalty: Array  # on that jump, for the steady kappa
-    stiffness: Array  # the size that a penalty has there
-    between_materials: Array  # whether the face is one, and so enters neither gradient and has no penalty
 
 
 class Vectors(Protocol):
@@ -165,10 +125,13 @@ class Discretisation(Protocol):
     def cell_ranges(self, values: Array) -> Array:
         """Return, at each node, the greatest less the least of the values at its cell's nodes."""
 
-    def direction(self, a: int, materials: Function | None) -> Direction:
-        """Return the scheme along one axis, for the steady factor of kappa.
+    def operators(
+        self, kappa: Tensor, axes: Collection[int], materials: Mapping[int, Function], flow_axes: Collection[int]
+    ) -> Operators:
+        """Return the discrete operators for fluxes along these `axes`, with the nodes as the quadrature points.
 
-        `materials` is a function of place that jumps, by more than 1, on the faces between two materials.
+        The steady tensor `kappa` chooses the directions of the fluxes. Along some axes, `materials` gives a function
+        of place that jumps by more than 1 between two materials. Derivatives are needed only along the `flow_axes`.
         """
 
     def cfl_rates(self, varying: Sequence[FrozenCoefficients] = ()) -> Array:

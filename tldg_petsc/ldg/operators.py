@@ -1,8 +1,13 @@
-"""Linear readings of a state, such as its values at the nodes, on the faces, or its gradient."""
+"""Discrete operators: linear maps from a state to values at points, such as the gradient or the traces on the faces.
+
+An operator acts on the state u and on the vector g, which holds the boundary values at the quadrature points of this
+rank's boundary faces. A space gives only the operator's entries. `OperatorMatrix` applies them.
+"""
 
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,74 +15,101 @@ from ..model.functions import Array
 from ..runtime.parallel import Comm, PETSc
 
 
-class Entries(Protocol):
-    """This rank's rows of a sparse matrix. They are equally long; a column of -1 is none."""
+class BoundaryEntries(NamedTuple):
+    """The entries of an operator that act on g, in coordinate format."""
 
-    columns: Array
-    values: Array
-    group: int  # so many rows in turn have the same columns
+    rows: Array = np.zeros(0, int)
+    columns: Array = np.zeros(0, int)
+    values: Array = np.zeros(0)
 
+    def apply(self, g: Array, row_count: int) -> Array:
+        return np.bincount(self.rows, self.values * g[self.columns], row_count)
 
-class DiscreteOperator(Entries, Protocol):
-    """Such rows, which can also be applied to a state."""
-
-    def apply(self, state: Array) -> Array: ...
-
-    def apply_transpose(self, values: Array) -> Array:
-        """The product with the transpose."""
+    def apply_transpose(self, values: Array, column_count: int) -> Array:
+        return np.bincount(self.columns, self.values * values[self.rows], column_count)
 
 
 @dataclass(eq=False)
-class FixedEntries:
-    """Entries that are only inserted into a Jacobian, and never applied."""
+class DiscreteOperator:
+    """Some rows of a sparse matrix, all equally long, in blocks of `group` rows that share their columns.
 
-    columns: Array
-    values: Array
-    group: int
+    Operators are compared by identity. Those that hold the very same array of `columns` are assembled together.
+    """
+
+    columns: Array  # This is [block, entry], in PETSc's global numbering. A column of -1 stands for no entry.
+    values: Array  # This is [row, entry].
+    group: int = 1
+    boundary: BoundaryEntries = BoundaryEntries()  # noqa: RUF009, since a tuple cannot be changed
+
+    @cached_property
+    def ungrouped(self) -> "DiscreteOperator":
+        """Return the same operator, with a block for each row."""
+        if self.group == 1:
+            return self
+        return DiscreteOperator(np.repeat(self.columns, self.group, axis=0), self.values, 1, self.boundary)
+
+    def __sub__(self, other: "DiscreteOperator") -> "DiscreteOperator":
+        """Return the difference of two operators that have the same blocks of rows."""
+        negated = other.boundary._replace(values=-other.boundary.values)
+        boundary = BoundaryEntries(*map(np.concatenate, zip(self.boundary, negated)))
+        if self.columns is other.columns:
+            return DiscreteOperator(self.columns, self.values - other.values, self.group, boundary)
+        columns = np.hstack([self.columns, other.columns])
+        return DiscreteOperator(columns, np.hstack([self.values, -other.values]), self.group, boundary)
+
+    def matrix(self, comm: Comm, size: int, cleanup: ExitStack) -> "OperatorMatrix | DiagonalOperator":
+        """Return an object that applies this operator to states with `size` entries on this rank. It is collective."""
+        return OperatorMatrix(self, comm, size, cleanup)
 
 
-class DiagonalOperator:
-    group = 1
+class DiagonalOperator(DiscreteOperator):
+    """An operator that scales each of this rank's unknowns, and so needs no communication."""
 
     def __init__(self, comm: Comm, diagonal: Array) -> None:
         first = comm.exscan(len(diagonal)) or 0
-        self.columns: Array = np.arange(first, first + len(diagonal), dtype=PETSc.IntType)[:, None]
-        self.values = diagonal[:, None]
+        super().__init__(np.arange(first, first + len(diagonal), dtype=PETSc.IntType)[:, None], diagonal[:, None])
         self._diagonal = diagonal
 
-    def apply(self, state: Array) -> Array:
+    def matrix(self, comm: Comm, size: int, cleanup: ExitStack) -> "DiagonalOperator":
+        return self
+
+    def apply(self, state: Array, g: Array | None = None) -> Array:
         return np.asarray(self._diagonal * state)
 
     def apply_transpose(self, values: Array) -> Array:
         return self.apply(values)
 
 
-class SparseOperator:
-    def __init__(
-        self, comm: Comm, columns: Array, values: Array, size: int, cleanup: ExitStack, group: int = 1
-    ) -> None:
-        """`size` is that of this rank's part of a state."""
-        self.columns = np.ascontiguousarray(columns, PETSc.IntType)
-        self.values = np.ascontiguousarray(values)
-        count, width = columns.shape
-        self.group = group
-        whole = comm.allreduce(size)
-        nonzeros = min(width, size), min(width, whole - size)
-        self._matrix = PETSc.Mat().createAIJ([(count, None), (size, whole)], nnz=nonzeros, comm=comm)
-        rows = np.arange(*self._matrix.getOwnershipRange(), dtype=PETSc.IntType)[:, None]
+class OperatorMatrix:
+    """A discrete operator as a PETSc Mat, which fetches the unknowns of other ranks."""
+
+    def __init__(self, operator: DiscreteOperator, comm: Comm, size: int, cleanup: ExitStack) -> None:
+        self._boundary = operator.boundary
+        count, width = operator.values.shape
+        global_size = comm.allreduce(size)
+        nonzeros = min(width, size), min(width, global_size - size)
+        self._matrix = PETSc.Mat().createAIJ([(count, None), (size, global_size)], nnz=nonzeros, comm=comm)
         if count:  # petsc4py 3.18 divides by the number of rows.
-            self._matrix.setValuesRCV(rows, self.columns, self.values, PETSc.InsertMode.ADD_VALUES)
+            rows = np.arange(*self._matrix.getOwnershipRange(), dtype=PETSc.IntType).reshape(-1, operator.group)
+            columns = np.ascontiguousarray(operator.columns, PETSc.IntType)
+            values = np.ascontiguousarray(operator.values).reshape(len(rows), -1)
+            self._matrix.setValuesRCV(rows, columns, values, PETSc.InsertMode.ADD_VALUES)
         self._matrix.assemble()
         self._state, self._image = self._matrix.createVecs()
         for item in (self._matrix, self._state, self._image):
             cleanup.callback(item.destroy)
 
-    def apply(self, state: Array) -> Array:
+    def apply(self, state: Array, g: Array | None = None) -> Array:
+        """Return the operator's values for this state, and for the boundary values g, which are zero by default."""
         self._state.array_w[:] = state
         self._matrix.mult(self._state, self._image)
-        return np.array(self._image.array_r)
+        image = np.array(self._image.array_r)
+        if g is not None and len(self._boundary.rows):
+            image += self._boundary.apply(g, len(image))
+        return image
 
     def apply_transpose(self, values: Array) -> Array:
+        """Return the state that tests these values with each basis function."""
         self._image.array_w[:] = values
         self._matrix.multTranspose(self._image, self._state)
         return np.array(self._state.array_r)

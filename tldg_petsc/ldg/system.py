@@ -1,9 +1,10 @@
-"""All the species' operators as one: its action, and its Jacobian as a PETSc Mat.
+"""The operator A(u) of all the species together: its action, and its Jacobian as a PETSc Mat.
 
-In that Mat the species alternate at each node, which keeps a line banded.
+Each species has a steady linear part, which is a matrix, and may have a varying part, which `varying.py` evaluates. In
+the Jacobian the species alternate at each node, which keeps the matrix of a problem in one dimension banded.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
@@ -13,16 +14,23 @@ import numpy as np
 from ..model.functions import Array
 from ..model.problem import Problem
 from ..runtime.parallel import MPI, PETSc, allreduce
+from .assembly import element_matrices
 from .coefficient import EvaluationContext
+from .duals import Dual
 from .interface import FrozenCoefficients, Space
-from .operators import DiagonalOperator, Entries
+from .operators import DiagonalOperator
 from .varying import VaryingTerms
+from .weak_form import Term
 
-_AT_A_TIME = 2**21  # entries that are inserted
-_ROUNDING = 1e-9  # in the eigenvalues of a node
+# A node's eigenvalue counts as growth only if its real part exceeds this fraction of the largest. Less may be rounding.
+_ROUNDING = 1e-9
+# A state counts as nearly flat if its range is below this fraction of its magnitude.
+_NEARLY_FLAT = 0.1
 
 
 class SystemOperator:
+    """It evaluates A(u) for the steppers, and describes its Jacobian to the preconditioners as a space would."""
+
     def __init__(self, spaces: Sequence[Space], problems: Sequence[Problem], cleanup: ExitStack) -> None:
         first = spaces[0]
         count = len(spaces)
@@ -41,7 +49,7 @@ class SystemOperator:
         self.is_simplicial = first.is_simplicial
         self.anisotropy = max(space.anisotropy for space in spaces)
         self.bandwidth = first.bandwidth and count * first.bandwidth
-        self.reaction = np.zeros(1)  # it is among the terms
+        self.reaction = np.zeros(1)  # The true reactions are in the Jacobian.
         self.nodes = first.node_points()
         self.varying = {
             i: VaryingTerms(space, self.species, self.nodes, cleanup)
@@ -49,21 +57,20 @@ class SystemOperator:
             if space.problem.varying
         }
         self._linear = [_Linear(space, cleanup) for space in spaces]
-        self._own = DiagonalOperator(self.comm, np.ones(first.size))
+        self._identity = DiagonalOperator(self.comm, np.ones(first.size))
         self.matrix = self._new_matrix()
         cleanup.callback(self.matrix.destroy)
-        # What the terms at a node do to each other, as of the last Jacobian; and the speeds and kappas then.
+        # The following describe the last Jacobian. `local` is that of the pointwise terms, as [species, species, node].
         self.local = np.zeros((count, count, first.size))
         self.frozen: dict[int, list[FrozenCoefficients]] = {}
         self.linear_norms = [linear.norm for linear in self._linear]
-        self.norms = self.linear_norms  # of each species' own block, without the shift
-        self.sensitivities = np.zeros(count)  # of each species: the largest |u dA/du| at a node
+        self.norms = self.linear_norms  # These bound each species' diagonal block, without the shift.
+        self.sensitivities = np.zeros(count)  # Each is a species' largest |u dA/du| at any node.
 
     def _new_matrix(self) -> Any:
         count = len(self.spaces)
         line = max(space.max_row_length for space in self.spaces)
-        reached = [max([1, *(len(along.needed) for along in terms.axes.values())]) for terms in self.varying.values()]
-        length = count + line * max(reached, default=1)
+        length = count + line * max((len(terms.species_in_fluxes) for terms in self.varying.values()), default=1)
         nonzeros = min(length, self.size), min(length, self.global_size - self.size)
         matrix = PETSc.Mat().create(self.comm)
         matrix.setSizes([(self.size, self.global_size)] * 2, count)
@@ -72,21 +79,22 @@ class SystemOperator:
         return matrix
 
     def context(self, t: float, sizes: Sequence[float]) -> EvaluationContext:
+        """Return a fresh context for evaluating the terms at time t, when the species have about these sizes."""
         return EvaluationContext(t, dict(zip(self.species, sizes)), self.nodes, self.spaces[0].cell_ranges)
 
     def apply(self, context: EvaluationContext, states: Array) -> Array:
-        """A(u), with a row for each species."""
+        """Return A(u), with a row for each species."""
         images = np.array([linear.apply(state) for linear, state in zip(self._linear, states)])
         for i, varying in self.varying.items():
-            for rows, values in varying.terms(context, states, with_slopes=False):
-                images[i] += rows.apply_transpose(values.value)
+            for operator, values in varying.terms(context, states, with_slopes=False):
+                images[i] += varying.matrices[operator].apply_transpose(values.value)
         return images
 
     def outflows(self, context: EvaluationContext, states: Array) -> list[Array]:
-        """For each species, less what its loads add."""
+        """Return this rank's part of each species' outflows, without what its loads add."""
         outflows = [space.outflow(state) for space, state in zip(self.spaces, states)]
         for i, varying in self.varying.items():
-            varying.add_outflows(context, states, outflows[i])
+            outflows[i] += varying.outflows(context, states)
         return outflows
 
     def linearise(self, context: EvaluationContext, states: Array, shifts: Sequence[Array | float]) -> None:
@@ -99,16 +107,12 @@ class SystemOperator:
         for i, (linear, shift) in enumerate(zip(self._linear, shifts)):
             linear.centre(states[i])
             linear.insert(self.matrix, i, len(shifts))
-            self._insert(self._own, i, shift, self._own, i)
             self.local[i, i] = linear.reaction
-        for i, varying in self.varying.items():
-            for left, values in varying.terms(context, states, with_slopes=True):
-                for (right, j), slope in values.slopes.items():
-                    self._insert(left, i, np.nan_to_num(slope), right, j)
-                    if left is right is varying.nodes:
-                        self.local[i, j] += np.nan_to_num(slope / varying.volumes).clip(-1e100, 1e100)
-            if varying.axes:
-                self.frozen[i] = varying.frozen(context, states)
+            terms: list[Term] = [(self._identity, Dual(states[i], {(self._identity, i): shift}))]
+            if i in self.varying:
+                terms += self._linearised_terms(i, context, states)
+            for blocks in element_matrices(terms):
+                blocks.add_to(self.matrix, i, len(shifts))
         self.matrix.assemble()
         diagonal = self.matrix.getDiagonal()
         slopes = np.abs([diagonal.array_r[i :: len(shifts)] - shift for i, shift in enumerate(shifts)])
@@ -117,29 +121,25 @@ class SystemOperator:
         largest, self.sensitivities = allreduce(self.comm, [slopes.max(axis=1), effects.max(axis=1)], MPI.MAX)
         self.norms = np.maximum(self.linear_norms, largest).tolist()
 
-    def _insert(self, left: Entries, i: int, factors: Array | float, right: Entries, j: int) -> None:
-        """Add left' diag(factors) right, to the block of species i and j."""
-        count = len(self.spaces)
-        factors = np.broadcast_to(factors, len(left.values))
-        group = left.group if left.group == right.group else 1
-        widths = left.values.shape[1], right.values.shape[1]
-        stride = group * max(1, _AT_A_TIME // (widths[0] * widths[1]))
-        for first in range(0, len(factors), stride):
-            part = slice(first, first + stride)
-            firsts = slice(first, first + stride, group)
-            weighted = (left.values[part] * factors[part, None]).reshape(-1, group, widths[0]).swapaxes(1, 2)
-            plain = right.values[part].reshape(-1, group, widths[1])
-            values = weighted @ plain if group > 1 else np.ascontiguousarray(weighted * plain)
-            rows = left.columns[firsts] * count + i  # -1 stays negative
-            columns = right.columns[firsts] * count + j
-            self.matrix.setValuesRCV(rows, columns, values.reshape(len(rows), -1), PETSc.InsertMode.ADD_VALUES)
+    def _linearised_terms(self, i: int, context: EvaluationContext, states: Array) -> Iterator[Term]:
+        """Yield the varying terms of species i with finite slopes, and note their part of `local` and `frozen`."""
+        varying = self.varying[i]
+        at_nodes = varying.operators.values
+        for operator, values in varying.terms(context, states, with_slopes=True):
+            slopes = {key: np.nan_to_num(slope) for key, slope in values.slopes.items()}
+            if operator is at_nodes:
+                for (_, j), slope in slopes.items():
+                    self.local[i, j] += np.nan_to_num(slope / varying.volumes).clip(-1e100, 1e100)
+            yield operator, Dual(values.value, slopes)
+        if varying.operators.faces:
+            self.frozen[i] = varying.frozen(context, states)
 
     @cached_property
     def local_rates(self) -> tuple[float, float]:
-        """The fastest growth that the terms at a node can cause, and their fastest rate of any kind.
+        """Return the fastest growth that the pointwise terms can cause, and their fastest rate of any kind.
 
-        A species that feeds itself counts, as diffusion may take the others' check on it away. A decay counts only
-        as far as the species is there: a root is infinitely steep at zero.
+        A species that feeds itself counts as growing, because diffusion may remove the species that restrain it, as in
+        Turing's instability. A decay is weighted by the species' relative size, since a root is infinitely steep at 0.
         """
         own = np.einsum("iin->in", self.local)
         values = np.abs(self._states / self.spaces[0].one)
@@ -155,6 +155,7 @@ class SystemOperator:
         return float(growth), float(max(growth, fastest))
 
     def p0_prolongation(self) -> Any:
+        """Return the prolongation from the cell means of all the species."""
         single = self.spaces[0].p0_prolongation()
         count = len(self.spaces)
         _, columns, values = single.getValuesCSR()
@@ -175,7 +176,11 @@ class SystemOperator:
 
 
 class _Linear:
-    """A species' fixed operator. It acts on a nearly flat state less its level, which rounding would drain."""
+    """The steady linear part of one species.
+
+    Rounding in the matrix would slowly drain a nearly flat state. So the matrix acts on the state less a constant, and
+    the image of that constant comes from the exact row sums.
+    """
 
     def __init__(self, space: Space, cleanup: ExitStack) -> None:
         self.space = space
@@ -186,13 +191,17 @@ class _Linear:
         self.norm = float(self.matrix.norm(PETSc.NormType.INFINITY))
         self.reaction = space.at_nodes(space.problem.linear.reaction)
         self._row_sums = space.row_sums() * space.one
-        self._flat = self._of_flat = np.zeros(space.size)
+        self._flat = np.zeros(space.size)
+        self._of_flat = np.zeros(space.size)
 
     def centre(self, state: Array) -> None:
+        """Choose the constant. It is zero unless the state is nearly flat, or else small values would lose digits."""
         one = self.space.one
-        low, high = allreduce(self.space.comm, [-(state / one).min(), (state / one).max()], MPI.MAX)
-        level = (high - low) / 2 if high + low < 0.1 * abs(high - low) else 0.0  # else small values would suffer
-        self._flat, self._of_flat = level * one, level * self._row_sums
+        minus_low, high = allreduce(self.space.comm, [-(state / one).min(), (state / one).max()], MPI.MAX)
+        low = -minus_low
+        constant = (high + low) / 2 if high - low < _NEARLY_FLAT * abs(high + low) else 0.0
+        self._flat = constant * one
+        self._of_flat = constant * self._row_sums
 
     def apply(self, state: Array) -> Array:
         np.subtract(state, self._flat, self._state.array_w)
@@ -200,6 +209,7 @@ class _Linear:
         return np.asarray(self._image.array_r + self._of_flat)
 
     def insert(self, whole: Any, i: int, count: int) -> None:
+        """Add the matrix to the diagonal block of species i, in a matrix in which `count` species alternate."""
         starts, columns, values = self.matrix.getValuesCSR()
         lengths = np.zeros((self.space.size, count), PETSc.IntType)
         lengths[:, i] = np.diff(starts)

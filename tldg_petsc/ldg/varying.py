@@ -1,333 +1,262 @@
-"""The terms of one species that depend on t or the unknowns, by the LDG scheme, on any space.
+"""The terms of one species whose coefficients depend on t or on the unknowns.
 
-Each is a sum of (a reading's transpose) times (values at points). Coefficients are taken at the nodes and on the
-faces, and the fluxes' directions are chosen once. A kappa that depends on the species itself acts through Kirchhoff's
-potential, which `kirchhoff.py` describes.
+This module supplies those coefficients to the weak form, and adds the pointwise terms. Coefficients are evaluated at
+the nodes and at the faces' points, and the directions of the fluxes are chosen once. A kappa that depends on the
+species itself acts through Kirchhoff's potential, which `potential_diffusivity.py` supplies.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..model.functions import Array
-from ..model.problem import Problem
+from ..model.functions import Array, Function
 from ..model.splitting import VaryingPart
 from ..runtime.parallel import MPI
 from .coefficient import Coefficient, EvaluationContext
-from .duals import Dual, where
-from .interface import FrozenCoefficients, Patch, Space
+from .duals import ZERO, Dual
+from .evaluation import Evaluation, Matrices
+from .faces import Faces
+from .interface import FrozenCoefficients, Space
 from .materials import Materials
-from .operators import DiagonalOperator, DiscreteOperator
+from .operators import DiscreteOperator
+from .weak_form import Diffusivity, Term, ldg_terms
 
-if TYPE_CHECKING:
-    from .face_values import FaceValues
-    from .kirchhoff import Kirchhoff
-
-Term = tuple[DiscreteOperator, Dual]
-
-
-class VaryingAlong:
-    """The varying terms along one axis."""
-
-    def __init__(self, problem: Problem, varying: VaryingPart, a: int) -> None:
-        def is_crossed(i: int) -> bool:
-            return bool(problem.mesh) or problem.boundary_axes[i] == a
-
-        self.kappa = varying.kappa.get((a, a))
-        self.velocity = varying.velocity.get(a)
-        self.inflows = {i: inflow for i, inflow in varying.inflows.items() if is_crossed(i)}
-        self.has_one_potential = a in varying.potential_axes
-        self.conditions = {i: (own.value, own.robin) for i, own in varying.solved_boundaries.items() if is_crossed(i)}
-        values = [value for value, _ in self.conditions.values()]
-        self.functions = [own for own in (self.kappa, self.velocity, *self.inflows.values(), *values) if own]
-
-
-class Readings(dict[str, Dual]):
-    """One reading of every species, taken when it is first asked for."""
-
-    def __init__(self, rows: DiscreteOperator, names: tuple[str, ...], states: Array, with_slopes: bool) -> None:
-        self.rows = rows
-        self.names = names
-        self.states = states
-        self.with_slopes = with_slopes
-
-    def __missing__(self, name: str) -> Dual:
-        index = self.names.index(name)
-        self[name] = Dual(self.rows.apply(self.states[index]), {(self.rows, index): 1.0} if self.with_slopes else {})
-        return self[name]
-
-    def of(self, rows: DiscreteOperator) -> "Readings":
-        return Readings(rows, self.names, self.states, self.with_slopes)
+Points = dict[str, Array]
+FacePoints = Mapping[Faces, tuple[Points, Points]]
 
 
 class VaryingTerms:
-    def __init__(self, space: Space, names: tuple[str, ...], points: dict[str, Array], cleanup: ExitStack) -> None:
-        """`names` are those of all the species, and `points` are the nodes."""
+    """The varying part of one species' operator A(u)."""
+
+    def __init__(self, space: Space, names: tuple[str, ...], nodes: Points, cleanup: ExitStack) -> None:
+        """`names` are those of all the species, and `nodes` holds the coordinates of the nodes."""
         problem = space.problem
         assert problem.varying is not None
         varying = problem.varying
-        self.name = problem.name
-        self.names = names
-        self.nodes = DiagonalOperator(space.comm, 1 / space.one)
+        self._problem = problem
+        self._comm = space.comm
+        self._names = names
+        self._nodes = nodes
         self.volumes = space.one**2
-        self.points = points
-        self.dimension = problem.dimension
-        self.source = varying.source and Coefficient(varying.source, names)
-        self.reaction = varying.reaction and Coefficient(varying.reaction, names)
-        self.axes = {
-            a: _Along(self, space, a, along, cleanup)
-            for a, along in enumerate(VaryingAlong(problem, varying, a) for a in range(problem.dimension))
-            if along.functions
-        }
+        self.matrices = Matrices(space.comm, space.size, cleanup)
+        self.operators = space.operators(
+            varying.steady_kappa, _axes_crossed(space, varying), _materials(space, varying, names), varying.velocity
+        )
+        self._face_points = {faces: faces.points() for faces in self.operators.faces}
 
-    def terms(self, context: EvaluationContext, states: Array, with_slopes: bool) -> Iterator[Term]:
-        """They add to A u."""
-        u = Readings(self.nodes, self.names, states, with_slopes)
-        for loss in self._losses(context, u):
-            yield self.nodes, loss * self.volumes
-        for along in self.axes.values():
-            yield from along.terms(context, u)
+        self._source = varying.source and Coefficient(varying.source, names)
+        self._reaction = varying.reaction and Coefficient(varying.reaction, names)
+        self._kappa = {key: Coefficient(entry, names, non_negative=True) for key, entry in varying.kappa.items()}
+        self._diffusivities = list(self._diffusivities_of(space, cleanup))
+        self._velocity = VaryingVelocity(varying.velocity, names, nodes, self._face_points)
+        self._inflows = {i: Coefficient(inflow, names) for i, inflow in varying.inflows.items()}
+        self._dirichlet_values = [
+            (faces, faces.boundary == i, Coefficient(boundary.value, ()))
+            for faces in self.operators.faces
+            for i, boundary in enumerate(problem.linear.boundaries)
+            if boundary.kind == "dirichlet" and i in faces.boundary
+        ]
+        # This is the number of the boundary to which each entry of g belongs.
+        self._boundary_of_g = np.concatenate(
+            [np.zeros(0, int), *(faces.boundary[faces.boundary_points] for faces in self.operators.faces)]
+        )
+        # These are the terms of the last residual, with the context and the states that it was evaluated for.
+        self._last: tuple[EvaluationContext, Array, list[Term]] | None = None
 
-    def add_outflows(self, context: EvaluationContext, states: Array, out: Array) -> None:
-        u = Readings(self.nodes, self.names, states, False)
-        for along in self.axes.values():
-            along.add_outflows(context, u, out)
+        variables = {problem.name}.union(*(function.variables for function in varying.flux_functions))
+        self.species_in_fluxes = [name for name in names if name in variables]
+        solved_values = [boundary.value for boundary in varying.solved_boundaries.values()]
+        # A boundary value that depends on the unknowns could make them grow.
+        self.has_boundary_source = bool(varying.inflows) or any(g.variables & set(names) for g in solved_values)
 
-    def _losses(self, context: EvaluationContext, u: Readings) -> Iterator[Dual]:
-        if self.source:
-            yield self.source(context, self.points, u) * -1.0
-        if self.reaction:
-            yield self.reaction(context, self.points, u) * u[self.name]
+    def _diffusivities_of(self, space: Space, cleanup: ExitStack) -> Iterator[Diffusivity[Evaluation]]:
+        """Yield one diffusivity for each option that gives some varying entries of kappa."""
+        for label, kappa in {own.function.label: own for own in self._kappa.values()}.items():
+            entries = [key for key, own in self._kappa.items() if own.function.label == label]
+            if self._problem.name not in kappa.unknowns:
+                yield VaryingDiffusivity(kappa, entries, self._nodes, self.operators.values, self._face_points)
+                continue
+            # This needs SciPy's sparse matrices, which are slow to import and which most runs have no use for.
+            from .potential_diffusivity import PotentialDiffusivity
+
+            yield PotentialDiffusivity(
+                kappa, entries, space, self._names, self._nodes, self.operators, self._face_points, cleanup
+            )
+
+    def terms(self, context: EvaluationContext, states: Array, with_slopes: bool) -> list[Term]:
+        """Return the terms that add to A(u), given a row of `states` for each species."""
+        u = self._evaluation(context, states, with_slopes, self._boundary_values(context))
+        terms = [(self.operators.values, self.volumes * loss) for loss in self._losses(u)]
+        velocity = self._velocity if self._velocity.axes else None
+        terms += ldg_terms(u, self.operators, self._diffusivities, velocity, self._inflow if self._inflows else None)
+        if not with_slopes and len(self._problem.outlets):
+            self._last = context, states, terms
+        return terms
+
+    def outflows(self, context: EvaluationContext, states: Array) -> Array:
+        """Return this rank's part of the flux out of each outlet. It is minus the form, tested beyond the boundary."""
+        outlets = self._problem.outlets.values()
+        if not (outlets and self.operators.faces):
+            return np.zeros(len(outlets))
+        # The last residual of a step was usually evaluated at its solution, and then its terms serve again.
+        last = self._last
+        is_same = last is not None and last[0] is context and np.array_equal(last[1], states)
+        terms = last[2] if self._comm.allreduce(is_same, MPI.LAND) and last else self.terms(context, states, False)
+        at_points = np.zeros(len(self._boundary_of_g))
+        for operator, values in terms:
+            if len(operator.boundary.rows):
+                at_points -= operator.boundary.apply_transpose(values.value, len(at_points))
+        by_boundary = np.bincount(self._boundary_of_g, at_points, len(self._problem.boundaries))
+        return np.array([by_boundary[list(boundaries)].sum() for boundaries in outlets])
 
     def loss(self, context: EvaluationContext, states: Array) -> Array:
-        """What the source and the reaction take away at the nodes."""
-        losses = self._losses(context, Readings(self.nodes, self.names, states, False))
+        """Return what the source and the reaction take away at the nodes, for each unit of volume."""
+        losses = self._losses(self._evaluation(context, states))
         return sum((loss.value for loss in losses), np.zeros(len(self.volumes)))
 
     def frozen(self, context: EvaluationContext, states: Array) -> list[FrozenCoefficients]:
-        """For each axis, the speed of waves and kappa that these terms add at the nodes."""
-        u = Readings(self.nodes, self.names, states, False)
+        """Return, for each axis, the speed of waves and the kappa that these terms add at the nodes."""
+        u = self._evaluation(context, states)
+        species = u.species(self.operators.values, self.species_in_fluxes)
         zero = np.zeros(len(self.volumes))
-        return [
-            self.axes[a].frozen(context, u) if a in self.axes else FrozenCoefficients(zero, zero)
-            for a in range(self.dimension)
-        ]
+        frozen = []
+        for a in range(self._problem.dimension):
+            speed = self._velocity.flux(u, a, self._nodes, species)[1] if a in self._velocity.axes else zero
+            kappa: Array = zero
+            if (a, a) in self._kappa:
+                kappa = self._kappa[a, a](context, self._nodes, species).value * self.operators.kappa[a, a]
+            frozen.append(FrozenCoefficients(np.nan_to_num(speed), np.nan_to_num(kappa)))
+        return frozen
+
+    def _evaluation(
+        self, context: EvaluationContext, states: Array, with_slopes: bool = False, g: Array | None = None
+    ) -> Evaluation:
+        g = np.zeros(len(self._boundary_of_g)) if g is None else g
+        return Evaluation(context, dict(zip(self._names, states)), self._problem.name, g, self.matrices, with_slopes)
+
+    def _boundary_values(self, context: EvaluationContext) -> Array:
+        """Return g at the context's time. Only its Dirichlet values matter to the varying terms."""
+        g = np.zeros(len(self._boundary_of_g))
+        for faces, mask, value in self._dirichlet_values:
+            points, _ = self._face_points[faces]
+            g[faces.places_in_g] += value(context, points, {}, mask).value[faces.boundary_points]
+        return g
+
+    def _losses(self, u: Evaluation) -> Iterator[Dual]:
+        values = self.operators.values
+        if self._source:
+            yield -self._source(u.context, self._nodes, u.species(values, self._source.unknowns))
+        if self._reaction:
+            yield self._reaction(u.context, self._nodes, u.species(values, self._reaction.unknowns)) * u(values)
+
+    def _inflow(self, u: Evaluation, faces: Faces) -> Dual:
+        """Return the parts of the natural boundaries' values that depend on the unknowns."""
+        points, _ = self._face_points[faces]
+        total = ZERO
+        for i, inflow in self._inflows.items():
+            total += inflow(u.context, points, u.species(faces.inner, inflow.unknowns), faces.boundary == i)
+        return total
 
 
-class _Along:
-    def __init__(self, whole: VaryingTerms, space: Space, a: int, varying: VaryingAlong, cleanup: ExitStack) -> None:
-        self.points = whole.points
-        self.volumes = whole.volumes
-        self.name = whole.name
-        names = whole.names
-        materials = None
-        if varying.kappa and varying.has_one_potential and varying.kappa.variables - {"t", *names}:
-            materials = Materials(varying.kappa, self.name, names)
-        self.direction = direction = space.direction(a, materials)
-        self.comm = space.comm
-        self._last: tuple[EvaluationContext, Array, Dual | None, Dual] | None = (
-            None  # the last fluxes, and what they belong to
-        )
-        self.sides = direction.below, direction.above
-        self.kappa = varying.kappa and Coefficient(varying.kappa, names, non_negative=True)
-        self.velocity = varying.velocity and Coefficient(varying.velocity, names)
-        self.inflows = [
-            (patch, Coefficient(varying.inflows[patch.boundary], names))
-            for patch in direction.patches
-            if patch.boundary in varying.inflows
-        ]
-        self.given: list[tuple[Patch, Coefficient]] = []
-        self.is_given = np.zeros((2, len(direction.areas)), bool)
-        self.is_open = np.ones(len(direction.areas), bool)
-        for patch in direction.patches:
-            boundary = space.problem.linear.boundaries[patch.boundary]
-            if boundary.kind == "dirichlet":
-                self.given.append((patch, Coefficient(boundary.value, ())))
-                self.is_given[patch.side] |= patch.points
-            elif boundary.kind == "flux":
-                self.is_open &= ~patch.points
-        self.given_sides = sorted({patch.side for patch, _ in self.given})
-        needed = {self.name}.union(*(function.variables for function in varying.functions))
-        self.needed = [name for name in names if name in needed]
-        # Whether a boundary's value depends on the unknowns, so that it could make them grow.
-        self.feeds = bool(self.inflows) or any(g.variables & set(names) for g, _ in varying.conditions.values())
-        self.potential: tuple[Kirchhoff, FaceValues] | None = None
-        if self.kappa and self.name in self.kappa.unknowns:
-            self.potential = self._potential(space, self.kappa, names, varying, cleanup)
-        # On a face, kappa is taken on the side whose gradient the jump enters, or else on the only side that there is.
-        self.takes_above = direction.lifts_up | direction.below.missing
-        self.face_points = {
-            name: np.where(self.takes_above, x, direction.below.points[name])
-            for name, x in direction.above.points.items()
-        }
+def _axes_crossed(space: Space, varying: VaryingPart) -> set[int]:
+    """Return the axes along which the varying terms have a flux. Any face of a mesh may lie across every axis."""
+    problem = space.problem
+    if problem.mesh:
+        return set(range(problem.dimension)) if varying.flux_functions else set()
+    of_boundaries = (problem.boundary_axes[i] for i in (*varying.inflows, *varying.solved_boundaries))
+    return {*(a for entry in varying.kappa for a in entry), *varying.velocity, *of_boundaries}
 
-    def _potential(
-        self, space: Space, kappa: Coefficient, names: tuple[str, ...], varying: VaryingAlong, cleanup: ExitStack
-    ) -> "tuple[Kirchhoff, FaceValues]":
-        # They need SciPy's sparse matrices, which are slow to import and which most runs have no use for.
-        from .face_values import Condition, FaceValues
-        from .kirchhoff import Kirchhoff
 
-        direction = self.direction
-        kirchhoff = Kirchhoff(space, direction, kappa, names.index(self.name), self.is_given, cleanup)
-        conditions = [
-            Condition(patch.side, patch.points, Coefficient(value, names), robin)
-            for patch in direction.patches
-            for place, (value, robin) in varying.conditions.items()
-            if place == patch.boundary
-        ]
-        return kirchhoff, FaceValues(kirchhoff, self.sides, direction.between_materials, conditions)
+def _materials(space: Space, varying: VaryingPart, names: Collection[str]) -> dict[int, Function]:
+    """Return a function that tells materials apart, for each axis whose kappa(u) also depends on the place."""
+    kappas = {a: varying.kappa[a, a] for a in varying.potential_axes}
+    name = space.problem.name
+    return {a: Materials(kappa, name, names) for a, kappa in kappas.items() if kappa.variables - {"t", *names}}
 
-    def terms(self, context: EvaluationContext, u: Readings) -> Iterator[Term]:
-        diffusion, flux = self._fluxes(context, u)
-        if not u.with_slopes:
-            self._last = context, u.states, diffusion, flux
-        if diffusion:
-            yield self.direction.gradient, diffusion
-        if self.velocity:
-            carried = self.velocity(context, self.points, u) * u[self.name]
-            yield self.direction.derivative, carried * -np.sqrt(self.volumes)
-        yield self.direction.below.trace, flux * self.direction.areas
-        yield self.direction.above.trace, flux * -self.direction.areas
 
-    def add_outflows(self, context: EvaluationContext, u: Readings, out: Array) -> None:
-        """What the terms make of the function 1, face by face."""
-        if not self.direction.patches:
-            return
-        # The last residual of a step was usually taken at its solution, and then its fluxes serve again.
-        last = self._last
-        is_same = last is not None and last[0] is context and np.array_equal(last[1], u.states)
-        if self.comm.allreduce(is_same, MPI.LAND) and last:
-            diffusion, across = last[2:]
-        else:
-            diffusion, across = self._fluxes(context, u)
-        flux = across.value
-        if diffusion:
-            for side in self.given_sides:
-                flux = flux - self.is_given[side] * self.sides[1 - side].lift.apply(diffusion.value)
-        for patch in self.direction.patches:
-            out[list(patch.outlets)] += (2 * patch.side - 1) * (flux[patch.points] @ self.direction.areas[patch.points])
+class VaryingDiffusivity:
+    """A factor of kappa that depends on t or on other species, but not on u itself."""
 
-    def _given(self, context: EvaluationContext) -> list[Dual]:
-        """The Dirichlet values on each side, and zero elsewhere."""
-        values = np.zeros(self.is_given.shape)
-        for patch, given in self.given:
-            values[patch.side] += given(context, self.sides[patch.side].points, {}, patch.points).value
-        return [Dual(own, {}) for own in values]
-
-    def _fluxes(self, context: EvaluationContext, u: Readings) -> tuple[Dual | None, Dual]:
-        """Return kappa times the gradient, as a state, and the rest of the flux along the axis across each face."""
-        values = self._given(context)
-        below, above = self._traces(u, values)
-        diffusion = None
-        flux = below[self.name] * 0.0
-        if self.potential:
-            diffusion, flux = self._by_potential(context, *self.potential, u, values, (below, above))
-        elif self.kappa:
-            diffusion = self._diffusion(context, self.kappa, u, values)
-            flux = self._penalty(context, self.kappa, below, above)
-        if self.velocity:
-            flux += self._lax_friedrichs(context, self.velocity, below, above) * self.is_open
-        for patch, inflow in self.inflows:
-            along = (1 - 2 * patch.side) * self.direction.cosines
-            flux += inflow(context, self.sides[patch.side].points, below, patch.points) * along
-        return diffusion, flux
-
-    def _by_potential(
+    def __init__(
         self,
-        context: EvaluationContext,
-        kirchhoff: "Kirchhoff",
-        face_values: "FaceValues",
-        u: Readings,
-        values: list[Dual],
-        traces: tuple[dict[str, Dual], dict[str, Dual]],
-    ) -> tuple[Dual, Dual]:
-        """Return the two parts of the diffusive flux, by Kirchhoff's transformation."""
-        kappa = kirchhoff.kappa
-        lifted = {name: where(self.takes_above, traces[1][name], traces[0][name]) for name in kappa.unknowns}
-        at_nodes = kirchhoff.frozen(self.points, u)
-        at_faces = kirchhoff.frozen(self.face_points, lifted)
-        given = values[0].value + values[1].value
-        # The potential exists for any u. Where kappa is unusable at a node or at a Dirichlet value, a NaN in the flux
-        # makes the step fail all the same.
-        unusable = 0 * kappa(context, self.points, {name: Dual(u[name].value, {}) for name in kappa.unknowns}).value
-        if (used := self.is_given.any(axis=0)).any() and kappa.unknowns == [self.name]:
-            arguments = {name: x[used] for name, x in (self.face_points | {self.name: given}).items()}
-            if not kappa.allows_given(context, arguments, self.name):
-                unusable = unusable + np.nan
+        kappa: Coefficient,
+        entries: Sequence[tuple[int, int]],
+        nodes: Points,
+        at_nodes: DiscreteOperator,
+        face_points: FacePoints,
+    ) -> None:
+        self.entries: Collection[tuple[int, int]] = entries
+        self._kappa = kappa
+        self._nodes = nodes
+        self._at_nodes = at_nodes
+        self._face_points = face_points
 
-        w = kirchhoff.values(u.states[u.names.index(self.name)], given)
-        gradient, flux = kirchhoff.fluxes(context, w, at_nodes, at_faces, u.with_slopes)
-        flux += face_values.flux(context, w, traces, u.with_slopes) * self.direction.cosines
-        return gradient * self.direction.kappa + unusable, flux
+    def times_gradient(self, u: Evaluation, gradient: DiscreteOperator) -> Dual:
+        return self._kappa(u.context, self._nodes, u.species(self._at_nodes, self._kappa.unknowns)) * u(gradient)
 
-    def _traces(self, u: Readings, values: list[Dual]) -> tuple[dict[str, Dual], dict[str, Dual]]:
-        """Beyond a boundary stands the value that is given there, or else that inside."""
-        lower, upper = (u.of(side.trace) for side in self.sides)
-        below = {name: where(self.sides[0].missing, upper[name], lower[name]) for name in self.needed}
-        above = {name: where(self.sides[1].missing, lower[name], upper[name]) for name in self.needed}
-        for traces, is_given, value in zip((below, above), self.is_given, values):
-            traces[self.name] = where(is_given, value, traces[self.name])
-        return below, above
+    def penalty(self, u: Evaluation, faces: Faces) -> Dual:
+        """Return the penalty on the jump of u.
 
-    def _diffusion(self, context: EvaluationContext, kappa: Coefficient, u: Readings, values: list[Dual]) -> Dual:
-        direction = self.direction
-        gradient = u.of(direction.gradient)[self.name]
-        for side in self.given_sides:
-            gradient += self.sides[1 - side].lift.apply_transpose((2 * side - 1) * direction.areas * values[side].value)
-        return kappa(context, self.points, u) * direction.kappa * gradient
-
-    def _penalty(
-        self, context: EvaluationContext, kappa: Coefficient, below: dict[str, Dual], above: dict[str, Dual]
-    ) -> Dual:
-        """Return the penalty on the jump of u, for a kappa that does not depend on u itself.
-
-        The flux uses kappa on one side of a face. If another species makes that the smaller, as it does ahead of a
-        swelling front, the difference is added to the penalty. No potential exists that could carry the flux instead.
+        The flux uses kappa on the inner side. If another species makes that the smaller, as it does ahead of a swelling
+        front, the difference is added to the penalty. No potential exists that could carry the flux instead.
         """
-        direction = self.direction
-        lower, upper = (self._at_face(context, kappa, traces) for traces in (below, above))
-        used = where(direction.lifts_up, upper, lower)
-        other = where(direction.lifts_up, lower, upper)
-        lacking = (other - used) * (other.value > used.value)
-        return (used * direction.penalty + lacking * direction.stiffness) * (below[self.name] - above[self.name])
+        axes = [a for a, b in self.entries if a == b and a in faces.penalty]
+        if not axes:
+            return ZERO
+        inner, outer = (self._on_face(u, faces, species) for species in u.species_traces(faces, self._kappa.unknowns))
+        shortfall = (outer - inner) * (outer.value > inner.value)
+        tau = sum((inner * faces.penalty[a] + shortfall * faces.full_penalty[a] for a in axes), ZERO)
+        inner_u, outer_u = u.traces(faces)
+        return tau * (inner_u - outer_u)
 
-    def _at_face(self, context: EvaluationContext, kappa: Coefficient, traces: dict[str, Dual]) -> Dual:
-        """A trace overshoots more than any node. If that takes it out of kappa's domain, it is no fault."""
-        aside = replace(context, fault="", error=None)
-        found = kappa(aside, self.face_points, traces)
-        return Dual(np.nan_to_num(found.value), found.slopes) if aside.fault else found
+    def _on_face(self, u: Evaluation, faces: Faces, species: dict[str, Dual]) -> Dual:
+        """Return kappa for one side's traces. A trace overshoots more than any node, so a bad value is taken as 0."""
+        aside = replace(u.context, fault="", error=None)
+        kappa = self._kappa(aside, self._face_points[faces][0], species)
+        return Dual(np.nan_to_num(kappa.value), kappa.slopes) if aside.fault else kappa
 
-    def _lax_friedrichs(
-        self, context: EvaluationContext, velocity: Coefficient, below: dict[str, Dual], above: dict[str, Dual]
-    ) -> Dual:
-        (lower, from_below), (upper, from_above) = (
-            self._carried(context, velocity, side.points, traces) for side, traces in zip(self.sides, (below, above))
-        )
-        jump = below[self.name] - above[self.name]
-        speed = np.maximum(np.abs(from_below), np.abs(from_above))
-        if self.name in velocity.unknowns:  # between the two values the waves may be faster than at either
-            middle = below | {self.name: Dual((below[self.name].value + above[self.name].value) / 2, {})}
-            speed = np.maximum(speed, np.abs(self._carried(context, velocity, self.sides[0].points, middle)[1]))
-        return (lower + upper + jump * speed) * 0.5
 
-    def _carried(
-        self, context: EvaluationContext, velocity: Coefficient, points: dict[str, Array], u: dict[str, Dual]
-    ) -> tuple[Dual, Array]:
-        """The flux b u, and its slope: the speed of waves."""
-        b = velocity(context, points, u)
+class VaryingVelocity:
+    """The components of a velocity that depend on t or on the unknowns."""
+
+    def __init__(
+        self, components: Mapping[int, Function], names: tuple[str, ...], nodes: Points, face_points: FacePoints
+    ) -> None:
+        self.axes: Collection[int] = list(components)
+        self._components = {a: Coefficient(component, names) for a, component in components.items()}
+        self._nodes = nodes
+        self._face_points = face_points
+
+    def times_u(self, u: Evaluation, values: DiscreteOperator, a: int) -> Dual:
+        component = self._components[a]
+        return component(u.context, self._nodes, u.species(values, component.unknowns)) * u(values)
+
+    def normal_fluxes(self, u: Evaluation, faces: Faces) -> tuple[Dual, Dual, Array | float]:
+        inner_points, outer_points = self._face_points[faces]
+        inner_flux = ZERO
+        outer_flux = ZERO
+        speed: Array | float = 0.0
+        for a in [a for a in self.axes if a in faces.normal]:
+            inner, outer = u.species_traces(faces, self._components[a].unknowns)
+            from_inner, inner_speed = self.flux(u, a, inner_points, inner)
+            from_outer, outer_speed = self.flux(u, a, outer_points, outer)
+            fastest = np.maximum(np.abs(inner_speed), np.abs(outer_speed))
+            if u.name in self._components[a].unknowns:  # Between the two values, waves may be faster than at either.
+                middle = inner | {u.name: Dual((inner[u.name].value + outer[u.name].value) / 2, {})}
+                fastest = np.maximum(fastest, np.abs(self.flux(u, a, inner_points, middle)[1]))
+            inner_flux += faces.normal[a] * from_inner
+            outer_flux += faces.normal[a] * from_outer
+            speed = speed + np.abs(faces.normal[a]) * fastest
+        return inner_flux, outer_flux, speed
+
+    def flux(self, u: Evaluation, a: int, points: Points, species: Mapping[str, Dual]) -> tuple[Dual, Array]:
+        """Return b_a u for these values of the species, and its derivative in u, which is the speed of waves."""
+        component = self._components[a]
+        b = component(u.context, points, species)
         speed = b.value
-        if self.name in velocity.unknowns:
-            values = {name: u[name].value for name in velocity.unknowns}
-            speed = speed + velocity.slope(context, points, values, self.name, b.value) * values[self.name]
-        return b * u[self.name], speed
-
-    def frozen(self, context: EvaluationContext, u: Readings) -> FrozenCoefficients:
-        points = self.points
-        zero = np.zeros(len(self.volumes))
-        speed = self._carried(context, self.velocity, points, u)[1] if self.velocity else zero
-        kappa = self.kappa(context, points, u).value * self.direction.kappa if self.kappa else zero
-        return FrozenCoefficients(np.nan_to_num(speed), np.nan_to_num(kappa))
+        if u.name in component.unknowns:
+            values = {name: species[name].value for name in component.unknowns}
+            speed = speed + component.slope(u.context, points, values, u.name, b.value) * values[u.name]
+        return b * species[u.name], speed

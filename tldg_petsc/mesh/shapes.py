@@ -73,7 +73,7 @@ class Shapes:
         rates = 4 * (
             directions[:, first] * points[..., None, second] + directions[:, second] * points[..., None, first]
         )
-        curved_part = rates.reshape(*rates.shape[:-3], -1, len(first)) @ self.bulges
+        curved_part = rates.reshape(*rates.shape[:-3], rates.shape[-3] * rates.shape[-2], len(first)) @ self.bulges
         return np.asarray(tangents + curved_part.reshape(len(self), points.shape[-2], d, d))
 
     def signed_volumes(self, points: Array) -> Array:

@@ -21,7 +21,8 @@ from dataclasses import dataclass, field
 from .functions import Field, Function
 from .kernels import Identity, Kernel, VariableOrder
 
-# A tensor holds a symmetric matrix's entries by their two axes. It has the whole diagonal, but leaves other zeros out.
+# A tensor holds a symmetric matrix's entries by their two axes. It has the whole diagonal, and both of any other pair
+# of entries unless they are zero.
 Tensor = Mapping[tuple[int, int], Field]
 
 

@@ -10,11 +10,10 @@ from ...errors import InputError
 from ...model.functions import Array
 from ...model.problem import Problem
 from ...runtime.parallel import PETSc, collective_errors
+from ..assembly import LARGEST_ENTRY
 from .coefficients import Coefficient
 from .grid import Grid
 from .lines import REACH, LineOperator, Lines
-
-_LARGEST_ENTRY = 1e150  # a solver squares them
 
 
 def reaction_rates(grid: Grid, problem: Problem) -> Array:
@@ -27,7 +26,7 @@ def line_operators(grid: Grid) -> list[LineOperator]:
     with collective_errors(grid.comm):
         with np.errstate(all="ignore"):
             operators = [Lines(grid, a).transport() for a in range(grid.dimension)]
-        if not all(operator.blocks.max() < _LARGEST_ENTRY for operator in operators):
+        if not all(operator.blocks.max() < LARGEST_ENTRY for operator in operators):
             raise InputError("the matrix overflows. Choose units that bring -tldg_kappa and -tldg_domain nearer to 1.")
     return operators
 

@@ -1,8 +1,12 @@
-"""The LDG discretisation along one axis, for all of a rank's grid lines at once.
+"""The LDG scheme along one axis of a box, for all of a rank's grid lines at once.
 
-An operator is held as `blocks[..., cell, i, o, j]`: the coupling of node i of a cell to node j of the cell that lies
-o - REACH further on. The leading axes run over the lines, and have length 1 where nothing varies.
-Beyond a boundary stands a ghost cell that holds the boundary value g, so boundaries are faces like any other.
+With a diagonal kappa, the operator on a box is a sum of one-dimensional operators along the grid lines. This module
+chooses the fluxes and gives the discrete gradient, which the weak form uses. It also forms those line operators
+directly, as a fast path for the steady linear part, and tests/ldg/test_weak_form.py holds them equal to the weak form.
+
+An operator is held as `blocks[..., cell, i, o, j]`. That couples node i of a cell to node j of the cell that lies
+o - REACH further on. The leading axes run over the lines, and have length 1 where nothing varies. Beyond a boundary
+stands a ghost cell that holds the boundary value g, so boundaries are faces like any other.
 """
 
 from dataclasses import dataclass, replace
@@ -11,26 +15,29 @@ import numpy as np
 
 from ...errors import InputError
 from ...model.functions import Array, Function
+from ..faces import KAPPA_JUMP
 from .coefficients import Coefficient
 from .grid import Grid, node_metric, node_roots
 
-REACH = 2
-INSIDE = 1 - 1e-9  # of the reference cell, so that a coefficient that jumps on the face is taken on its own side
-_JUMP = 2  # the factor by which kappa must change across a face to count as jumping
+REACH = 2  # The gradient reads the neighbouring cells, so D^T K D couples cells that are up to two apart.
+# A coefficient is sampled at this place in the reference cell [-1, 1], to get its value on one side of a face.
+INSIDE = 1 - 1e-9
 
 
 @dataclass(frozen=True)
 class LineOperator:
+    """An operator along one axis."""
+
     axis: int
     blocks: Array
-    # For each end of the axis that this rank feels: its local cells, and what g = 1 adds to them.
+    # For each end of the axis that this rank's rows reach, this gives those rows, and what g = 1 adds to them.
     boundary: dict[int, tuple[slice, Array]]
-    # For each end: the flux out through it, as weights [..., node] on the cells that it reads, by their numbers.
+    # For each end, this gives the flux out through it, as weights [..., node] for each cell that it reads.
     outflows: tuple[dict[int, Array], ...] = ()
 
 
 class Lines:
-    """Coefficients on the rank's cells and REACH more on either side, and the faces between those cells."""
+    """The coefficients on a rank's cells and on REACH more at either end, and the fluxes between those cells."""
 
     def __init__(self, grid: Grid, a: int, materials: Function | None = None) -> None:
         """The faces on which the function `materials` jumps, by more than 1, are left out of the scheme."""
@@ -42,10 +49,12 @@ class Lines:
         self.index = np.arange(grid.cells[a][0] - REACH, grid.cells[a][-1] + REACH + 1)
         self.cells = self.index % axis.cells if axis.periodic else self.index.clip(0, axis.cells - 1)
         self.width = axis.widths(self.cells)
-        self.left, self.right = (trace / np.sqrt(self.width)[:, None] for trace in (basis.left, basis.right))
+        # These give the traces of a cell's state at its two ends.
+        self.left = basis.left / np.sqrt(self.width)[:, None]
+        self.right = basis.right / np.sqrt(self.width)[:, None]
         self.derivative = basis.derivative / self.width[:, None, None]
         self.one = node_roots(axis, self.cells, basis)
-        self.areas = np.ones(len(self.index) - 1)  # of the faces
+        self.areas = np.ones(len(self.index) - 1)  # These belong to the faces, and differ from 1 only along a radius.
         if axis.curvature:
             metric = np.sqrt(node_metric(axis, self.cells, basis))
             self.left = self.left / metric
@@ -60,7 +69,7 @@ class Lines:
         if lowest <= 0 and not axis.kappa.is_zero:
             raise InputError(f"{axis.kappa.label}: it falls to {lowest:g}. Make it positive everywhere.")
 
-        face = self.index[1:]  # each is numbered like the cell above it
+        face = self.index[1:]  # Each face has the number of the cell above it.
         self.interior = axis.periodic | ((face > 0) & (face < axis.cells))
         self.ends = [~self.interior & (face == 0), ~self.interior & (face == axis.cells)]
         self.lifts_up, self.lifts_down, self.penalty = self._choose_fluxes(kappa.is_cut(a))
@@ -69,42 +78,54 @@ class Lines:
             ends = self._by_cell(Coefficient(grid, materials, cells, ()).across(a, np.array([-INSIDE, INSIDE])), 2)
             self.between_materials = self.interior & (np.abs(ends[..., :-1, 1] - ends[..., 1:, 0]) > 1)
             # A cell that holds a thin layer needs the jump in its gradient, to carry the drop across that layer.
-            is_even = self.kappa.max(axis=-1) <= _JUMP * self.kappa.min(axis=-1)
+            is_even = self.kappa.max(axis=-1) <= KAPPA_JUMP * self.kappa.min(axis=-1)
             self.between_materials = self.between_materials & is_even[..., :-1] & is_even[..., 1:]
             self.lifts_up = self.lifts_up & ~self.between_materials
             self.lifts_down = self.lifts_down & ~self.between_materials
             self.penalty = self.penalty * ~self.between_materials
 
     def _choose_fluxes(self, is_cut: Array) -> tuple[Array, Array, Array]:
-        """For each face: whether u's jump enters the gradient above it, whether that below it, and its penalty."""
+        """Return, for each face, whether the cell above lifts the jump of u, whether that below does, and the penalty.
+
+        A cell `is_cut` if it holds a jump or a thin layer of kappa.
+        """
         axis = self.axis
         face = self.index[1:]
         lower, upper = (end & (b.kind == "dirichlet") for end, b in zip(self.ends, axis.boundaries))
         below = self.kappa[..., :-1, -1]
         above = self.kappa[..., 1:, 0]
-        # u is taken from below, so the jump enters the gradient above. Where kappa jumps up, that turns round.
-        # A cut cell needs that jump, unpenalised, to carry the drop across its layer.
+        # As in the paper, u_hat is taken from below, so the cell above lifts the jump. Where kappa jumps up, the two
+        # change places, since the gradient is steeper below. A cut cell always lifts the face below it, without a
+        # penalty, because it needs that jump to carry the drop across its layer.
         ordinary = self.interior & ~is_cut[1:]
-        turned = ordinary & (above > _JUMP * below)
-        # The first cell has no jump below it unless u is given there, so it takes the one above if it needs it more.
+        turned = ordinary & (above > KAPPA_JUMP * below)
+        # Unless u is given below the first cell, that cell has no such jump. So it takes the one above it, if its own
+        # kappa has the greater contrast.
         contrast = self.kappa.max(axis=-1) / self.kappa.min(axis=-1).clip(min=1e-300)
-        needy = (face == 1) & is_cut[:-1] & (contrast[..., :-1] > contrast[..., 1:])
-        borrowed = self.interior & needy & (not axis.periodic and axis.boundaries[0].kind != "dirichlet")
+        needs_jump = (face == 1) & is_cut[:-1] & (contrast[..., :-1] > contrast[..., 1:])
+        borrowed = self.interior & needs_jump & (not axis.periodic and axis.boundaries[0].kind != "dirichlet")
         lifts_up = (self.interior & ~turned & ~borrowed) | lower
         lifts_down = turned | borrowed | upper
         # Jumps down are penalised like jumps up, so that a medium and its mirror image are treated alike.
-        falls = ordinary & (below > _JUMP * above)
+        falls = ordinary & (below > KAPPA_JUMP * above)
         stiffness = lifts_down * below / self.width[:-1] + falls * above / self.width[1:]
         return lifts_up, lifts_down, np.where(borrowed, 0.0, self.grid.basis.size**2 * stiffness)
 
+    def full_penalty(self) -> Array:
+        """Return (k + 1)^2 kappa / h on each face that is lifted, for the side on which that is smaller."""
+        below = self.kappa[..., :-1, -1] / self.width[:-1]
+        above = self.kappa[..., 1:, 0] / self.width[1:]
+        least = np.minimum(np.where(self.ends[0], above, below), np.where(self.ends[1], below, above))
+        return np.asarray(self.grid.basis.size**2 * least * (self.lifts_up | self.lifts_down))
+
     def _by_cell(self, values: Array, points: int) -> Array:
-        """Values on the grid, as [..., cell, point] along this axis."""
+        """Return values on the grid as [..., cell, point] along this axis."""
         values = np.moveaxis(values, self.a, -1)
         lines = values.shape[:-1]
         return np.broadcast_to(values, (*lines, len(self.cells) * points)).reshape(*lines, -1, points)
 
     def _gradient(self) -> dict[int, Array]:
-        """D, by offset of the cell it reads, on all but the outermost cells."""
+        """Return the blocks of D for all but the outermost cells, keyed by the offset of the cell that they read."""
         up = (self.lifts_up * self.areas)[..., :-1, None, None]
         down = (self.lifts_down * self.areas)[..., 1:, None, None]
         left = self.left[1:-1, :, None]
@@ -119,7 +140,7 @@ class Lines:
         return blocks
 
     def _fluxes(self, penalty: Array | float) -> tuple[Array, Array]:
-        """The penalty, upwind and boundary fluxes across each face, as multiples of u below it and u above it."""
+        """Return the penalty, upwind and boundary fluxes up across each face, as multiples of u below and u above."""
         lower, upper = self.ends
         speed = self._by_cell(self.velocity.across(self.a, np.array([-1.0, 1.0])), 2)
         below = speed[..., :-1, 1]
@@ -137,11 +158,16 @@ class Lines:
         return (from_below * self.areas)[..., None, None], (from_above * self.areas)[..., None, None]
 
     def gradient(self) -> LineOperator:
-        """The paper's second unknown: p = D u."""
+        """Return D, which gives the second unknown p = D u."""
         return self._collect([(offset, block[..., 1:-1, :, :]) for offset, block in self._gradient().items()])
 
+    def derivative_within_cells(self) -> LineOperator:
+        """Return the derivative of each cell's polynomial, which is D without the jumps."""
+        lines = (1,) * (self.grid.dimension - 1)
+        return self._collect([(0, self.derivative[REACH:-REACH].reshape(*lines, -1, *self.derivative.shape[1:]))])
+
     def transport(self) -> LineOperator:
-        """This axis's share of A = -L: D' K D, the face fluxes, and advection within cells."""
+        """Return this axis's part of A, which is D^T K D, plus the fluxes on the faces and the advection in cells."""
         count = len(self.index) - 2 * REACH
         own = slice(REACH, -REACH)
         gradient = self._gradient()
@@ -169,7 +195,7 @@ class Lines:
         return replace(self._collect(terms), outflows=outflows)
 
     def _outflow(self, side: int, gradient: dict[int, Array], from_below: Array, from_above: Array) -> dict[int, Array]:
-        """The scheme's flux at one end. A ghost cell has one weight, for its value g."""
+        """Return the numerical flux out through one end. A ghost cell has a single weight, for its value g."""
         cell = side * (self.axis.cells - 1)
         sign = 2 * side - 1
         i = cell - self.index[0]
@@ -190,7 +216,7 @@ class Lines:
         return {cell + offset: values for offset, values in weights.items()}
 
     def row_sums(self, transport: LineOperator) -> Array:
-        """What `transport` makes of the function 1, as nodal values. Summing its rows would leave rounding error."""
+        """Return `transport` applied to the function 1, as nodal values, without the rounding of summing its rows."""
         basis = self.grid.basis
         own = slice(REACH, -REACH)
         from_below, from_above = (flux[..., 0] for flux in self._fluxes(0.0))
@@ -208,7 +234,7 @@ class Lines:
         return np.moveaxis(image / one.ravel(), -1, self.a)
 
     def _collect(self, terms: list[tuple[int, Array]]) -> LineOperator:
-        """Sum the terms, and move the ghost cells' columns to the boundary data."""
+        """Return the sum of blocks with their offsets, with the ghost cells' columns moved to its `boundary`."""
         *lines, count, m, _ = np.broadcast_shapes(*(block.shape for _, block in terms))
         blocks = np.zeros((*lines, count, m, 2 * REACH + 1, m))
         for offset, block in terms:
@@ -220,7 +246,7 @@ class Lines:
             near = np.flatnonzero(np.abs(offsets) <= REACH)
             if near.size:
                 one = self.one[ghost - self.index[0]]
-                columns = [blocks[..., cell, :, REACH + offsets[cell], :] for cell in near]  # at most REACH cells
+                columns = [blocks[..., cell, :, REACH + offsets[cell], :] for cell in near]  # These are REACH at most.
                 boundary[side] = (slice(near[0] * m, (near[-1] + 1) * m), np.concatenate(columns, -2) @ one)
                 for column in columns:
                     column[...] = 0

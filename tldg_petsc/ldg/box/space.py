@@ -1,6 +1,6 @@
-"""The box as a `Space`: it joins the grid, the LDG operator, the projections and the measures."""
+"""A box in one, two or three dimensions as a `Space`. It joins the grid, operators, projections and measurements."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
@@ -16,10 +16,10 @@ from ...runtime.budget import SpaceSize
 from ...runtime.parallel import MPI, Comm, allreduce, collective_errors
 from ...runtime.partition import Partition
 from ...solvers.operators import Product
-from ..interface import Direction, FrozenCoefficients, Load
+from ..interface import FrozenCoefficients, Load
 from ..sampling import require_finite
+from ..weak_form import Operators
 from . import assembly, jumps, loads, measures, waves
-from . import operators as ldg_operators
 from .coefficients import Coefficient
 from .gradient import Gradient
 from .grid import Grid
@@ -27,18 +27,20 @@ from .kronecker.by_species import BySpecies
 from .kronecker.diagonalisation import Diagonalisation
 from .lines import REACH, LineOperator, Lines
 from .low_order import are_cell_means_too_coarse, finite_volumes
+from .operators import box_operators, node_points
 from .outflow import Outflow
 from .projection import initial_state, project
 from .tensors import along
 
 PRECONDITIONERS = (("diagonalisation", Diagonalisation), ("diagonalisation", BySpecies))
-_LARGE = 100_000  # unknowns
-# Multiples of these, modulo 1, spread evenly through a cube.
+# From this many unknowns on, applying the operator line by line saves enough RAM and time to repay importing SciPy.
+_LARGE = 100_000
+# The multiples of these numbers, modulo 1, spread evenly through a cube. They are Roberts' sequence R3.
 _IRRATIONAL = (0.8191725134, 0.6710436067, 0.5497004779)
 
 
 def _separates(problem: Problem) -> bool:
-    """Whether each axis's coefficients depend on it alone, in a box that is large enough for that to matter."""
+    """Return whether each axis's coefficients depend on that axis alone, in a box so large that this matters."""
     linear = problem.linear
     own = [(field, AXES[a]) for a in range(problem.dimension) for field in (linear.kappa[a, a], linear.velocity[a])]
     alike = all(isinstance(field, Function) and field.variables <= {name} for field, name in own)
@@ -46,6 +48,7 @@ def _separates(problem: Problem) -> bool:
 
 
 def size_of(problem: Problem, partition: Partition) -> SpaceSize:
+    """Return the space's size before it is built."""
     d = problem.dimension
     m = problem.degree + 1
     return SpaceSize(
@@ -54,6 +57,8 @@ def size_of(problem: Problem, partition: Partition) -> SpaceSize:
 
 
 class Box:
+    """It provides the `Space` of `ldg/interface.py`, which documents most of its methods."""
+
     def __init__(self, problem: Problem, output: Output, comm: Comm, partition: Partition, cleanup: ExitStack) -> None:
         self.problem = problem
         self.comm = comm
@@ -61,7 +66,8 @@ class Box:
         self._cleanup = cleanup
         self.species: tuple[str, ...] = ()
         self.preconditioners: Sequence[tuple[str, Any]] = PRECONDITIONERS
-        self.grid = grid = Grid(problem, comm, partition)
+        grid = Grid(problem, comm, partition)
+        self.grid = grid
         self.size = grid.size
         self.global_size = grid.global_size
         self.extents = grid.global_shape
@@ -75,9 +81,9 @@ class Box:
         self.symmetric = not problem.linear.advective
         self.closed = _is_closed(grid, problem)
         self.reaction = assembly.reaction_rates(grid, problem)
-        self._operators: list[LineOperator] | None = assembly.line_operators(grid)
+        self._line_operators: list[LineOperator] | None = assembly.line_operators(grid)
         self.outlets = tuple(problem.outlets)
-        self._outflow = Outflow(grid, self.operators)
+        self._outflow = Outflow(grid, self.line_operators)
         self._moments = measures.Moments(grid)
         self._probes = measures.Probes(grid, output.probes) if output.probes else None
         self.functional_count = self._moments.count + len(output.probes)
@@ -115,41 +121,41 @@ class Box:
 
     def loads(self, trials: Sequence[float]) -> list[Load]:
         sources = loads.source_loads(self.grid, self.problem, trials)
-        return [*sources, *loads.boundary_loads(self.grid, self.operators, -1.0, trials, self._outflow)]
+        return [*sources, *loads.boundary_loads(self.grid, self.line_operators, -1.0, trials, self._outflow)]
 
     def outflow(self, u: Array) -> Array:
         return self._outflow(u)
 
     def sample_points(self, count: int) -> dict[str, Array]:
-        shares = np.outer(_IRRATIONAL, np.arange(1, count + 1)) % 1
-        return {axis.name: axis.start + (axis.end - axis.start) * s for axis, s in zip(self.grid.axes, shares)}
+        fractions = np.outer(_IRRATIONAL, np.arange(1, count + 1)) % 1
+        return {axis.name: axis.start + (axis.end - axis.start) * s for axis, s in zip(self.grid.axes, fractions)}
 
     @property
-    def operators(self) -> list[LineOperator]:
-        """A's share along each axis."""
-        if self._operators is None:
-            self._operators = assembly.line_operators(self.grid)
-        return self._operators
+    def line_operators(self) -> list[LineOperator]:
+        """Return the part of the steady operator A along each axis."""
+        if self._line_operators is None:
+            self._line_operators = assembly.line_operators(self.grid)
+        return self._line_operators
 
     def free_setup_data(self) -> None:
-        self._operators = None
+        self._line_operators = None
 
     def diagonal(self, shift: float | Array) -> Array:
-        """The reaction plus the shift, with length 1 on any axis along which it is constant."""
+        """Return the reaction plus the shift, with length 1 on any axis along which it is constant."""
         return np.asarray(self.reaction + (np.reshape(shift, self.grid.shape) if np.ndim(shift) else shift))
 
     def matrix(self, shift: float | Array) -> Any:
-        return assembly.assemble(self.grid, self.operators, self.diagonal(shift))
+        return assembly.assemble(self.grid, self.line_operators, self.diagonal(shift))
 
     def product(self) -> Product | None:
         if not _separates(self.problem):
             return None
-        from .product import LineProduct  # SciPy is slow to import, for a small run
+        from .product import LineProduct  # Importing SciPy would slow a small run down.
 
-        return LineProduct(self.grid, self.operators, self.reaction, self._cleanup)
+        return LineProduct(self.grid, self.line_operators, self.reaction, self._cleanup)
 
     def row_sums(self) -> Array:
-        operators = self.operators
+        operators = self.line_operators
         with collective_errors(self.comm):
             rates = sum((Lines(self.grid, operator.axis).row_sums(operator) for operator in operators), self.reaction)
         return np.broadcast_to(rates, self.grid.shape).ravel()
@@ -161,7 +167,7 @@ class Box:
         return None
 
     def low_order_operator(self) -> Callable[[float | Array], Any] | None:
-        if not (self.symmetric and self.degree and are_cell_means_too_coarse(self.grid, self.operators)):
+        if not (self.symmetric and self.degree and are_cell_means_too_coarse(self.grid, self.line_operators)):
             return None
         return lambda shift: finite_volumes(self.grid, self.diagonal(shift))
 
@@ -173,7 +179,7 @@ class Box:
             for a, (axis, widths) in enumerate(zip(grid.axes, grid.widths)):
                 speed = grid.sample(axis.velocity, grid.cells, [grid.basis.nodes] * grid.dimension)
                 if varying:
-                    speed = speed + varying[a][0].reshape(grid.shape)
+                    speed = speed + varying[a].speed.reshape(grid.shape)
                 rates += np.abs(speed) / along(np.repeat(widths / m, m), a, grid.dimension)
         return rates.ravel()
 
@@ -184,7 +190,7 @@ class Box:
         return None
 
     def node_points(self) -> dict[str, Array]:
-        return ldg_operators.node_points(self.grid)
+        return node_points(self.grid)
 
     def cell_ranges(self, values: Array) -> Array:
         by_cell = values.reshape([length for cells in self.grid.cells for length in (len(cells), self.degree + 1)])
@@ -195,10 +201,10 @@ class Box:
         """Return the same cells, with another kappa."""
         return Grid(self.problem, self.comm, self.cell_layout, kappa)
 
-    def direction(self, a: int, materials: Function | None) -> Direction:
-        assert self.problem.varying is not None
-        kappa = self.problem.varying.steady_kappa
-        return ldg_operators.Directions(self.grid_with(kappa), a, materials, self._cleanup).direction()
+    def operators(
+        self, kappa: Tensor, axes: Collection[int], materials: Mapping[int, Function], flow_axes: Collection[int]
+    ) -> Operators:
+        return box_operators(self.grid_with(kappa), self.problem, kappa, axes, materials, flow_axes)
 
     def local_functionals(self, u: Array, out: Array) -> None:
         out[: self._moments.count] = self._moments(u)
@@ -240,6 +246,7 @@ class Box:
 
 
 def _is_closed(grid: Grid, problem: Problem) -> bool:
+    """Return whether the linear part has no reaction, and no boundary through which it takes mass away."""
     return problem.linear.reaction.is_zero and all(
         boundary.kind in ("periodic", "flux") or (boundary.kind == "neumann" and axis.velocity.is_zero)
         for axis in grid.axes

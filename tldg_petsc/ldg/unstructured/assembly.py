@@ -1,5 +1,11 @@
-"""A = -L on a mesh, as a PETSc Mat. Each cell adds D' K D and the fluxes across the faces that it lifts."""
+"""The steady linear operator A on a mesh, as a PETSc Mat that is assembled from the weak form.
 
+The cells are taken in batches. Each cell contributes its own terms, and those of the faces that it lifts or that lie on
+the boundary. All of these share the columns of the cell's gradient, so that they are inserted as one dense block.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,128 +14,113 @@ from ...errors import InputError
 from ...mesh.mesh import BOUNDARY
 from ...mesh.reference_simplex import quadrature
 from ...model.functions import Array
-from ...model.problem import Problem
+from ...model.splitting import LinearPart
 from ...runtime.parallel import PETSc, collective_errors
-from .blocks import Ldg
-from .cells import Cells, batches, just_inside
+from ..assembly import LARGEST_ENTRY, element_matrices
+from ..operators import DiscreteOperator
+from ..weak_form import Operators, SteadyDiffusivity, SteadyVelocity, Term, TrialFunction, ldg_terms, steady_inflow
+from .cells import batches, just_inside
+from .local_operators import LocalOperators
+from .operators import MeshFaces, cell_operator, kappa_at_nodes
 
-_LARGEST_ENTRY = 1e150  # a solver squares them
+
+def assemble(local: LocalOperators, linear: LinearPart, diagonal: Array | float, diffusive: bool = True) -> Any:
+    """Return A with this `diagonal` in place of its reaction. Unless it is `diffusive`, the diffusion is left out."""
+    mesh = local.cells
+    matrix = _preallocated(local)
+    with collective_errors(mesh.comm), np.errstate(all="ignore"):
+        for cells in _alike_cells(local):
+            for blocks in element_matrices(_terms(local, linear, cells, diffusive)):
+                if not blocks.values.max() < LARGEST_ENTRY:
+                    raise InputError(
+                        "the matrix overflows. Choose units that bring -tldg_kappa and the mesh nearer to 1."
+                    )
+                blocks.add_to(matrix)
+    rows = mesh.unknowns(mesh.own[None]).T
+    matrix.setValuesRCV(rows, rows, np.zeros(rows.shape) + np.reshape(diagonal, (-1, 1)), PETSc.InsertMode.ADD_VALUES)
+    matrix.assemble()
+    return matrix
 
 
-class Transport:
-    def __init__(self, ldg: Ldg, problem: Problem) -> None:
-        self.ldg = ldg
-        self.cells = ldg.cells
-        self.is_advective = problem.linear.advective
-        self.velocities = problem.linear.velocity
+def normal_velocity(local: LocalOperators, linear: LinearPart, faces: MeshFaces) -> Array:
+    """Return b.n at the faces' points, as the mean of the two sides."""
+    mesh = local.cells
+    points = just_inside(mesh.face_points)
+    total = np.zeros(len(faces.areas))
+    for a, component in enumerate(linear.velocity):
+        inner = mesh.sample(component, faces.cells, points[faces.faces])
+        outer = mesh.sample(component, faces.neighbours, points[faces.their_faces])
+        total += faces.normal[a] * (inner + outer).ravel() / 2
+    return total
 
-    def discharges(self, cells: Array, faces: Array, normals: Array) -> Array:
-        """b.n at the faces' points, times their areas: the mean of the two sides."""
-        if not self.is_advective:
-            return np.zeros(normals.shape[:2])
-        ldg = self.ldg
-        points = just_inside(self.cells.face_points)
-        inner = ldg.others[cells, faces] >= 0
-        others = np.where(inner, ldg.others[cells, faces], cells)
-        their_faces = np.where(inner, ldg.their_faces[cells, faces], faces)
-        sums = [
-            self.cells.sample(velocity, cells, points[faces]) + self.cells.sample(velocity, others, points[their_faces])
-            for velocity in self.velocities
-        ]
-        return np.asarray(np.einsum("acp,cpa->cp", sums, normals) / 2)
 
-    def fluxes(self, cells: Array, faces: Array, diffusive: bool = True) -> tuple[Array, Array]:
-        """The penalty, upwind and boundary fluxes out of the cells, as multiples of u inside and of u or g beyond."""
-        ldg = self.ldg
-        normals = self.cells.normals(cells, faces)
-        discharges = self.discharges(cells, faces, normals)
-        areas = np.linalg.norm(normals, axis=-1)
-        penalty = ldg.penalty(cells, faces, normals) * diffusive
-        is_open = ((ldg.others[cells, faces] != BOUNDARY) | ldg.is_given[cells, faces])[:, None]
-        leaving = discharges * ~ldg.is_wall[cells, faces, None] + ldg.robin[cells, faces, None] * areas
-        inside = np.where(is_open, np.maximum(discharges, 0) + penalty, leaving)
-        return inside, np.where(is_open, np.minimum(discharges, 0) - penalty, -areas)
+def _alike_cells(local: LocalOperators) -> Iterator[Array]:
+    """Yield batches of own cells that all lift from equally many neighbours, and have equally many boundary faces."""
+    own = local.cells.own
+    lifted = local.lifted_neighbours[own]
+    kinds = lifted + (local.cells.dimension + 2) * np.sum(local.others[own] == BOUNDARY, axis=1)
+    for kind in np.unique(kinds):
+        cells = np.flatnonzero(kinds == kind)
+        yield from batches(cells, ((2 + lifted[cells[0]]) * local.width) ** 2)
 
-    def _carried(self, cells: Array) -> Array:
-        """Minus the integrals of u b.grad v, as [cell, v in the stencil, u]."""
-        own = self.cells
-        basis = self.cells.basis
-        points, weights = quadrature(own.dimension, 2 * basis.degree + 1)
-        gradients, volumes = own.shapes[cells].metric(points)
-        velocity = np.stack([own.sample(velocity, cells, points) for velocity in self.velocities], axis=-1)
-        velocity *= (volumes * weights)[..., None]
-        roots = own.roots[cells]
-        if not basis.degree:
-            return (
-                -np.einsum("ca,caj->cj", velocity.sum(axis=1), self.ldg.slope(cells)[:, :, 0])[..., None]
-                / roots[..., None] ** 2
-            )
-        table = basis.slopes(points)[..., None] * basis.values(points)[:, None, None]
-        blocks = (gradients @ velocity[..., None]).reshape(len(cells), -1) @ table.reshape(-1, basis.size**2)
-        return np.asarray(-blocks.reshape(-1, basis.size, basis.size) / (roots[:, :, None] * roots[:, None]))
 
-    def blocks(self, cells: Array, count: int, diffusive: bool) -> tuple[Array, Array]:
-        """The stencils and the matrices of cells that each lift from `count` neighbours."""
-        ldg = self.ldg
-        width = self.ldg.width
-        stencils, gradient = ldg.gradient(cells, count)
-        kappa = np.stack([values[cells] * diffusive for values in ldg.kappas], axis=1)
-        flat = gradient.reshape(len(cells), -1, gradient.shape[-1])
-        blocks = (flat * kappa.reshape(len(cells), -1, 1)).swapaxes(1, 2) @ flat
-        if self.is_advective:
-            blocks[:, :width, : self.cells.basis.size] += self._carried(cells)
-        for i, faces in enumerate(ldg.lifted_first(cells).T, 1):
-            rows = np.arange(len(cells)) if i <= count else np.flatnonzero(ldg.others[cells, faces] == BOUNDARY)
-            if not len(rows):
-                continue
-            own = cells[rows]
-            faces = faces[rows]
-            inside, beyond = self.fluxes(own, faces, diffusive)
-            trace = ldg.trace(own, faces)
-            if i > count:
-                blocks[rows, :width, :width] += trace.swapaxes(1, 2) @ (inside[..., None] * trace)
-                continue
-            other = ldg.across(own, faces)[1]
-            both = np.r_[:width, i * width : (i + 1) * width]
-            flux = np.concatenate([inside[..., None] * trace, beyond[..., None] * other], axis=2)
-            blocks[:, both[:, None], both] += np.concatenate([trace, -other], axis=2).swapaxes(1, 2) @ flux
-        return stencils, blocks
+def _terms(local: LocalOperators, linear: LinearPart, cells: Array, diffusive: bool) -> Iterator[Term]:
+    """Return the weak form's terms for one batch of cells."""
+    mesh = local.cells
+    lifted = int(local.lifted_neighbours[cells[0]])
+    stencils, blocks = local.gradient(cells, lifted)
+    columns = mesh.unknowns(stencils)
+    gradient = {
+        a: DiscreteOperator(columns, blocks[:, a].reshape(-1, columns.shape[1]), local.basis.size)
+        for a in range(mesh.dimension)
+    }
+    face_sets = []
+    for i, faces in enumerate(local.ordered_faces(cells).T[: lifted + np.sum(local.others[cells[0]] == BOUNDARY)]):
+        face_set = MeshFaces(local, cells, faces)
+        face_set.inner = _padded(face_set.inner, columns, 0)
+        face_set.outer = _padded(face_set.outer, columns, (i + 1) * local.width if i < lifted else 0)
+        face_sets.append(face_set)
 
-    def matrix(self, diagonal: Array | float, diffusive: bool = True) -> Any:
-        cells = self.cells
-        ldg = self.ldg
-        matrix = _preallocated(cells, ldg)
-        counts = np.sum(ldg.lifts & (ldg.others >= 0), axis=1)[cells.own]
-        with collective_errors(cells.comm), np.errstate(all="ignore"):
-            for count in np.unique(counts).tolist():
-                for batch in batches(np.flatnonzero(counts == count), ((2 + count) * ldg.width) ** 2):
-                    stencils, blocks = self.blocks(batch, count, diffusive)
-                    if not blocks.max() < _LARGEST_ENTRY:
-                        raise InputError(
-                            "the matrix overflows. Choose units that bring -tldg_kappa and the mesh nearer to 1."
-                        )
-                    unknowns = cells.unknowns(stencils)
-                    matrix.setValuesRCV(unknowns, unknowns, blocks.reshape(len(batch), -1), PETSc.InsertMode.ADD_VALUES)
-        rows = cells.unknowns(cells.own[None]).T
-        matrix.setValuesRCV(
-            rows, rows, np.zeros(rows.shape) + np.reshape(diagonal, (-1, 1)), PETSc.InsertMode.ADD_VALUES
+    # Advection is integrated by a rule that is exact for b u grad v if b is quadratic.
+    points, weights = quadrature(mesh.dimension, 2 * local.basis.degree + 1)
+    values = DiscreteOperator(np.zeros((0, 0)), np.zeros((0, 0)))
+    derivative = {}
+    velocity = None
+    if linear.advective:
+        at_points, slopes = local.on_rule(cells, points, weights)
+        values = cell_operator(local, cells[:, None], at_points)
+        own_columns = mesh.unknowns(local.stencils[cells])
+        for a in range(mesh.dimension):
+            derivative[a] = DiscreteOperator(own_columns, slopes[:, a].reshape(-1, local.width), len(weights))
+        velocity = SteadyVelocity(
+            {a: mesh.sample(component, cells, points).ravel() for a, component in enumerate(linear.velocity)},
+            {faces: normal_velocity(local, linear, faces) for faces in face_sets},
         )
-        matrix.assemble()
-        return matrix
+    operators = Operators(gradient, kappa_at_nodes(local, cells), values, derivative, face_sets)
+    diffusivities = [SteadyDiffusivity(list(local.kappa))] if diffusive else []
+    return ldg_terms(TrialFunction(), operators, diffusivities, velocity, steady_inflow)
 
 
-def _preallocated(cells: Cells, ldg: Ldg) -> Any:
-    """Two cells are coupled if some gradient reads both."""
-    comm = cells.comm
-    owned = len(cells.own)
-    size = cells.basis.size
-    lifted = (ldg.lifts & (ldg.others >= 0))[cells.own, :, None]
-    read = np.hstack(
-        [ldg.stencils[cells.own], np.where(lifted, ldg.stencils[ldg.others[cells.own]], -1).reshape(owned, -1)]
-    )
-    columns = np.where(read >= 0, cells.part.numbers[read], -1).astype(PETSc.IntType)
+def _padded(operator: DiscreteOperator, columns: Array, first: int) -> DiscreteOperator:
+    """Return the operator on the wider `columns`, among which its own begin at the index `first`."""
+    values = np.zeros((len(operator.values), columns.shape[1]))
+    values[:, first : first + operator.values.shape[1]] = operator.values
+    return replace(operator, columns=columns, values=values)
+
+
+def _preallocated(local: LocalOperators) -> Any:
+    """Return an empty matrix with room for exactly A's entries. Two cells are coupled if some gradient reads both."""
+    mesh = local.cells
+    comm = mesh.comm
+    owned = len(mesh.own)
+    size = mesh.basis.size
+    is_lifted = (local.lifts & (local.others >= 0))[mesh.own, :, None]
+    beyond = np.where(is_lifted, local.stencils[local.others[mesh.own]], -1).reshape(owned, -1)
+    read = np.hstack([local.stencils[mesh.own], beyond])
+    columns = np.where(read >= 0, mesh.part.numbers[read], -1).astype(PETSc.IntType)
     whole = comm.allreduce(owned)
     nonzeros = min(read.shape[1], owned), min(read.shape[1], whole - owned)
+    # With a row for each cell's gradient and a column for each cell, S has the pattern of D, and S^T S that of A.
     stencils = PETSc.Mat().createAIJ([(owned, whole)] * 2, nnz=nonzeros, comm=comm)
     stencils.setValuesRCV(np.ascontiguousarray(columns[:, :1]), columns, np.ones(columns.shape))
     stencils.assemble()
@@ -138,11 +129,12 @@ def _preallocated(cells: Cells, ldg: Ldg) -> Any:
     first, stop = pattern.getOwnershipRange()
     stencils.destroy()
     pattern.destroy()
-    near = np.diff(np.append(0, np.cumsum((columns >= first) & (columns < stop)))[starts])
+    on_this_rank = np.diff(np.append(0, np.cumsum((columns >= first) & (columns < stop)))[starts])
+    on_other_ranks = np.diff(starts) - on_this_rank
     matrix = PETSc.Mat().create(comm)
-    matrix.setSizes([(cells.size, whole * size)] * 2)
+    matrix.setSizes([(mesh.size, whole * size)] * 2)
     matrix.setType(PETSc.Mat.Type.AIJ)
     matrix.setPreallocationNNZ(
-        [np.repeat(size * own, size).astype(PETSc.IntType) for own in (near, np.diff(starts) - near)]
+        [np.repeat(size * counts, size).astype(PETSc.IntType) for counts in (on_this_rank, on_other_ranks)]
     )
     return matrix

@@ -1,85 +1,83 @@
-"""How values g at the boundary's points act on a rank's own unknowns, and the flux out through those points.
+"""How the boundary values g enter the steady linear part on a mesh, and the flux out through the boundary.
 
-The ghosts' faces are included, so that no data need be sent at a step.
+Both come from the weak form. As a matrix that acts on u and g, and is tested inside and beyond the boundary, it is
+
+    [ A      A_ug ]
+    [ A_gu   A_gg ].
+
+The right-hand side gains -A_ug g, and the outflow at the boundary's points is -(A_gu u + A_gg g). A rank also takes the
+boundary faces of its ghost cells, so that no data need be sent at a step.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import sparse
 
-from ...model.functions import Array
 from ...model.problem import Problem
-from .assembly import Transport
+from ..operators import DiscreteOperator
+from ..weak_form import SteadyDiffusivity, SteadyVelocity, Term, TrialFunction, ldg_terms, steady_inflow
+from .assembly import normal_velocity
 from .cells import batches
-
-
-def block_rows(blocks: Array, columns: Array, width: int) -> sparse.csr_matrix:
-    """From blocks [i, row, column] and their columns [i, column]. Columns outside the `width` are left out."""
-    count, height, _ = blocks.shape
-    columns = np.broadcast_to(columns[:, None], blocks.shape)
-    kept = (columns >= 0) & (columns < width) & (blocks != 0)
-    starts = np.append(0, np.cumsum(kept.sum(axis=2)))
-    matrix = sparse.csr_matrix((blocks[kept], columns[kept], starts), shape=(count * height, width))
-    matrix.sum_duplicates()
-    return matrix
+from .local_operators import LocalOperators
+from .operators import MeshFaces, mesh_operators
 
 
 class MeshBoundary:
-    def __init__(self, transport: Transport, problem: Problem) -> None:
+    """The faces on the boundary, which are the `faces` of the `cells`, and the matrices that involve their values."""
+
+    def __init__(self, local: LocalOperators, problem: Problem) -> None:
         assert problem.mesh is not None
-        self.ldg, self.own = ldg, own = transport.ldg, transport.cells
-        self.cells, self.faces = np.nonzero(own.part.pieces >= 0)
-        self.pieces = own.part.pieces[self.cells, self.faces]
-        points = len(own.face_rule.weights)
-        self.shape = len(self.cells), points
-        outlets = [np.isin(self.pieces, pieces) for pieces in problem.mesh.outlets.values()]
-        sums = sparse.csr_matrix(np.repeat(outlets, points, axis=1).astype(float))
-        is_own = sparse.diags(np.repeat(self.cells < len(own.own), points).astype(float), shape=(sums.shape[1],) * 2)
-        self.response = sparse.csr_matrix((own.size, sums.shape[1]))  # F = response g
-        self.of_state = sums @ self.response.T  # the outflows
-        self.of_values = sums * 0.0
-        self.held = np.zeros(own.size)  # what diffusion through Dirichlet faces makes of u = 1
-        if not len(self.cells):
-            return
-        inside, beyond = (sparse.diags(flux.ravel()) for flux in transport.fluxes(self.cells, self.faces))
-        trace = block_rows(ldg.trace(self.cells, self.faces), self._local(ldg.stencils[self.cells]), own.size)
-        self.response = -trace.T @ beyond
-        self.of_state = sums @ inside @ trace
-        self.of_values = sums @ is_own @ beyond
-        penalty = ldg.penalty(self.cells, self.faces, own.normals(self.cells, self.faces))
-        self.held = trace.T @ penalty.ravel()
-        for gradient, lift, kappa in self._given():
-            flux = lift.T @ kappa
-            self.response -= gradient.T @ flux.T
-            self.held -= gradient.T @ (flux.T @ np.ones(flux.shape[0]))
-            self.of_state -= sums @ flux @ gradient
-            self.of_values -= sums @ is_own @ flux @ lift
+        mesh = local.cells
+        self.mesh = mesh
+        self.cells, self.faces = np.nonzero(mesh.part.pieces >= 0)
+        self.pieces = mesh.part.pieces[self.cells, self.faces]
+        points = len(mesh.face_rule.weights)
+        self.shape = len(self.cells), points  # This is the shape of g.
+        self._count = len(self.cells) * points
+        self._first_unknown = mesh.unknowns(mesh.own[None, :1])[0, 0]
 
-    def _local(self, stencils: Array) -> Array:
-        size = self.own.basis.size
-        return np.asarray(stencils[..., None] * size + np.arange(size)).reshape(len(stencils), -1)
+        diffusion = self._blocks([])
+        rest = self._blocks([])
+        for cells in batches(np.unique(self.cells), mesh.basis.size * local.width * (mesh.dimension + 1)):
+            first, stop = np.searchsorted(self.cells, [cells[0], cells[-1] + 1])
+            faces = MeshFaces(local, self.cells[first:stop], self.faces[first:stop], first * points)
+            operators = mesh_operators(local, cells, faces, at_nodes=faces.inner)  # No term here uses the nodes.
+            velocity = SteadyVelocity({}, {faces: normal_velocity(local, problem.linear, faces)})
+            u = TrialFunction()
+            diffusion += self._blocks(ldg_terms(u, operators, [SteadyDiffusivity(list(local.kappa))], None, None))
+            rest += self._blocks(ldg_terms(u, operators, [], velocity, steady_inflow))
 
-    def _given(self) -> Iterator[tuple[sparse.csr_matrix, sparse.csr_matrix, sparse.dia_matrix]]:
-        """For cells with Dirichlet faces, and all axes at once: the gradient is D u + (lift) g, and meets kappa."""
-        ldg = self.ldg
-        own = self.own
-        count, points = self.shape
-        corners = own.dimension + 1
-        number = np.full(ldg.is_given.shape, -1)
-        number[self.cells, self.faces] = np.arange(count)
-        for cells in batches(np.flatnonzero(ldg.is_given.any(axis=1)), own.basis.size * ldg.width * corners):
-            stencils, gradient = ldg.gradient(cells, corners)
-            lifts = []
-            for face in range(corners):
-                faces = np.full(len(cells), face)
-                normals = own.normals(cells, faces) * ldg.is_given[cells, face, None, None]
-                lifts.append(np.einsum("cpa,cpi->caip", normals, ldg.lift(cells, faces)))
-            columns = (number[cells, :, None] * points + np.arange(points)).reshape(len(cells), -1)
-            yield (
-                block_rows(gradient.reshape(len(cells), -1, gradient.shape[-1]), self._local(stencils), own.size),
-                block_rows(
-                    np.concatenate(lifts, axis=-1).reshape(len(cells), -1, columns.shape[1]), columns, count * points
-                ),
-                sparse.diags(np.stack([kappa[cells] for kappa in ldg.kappas], axis=1).ravel()),
-            )
+        in_outlet = [np.isin(self.pieces, pieces) for pieces in problem.mesh.outlets.values()]
+        sums = sparse.csr_matrix(np.repeat(in_outlet, points, axis=1).astype(float))
+        is_own = sparse.diags(np.repeat(self.cells < len(mesh.own), points).astype(float), shape=(self._count,) * 2)
+        whole = -(diffusion + rest).tocsr()
+        self.load_of_values = whole[: mesh.size, mesh.size :]
+        self.outflow_of_state = sums @ whole[mesh.size :, : mesh.size]
+        self.outflow_of_values = sums @ is_own @ whole[mesh.size :, mesh.size :]
+        # Diffusion vanishes if u and g are both 1. So this is what it makes of u = 1 with g = 0, free of cancellation.
+        self.diffusion_of_one = -diffusion.tocsr()[: mesh.size, mesh.size :] @ np.ones(self._count)
+
+    def _blocks(self, terms: Iterable[Term]) -> sparse.csr_matrix:
+        """Return the terms' matrix for this rank's unknowns and g, with the block A left zero."""
+        size = self.mesh.size + self._count
+        matrix = sparse.csr_matrix((size, size))
+        for operator, values in terms:
+            test_u, test_g = self._split(operator)
+            for (reading, _), slope in values.slopes.items():
+                weights = sparse.diags(np.broadcast_to(slope, len(operator.values)))
+                trial_u, trial_g = self._split(reading)
+                matrix += (test_u + test_g).T @ (weights @ trial_g) + (test_g.T @ weights) @ trial_u
+        return matrix
+
+    def _split(self, operator: DiscreteOperator) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
+        """Return the parts of an operator that act on this rank's unknowns and on g. Each has the columns of both."""
+        size = self.mesh.size
+        shape = len(operator.values), size + self._count
+        columns = operator.ungrouped.columns - self._first_unknown
+        i, j = np.nonzero((columns >= 0) & (columns < size) & (operator.values != 0))
+        boundary = operator.boundary
+        return (
+            sparse.csr_matrix((operator.values[i, j], (i, columns[i, j])), shape),
+            sparse.csr_matrix((boundary.values, (boundary.rows, size + boundary.columns)), shape),
+        )

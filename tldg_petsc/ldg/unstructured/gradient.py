@@ -1,32 +1,35 @@
-"""The paper's second unknown, p = grad u, recovered from u as the scheme defines it."""
+"""The LDG method's second unknown, p = grad u, for the snapshots of a run on a mesh."""
 
 from contextlib import ExitStack
 
 import numpy as np
 
 from ...model.functions import Array
-from ...model.problem import Problem
 from ...runtime.parallel import collective_errors
-from .blocks import Ldg
-from .operators import gradient_rows
+from ..operators import OperatorMatrix
+from .local_operators import LocalOperators
+from .operators import MeshFaces, mesh_operators
 
 
 class Gradient:
-    def __init__(self, ldg: Ldg, problem: Problem, cleanup: ExitStack) -> None:
-        self.ldg = ldg
-        self.pieces = problem.linear.boundaries
-        self.rows = [gradient_rows(ldg, a, cleanup) for a in range(problem.dimension)]
+    """The discrete gradient along each axis, with the Dirichlet values of the moment."""
+
+    def __init__(self, local: LocalOperators, cleanup: ExitStack) -> None:
+        mesh = local.cells
+        self._local = local
+        self._cells, self._faces = np.nonzero(local.is_dirichlet[mesh.own])
+        faces = MeshFaces(local, self._cells, self._faces)
+        gradient = mesh_operators(local, mesh.own, faces, at_nodes=faces.inner).gradient
+        self._matrices = [OperatorMatrix(operator, mesh.comm, mesh.size, cleanup) for operator in gradient.values()]
 
     def __call__(self, a: int, u: Array, t: float) -> Array:
-        ldg = self.ldg
-        own = self.ldg.cells
-        p = self.rows[a].apply(u).reshape(len(own.own), -1)
-        with collective_errors(own.comm):
-            for piece, boundary in enumerate(self.pieces):
-                cells, faces = np.nonzero(own.part.pieces[own.own] == piece)
-                if boundary.kind == "dirichlet" and len(cells):
-                    g = own.sample(boundary.value, cells, own.face_points[faces], t=t)
-                    np.add.at(
-                        p, cells, np.einsum("cp,cpi->ci", g * own.normals(cells, faces)[..., a], ldg.lift(cells, faces))
-                    )
-        return p.ravel()
+        """Return the component of p along axis a, as a state."""
+        mesh = self._local.cells
+        pieces = mesh.part.pieces[self._cells, self._faces]
+        g = np.zeros((len(pieces), len(mesh.face_rule.weights)))
+        with collective_errors(mesh.comm):
+            for piece in np.unique(pieces).tolist():
+                rows = pieces == piece
+                value = self._local.boundaries[piece].value
+                g[rows] = mesh.sample(value, self._cells[rows], mesh.face_points[self._faces[rows]], t=t)
+        return self._matrices[a].apply(u, g.ravel())

@@ -57,8 +57,8 @@ def boundary_loads(boundary: MeshBoundary, problem: Problem, trials: Sequence[fl
 
 
 def _piece_loads(boundary: MeshBoundary, rows: Array, value: Function, trials: Sequence[float]) -> list[Load]:
-    projection = Projection(boundary.own, boundary.cells[rows], boundary.faces[rows])
-    to_points = projection.basis.values(boundary.own.face_rule.points).T
+    projection = Projection(boundary.mesh, boundary.cells[rows], boundary.faces[rows])
+    to_points = projection.basis.values(boundary.mesh.face_rule.points).T
 
     def spread(values: Array) -> Array:
         g = np.zeros(boundary.shape)
@@ -66,7 +66,7 @@ def _piece_loads(boundary: MeshBoundary, rows: Array, value: Function, trials: S
         return g.ravel()
 
     return [
-        _load(term, lambda g: boundary.response @ spread(g), lambda g: boundary.of_values @ spread(g))
+        _load(term, lambda g: boundary.load_of_values @ spread(g), lambda g: boundary.outflow_of_values @ spread(g))
         for term in _terms(projection, value, trials)
     ]
 

@@ -1,135 +1,125 @@
-"""A mesh's faces and gradients along one axis, as readings of a state.
-
-A rank has the faces that its cells lift, and their boundaries. The side `below` is the one that the axis leaves.
-"""
+"""The discrete operators of a mesh, for the weak form. `local_operators.py` gives their dense blocks cell by cell."""
 
 from collections.abc import Collection
-from contextlib import ExitStack
 
 import numpy as np
 
 from ...mesh.mesh import BOUNDARY
 from ...model.functions import Array
-from ...model.problem import Problem
-from ..interface import Direction, Patch, Side
-from ..operators import SparseOperator
-from .blocks import Ldg
+from ..faces import Faces
+from ..operators import BoundaryEntries, DiscreteOperator
+from ..weak_form import Operators
 from .cells import batches, just_inside
+from .local_operators import LocalOperators
+
+# Forming a cell's gradient takes arrays of up to this many times the entries of one block.
+_GRADIENT_WORKSPACE = 16
 
 
-def direction(ldg: Ldg, problem: Problem, a: int, regions: Collection[str], cleanup: ExitStack) -> Direction:
-    assert problem.mesh is not None
-    own = ldg.cells
-    points = len(ldg.cells.face_rule.weights)
-    cells, faces = np.nonzero((ldg.lifts | ldg.between_materials | (ldg.others == BOUNDARY))[own.own])
-    normals = own.normals(cells, faces)
-    pieces = np.repeat(own.part.pieces[cells, faces], points)
-    leaves = normals[..., a].ravel() > 0
-    cosines = np.abs(normals[..., a] / np.linalg.norm(normals, axis=-1)).ravel()
-    sides = _Sides(ldg, cells, faces, regions, cleanup)
-    patches = [
-        Patch(piece, side, (pieces == piece) & (leaves == side), _outlets(problem, piece))
-        for piece in range(len(problem.linear.boundaries))
-        for side in (0, 1)
+class MeshFaces(Faces):
+    """One given face of each of some cells. Those cells are the inner side."""
+
+    def __init__(
+        self, local: LocalOperators, cells: Array, faces: Array, first_in_g: int = 0, regions: Collection[str] = ()
+    ) -> None:
+        """The `points` will include the indicators of these `regions`."""
+        mesh = local.cells
+        self.cells = cells
+        self.faces = faces
+        self._local = local
+        self._regions = regions
+        self._point_count = len(mesh.face_rule.weights)
+        # On a boundary, the cell itself stands in for its neighbour.
+        is_boundary = local.others[cells, faces] == BOUNDARY
+        self.neighbours = np.where(is_boundary, cells, local.others[cells, faces])
+        self.their_faces = np.where(is_boundary, faces, local.their_faces[cells, faces])
+
+        inner = cell_operator(local, local.stencils[cells], local.trace(cells, faces))
+        outer = cell_operator(local, *local.across(cells, faces))
+        super().__init__(inner, outer, self._by_point(mesh.part.pieces), local.boundaries, first_in_g)
+
+        normals = mesh.normals(cells, faces).reshape(-1, mesh.dimension)
+        self.areas = np.linalg.norm(normals, axis=1)
+        self.normal = dict(enumerate(normals.T / self.areas))
+        full = {a: n**2 * self._by_point(local.full_penalty[..., a]) for a, n in self.normal.items()}
+        self.full_penalty = {a: values * self._by_point(local.lifts) for a, values in full.items()}
+        self.penalty = {a: values * self._by_point(local.penalty_factors) for a, values in full.items()}
+        self.between_materials = self._by_point(local.between_materials)
+
+    def _by_point(self, values: Array) -> Array:
+        """Return an entry for each point, given one for each face of every cell."""
+        return np.repeat(values[self.cells, self.faces], self._point_count)
+
+    def points(self) -> tuple[dict[str, Array], dict[str, Array]]:
+        return self._variables(self.cells, self.faces), self._variables(self.neighbours, self.their_faces)
+
+    def _variables(self, cells: Array, faces: Array) -> dict[str, Array]:
+        mesh = self._local.cells
+        x = mesh.shapes[cells].place(just_inside(mesh.face_points)[faces])
+        return {name: own.ravel() for name, own in mesh.variables(x, mesh.part.zones[cells], self._regions).items()}
+
+    def one_sided_fluxes(self) -> tuple[Array, Array]:
+        local = self._local
+        is_needed = self.is_on_boundary | self.between_materials
+        needed = is_needed[:: self._point_count]
+        normals = np.column_stack(list(self.normal.values()))[is_needed].reshape(needed.sum(), self._point_count, -1)
+        inner = np.zeros(self.inner.values.shape)
+        outer = np.zeros(self.outer.values.shape)
+        inner[is_needed] = local.one_sided_flux(self.cells[needed], self.faces[needed], normals).reshape(
+            -1, local.width
+        )
+        beyond = local.one_sided_flux(self.neighbours[needed], self.their_faces[needed], -normals)
+        outer[is_needed] = beyond.reshape(-1, local.width)
+        return inner, outer
+
+
+def cell_operator(local: LocalOperators, stencils: Array, blocks: Array) -> DiscreteOperator:
+    """Return the operator that has blocks [cell, row, column] on the unknowns of these stencils of cells."""
+    _, rows, width = blocks.shape
+    return DiscreteOperator(local.cells.unknowns(stencils), blocks.reshape(-1, width), rows)
+
+
+def mesh_operators(
+    local: LocalOperators, cells: Array, faces: MeshFaces, at_nodes: DiscreteOperator, flow_axes: Collection[int] = ()
+) -> Operators:
+    """Return the operators on some cells, in increasing order. The `faces` must include all their Dirichlet faces."""
+    count = int(local.lifted_neighbours[cells].max())
+    parts = [
+        local.gradient(batch, count) for batch in batches(cells, _GRADIENT_WORKSPACE * local.basis.size * local.width)
     ]
-    stiffness = np.repeat(ldg.stiffness[cells, faces, a] * ldg.lifts[cells, faces], points) * cosines
-    return Direction(
-        gradient=gradient_rows(ldg, a, cleanup),
-        derivative=_derivative_rows(ldg, a, cleanup),
-        kappa=ldg.kappas[a][own.own].ravel(),
-        below=sides.side(leaves),
-        above=sides.side(~leaves),
-        patches=tuple(patches),
-        areas=np.abs(normals[..., a]).ravel(),
-        cosines=cosines,
-        lifts_up=~leaves,
-        penalty=stiffness * np.repeat(ldg.shares[cells, faces], points),
-        stiffness=stiffness,
-        between_materials=np.repeat(ldg.between_materials[cells, faces], points),
+    columns = local.cells.unknowns(np.concatenate([stencils for stencils, _ in parts]))
+    gradient = {}
+    for a in range(local.cells.dimension):
+        values = np.concatenate([blocks[:, a] for _, blocks in parts]).reshape(-1, columns.shape[1])
+        gradient[a] = DiscreteOperator(columns, values, local.basis.size, _lifted_values(local, cells, faces, a))
+    derivative = {a: _weighted_derivative(local, cells, a) for a in flow_axes}
+    return Operators(gradient, kappa_at_nodes(local, cells), at_nodes, derivative, [faces])
+
+
+def kappa_at_nodes(local: LocalOperators, cells: Array) -> dict[tuple[int, int], Array]:
+    """Return each entry of kappa at the nodes of these cells."""
+    return {key: values[cells].ravel() for key, values in local.kappa.items()}
+
+
+def _lifted_values(local: LocalOperators, cells: Array, faces: MeshFaces, a: int) -> BoundaryEntries:
+    """Return the part of the gradient on these cells that is due to the Dirichlet values on the faces."""
+    size = local.basis.size
+    is_dirichlet = local.is_dirichlet[faces.cells, faces.faces]
+    basis = local.basis_on_faces(faces.cells[is_dirichlet], faces.faces[is_dirichlet])
+    rows = np.searchsorted(cells, faces.cells[is_dirichlet])[:, None, None] * size + np.arange(size)
+    return faces.lifted_boundary_values(
+        a, np.broadcast_to(rows, basis.shape).reshape(-1, size), basis.reshape(-1, size)
     )
 
 
-def _outlets(problem: Problem, piece: int) -> tuple[int, ...]:
-    assert problem.mesh is not None
-    return tuple(i for i, pieces in enumerate(problem.mesh.outlets.values()) if piece in pieces)
+def _weighted_derivative(local: LocalOperators, cells: Array, a: int) -> DiscreteOperator:
+    """Return the operator that integrates dv/dx_a against the polynomial through some values at the nodes.
 
-
-def _cell_rows(ldg: Ldg, stencils: Array, blocks: Array, cleanup: ExitStack) -> SparseOperator:
-    cells = ldg.cells
-    size = ldg.basis.size
-    columns = np.repeat(cells.unknowns(stencils), size, axis=0)
-    return SparseOperator(cells.comm, columns, blocks.reshape(columns.shape), cells.size, cleanup, size)
-
-
-def gradient_rows(ldg: Ldg, a: int, cleanup: ExitStack) -> SparseOperator:
-    cells = ldg.cells
-    count = max(cells.comm.allgather(int(np.sum(ldg.lifts & (ldg.others >= 0), axis=1)[cells.own].max())))
-    parts = (ldg.gradient(own, count) for own in batches(cells.own, 16 * ldg.basis.size * ldg.width))
-    stencils, blocks = zip(*((stencils, blocks[:, a].copy()) for stencils, blocks in parts))
-    return _cell_rows(ldg, np.concatenate(stencils), np.concatenate(blocks), cleanup)
-
-
-def _derivative_rows(ldg: Ldg, a: int, cleanup: ExitStack) -> SparseOperator:
-    """With the true mass matrix, since the nodes' weights are not exact enough for advection."""
-    cells = ldg.cells
-    blocks = []
-    for own in batches(cells.own, 4 * ldg.basis.size * ldg.width):
-        roots = cells.roots[own]
-        blocks.append(cells.mass(own) / (roots[:, :, None] * roots[:, None]) @ ldg.slope(own)[:, a])
-    return _cell_rows(ldg, ldg.stencils[cells.own], np.concatenate(blocks), cleanup)
-
-
-class _Sides:
-    def __init__(self, ldg: Ldg, cells: Array, faces: Array, regions: Collection[str], cleanup: ExitStack) -> None:
-        self.ldg = ldg
-        self.cells = cells
-        self.faces = faces
-        self.regions = regions
-        self.cleanup = cleanup
-        self.points = len(ldg.cells.face_rule.weights)
-        self.is_outer = ldg.others[cells, faces] == BOUNDARY
-
-    def side(self, is_own: Array) -> Side:
-        """At each point, that of the face's own cell, or else that beyond."""
-        ldg = self.ldg
-        own = self.ldg.cells
-        cells = self.cells
-        faces = self.faces
-        is_own = is_own.reshape(len(cells), self.points, 1)
-        stencil, beyond = ldg.across(cells, faces)
-        columns = np.where(is_own, own.unknowns(ldg.stencils[cells])[:, None], own.unknowns(stencil)[:, None])
-        # On a curved face the sides may change places from one point to the next.
-        is_even = (is_own == is_own[:, :1]).all()
-        group = self.points if all(own.comm.allgather(is_even)) else 1
-        trace = self._rows(columns, np.where(is_own, ldg.trace(cells, faces), beyond), group)
-        lift = trace
-        if not ldg.basis.degree:
-            lift = self._rows(np.where(is_own, own.unknowns(cells[:, None])[:, None], -1), ldg.lift(cells, faces), 1)
-        others = np.where(self.is_outer, cells, ldg.others[cells, faces])
-        their_faces = np.where(self.is_outer, faces, ldg.their_faces[cells, faces])
-        here = self._variables(cells, faces)
-        there = self._variables(others, their_faces)
-        points = {name: np.where(is_own[..., 0], here[name], there[name]).ravel() for name in here}
-        outflow = np.zeros(columns.shape)
-        needed = np.flatnonzero(self.is_outer | ldg.between_materials[cells, faces])
-        if len(needed):
-            normals = own.normals(cells[needed], faces[needed])
-            normals = normals / np.linalg.norm(normals, axis=-1, keepdims=True)
-            inside = ldg.outflow(cells[needed], faces[needed], normals)
-            outflow[needed] = np.where(
-                is_own[needed], inside, ldg.outflow(others[needed], their_faces[needed], -normals)
-            )
-        missing = np.ravel(self.is_outer[:, None] & ~is_own[..., 0])
-        return Side(trace, lift, points, missing, outflow.reshape(-1, columns.shape[-1]))
-
-    def _variables(self, cells: Array, faces: Array) -> dict[str, Array]:
-        own = self.ldg.cells
-        x = own.shapes[cells].place(just_inside(own.face_points)[faces])
-        return own.variables(x, own.part.zones[cells], self.regions)
-
-    def _rows(self, columns: Array, values: Array, group: int) -> SparseOperator:
-        cells = self.ldg.cells
-        width = columns.shape[-1]
-        return SparseOperator(
-            cells.comm, columns.reshape(-1, width), values.reshape(-1, width), cells.size, self.cleanup, group
-        )
+    It uses the true mass matrix, because the nodes' own weights are not exact enough for advection.
+    """
+    mesh = local.cells
+    blocks = [
+        mesh.mass(batch) / mesh.roots[batch, None] @ local.derivatives(batch)[:, a]
+        for batch in batches(cells, mesh.dimension * local.basis.size * local.width)
+    ]
+    return cell_operator(local, local.stencils[cells], np.concatenate(blocks))

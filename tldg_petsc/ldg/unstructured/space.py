@@ -1,7 +1,7 @@
-"""The mesh as a `Space`: it joins a rank's cells, the LDG operator, the projections and the measures."""
+"""A mesh of triangles or tetrahedra as a `Space`. It joins a rank's cells, operators, projections and measurements."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
@@ -9,48 +9,57 @@ from typing import Any
 import numpy as np
 
 from ...mesh.jumps import squared_jumps
+from ...mesh.mesh import BOUNDARY
 from ...mesh.reference_interval import Basis
 from ...mesh.shapes import Shapes
 from ...model.functions import Array, Field, Function
 from ...model.problem import Problem
 from ...model.settings import Output
+from ...model.terms import Tensor
 from ...runtime.budget import SpaceSize
 from ...runtime.parallel import MPI, Comm, PETSc, allreduce, collective_errors
 from ...runtime.partition import Scattered
-from ..interface import Direction, FrozenCoefficients, Load
+from ..interface import FrozenCoefficients, Load
+from ..operators import DiagonalOperator
 from ..von_neumann import spectrum
+from ..weak_form import Operators
 from . import loads, measures
-from . import operators as ldg_operators
-from .assembly import Transport
-from .blocks import Ldg
+from .assembly import assemble
 from .boundary import MeshBoundary
 from .cells import Cells
 from .distribution import Part
 from .gradient import Gradient
+from .local_operators import LocalOperators
+from .operators import MeshFaces, mesh_operators
 
-# By dimension, the cells that a row couples, typically and at most; and the same at degree 0.
+# For each dimension, a row of the matrix couples this many cells, typically and at most. The stencils at degree 0 are
+# wider. The most follow from the stencils, and the typical numbers were counted on meshes from Gmsh.
 _COUPLED = {2: (5, 10), 3: (7, 17)}
 _COUPLED_AT_0 = {2: (20, 46), 3: (50, 161)}
 
 
 def _row_lengths(problem: Problem) -> tuple[int, int]:
+    """Return the typical and the greatest number of entries in a row."""
     typical, most = (_COUPLED if problem.degree else _COUPLED_AT_0)[problem.dimension]
     return typical * problem.modes[0], most * problem.modes[0]
 
 
 def size_of(problem: Problem, ranks: int) -> SpaceSize:
+    """Return the space's size before it is built. The partitioner gives a rank up to 5% more than the mean."""
     return SpaceSize(problem.unknowns, math.ceil(1.05 * problem.unknowns / ranks), _row_lengths(problem)[0])
 
 
 class MeshSpace:
+    """It provides the `Space` of `ldg/interface.py`, which documents its methods."""
+
     def __init__(self, problem: Problem, output: Output, comm: Comm, part: Part, cleanup: ExitStack) -> None:
         self.problem = problem
         self.comm = comm
         self.degree = problem.degree
-        self._cleanup = cleanup
         self.species: tuple[str, ...] = ()
         self.preconditioners: Sequence[tuple[str, Any]] = ()
-        self.cells = cells = Cells(part, problem, comm)
+        cells = Cells(part, problem, comm)
+        self.cells = cells
         self.size = cells.size
         self.global_size = problem.unknowns
         self.outlets = tuple(problem.outlets)
@@ -67,15 +76,15 @@ class MeshSpace:
         self.one = cells.roots[cells.own].ravel()
         self.reaction = self.at_nodes(problem.linear.reaction)
         with collective_errors(comm):
-            self._transport = Transport(Ldg(cells, problem, list(problem.linear.kappa.values())), problem)
-            self._boundary = MeshBoundary(self._transport, problem)
-        self.mean_kappas = np.column_stack([kappa[cells.own].mean(axis=1) for kappa in self._transport.ldg.kappas])
+            self._local = LocalOperators(cells, problem, problem.linear.kappa)
+            self._boundary = MeshBoundary(self._local, problem)
+        self.mean_kappas = np.column_stack([kappa[cells.own].mean(axis=1) for kappa in self._local.kappa_diagonal])
         ratios = self.mean_kappas.max(axis=1) / self.mean_kappas.min(axis=1).clip(min=1e-100)
         self.anisotropy = float(allreduce(comm, ratios.max().clip(1, 1e8), MPI.MAX))
         self._moments = measures.Moments(cells, problem)
         self._probes = measures.Probes(cells, output.probes) if output.probes else None
         self.functional_count = self._moments.count + len(output.probes)
-        self._gradient = Gradient(self._transport.ldg, problem, cleanup) if output.gradient else None
+        self._gradient = Gradient(self._local, cleanup) if output.gradient else None
 
     def initial_state(self) -> Array:
         return loads.initial_state(self.cells, self.problem)
@@ -101,26 +110,26 @@ class MeshSpace:
         return [*sources, *loads.boundary_loads(self._boundary, self.problem, trials)]
 
     def outflow(self, u: Array) -> Array:
-        return np.asarray(self._boundary.of_state @ u)
+        return np.asarray(self._boundary.outflow_of_state @ u)
 
     def sample_points(self, count: int) -> dict[str, Array]:
         x, zones = (np.resize(own, (count, *own.shape[1:])) for own in self.cells.part.scattered)
         return {name: values[:, 0] for name, values in self.cells.variables(x[:, None], zones).items()}
 
     def free_setup_data(self) -> None:
-        """What it keeps is small beside the matrix."""
+        """Free nothing, since all that this space keeps is small beside the matrix."""
 
     def matrix(self, shift: float | Array) -> Any:
-        return self._transport.matrix(self.reaction + shift)
+        return assemble(self._local, self.problem.linear, self.reaction + shift)
 
     def product(self) -> None:
         return None
 
     def row_sums(self) -> Array:
-        rates = self.reaction + self._boundary.held / self.one
+        rates = self.reaction + self._boundary.diffusion_of_one / self.one
         if self.symmetric and not any(piece.robin for piece in self.problem.linear.boundaries):
             return np.asarray(rates)
-        matrix = self._transport.matrix(0.0, diffusive=False)
+        matrix = assemble(self._local, self.problem.linear, 0.0, diffusive=False)
         one, image = matrix.createVecs()
         one.array_w[:] = self.one
         matrix.mult(one, image)
@@ -149,11 +158,12 @@ class MeshSpace:
         return None
 
     def _speeds(self, varying: Sequence[FrozenCoefficients]) -> Array:
+        """Return the magnitude of the velocity, as [cell, node]."""
         cells = self.cells
         squares = np.zeros((len(self.cells.own), self.cells.basis.size))
         for a, velocity in enumerate(self.problem.linear.velocity):
             speed = cells.sample(velocity, cells.own, cells.basis.nodes)
-            squares += (speed + varying[a][0].reshape(squares.shape) if varying else speed) ** 2
+            squares += (speed + varying[a].speed.reshape(squares.shape) if varying else speed) ** 2
         return np.sqrt(squares)
 
     def cfl_rates(self, varying: Sequence[FrozenCoefficients] = ()) -> Array:
@@ -162,11 +172,11 @@ class MeshSpace:
         return np.ravel(speeds * (self.degree + 1) / self.cells.heights[self.cells.own].min(axis=1, keepdims=True))
 
     def eigenvalues(self, varying: Sequence[FrozenCoefficients] = ()) -> Iterator[Array]:
-        """Those of a line of cells that are as closely spaced, along the flow."""
+        """Yield the eigenvalues of a line of equal cells along the flow, for each of the most critical cells."""
         cells = self.cells
         speed = self._speeds(varying).max(axis=1)
-        kappas = [values[cells.own] for values in self._transport.ldg.kappas]
-        kappas = [values + own[1].reshape(values.shape) for values, own in zip(kappas, varying)] or kappas
+        kappas = [values[cells.own] for values in self._local.kappa_diagonal]
+        kappas = [values + own.kappa.reshape(values.shape) for values, own in zip(kappas, varying)] or kappas
         kappa = np.min(kappas, axis=(0, 2))
         width = cells.heights[cells.own].min(axis=1) / cells.dimension
         length = max(axis.end - axis.start for axis in self.problem.coordinates)
@@ -177,7 +187,7 @@ class MeshSpace:
 
     @cached_property
     def _regions(self) -> set[str]:
-        """Those that the varying terms use."""
+        """Return the variables that the varying terms use, which include the names of the regions that they need."""
         functions = self.problem.varying.functions if self.problem.varying else []
         return set().union(
             *(own.variables for own in (*functions, *(piece.value for piece in self.problem.linear.boundaries)))
@@ -200,12 +210,17 @@ class MeshSpace:
         others = np.where((others >= 0) & (others < len(own)), others, own[:, None])
         return np.asarray(np.ptp(np.column_stack([values, values[others]]), axis=1))
 
-    def direction(self, a: int, materials: Function | None) -> Direction:
-        varying = self.problem.varying
-        assert varying is not None
-        with collective_errors(self.comm):
-            ldg = Ldg(self.cells, self.problem, list(varying.steady_kappa.values()), materials)
-        return ldg_operators.direction(ldg, self.problem, a, self._regions, self._cleanup)
+    def operators(
+        self, kappa: Tensor, axes: Collection[int], materials: Mapping[int, Function], flow_axes: Collection[int]
+    ) -> Operators:
+        at_nodes = DiagonalOperator(self.comm, 1 / self.one)
+        if not axes:
+            return Operators({}, {}, at_nodes, {}, [])
+        with collective_errors(self.comm):  # If a mesh has materials, all axes have the same.
+            local = LocalOperators(self.cells, self.problem, kappa, materials.get(0))
+        own = self.cells.own
+        cells, faces = np.nonzero((local.lifts | local.between_materials | (local.others == BOUNDARY))[own])
+        return mesh_operators(local, own, MeshFaces(local, cells, faces, regions=self._regions), at_nodes, flow_axes)
 
     def local_functionals(self, u: Array, out: Array) -> None:
         out[: self._moments.count] = self._moments.factors @ u
@@ -241,6 +256,7 @@ class MeshSpace:
         return squared_jumps(cells.shapes, cells.part.neighbours, cells.own, known, self.degree)
 
     def _of_ghosts(self, values: Array) -> Array:
+        """Return the ghost cells' rows of an array that has a row for each own cell. It is collective."""
         wanted = self.cells.unknowns(self.cells.all[len(self.cells.own) :])
         whole = PETSc.Vec().createWithArray(values.ravel(), (self.size, self.global_size), comm=self.comm)
         ghosts = PETSc.Vec().createSeq(len(wanted), comm=PETSc.COMM_SELF)
@@ -254,5 +270,6 @@ class MeshSpace:
 
 
 def _is_closed(problem: Problem) -> bool:
+    """Return whether the linear part has no reaction, and no boundary through which it takes mass away."""
     kinds = ("flux",) if problem.linear.advective else ("flux", "neumann")
     return problem.linear.reaction.is_zero and all(piece.kind in kinds for piece in problem.linear.boundaries)

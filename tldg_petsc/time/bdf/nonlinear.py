@@ -54,7 +54,7 @@ class NonlinearStep:
         self.end = integrators[0].stepping.final_time
         terms = [function for problem in operator.problems if problem.varying for function in problem.varying.functions]
         self.suspects = " and ".join(dict.fromkeys(function.label for function in terms))
-        self._has_boundary_source = any(along.feeds for own in operator.varying.values() for along in own.axes.values())
+        self._has_boundary_source = any(terms.has_boundary_source for terms in operator.varying.values())
         self.checks = NonlinearChecks(operator, integrators)
         self._shifts: list[Array | float] = []
         self._set_time(0.0)

@@ -1,4 +1,7 @@
-"""Fast diagonalisation for a Jacobian: each species by itself, with its varying coefficients averaged."""
+"""Fast diagonalisation as a preconditioner for the Jacobian of a nonlinear or coupled problem.
+
+It is block diagonal by species. Each block is the nearest Kronecker sum, with the varying coefficients averaged.
+"""
 
 import math
 from contextlib import ExitStack
@@ -15,11 +18,15 @@ from .interface import TensorSpace
 from .inverse import KroneckerInverse
 from .separable import KroneckerSum, nearest_sum
 
-_ITERATIONS = 4  # for each root of the contrast, to gain the few digits that Newton's method needs
-_VARYING = 100  # the contrast that is reckoned with where kappa or the velocity varies
+# The few digits that Newton's method needs take about this many iterations, times the root of the contrast.
+_ITERATIONS = 4
+# A kappa or a velocity that varies with t or u is assumed to have this contrast, which is not known beforehand.
+_VARYING = 100
 
 
 class BySpecies:
+    """It provides the `Preconditioner` of `solvers/interface.py`, and serves as the context of a PETSc shell PC."""
+
     needs_entries = True
 
     def __init__(self, system: System) -> None:
@@ -30,48 +37,52 @@ class BySpecies:
         return bool(space.species) and not space.bandwidth
 
     @property
-    def _coupled(self) -> SystemOperator:
+    def _operator(self) -> SystemOperator:
         return cast(SystemOperator, self.system.space)
 
     def _nearest(self, i: int) -> tuple[Grid, KroneckerSum]:
-        box = cast(TensorSpace, self._coupled.spaces[i])
-        varying = self._coupled.problems[i].varying
+        """Return the grid of species i with its steady kappa, and the Kronecker sum that is nearest to its block."""
+        box = cast(TensorSpace, self._operator.spaces[i])
+        varying = self._operator.problems[i].varying
         grid = box.grid_with(varying.steady_kappa) if varying else box.grid
         shift = self._shift(i)
         return grid, nearest_sum(grid, line_operators(grid), np.full((1,) * grid.dimension, shift), np.zeros(1))
 
     def _mean(self, values: Any) -> float:
-        return float(allreduce(self._coupled.comm, np.sum(values)) / self._coupled.spaces[0].global_size)
+        return float(allreduce(self._operator.comm, np.sum(values)) / self._operator.spaces[0].global_size)
 
     def _shift(self, i: int) -> float:
-        coupled = self._coupled
-        own = np.broadcast_to(self.system.shift, coupled.size)[i :: len(coupled.spaces)]
-        return self._mean(own + np.maximum(coupled.local[i, i], 0))
+        """Return the mean of the shift of species i, plus that of its rate of decay."""
+        operator = self._operator
+        own = np.broadcast_to(self.system.shift, operator.size)[i :: len(operator.spaces)]
+        return self._mean(own + np.maximum(operator.local[i, i], 0))
 
     def _scale(self, i: int) -> float:
-        """The mean of what multiplies the steady kappa."""
-        varying = self._coupled.varying.get(i)
+        """Return the mean of the factor that multiplies the steady kappa of species i."""
+        operator = self._operator
+        varying = operator.problems[i].varying
         factors = [
-            self._mean(self._coupled.frozen[i][a][1] / along.direction.kappa)
-            for a, along in (varying.axes if varying else {}).items()
-            if along.kappa
+            self._mean(operator.frozen[i][a].kappa / operator.varying[i].operators.kappa[a, a])
+            for a, b in (varying.kappa if varying else ())
+            if a == b
         ]
         return max(1e-100, float(np.mean(factors))) if factors else 1.0
 
     def cost(self) -> float:
         system = self.system
-        coupled = self._coupled
-        if 48 * len(coupled.spaces) * max(coupled.extents) ** 2 >= system.memory:
+        operator = self._operator
+        # Along the longest axis, each species holds about six dense matrices of doubles.
+        if 48 * len(operator.spaces) * max(operator.extents) ** 2 >= system.memory:
             return math.inf
-        contrast = max(n.contrast * (1 + n.skew) ** 4 for _, n in map(self._nearest, range(len(coupled.spaces))))
-        contrast *= 1 + coupled.local_rates[1] / self._mean(np.broadcast_to(system.shift, coupled.size))
-        if any(along.kappa or along.velocity for terms in coupled.varying.values() for along in terms.axes.values()):
+        contrast = max(n.contrast * (1 + n.skew) ** 4 for _, n in map(self._nearest, range(len(operator.spaces))))
+        contrast *= 1 + operator.local_rates[1] / self._mean(np.broadcast_to(system.shift, operator.size))
+        if any(own.varying and (own.varying.kappa or own.varying.velocity) for own in operator.problems):
             contrast *= _VARYING
-        each = 10 + sum(coupled.extents) / 8 + 1.3 * system.product
+        each = 10 + sum(operator.extents) / 8 + 1.3 * system.product
         return system.per_unknown(system.solves * _ITERATIONS * math.sqrt(contrast) * each)
 
     def set_up(self, pc: Any, cleanup: ExitStack) -> Setup:
-        self._inverses = [KroneckerInverse(*self._nearest(i), cleanup) for i in range(len(self._coupled.spaces))]
+        self._inverses = [KroneckerInverse(*self._nearest(i), cleanup) for i in range(len(self._operator.spaces))]
         self.follow(self.system)
         pc.setType("python")
         pc.setPythonContext(self)

@@ -34,7 +34,7 @@ class Diagonalisation:
     @cached_property
     def _nearest(self) -> KroneckerSum:
         box = cast(TensorSpace, self.system.space)
-        return nearest_sum(box.grid, box.operators, box.diagonal(self.system.shift), box.reaction)
+        return nearest_sum(box.grid, box.line_operators, box.diagonal(self.system.shift), box.reaction)
 
     def cost(self) -> float:
         system = self.system
