@@ -1,4 +1,8 @@
-"""A user's function of the unknowns, evaluated with its slopes, and watched for values that cannot be used."""
+"""A user's function of the unknowns, evaluated as a dual number, and checked for values that cannot be used.
+
+An unusable value does not raise an error at once, because a shorter step may avoid it, and because the other ranks must
+get through the step. It becomes NaN, which makes the step fail, and its cause is noted in the `EvaluationContext`.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -10,25 +14,28 @@ from ..errors import InputError
 from ..model.functions import Array, Function
 from .duals import Dual, chain_rule
 
-_STEP = 1.5e-8  # of a difference quotient: the root of the last bit
-_UNDERSHOOT = 0.05  # of a species' size, and of its range within a cell
+# A difference quotient takes this relative step. It is the root of the machine precision, which is the most accurate.
+_STEP = 1.5e-8
+# At a front, polynomials dip below zero. A dip is put down to that if it is within the first fraction of the species'
+# size, or within the second multiple of its range in the cell. Gibbs' overshoot is 9% of a jump.
+_UNDERSHOOT = 0.05
 _RINGING = 2.0
 _ROUNDING = 1e-14  # An expression such as sin(2*pi*x) may miss zero by this much.
 
 
 @dataclass
 class EvaluationContext:
-    """When the terms are evaluated, and what went wrong then on this rank."""
+    """The time at which the terms are evaluated, and a record of what went wrong then on this rank."""
 
     t: float
-    sizes: Mapping[str, float]  # of the unknowns
+    sizes: Mapping[str, float]  # Each species has about this largest magnitude.
     nodes: dict[str, Array]
-    cell_ranges: Callable[[Array], Array]
-    fault: str = ""
-    error: Exception | None = None  # that a Python function raised
+    cell_ranges: Callable[[Array], Array]  # This is `Space.cell_ranges`.
+    fault: str = ""  # This describes the first unusable value.
+    error: Exception | None = None  # This is the first error that a Python function raised.
 
     def undershoot(self, name: str, values: Array, on_faces: bool) -> Array | float:
-        """How far below zero polynomials may dip at a front. A true fault shows at the nodes, so faces are let off."""
+        """Return how far below zero a species may dip at a front. Faces have no limit, as faults show at the nodes."""
         if on_faces:
             return np.inf
         return np.maximum(_UNDERSHOOT * self.sizes[name], _RINGING * self.cell_ranges(values))
@@ -39,6 +46,8 @@ class EvaluationContext:
 
 
 class Coefficient:
+    """A function of t, the place and the species. If it is `non_negative`, a negative value is unusable too."""
+
     def __init__(self, function: Function, unknowns: tuple[str, ...], non_negative: bool = False) -> None:
         self.function = function
         self.non_negative = non_negative
@@ -48,7 +57,7 @@ class Coefficient:
     def __call__(
         self, context: EvaluationContext, points: dict[str, Array], u: Mapping[str, Dual], used: Array | None = None
     ) -> Dual:
-        """Zero at points that are not `used`."""
+        """Return the function at the points, for these values of the species. It is zero where it is not `used`."""
         values = {name: u[name].value for name in self.unknowns}
         shape = next(iter(points.values())).shape
         result = self._evaluate(context, self.function, points, values, shape, used)
@@ -112,7 +121,7 @@ class Coefficient:
         result: Array,
         used: Array | None = None,
     ) -> Array:
-        """With respect to one unknown, given the function's `result`. Zero where it is infinite, as at a root."""
+        """Return the derivative in one species, given the function's `result`. An infinite one is replaced by 0."""
         if derivative := self._derivatives[name]:
             slope = self._evaluate(context, derivative, points, values, result.shape, used)
         else:
@@ -137,12 +146,13 @@ class Coefficient:
                 result[:] = function(t=context.t, **arguments)
             elif used is not None and used.any():
                 result[used] = function(t=context.t, **{name: array[used] for name, array in arguments.items()})
-        except InputError as error:  # the other ranks must still get through the step
+        except InputError as error:  # The other ranks must still get through the step.
             context.error = context.error or error
             result[:] = np.nan
         return result
 
     def _unusable(self, result: Array) -> Array | None:
+        """Return a mask of the values that cannot be used, or None if there are none."""
         if np.isfinite(result.sum()) and not (self.non_negative and result.min(initial=0) < 0):
             return None
         bad = ~np.isfinite(result) | (self.non_negative & (result < 0))

@@ -6,18 +6,22 @@ from ..model.boundaries import Boundary
 from ..model.functions import Array
 from ..runtime.parallel import Comm, warn
 
-_SWEPT = 4.0  # a cell's Peclet number, beyond which diffusion no longer ties the value on an inlet to the cell
-
-
-_GRAZING = 0.01  # of the speed: a flow that enters more slowly runs along the face
+# Beyond this Peclet number of a cell, diffusion no longer ties the value on an inlet to the values in the cell.
+_SWEPT = 4.0
+# A flow whose normal component is below this fraction of its speed counts as running along the face.
+_GRAZING = 0.01
 
 
 def is_swept(inflow: Array, speed: Array, robin: Array | float, conductance: Array) -> Array:
-    """Where a neumann or robin face lets in what the cell extrapolates. `conductance` is kappa over its width."""
+    """Return where the flow brings in, through a Neumann or Robin face, whatever the cell's polynomial extrapolates.
+
+    `inflow` is -b.n, and `conductance` is kappa over the cell's width.
+    """
     return np.asarray((inflow - 2 * robin > _SWEPT * conductance) & (inflow > _GRAZING * speed))
 
 
 def warn_of_inlet(comm: Comm, boundary: Boundary) -> None:
+    """Warn that this boundary is such an inlet."""
     option = f"-tldg_bc_{boundary.name}" if boundary.name else "-tldg_bc"
     warn(
         comm,

@@ -1,7 +1,9 @@
-"""What every space offers. It knows nothing of steps: a time is only a value to hand to the user's functions.
+"""The interface of a discretisation in space, which both the box and the mesh provide.
 
-A state is a flat array of this rank's unknowns. The basis is nodal and orthonormal, so the mass matrix is the
-identity, and a state divided by `one` is its values at the nodes.
+A state is a flat array of one rank's unknowns. The basis is nodal and orthonormal, so the mass matrix is the identity,
+and a state divided by `one` gives its values at the nodes. A space knows nothing of steps: to it, a time is only a
+value to hand to the user's functions. The interface is split into protocols, so that each client asks only for what it
+uses.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -19,9 +21,11 @@ from .weak_form import Operators
 
 @dataclass(frozen=True)
 class Load:
-    """One term of F: `function(t=t) * vector` if it separates. If not, `add(t, weight, out)` adds it to `out`.
+    """One term of the right-hand side F, which comes from a source or a boundary value.
 
-    A boundary value also changes the outflows: by `function(t=t) * outflow`, or else by `outflow_at(t)`.
+    If the term is a product of a function of time and one of space, it is `function(t=t) * vector`. Otherwise,
+    `add(t, weight, out)` adds a multiple of it to `out`. A boundary value also changes the outflows, by
+    `function(t=t) * outflow` in the first case, and by `outflow_at(t)` in the second.
     """
 
     function: Function
@@ -49,7 +53,8 @@ class Vectors(Protocol):
     def one(self) -> Array:
         """Return the state of the function 1."""
 
-    def initial_state(self) -> Array: ...
+    def initial_state(self) -> Array:
+        """Return the projection of u0, with any point mass added."""
 
     def projected(self, field: Field) -> Array:
         """Return the state that is the L2 projection of a field."""
@@ -61,10 +66,10 @@ class Vectors(Protocol):
         """Return a coefficient's least and greatest value, over all ranks."""
 
     def loads(self, trial_times: Sequence[float]) -> list[Load]:
-        """Return the terms of the sources and the boundary values. Those that do not separate are checked then."""
+        """Return the terms of F. Those that do not separate are checked for roughness at the `trial_times`."""
 
     def outflow(self, u: Array) -> Array:
-        """Return this rank's share of the linear part's flux out of each outlet, for zero boundary values."""
+        """Return this rank's part of the linear part's flux out of each outlet, for zero boundary values."""
 
     def sample_points(self, count: int) -> dict[str, Array]:
         """Return points that are scattered through the whole domain, and are the same on every rank."""
@@ -92,7 +97,7 @@ class Measurements(Protocol):
     functional_count: int
 
     def local_functionals(self, u: Array, out: Array) -> None:
-        """Put this rank's shares of the moments and of the probes' values into `out`."""
+        """Put this rank's parts of the moments and of the probes' values into `out`."""
 
     def series(self, sums: Array, norms: Array) -> dict[str, Array]:
         """Return each series by its name, given the summed functionals and the norm at each of some levels."""
@@ -110,7 +115,7 @@ class Measurements(Protocol):
         """Return a state of the space `coarse` in this one. That space's cells are the same, or are their parents."""
 
     def squared_error(self, coefficients: Array) -> float:
-        """Return this rank's share of the square of the estimated error in space."""
+        """Return this rank's part of the square of the estimated error in space."""
 
 
 class Discretisation(Protocol):
