@@ -47,3 +47,8 @@ def test_diffusion_that_leaks_across_an_axis(degree, ratio, warns, caplog):
     ]
     is_right = np.log(norms[0] / norms[-1]) == pytest.approx(np.pi**2 / 10, rel=0.02)
     assert ("diffuses too fast along y" in caplog.text) == warns != is_right
+
+
+def test_an_inlet_without_options_of_its_own_is_named_by_the_general_option(caplog):
+    solve(mesh=MESHES / "square.msh", bc="neumann", velocity_x=1, kappa=1e-4, alpha=1, final_time=0.1, steps=1)
+    assert "-tldg_bc: the flow enters" in caplog.text

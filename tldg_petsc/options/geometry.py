@@ -170,7 +170,7 @@ def read_boundary(values: Values, face: str, axis: str, space: str) -> Boundary:
             f"{value.label} is a function of {axis} alone, which is fixed on that face, so it is a constant. "
             "For a function of time, name its parameter t."
         )
-    return Boundary(kind, value, robin, face.removeprefix("bc_"))
+    return Boundary(kind, value, robin, face.removeprefix("bc").removeprefix("_"))
 
 
 def _boundaries(values: Values, axis: str, space: str) -> tuple[Boundary, Boundary]:
