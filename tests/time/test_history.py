@@ -58,7 +58,7 @@ def test_blocked_sums_equal_the_plain_sum(kind, alpha):
     else:
         history = CompressedHistory(compress(alpha, 3, 0, steps, 1e-11), decay, 2500)
     for n, level in enumerate(levels):
-        history.recall(out)
+        history.convolve(out)
         np.testing.assert_allclose(out, -weights[n:0:-1] @ levels[:n], atol=1e-10)
         history.push(level)
 

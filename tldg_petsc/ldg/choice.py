@@ -1,4 +1,4 @@
-"""The spaces that a problem asks for, built and checked: one for each species."""
+"""Builds and checks the spaces that a problem asks for, which are boxes or meshes. Each species has its own."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -19,7 +19,11 @@ T = TypeVar("T")
 def build_spaces(
     settings: Settings, comm: Comm, budget: Callable[[SpaceSize], T], halvings: int, cleanup: ExitStack
 ) -> tuple[list[Space], T]:
-    """Their size is put to the `budget` first. The cells are shared out as they were so many `halvings` ago."""
+    """Return the spaces, and what the function `budget` returns when it is first given their size.
+
+    The cells are divided among the ranks as they were so many `halvings` ago, so that a study of convergence finds each
+    fine cell on the rank of its parent.
+    """
     build = _meshes if settings.problem.mesh else _boxes
     return build(settings, comm, budget, halvings, cleanup)
 
@@ -33,9 +37,10 @@ def _boxes(
 
     partition = split_cells([count >> halvings for count in settings.problem.cells], comm.size).scaled(2**halvings)
     room = budget(size_of(settings.problem, partition))
-    spaces = list[Space]()
+    spaces: list[Space] = []
     for problem in settings.problems:
-        spaces.append(box := Box(problem, settings.output, comm, partition, cleanup))
+        box = Box(problem, settings.output, comm, partition, cleanup)
+        spaces.append(box)
         check_box(box, settings.stepping.final_time)
     return spaces, room
 
@@ -52,12 +57,13 @@ def _meshes(
     mesh = settings.problem.mesh
     assert isinstance(mesh, MeshSource)
     room = budget(size_of(settings.problem, comm.size))
-    spaces = list[Space]()
+    spaces: list[Space] = []
     with temporary_options(
         {name: value for name, value in settings.petsc.items() if name.startswith(PARTITIONER_PREFIX)}, True
     ):
         part = distribute(mesh, comm, overlap=1 if settings.problem.degree else 2, level=mesh.refine - halvings)
     for problem in settings.problems:
-        spaces.append(space := MeshSpace(problem, settings.output, comm, part, cleanup))
+        space = MeshSpace(problem, settings.output, comm, part, cleanup)
+        spaces.append(space)
         check_mesh(space, settings.stepping.final_time)
     return spaces, room

@@ -39,7 +39,7 @@ class KappaOfU:
 
     kappa: Coefficient
     context: EvaluationContext
-    name: str  # of u
+    name: str  # This is the name of u.
     frozen: Mapping[str, Array]
 
     def __call__(self, intervals: Array, w: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..model.functions import Array, Function
 
-_SPREAD = np.geomspace(1e-9, 1e9, 181)  # the values of u at which two materials' Python functions are compared
+_SPREAD = np.geomspace(1e-9, 1e9, 181)  # Two materials' Python functions are compared at these values of u.
 _ARBITRARY = 0.7  # It stands for the time and for other species, since any ordinary value serves.
 _DISTINCT = 1e-3  # A smaller relative change in kappa across a face is treated like a smooth one.
 

@@ -1,4 +1,4 @@
-"""Measurements of a state that has a row for each species. A lone unknown may be a flat array."""
+"""Measurements of the solution of all the species together."""
 
 import math
 from collections.abc import Sequence
@@ -10,6 +10,8 @@ from .interface import Measurements
 
 
 class MixedSpace:
+    """The product of the species' spaces. Its state has a row for each species, or is flat if there is only one."""
+
     def __init__(self, spaces: Sequence[Measurements], prefixes: Sequence[str]) -> None:
         """The names of each species' series and fields begin with its prefix."""
         self.spaces = spaces
@@ -17,10 +19,11 @@ class MixedSpace:
         self.comm = spaces[0].comm
 
     def rows(self, u: Array) -> Array:
+        """Return a view of the state with a row for each species."""
         return u.reshape(len(self.spaces), -1)
 
     def series(self, sums: Array, norms: Array) -> dict[str, Array]:
-        """From summed shares and norms, each by level and then by species."""
+        """Return the series by name, from the summed functionals and the norms, indexed by level and species."""
         series = {"l2_norm": np.hypot.reduce(norms, axis=1)}
         for i, (space, prefix) in enumerate(zip(self.spaces, self.prefixes)):
             own = space.series(sums[:, i], norms[:, i]) | {"l2_norm": norms[:, i]}
@@ -28,9 +31,11 @@ class MixedSpace:
         return series
 
     def coefficients(self, u: Array) -> list[Array]:
+        """Return this rank's part of each species, in the basis in which a result stores it."""
         return [space.coefficients(row) for space, row in zip(self.spaces, self.rows(u))]
 
     def fields(self, u: Array, t: float) -> dict[str, Array]:
+        """Return all that a snapshot stores, by name."""
         return {
             prefix + name: values
             for space, prefix, row in zip(self.spaces, self.prefixes, self.rows(u))
@@ -38,7 +43,7 @@ class MixedSpace:
         }
 
     def error(self, u: Array, t: float) -> tuple[float, float] | None:
-        """The L2 norms of the error and of the exact solution, over the species that have one."""
+        """Return the L2 norms of the error and of the exact solution, over the species that have one, or None."""
         found = [
             space.distance(row, space.problem.exact, t)
             for space, row in zip(self.spaces, self.rows(u))

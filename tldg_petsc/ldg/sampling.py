@@ -1,4 +1,4 @@
-"""What any space needs to judge its samples of a user's function."""
+"""Tests and warnings that both spaces apply to their samples of a user's function."""
 
 import numpy as np
 
@@ -6,10 +6,17 @@ from ..errors import InputError
 from ..model.functions import Array, Field
 from ..runtime.parallel import Comm, warn
 
+# A projection whose relative error is above this draws a warning. It is near the limit for the error in space.
 _ROUGH = 0.02
+# A coefficient stands out from its surroundings if it is this many times larger or smaller than they are. A smooth
+# coefficient that the cells resolve varies by less than this between neighbours.
+CONTRAST = 4.0
+# A rate or a speed below this fraction of its largest magnitude never stands out, since it has little effect.
+_SLIGHT = 0.01
 
 
 def require_finite(field: Field, values: Array) -> None:
+    """Raise an `InputError` that names the field unless all these values of it are finite."""
     if not np.isfinite(values).all():
         raise InputError(
             f"{field.label}: it is not finite somewhere in the domain. "
@@ -19,18 +26,35 @@ def require_finite(field: Field, values: Array) -> None:
 
 
 def beyond_samples(bounds: tuple[Array, Array], least: Array, most: Array) -> Array:
-    """How far bounds exceed the samples' range; zero if they are unknown, or if their own slack can explain it."""
+    """Return how far interval bounds on a function reach beyond the range of its samples.
+
+    The result is zero where the bounds are unknown. It is also zero where the excess is at most four times the range,
+    because interval arithmetic alone can overstate a range by that much.
+    """
     with np.errstate(invalid="ignore"):
         excess = np.maximum(least - bounds[0], bounds[1] - most)
         return np.where(np.isfinite(excess) & (excess > 4 * (most - least)), excess, 0.0)
 
 
+def usual_range(low: Array, high: Array, is_positive: bool) -> tuple[Array, Array]:
+    """Return the range of the values that do not stand out from those between `low` and `high`.
+
+    A coefficient that `is_positive`, such as kappa, also stands out by being small.
+    """
+    if is_positive:
+        return low / CONTRAST, high * CONTRAST
+    slight = _SLIGHT * max(np.abs(low).max(), np.abs(high).max())
+    return low - (CONTRAST - 1) * np.abs(low) - slight, high + (CONTRAST - 1) * np.abs(high) + slight
+
+
 def warn_of_zero(comm: Comm, label: str, point_option: str) -> None:
+    """Warn that a function has vanished at every sample, although it is not plainly zero."""
     cure = f"If it is a tiny patch, refine the cells there, or use {point_option}."
     warn(comm, f"{label} is zero wherever it was sampled. {cure}")
 
 
 def warn_of_detail(comm: Comm, label: str) -> None:
+    """Warn that adaptive projection has run out of work before it resolved a function."""
     warn(
         comm,
         f"{label} has detail too fine to integrate, so part of it may be missed. Widen that detail, keeping its "
@@ -39,7 +63,7 @@ def warn_of_detail(comm: Comm, label: str) -> None:
 
 
 def warn_of_roughness(comm: Comm, label: str, t: float, error: float, size: float) -> bool:
-    """For data that are projected at every step by a fixed rule, given that rule's error. Gives whether it has."""
+    """Warn if a fixed quadrature rule has this large an `error` for data of this `size`, and return whether so."""
     if is_rough := bool(error > _ROUGH * size):
         warn(
             comm,

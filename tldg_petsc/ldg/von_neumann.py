@@ -7,9 +7,10 @@ from ..model.functions import Array
 
 
 def spectrum(basis: Basis, speed: float, kappa: float, width: float, length: float) -> Array:
-    """The eigenvalues of A on Fourier waves of a uniform grid, slowest first within each wave.
+    """Return the eigenvalues of kappa D^H D + speed D on the Fourier modes of a uniform grid with this cell width.
 
-    The longest wave fits a quarter of itself into the `length`.
+    The longest mode fits a quarter of its wave into the `length`. Each mode has k + 1 eigenvalues, which are listed
+    from the smallest to the largest, with their imaginary parts made positive.
     """
     phase = np.exp(-1j * np.pi * np.geomspace(width / (2 * length), 1, 120))[:, None, None]
     gradient = (basis.derivative + np.outer(basis.left, basis.left) - phase * np.outer(basis.left, basis.right)) / width

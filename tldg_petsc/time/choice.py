@@ -1,4 +1,4 @@
-"""The scheme that the settings ask for. The other is not even imported, which a short run would notice."""
+"""Chooses between uniform and adaptive steps. The other scheme is not even imported, to save a short run that time."""
 
 from pathlib import Path
 
@@ -8,7 +8,7 @@ from .interface import Scheme
 
 
 def scheme_for(settings: Settings, comm: Comm, restart: tuple[Path, str] | None = None) -> Scheme:
-    """`restart` has the history file and the run's id."""
+    """Return the scheme that the settings ask for. For a restart, give the history file and the run's id."""
     if isinstance(settings.stepping, AdaptiveSteps):
         from .bdf.scheme import AdaptiveScheme
 

@@ -1,4 +1,8 @@
-"""Projection of a rough function: boxes are halved until it is resolved in each."""
+"""The L2 projection of a rough function on a box, by adaptive quadrature.
+
+Each cell is cut into small boxes, and a box is halved until the top Legendre coefficients of its samples are
+negligible. Interval bounds reveal features that lie between the samples.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -11,19 +15,24 @@ from ...runtime.parallel import MPI, allreduce, collective_errors
 from ..sampling import beyond_samples, require_finite, warn_of_detail
 from .grid import Grid
 
-# By number of variables: the fewest pieces along an axis at first sight; points per piece beyond the degree; and how
-# small the top Legendre coefficients must be. The rule is exact to twice their degree: it errs by their square.
+# For each number of variables, this gives the fewest boxes along an axis at the start, the points in a box beyond the
+# degree, and the relative size at which the top Legendre coefficients are negligible. The rule's error is about the
+# square of that size. The first two keep the first pass to a few million evaluations.
 _EFFORT = {1: (2048, 10, 1e-7), 2: (64, 6, 1e-6), 3: (12, 4, 1e-4)}
-_BUDGET = 30_000_000  # evaluations spent on refinement, over all ranks
-_CHUNK = 200_000  # evaluations at a time
-# Axes this nearly as rough as the roughest count as tied, and the longest is halved. Rounding cannot tip that.
+# Refinement stops after this many evaluations over all the ranks, which take a few seconds.
+_BUDGET = 30_000_000
+# This many points are evaluated at a time, so that the arrays stay in the cache.
+_CHUNK = 200_000
+# Axes that are this nearly as rough as the roughest count as tied, and the longest of them is halved. The value is no
+# simple fraction, so that rounding does not decide a symmetric case.
 _TIED = 0.37
-# The share of the integral that may lie in boxes left unresolved. Their errors are a small part of it, and cancel.
-_DOUBTFUL = 0.3
+# Up to this fraction of the integral may lie in unresolved boxes without a warning. Their errors are only a small part
+# of their integrals, and mostly cancel.
+_UNRESOLVED = 0.3
 
 
 class _Boxes(NamedTuple):
-    """A row for each box: its local cell, and its start and size as fractions of that cell."""
+    """Parts of cells. Each row gives a box's local cell, and its start and its size as fractions of that cell."""
 
     cell: Array
     start: Array
@@ -33,25 +42,29 @@ class _Boxes(NamedTuple):
         return _Boxes(self.cell[rows], self.start[rows], self.size[rows])
 
     def halved(self, axis: Array) -> "_Boxes":
+        """Return both halves of each box, cut across its own `axis`."""
         half = self.size * (axis[:, None] == np.arange(self.size.shape[1])) / 2
         starts = np.concatenate([self.start, self.start + half])
         return _Boxes(np.tile(self.cell, (2, 1)), starts, np.tile(self.size - half, (2, 1)))
 
 
-class _Survey(NamedTuple):
-    """A row for each box."""
+class _Estimates(NamedTuple):
+    """What the samples of some boxes show. Each array has a row for each box."""
 
-    integrals: Array  # against the basis
-    volume: Array  # as a share of the domain
-    mean: Array  # of the function's size
+    integrals: Array  # These are the integrals of the function times each basis function.
+    volume: Array  # This is a fraction of the domain.
+    mean: Array  # This is the mean of the function's magnitude, and `peak` is its maximum.
     peak: Array
-    roughness: Array  # zero if the samples resolve the function
-    unseen: Array  # how far the function may stray from what the samples show
-    axis: Array  # the one to halve
+    roughness: Array  # This is the size of the top coefficients, or zero if that is negligible.
+    unseen: Array  # The function may stray this far from the range of its samples.
+    axis: Array  # This is the axis to halve.
 
 
 class AdaptiveRule:
-    """The rule has points at a box's very ends, so that no jump can hide between the last point and the edge."""
+    """The projection of one function along some `axes`, with its other variables `fixed`.
+
+    It uses the Gauss-Lobatto rule, whose points include the ends, so that no jump can hide next to a box's edge.
+    """
 
     def __init__(self, grid: Grid, function: Function, axes: list[int], fixed: dict[str, float]) -> None:
         self.grid = grid
@@ -60,12 +73,14 @@ class AdaptiveRule:
         self.fixed = fixed
         self.pieces, extra, self.smooth = _EFFORT[len(axes)]
         count = grid.basis.degree + extra
-        self.points, self.weights, self.tail = lobatto(count + count % 2)  # even: a cell's centre is often special
+        # An even number of points avoids a cell's centre, where a function is often singular.
+        self.points, self.weights, self.tail = lobatto(count + count % 2)
         self.counts = [len(grid.cells[a]) for a in axes]
         self.starts = [grid.axes[a].edges(grid.cells[a]) for a in axes]
         self.result = np.zeros((math.prod(self.counts), grid.basis.size ** len(axes)))
 
     def project(self) -> Array:
+        """Return the projection, with length 1 along the other axes. It is collective."""
         grid = self.grid
         comm = self.grid.comm
         d = len(self.axes)
@@ -74,48 +89,51 @@ class AdaptiveRule:
         boxes = _Boxes(cell, piece / splits, np.ones(cell.shape) / splits)
         copies = comm.size // math.prod(grid.partition.pieces[a] for a in self.axes)
         budget = _BUDGET // len(self.points) ** d
-        scale = amount = 0.0
+        scale = 0.0
+        amount = 0.0
         while True:
-            survey = self._survey_all(boxes)
-            scale = max(scale, float(allreduce(comm, survey.peak.max(initial=0), MPI.MAX)))
-            unseen = np.where(survey.unseen > 0.01 * scale, survey.unseen, 0.0)
-            doubt = np.maximum(survey.roughness, unseen) * survey.volume
-            rough = doubt > 1e-16 * scale
+            estimates = self._estimate_all(boxes)
+            scale = max(scale, float(allreduce(comm, estimates.peak.max(initial=0), MPI.MAX)))
+            unseen = np.where(estimates.unseen > 0.01 * scale, estimates.unseen, 0.0)
+            error = np.maximum(estimates.roughness, unseen) * estimates.volume
+            rough = error > 1e-16 * scale
             count = int(allreduce(comm, rough.sum())) // copies
             budget -= 2 * count
             done = ~rough | (budget < 0)
-            self._add(np.ravel_multi_index(tuple(boxes.cell[done].T), self.counts), survey.integrals[done])
-            amount += survey.mean[done] @ survey.volume[done]
+            self._add(np.ravel_multi_index(tuple(boxes.cell[done].T), self.counts), estimates.integrals[done])
+            amount += estimates.mean[done] @ estimates.volume[done]
             if count == 0:
                 break
             if budget < 0:
-                self._warn_if_doubtful(doubt.sum(), amount)
+                self._warn_if_unresolved(error.sum(), amount)
                 break
-            boxes = boxes.select(rough).halved(survey.axis[rough])
+            boxes = boxes.select(rough).halved(estimates.axis[rough])
         result = self.result.reshape(*self.counts, *[grid.basis.size] * d)
         result = result.transpose([i + j for i in range(d) for j in (0, d)])
         result = result.reshape([n if a in self.axes else 1 for a, n in enumerate(grid.shape)])
         return grid.from_moments(result) if 0 in self.axes else result
 
     def _add(self, cells: Array, integrals: Array) -> None:
+        """Add the integrals over some boxes to those over their cells."""
         order = np.argsort(cells, kind="stable")
         firsts = np.flatnonzero(np.diff(cells[order], prepend=-1))
         if len(firsts):
             self.result[cells[order[firsts]]] += np.add.reduceat(integrals[order], firsts)
 
-    def _warn_if_doubtful(self, doubt: float, amount: float) -> None:
-        doubt, amount = allreduce(self.grid.comm, [doubt, amount])
-        if doubt > _DOUBTFUL * amount:
+    def _warn_if_unresolved(self, error: float, amount: float) -> None:
+        error, amount = allreduce(self.grid.comm, [error, amount])
+        if error > _UNRESOLVED * amount:
             warn_of_detail(self.grid.comm, self.function.label)
 
-    def _survey_all(self, boxes: _Boxes) -> _Survey:
+    def _estimate_all(self, boxes: _Boxes) -> _Estimates:
         stride = max(1, _CHUNK // len(self.points) ** len(self.axes))
         with collective_errors(self.grid.comm):
             firsts = range(0, max(1, len(boxes.cell)), stride)
-            parts = [self._survey(boxes.select(slice(first, first + stride))) for first in firsts]
-        return _Survey(*(np.concatenate(column) for column in zip(*parts)))
+            parts = [self._estimate(boxes.select(slice(first, first + stride))) for first in firsts]
+        return _Estimates(*(np.concatenate(column) for column in zip(*parts)))
 
-    def _survey(self, boxes: _Boxes) -> _Survey:
+    def _estimate(self, boxes: _Boxes) -> _Estimates:
+        """Sample the function in each box, and return the integrals and the signs of roughness."""
         grid = self.grid
         d = len(self.axes)
         n = len(self.points)
@@ -137,7 +155,7 @@ class AdaptiveRule:
             weights = (np.sqrt(width) * size)[:, None] * self.weights
             if axis.curvature:
                 weights *= axis.areas(x)
-            # Most boxes lie alike in their cells.
+            # Most boxes have the same place in their cells, and so share the values of the basis.
             _, firsts, kinds = np.unique(boxes.start[:, i] + 1j * size, return_index=True, return_inverse=True)
             rules.append((weights, grid.basis.values(2 * fraction[firsts] - 1), kinds))
             divisible[i] = (width * size > 1024 * np.spacing(np.maximum(np.abs(x[:, 0]), np.abs(x[:, -1])))) & (
@@ -166,7 +184,7 @@ class AdaptiveRule:
         for weights, bases, kinds in rules:
             weighted = values.reshape(count, n, math.prod(values.shape[1:]) // n) * weights[..., None]
             values = weighted.transpose(0, 2, 1) @ bases[kinds]
-        return _Survey(
+        return _Estimates(
             integrals=values.reshape(count, self.result.shape[1]),
             volume=lengths.prod(axis=0),
             mean=mean,
@@ -177,7 +195,7 @@ class AdaptiveRule:
         )
 
     def _unseen(self, coordinates: dict[str, Array], least: Array, most: Array) -> tuple[Array, Array]:
-        """How far the function may stray between the samples, and for each axis whether halving it can find out."""
+        """Return how far the function may stray between the samples, and whether halving each axis can find out."""
         box: dict[str, tuple[Any, Any]] = {name: (value, value) for name, value in self.fixed.items()}
         box |= {name: (x[:, 0], x[:, -1]) for name, x in coordinates.items()}
 

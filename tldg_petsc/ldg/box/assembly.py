@@ -1,4 +1,4 @@
-"""Line operators into a distributed PETSc Mat. Each rank inserts its own rows only, so nothing is communicated."""
+"""Assembles line operators into a PETSc Mat. Each rank inserts only its own rows, so nothing is communicated."""
 
 import math
 from collections.abc import Sequence
@@ -17,12 +17,14 @@ from .lines import REACH, LineOperator, Lines
 
 
 def reaction_rates(grid: Grid, problem: Problem) -> Array:
+    """Return the steady reaction at the nodes, with length 1 along any axis that it does not depend on."""
     with collective_errors(grid.comm):
         rates = Coefficient(grid, problem.linear.reaction, grid.cells, range(grid.dimension)).at_nodes()
     return rates
 
 
 def line_operators(grid: Grid) -> list[LineOperator]:
+    """Return the part of the steady operator along each axis."""
     with collective_errors(grid.comm):
         with np.errstate(all="ignore"):
             operators = [Lines(grid, a).transport() for a in range(grid.dimension)]
@@ -32,12 +34,12 @@ def line_operators(grid: Grid) -> list[LineOperator]:
 
 
 def neighbours(cells: Array, count: int, m: int, offsets: Array) -> Array:
-    """The indices along an axis of `count` cells that a block row refers to: shape (cells, offsets * m)."""
+    """Return, for each cell, the nodes of the cells at these offsets from it, on a periodic axis of `count` cells."""
     return (((cells[:, None] + offsets) % count)[..., None] * m + np.arange(m)).reshape(len(cells), -1)
 
 
 def rows_of(grid: Grid, operator: LineOperator) -> tuple[Array, Array]:
-    """Each local row's columns and values along one axis. PETSc skips the zeros, whose column is -1."""
+    """Return the columns and the values of each local row. A zero has the column -1, which PETSc skips."""
     a = operator.axis
     m = grid.basis.size
     blocks = operator.blocks
@@ -57,7 +59,7 @@ def rows_of(grid: Grid, operator: LineOperator) -> tuple[Array, Array]:
 
 
 def assemble(grid: Grid, operators: Sequence[LineOperator], diagonal: Array) -> Any:
-    """The Mat of the operators' sum plus a diagonal, with no stored zeros off the diagonal."""
+    """Return the Mat of the operators' sum plus a diagonal. It stores no zeros off the diagonal."""
     first = int(grid.layout.number([index[:1] for index in grid.layout.indices(grid.comm.rank)]).item())
     rows = np.arange(first, first + grid.size, dtype=PETSc.IntType)[:, None]
     parts = [rows_of(grid, operator) for operator in operators]
@@ -82,6 +84,7 @@ def assemble(grid: Grid, operators: Sequence[LineOperator], diagonal: Array) -> 
 
 
 def p0_prolongation(grid: Grid) -> Any:
+    """Return the Mat that turns one value for each cell into the state of that piecewise constant function."""
     counts = [len(cells) for cells in grid.cells]
     cells = np.ravel_multi_index(np.ix_(*[np.repeat(np.arange(n), grid.basis.size) for n in counts]), counts)
     columns = (cells.ravel() + (grid.comm.exscan(math.prod(counts)) or 0)).astype(PETSc.IntType)

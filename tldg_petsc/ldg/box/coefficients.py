@@ -1,7 +1,8 @@
-"""A coefficient at the nodes: sampled where it is smooth, and averaged in cells that a jump or a thin layer cuts.
+"""A coefficient at the nodes of a box. It is sampled where it is smooth, and averaged in the cells that are cut.
 
-There, a node stands for the share of its cell that is its Gauss weight, and takes the mean over that share. So a sink
-keeps its strength, and a skin its resistance, however thin they are.
+A cell is cut if it holds a jump or a thin layer. There, each node stands for the part of the cell that its Gauss weight
+measures, and takes the mean over that part. So a sink keeps its strength, and a skin its resistance, however thin they
+are.
 """
 
 from collections.abc import Sequence
@@ -17,8 +18,10 @@ from .cuts import breakpoints
 from .grid import Grid
 from .tensors import along
 
+# Each smooth piece of a cut cell is averaged by the Gauss rule with this many points.
 _PIECE_POINTS = 6
-_CHUNK = 2_000_000  # evaluations at a time
+# This many points are evaluated at a time, which take 16 MB.
+_CHUNK = 2_000_000
 
 
 class _Rule(NamedTuple):
@@ -29,11 +32,13 @@ class _Rule(NamedTuple):
     firsts: Array
 
     def part(self, first: int, stop: int) -> "_Rule":
+        """Return the rule that gives only the values from `first` up to `stop`."""
         ends = np.append(self.firsts, len(self.points))
         rows = slice(ends[first], ends[min(stop, len(self.firsts))])
         return _Rule(self.points[rows], self.weights[rows], self.firsts[first:stop] - ends[first])
 
     def mean(self, values: Array, a: int) -> Array:
+        """Return the mean of each run of values along axis a."""
         if len(self.points) == len(self.firsts) or values.shape[a] == 1:
             return values
         return np.add.reduceat(values * along(self.weights, a, values.ndim), self.firsts, a)
@@ -43,7 +48,7 @@ class Coefficient:
     """A field on a tensor product of cells."""
 
     def __init__(self, grid: Grid, field: Field, cells: Sequence[Array], averaged: Sequence[int]) -> None:
-        """Look for cuts across the `averaged` axes."""
+        """Find the cuts along each of the `averaged` axes."""
         self.grid = grid
         self.field = field
         self.cells = cells
@@ -53,18 +58,18 @@ class Coefficient:
                 self.breaks[a] = breakpoints(field, grid.axes, a, cells[a])
 
     def is_cut(self, a: int) -> Array:
-        """For each cell along an axis, whether it is averaged."""
+        """Return, for each cell along an axis, whether it is cut."""
         axis = self.grid.axes[a]
         cells = self.cells[a]
         breaks = self.breaks[a]
         return np.searchsorted(breaks, axis.edges(cells + 1)) > np.searchsorted(breaks, axis.edges(cells))
 
     def at_nodes(self, in_series: int | None = None) -> Array:
-        """The mean is harmonic along the axis `in_series`, as for resistances that follow one another."""
+        """Return the nodal values. The mean is harmonic along the axis `in_series`, as for resistors in series."""
         return self._evaluate([self._nodal_rule(a) for a in range(self.grid.dimension)], {}, in_series)
 
     def across(self, a: int, reference: Array) -> Array:
-        """The values at reference points along one axis, and at the nodes along the others."""
+        """Return the values at reference points along axis a, and at the nodes along the others."""
         rules = [self._nodal_rule(b) for b in range(self.grid.dimension)]
         rules[a] = _plain_rule(self.grid.axes[a], self.cells[a], reference)
         return self._evaluate(rules, {a: reference}, None)
@@ -88,13 +93,14 @@ class Coefficient:
             if in_series in own and values.min() > 0:
                 values = 1 / own.pop(in_series).mean(1 / values, in_series)
             elif in_series is not None and values.min() <= 0:
-                return np.full((1,) * len(rules), values.min())  # for the caller to refuse
+                return np.full((1,) * len(rules), values.min())  # The caller refuses such a value.
             for a, rule in own.items():
                 values = rule.mean(values, a)
             slabs.append(values)
         return np.concatenate(slabs, first)
 
     def _nodal_rule(self, a: int) -> _Rule:
+        """Return the rule along one axis, which has the nodes of whole cells, and Gauss rules within cut ones."""
         axis = self.grid.axes[a]
         cells = self.cells[a]
         basis = self.grid.basis
@@ -103,29 +109,30 @@ class Coefficient:
         if not cut.any():
             return plain
         nodes = np.flatnonzero(np.repeat(cut, basis.size))
-        shares = 2 * np.append(0, np.cumsum(basis.constant**2)) - 1
-        shares[-1] = 1.0
-        starts = axis.points(cells[cut], shares[:-1])
-        ends = axis.points(cells[cut], shares[1:])
-        # The breakpoints within each share cut it into pieces.
+        fractions = 2 * np.append(0, np.cumsum(basis.constant**2)) - 1
+        fractions[-1] = 1.0
+        starts = axis.points(cells[cut], fractions[:-1])
+        ends = axis.points(cells[cut], fractions[1:])
+        # The breakpoints within each node's part of the cell divide it into pieces.
         low = np.searchsorted(self.breaks[a], starts, "right")
         high = np.searchsorted(self.breaks[a], ends)
-        share = np.repeat(np.arange(len(nodes)), high - low + 1)
-        following = low[share] + np.arange(len(share)) - np.searchsorted(share, share)
+        part = np.repeat(np.arange(len(nodes)), high - low + 1)
+        following = low[part] + np.arange(len(part)) - np.searchsorted(part, part)
         padded = np.concatenate([[-np.inf], self.breaks[a], [np.inf]])
-        begin = np.maximum(padded[following], starts[share])
-        end = np.minimum(padded[following + 1], ends[share])
+        begin = np.maximum(padded[following], starts[part])
+        end = np.minimum(padded[following + 1], ends[part])
         points, weights = gauss(_PIECE_POINTS)
         x = begin[:, None] + np.outer(end - begin, (1 + points) / 2)
-        w = np.outer((end - begin) / (ends - starts)[share], weights)
+        w = np.outer((end - begin) / (ends - starts)[part], weights)
 
         kept = np.flatnonzero(np.repeat(~cut, basis.size))
-        owner = np.append(kept, np.repeat(nodes[share], _PIECE_POINTS))
+        owner = np.append(kept, np.repeat(nodes[part], _PIECE_POINTS))
         order = np.argsort(owner, kind="stable")
         firsts = np.searchsorted(owner[order], plain.firsts)
         return _Rule(np.append(plain.points[kept], x)[order], np.append(plain.weights[kept], w)[order], firsts)
 
 
 def _plain_rule(axis: Axis, cells: Array, reference: Array) -> _Rule:
+    """Return the rule that takes the value at each reference point, without any averaging."""
     points = axis.points(cells, reference)
     return _Rule(points, np.ones(len(points)), np.arange(len(points)))

@@ -1,6 +1,7 @@
-"""Finding where a coefficient jumps or has a thin layer inside a cell, across one axis.
+"""Finds where a coefficient jumps, or has a thin layer, inside the cells along one axis. Such a cell is called cut.
 
-Each cell is examined by itself, so what is found does not depend on the ranks.
+The search bisects each cell until the coefficient is smooth on every piece. Each cell is examined by itself, so the
+result does not depend on the number of ranks.
 """
 
 from collections.abc import Sequence
@@ -13,16 +14,25 @@ from ...model.functions import Array, Function
 from ...model.geometry import Axis
 from ..sampling import beyond_samples
 
-_POINTS = 14  # samples of a piece
-_SMOOTH = 1e-4  # the relative size of the top Legendre coefficients at which they resolve it
-_FAINT = 1e-9  # relative to a cell's peak, what is not worth resolving
-_SCAN = 2**14  # samples along an axis that stand in for the bounds of a Python function
+# Each piece is sampled at this many Gauss-Lobatto points.
+_POINTS = 14
+# The samples resolve a piece if their top Legendre coefficients are below this fraction of their peak. The six-point
+# Gauss rule that then averages the piece is accurate to about as much.
+_SMOOTH = 1e-4
+# A detail below this fraction of its cell's peak is not resolved.
+_FAINT = 1e-9
+# A Python function has no interval bounds. This many samples along the axis stand in for them.
+_SCAN = 2**14
+# Bisection stops at this many pieces, which bounds the RAM that a noisy function can take.
 _MOST_PIECES = 2**18
-_LINES = 12  # along which a Python function of several variables is scanned
+# A Python function of several variables is scanned along this many lines.
+_LINES = 12
 
 
 class _Pieces(NamedTuple):
-    cell: Array  # an index into the cells examined
+    """Intervals, each within one of the cells that are examined."""
+
+    cell: Array  # This counts the cells that are examined.
     start: Array
     end: Array
 
@@ -48,18 +58,21 @@ class _Line(Function):
 
 
 def breakpoints(field: Function, axes: Sequence[Axis], a: int, cells: Array) -> Array:
-    """Positions inside the given cells of axis `a` that cut them into pieces on which the field is smooth."""
+    """Return the places inside these cells of axis a that divide them into pieces on which the field is smooth."""
     axis = axes[a]
     if axis.name not in field.variables:
         return np.zeros(0)
     parts = field.parts(axis.name)
     if parts is not None:
         return np.unique(np.concatenate([[], *(_Search(part, axis, cells).breakpoints() for part in parts)]))
-    # Of a function whose form is unknown, only what two lines share can be a layer.
+    # If the function's form is unknown, only a place that two lines agree on can belong to a layer.
     found = []
     for line in range(_LINES):
-        shares = (line * np.array([1, 5, 7]) % _LINES + 0.4142) / _LINES  # scattered, and off any round number
-        others = {other.name: other.start + (other.end - other.start) * share for other, share in zip(axes, shares)}
+        # The lines are scattered, and avoid round numbers.
+        fractions = (line * np.array([1, 5, 7]) % _LINES + 0.4142) / _LINES
+        others = {
+            other.name: other.start + (other.end - other.start) * fraction for other, fraction in zip(axes, fractions)
+        }
         del others[axis.name]
         found.append(_Search(_Line(field, axis.name, others), axis, cells).breakpoints())
     positions, counts = np.unique(np.concatenate(found), return_counts=True)
@@ -78,10 +91,11 @@ class _Search:
         if function.bounds(**{axis.name: (axis.start, axis.end)}) is None:
             count = -(-_SCAN // axis.cells)
             x = axis.points(cells, (2 * np.arange(count) + 1) / count - 1)
-            self.scan = x, np.append(self._values(x), 0.0)  # one spare, for reduceat
+            self.scan = x, np.append(self._values(x), 0.0)  # reduceat needs one spare entry.
         self.peaks = np.zeros(len(cells))
 
     def breakpoints(self) -> Array:
+        """Return the ends of the smooth pieces, other than the cells' own faces."""
         rough = self.cells.select(self._is_rough(self.cells, False))
         if not len(rough.cell):
             return np.zeros(0)
@@ -96,13 +110,13 @@ class _Search:
         return np.setdiff1d(pieces.start, self.cells.start)
 
     def _between(self, cells: _Pieces, jumps: _Pieces) -> _Pieces:
-        """What is left of the cells without the slivers that hold the jumps."""
+        """Return what is left of the cells without the slivers that hold the jumps."""
         starts = np.sort(np.append(cells.start, jumps.end))
         ends = np.sort(np.append(cells.end, jumps.start))
         return _Pieces(np.sort(np.append(cells.cell, jumps.cell)), starts, ends).select(ends > starts)
 
     def _is_singular(self, cells: _Pieces, leaves: _Pieces) -> Array:
-        """Whether the cell's shortest piece touches a face, and the function still has not settled there."""
+        """Return whether each cell's shortest piece touches a face, and the function has not settled there."""
         order = np.lexsort((leaves.end - leaves.start, leaves.cell))
         shortest = leaves.select(order[np.searchsorted(leaves.cell[order], cells.cell)])
         lower = shortest.start == cells.start
@@ -114,6 +128,7 @@ class _Search:
         return np.asarray((lower | (shortest.end == cells.end)) & ~settled)
 
     def _bisect(self, pieces: _Pieces) -> _Pieces:
+        """Return the pieces that remain once every rough one has been halved as often as it takes."""
         leaves = [pieces.select(np.zeros(0, int))]
         while len(pieces.cell):
             rough = self._is_rough(pieces, True) & self._is_divisible(pieces) & (len(pieces.cell) < _MOST_PIECES)
@@ -128,7 +143,7 @@ class _Search:
         return np.broadcast_to(self.function(**{self.axis.name: x}), x.shape)
 
     def _is_rough(self, pieces: _Pieces, or_reciprocal: bool) -> Array:
-        """Whether samples fail to resolve the function or, as a resistance needs, its reciprocal."""
+        """Return whether the samples fail to resolve the function, or its reciprocal, which a resistance needs."""
         points, _, tail = lobatto(_POINTS)
         # Step just inside a cell, so that a jump on its face is seen from its own side.
         start = np.maximum(pieces.start, self.cells.start[pieces.cell] + self.axis.rounding)
@@ -148,6 +163,7 @@ class _Search:
         return np.asarray(rough)
 
     def _bounds(self, start: Array, end: Array) -> tuple[Array, Array]:
+        """Return bounds on the function over each interval, or NaN where it is known only by a scan that misses it."""
         if self.scan is None:
             bounds = self.function.bounds(**{self.axis.name: (start, end)})
             assert bounds is not None

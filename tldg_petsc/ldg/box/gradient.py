@@ -1,4 +1,4 @@
-"""The paper's second unknown, p = grad u, recovered from u as the scheme defines it."""
+"""The LDG method's second unknown, p = grad u, for the snapshots of a run on a box."""
 
 from contextlib import ExitStack
 
@@ -13,6 +13,8 @@ from .loads import boundary_loads
 
 
 class Gradient:
+    """The discrete gradient along each axis, with the Dirichlet values of the moment."""
+
     def __init__(self, grid: Grid, cleanup: ExitStack) -> None:
         self.comm = grid.comm
         self.axes = []
@@ -26,6 +28,7 @@ class Gradient:
         cleanup.callback(self.slope.destroy)
 
     def __call__(self, a: int, u: Array, t: float) -> Array:
+        """Return the component of p along axis a, as a state."""
         matrix, loads = self.axes[a]
         self.state.array_w[:] = u
         matrix.mult(self.state, self.slope)

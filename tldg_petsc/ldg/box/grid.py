@@ -1,6 +1,7 @@
 """One rank's box of cells, and the layout of its unknowns.
 
-A state is an array with `cells * (k+1)` entries along each axis: one per Gauss point, in order of position.
+A state is a C-ordered array with `cells * (k + 1)` entries along each axis, one for each Gauss point in order of
+position. Each entry is the value at that node times the root of its quadrature weight.
 """
 
 import math
@@ -23,6 +24,7 @@ from .tensors import along, outer, per_cell
 
 
 def split_cells(cells: Sequence[int], ranks: int) -> Partition:
+    """Return the most even division of the cells into a box for each rank, or refuse if there is none."""
     partition = balanced(cells, ranks)
     if partition is None:
         fewer = next(count for count in range(ranks, 0, -1) if balanced(cells, count))
@@ -34,7 +36,7 @@ def split_cells(cells: Sequence[int], ranks: int) -> Partition:
 
 
 def node_metric(axis: Axis, cells: Array, basis: Basis) -> Array:
-    """The area across the axis at each cell's nodes. With it, Gauss's rule gives the true volumes."""
+    """Return the area across the axis at each cell's nodes. With it, the Gauss rule gives the true volumes."""
     if basis.degree or not axis.curvature:
         return axis.areas(axis.points(cells, basis.nodes)).reshape(len(cells), -1)
     low = axis.edges(cells)
@@ -43,7 +45,7 @@ def node_metric(axis: Axis, cells: Array, basis: Basis) -> Array:
 
 
 def node_roots(axis: Axis, cells: Array, basis: Basis) -> Array:
-    """The function 1 on each cell."""
+    """Return the roots of the nodes' weights, which are the state of the function 1, as [cell, node]."""
     roots = np.outer(np.sqrt(axis.widths(cells)), basis.constant)
     return np.asarray(roots * np.sqrt(node_metric(axis, cells, basis))) if axis.curvature else roots
 
@@ -72,6 +74,8 @@ def _grid_axes(problem: Problem, kappa: Tensor) -> tuple[GridAxis, ...]:
 
 
 class Grid:
+    """The axes, the basis and this rank's `cells` along each axis."""
+
     def __init__(self, problem: Problem, comm: Comm, partition: Partition, kappa: Tensor | None = None) -> None:
         """The axes have the coefficients of the problem's linear part, unless another `kappa` is given."""
         self.comm = comm
@@ -99,7 +103,7 @@ class Grid:
         self.is_radial = bool(self.axes[0].curvature)
 
     def plain(self, state: Array) -> Array:
-        """A state as it would be without the metric of a radius, with the grid's shape."""
+        """Return a state as it would be without the metric of a radius, in the grid's shape."""
         state = state.reshape(self.shape)
         return state / along(np.sqrt(self._metric), 0, self.dimension) if self.is_radial else state
 
@@ -108,7 +112,7 @@ class Grid:
         return node_metric(self.axes[0], self.cells[0], self.basis)
 
     def from_moments(self, moments: Array) -> Array:
-        """A projection, from integrals against the plain basis that take in the metric of the radius x."""
+        """Return a projection, given the integrals against the plain basis with the radius's metric as a weight."""
         if not self.is_radial:
             return moments
         values = self._inverse_mass @ moments.reshape(*self._metric.shape, -1)
@@ -116,18 +120,18 @@ class Grid:
 
     @cached_property
     def _inverse_mass(self) -> Array:
-        """On a sphere, the nodes' weights are not quite the mass matrix."""
+        """Return each radial cell's inverse mass matrix. On a sphere, the nodes' weights only approximate it."""
         points, weights = gauss(self.basis.size + 1)
         values = self.basis.values(points)
         x = self.axes[0].points(self.cells[0], points).reshape(-1, len(points))
         return np.linalg.inv(np.einsum("cq,qi,qj->cij", self.axes[0].areas(x) * weights, values, values))
 
     def constant(self) -> Array:
-        """The coefficients of the function 1."""
+        """Return the state of the function 1."""
         return outer(self.roots)
 
     def sample(self, field: Field, cells: Sequence[Array], reference: Sequence[Array], **time: float) -> Array:
-        """A field at reference points of the given cells. Axes on which it does not depend may have length 1."""
+        """Return a field at reference points of the given cells. An axis that it does not use may have length 1."""
         if isinstance(field, CellValues):
             return self._sample_array(field, cells, reference)
         coordinates = {
@@ -138,6 +142,8 @@ class Grid:
         return np.array(field(**coordinates, **time), ndmin=self.dimension)
 
     def _sample_array(self, field: CellValues, cells: Sequence[Array], reference: Sequence[Array]) -> Array:
+        """Return the same for an array. One that lies on the faces is interpolated linearly between them."""
+
         def spread(values: Array) -> Array:
             for a, points in enumerate(reference):
                 values = np.repeat(values, len(points), a)
@@ -148,11 +154,11 @@ class Grid:
         if a is None:
             return values
         above = spread(field.read([numbers + (b == a) for b, numbers in enumerate(cells)]))
-        share = along(np.tile((1 + reference[a]) / 2, len(cells[a])), a, self.dimension)
-        return values * (1 - share) + above * share
+        fraction = along(np.tile((1 + reference[a]) / 2, len(cells[a])), a, self.dimension)
+        return values * (1 - fraction) + above * fraction
 
     def locate(self, a: int, x: float) -> list[tuple[int, float]]:
-        """The local cells that touch x on axis `a`, with its reference position: +-1 if it is on a face."""
+        """Return each local cell that touches x along axis a, with x's reference position, which is +-1 on a face."""
         axis = self.axes[a]
         cells = self.cells[a]
         low = axis.edges(cells)
@@ -166,7 +172,7 @@ class Grid:
         return list(zip(map(int, found), map(float, reference)))
 
     def layer_below(self, coefficients: Array, a: int) -> Array | None:
-        """The layer of cells just before this rank's box along an axis, from the rank that holds it."""
+        """Return the layer of cells just before this rank's box along an axis, or None at a boundary."""
         comm = self.comm
         pieces = self.partition.pieces
         periodic = self.axes[a].periodic
@@ -184,7 +190,7 @@ class Grid:
         return None if neighbour(-1) == MPI.PROC_NULL else layer
 
     def legendre(self, state: Array) -> Array:
-        """A state as standard Legendre coefficients, with shape (cells along each axis, k+1 for each axis)."""
+        """Return a state as standard Legendre coefficients, indexed by the cell and then the degree along each axis."""
         values = self.plain(state)
         m = self.basis.size
         d = self.dimension

@@ -1,7 +1,7 @@
-"""The error on a tensor grid, estimated from the jumps between cells. NumPy only, so it serves stored results too.
+"""An estimate of the error on a tensor grid, from the jumps between cells. It also serves stored results.
 
-The method's error in a cell is close to a Radau polynomial, P_(k+1) - P_k, which vanishes at one face. Its value at
-the other is the jump there, and fixes its norm.
+The LDG method's error in a cell is close to a multiple of the Radau polynomial P_(k+1) - P_k, which vanishes at one
+face. Its value at the other face is the jump there, and so the jump gives the error's norm.
 """
 
 from collections.abc import Sequence
@@ -15,14 +15,14 @@ from ...model.functions import Array
 def squared_error(
     coefficients: Array, widths: Sequence[Array], below: Sequence[Array | None], alone: Sequence[bool]
 ) -> float:
-    """The estimate on a box of cells, from Legendre coefficients laid out as in a snapshot.
+    """Return the square of the estimate on a box of cells, given Legendre coefficients laid out as in a snapshot.
 
     Along a radius, the `widths` are volumes. For each axis, `below` is the layer of cells before the box, if there is
     one, and `alone` says that the whole axis is one cell.
     """
     d = len(widths)
     m = coefficients.shape[-1]
-    norms = 1 / (2 * np.arange(m) + 1)  # of the Legendre polynomials, squared, on a cell of width 1
+    norms = 1 / (2 * np.arange(m) + 1)  # These are the squared norms of the Legendre polynomials on a cell of width 1.
     square = 0.0
     for a, layer in enumerate(below):
         modes = np.moveaxis(coefficients, (a, d + a), (0, -1))
@@ -41,8 +41,8 @@ def squared_error(
 
 
 def _next_mode(modes: Array) -> Array:
-    """Where there is no neighbour to compare with, continue the decay of the highest modes."""
+    """Return a guess at the next Legendre coefficient from the decay of the last, for a cell with no neighbour."""
     if modes.shape[-1] == 1:
-        return np.zeros(modes.shape[:-1])  # the user has chosen that nothing varies along this axis
+        return np.zeros(modes.shape[:-1])  # The user has chosen that nothing varies along this axis.
     sizes = np.abs(modes)
     return np.asarray(sizes[..., -1] ** 2 / np.maximum(sizes[..., -3:].max(axis=-1), 1e-300))

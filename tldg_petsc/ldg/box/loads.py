@@ -1,4 +1,7 @@
-"""Sources and boundary values as vectors: F(t) = sum of g(t) times a fixed vector, plus whatever does not separate."""
+"""The sources and the boundary values on a box, as the terms of the right-hand side F(t).
+
+Wherever possible, a term is a function of time times a vector that is projected once.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -20,7 +23,7 @@ from .projection import FixedRule, point_mass, project_product
 
 
 class _Term(NamedTuple):
-    """A function of time, times a projection. If the function depends on space too, `rule` projects it."""
+    """A function of time, times a projection. If that function depends on the place too, `rule` projects it."""
 
     timed: Function
     steady: Array
@@ -28,7 +31,7 @@ class _Term(NamedTuple):
 
 
 def source_loads(grid: Grid, problem: Problem, trials: Sequence[float]) -> list[Load]:
-    """The source's terms. Those that do not separate are checked at the times `trials`."""
+    """Return the terms of the sources. Any that do not separate are checked for roughness at the `trials`."""
     terms = _terms(grid, problem.linear.source, range(grid.dimension), {}, trials)
     loads = [_load(grid, term, (), np.ones(())) for term in terms]
     if loads and not allreduce(grid.comm, sum(load.vector is None or load.vector.any() for load in loads)):
@@ -46,7 +49,7 @@ def boundary_loads(
     trials: Sequence[float] = (),
     outflow: Outflow | None = None,
 ) -> Iterator[Load]:
-    """What the boundary values add to the operators' action, times `sign`; and to the `outflow`."""
+    """Yield `sign` times what the boundary values add to the operators' action, with their effect on the `outflow`."""
     for operator in operators:
         a = operator.axis
         axis = grid.axes[operator.axis]
@@ -60,6 +63,7 @@ def boundary_loads(
 
 
 def _load(grid: Grid, term: _Term, region: tuple[slice, ...], response: Array) -> Load:
+    """Return the load that is the term times `response` within a region of the grid, and zero elsewhere."""
     rule = term.rule
     steady = response * term.steady
     if rule is None:
@@ -83,6 +87,8 @@ def _with_outflow(load: Load, term: _Term, outflow_of: Callable[[Array], Array])
 def _terms(
     grid: Grid, function: Function, axes: Sequence[int], fixed: dict[str, float], trials: Sequence[float]
 ) -> list[_Term]:
+    """Return a function as a sum of terms that are projected along the `axes`, with the other coordinates `fixed`."""
+
     def term(factors: list[Function]) -> _Term:
         timed = next((factor for factor in factors if "t" in factor.variables), Constant(1.0, function.label))
         steady = [factor for factor in factors if factor is not timed]
@@ -97,12 +103,12 @@ def _terms(
         return []
     try:
         return [term(factors) for factors in function.products()]
-    except InputError:  # a factor may overflow where the product does not
+    except InputError:  # A factor may overflow where the product does not.
         return [term([function])]
 
 
 def _warn_if_rough(grid: Grid, rule: FixedRule, fixed: dict[str, float], trials: Sequence[float]) -> None:
-    """Try the fixed rule against the adaptive one."""
+    """Warn if the fixed rule differs much from adaptive projection at any of the trial times."""
     for t in trials:
         try:
             accurate = project_product(grid, [rule.function], rule.axes, fixed | {"t": t})
@@ -111,7 +117,7 @@ def _warn_if_rough(grid: Grid, rule: FixedRule, fixed: dict[str, float], trials:
         except InputError:
             if t == trials[0]:
                 raise
-            return  # the run keeps its levels up to there, and then says what is wrong
+            return  # The run will keep its levels up to that time, and then say what is wrong.
         error, size = np.sqrt(allreduce(grid.comm, squares))
         if warn_of_roughness(grid.comm, rule.function.label, t, error, size):
             return

@@ -1,7 +1,8 @@
-"""Finite volumes on the nodes of a box: each node stands for its weight's share of the cell.
+"""A low-order operator for multigrid: finite volumes on the nodes of a box.
 
-That diffusion operator is within a small factor of the LDG one, at any degree and however the cells are stretched. And
-algebraic multigrid is made for it.
+Each node stands for the part of its cell that its Gauss weight measures. The two-point diffusion operator on those
+parts is within a small factor of the LDG operator, at any degree and however the cells are stretched. Algebraic
+multigrid works well on it.
 """
 
 from typing import Any
@@ -14,9 +15,13 @@ from .assembly import assemble
 from .grid import Grid
 from .lines import REACH, LineOperator, Lines
 
+# From this degree on, the cell means are too coarse a level for multigrid. This and the next two values are where the
+# two kinds of coarsening were found by trial to break even.
 _HIGH_DEGREE = 4
+# They are also too coarse if the square of the cells' aspect ratio exceeds this.
 _STRETCHED = 20.0
-_CUT = 20.0  # a contrast within a cell, from which on finite volumes no longer resemble its polynomial
+# Beyond this contrast of kappa within a cell, finite volumes no longer resemble the cell's polynomial.
+_CUT = 20.0
 
 
 def are_cell_means_too_coarse(grid: Grid, operators: list[LineOperator]) -> bool:
@@ -27,22 +32,23 @@ def are_cell_means_too_coarse(grid: Grid, operators: list[LineOperator]) -> bool
 
 
 def finite_volumes(grid: Grid, diagonal: Array) -> Any:
-    """A new PETSc Mat that acts on states."""
+    """Return the operator plus this diagonal, as a new PETSc Mat that acts on states."""
     with collective_errors(grid.comm):
         operators = [_along(Lines(grid, a)) for a in range(grid.dimension)]
     return assemble(grid, operators, diagonal)
 
 
 def _along(lines: Lines) -> LineOperator:
+    """Return the two-point operator along one axis."""
     basis = lines.grid.basis
     axis = lines.axis
     m = lines.grid.basis.size
-    shares = np.append(0, np.cumsum(basis.constant**2))
+    fractions = np.append(0, np.cumsum(basis.constant**2))
     nodes = (1 + basis.nodes) / 2
     flat = (*lines.kappa.shape[:-2], -1)
     before, after = (
         (lines.width[:, None] * lengths / lines.kappa).reshape(flat)
-        for lengths in (nodes - shares[:-1], shares[1:] - nodes)
+        for lengths in (nodes - fractions[:-1], fractions[1:] - nodes)
     )
     # Link i joins node i to the next.
     resistances = after[..., :-1] + before[..., 1:]
@@ -51,7 +57,7 @@ def _along(lines: Lines) -> LineOperator:
     conductances = joins / resistances
     for ends, boundary, inside in zip(lines.ends, axis.boundaries, (before[..., m::m], after[..., m - 1 : -1 : m])):
         conductances[..., m - 1 :: m] += ends * (1 / inside if boundary.kind == "dirichlet" else boundary.robin)
-    areas = axis.areas(axis.points(lines.cells, 2 * shares[1:] - 1)[:-1])
+    areas = axis.areas(axis.points(lines.cells, 2 * fractions[1:] - 1)[:-1])
     areas[m - 1 :: m] = lines.areas
     conductances = conductances * areas
     one = lines.one.ravel()
@@ -68,10 +74,10 @@ def _along(lines: Lines) -> LineOperator:
 
 
 def _stretch(grid: Grid, operators: list[LineOperator]) -> float:
-    """Over a tenth of the cells, by how much one axis's coupling outweighs another's. It is a squared aspect ratio."""
+    """Return the factor by which one axis's coupling outweighs another's in the worst tenth of the cells."""
     strengths = []
     for operator in operators:
-        lines = (slice(None, None, grid.basis.size),) * (grid.dimension - 1)  # one through each cell
+        lines = (slice(None, None, grid.basis.size),) * (grid.dimension - 1)  # This takes one line through each cell.
         strengths.append(
             np.moveaxis(np.abs(operator.blocks[lines][..., REACH, :]).max(axis=(-1, -2)), -1, operator.axis)
         )
@@ -81,7 +87,7 @@ def _stretch(grid: Grid, operators: list[LineOperator]) -> float:
 
 
 def _contrast_within_cells(grid: Grid) -> float:
-    """The largest of kappa, along any line through a cell."""
+    """Return the largest ratio of two values of kappa on a line through one cell."""
     with collective_errors(grid.comm):
         kappas = [Lines(grid, a).kappa for a in range(grid.dimension)]
     return float(allreduce(grid.comm, max((own.max(axis=-1) / own.min(axis=-1)).max() for own in kappas), MPI.MAX))

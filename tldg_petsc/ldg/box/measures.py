@@ -1,4 +1,4 @@
-"""Numbers taken from a state: moments, point values and distances."""
+"""Measurements of a state on a box: its moments, its values at points, and its distance from a function."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from .tensors import along, outer, per_cell
 
 
 class Moments:
-    """A rank's share of the integrals of u, and of u times each coordinate and its square, about `origin`."""
+    """This rank's part of the integrals of u times powers of the coordinates, which are taken about `origin`."""
 
     def __init__(self, grid: Grid) -> None:
         self.origin = np.array([(axis.start + axis.end) / 2 for axis in grid.axes])
@@ -33,24 +33,27 @@ class Moments:
         self.count = 3**grid.dimension
 
     def __call__(self, state: Array) -> Array:
-        """Every product of powers 0 to 2 of the coordinates, flattened."""
+        """Return the integral for every product of the powers 0 to 2 of the coordinates, as a flat array."""
         state = self.factors[0].dot(state.reshape(self.factors[0].shape[1], -1))
         for factor in self.factors[1:]:
             state = factor @ state.reshape(-1, factor.shape[1], state.shape[-1] // factor.shape[1])
         return state.ravel()
 
     def summarise(self, sums: Array, norms: Array) -> tuple[Array, Array, Array]:
-        """Mass, and each axis's centre and variance, from rows of summed moments. Without mass they are NaN."""
+        """Return the mass, and each axis's centre and variance, given a row of summed moments for each level.
+
+        Where the mass is only a rounding error, the centre and the variance are NaN.
+        """
         strides = 3 ** np.arange(len(self.origin))[::-1]
         mass = sums[:, 0]
-        weight = np.where(np.abs(mass) > 1e-9 * norms * np.sqrt(self.volume), mass, np.nan)  # else rounding error
+        weight = np.where(np.abs(mass) > 1e-9 * norms * np.sqrt(self.volume), mass, np.nan)
         with np.errstate(all="ignore"):
             centre = sums[:, strides].T / weight
             return mass, centre + self.origin[:, None], sums[:, 2 * strides].T / weight - centre**2
 
 
 class Probes:
-    """Values at points, from the lower side of a face. Points on other ranks give zero."""
+    """The values at some points. On a face, they are taken from below. A point on another rank gives zero."""
 
     def __init__(self, grid: Grid, points: Sequence[Sequence[float]]) -> None:
         m = grid.basis.size
@@ -70,11 +73,12 @@ class Probes:
                 self.weights[row] = outer(values).ravel()
 
     def __call__(self, state: Array) -> Array:
+        """Return the value at each point."""
         return np.einsum("pi,pi->p", state[self.indices], self.weights)
 
 
 def distance(grid: Grid, state: Array, exact: Function, t: float) -> tuple[float, float]:
-    """The L2 norms of `state` minus `exact`, and of `exact`."""
+    """Return the L2 norms of `state` minus `exact`, and of `exact`."""
     points, weights = gauss(grid.basis.size + 3)
     values = grid.basis.values(points) * np.sqrt(weights)[:, None]
     m = grid.basis.size
@@ -98,7 +102,7 @@ def distance(grid: Grid, state: Array, exact: Function, t: float) -> tuple[float
 
 
 def refine(grid: Grid, state: Array, fine: Grid) -> Array:
-    """A state, exactly, on a grid whose cells are this one's cut in two along every axis, or are the same."""
+    """Return a state, exactly, on a grid whose cells are the same as this one's, or are their halves."""
     values = grid.plain(state)
     m = grid.basis.size
     for a in range(grid.dimension):

@@ -1,4 +1,4 @@
-"""The scheme's flux out through each face of the box, as a linear function of the state and the boundary values."""
+"""The numerical flux out through each face of the box, which is linear in the state and the boundary values."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ from .tensors import outer
 
 
 class Outflow:
-    """This rank's share."""
+    """This rank's part of each outflow."""
 
     def __init__(self, grid: Grid, operators: Sequence[LineOperator]) -> None:
         self.grid = grid
@@ -19,7 +19,8 @@ class Outflow:
         faces = [(op.axis, side, weights) for op in operators for side, weights in enumerate(op.outflows)]
         self.count = len(faces)
         readings: list[list[tuple[Array, Array]]] = [[(np.zeros(0, int), np.zeros(0))] for _ in faces]
-        self._of_values: dict[tuple[int, int], list[tuple[int, Array]]] = {}  # by axis and end: a face, and weights
+        # For each axis and end, this lists the outflows that its value enters, each with weights.
+        self._of_values: dict[tuple[int, int], list[tuple[int, Array]]] = {}
         for face, (a, side, weights) in enumerate(faces):
             own = grid.cells[a]
             last = grid.axes[a].cells - 1
@@ -33,13 +34,15 @@ class Outflow:
                     readings[face].append((np.ravel_multi_index(np.ix_(*layer), grid.shape).ravel(), values.ravel()))
                 elif not 0 <= cell <= last and own[0] <= side * last <= own[-1]:
                     self._of_values.setdefault((a, int(cell > 0)), []).append((face, values))
-        self._readings = [tuple(map(np.concatenate, zip(*own))) for own in readings]  # a face's unknowns and weights
+        # For each outflow, these are the unknowns that it reads, and their weights.
+        self._readings = [tuple(map(np.concatenate, zip(*own))) for own in readings]
 
     def __call__(self, state: Array) -> Array:
+        """Return the outflows for this state, with zero boundary values."""
         return np.array([weights.dot(state[places]) for places, weights in self._readings])
 
     def of_value(self, a: int, side: int, projected: Array) -> Array:
-        """What a boundary value adds, given its projection along the other axes."""
+        """Return what a boundary value adds to the outflows, given its projection along the other axes."""
         outflow = np.zeros(self.count)
         for face, weights in self._of_values.get((a, side), ()):
             outflow[face] += np.sum(weights * projected)

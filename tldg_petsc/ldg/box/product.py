@@ -1,4 +1,4 @@
-"""A on a box whose lines all have the same operators, applied axis by axis without its entries being stored."""
+"""The matrix-free product with A, on a box whose grid lines along each axis all have the same operator."""
 
 import math
 from collections.abc import Sequence
@@ -15,10 +15,13 @@ from .grid import Grid
 from .lines import REACH, LineOperator
 from .tensors import along
 
-_AT_A_TIME = 2**18  # numbers
+# So many numbers, which take 2 MB, are multiplied at a time, so that the temporary arrays stay small.
+_AT_A_TIME = 2**18
 
 
 class LineProduct:
+    """A as a Kronecker sum of one sparse matrix for each axis, plus the reaction."""
+
     def __init__(self, grid: Grid, operators: Sequence[LineOperator], reaction: Array, cleanup: ExitStack) -> None:
         self.grid = grid
         self.reaction = reaction
@@ -27,7 +30,7 @@ class LineProduct:
         self.norm = float(allreduce(grid.comm, np.max(sums + np.abs(reaction)), MPI.MAX))
 
     def apply(self, state: Any, shift: float | Array, out: Array) -> None:
-        """(A + shift) times a state that is a PETSc Vec."""
+        """Write (A + shift) times a state, which is a PETSc Vec, to `out`."""
         shape = self.grid.shape
         diagonal = self.reaction + (np.reshape(shift, shape) if np.ndim(shift) else shift)
         np.multiply(diagonal, state.array_r.reshape(shape), out.reshape(shape))
@@ -36,6 +39,8 @@ class LineProduct:
 
 
 class _Along:
+    """The operator along one axis, and the exchange of the halo that it needs."""
+
     def __init__(self, grid: Grid, operator: LineOperator, cleanup: ExitStack) -> None:
         self.a = operator.axis
         self.shape = grid.shape
@@ -63,6 +68,7 @@ class _Along:
             cleanup.callback(item.destroy)
 
     def add(self, state: Any, out: Array) -> None:
+        """Add the operator's product with the state to `out`."""
         if self._scatter is None:
             self._scatter = PETSc.Scatter().create(state, self._wanted, self.halo, None)
             self._cleanup.callback(self._scatter.destroy)

@@ -1,6 +1,6 @@
-"""L2 projection of data onto the basis.
+"""The L2 projection of data onto the basis of a box.
 
-Results have the grid's dimension, with length 1 on any axis that was not projected.
+Each result has the grid's dimension, with length 1 along any axis that was not projected.
 """
 
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ from .tensors import along, outer, per_cell
 
 
 def initial_state(grid: Grid, problem: Problem) -> Array:
+    """Return the projection of u0, with any point mass added."""
     state = project(grid, problem.initial).ravel()
     if not problem.initial.is_zero and not allreduce(grid.comm, np.count_nonzero(state)):
         warn_of_zero(grid.comm, problem.initial.label, "-tldg_initial_point")
@@ -28,7 +29,7 @@ def initial_state(grid: Grid, problem: Problem) -> Array:
 
 
 def project(grid: Grid, field: Field) -> Array:
-    """Accurately project a field, however narrow or rough."""
+    """Return the accurate projection of a field, however narrow or rough it is."""
     if isinstance(field, CellValues):
         with collective_errors(grid.comm):
             values = grid.sample(field, grid.cells, [grid.basis.nodes] * grid.dimension)
@@ -37,12 +38,12 @@ def project(grid: Grid, field: Field) -> Array:
     axes = range(grid.dimension)
     try:
         return sum((project_product(grid, term, axes, {}) for term in field.products()), np.zeros(grid.shape))
-    except InputError:  # a factor may overflow where the product does not
+    except InputError:  # A factor may overflow where the product does not.
         return project_product(grid, [field], axes, {})
 
 
 def project_product(grid: Grid, factors: Sequence[Function], axes: Sequence[int], fixed: dict[str, float]) -> Array:
-    """Project a product along `axes`, each factor in its own variables, with other coordinates `fixed`."""
+    """Return the projection of a product along `axes`. Each factor is projected in its own variables alone."""
     product = np.ones((1,) * grid.dimension)
     remaining = set(axes)
     for factor in factors:
@@ -52,7 +53,8 @@ def project_product(grid: Grid, factors: Sequence[Function], axes: Sequence[int]
             values = AdaptiveRule(grid, factor, own, fixed).project()
         else:
             with collective_errors(grid.comm):
-                require_finite(factor, values := factor(**fixed))
+                values = factor(**fixed)
+                require_finite(factor, values)
         product = product * values
     for a in sorted(remaining):
         product = product * along(grid.roots[a], a, grid.dimension)
@@ -60,7 +62,7 @@ def project_product(grid: Grid, factors: Sequence[Function], axes: Sequence[int]
 
 
 class FixedRule:
-    """Projection by a Gauss rule, cheap enough for data that must be projected at every step."""
+    """Projection by one Gauss rule, which is cheap enough for data that must be projected at every step."""
 
     def __init__(self, grid: Grid, function: Function, axes: Sequence[int], fixed: dict[str, float]) -> None:
         points, weights = gauss(grid.basis.size + (4 if len(axes) == 1 else 1))
@@ -85,7 +87,7 @@ class FixedRule:
 
 
 def point_mass(grid: Grid, point: Sequence[float]) -> Array:
-    """A unit mass: at a radius, a ring or a shell. On a face, the cells on either side take half each."""
+    """Return the projection of a unit mass, which on a radius is a ring or a shell. A face halves it."""
     factors = []
     for a, (axis, x) in enumerate(zip(grid.axes, point)):
         factor = np.zeros((len(grid.cells[a]), grid.basis.size))
@@ -93,7 +95,7 @@ def point_mass(grid: Grid, point: Sequence[float]) -> Array:
         for place in (axis.start, axis.end) if wraps else (x,):
             for cell, reference in grid.locate(a, place):
                 outermost = grid.cells[a][cell] == (0 if reference < 0 else axis.cells - 1)
-                share = 0.5 if abs(reference) == 1 and (axis.periodic or not outermost) else 1.0
-                factor[cell] += share * grid.basis.values(np.array([reference]))[0] / np.sqrt(grid.widths[a][cell])
+                fraction = 0.5 if abs(reference) == 1 and (axis.periodic or not outermost) else 1.0
+                factor[cell] += fraction * grid.basis.values(np.array([reference]))[0] / np.sqrt(grid.widths[a][cell])
         factors.append(factor.ravel())
     return grid.plain(outer(factors))

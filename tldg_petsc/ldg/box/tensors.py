@@ -8,11 +8,12 @@ from ...model.functions import Array
 
 
 def along(values: Array, axis: int, dimension: int) -> Array:
-    """A 1D array shaped to broadcast along one axis."""
+    """Return a 1D array in the shape that broadcasts along one axis."""
     return values.reshape([-1 if a == axis else 1 for a in range(dimension)])
 
 
 def outer(factors: Sequence[Array]) -> Array:
+    """Return the outer product of some 1D arrays."""
     product: Array = np.ones(())
     for factor in factors:
         product = np.multiply.outer(product, factor)
@@ -20,7 +21,7 @@ def outer(factors: Sequence[Array]) -> Array:
 
 
 def per_cell(matrix: Array, values: Array, axis: int) -> Array:
-    """Apply `matrix` within each cell along one axis, on which every cell has as many entries as it has columns."""
+    """Return the values with `matrix` applied within each cell along one axis."""
     before = values.shape[:axis]
     after = values.shape[axis + 1 :]
     if not after:

@@ -1,4 +1,4 @@
-"""The operator's eigenvalues on Fourier waves, with frozen coefficients: the space's half of von Neumann's analysis."""
+"""The eigenvalues of a box's operator with frozen coefficients, for von Neumann's stability analysis."""
 
 from collections.abc import Iterator, Sequence
 
@@ -11,7 +11,7 @@ from .grid import Grid
 
 
 def where_flow_is_strongest(grid: Grid, varying: Sequence[FrozenCoefficients]) -> Iterator[Array]:
-    """In this rank's cells of the largest Courant number, Peclet number, and product of the two."""
+    """Yield the eigenvalues for this rank's cells with the largest Courant number, Peclet number, and product."""
 
     def at_centres(field: Field) -> Array:
         values = grid.sample(field, grid.cells, [np.zeros(1)] * grid.dimension)

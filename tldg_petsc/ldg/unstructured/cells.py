@@ -1,6 +1,6 @@
-"""One rank's cells of a mesh with their basis, and the user's functions at points in them.
+"""One rank's cells of a mesh with their basis, and the values of the user's functions in them.
 
-A state has a row of values for each own cell: those at its nodes, times the roots of their weights.
+A state has a row for each own cell. It holds the values at the cell's nodes, times the roots of their weights.
 """
 
 from collections.abc import Collection, Iterator
@@ -18,20 +18,26 @@ from ...runtime.parallel import Comm, PETSc, collective_errors
 from ..sampling import require_finite
 from .distribution import Part
 
-_AT_A_TIME = 2**19  # numbers in the largest array of a batch
-_INSIDE = 1e-9  # so that a coefficient that jumps on a face is taken on the cell's own side
+# The largest array of a batch holds about this many numbers, which take 4 MB.
+_AT_A_TIME = 2**19
+# Points on a face are moved this far inside, so that a coefficient that jumps there is taken on the cell's own side.
+_INSIDE = 1e-9
 
 
 def batches(cells: Array, numbers_each: int) -> Iterator[Array]:
+    """Yield the cells in batches, given how many numbers the largest array holds for each cell."""
     stride = max(1, _AT_A_TIME // numbers_each)
     return (cells[first : first + stride] for first in range(0, len(cells), stride))
 
 
 def just_inside(points: Array) -> Array:
+    """Return barycentric points that have been moved a little towards the centre of the cell."""
     return np.asarray(points + _INSIDE * (1 / points.shape[-1] - points))
 
 
 class Cells:
+    """The `own` cells, followed by the ghost cells around them, with the geometry that the scheme needs."""
+
     def __init__(self, part: Part, problem: Problem, comm: Comm) -> None:
         assert isinstance(problem.mesh, MeshSource)
         self.part = part
@@ -39,7 +45,8 @@ class Cells:
         self.regions = problem.mesh.regions
         self.dimension = problem.dimension
         self.shapes = part.shapes
-        self.basis = basis = Simplex(problem.dimension, problem.degree)
+        basis = Simplex(problem.dimension, problem.degree)
+        self.basis = basis
         self.own = np.arange(part.owned)
         self.all = np.arange(len(part.ids))
         self.size = part.owned * basis.size
@@ -52,7 +59,7 @@ class Cells:
         self.volumes = np.sum(self.roots**2, axis=1)
 
     def _weights(self) -> Array:
-        """The integrals of the basis functions."""
+        """Return the nodes' quadrature weights, which are the integrals of the basis functions, as [cell, node]."""
         points, weights = quadrature(self.dimension, self.basis.degree + self.dimension)
         rule = self.basis.values(points) * weights[:, None]
         parts = []
@@ -65,7 +72,7 @@ class Cells:
         return np.concatenate(parts)
 
     def mass(self, cells: Array) -> Array:
-        """The true mass matrices, for values at the nodes."""
+        """Return the cells' true mass matrices, for values at the nodes."""
         if self.shapes.bulges is None:
             return np.asarray(self.volumes[cells, None, None] * self.basis.mass)
         points, weights = quadrature(self.dimension, 2 * self.basis.degree + self.dimension)
@@ -74,29 +81,29 @@ class Cells:
         return np.asarray(self.shapes[cells].metric(points)[1] * weights @ products).reshape(-1, *self.basis.mass.shape)
 
     def normals(self, cells: Array, faces: Array) -> Array:
-        """At the points of one face of each cell, times the areas that they stand for."""
+        """Return the outward normals at the points of one face of each cell, times the points' quadrature weights."""
         return np.asarray(self.shapes[cells].normals(self.face_points[faces], faces) * self.face_rule.weights[:, None])
 
     @cached_property
     def chord_normals(self) -> Array:
-        """Those of every face's plane, as [cell, face, axis], times its area."""
+        """Return the normal of the plane through each face's corners, times its area, as [cell, face, axis]."""
         gradients, volumes = Shapes(self.shapes.vertices, None).metric(self.centre)
         gradients = np.concatenate([-gradients.sum(axis=2, keepdims=True), gradients], axis=2)[:, 0]
         return np.asarray(-self.dimension * volumes[..., None] * gradients)
 
     @cached_property
     def heights(self) -> Array:
-        """Of each cell over each face."""
+        """Return the height of each cell over each of its faces."""
         return np.asarray(self.dimension * self.volumes[:, None] / np.linalg.norm(self.chord_normals, axis=-1))
 
     def unknowns(self, cells: Array) -> Array:
-        """The global numbers of some cells' nodes, joined along the last axis; -1 for a cell that is none."""
+        """Return the global numbers of some cells' nodes, joined along the last axis. A cell of -1 gives -1."""
         numbers = self.part.numbers[cells][..., None] * self.basis.size + np.arange(self.basis.size)
         numbers = np.where(cells[..., None] >= 0, numbers, -1).astype(PETSc.IntType)
         return numbers.reshape(*cells.shape[:-1], cells.shape[-1] * self.basis.size)
 
     def variables(self, x: Array, zones: Array, wanted: Collection[str] | None = None) -> dict[str, Array]:
-        """The coordinates [cell, point, axis] by name, and the indicators of the `wanted` regions, or of all."""
+        """Return the coordinates x[cell, point, axis] by name, and the indicators of the `wanted` regions, or all."""
         variables = dict(zip(AXES, np.moveaxis(x, -1, 0)))
         for name, group in self.regions.items():
             if wanted is None or name in wanted:
@@ -104,7 +111,7 @@ class Cells:
         return variables
 
     def sample(self, field: Field, cells: Array, points: Array, **time: float) -> Array:
-        """As [cell, point]."""
+        """Return a field at barycentric points of the cells, as [cell, point]."""
         if isinstance(field, CellValues):
             if field not in self._arrays:
                 self._arrays[field] = field.read([self.part.ids])

@@ -1,4 +1,4 @@
-"""What is checked of a mesh before a run."""
+"""The checks that are made of a mesh and its coefficients before a run."""
 
 import numpy as np
 
@@ -7,16 +7,18 @@ from ...model.functions import AXES, Function
 from ...model.problem import Problem
 from ...runtime.parallel import allreduce, collective_errors, warn
 from ..inlets import is_swept, warn_of_inlet
+from ..sampling import usual_range
 from .cells import Cells, batches, just_inside
 from .space import MeshSpace
 
-_CONTRAST = 4.0  # how many times larger or smaller a value must be to stand out
-_SLIGHT = 0.01  # below this share of its largest size, a rate or speed is of no account
-_SAMPLES = 4e6  # in all, though at least 35 and at most 500 a cell
-_LEAK = 0.01  # of the smoothest mode, lost to diffusion that leaks across an axis
+# The search for thin features takes about this many samples in all, but from 35 to 500 in each cell.
+_SAMPLES = 4e6
+# A leak draws a warning if it takes away more than this fraction of the smoothest mode.
+_LEAK = 0.01
 
 
 def check_mesh(space: MeshSpace, final_time: float) -> None:
+    """Refuse an exact solution that is not finite, and warn of anything that the cells may get wrong unnoticed."""
     problem = space.problem
     if problem.exact:
         space.at_nodes(problem.exact, t=final_time)
@@ -31,6 +33,7 @@ def check_mesh(space: MeshSpace, final_time: float) -> None:
 
 
 def _swept_pieces(cells: Cells, problem: Problem) -> set[int]:
+    """Return the Neumann and Robin pieces of the boundary through which a strong flow enters this rank's cells."""
     is_open = np.array([*(piece.kind in ("neumann", "robin") for piece in problem.linear.boundaries), False])
     own, faces = np.nonzero(is_open[cells.part.pieces[cells.own]])
     if not len(own):
@@ -51,7 +54,10 @@ def _swept_pieces(cells: Cells, problem: Problem) -> set[int]:
 
 
 def _warn_of_leaks(space: MeshSpace, duration: float) -> None:
-    """Slanted faces turn some of a strong diffusion across a weak one, and smoothly, so that no jump shows it."""
+    """Warn if slanted faces turn a strong diffusion into the direction of a much weaker one.
+
+    That error is smooth, so no jump between the cells would show it.
+    """
     cells = space.cells
     axes = space.problem.coordinates
     degree = space.degree
@@ -60,12 +66,12 @@ def _warn_of_leaks(space: MeshSpace, duration: float) -> None:
     kappas = space.mean_kappas
     lengths = np.array([axis.end - axis.start for axis in axes])
     excess = ((kappas[:, None] - kappas[..., None]).clip(min=0) / widths[:, None] ** 2).max(axis=2) * widths**2
-    # The diffusivity that leaks, fitted to cosines on Gmsh's meshes.
+    # This formula for the diffusivity that leaks was fitted to the decay of cosines on meshes from Gmsh.
     leaks = (0.05 if degree else 2.5) * excess * (widths / (5 * lengths)) ** (2 * max(degree, 1))
     leak, kappa = allreduce(space.comm, [volumes @ leaks, volumes @ kappas]) / allreduce(space.comm, volumes.sum())
-    shares = leak / np.maximum(kappa, lengths**2 / (np.pi**2 * duration))
-    if shares.max() > _LEAK:
-        name = axes[int(shares.argmax())].name
+    fractions = leak / np.maximum(kappa, lengths**2 / (np.pi**2 * duration))
+    if fractions.max() > _LEAK:
+        name = axes[int(fractions.argmax())].name
         warn(
             space.comm,
             f"kappa is so much smaller along {name} than across it that this mesh diffuses too fast along {name}. "
@@ -92,7 +98,7 @@ def _warn_of_thin_features(space: MeshSpace) -> None:
 
 
 def _thin_place(cells: Cells, field: Function, positive: bool, count: int) -> str:
-    """Where the field stands out at some point, and throughout no cell within two faces of it."""
+    """Return a place where the field stands out, but does not do so throughout any cell nearby, or "" if none."""
     d = cells.dimension
     order = max(
         n for n in range(4, 31) if n < 5 + 3 * (d == 2) or len(bernstein.powers(d, n)) <= min(500, _SAMPLES / count)
@@ -104,16 +110,12 @@ def _thin_place(cells: Cells, field: Function, positive: bool, count: int) -> st
     filled_low = high
     filled_high = low
     is_known = (cells.part.neighbours.cells >= -1).all(axis=1)
-    for _ in range(2 * d):  # about two cells' widths
+    for _ in range(2 * d):  # So many faces span about the width of two cells.
         filled_low = np.minimum(filled_low, filled_low[others].min(axis=1))
         filled_high = np.maximum(filled_high, filled_high[others].max(axis=1))
-        is_known = is_known & is_known[others].all(axis=1)  # near other ranks, too little is known to judge
-    if positive:
-        stands_out = (low < filled_low / _CONTRAST) | (high > filled_high * _CONTRAST)
-    else:
-        slight = _SLIGHT * max(np.abs(filled_low).max(), np.abs(filled_high).max())
-        stands_out = low < filled_low - (_CONTRAST - 1) * np.abs(filled_low) - slight
-        stands_out |= high > filled_high + (_CONTRAST - 1) * np.abs(filled_high) + slight
+        is_known = is_known & is_known[others].all(axis=1)  # Near other ranks, too little is known to judge.
+    usual_low, usual_high = usual_range(filled_low, filled_high, positive)
+    stands_out = (low < usual_low) | (high > usual_high)
     for cell in np.flatnonzero(stands_out & is_known)[:1]:
         return ", ".join(f"{name} = {x:.4g}" for name, x in zip(AXES, cells.shapes.vertices[cell].mean(axis=0)))
     return ""

@@ -1,4 +1,4 @@
-"""Sharing a mesh out. DMPlex chooses each cell's rank; rank 0 then sends each rank its cells and those around them."""
+"""Distributes a mesh. DMPlex chooses each cell's rank, and rank 0 sends each rank its cells and those around them."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,16 +12,19 @@ from ...mesh.source import MeshSource
 from ...model.functions import Array
 from ...runtime.parallel import Comm, PETSc, collective_errors, petsc_errors, private_comm
 
-BEYOND = -2  # in place of a neighbour that this rank does not know
-_BITS = 20  # of each coordinate, along the space-filling curve
+# This stands in place of a neighbour that this rank does not know.
+BEYOND = -2
+# Morton's order uses this many bits of each coordinate, so that three coordinates fit in 64 bits.
+_BITS = 20
+# This many points are scattered through the mesh, for the checks that sample a function of time and place.
 _SCATTERED = 400
 
 
 class Vertices(NamedTuple):
-    """Each belongs to the first rank that touches it."""
+    """The vertices of a rank's own cells. Each vertex belongs to the first rank that touches it."""
 
     owned: int
-    numbers: Array  # [own cell, corner], in PETSc's order
+    numbers: Array  # These are [own cell, corner], in PETSc's order.
 
 
 @dataclass(frozen=True)
@@ -33,14 +36,17 @@ class Part:
     neighbours: Neighbours
     zones: Array
     pieces: Array
-    ids: Array  # in the whole mesh
-    numbers: Array  # in PETSc's order, rank by rank
+    ids: Array  # These are the cells' numbers in the mesh's own order.
+    numbers: Array  # These are their numbers in PETSc's order, which goes rank by rank.
     vertices: Vertices
-    scattered: tuple[Array, Array]  # points spread through the whole mesh, and their zones
+    scattered: tuple[Array, Array]  # These are points that are spread through the whole mesh, and their zones.
 
 
 def distribute(source: MeshSource, comm: Comm, overlap: int, level: int) -> Part:
-    """The cut is made at that `level` of refinement. Children stay with their parents."""
+    """Return this rank's part, with `overlap` layers of ghost cells.
+
+    The mesh is divided at the given `level` of refinement, and finer cells stay on the rank of their parents.
+    """
     children = 2 ** (source.dimension * (source.refine - level))
     if source.cells // children < comm.size:
         raise InputError(f"-tldg_mesh: it has fewer cells than the {comm.size} ranks. Use fewer, or -tldg_refine.")
@@ -51,7 +57,7 @@ def distribute(source: MeshSource, comm: Comm, overlap: int, level: int) -> Part
     with private_comm(comm) as ours:
         if meshes is None or order is None:
             return ours.recv(source=0)
-        if not all(map(len, places)):  # a partitioner may leave a rank idle on a tiny mesh
+        if not all(map(len, places)):  # A partitioner may leave a rank without cells on a tiny mesh.
             places = np.array_split(np.arange(len(order)), comm.size)
         owned = [(order[own, None] * children + np.arange(children)).ravel() for own in places]
         numbers = np.argsort(np.concatenate(owned))
@@ -63,7 +69,10 @@ def distribute(source: MeshSource, comm: Comm, overlap: int, level: int) -> Part
 
 
 def _along_a_curve(mesh: Mesh) -> Array:
-    """Morton's order. It keeps neighbours close in memory, and cuts well where PETSc has no graph partitioner."""
+    """Return the cells in Morton's order, which keeps neighbours close in RAM.
+
+    It also divides the mesh well if PETSc has no graph partitioner, and so gives each rank a run of consecutive cells.
+    """
     centres = mesh.points[mesh.cells].mean(axis=1)
     centres -= centres.min(axis=0)
     bins = (centres * ((2**_BITS - 1) / (centres.max() or 1))).astype(np.int64)
@@ -74,7 +83,7 @@ def _along_a_curve(mesh: Mesh) -> Array:
 
 
 def _places(mesh: Mesh | None, order: Array | None, dimension: int, comm: Comm) -> Array:
-    """Those in the `order` that DMPlex gives to this rank."""
+    """Return the places, in the `order`, of the cells that DMPlex gives to this rank."""
     cells = np.zeros((0, dimension + 1))
     points = np.zeros((0, dimension))
     if mesh:
@@ -83,7 +92,7 @@ def _places(mesh: Mesh | None, order: Array | None, dimension: int, comm: Comm) 
     if comm.size == 1:
         return np.arange(len(cells))
     plex = PETSc.DMPlex().createFromCellList(dimension, cells.astype(PETSc.IntType), points, True, comm)
-    plex.setBasicAdjacency(True, False)  # across faces
+    plex.setBasicAdjacency(True, False)  # Cells are adjacent if they share a face.
     with petsc_errors(
         comm, lambda said: InputError(f"-petscpartitioner_type: {said} Choose another, or leave it out.")
     ):
@@ -97,7 +106,7 @@ def _places(mesh: Mesh | None, order: Array | None, dimension: int, comm: Comm) 
 
 
 def _scattered(mesh: Mesh) -> tuple[Array, Array]:
-    """Some in every zone."""
+    """Return random points in the mesh, with at least one in each zone, and their zones."""
     rng = np.random.default_rng(0)
     firsts = np.unique(mesh.zones, return_index=True)[1][: _SCATTERED // 2]
     cells = np.append(rng.integers(len(mesh.cells), size=_SCATTERED - len(firsts)), firsts)
@@ -106,6 +115,7 @@ def _scattered(mesh: Mesh) -> tuple[Array, Array]:
 
 
 def _vertices(mesh: Mesh, owned: list[Array]) -> list[Vertices]:
+    """Return each rank's vertices, given the cells that each rank owns."""
     numbers = np.full(len(mesh.points), -1)
     count = 0
     parts = []
@@ -121,10 +131,11 @@ def _vertices(mesh: Mesh, owned: list[Array]) -> list[Vertices]:
 def _part(
     mesh: Mesh, owned: Array, numbers: Array, vertices: Vertices, overlap: int, scattered: tuple[Array, Array]
 ) -> Part:
+    """Return the part of the rank that owns these cells."""
     others, their_faces = mesh.neighbours
     ids = owned
     ring = owned
-    local = np.full(len(mesh.cells) + 1, BEYOND)  # the last entry is for the boundary
+    local = np.full(len(mesh.cells) + 1, BEYOND)  # The last entry is for the boundary.
     local[owned] = np.arange(len(owned))
     local[-1] = -1
     for _ in range(overlap):

@@ -1,4 +1,4 @@
-"""Initial states, sources and boundary values on a mesh, as vectors."""
+"""The initial state, the sources and the boundary values on a mesh, as vectors."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -15,10 +15,12 @@ from .cells import Cells
 from .measures import point_mass
 from .projection import FixedRule, Product, Projection
 
-_Term = tuple[Function, Array | Callable[[float], Array]]  # the factor in time; and the rest, or the whole at a time
+# A term is a factor in time with the nodal values of the rest, or else with a function that projects the whole at t.
+_Term = tuple[Function, Array | Callable[[float], Array]]
 
 
 def projected(cells: Cells, field: Field) -> Array:
+    """Return the L2 projection of a field, as a state."""
     if isinstance(field, CellValues):
         with collective_errors(cells.comm):
             values = cells.sample(field, cells.own, cells.basis.nodes)
@@ -28,6 +30,7 @@ def projected(cells: Cells, field: Field) -> Array:
 
 
 def initial_state(cells: Cells, problem: Problem) -> Array:
+    """Return the projection of u0, with any point mass added."""
     state = projected(cells, problem.initial)
     if not problem.initial.is_zero and not allreduce(cells.comm, np.count_nonzero(state)):
         warn_of_zero(cells.comm, problem.initial.label, "-tldg_initial_point")
@@ -35,6 +38,7 @@ def initial_state(cells: Cells, problem: Problem) -> Array:
 
 
 def source_loads(cells: Cells, problem: Problem, trials: Sequence[float]) -> list[Load]:
+    """Return the terms of the sources. Any that do not separate are checked for roughness at the `trials`."""
     roots = cells.roots[cells.own]
     terms = (
         _terms(Projection(cells, cells.own), problem.linear.source, trials) if not problem.linear.source.is_zero else []
@@ -51,16 +55,19 @@ def source_loads(cells: Cells, problem: Problem, trials: Sequence[float]) -> lis
 
 
 def boundary_loads(boundary: MeshBoundary, problem: Problem, trials: Sequence[float]) -> Iterator[Load]:
+    """Yield the terms of the boundary values, with their effect on the outflows."""
     for piece, condition in enumerate(problem.linear.boundaries):
         if not condition.value.is_zero:
             yield from _piece_loads(boundary, np.flatnonzero(boundary.pieces == piece), condition.value, trials)
 
 
 def _piece_loads(boundary: MeshBoundary, rows: Array, value: Function, trials: Sequence[float]) -> list[Load]:
+    """Return the terms of one value, which is given on these `rows` of the boundary's faces."""
     projection = Projection(boundary.mesh, boundary.cells[rows], boundary.faces[rows])
     to_points = projection.basis.values(boundary.mesh.face_rule.points).T
 
     def spread(values: Array) -> Array:
+        """Return g, given the nodal values on those faces."""
         g = np.zeros(boundary.shape)
         g[rows] = values @ to_points
         return g.ravel()
@@ -72,6 +79,7 @@ def _piece_loads(boundary: MeshBoundary, rows: Array, value: Function, trials: S
 
 
 def _load(term: _Term, vector: Callable[[Array], Array], outflow: Callable[[Array], Array] | None = None) -> Load:
+    """Return a term's load. The functions `vector` and `outflow` map its nodal values to those two."""
     timed, values = term
     if not callable(values):
         return Load(timed, vector(values), outflow=outflow(values) if outflow else 0.0)
@@ -84,6 +92,8 @@ def _load(term: _Term, vector: Callable[[Array], Array], outflow: Callable[[Arra
 
 
 def _terms(projection: Projection, function: Function, trials: Sequence[float]) -> list[_Term]:
+    """Return a function as a sum of terms, each of which separates in time and space if it can."""
+
     def term(factors: list[Function]) -> _Term:
         timed = next((factor for factor in factors if "t" in factor.variables), Constant(1.0, function.label))
         if not timed.variables - {"t"}:
@@ -94,11 +104,12 @@ def _terms(projection: Projection, function: Function, trials: Sequence[float]) 
 
     try:
         return [term(factors) for factors in function.products()] if "t" in function.variables else [term([function])]
-    except InputError:  # a factor may overflow where the product does not
+    except InputError:  # A factor may overflow where the product does not.
         return [term([function])]
 
 
 def _warn_if_rough(projection: Projection, rule: FixedRule, trials: Sequence[float]) -> None:
+    """Warn if the fixed rule differs much from adaptive projection at any of the trial times."""
     cells = projection.own
     weights = np.where(projection.cells < len(cells.own), cells.volumes[projection.cells], 0.0)
     for t in trials:
@@ -109,6 +120,6 @@ def _warn_if_rough(projection: Projection, rule: FixedRule, trials: Sequence[flo
         except InputError:
             if t == trials[0]:
                 raise
-            return  # the run keeps its levels up to there, and then says what is wrong
+            return  # The run will keep its levels up to that time, and then say what is wrong.
         if warn_of_roughness(cells.comm, rule.function.label, t, *np.sqrt(allreduce(cells.comm, squares))):
             return

@@ -1,4 +1,4 @@
-"""Numbers taken from a state on a mesh: moments, point values and distances."""
+"""Measurements of a state on a mesh: its moments, its values at points, and its distance from a function."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ from .cells import Cells, batches
 
 
 class Moments:
-    """A rank's share of the integrals of u, and of u times each coordinate and then each square, about `origin`."""
+    """The rows `factors`, which give this rank's part of the integrals of u, u x_a and u x_a^2 about `origin`."""
 
     def __init__(self, cells: Cells, problem: Problem) -> None:
         self.origin = np.array([(axis.start + axis.end) / 2 for axis in problem.coordinates])
@@ -31,24 +31,27 @@ class Moments:
         )
 
     def summarise(self, sums: Array, norms: Array) -> tuple[Array, Array, Array]:
-        """Mass, and each axis's centre and variance, from rows of summed moments. Without mass they are NaN."""
+        """Return the mass, and each axis's centre and variance, given a row of summed moments for each level.
+
+        Where the mass is only a rounding error, the centre and the variance are NaN.
+        """
         mass = sums[:, 0]
         d = len(self.origin)
-        weight = np.where(np.abs(mass) > 1e-9 * norms * np.sqrt(self.volume), mass, np.nan)  # else rounding error
+        weight = np.where(np.abs(mass) > 1e-9 * norms * np.sqrt(self.volume), mass, np.nan)
         with np.errstate(all="ignore"):
             centre = sums[:, 1 : 1 + d].T / weight
             return mass, centre + self.origin[:, None], sums[:, 1 + d : self.count].T / weight - centre**2
 
 
 def _found(cells: Cells, points: Sequence[Sequence[float]]) -> Found:
-    """In this rank's own cells. The ghosts are searched too, so that all ranks judge a point near a face alike."""
+    """Return the own cells that hold the points. Ghosts are searched too, so that all ranks judge a face alike."""
     found = Finder(cells.shapes)(np.array(points))
     own = found.cells < len(cells.own)
     return Found(found.points[own], found.cells[own], found.places[own])
 
 
 class Probes:
-    """Values at points; on a face, from the first cell in the file's order. Points on other ranks give zero."""
+    """The values at some points. A point on a face takes the first cell in the file, and other ranks give zero."""
 
     def __init__(self, cells: Cells, points: Sequence[Sequence[float]]) -> None:
         found = _found(cells, points)
@@ -63,11 +66,12 @@ class Probes:
         self.weights[found.points[own]] = cells.basis.values(found.places[own]) / cells.roots[found.cells[own]]
 
     def __call__(self, state: Array) -> Array:
+        """Return the value at each point."""
         return np.einsum("pi,pi->p", state[self.indices], self.weights)
 
 
 def point_mass(cells: Cells, point: Sequence[float]) -> Array:
-    """A unit mass. The cells that touch it take equal shares."""
+    """Return the projection of a unit mass at a point. The cells that touch the point take equal parts of it."""
     found = _found(cells, [point])
     state = np.zeros((len(cells.own), cells.basis.size))
     state[found.cells] = cells.basis.values(found.places) / cells.roots[found.cells]
@@ -75,7 +79,7 @@ def point_mass(cells: Cells, point: Sequence[float]) -> Array:
 
 
 def distance(cells: Cells, state: Array, exact: Function, t: float) -> tuple[float, float]:
-    """The L2 norms of `state` minus `exact`, and of `exact`."""
+    """Return the L2 norms of `state` minus `exact`, and of `exact`."""
     points, weights = quadrature(cells.dimension, 2 * cells.basis.degree + 4)
     values = cells.basis.values(points).T
     norms = np.zeros(2)
@@ -91,7 +95,7 @@ def distance(cells: Cells, state: Array, exact: Function, t: float) -> tuple[flo
 
 
 def refine(coarse: Cells, state: Array, fine: Cells) -> Array:
-    """A state, exactly, on cells that are the children of these, in the same order."""
+    """Return a state, exactly, on cells that are the children of the coarse ones, in the same order."""
     values = state.reshape(len(coarse.own), -1) / coarse.roots[coarse.own]
     children = len(fine.own) // len(coarse.own)
     parts = []

@@ -1,4 +1,8 @@
-"""Projection onto the cells of a mesh, or onto some faces. Simplices are halved until rough data are resolved."""
+"""The L2 projection onto the cells of a mesh, or onto some faces, by adaptive quadrature.
+
+A simplex is halved across its longest edge until a polynomial fits its samples. Interval bounds reveal features that
+lie between the samples.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,13 +17,20 @@ from ...runtime.parallel import MPI, allreduce, collective_errors
 from ..sampling import beyond_samples, require_finite, warn_of_detail
 from .cells import Cells, batches, just_inside
 
-_SMOOTH = 1e-4  # of the peak: what a polynomial may leave. The rule is exact to twice its degree, and errs far less.
-_BUDGET = 4_000_000  # evaluations spent on refinement, over all ranks
-_DEEPEST = 120  # halvings
-_DOUBTFUL = 0.3  # the share of the integral that may lie in pieces left unresolved
+# A piece is resolved if a polynomial fits its samples to this fraction of their peak. The rule is exact to twice that
+# polynomial's degree, and so errs by far less.
+_SMOOTH = 1e-4
+# Refinement stops after this many evaluations over all the ranks, which take a few seconds.
+_BUDGET = 4_000_000
+# A piece is halved at most this often. That shortens each edge of a tetrahedron by 2^40, which is near rounding.
+_DEEPEST = 120
+# Up to this fraction of the integral may lie in unresolved pieces without a warning, as on a box.
+_UNRESOLVED = 0.3
 
 
 class Product(Function):
+    """The product of some functions."""
+
     def __init__(self, factors: Sequence[Function], label: str) -> None:
         self._factors = factors
         self.label = label
@@ -32,7 +43,8 @@ class Product(Function):
         return product
 
     def bounds(self, **box: tuple[Array, Array]) -> tuple[Array, Array] | None:
-        low = high = np.ones(())
+        low: Array = np.ones(())
+        high: Array = np.ones(())
         for factor in self._factors:
             own = factor.bounds(**box)
             if own is None:
@@ -45,30 +57,30 @@ class Product(Function):
 
 
 class _Pieces(NamedTuple):
-    """A row for each."""
+    """Simplices, each of which is part of an item. An item is one of the cells or faces that are projected on."""
 
-    item: Array  # the cell or face that it is part of
-    corners: Array  # in that item's barycentric coordinates
-    share: Array  # of that item
+    item: Array
+    corners: Array  # These are in the item's barycentric coordinates.
+    fraction: Array  # This is the piece's fraction of the item's volume.
 
     def select(self, rows: Array) -> "_Pieces":
-        return _Pieces(self.item[rows], self.corners[rows], self.share[rows])
+        return _Pieces(self.item[rows], self.corners[rows], self.fraction[rows])
 
 
-class _Survey(NamedTuple):
-    """A row for each piece."""
+class _Estimates(NamedTuple):
+    """What the samples of some pieces show. Each array has a row for each piece."""
 
-    moments: Array  # against Bernstein's polynomials
+    moments: Array  # These are the integrals of the function times each of Bernstein's polynomials.
     volume: Array
-    mean: Array  # of the function's size
+    mean: Array  # This is the mean of the function's magnitude, and `peak` is its maximum.
     peak: Array
     roughness: Array
-    unseen: Array  # how far the function may stray from what the samples show
-    edge: Array  # the longest
+    unseen: Array  # The function may stray this far from the range of its samples.
+    edge: Array  # This is the longest edge.
 
 
 class Projection:
-    """Onto some `cells`, or one face of each. It gives the values at the nodes of `basis`."""
+    """The projection onto some `cells`, or onto one face of each."""
 
     def __init__(self, own: Cells, cells: Array, faces: Array | None = None) -> None:
         self.own = own
@@ -76,7 +88,7 @@ class Projection:
         self.on_faces = faces is not None
         d = own.dimension
         self.basis = Simplex(d - 1, own.basis.degree) if self.on_faces else own.basis
-        # From an item's barycentric coordinates to its cell's.
+        # These map an item's barycentric coordinates to those of its cell.
         self.frames = np.eye(d + 1)[None] if faces is None else own.basis.on_faces(np.eye(d))[faces]
         fitted = min(own.basis.degree + 3, 7 if self.basis.dimension == 3 else 99)
         self.points, self.weights = quadrature(self.basis.dimension, 2 * fitted + 1)
@@ -85,7 +97,7 @@ class Projection:
         self._residual = np.eye(len(self.samples)) - polynomials @ np.linalg.pinv(polynomials)
 
     def __call__(self, function: Function, **time: float) -> Array:
-        """Collective."""
+        """Return the projection's values at the nodes of `basis`, as [item, node]. It is collective."""
         comm = self.own.comm
         count = len(self.cells)
         corners = self.basis.dimension + 1
@@ -99,27 +111,27 @@ class Projection:
         scale = 0.0
         amount = 0.0
         for depth in range(_DEEPEST):
-            survey = self._survey_all(function, pieces, time)
+            estimates = self._estimate_all(function, pieces, time)
             is_own = self.cells[pieces.item] < len(self.own.own)
-            scale = max(scale, float(allreduce(comm, survey.peak.max(initial=0), MPI.MAX)))
-            doubt = np.maximum(survey.roughness, np.where(survey.unseen > 0.01 * scale, survey.unseen, 0.0))
-            rough = doubt * pieces.share > 1e-15 * scale
+            scale = max(scale, float(allreduce(comm, estimates.peak.max(initial=0), MPI.MAX)))
+            error = np.maximum(estimates.roughness, np.where(estimates.unseen > 0.01 * scale, estimates.unseen, 0.0))
+            rough = error * pieces.fraction > 1e-15 * scale
             left = int(allreduce(comm, np.sum(rough & is_own)))
             budget -= 2 * left
             is_last = budget < 0 or not left or depth == _DEEPEST - 1
             done = ~rough | is_last
-            np.add.at(moments, pieces.item[done], survey.moments[done])
-            amount += survey.mean[done & is_own] @ survey.volume[done & is_own]
+            np.add.at(moments, pieces.item[done], estimates.moments[done])
+            amount += estimates.mean[done & is_own] @ estimates.volume[done & is_own]
             if is_last:
                 break
-            pieces = _halved(pieces.select(rough), survey.edge[rough])
-        unresolved, amount = allreduce(comm, [doubt[is_own] @ survey.volume[is_own], amount])
-        if left and unresolved > _DOUBTFUL * amount:
+            pieces = _halved(pieces.select(rough), estimates.edge[rough])
+        unresolved, amount = allreduce(comm, [error[is_own] @ estimates.volume[is_own], amount])
+        if left and unresolved > _UNRESOLVED * amount:
             warn_of_detail(comm, function.label)
         return self.from_moments(moments @ self.basis.to_bernstein)
 
     def from_moments(self, moments: Array) -> Array:
-        """Given the integrals against the basis. On faces, those are means."""
+        """Return the nodal values, given the integrals against the basis. On faces, those are divided by the area."""
         if self.on_faces or self.own.shapes.bulges is None:
             values = moments @ np.linalg.inv(self.basis.mass)
             return np.asarray(values if self.on_faces else values / self.own.volumes[self.cells, None])
@@ -128,19 +140,20 @@ class Projection:
             values[rows] = np.linalg.solve(self.own.mass(self.cells[rows]), moments[rows, :, None])[..., 0]
         return values
 
-    def _survey_all(self, function: Function, pieces: _Pieces, time: dict[str, float]) -> _Survey:
+    def _estimate_all(self, function: Function, pieces: _Pieces, time: dict[str, float]) -> _Estimates:
         with collective_errors(self.own.comm):
             rows = batches(np.arange(len(pieces.item)), len(self.samples) * 4)
-            parts = [self._survey(function, pieces.select(own), time) for own in rows]
+            parts = [self._estimate(function, pieces.select(own), time) for own in rows]
         if not parts:
-            return _Survey._make([np.zeros((0, self.basis.size)), *np.zeros((5, 0)), np.zeros(0, int)])
-        return _Survey(*map(np.concatenate, zip(*parts)))
+            return _Estimates._make([np.zeros((0, self.basis.size)), *np.zeros((5, 0)), np.zeros(0, int)])
+        return _Estimates(*map(np.concatenate, zip(*parts)))
 
-    def _survey(self, function: Function, pieces: _Pieces, time: dict[str, float]) -> _Survey:
+    def _estimate(self, function: Function, pieces: _Pieces, time: dict[str, float]) -> _Estimates:
+        """Sample the function in each piece, and return the integrals and the signs of roughness."""
         cells = self.cells[pieces.item]
         count = len(self.weights)
         shapes = self.own.shapes[cells]
-        is_whole = pieces.share[0] == 1
+        is_whole = pieces.fraction[0] == 1
         places = self.samples if is_whole else self.samples @ pieces.corners
         in_cell = places @ self.frames[pieces.item] if self.on_faces else places
         x = shapes.place(in_cell)
@@ -150,7 +163,7 @@ class Projection:
         at_corners = values[:, count:]
         require_finite(function, inner)
         np.copyto(at_corners, inner[:, :1], where=~np.isfinite(at_corners))
-        weights = pieces.share[:, None] * self.weights
+        weights = pieces.fraction[:, None] * self.weights
         if not self.on_faces:
             weights = weights * shapes.metric(places[..., :count, :])[1]
         polynomials = bernstein.values(places[..., :count, :], self.basis.degree)
@@ -162,28 +175,30 @@ class Projection:
         bounds = function.bounds(**box, **{name: (t, t) for name, t in time.items()})
         first, second = edges_of(self.basis.dimension).T
         lengths = np.linalg.norm(x[:, count + first] - x[:, count + second], axis=-1)
-        return _Survey(
+        return _Estimates(
             moments=((weights * inner)[:, None] @ polynomials)[:, 0],
             volume=weights.sum(axis=1),
             mean=np.abs(inner).mean(axis=1),
             peak=peak,
             roughness=np.where(misfit > _SMOOTH * peak, misfit, 0.0),
             unseen=np.zeros(len(peak)) if bounds is None else beyond_samples(bounds, least, most),
-            edge=(lengths > 0.999 * lengths.max(axis=1, keepdims=True)).argmax(axis=1),  # rounding cannot tip a tie
+            # The margin keeps rounding from deciding between equal edges.
+            edge=(lengths > 0.999 * lengths.max(axis=1, keepdims=True)).argmax(axis=1),
         )
 
 
 def _halved(pieces: _Pieces, edges: Array) -> _Pieces:
+    """Return both halves of each piece, cut at the middle of the given edge."""
     rows = np.arange(len(edges))
     ends = edges_of(pieces.corners.shape[-1] - 1)[edges]
     halves = np.array([pieces.corners, pieces.corners])
     for half, end in zip(halves, ends.T):
         half[rows, end] = pieces.corners[rows[:, None], ends].mean(axis=1)
-    return _Pieces(np.tile(pieces.item, 2), np.concatenate(halves), np.tile(pieces.share / 2, 2))
+    return _Pieces(np.tile(pieces.item, 2), np.concatenate(halves), np.tile(pieces.fraction / 2, 2))
 
 
 class FixedRule:
-    """The same projection by one rule, cheap enough for data that must be projected at every step."""
+    """The same projection by one rule, which is cheap enough for data that must be projected at every step."""
 
     def __init__(self, projection: Projection, function: Function) -> None:
         own = projection.own

@@ -72,7 +72,8 @@ class StepController:
         self._estimator = estimator
         self._has_kinks = bool(breakpoints.kinks)
         self._stepping = integrators[0].stepping
-        self._state = state = integrators[0].state
+        state = integrators[0].state
+        self._state = state
 
         self._max_dt = MaxDt(self._stepping.max_dt)
         self._kink = Kink(state, breakpoints)

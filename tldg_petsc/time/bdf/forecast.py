@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ...model.settings import AdaptiveSteps
 from .state import IntegratorState
 
-MILLION = 1e6  # steps; a run that needs this many says so
+MILLION = 1e6  # A run that needs this many steps says so.
 # The sharpest transients in the examples take a few thousand steps, after which the step grows again.
 _FIRST_JUDGED = 16384
 # A step that is growing may belong to a transient that is dying away, so such a run is judged later.
@@ -17,10 +17,13 @@ _GROWING = 2.2  # Twice as many equal steps cover twice the time. Above this fac
 _FIRST_JUDGED_IF_GROWING = 65536
 _FAILURES_JUDGED = 100  # A front that crosses a node can cost a few dozen failed solves.
 _FAILING = 20  # Failed solves limit the steps if there is one in this many, since each cuts the step fourfold.
-_SHORT_SEGMENT = 1000  # steps; a fresh start takes 30 to 300, so a longer segment is dear for another reason
+# A fresh start takes 30 to 300 steps, so a segment with more than this many is dear for another reason.
+_SHORT_SEGMENT = 1000
 
 
 class _Mark(NamedTuple):
+    """Where the run stood at some step."""
+
     steps: int
     t: float
     segment: int
@@ -30,9 +33,9 @@ class _Mark(NamedTuple):
 class Slowness(NamedTuple):
     """Why a run is expected to take millions of steps."""
 
-    steps: float  # that are still to come, if the step goes on growing as it has
-    by_switches: bool  # whether the steps are spent on starting afresh at switches
-    by_failures: bool  # whether they are cut short by solves that fail
+    steps: float  # So many are still to come, if the step goes on growing as it has.
+    by_switches: bool  # The steps are spent on starting afresh at switches.
+    by_failures: bool  # The steps are cut short by solves that fail.
 
 
 class Forecast:
@@ -70,7 +73,8 @@ class Forecast:
         state = self._state
         if state.steps.bit_count() > 1:
             return None
-        self._marks.append(now := _Mark(state.steps, state.t, state.segment, self._failures))
+        now = _Mark(state.steps, state.t, state.segment, self._failures)
+        self._marks.append(now)
         if state.steps < _FIRST_JUDGED or len(self._marks) < 3:
             return None
         quarter, half = self._marks[-3:-1]
@@ -98,7 +102,8 @@ class Forecast:
         if self._failures % _FAILURES_JUDGED:
             return False
         before = self._last_failures
-        self._last_failures = now = _Mark(self._state.steps, self._state.t, self._state.segment, self._failures)
+        now = _Mark(self._state.steps, self._state.t, self._state.segment, self._failures)
+        self._last_failures = now
         steps = now.steps - before.steps
         covered = now.t - before.t
         is_picking_up = covered > self._state.elapsed / 2

@@ -25,7 +25,8 @@ class MemoryTerm:
         self.memory = memory
         self.one = space.one
         self.comm = space.comm
-        self.differences = differences = BackwardDifferences(space.initial_state())
+        differences = BackwardDifferences(space.initial_state())
+        self.differences = differences
         self.variables = AuxiliaryVariables(memory.approximation, memory.tempering, differences, _ACCURACY * tol)
         if memory.initial_rate is not None:
             self.variables = WaveAuxiliaryVariables(

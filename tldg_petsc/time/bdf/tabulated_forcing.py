@@ -53,7 +53,7 @@ class TabulatedForcing:
         self._kinks = kinks
         self._allowed = (
             _DEFECT_BUDGET * stepping.tol * running_maximum(table.values, _NEARBY_ROWS) + 1e-300
-        )  # for each row
+        )  # This is the largest defect that is allowed near each row.
         self._tried = _TableStep()
         self._accepted = self._tried
         self._tol = stepping.tol

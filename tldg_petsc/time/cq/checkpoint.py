@@ -1,7 +1,7 @@
-"""The history file of uniform steps: checkpoints, and the levels that do not fit in memory.
+"""The history file of uniform steps, in history format 1. It holds checkpoints, and levels that do not fit in RAM.
 
-A compressed history is written to a new file, which then replaces the old one. A full history only grows, so its
-levels are appended in place, and one small record says how many are whole.
+A compressed history is written to a new file, which then replaces the old one. A full history only grows, so its levels
+are appended in place, and one small record says how many of them are complete.
 """
 
 from collections.abc import Iterator
@@ -37,19 +37,22 @@ def _stored_kernel(file: Any) -> ConvolutionWeights | None:
 
 @dataclass(frozen=True)
 class UniformCheckpoint:
+    """A checkpoint without its vectors."""
+
     level: int
-    fit: ConvolutionWeights | None  # None if the vectors are plain levels
+    fit: ConvolutionWeights | None  # This is None if the vectors are plain levels.
     checksums: Array
 
     @property
     def seal(self) -> int:
+        """Return a checksum of the whole checkpoint."""
         parts = [np.array([self.level], "<u8"), self.checksums.astype("<u8")]
         parts += [values.astype("<f8") for values in _kernel_datasets(self.fit).values()]
         return seal_of(parts)
 
 
 def read_checkpoint(path: Path, run_id: str) -> UniformCheckpoint | None:
-    """The latest checkpoint, without its vectors; None if none was made."""
+    """Return the latest checkpoint without its vectors, or None if none was made."""
     if not path.exists():
         return None
     with reading(path) as file:
@@ -63,6 +66,8 @@ def read_checkpoint(path: Path, run_id: str) -> UniformCheckpoint | None:
 
 
 class UniformHistoryFile(VectorFile):
+    """It saves and restores a `History`, and serves as the `Archive` of a full one."""
+
     def __init__(
         self,
         path: Path,
@@ -77,13 +82,13 @@ class UniformHistoryFile(VectorFile):
         self.history = history
         self.fit = fit
         self.capacity = fit.vectors if fit else steps
-        self.step = 0  # of the latest checkpoint
+        self.step = 0  # This is the step of the latest checkpoint.
         if isinstance(self.history, FullHistory):
             self.history.archive = self
 
     @property
     def rewritten_bytes(self) -> int:
-        """The bytes that each checkpoint writes anew."""
+        """Return the number of bytes that each checkpoint writes anew."""
         return self._bytes_for(self.capacity) if self.fit else 0
 
     def _create(self) -> SharedFile:
@@ -95,12 +100,13 @@ class UniformHistoryFile(VectorFile):
         return self._new_file(VERSION, self.capacity, lay_out_record)
 
     def _commit(self, file: SharedFile, step: int) -> None:
+        """Make the vectors that have been written the checkpoint of this step."""
         if file.current == self.path:
-            file.sync()  # the levels must reach the disk before the record that counts them
+            file.sync()  # The levels must reach the disk before the record that counts them.
             try:
                 self._record(file, step)
             except RunError:
-                self._record(file, self.step)  # half a record would spoil the checkpoint before it
+                self._record(file, self.step)  # Half a record would spoil the checkpoint before it.
                 raise
             file.sync()
         else:
@@ -122,7 +128,8 @@ class UniformHistoryFile(VectorFile):
             file = self.file or self._create()
             self._write(file, history.rows[len(self.checksums) - history.archived : history.count - history.archived])
         else:
-            self._write(file := self._create(), history.rows)
+            file = self._create()
+            self._write(file, history.rows)
         self._commit(file, history.count)
         if self.fit:
             self.close()
@@ -133,28 +140,28 @@ class UniformHistoryFile(VectorFile):
         file.sync()
 
     def read(self, stop: int, buffer: Array) -> Iterator[Array]:
-        """The first `stop` levels appended, a bufferful at a time."""
+        """Yield the first `stop` levels that were appended, a bufferful at a time."""
         assert self.file is not None
         for first in range(0, stop, len(buffer)):
             yield self._read_into(self.file.current, first, buffer[: stop - first])
 
     def restore(self, checkpoint: UniformCheckpoint) -> None:
-        """Put the history back as it was, checking every vector."""
+        """Put the history back as it was, and check every vector against its checksum."""
         history = self.history
         count = len(checkpoint.checksums)
         buffer = np.empty((min(self.slab, count), self.space.size))
         scratch = np.empty(self.space.size)
         for first in range(0, count, self.slab):
             part = self._read_checked(first, buffer[: count - first], checkpoint.checksums)
-            if isinstance(history, FullHistory):  # the new file has room for an extended run
+            if isinstance(history, FullHistory):  # The new file has room for an extended run.
                 self._write(self.file or self._create(), part)
                 if not history.spills:
                     history.rows[first : first + len(part)] = part
             elif checkpoint.fit:
                 history.rows[first : first + len(part)] = part
-            else:  # a run too short to be worth compressing has been extended
+            else:  # A run that was too short to be worth compressing has been extended.
                 for level in part:
-                    history.recall(scratch)
+                    history.convolve(scratch)
                     history.push(level)
         history.resume(checkpoint.level)
         self.step = checkpoint.level

@@ -1,4 +1,7 @@
-"""Fitting the weights past a short window by a few decaying exponentials."""
+"""Compresses the convolution weights. Beyond a short window, their partial sums are fitted by a few exponentials.
+
+The rates come from a singular value decomposition of the branch cut's integral, and the amplitudes from least squares.
+"""
 
 import numpy as np
 
@@ -6,11 +9,12 @@ from ...errors import InputError
 from ...model.functions import Array
 from .weights import FAR, BranchCut, ConvolutionWeights, exact_weights
 
-BLOCK = 16  # steps between updates of the running vectors; windows are multiples of it
+# The running vectors are updated once in this many steps, by a matrix product. Each window is a multiple of it.
+BLOCK = 16
 
 
 def compress(alpha: float, order: int, mu: float, horizon: int, tolerance: float) -> ConvolutionWeights:
-    """A kernel whose partial sums err by at most `tolerance` times (|a_j| + the mean of |a|), up to `horizon`."""
+    """Return weights whose partial sums err by at most `tolerance` (|a_j| + the mean of |a|), up to the `horizon`."""
     exact = exact_weights(alpha, order, mu, FAR)
     if alpha == 1:
         return exact
@@ -19,10 +23,10 @@ def compress(alpha: float, order: int, mu: float, horizon: int, tolerance: float
     closest = np.inf
     # Real exponentials fit what a window leaves of BDF's complex roots badly, so a longer one may hold fewer vectors.
     for window in range(BLOCK, 10 * BLOCK + 1, BLOCK):
-        error, kernel = target.smallest_fit(window, tolerance)
+        error, convolution = target.smallest_fit(window, tolerance)
         closest = min(closest, error)
-        if error <= tolerance and (best is None or kernel.vectors < best.vectors):
-            best = kernel
+        if error <= tolerance and (best is None or convolution.vectors < best.vectors):
+            best = convolution
         elif best is not None:
             break
     if best is None:
@@ -34,13 +38,13 @@ def compress(alpha: float, order: int, mu: float, horizon: int, tolerance: float
 
 
 class _Target:
-    """The true partial sums at every lag up to FAR, and beyond it at 40 lags for each factor of e."""
+    """The true partial sums, at every lag up to FAR, and beyond it at 40 lags for each factor of e."""
 
     def __init__(self, alpha: float, exact: ConvolutionWeights, cut: BranchCut, horizon: int) -> None:
         self.alpha = alpha
         self.head = exact.head
-        self.decay = cut.decay if cut.rates.size else 0.2  # without a cut nearby, the sums decay faster still
-        if self.decay:  # beyond this, the sums and their fit have both vanished
+        self.decay = cut.decay if cut.rates.size else 0.2  # Without a cut nearby, the sums decay faster than this.
+        if self.decay:  # Beyond this lag, the sums and their fit have both vanished.
             horizon = int(min(horizon, 60 / self.decay))
         horizon = max(horizon, 2 * FAR)
         far = np.unique(np.geomspace(FAR, horizon, 40 * int(np.log(horizon / FAR) + 1)).round())
@@ -48,10 +52,11 @@ class _Target:
         self.sums = np.concatenate([exact.head, cut.sums(far) * np.exp(-self.decay * far)])
         mean = np.abs(self.sums) @ np.gradient(self.lags) / horizon
         self.scale = np.abs(self.sums) + mean * np.exp(-min(self.decay, 0.03) * self.lags)
-        # Far lags vary smoothly: fit on every other one, and check on all.
+        # The far sums vary smoothly, so the fit takes every other one, and is checked on all.
         self.fitted = (self.lags < 100) | (np.arange(len(self.lags)) % 2 == 0) | (self.lags == horizon)
 
     def smallest_fit(self, window: int, tolerance: float) -> tuple[float, ConvolutionWeights]:
+        """Return the error and the weights of the fit with the fewest exponentials that meets the tolerance, if any."""
         roots, modes = self._dominant_modes(window)
         low = -1
         high = min(modes.shape[1], int(8 + np.log(40 * self.lags[-1] / window) * -np.log(tolerance) / 7))
@@ -59,11 +64,15 @@ class _Target:
         while found[0] <= tolerance and high - low > 1:
             middle = (low + high) // 2
             trial = self._fit(window, roots[:, None] * modes[:, :middle])
-            low, high, found = (low, middle, trial) if trial[0] <= tolerance else (middle, high, found)
+            if trial[0] <= tolerance:
+                high = middle
+                found = trial
+            else:
+                low = middle
         return found
 
     def _dominant_modes(self, window: int) -> tuple[Array, Array]:
-        """The roots of a fine set of rates, and the combinations of them that matter most past the window.
+        """Return the roots of a fine set of rates, and the combinations of those that matter most beyond the window.
 
         Projecting the rates on the first K combinations gives K rates that act as a Gauss rule for the branch cut.
         """
@@ -74,6 +83,7 @@ class _Target:
         return np.sqrt(rates), np.linalg.svd(samples / np.linalg.norm(samples, axis=0), full_matrices=False)[0]
 
     def _fit(self, window: int, projected_roots: Array) -> tuple[float, ConvolutionWeights]:
+        """Return the error, including that of rounding, and the weights of the fit with these projected rates."""
         rates = self.decay + np.linalg.svd(projected_roots, compute_uv=False) ** 2
         scale = self.scale[window:]
         rows = self.fitted[window:]

@@ -1,7 +1,8 @@
-"""Restoring order q where the data jump: at t = 0 (Jin, Li and Zhou's starting correction), and at any switch.
+"""The corrections that restore order q where the data jump, which they do at t = 0 and at any switch.
 
-Sampling a function that starts abruptly misstates its moments by the end terms of the Euler-Maclaurin formula.
-Adding those terms back on the next q - 1 steps makes the samples act like the function itself.
+At t = 0, this is the starting correction of Jin, Li and Zhou (SIAM J. Sci. Comput. 39, 2017). Sampling a function that
+starts abruptly misstates its moments by the end terms of the Euler-Maclaurin formula. Adding those terms back on the
+next q - 1 steps makes the samples act like the function itself.
 """
 
 import math
@@ -13,12 +14,13 @@ import numpy as np
 
 from ...model.functions import Array
 
+# These are the coefficients of the Bernoulli polynomials B_1 to B_4, from the highest power down.
 _BERNOULLI = ([1, -1 / 2], [1, -1, 1 / 6], [1, -3 / 2, 1 / 2, 0], [1, -2, 1, 0, -1 / 30])
 
 
 @lru_cache
 def jump_weights(order: int, theta: float = 1.0) -> Array:
-    """b[m, n]: what a jump in dt^m g^(m) adds to the n-th step after it, the first being theta * dt away."""
+    """Return b[m, n], which a jump of 1 in dt^m g^(m) adds to the n-th step after it. The first is theta dt away."""
     if order == 1:
         return np.array([[theta - 1]])
     weights = np.zeros((order - 1, order - 1))
@@ -31,10 +33,10 @@ def jump_weights(order: int, theta: float = 1.0) -> Array:
 
 
 class Sampling:
-    """When to evaluate a forcing term: at t_n, unless `moved`, and at the `extra` (time, weight) pairs of step n.
+    """The times at which a term of the forcing is evaluated, and the weights of those values.
 
-    `switches` are the (before, after) times that bracket each jump, in order. `start` stands for t = 0,
-    and is None if the term has no value there. `by_event` has the same pairs, under the first step after each jump.
+    Step n takes the value at t_n, unless that time is `moved`. It also takes its `extra` pairs of a time and a weight.
+    `by_event` has the same pairs, under the first step after the jump that they correct.
     """
 
     def __init__(
@@ -46,6 +48,11 @@ class Sampling:
         start: float | None,
         switches: Sequence[tuple[float, float]],
     ) -> None:
+        """Plan the samples of a function with the given jumps.
+
+        `switches` are the times just before and just after each jump, in order. `start` stands for t = 0, and is None
+        if the function has no value there.
+        """
         self.order = order
         self.dt = dt
         self.end = end
@@ -61,7 +68,8 @@ class Sampling:
             self._add(1.0, 1, 1.0, start, ends[0])
         for i, (before, after) in enumerate(switches):
             step = round(after / dt)
-            if math.isclose(step * dt, after, rel_tol=1e-12):  # on a step, which then belongs to the time before
+            # The jump falls on a step, which then belongs to the time before it.
+            if math.isclose(step * dt, after, rel_tol=1e-12):
                 self.moved[step] = before
                 step = step + 1
                 theta = 1.0
@@ -72,14 +80,14 @@ class Sampling:
             self._add(1.0, step, theta, after, ends[i + 1])
 
     def times(self, first: int, times: Array) -> Array:
-        """When to sample for the steps from `first` on, which fall at `times`."""
+        """Return when to sample for the steps from `first` on, which fall at these `times`."""
         times = times.copy()
         for n in self.moved.keys() & range(first, first + len(times)):
             times[n - first] = self.moved[n]
         return times
 
     def values(self, function: Callable[[Array], Array], first: int, times: Array) -> Array:
-        """The corrected samples of a function of time, for the steps from `first` on that fall at `times`."""
+        """Return the corrected samples of a function of time, for the steps from `first` on that fall at `times`."""
         values = function(self.times(first, times)).copy()
         for n in filter(self.extra.get, range(first, first + len(times))):
             extra, weights = np.transpose(self.extra[n])
@@ -87,16 +95,18 @@ class Sampling:
         return values
 
     def correction(self, event: int, n: int) -> list[tuple[float, float]]:
-        """The pairs that one event adds to step n."""
+        """Return the pairs of a time and a weight that one event adds to step n."""
         return self.by_event.get(event, {}).get(n, [])
 
     def misfit(self, function: Callable[[Array], Array], steps: int, cheap: bool) -> float:
-        """How far the samples' sum is from the function's integral, as when a pulse slips between steps.
+        """Return the relative difference between the samples' sum and the function's integral.
 
-        Both are tapered to zero at the end of the run, or of its first 2^16 steps, less what a step's delay explains.
+        It is large if a pulse slips between the steps. Both are tapered to zero at the end of the run, or of its first
+        2^16 steps. The part of the difference that a delay of one step explains is left out.
         """
         count = min(steps, 2**16)
-        if self.start is None or count < 20 or self.tempering * self.dt > 0.1:  # data may decay that fast by design
+        # Strongly tempered data may decay within a step by design.
+        if self.start is None or count < 20 or self.tempering * self.dt > 0.1:
             return 0.0
         times = np.minimum(self.dt * np.arange(1, count + 1), self.end)
         end = times[-1]
@@ -116,11 +126,11 @@ class Sampling:
             return float((abs(samples @ taper(times) - pieces @ taper(middles)) - delay) / np.abs(pieces).sum())
 
     def _add(self, sign: float, step: int, theta: float, edge: float, limit: float) -> None:
-        """Add the end terms of the smooth piece from `edge` to `limit`, by derivatives of g = exp(damping t) f."""
+        """Add the end terms of the smooth piece from `edge` to `limit`, from differences of exp(tempering t) f."""
         weights = jump_weights(self.order, theta)
         count = max(1, self.order - 1)
         spacing = min(1.0, abs(limit - edge) / self.dt / max(1, count - 1))
-        while count > 1 and spacing**count < 1e-7:  # differences over a sliver would be all rounding error
+        while count > 1 and spacing**count < 1e-7:  # Differences over a sliver would be all rounding error.
             count -= 1
         if self.tempering * self.dt * spacing > 1:
             spacing = 1 / (self.tempering * self.dt)

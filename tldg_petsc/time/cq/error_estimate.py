@@ -1,4 +1,4 @@
-"""Whether uniform steps resolve a run's snapshots."""
+"""An estimate of the error in time at the snapshots of a run with uniform steps, and the warning if it is large."""
 
 import math
 from bisect import bisect_right
@@ -12,20 +12,24 @@ from ..interface import SnapshotCheck
 from .first_levels import solve_aside
 from .stepper import UniformStepper
 
-_TOO_LARGE_IN_TIME = 0.05  # relative to the solution's norm
-_DECAYED = 1e-3  # relative to the largest norm so far: below this, errors in time count as absolute
-# On the j-th level after an event, the error is at most (onset / j)^power of what its first step did to the modes that
-# decay within a few steps. Fitted to the worst case over all decay rates at alpha = 1.
-# By order: onset, power, and for how many levels that holds.
+# An error above this fraction of the solution's norm draws a warning. It would be plain to see in a plot.
+_TOO_LARGE_IN_TIME = 0.05
+# Below this fraction of the largest norm so far, errors in time count as absolute.
+_DECAYED = 1e-3
+# On the j-th level after an event, the error is at most (onset / j)^power times what the first step did to the modes
+# that decay within a few steps. For each order, this gives the onset, the power, and the number of levels for which
+# that holds. They were fitted to the worst case over all rates of decay at alpha = 1.
 _TRANSIENT = {1: (1.0, 1, 4), 2: (2.0, 3, 6), 3: (3.3, 5, 9), 4: (4.0, 3, 12), 5: (5.0, 2, 24)}
-_SLOW_SHARE = 0.2  # of that error, what is left in modes that hardly decay
-_SLOW_AT_FIRST = {1: 0.13, 2: 0.11, 3: 0.048, 4: 0.09, 5: 0.14}  # those modes' own error on level 1, at the worst alpha
+# The modes that hardly decay have this fraction of that error.
+_SLOW_FRACTION = 0.2
+# For each order, this is those modes' own error on the first level, at the worst alpha.
+_SLOW_AT_FIRST = {1: 0.13, 2: 0.11, 3: 0.048, 4: 0.09, 5: 0.14}
 
 
 class TimeErrorEstimate(SnapshotCheck):
-    """Gathers a difference of levels for each snapshot, and weighs it by R, which leaves out the stiff modes.
+    """It gathers a backward difference of the levels for each snapshot, and filters it with R = d_0 (A + d_0)^-1.
 
-    Those follow the data whatever the step is.
+    That filter leaves out the stiff modes, which follow the data whatever the step is.
     """
 
     def __init__(self, stepper: UniformStepper, snapshots: Sequence[int], first: int) -> None:
@@ -35,32 +39,34 @@ class TimeErrorEstimate(SnapshotCheck):
         self.stepping = stepper.stepping
         self.gamma = stepper.gamma
         self.events = sorted({1, *stepper.first_levels.events})
-        self.shares: dict[int, list[tuple[int, float]]] = defaultdict(list)  # by level: a snapshot, and a weight
+        # For each level, this lists the snapshots whose differences it enters, each with its weight.
+        self.weights: dict[int, list[tuple[int, float]]] = defaultdict(list)
         self.sums: dict[int, Array] = {}
-        self.worst = 0.0, 0  # the largest error that was too large for its snapshot, and that step
-        decay = math.exp(-stepper.quadrature.tempering * self.stepping.dt)  # the scheme is exact for that
+        self.worst = 0.0, 0  # This is the largest error that was too large for its snapshot, and that snapshot's step.
+        decay = math.exp(-stepper.quadrature.tempering * self.stepping.dt)  # The scheme is exact for this decay.
         for n in snapshots:
             if n > 0 and min(self._stencil(n)) >= first:
                 for level, weight in self._stencil(n).items():
-                    self.shares[level].append((n, weight * decay ** (n - level)))
+                    self.weights[level].append((n, weight * decay ** (n - level)))
 
     def resolvent(self, u: Array, n: int) -> Array:
-        """R u, with R = d_0 (A + d_0)^-1."""
+        """Return R u."""
         return solve_aside(self.stepper.solver, self.stepper.shift * u, n)
 
     def _lag(self, n: int) -> int | None:
-        """Which level n is after the latest event, if the transient from that still lasts."""
+        """Return which level n is after the latest event, or None if the transient from that event is over."""
         lag = n + 1 - self.events[bisect_right(self.events, n) - 1]
         return lag if lag <= _TRANSIENT[self.stepping.order][2] else None
 
     def _stencil(self, n: int) -> dict[int, float]:
+        """Return the weight of each level in the difference for snapshot n. In a transient, that is its first step."""
         if lag := self._lag(n):
             return {n - lag + 1: 1.0, n - lag: -1.0}
         count = self.stepping.order + 1
         return {n - j: (-1) ** j * math.comb(count, j) for j in range(count + 1)}
 
     def observe(self, n: int, u: Array) -> None:
-        for snapshot, weight in self.shares.pop(n, ()):
+        for snapshot, weight in self.weights.pop(n, ()):
             if snapshot in self.sums:
                 self.sums[snapshot] += weight * u
             else:
@@ -76,17 +82,17 @@ class TimeErrorEstimate(SnapshotCheck):
         onset, power, _ = _TRANSIENT[order]
         factor = self.gamma ** min(lag, 2) * min(1.5, (onset / lag) ** power) if lag else self.gamma / (order + 1)
         limit = max(_TOO_LARGE_IN_TIME * max(size, _DECAYED * largest), self.worst[0])
-        if factor * norm(self.comm, difference) <= limit:  # R can only lessen it, so spare the solves
+        if factor * norm(self.comm, difference) <= limit:  # R can only make it smaller, so the solves are spared.
             return
         difference = self.resolvent(difference, n)
         if lag:
-            slow_share = min(1.0, _SLOW_AT_FIRST[order] / factor) if lag == 1 else _SLOW_SHARE
-            difference -= (1 - slow_share) * self.resolvent(difference, n)
+            slow_fraction = min(1.0, _SLOW_AT_FIRST[order] / factor) if lag == 1 else _SLOW_FRACTION
+            difference -= (1 - slow_fraction) * self.resolvent(difference, n)
         if (error := factor * norm(self.comm, difference)) > limit:
             self.worst = error, n
 
     def conclude(self, largest: float) -> None:
-        """Only now is it known whether a poor snapshot was too faint to matter, as before a late pulse."""
+        """Warn of the worst snapshot, unless it has proved too faint to matter, as one before a late pulse would."""
         error, n = self.worst
         self.worst = (0.0, 0)
         if error <= _TOO_LARGE_IN_TIME * _DECAYED * largest:

@@ -1,4 +1,4 @@
-"""The scheme of uniform steps."""
+"""Uniform steps as a `Scheme`: their stepper, checks, history file, estimates of work, and lines in the summary."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -23,6 +23,8 @@ _WEIGHT_BYTES = 100  # For each step, the weights of a full history take about t
 
 
 class UniformScheme:
+    """It provides the `Scheme` of `time/interface.py` for convolution quadrature."""
+
     def __init__(
         self, settings: Settings, stepping: UniformSteps, comm: Comm, restart: tuple[Path, str] | None
     ) -> None:
@@ -41,7 +43,8 @@ class UniformScheme:
 
     def build(self, spaces: Sequence[Space], ram: RamBudget, cleanup: ExitStack) -> Stepper:
         (space,) = spaces
-        self.solver = solver = ShiftedSolver(space, self.settings, Workload(self.stepping.steps), ram.spare, cleanup)
+        solver = ShiftedSolver(space, self.settings, Workload(self.stepping.steps), ram.spare, cleanup)
+        self.solver = solver
         self.krylov = solver.level.krylov
         self.stepper = UniformStepper(space, solver, self.quadrature, self.fit, ram.levels)
         check_steps(self.stepper, space, self.settings.problem.linear.reaction.label)

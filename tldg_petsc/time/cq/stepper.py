@@ -1,6 +1,7 @@
 """Uniform steps by convolution quadrature: the scheme of Sun, Li and Zhao.
 
-With d_j the Taylor coefficients of the model's symbol at BDF's delta(z) / dt, step n solves
+Let d_j be the weights of `quadrature.py` for the terms in time, such as the Caputo derivative, and let e_n be the
+factor with which those terms subtract the initial state. Step n solves
 
     (A + d_0) v^n = -sum(d_j v^(n-j), j >= 1) + e_n u0 + f^n.
 
@@ -25,6 +26,8 @@ from .weights import ConvolutionWeights
 
 
 class UniformStepper:
+    """It takes those steps for one species with a fixed linear operator A."""
+
     def __init__(
         self,
         space: Vectors,
@@ -33,17 +36,18 @@ class UniformStepper:
         fit: ConvolutionWeights | None,
         capacity: int,
     ) -> None:
-        """Without a `fit`, the history is full, and holds up to `capacity` levels in memory."""
+        """Take the compressed weights as `fit`. Without them the history is full, with `capacity` levels in RAM."""
         self.space = space
         self.solver = solver
         self.quadrature = quadrature
-        self.stepping = stepping = quadrature.stepping
-        kernel, entry, exchange = quadrature.weights(fit)
-        self.shift = kernel.head[0]  # d_0
-        self.history = self._history(kernel, fit, space.size, capacity)
+        stepping = quadrature.stepping
+        self.stepping = stepping
+        convolution, entry, exchange = quadrature.weights(fit)
+        self.shift = convolution.head[0]  # This is d_0.
+        self.history = self._history(convolution, fit, space.size, capacity)
         self.forcing = CorrectedForcing(space, stepping, quadrature.tempering, entry)
         self.gamma = min(1.0, quadrature.kernel.effective_order(1 / stepping.dt))
-        self.first_levels = FirstLevels(stepping, self.forcing, kernel, self.gamma, solver)
+        self.first_levels = FirstLevels(stepping, self.forcing, convolution, self.gamma, solver)
         self.immobile = None
         self.series_names: tuple[str, ...] = ()
         if exchange:
@@ -52,6 +56,7 @@ class UniformStepper:
         self.series_names += tuple(f"flux_{face}" for face in space.outlets)
 
     def levels(self) -> Iterator[TimeLevel]:
+        """Yield each level, from the one after those that the history holds."""
         history = self.history
         forcing = self.forcing
         solver = self.solver
@@ -61,7 +66,7 @@ class UniformStepper:
             yield self._initial_level()
         for n in range(history.count + 1, self.stepping.steps + 1):
             with remembering:
-                history.recall(solver.b)  # b = -sum(d_j v^(n-j), j >= 1)
+                history.convolve(solver.b)  # b = -sum(d_j v^(n-j), j >= 1)
             with solving:
                 forcing.add(n, solver.b)  # b += e_n u0 + f^n
                 iterations = solver.solve(n)  # (A + d_0) v^n = b
@@ -75,7 +80,7 @@ class UniformStepper:
         return TimeLevel(0, u0, 0, masses + self._outflows(0, u0))
 
     def _level(self, n: int, v: Array, iterations: int) -> TimeLevel:
-        """What is recorded of v^n."""
+        """Return what is recorded of v^n."""
         if not self.first_levels.events_before(n):
             return TimeLevel(n, v, iterations, self._masses(n, v, []) + self._outflows(n, v))
         responses = self.first_levels.responses(n)
@@ -88,20 +93,24 @@ class UniformStepper:
         return tuple((self.space.outflow(u) + self.forcing.outflow(n)).tolist())
 
     def _masses(self, n: int, v: Array, responses: list[list[Array]]) -> tuple[float, ...]:
-        """The immobile mass that goes with the level recorded, and the corrected scheme's mobile mass."""
+        """Return the immobile mass that goes with the recorded level, and the corrected scheme's mobile mass."""
         if not self.immobile:
             return ()
         one = self.space.one
         mass = float(one @ v)
         immobile = self.immobile.advance(mass)
         for levels in responses:
-            immobile -= (1 - self.first_levels.slow_share) * self.immobile.caused_by([float(one @ w) for w in levels])
+            immobile -= (1 - self.first_levels.slow_fraction) * self.immobile.caused_by(
+                [float(one @ w) for w in levels]
+            )
         if surplus := self.forcing.surplus(n):
             mass -= surplus * (one @ self.forcing.initial)
         return immobile, mass
 
     def prepare(self) -> None:
-        # Each solve's error stays in the history, and weighs as the step's rate does against the whole run's.
+        """Give the solver its shift d_0."""
+        # Each solve's error stays in the history. It grows by the ratio of the symbol for one step to that for the
+        # whole run.
         slowest = self.quadrature.kernel.symbol(1 / self.stepping.final_time + self.quadrature.tempering)
         size = allreduce(self.space.comm, np.abs(self.forcing.initial).max(), MPI.MAX)
         self.solver.set_shift(
@@ -109,10 +118,11 @@ class UniformStepper:
         )
 
     def resume(self, stepper_series: dict[str, Array]) -> None:
+        """Rebuild the immobile mass after a restart, from the stored series of the mobile mass."""
         if not self.immobile:
             return
         masses = stepper_series["corrected_mass"]
-        if self.space.comm.rank:  # the shares need only add up
+        if self.space.comm.rank:  # Only the sum over the ranks matters, so the first rank takes it all.
             masses = np.zeros_like(masses)
         for n, mass in enumerate(masses[1:].tolist(), 1):
             self.immobile.advance(mass + self.forcing.surplus(n) * masses[0])
@@ -120,8 +130,10 @@ class UniformStepper:
     def raise_errors(self) -> None:
         self.forcing.raise_errors()
 
-    def _history(self, kernel: ConvolutionWeights, fit: ConvolutionWeights | None, size: int, capacity: int) -> History:
+    def _history(
+        self, convolution: ConvolutionWeights, fit: ConvolutionWeights | None, size: int, capacity: int
+    ) -> History:
         decay = self.quadrature.tempering * self.stepping.dt
         if fit:
-            return CompressedHistory(kernel, decay, size)
-        return FullHistory(kernel, decay, size, self.stepping.steps, capacity)
+            return CompressedHistory(convolution, decay, size)
+        return FullHistory(convolution, decay, size, self.stepping.steps, capacity)

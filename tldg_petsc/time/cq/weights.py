@@ -1,7 +1,11 @@
-"""Convolution weights: the Taylor coefficients d_j of (delta(z) + mu)^alpha - mu^alpha, with mu = shift * dt.
+"""The weights of Lubich's convolution quadrature for a fractional derivative, such as Caputo's.
 
-They are held as their partial sums a_j = d_0 + .. + d_j. The d_j nearly cancel, so an error that is small beside
-each d_j would still act as a spurious reaction; an error that is small beside each a_j does not.
+The weights d_j are the Taylor coefficients of (delta(z) + mu)^alpha - mu^alpha. Here delta is the generating polynomial
+of BDF, and mu is the power law's cutoff times dt. With mu = 0 and order 1, they are the Grunwald-Letnikov weights. The
+caller multiplies them by dt^-alpha.
+
+They are held as their partial sums a_j = d_0 + ... + d_j. The d_j nearly cancel, so an error that is small beside each
+d_j would still act as a spurious reaction. An error that is small beside each a_j does not.
 """
 
 import math
@@ -12,13 +16,13 @@ import numpy as np
 
 from ...model.functions import Array
 
-# Past this lag only the branch point nearest to z = 1 matters: the others contribute less than 0.71^j.
+# Beyond this lag, only the branch point nearest to z = 1 matters. The others contribute less than 0.71^j.
 FAR = 256
 
 
 @dataclass(frozen=True)
 class ConvolutionWeights:
-    """Partial sums: `head`, and after it a sum of decaying exponentials."""
+    """The partial sums a_j. The first are listed in `head`, and any others are a sum of decaying exponentials."""
 
     head: Array
     rates: Array = field(default_factory=lambda: np.zeros(0))
@@ -26,11 +30,11 @@ class ConvolutionWeights:
 
     @property
     def vectors(self) -> int:
-        """How many a compressed history holds for this kernel."""
+        """Return the number of vectors that a compressed history holds for these weights."""
         return len(self.head) + len(self.rates)
 
     def sums(self, lags: Array) -> Array:
-        """a_j for each lag, zero for negative ones."""
+        """Return a_j for each lag j, which is zero for a negative one."""
         beyond = lags - len(self.head)
         values = np.where(lags < 0, 0.0, self.head.take(lags, mode="clip"))
         if (far := beyond >= 0).any():
@@ -38,33 +42,35 @@ class ConvolutionWeights:
         return values
 
     def weights(self, count: int, decay: float) -> Array:
-        """The first `count` of d_j exp(-decay j)."""
+        """Return the first `count` of the tempered weights d_j exp(-decay j)."""
         lags = np.arange(count)
         sums = self.sums(np.arange(-1, count))
         return (sums[1:] - sums[:-1]) * np.exp(-decay * lags)
 
     def scaled(self, factor: float) -> "ConvolutionWeights":
+        """Return these weights times a factor."""
         return replace(self, head=factor * self.head, amplitudes=factor * self.amplitudes)
 
     def plus(self, sums: Array) -> "ConvolutionWeights":
+        """Return these weights plus others whose partial `sums` vanish beyond the few that are given."""
         return replace(self, head=self.head + np.pad(sums, (0, len(self.head) - len(sums))))
 
 
 @cache
 def bdf(order: int) -> Array:
-    """The coefficients of delta(z) = sum of (1 - z)^j / j for j = 1 .. order."""
+    """Return the coefficients of delta(z), which is the sum of (1 - z)^j / j for j from 1 to the order."""
     return np.array([(-1) ** i * sum(math.comb(j, i) / j for j in range(1, order + 1)) for i in range(order + 1)])
 
 
 def exact_weights(alpha: float, order: int, mu: float, count: int) -> ConvolutionWeights:
-    """At least `count` partial sums, to rounding error."""
+    """Return at least `count` of the partial sums, accurate to rounding."""
     delta = bdf(order)
     if alpha == 1:
         return ConvolutionWeights(delta.cumsum()[:-1])
     base = [delta[0] + mu, *delta[1:].tolist()]
     weights = [float(base[0]) ** alpha]
     last = max(count, FAR)
-    for n in range(1, last + 1):  # the recurrence for a power of a series
+    for n in range(1, last + 1):  # This is J. C. P. Miller's recurrence for the power of a series.
         terms = 0.0
         for i in range(1, min(n, order) + 1):
             terms += ((alpha + 1) * i - n) * base[i] * weights[n - i]
@@ -76,16 +82,18 @@ def exact_weights(alpha: float, order: int, mu: float, count: int) -> Convolutio
 
 
 class BranchCut:
-    """For j >= FAR, a_j = exp(-decay j) sum(density exp(-rates j)): Cauchy's integral, drawn round the cut.
+    """The partial sums for j >= FAR, as Cauchy's integral along the branch cut of the generating function.
 
-    The cut runs along the real axis from the root z = exp(decay) of delta(z) + mu. The trapezoidal rule in
-    log(rate) gives the integral to rounding error, for every j up to `horizon`.
+    The cut runs along the real axis from the root z = exp(decay) of delta(z) + mu. The trapezoidal rule in log(rate),
+    whose spacing of 0.2 is accurate to rounding for every j up to the `horizon`, gives
+
+        a_j = exp(-decay j) times the sum of density * exp(-rates j).
     """
 
     def __init__(self, alpha: float, order: int, mu: float, horizon: int) -> None:
         powers = np.arange(1, order + 1)
-        y = -mu  # 1 - z
-        if mu > -np.sum(np.power(-0.4, powers) / powers):  # the root is so far out that a_FAR < 1e-37
+        y = -mu  # This is 1 - z at the root, which Newton's method refines below.
+        if mu > -np.sum(np.power(-0.4, powers) / powers):  # The root is so far out that a_FAR < 1e-37.
             self.decay = 0.0
             self.rates = np.zeros(0)
             self.density = np.zeros(0)
@@ -100,8 +108,9 @@ class BranchCut:
         slope = sum((y - gap) ** i * y ** (j - 1 - i) / j for j in powers for i in range(j))
         jump = math.sin(math.pi * min(alpha, 1 - alpha)) / math.pi * (gap * slope) ** alpha
         self.density = spacing * self.rates / np.expm1(self.decay + self.rates) * jump
-        self.density[-1] /= -math.expm1(-spacing * (alpha + (self.decay > 0)))  # all slower rates, in one
+        # The last rate stands for all slower ones.
+        self.density[-1] /= -math.expm1(-spacing * (alpha + (self.decay > 0)))
 
     def sums(self, lags: Array) -> Array:
-        """a_j exp(decay j)."""
+        """Return a_j exp(decay j) for each lag j."""
         return np.exp(-np.outer(lags, self.rates)) @ self.density

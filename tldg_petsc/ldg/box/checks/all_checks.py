@@ -1,4 +1,4 @@
-"""What is checked of a box before a run."""
+"""Runs all the checks of a box."""
 
 from ....runtime.parallel import collective_errors
 from ...sampling import require_finite
@@ -10,6 +10,7 @@ from .wells import warn_of_wide_cells
 
 
 def check_box(box: Box, final_time: float) -> None:
+    """Refuse an exact solution that is not finite, and warn of anything that the cells may get wrong unnoticed."""
     grid = box.grid
     problem = box.problem
     if problem.exact:

@@ -1,4 +1,4 @@
-"""Warnings of a flow that creates solute: within the box, or where it enters."""
+"""Warnings of a flow that creates solute, either within the box or where it enters."""
 
 import numpy as np
 
@@ -8,10 +8,13 @@ from ...inlets import is_swept, warn_of_inlet
 from ..grid import Grid
 from ..tensors import along
 
-_IMBALANCE = 0.05  # of a cell's net outflow, relative to the most that passes through any cell
+# A cell's net outflow draws a warning above this fraction of the most that passes through any cell. It changes u by
+# about the same fraction.
+_IMBALANCE = 0.05
 
 
 def warn_of_open_inlets(grid: Grid) -> None:
+    """Warn of each Neumann or Robin boundary through which a strong flow enters."""
     for a, axis in enumerate(grid.axes):
         for side, boundary in enumerate(axis.boundaries):
             if boundary.kind not in ("neumann", "robin") or axis.velocity.is_zero:
@@ -36,11 +39,16 @@ def _is_swept_at(grid: Grid, a: int, side: int) -> bool:
 
 
 def warn_of_divergence(grid: Grid) -> None:
-    """A flow model's velocities balance on the faces. Averaged to the centres they no longer do."""
+    """Warn of an array of velocities at the cells' centres that is far from free of divergence.
+
+    The velocities of a flow model balance on the faces. Once they are averaged to the centres, they no longer do.
+    """
     centred = [axis for axis in grid.axes if isinstance(axis.velocity, CellValues) and axis.velocity.faces is None]
-    if not centred or grid.dimension == 1:  # along a line, a speed that varies is meant to diverge
+    if not centred or grid.dimension == 1:  # In one dimension, a speed that varies is meant to diverge.
         return
-    net = through = mixing = np.zeros((1,) * grid.dimension)
+    net = np.zeros((1,) * grid.dimension)
+    through = np.zeros_like(net)
+    mixing = np.zeros_like(net)
     with collective_errors(grid.comm):
         for a, axis in enumerate(grid.axes):
             lower, upper = _face_speeds(grid, a)
@@ -60,7 +68,7 @@ def warn_of_divergence(grid: Grid) -> None:
 
 
 def _face_speeds(grid: Grid, a: int) -> tuple[Array, Array]:
-    """The speeds on each cell's lower and upper face, as the scheme takes them: the mean of the two sides."""
+    """Return the speeds on each cell's lower and upper face. As in the scheme, each is the mean of two sides."""
     axis = grid.axes[a]
     own = grid.cells[a]
 

@@ -1,7 +1,7 @@
-"""Reporting averaged layers that act too strongly for a cell's polynomial to follow.
+"""The warning of a thin layer that acts too strongly for its cell's polynomial to follow.
 
-Averaging keeps a layer's resistance or strength, but not its place within the cell. That matters once u changes much
-across the cell because of it, and something else acts there too: a flow, a sink or a point release.
+Averaging keeps a layer's resistance or strength, but not its place within the cell. That place matters once the layer
+makes u change much across the cell, and a flow, a sink or a point release acts there too.
 """
 
 import numpy as np
@@ -13,11 +13,14 @@ from ..coefficients import Coefficient
 from ..grid import Grid
 from ..tensors import along, per_cell
 
-_APART = 2  # a layer may straddle a face, so it is compared with the cells this far off
-_STRONG = 0.3  # a layer's Peclet or Damkohler number, at which the error reaches a few percent
+# A layer may straddle a face, so its cell is compared with the cells this far away.
+_APART = 2
+# At this Peclet or Damkohler number of a layer, the error reaches a few per cent.
+_STRONG = 0.3
 
 
 def warn_of_strong_layers(grid: Grid, problem: Problem) -> None:
+    """Warn of the first such layer that is found."""
     for a, axis in enumerate(grid.axes):
         if all(
             isinstance(field, CellValues) or axis.name not in field.variables
@@ -36,10 +39,11 @@ def warn_of_strong_layers(grid: Grid, problem: Problem) -> None:
 
 
 def _strong_layer(grid: Grid, problem: Problem, a: int) -> tuple[str, str, float] | None:
+    """Return the option, the reason and the place of such a layer across axis a on this rank, or None."""
     axis = grid.axes[a]
     d = grid.dimension
     index = np.arange(grid.cells[a][0] - _APART, grid.cells[a][-1] + _APART + 1)
-    # Mirrored at a wall, so that a layer there is compared with cells that lack it.
+    # The cells are mirrored at a wall, so that a layer there is compared with cells that lack it.
     mirrored = (axis.cells - 1 - np.abs(axis.cells - 1 - np.abs(index))).clip(0)
     cells = list(grid.cells)
     cells[a] = index % axis.cells if axis.periodic else mirrored
@@ -54,7 +58,7 @@ def _strong_layer(grid: Grid, problem: Problem, a: int) -> tuple[str, str, float
         return per_cell(grid.basis.constant[None] ** 2, np.broadcast_to(values, shape), a)
 
     def excess(means: Array, coefficient: Coefficient) -> Array:
-        """What a cut cell holds beyond the cells on either side of it, integrated across it."""
+        """Return the integral across each cut cell of what it holds beyond the cells on either side."""
         beside = np.maximum(means.take(own - _APART, a), means.take(own + _APART, a))
         lengths = along(grid.widths[a] * coefficient.is_cut(a)[own], a, d)
         return np.asarray(np.maximum(means.take(own, a) - 2 * beside, 0) * lengths)

@@ -1,6 +1,6 @@
-"""Reporting thin features of a coefficient that averaging cannot honour: oblique, curved or round ones.
+"""The warning of a thin feature in a coefficient that averaging cannot honour, since it is oblique or curved.
 
-A feature is thin if the coefficient stands out at some point, and does so throughout no cell nearby.
+A feature is thin if the coefficient stands out at some point, but does not do so throughout any cell nearby.
 """
 
 import itertools
@@ -14,28 +14,34 @@ from ....mesh.reference_interval import lobatto
 from ....model.functions import Array, Function
 from ....model.problem import Problem
 from ....runtime.parallel import collective_errors, warn
+from ...sampling import CONTRAST, usual_range
 from ..coefficients import Coefficient
 from ..grid import Grid
 from ..tensors import along
 
-_CONTRAST = 4.0  # how many times larger or smaller a value must be to stand out
-_NEARBY = 2  # cells
-_POINTS = 6  # samples of a cell along each axis
-_SMOOTH = 0.03  # below this share of a cell's range, the top Legendre coefficients mean a polynomial will do
-_SLIGHT = 0.01  # below this share of its largest size, a rate or speed is of no account
-_FOLLOWED = 1000  # boxes at a time in the search between samples
+# Cells count as nearby up to this many cells away.
+_NEARBY = 2
+# Each cell is sampled at this many Gauss-Lobatto points along each axis.
+_POINTS = 6
+# If the top Legendre coefficients are below this fraction of a cell's range, a polynomial describes it well enough.
+_SMOOTH = 0.03
+# The search between the samples follows about this many boxes at a time.
+_FOLLOWED = 1000
+# The search evaluates each box at these fractions of its sides, which avoid any plane of symmetry.
 _OFF_CENTRE = np.array([0.4142, 0.5772, 0.4669])
-_CHUNK = 2_000_000  # evaluations at a time
+# This many points are evaluated at a time, which take 16 MB.
+_CHUNK = 2_000_000
 
 
 class _Ranges(NamedTuple):
-    """For each cell."""
+    """The least and the greatest value in each cell."""
 
     low: Array
     high: Array
 
 
 def warn_of_thin_features(grid: Grid, problem: Problem) -> None:
+    """Warn of one such place for each steady coefficient that has any."""
     every = tuple(range(grid.dimension))
     fields = {problem.linear.reaction.label: (problem.linear.reaction, every, False)}
     for own in problem.memory_fields:
@@ -51,7 +57,7 @@ def warn_of_thin_features(grid: Grid, problem: Problem) -> None:
         with collective_errors(grid.comm), np.errstate(all="ignore"):
             inspection = _Inspection(grid, field, averaged, positive)
             place = inspection.thin_place()
-            if not place and inspection.has_averaged_cells:  # their layers may hide others that are oblique
+            if not place and inspection.has_averaged_cells:  # The averaged layers may hide others that are oblique.
                 others = (_Inspection(grid, _Marked(region), (), True).thin_place() for region in field.regions())
                 place = next(filter(None, others), None)
         places = [place for place in grid.comm.allgather(place) if place]
@@ -73,11 +79,11 @@ class _Marked(Function):
         self.variables = region.variables
 
     def __call__(self, **coordinates: Any) -> Array:
-        return 1 + 2 * _CONTRAST * self.region(**coordinates)
+        return 1 + 2 * CONTRAST * self.region(**coordinates)
 
     def bounds(self, **box: tuple[Any, Any]) -> tuple[Array, Array] | None:
         bounds = self.region.bounds(**box)
-        return bounds and (1 + 2 * _CONTRAST * bounds[0], 1 + 2 * _CONTRAST * bounds[1])
+        return bounds and (1 + 2 * CONTRAST * bounds[0], 1 + 2 * CONTRAST * bounds[1])
 
 
 class _Inspection:
@@ -103,6 +109,7 @@ class _Inspection:
         self.has_averaged_cells = False
 
     def thin_place(self) -> dict[str, float] | None:
+        """Return the coordinates of a thin feature in this rank's cells, or None."""
         bounds = self._bounds()
         if bounds and np.isfinite(bounds).all() and not self._stands_out(bounds, self._usual(bounds)).any():
             return None
@@ -124,28 +131,27 @@ class _Inspection:
         return self._search(cells, _Ranges(usual.low[tuple(cells.T)], usual.high[tuple(cells.T)]))
 
     def _stands_out(self, ranges: _Ranges, usual: _Ranges) -> Array:
+        """Return whether each own cell's range reaches beyond the usual one."""
         return np.asarray((ranges.low[self.own] < usual.low) | (ranges.high[self.own] > usual.high))
 
     def _usual(self, ranges: _Ranges) -> _Ranges:
-        """The values that do not stand out from those that fill some cell nearby."""
+        """Return the range of the values that do not stand out from those that fill some cell nearby."""
         low = ranges.high
         high = ranges.low
         for i in range(len(self.used)):
             low = reduce(np.minimum, _shifts(low, i))
             high = reduce(np.maximum, _shifts(high, i))
-        if self.positive:
-            return _Ranges(low / _CONTRAST, high * _CONTRAST)
-        slight = _SLIGHT * max(np.abs(low).max(), np.abs(high).max())
-        return _Ranges(low - (_CONTRAST - 1) * np.abs(low) - slight, high + (_CONTRAST - 1) * np.abs(high) + slight)
+        return _Ranges(*usual_range(low, high, self.positive))
 
     def _bounds(self) -> _Ranges | None:
+        """Return interval bounds on the field in each cell, or None for a Python function."""
         d = len(self.used)
         box = {name: (along(self.starts[i], i, d), along(self.ends[i], i, d)) for i, name in enumerate(self.names)}
         bounds = self.field.bounds(**box)
         return None if bounds is None else _Ranges(*(np.broadcast_to(end, self.shape) for end in bounds))
 
     def _samples(self) -> tuple[_Ranges, Array]:
-        """The range of each cell's samples, and whether they are rough."""
+        """Return the range of each cell's samples, and whether the samples are rough."""
         points, _, tail = lobatto(_POINTS)
         d = len(self.used)
         lines = [np.outer(start, 1 - points) + np.outer(end, points) for start, end in zip(self.starts, self.ends)]
@@ -165,6 +171,7 @@ class _Inspection:
         return _Ranges(low, high), tails > _SMOOTH * (high - low) + 1e-12 * np.abs(high)
 
     def _averaged_cells(self) -> Array:
+        """Return whether each own cell is cut, and so has its coefficient averaged."""
         coefficient = Coefficient(self.grid, self.field, self.grid.cells, self.averaged)
         return np.asarray(
             reduce(np.logical_or, [along(coefficient.is_cut(a), i, len(self.used)) for i, a in enumerate(self.used)])
@@ -177,7 +184,7 @@ class _Inspection:
         return start, end
 
     def _search(self, cells: Array, usual: _Ranges) -> dict[str, float] | None:
-        """Halve the boxes whose bounds stand out, until a value does."""
+        """Halve the boxes whose bounds stand out, and return the first place at which a value does, or None."""
         start, end = self._corners(cells)
         size = end - start
         d = len(self.used)
@@ -200,5 +207,6 @@ class _Inspection:
 
 
 def _shifts(values: Array, axis: int) -> Iterator[Array]:
+    """Yield the values of the own cells' neighbours, at each offset along one axis in turn."""
     count = values.shape[axis] - 2 * _NEARBY
     return (values.take(range(shift, shift + count), axis) for shift in range(2 * _NEARBY + 1))

@@ -1,6 +1,7 @@
-"""Warning of radial cells that are too wide for a well or a small sphere.
+"""The warning of radial cells that are too wide for a well or a small sphere.
 
-There the gradient goes like a power of 1 / r. A polynomial that misses it throttles the flux, and may leave no jump.
+There the gradient behaves like a power of 1 / r. A polynomial that misses this throttles the flux, and may leave no
+jump from which the error could be estimated.
 """
 
 import numpy as np
@@ -8,10 +9,13 @@ import numpy as np
 from ....runtime.parallel import MPI, allreduce, warn
 from ..grid import Grid
 
-_MISFIT = {1: 0.12, 2: 0.03}  # by curvature: that of 1 / r across a cell, at which the steady flux is some 2% off
+# For a cylinder and a sphere, this is the relative error of interpolating 1 / r in a cell at which the steady flux is
+# off by about 2%.
+_MISFIT = {1: 0.12, 2: 0.03}
 
 
 def warn_of_wide_cells(grid: Grid) -> None:
+    """Warn if something flows through the inner radius, and the cells there cannot follow 1 / r."""
     axis = grid.axes[0]
     cells = grid.cells[0]
     inner = axis.boundaries[0]

@@ -1,4 +1,4 @@
-"""Fast diagonalisation as a preconditioner: exact where the operator separates, and close where it nearly does."""
+"""Fast diagonalisation as a preconditioner. It is exact if the operator separates, and close if it nearly does."""
 
 import math
 from contextlib import ExitStack
@@ -12,23 +12,28 @@ from .interface import TensorSpace
 from .inverse import KroneckerInverse
 from .separable import KroneckerSum, nearest_sum
 
-_CG_ITERATIONS = 9  # for each root of the condition number, to gain ten digits
-_SKEW_ITERATIONS = 10  # for each unit of the advection that is left out
-_LINE_FACTORS = 150  # ns for an unknown; and its bytes
+# Conjugate gradients gain ten digits in about this many iterations, times the root of the condition number.
+_CG_ITERATIONS = 9
+# Each unit of the advection that is left out adds about this many iterations.
+_SKEW_ITERATIONS = 10
+# Factorising the banded lines takes about this many nanoseconds, and the next many bytes, for each unknown.
+_LINE_FACTORS = 150
 _LINE_BYTES = 300
 
 
 class Diagonalisation:
+    """It provides the `Preconditioner` of `solvers/interface.py` for one species with a fixed operator on a box."""
+
     def __init__(self, system: System) -> None:
         self.system = system
 
     @property
     def needs_entries(self) -> bool:
-        """A Krylov method makes so many products that they had better be PETSc's."""
+        """Return whether to assemble the matrix. A Krylov method makes so many products that PETSc's are faster."""
         return not self._nearest.exact
 
     def applies(self) -> bool:
-        """On a line, the only axis is the banded one, so this would be the direct solver."""
+        """Return whether the space is a box of two or three dimensions. In one, this would be the direct solver."""
         return not self.system.space.species and not self.system.space.bandwidth
 
     @cached_property
@@ -37,15 +42,16 @@ class Diagonalisation:
         return nearest_sum(box.grid, box.line_operators, box.diagonal(self.system.shift), box.reaction)
 
     def cost(self) -> float:
+        """Return the estimated time in nanoseconds. A transform takes about 1/8 ns per unknown and node of the axis."""
         system = self.system
         nearest = self._nearest
         dense = [length for a, length in enumerate(system.space.extents) if a != nearest.banded]
-        if 48 * max(dense) ** 2 >= system.memory:  # LAPACK holds about six such matrices
+        if 48 * max(dense) ** 2 >= system.memory:  # LAPACK holds about six dense matrices of doubles.
             return math.inf
         if nearest.banded is not None and system.per_unknown(_LINE_BYTES) > system.memory:
             return math.inf
         setting_up = 0.3 * sum(length**3 for length in dense)
-        if np.ndim(system.shift):  # then the eigenvectors depend on it
+        if np.ndim(system.shift):  # The eigenvectors then depend on the shift.
             setting_up *= system.workload.shifts
         transform = 5 + sum(dense) / 8
         if nearest.banded is not None:
@@ -58,13 +64,14 @@ class Diagonalisation:
 
     def set_up(self, pc: Any, cleanup: ExitStack) -> Setup:
         box = cast(TensorSpace, self.system.space)
-        self._inverse = inverse = KroneckerInverse(box.grid, self._nearest, cleanup)
+        inverse = KroneckerInverse(box.grid, self._nearest, cleanup)
+        self._inverse = inverse
         pc.setType("python")
         pc.setPythonContext(inverse)
         return Setup("fast diagonalisation", inverse.exact)
 
     def follow(self, system: System) -> bool:
-        """A shift that is one number only moves the eigenvalues."""
+        """Take a new shift, and return whether that worked. A shift that is one number only moves the eigenvalues."""
         if np.ndim(system.shift) or np.ndim(self.system.shift):
             return False
         was_exact = self._inverse.exact

@@ -15,8 +15,11 @@ class TensorSpace(Protocol):
     reaction: Array
 
     @property
-    def line_operators(self) -> list[LineOperator]: ...
+    def line_operators(self) -> list[LineOperator]:
+        """Return the part of the operator along each axis."""
 
-    def diagonal(self, shift: float | Array) -> Array: ...
+    def diagonal(self, shift: float | Array) -> Array:
+        """Return the reaction plus the shift."""
 
-    def grid_with(self, kappa: Tensor) -> Grid: ...
+    def grid_with(self, kappa: Tensor) -> Grid:
+        """Return the same cells, with another kappa."""

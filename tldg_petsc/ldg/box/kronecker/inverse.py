@@ -1,7 +1,9 @@
-"""The inverse of a Kronecker sum, from each axis's eigenvectors.
+"""The inverse of a Kronecker sum, from the eigenvectors of each axis's operator.
 
-The state is transformed along the axes that are whole on every rank, and redistributed until all have been.
-A long or advective axis is not diagonalised: for each mode of the other axes, it is a banded solve. Where there are
+With A_a = Q_a L_a Q_a^T, the inverse is Q (L_x + L_y + L_z + shift)^-1 Q^T, where Q applies each Q_a along its axis.
+The state is transformed along the axes that are whole on every rank, and is redistributed until all axes are done.
+
+A long or advective axis is not diagonalised. It is solved by banded LU for each mode of the other axes. If there are
 too few such lines to go round, each is cut among all the ranks.
 """
 
@@ -23,23 +25,25 @@ from ..lines import REACH
 from ..tensors import along
 from .separable import KroneckerSum, cuts_lines
 
-_MESSAGE = 2**30  # bytes; MPI counts in 32 bits
-_EXACT = 1e-9  # the relative error of an inverse that needs no Krylov method
+# A message has at most this many bytes, because MPI counts in 32 bits.
+_MESSAGE = 2**30
+# An inverse with at most this relative error is used without a Krylov method.
+_EXACT = 1e-9
 
 
 @dataclass
 class _Stage:
-    """One distribution of the state, and the axes transformed in it."""
+    """One distribution of the state over the ranks, and the axes that are transformed in it."""
 
     layout: Partition
     axes: list[int]
     shape: tuple[int, ...]
-    scatter: Any = None  # from the stage before
-    ends: tuple[Any, Any] = (None, None)  # empty Vecs of the two distributions, to lend arrays to
+    scatter: Any = None  # This leads here from the stage before.
+    ends: tuple[Any, Any] = (None, None)  # These Vecs of the two distributions borrow the arrays that are scattered.
 
 
 class KroneckerInverse:
-    """The context of a PC of type python."""
+    """The inverse for any shift. It serves as the context of a PETSc PC of the type python."""
 
     def __init__(self, grid: Grid, operator: KroneckerSum, cleanup: ExitStack) -> None:
         self.comm = grid.comm
@@ -70,6 +74,7 @@ class KroneckerInverse:
         self.flops = sum(4 * math.prod(s.shape) * s.shape[a] for s in self.stages for a in s.axes if a != self.banded)
 
     def set_shift(self, shift: float) -> None:
+        """Make this the inverse for another shift."""
         self.exact = bool(self._separates and shift > self._least_exact_shift)
         if self.banded is None:
             self.inverse = 1 / (self.values + shift)
@@ -95,6 +100,7 @@ class KroneckerInverse:
         return stages
 
     def _connect(self, old: _Stage, new: _Stage) -> None:
+        """Set up the scatter from one distribution to the next."""
         sizes = [math.prod(stage.shape) for stage in (old, new)]
         source, target = (PETSc.Vec().createMPI((n, int(allreduce(self.comm, n))), comm=self.comm) for n in sizes)
         wanted = old.layout.number(new.layout.indices(self.comm.rank)).ravel().astype(PETSc.IntType)
@@ -106,7 +112,7 @@ class KroneckerInverse:
             self.cleanup.callback(item.destroy)
 
     def _assemble_lines(self, operator: KroneckerSum, a: int) -> None:
-        """One matrix holds the banded system of every line that this rank has a share in."""
+        """Assemble one matrix that holds the banded system of every line of which this rank has a part."""
         layout = self.stages[-1].layout
         lines = len(self.values)
         cuts = layout.cuts[a]
@@ -140,6 +146,7 @@ class KroneckerInverse:
         self.solve(x.array_r, y.array_w)
 
     def solve(self, state: Array, result: Array) -> None:
+        """Write the inverse times a state to `result`."""
         for stage in self.stages:
             if stage.scatter:
                 state = self._move(stage, state, self._spare(state, stage.shape), PETSc.ScatterMode.FORWARD)
@@ -160,9 +167,11 @@ class KroneckerInverse:
         PETSc.Log.logFlops(self.flops)
 
     def _spare(self, busy: Array, shape: tuple[int, ...]) -> Array:
+        """Return the work array that `busy` does not lie in."""
         return self.work[int(np.may_share_memory(busy, self.work[0])), : math.prod(shape)]
 
     def _move(self, stage: _Stage, state: Array, out: Array, mode: Any) -> Array:
+        """Return the state, redistributed into `out`."""
         source, target = stage.ends if mode == PETSc.ScatterMode.FORWARD else stage.ends[::-1]
         source.placeArray(state)
         target.placeArray(out)
@@ -188,7 +197,7 @@ class KroneckerInverse:
 
 
 def plan(cells: Partition, m: int, banded: int | None) -> list[tuple[Partition, list[int]]]:
-    """The distributions of the nodes that the state passes through, each with the axes dealt with in it."""
+    """Return the distributions of the nodes that the state passes through, each with the axes treated in it."""
     layout = cells.scaled(m)
     d = len(cells.shape)
     ranks = math.prod(cells.pieces)
@@ -202,7 +211,7 @@ def plan(cells: Partition, m: int, banded: int | None) -> list[tuple[Partition, 
     while True:
         whole = [a for a in pending if layout.pieces[a] == 1]
         if whole != pending and banded in whole:
-            whole.remove(banded)  # it comes last
+            whole.remove(banded)  # It must come last.
         pending = [a for a in pending if a not in whole]
         stages.append((layout, whole))
         if not pending:
@@ -213,14 +222,14 @@ def plan(cells: Partition, m: int, banded: int | None) -> list[tuple[Partition, 
 
 
 def _rows(blocks: Array, cells: Array, count: int) -> tuple[Array, Array]:
-    """The columns and values of each row of the given cells, on an axis of `count` cells."""
+    """Return the columns and the values of each row of these cells, on an axis of `count` cells."""
     m = blocks.shape[1]
     columns = neighbours(cells, count, m, np.arange(-REACH, REACH + 1))
     return np.repeat(columns, m, 0), blocks.reshape(len(cells) * m, -1)
 
 
 def _shared_eigenpairs(comm: Comm, blocks: Array) -> tuple[Array, Array]:
-    """From rank 0, so that all have the same signs."""
+    """Return the eigenvalues and the eigenvectors as rank 0 finds them, so that all ranks have the same signs."""
     n = blocks.shape[0] * blocks.shape[1]
     with collective_errors(comm):
         spectrum, vectors = _eigenpairs(blocks) if comm.rank == 0 else (np.empty(n), np.empty((n, n)))
@@ -232,6 +241,7 @@ def _shared_eigenpairs(comm: Comm, blocks: Array) -> tuple[Array, Array]:
 
 
 def _eigenpairs(blocks: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and the eigenvectors of the symmetric part of a line's operator."""
     columns, values = _rows(blocks, np.arange(len(blocks)), len(blocks))
     matrix = np.zeros((len(columns), len(columns)))
     np.add.at(matrix, (np.arange(len(columns))[:, None], columns), values)
@@ -240,7 +250,7 @@ def _eigenpairs(blocks: Array) -> tuple[Array, Array]:
 
 
 def _multiply(matrix: Array, state: Array, a: int, shape: tuple[int, ...], out: Array) -> Array:
-    """Multiply along axis `a`."""
+    """Return the matrix applied along axis a of the state, in `out`."""
     before = math.prod(shape[:a])
     after = math.prod(shape[a + 1 :])
     if after == 1:

@@ -1,4 +1,4 @@
-"""The Kronecker sum nearest to the matrix: each axis's operator, averaged over its grid lines."""
+"""The Kronecker sum that is nearest to the matrix. It has each axis's operator averaged over the grid lines."""
 
 import math
 from collections.abc import Sequence
@@ -15,26 +15,30 @@ from ..tensors import along
 
 # Past this many nodes, a banded solve along an axis is cheaper than a product with its eigenvectors.
 LONG_AXIS = 300
-_UNEVEN = 1.3  # the busiest rank's work over the mean, beyond which cut lines repay their extra work
+# If the busiest rank would have this many times the mean work, cutting the lines repays its extra cost.
+_UNEVEN = 1.3
 
 
 @dataclass(frozen=True)
 class KroneckerSum:
-    blocks: list[Array]  # for each axis: (cells, k+1, 2 REACH + 1, k+1)
-    firsts: list[int]  # the cell at which they begin; not 0 if a rank needs only its own
-    shift: float  # the mean of the diagonal
-    reaction: float  # the reaction's part in that
-    banded: int | None  # the axis that is solved directly instead of diagonalised
-    skew: float  # the advection left out, relative to the rest of the operator on the waves where it is largest
+    """The operator A_x + A_y + A_z + shift, in which each A acts along one axis, and how well it fits the matrix."""
+
+    blocks: list[Array]  # For each axis, these are the blocks of a `LineOperator` for one line.
+    firsts: list[int]  # The blocks begin at this cell, which is 0 unless a rank needs only its own.
+    shift: float  # This is the mean of the diagonal.
+    reaction: float  # This is the reaction's part of that mean.
+    banded: int | None  # This axis is solved by banded LU, and not diagonalised.
+    skew: float  # This is the advection that the sum leaves out, as `_skew` measures it.
     exact: bool
-    contrast: float  # the range of the true diagonal over this one's
+    contrast: float  # This is the largest ratio of the true diagonal to the sum's, over the smallest.
 
     def rows(self, a: int, cells: Array) -> Array:
+        """Return the blocks of these cells along axis a."""
         return np.asarray(self.blocks[a][cells - self.firsts[a]])
 
 
 def cuts_lines(cells: Partition, m: int, a: int) -> bool:
-    """Whether lines along an axis are better cut among all the ranks than dealt out whole."""
+    """Return whether the lines along an axis had better be cut among all the ranks than be dealt out whole."""
     ranks = math.prod(cells.pieces)
     shape = cells.scaled(m).shape
     if ranks == 1 or cells.shape[a] < ranks:
@@ -46,7 +50,7 @@ def cuts_lines(cells: Partition, m: int, a: int) -> bool:
 
 
 def nearest_sum(grid: Grid, operators: Sequence[LineOperator], diagonal: Array, reaction: Array) -> KroneckerSum:
-    """`diagonal` is the shift plus the `reaction`."""
+    """Return the nearest sum to the operators plus `diagonal`, which is the shift plus the `reaction`."""
     comm = grid.comm
     d = grid.dimension
     m = grid.basis.size
@@ -65,12 +69,12 @@ def nearest_sum(grid: Grid, operators: Sequence[LineOperator], diagonal: Array, 
     firsts = [int(grid.cells[a][0]) if local_only and a == banded else 0 for a in range(d)]
 
     def line_mean(a: int, local: Array) -> Array:
-        """Average over all lines along axis `a`; the first d - 1 axes of `local` run over this rank's."""
+        """Return the mean over all lines along axis a. The first d - 1 axes of `local` run over this rank's lines."""
         if local_only and a == banded:
             return np.array(local.mean(axis=tuple(range(d - 1))))
         whole = np.zeros((grid.axes[a].cells, *local.shape[d:]))
-        share = grid.size / grid.shape[a] / (grid.global_size / grid.global_shape[a])
-        whole[grid.cells[a]] = local.mean(axis=tuple(range(d - 1))) * share
+        fraction = grid.size / grid.shape[a] / (grid.global_size / grid.global_shape[a])
+        whole[grid.cells[a]] = local.mean(axis=tuple(range(d - 1))) * fraction
         return allreduce(comm, whole)
 
     def own_diagonal(blocks: Array) -> Array:
@@ -113,10 +117,10 @@ def nearest_sum(grid: Grid, operators: Sequence[LineOperator], diagonal: Array, 
 
 
 def _skew(blocks: Array, shift: float, cells: int) -> float:
-    """Advection's largest share on any wave, |b| / sqrt(kappa shift) in effect, from the cells' own blocks."""
+    """Return the largest ratio of advection to the rest on any Fourier mode, about |b| / sqrt(kappa shift)."""
     own = blocks[..., REACH, :]
     odd = np.abs(own - own.swapaxes(-1, -2)).max(axis=(-1, -2))
-    if own.shape[-1] == 1:  # at degree 0, advection shows only between cells
+    if own.shape[-1] == 1:  # At degree 0, advection shows only between cells.
         odd = np.abs(blocks[..., 0, REACH + 1, 0] - blocks[..., 0, REACH - 1, 0])
     stiffness = np.abs(own).max(axis=(-1, -2)) + 1e-300
     return float((odd / np.sqrt(stiffness * (abs(shift) + stiffness / cells**2))).max()) + 1e-300
