@@ -16,7 +16,7 @@ from .errors import InputError
 from .model.functions import Array
 from .model.settings import SOLVER_PREFIXES, Settings
 from .options.petsc import TYPES, check_viewers
-from .options.reader import Entries, Entry, merge, surroundings
+from .options.reader import Entries, Entry, environment_entries, merge
 from .options.resolve import resolve
 from .options.table import PREFIX
 
@@ -106,7 +106,7 @@ def _inherited_entries() -> list[Entry]:
     ]
     try:
         # PETSc cuts an unquoted expression short, so the problem's options are read again from their sources.
-        sources = [replace(entry, standing=True) for entry in surroundings(os.environ, skip)]
+        sources = [replace(entry, standing=True) for entry in environment_entries(os.environ, skip)]
         candidates = list(merge([], sources).values())
     except InputError:  # This happens if, for example, the program has left the folder that holds an options file.
         candidates = in_database

@@ -11,8 +11,8 @@ from ..errors import InputError
 from ..io.result import options_of, parse_options
 from ..model.settings import Settings
 from ..options.constants import evaluate_constants
-from ..options.reader import Entries, Entry, meant
-from ..options.table import PREFIX, general_name, is_of_species, option_of, plain_name
+from ..options.reader import Entries, Entry, closest_option
+from ..options.table import PREFIX, general_name, is_species_option, option_of, plain_name
 from ..options.values import as_text
 
 _NEVER_NEGATIVE = re.compile(r"kappa(_[xyz])?|beta|capacity|lambda|bc_(\w+_)?robin")
@@ -87,7 +87,7 @@ def _option(
     species = name.removesuffix(plain or "").removesuffix("_")
     if plain is None or (species and species not in map(str.lower, settings.species)):
         known = f" The constants are {', '.join(constants)}." if constants else ""
-        raise InputError(f"--free: there is no option or constant {name}.{known} Did you mean {meant(name)}?")
+        raise InputError(f"--free: there is no option or constant {name}.{known} Did you mean {closest_option(name)}?")
     own = options_of(species, options) if species else options
     general = general_name(plain)
     text = own.get(PREFIX + plain, own.get(PREFIX + general, ""))
@@ -95,7 +95,11 @@ def _option(
         start = float(text)
     except ValueError:
         start = math.nan
-    if not is_of_species(plain) or option_of(plain).kind not in ("number", "field", "expression") or math.isnan(start):
+    if (
+        not is_species_option(plain)
+        or option_of(plain).kind not in ("number", "field", "expression")
+        or math.isnan(start)
+    ):
         raise InputError(
             f"--free: -{PREFIX}{name} is not one number of this problem's equation. Give it a starting value; or write "
             "it with a name from -tldg_constants, and free that."

@@ -47,7 +47,9 @@ class Integrand(Protocol):
 
 
 class _Panels(NamedTuple):
-    intervals: Array  # the number of the interval that each panel is a part of
+    """Parts of the intervals, with the integral over each."""
+
+    intervals: Array  # This is the number of the interval that each panel is a part of.
     lower: Array
     upper: Array
     integrals: Array
@@ -57,7 +59,8 @@ class Quadrature:
     """Integrates like functions again and again. It remembers where they jump, so as not to search each time."""
 
     def __init__(self) -> None:
-        self._jumps: deque[tuple[float, float]] = deque(maxlen=_REMEMBERED_JUMPS)  # a narrow panel around each
+        # Each of these is a narrow panel around a jump.
+        self._jumps: deque[tuple[float, float]] = deque(maxlen=_REMEMBERED_JUMPS)
 
     def integrals(self, function: Integrand, lower: Array, upper: Array) -> Array:
         """Return the integral over each interval. It is negative where the upper limit is the smaller."""

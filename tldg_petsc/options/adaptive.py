@@ -19,7 +19,7 @@ _DEFAULT_TOL = 1e-6
 _DEFAULT_ORDER = 5
 _DEFAULT_LEVELS = 200
 # This is the smallest tolerance that is accepted. Below it, rounding hides the error of a step.
-TIGHTEST = 1e-12
+MIN_TOL = 1e-12
 # A change in u by a factor of e takes about tol^(-1/order) steps. A tolerance that needs more than this is refused.
 _MAX_STEPS_PER_E_FOLD = 1e6
 # The times of all the levels are held in RAM, and this many take 80 MB.
@@ -64,8 +64,8 @@ def read_adaptive(values: Values, needed_by: str = "") -> tuple[AdaptiveSteps, t
 
 def _tolerance(values: Values, order: int) -> float:
     tol = float(values.get_or("tol", _DEFAULT_TOL))
-    if tol < TIGHTEST:
-        raise values.error("tol", f"{tol:g} cannot be reached in double precision. Give {TIGHTEST:g} or more.")
+    if tol < MIN_TOL:
+        raise values.error("tol", f"{tol:g} cannot be reached in double precision. Give {MIN_TOL:g} or more.")
     if tol < 0.999 * _MAX_STEPS_PER_E_FOLD**-order:  # The factor lets a tolerance at the limit pass despite rounding.
         raise values.error("order", f"at order {order}, -tldg_tol {tol:g} cannot be reached. Leave the order out.")
     return tol

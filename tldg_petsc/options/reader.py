@@ -81,10 +81,10 @@ def gather(arguments: Sequence[str], environment: Mapping[str, str] | None = Non
         plain = argument.translate(TYPOGRAPHY)
         words.append(plain if _OPTION_WORD.fullmatch(plain) else argument)
     explicit = list(_from_words(words, ""))
-    return merge(explicit, surroundings(environment, explicit) if environment is not None else [])
+    return merge(explicit, environment_entries(environment, explicit) if environment is not None else [])
 
 
-def surroundings(environment: Mapping[str, str], explicit: Sequence[Entry] = ()) -> list[Entry]:
+def environment_entries(environment: Mapping[str, str], explicit: Sequence[Entry] = ()) -> list[Entry]:
     """Return the entries that PETSc reads before a program's arguments, in its order: .petscrc files, then variables.
 
     The program's `explicit` entries are consulted only for -skip_petscrc.
@@ -287,7 +287,7 @@ def _is_ours(name: str) -> bool:
     return name in RESERVED and name not in ("alpha", "lambda", "beta")
 
 
-def meant(stem: str) -> str:
+def closest_option(stem: str) -> str:
     """Return the option that an unknown name most likely stands for. Both names lack the prefix."""
     words = [_FACE_SYNONYMS.get(word, _OPTION_SYNONYMS.get(word, word)) for word in stem.split("_")]
     for guess in (_OPTION_SYNONYMS.get(stem), f"{stem}_x", "_".join(words), "_".join(["bc", *words])):
@@ -303,7 +303,7 @@ def _check_name(entry: Entry) -> None:
     if entry.name.startswith(PREFIX) and plain_name(entry.name.removeprefix(PREFIX)):
         return  # Whether such a species or physical group exists is known only later.
     if name.startswith(PREFIX[:-1]) or stem in OPTIONS or f"{stem}_x" in OPTIONS:
-        nearest = [meant(stem)]
+        nearest = [closest_option(stem)]
     else:
         head, _, tail = name.partition("_")
         misspelt = tail in OPTIONS and difflib.get_close_matches(head, [PREFIX[:-1]], 1, _MISSPELT_PREFIX_SIMILARITY)

@@ -17,7 +17,7 @@ from .petsc import TYPES, check_types
 from .pieces import read_coordinates, read_pieces
 from .reader import Entries
 from .species import read_species, require_known_options, species_view, warn_of_periodic_species
-from .table import is_of_species
+from .table import is_species_option
 from .tabulation import coverage_warnings
 from .uniform import read_uniform
 from .values import Values
@@ -88,7 +88,7 @@ def _record_overridden(values: Values) -> None:
     """
     for name in values.overridden - values.resolved.keys():
         entry = values.given.pop(name)
-        if is_of_species(name) and isinstance(entry.value, str):
+        if is_species_option(name) and isinstance(entry.value, str):
             values.record(name, entry.stands_for or entry.value)
 
 

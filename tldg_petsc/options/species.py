@@ -12,8 +12,8 @@ from ..errors import InputError
 from ..expressions.spelling import SYNONYMS
 from ..model.problem import Problem
 from .constants import TAKEN_NAMES
-from .reader import Entry, meant
-from .table import OPTIONS, PREFIX, RESERVED, SPECIES_OPTIONS, general_name, is_of_species, plain_name
+from .reader import Entry, closest_option
+from .table import OPTIONS, PREFIX, RESERVED, SPECIES_OPTIONS, general_name, is_species_option, plain_name
 from .values import Values, as_text
 
 # This is a generous limit. The Jacobian may couple every pair of species, so it can grow as their number squared.
@@ -41,7 +41,9 @@ def require_known_options(values: Values, names: tuple[str, ...]) -> None:
         species = name.removesuffix(plain).removesuffix("_")
         if (species and species not in map(str.lower, names)) or (plain not in OPTIONS and not values.mesh):
             cure = (
-                f"The species are {', '.join(names)}." if names and species else f"Did you mean -{PREFIX}{meant(name)}?"
+                f"The species are {', '.join(names)}."
+                if names and species
+                else f"Did you mean -{PREFIX}{closest_option(name)}?"
             )
             raise values.error(name, f"there is no such option. {cure}")
 
@@ -95,7 +97,7 @@ def species_view(values: Values, species: str, names: tuple[str, ...]) -> Iterat
     yield view
 
     def stored_name(name: str) -> str:
-        return name if not is_of_species(name) or (name in inherited and name not in specific) else prefix + name
+        return name if not is_species_option(name) or (name in inherited and name not in specific) else prefix + name
 
     values.resolved |= {stored_name(name): text for name, text in view.resolved.items()}
     values.cell_fields |= {stored_name(name): field for name, field in view.cell_fields.items()}
@@ -148,4 +150,4 @@ def require_known_on_restart(name: str, species: str | None) -> None:
     """Refuse an option of a restart if it is for a species that the run lacks. `species` is the stored list of them."""
     plain = plain_name(name)
     if name != plain and name.removesuffix(f"_{plain}") not in (species or "").lower().split(","):
-        raise InputError(f"-{PREFIX}{name}: there is no such option. Did you mean -{PREFIX}{meant(name)}?")
+        raise InputError(f"-{PREFIX}{name}: there is no such option. Did you mean -{PREFIX}{closest_option(name)}?")

@@ -202,7 +202,7 @@ def option_of(name: str) -> Option:
     return _OPTIONS_AND_TEMPLATES[f"bc_NAME{match['part']}" if match else name]
 
 
-def is_of_species(name: str) -> bool:
+def is_species_option(name: str) -> bool:
     """Return whether the option with this plain name may be set for each species separately."""
     return name in SPECIES_OPTIONS or name.startswith("bc_")
 

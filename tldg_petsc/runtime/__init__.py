@@ -1,1 +1,1 @@
-"""Starting MPI and PETSc, failing together, and free memory."""
+"""The services of a parallel run: starting MPI and PETSc, collective errors, partitions, signals and free RAM."""

@@ -1,4 +1,4 @@
-"""Whether a run fits in memory, and what is left for its history and its preconditioner."""
+"""Whether a run fits in RAM, and how much is left for its history and its preconditioner."""
 
 from dataclasses import dataclass
 
@@ -9,10 +9,13 @@ from ..model.settings import Settings
 from .machine import free_ram
 from .parallel import Comm, PETSc
 
+# The solver, the loads and the output hold about this many vectors, as the peak RAM of benchmark runs shows.
 _WORK_VECTORS = 28
-_ASSEMBLY = 4  # numbers held for each entry of the matrix while it is assembled
-_JACOBIAN = 4  # more, where there is one
-_SMALL = 10_000  # unknowns
+# While the matrix is assembled, this many doubles are held for each entry, and the next many more for a Jacobian.
+_ASSEMBLY = 4
+_JACOBIAN = 4
+# A problem with fewer unknowns than this always fits, so a recent measurement of the free RAM serves for it.
+_SMALL = 10_000
 
 
 @dataclass(frozen=True)
@@ -20,9 +23,9 @@ class SpaceSize:
     """How large a space will be, known before any of it is built."""
 
     unknowns: int
-    on_a_rank: int  # the busiest
-    row_length: int  # entries in a row of the matrix
-    separates: bool = False  # whether a run can do without them
+    on_a_rank: int  # The busiest rank has this many unknowns.
+    row_length: int  # A row of the matrix has this many entries.
+    separates: bool = False  # If the operator separates, a run can do without those entries.
 
 
 @dataclass(frozen=True)
@@ -37,12 +40,14 @@ class HistorySize:
 
 @dataclass(frozen=True)
 class RamBudget:
-    levels: int  # of the history, that a rank may hold
-    spare: float  # bytes on each rank
+    """What a run may use on each rank."""
+
+    levels: int  # The history may hold this many vectors.
+    spare: float  # So many bytes are left for the preconditioner.
 
 
 def budget(settings: Settings, size: SpaceSize, history: HistorySize, comm: Comm) -> RamBudget:
-    """Refuses a problem that cannot fit. Only a history that can spill may get fewer vectors than it has."""
+    """Return the budget, or refuse a problem that cannot fit. Only a history that can spill may get fewer vectors."""
     output = settings.output
     count = len(settings.problems)
     vector = 8.0 * size.on_a_rank * count
@@ -70,6 +75,7 @@ def budget(settings: Settings, size: SpaceSize, history: HistorySize, comm: Comm
 
 
 def _snapshots_in_memory(settings: Settings) -> int:
+    """Return the number of vectors that the snapshots take, in a run that writes no file."""
     output = settings.output
     if output.path:
         return 0

@@ -1,4 +1,4 @@
-"""How much memory a rank may use."""
+"""How much RAM a rank may use."""
 
 import itertools
 import os
@@ -13,6 +13,7 @@ from .parallel import MPI, Comm
 
 
 def _number(path: str, pattern: str = r"^(\d+)") -> float | None:
+    """Return the number that a pattern finds in a file, or None if there is no such file or number."""
     try:
         match = re.search(pattern, Path(path).read_text(), re.MULTILINE)
     except OSError:
@@ -27,14 +28,14 @@ def _free_on_node() -> float:
 
 
 def _room_in_groups(membership: Path, mounts: Path) -> Iterator[float]:
-    """Containers and batch schedulers set their limit on a control group, or on one of its parents."""
+    """Yield the free bytes in each control group of this process, in which containers and schedulers set limits."""
     try:
         lines = membership.read_text().splitlines()
     except OSError:
         return
     for line in lines:
         _, controllers, own = line.split(":", 2)
-        if not controllers:  # version 2, alone or in the hybrid layout
+        if not controllers:  # This is version 2 of cgroups, alone or in the hybrid layout.
             roots = [mounts, mounts / "unified"]
             limit_file = "memory.max"
             in_use = "anon"
@@ -51,12 +52,12 @@ def _room_in_groups(membership: Path, mounts: Path) -> Iterator[float]:
 
 @lru_cache(maxsize=1)
 def _free_about(second: int) -> float:
-    """Asking takes longer than a small solve's steps."""
+    """Return the free bytes, measured once in each second. Measuring takes longer than a small solve's steps."""
     return _free_on_node()
 
 
 def free_ram(comm: Comm, lately: bool = False) -> float:
-    """Bytes for each rank, where they are scarcest: now, or `lately`."""
+    """Return the free bytes for each rank, on the node that has fewest. If `lately`, they may be a second old."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     free = (_free_about(int(time.monotonic())) if lately else _free_on_node()) / node.size
     node.Free()

@@ -1,4 +1,4 @@
-"""L2 norms of states, whatever their size. The basis is orthonormal, so they are the same in every space."""
+"""The L2 norms of states of any magnitude. The basis is orthonormal, so they are the same in every space."""
 
 import math
 from typing import Any
@@ -10,7 +10,7 @@ from .parallel import MPI, Comm, allreduce
 
 
 def local_norm(values: Array) -> float:
-    """The root of the sum of squares, also where those would underflow or overflow."""
+    """Return the root of the sum of squares, even where those squares would underflow or overflow."""
     values = values.ravel()
     square = values.dot(values)
     if 1e-280 < square < 1e280:
@@ -23,7 +23,7 @@ def local_norm(values: Array) -> float:
 
 
 def joined_norms(comm: Comm, norms: Any) -> Array:
-    """The norms of whole states, from those of each rank's parts."""
+    """Return the norms of whole states, given those of this rank's parts."""
     norms = np.array(norms, dtype=float)
     if comm.size == 1:
         return norms
@@ -33,5 +33,5 @@ def joined_norms(comm: Comm, norms: Any) -> Array:
 
 
 def norm(comm: Comm, values: Array) -> float:
-    """The L2 norm of a state."""
+    """Return the L2 norm of a state."""
     return float(joined_norms(comm, local_norm(values)))

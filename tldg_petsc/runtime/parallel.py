@@ -1,4 +1,4 @@
-"""MPI and PETSc, started on import, and the means by which ranks speak once and fail together."""
+"""MPI and PETSc, which are started on import, and the functions with which all ranks report and fail as one."""
 
 import logging
 import sys
@@ -18,22 +18,24 @@ Comm = Any
 T = TypeVar("T")
 
 log = logging.getLogger("tldg_petsc")
-# What -log_view reports on. Each serves in a `with`.
+# These are the stages that -log_view reports on. Each can be used in a `with` statement.
 STAGES = {name: PETSc.Log.Stage(name.capitalize()) for name in ("assembly", "history", "solve", "output")}
 
 
 def notice(comm: Comm, message: str) -> None:
+    """Log a message once, from rank 0."""
     if comm.rank == 0:
         log.info(message)
 
 
 def warn(comm: Comm, message: str) -> None:
+    """Log a warning once, from rank 0."""
     if comm.rank == 0:
         log.warning(message)
 
 
 class WarnOnce:
-    """Gives only the first of its warnings."""
+    """A function that gives the first warning that it is asked to, and no later one."""
 
     def __init__(self, comm: Comm) -> None:
         self.comm = comm
@@ -48,7 +50,7 @@ class WarnOnce:
 def abort(comm: Comm, message: str) -> NoReturn:
     """End the whole job from one rank, when the others wait in a library's collective call and cannot be told."""
     if comm.rank:
-        time.sleep(2)  # if rank 0 knows too, it speaks and this one is ended
+        time.sleep(2)  # If rank 0 has the error too, it reports first, and this rank is ended.
     print(f"error: {message}", file=sys.stderr, flush=True)
     comm.Abort(1)
     raise SystemExit(1)
@@ -82,7 +84,7 @@ def on_root(comm: Comm, task: Callable[[], T]) -> T:
 
 
 def allreduce(comm: Comm, values: Any, op: Any = MPI.SUM) -> Any:
-    """Reduce an array over the ranks, element by element."""
+    """Return the values reduced over the ranks, element by element."""
     values = np.array(values, order="C")
     comm.Allreduce(MPI.IN_PLACE, values, op)
     return values
@@ -90,10 +92,10 @@ def allreduce(comm: Comm, values: Any, op: Any = MPI.SUM) -> Any:
 
 @contextmanager
 def private_comm(comm: Comm) -> Iterator[Comm]:
-    """A duplicate for messages from rank to rank, which could else be mixed up with the calling program's own."""
+    """Yield a duplicate communicator, so that our point-to-point messages cannot mix with the calling program's."""
     duplicate = comm.Dup()
     yield duplicate
-    duplicate.Free()  # collective, and so not after an error
+    duplicate.Free()  # This is collective, so it is skipped after an error.
 
 
 @contextmanager
@@ -115,7 +117,7 @@ def petsc_errors(comm: Comm, translate: Callable[[str], Exception]) -> Iterator[
 
 @contextmanager
 def cleanup_stack(comm: Comm) -> Iterator[ExitStack]:
-    """A stack of clean-ups. Most are collective, so they are skipped after an error that other ranks may not share."""
+    """Yield a stack of clean-ups. Most are collective, so they are skipped after an error on only some ranks."""
     cleanup = ExitStack()
     try:
         yield cleanup
@@ -128,4 +130,5 @@ def cleanup_stack(comm: Comm) -> Iterator[ExitStack]:
     cleanup.close()
 
 
-_abandoned: list[ExitStack] = []  # kept from the garbage collector, which would close files collectively
+# The stacks that were skipped are kept here, or else the garbage collector would close their files collectively.
+_abandoned: list[ExitStack] = []

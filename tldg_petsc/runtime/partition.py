@@ -1,4 +1,4 @@
-"""Splitting a tensor of indices into one box per rank, and numbering it rank by rank as PETSc does."""
+"""Divides a tensor of indices into one box for each rank, and numbers its entries rank by rank as PETSc does."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,24 +11,25 @@ from ..model.functions import Array
 
 
 class Layout(Protocol):
-    """Which entries of a global array each rank holds: a tensor product of indices."""
+    """Which entries of a global array each rank holds. They form a tensor product of indices."""
 
     @property
-    def shape(self) -> tuple[int, ...]: ...
+    def shape(self) -> tuple[int, ...]:
+        """Return the shape of the global array."""
 
     @property
     def pieces(self) -> tuple[int, ...]:
-        """The ranks along each axis."""
+        """Return the number of ranks along each axis."""
 
     @property
     def largest(self) -> int:
-        """The most entries that a rank holds."""
+        """Return the largest number of entries that any rank holds."""
 
     def indices(self, rank: int) -> list[Array]:
-        """A rank can ask for its own."""
+        """Return a rank's indices along each axis. A rank may ask only for its own."""
 
     def box(self, rank: int) -> tuple[Any, ...]:
-        """The same, as an index into the global array."""
+        """Return the same, as an index into the global array."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,9 @@ class Scattered:
 
 @dataclass(frozen=True)
 class Partition:
-    cuts: tuple[tuple[int, ...], ...]  # for each axis, where its pieces start, and its length
+    """A layout in which each rank holds one box."""
+
+    cuts: tuple[tuple[int, ...], ...]  # For each axis, these are the starts of its pieces, followed by its length.
 
     @property
     def pieces(self) -> tuple[int, ...]:
@@ -70,14 +73,15 @@ class Partition:
         return [np.arange(part.start, part.stop) for part in self.box(rank)]
 
     def scaled(self, factor: int) -> "Partition":
+        """Return the partition in which each entry has become `factor` entries along every axis."""
         return Partition(tuple(tuple(factor * cut for cut in cuts) for cuts in self.cuts))
 
     def with_last_face(self, axis: int | None) -> "Partition":
-        """From a partition of cells, that of their faces along `axis`: the last boxes get one more."""
+        """Return the partition of the faces along `axis` of these cells. The last boxes get one entry more."""
         return Partition(tuple((*cuts[:-1], cuts[-1] + (a == axis)) for a, cuts in enumerate(self.cuts)))
 
     def number(self, indices: Sequence[Array]) -> Array:
-        """The global numbers of a tensor product of indices. Within a box the last axis runs fastest."""
+        """Return the global numbers of a tensor product of indices. Within a box, the last axis runs fastest."""
         before = np.int64(0)
         inside = np.int64(0)
         volume = np.int64(1)
@@ -101,7 +105,10 @@ def _factorisations(count: int, parts: int) -> Iterator[tuple[int, ...]]:
 
 
 def partitions(shape: Sequence[int], ranks: int) -> list[Partition]:
-    """Every way to cut `shape` into a grid of boxes, the first axes cut most first. Some boxes may be empty."""
+    """Return every way to cut `shape` into a grid of boxes, some of which may be empty.
+
+    Those that cut the first axes most come first.
+    """
     return [
         Partition(tuple(tuple(n * i // p for i in range(p + 1)) for n, p in zip(shape, pieces)))
         for pieces in _factorisations(ranks, len(shape))
@@ -109,7 +116,7 @@ def partitions(shape: Sequence[int], ranks: int) -> list[Partition]:
 
 
 def balanced(cells: Sequence[int], ranks: int) -> Partition | None:
-    """The partition whose largest box, with a halo, is smallest; None if each leaves some rank without a cell."""
+    """Return the partition whose largest box with its halo is smallest, or None if all leave some rank no cell."""
 
     def load(partition: Partition) -> int:
         return math.prod(-(-n // p) + min(p - 1, 2) for n, p in zip(cells, partition.pieces))

@@ -1,4 +1,4 @@
-"""Turning signals into a request to stop."""
+"""Turns signals into a request to stop, so that a run can make a checkpoint first."""
 
 import signal
 import threading
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 
 def listen_for_stop() -> Callable[[], bool]:
-    """For SIGUSR1, SIGTERM and Ctrl-C. A second Ctrl-C does not wait."""
+    """Return a function that tells whether SIGUSR1, SIGTERM or Ctrl-C has come. A second Ctrl-C ends the process."""
     received: list[int] = []
 
     def note(number: int, frame: object) -> None:
@@ -22,7 +22,7 @@ def listen_for_stop() -> Callable[[], bool]:
 
 @contextmanager
 def catching_interrupts() -> Iterator[Callable[[], bool]]:
-    """For a call from another program, whose own handler comes back afterwards."""
+    """Yield such a function for Ctrl-C alone, and restore the calling program's own handler afterwards."""
     usual = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or usual is None:
         yield lambda: False

@@ -1,4 +1,4 @@
-"""Finding and starting MPI and PETSc. Standard library only: this runs before NumPy is imported."""
+"""Finds and starts MPI and PETSc. This runs before NumPy is imported, so it uses only the standard library."""
 
 import glob
 import importlib
@@ -10,7 +10,7 @@ from typing import Any
 
 from ..errors import InputError
 
-# Where launchers announce the job's size and a process's rank.
+# In these environment variables, the launchers announce the job's size and a process's rank.
 _LAUNCHERS = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     ("PMI_SIZE", "PMI_RANK"),
@@ -20,7 +20,7 @@ _LAUNCHERS = (
 
 
 def launched() -> tuple[int, int] | None:
-    """The size and rank that a launcher announced, if there is one."""
+    """Return the size and the rank that a launcher has announced, or None if there is no launcher."""
     for size, rank in _LAUNCHERS:
         if os.environ.get(size, "").isdigit():
             return int(os.environ[size]), int(os.environ.get(rank, 0))
@@ -28,19 +28,20 @@ def launched() -> tuple[int, int] | None:
 
 
 def find_petsc4py() -> None:
-    """Put Debian's petsc4py on the path: it is hidden unless PETSc's development package is installed."""
+    """Put Debian's petsc4py on the path. It is hidden unless PETSc's development package is installed."""
     if importlib.util.find_spec("petsc4py") is None:
         sys.path += sorted(glob.glob("/usr/lib/petscdir/petsc*/*-real/lib/python3/dist-packages"))[-1:]
 
 
 def threads_chosen() -> bool:
+    """Return whether the user has set the number of threads."""
     return any(f"{library}_NUM_THREADS" in os.environ for library in ("OMP", "OPENBLAS", "MKL"))
 
 
 def prepare_process() -> None:
-    """Defaults for a process that the `tldg` command owns. Anything the user has exported stands."""
+    """Set the defaults for a process that the `tldg` command owns. Whatever the user has exported stands."""
     if not threads_chosen():
-        os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     if launched() is None and "PMIX_RANK" not in os.environ:
         # A lone Open MPI process needs no daemon and no network, which take 0.3 s to start.
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
@@ -63,7 +64,7 @@ def start_mpi() -> Any:
 
 
 def _under_a_slurm_shell() -> bool:
-    """A shell from `srun --pty` hands the step's size down to whatever is typed in it."""
+    """Return whether this was typed in a shell from `srun --pty`, which hands down the size of its job step."""
     others = any(size in os.environ for size, _ in _LAUNCHERS if not size.startswith("SLURM"))
     is_task = os.environ.get("SLURM_TASK_PID") == str(os.getpid())
     return not others and not is_task and os.environ.get("SLURM_PROCID", "0") == "0"

@@ -1,1 +1,1 @@
-"""Solving (A + shift) x = b. `interface.py` says what a solver and a preconditioner offer."""
+"""The linear and nonlinear solvers, on PETSc's KSP and SNES. `interface.py` says what they offer."""

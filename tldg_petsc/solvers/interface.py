@@ -1,4 +1,8 @@
-"""What a solver offers a stepper, and what a preconditioner offers a solver."""
+"""What a linear solver offers a stepper, and what a preconditioner offers a solver.
+
+Each step solves (A + shift) x = b. A is the operator in space. The shift is the factor of the new solution in the terms
+in time, which is about dt^-alpha, and may differ from node to node.
+"""
 
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -7,42 +11,42 @@ from typing import Any, NamedTuple, Protocol
 from ..model.functions import Array
 from .operators import MatrixStructure
 
-# The default is an absolute 1e-14, which SI units can undercut.
+# By default, PETSc takes a pivot below 1e-14 for zero, and a matrix in SI units can have smaller ones.
 ANY_PIVOT = {"pc_factor_zeropivot": "1e-300"}
 
 
 class SolveTolerance(NamedTuple):
-    """How well to solve."""
+    """What the solver needs to know in order to choose how accurately to solve."""
 
-    error_accumulation: float = 1.0  # the factor by which the solves' errors will add up over the run
-    size: float = 0.0  # of a typical state: a solve that leaves next to nothing of that need not get the rest right
-    noticeable_error: float | None = None  # the relative error that an adaptive step's estimate would react to
+    error_accumulation: float = 1.0  # The solves' errors will add up to this many times one of them.
+    size: float = 0.0  # This is the size of a typical state. A solution that is far smaller needs no relative accuracy.
+    noticeable_error: float | None = None  # An adaptive step's error estimate reacts to this relative error.
 
 
 class Solver(Protocol):
-    """Solves (A + shift) x = b. Set the shift; then fill `b`, call `solve` and read `x`, as often as needed."""
+    """It solves (A + shift) x = b. Set the shift, and then fill `b`, call `solve` and read `x` as often as needed."""
 
     b: Array
     x: Array
 
     @property
     def norm(self) -> float:
-        """A's fastest rate, once there is a shift."""
+        """Return the infinity norm of A, which bounds its eigenvalues."""
 
     def plan(self, shift: float | Array) -> None:
         """Choose the preconditioner for this shift, and not for the first that is set."""
 
     def set_shift(self, shift: float | Array, solve_tolerance: SolveTolerance) -> None:
-        """Use this shift from now on; an array has one for each node. `b` and `x` stay the same arrays."""
+        """Use this shift from now on. An array has a value for each node. `b` and `x` stay the same arrays."""
 
     def solve(self, step: int) -> int:
-        """Return the number of iterations. `step` is for messages."""
+        """Solve, and return the number of iterations. The number of the `step` is for messages."""
 
     def product(self, u: Array) -> Array:
-        """A u, without the shift."""
+        """Return A u, without the shift."""
 
     def estimate(self, step: int) -> None:
-        """Solve to a digit or two. If that fails, `x` is NaN."""
+        """Solve to a digit or two. If that fails, `x` becomes NaN."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class Workload:
 
     solves: int
     shifts: int = 1
-    # The tolerance of an adaptive run, which also leaves a guess in `x` before each solve.
+    # This is the tolerance of an adaptive run. Such a run also leaves a guess in `x` before each solve.
     tolerance: float | None = None
 
 
@@ -60,14 +64,16 @@ class Matrices(Protocol):
 
     @property
     def entries(self) -> Any:
-        """As AIJ."""
+        """Return the Mat in the AIJ format, and assemble it if need be."""
 
     @property
     def action(self) -> Any:
-        """Perhaps only for products."""
+        """Return a Mat that may serve only for products."""
 
 
 class Assembled(NamedTuple):
+    """The `Matrices` of a Mat that is already assembled."""
+
     entries: Any
     action: Any
 
@@ -79,9 +85,9 @@ class System:
     space: MatrixStructure
     shift: float | Array
     operator: Matrices
-    norm: float  # of the matrix
+    norm: float  # This is the infinity norm of the matrix.
     workload: Workload
-    memory: float  # bytes free on each rank
+    spare_ram: float  # So many bytes are free on each rank.
 
     @property
     def matrix(self) -> Any:
@@ -92,42 +98,54 @@ class System:
         return self.workload.solves
 
     def iterating(self, first: float, each: float) -> float:
-        """The cost of all solves, if the `first` takes so many iterations, `each` of so many ns for an unknown."""
+        """Return the time of all the solves in nanoseconds, by a model that was fitted to timings.
+
+        The `first` solve takes so many iterations, and `each` iteration takes so many nanoseconds for an unknown.
+        """
         # Guesses from earlier levels cut the iterations more and more, but a solve has a fixed cost too.
         firsts = min(self.solves**0.8, 3 * self.solves**0.35)
         fixed = 2.5 * self.solves
-        if self.workload.tolerance:  # the stepper's guess leaves a few digits to gain, every time
+        if self.workload.tolerance:  # The stepper's guess leaves a few digits to be gained in every solve.
             firsts = 0.3 * self.solves
         return self.per_unknown(each * (first * firsts + fixed))
 
     def per_unknown(self, cost: float) -> float:
+        """Return the cost on one rank, given that for one unknown."""
         return cost * self.space.global_size / self.space.comm.size
 
     @property
     def product(self) -> float:
-        """The cost of a product with the matrix, for an unknown."""
+        """Return the time of a product with the matrix for one unknown, at one nanosecond for each entry."""
         return self.space.row_length
 
 
 @dataclass(frozen=True)
 class Setup:
-    name: str  # as the summary shows it
-    exact: bool  # whether it is the inverse, so that no Krylov method is needed
-    defaults: dict[str, str] = field(default_factory=dict)  # PETSc's options, where the user gives none
+    """A preconditioner that has been set up."""
+
+    name: str  # The summary shows this name.
+    exact: bool  # If it is the inverse, no Krylov method is needed.
+    defaults: dict[str, str] = field(default_factory=dict)  # These options of PETSc's apply unless the user gives them.
 
 
 class Preconditioner(Protocol):
-    def __init__(self, system: System) -> None: ...
+    """A way to precondition a `System`. `preconditioners/choice.py` picks one by its cost."""
+
+    def __init__(self, system: System) -> None:
+        """Take the system, and do no work yet."""
 
     @property
-    def needs_entries(self) -> bool: ...
+    def needs_entries(self) -> bool:
+        """Return whether the matrix must be assembled for it."""
 
-    def applies(self) -> bool: ...
+    def applies(self) -> bool:
+        """Return whether it can serve this system at all."""
 
     def cost(self) -> float:
-        """Nanoseconds for the whole run, fitted to timings like those in docs/solvers.md; inf if it will not fit."""
+        """Return the estimated nanoseconds for the whole run, or inf if it would not fit in RAM."""
 
-    def set_up(self, pc: Any, cleanup: ExitStack) -> Setup: ...
+    def set_up(self, pc: Any, cleanup: ExitStack) -> Setup:
+        """Configure the PETSc PC, and register what must be destroyed with `cleanup`."""
 
-    def follow(self, system: System) -> bool:
-        """Adapt to the same matrix with another shift. If it cannot, it says so, and a new one is set up."""
+    def update(self, system: System) -> bool:
+        """Adapt to the same matrix with another shift, and return True. After False, a new one is set up."""

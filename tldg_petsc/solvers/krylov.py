@@ -16,8 +16,10 @@ from .preconditioners.choice import choose
 
 
 class Krylov:
+    """The KSP. The user's options are put into PETSc's database only while it reads them, so that runs stay apart."""
+
     def __init__(self, comm: Comm, settings: Settings, guess: str, cleanup: ExitStack) -> None:
-        """Iterations start from the `guess`: "given" in x, "earlier" solutions, or "zero"."""
+        """Iterations start from the `guess`, which is "given" in x, made from "earlier" solutions, or "zero"."""
         self.comm = comm
         self.settings = settings
         self.guess = guess
@@ -26,11 +28,11 @@ class Krylov:
         self._preconditioner: Preconditioner | None = None
         self._unread: list[str] | None = None
         self._checked = False
-        self.late: list[str] = []  # options that PETSc reads anew at each solve
+        self.late: list[str] = []  # PETSc reads these options anew at each solve.
 
     @contextmanager
     def setting_up(self) -> Iterator[None]:
-        """Lend PETSc the options, and turn its objections into a refusal of them."""
+        """Give PETSc the options for the duration of the block, and turn its errors into a refusal of them."""
         with (
             petsc_errors(self.comm, lambda said: _refusal(said, self.settings.petsc)),
             temporary_options(self._options, True) as own,
@@ -42,7 +44,7 @@ class Krylov:
 
     @contextmanager
     def solving(self) -> Iterator[None]:
-        """Lend the `late` options. Those that the first solve does not read either are never used."""
+        """Give PETSc the `late` options for a solve, and warn of those that the first solve does not read either."""
         with temporary_options(self._options, True):
             yield
             never = [] if self._checked else unused(self.late)
@@ -50,28 +52,29 @@ class Krylov:
         self.late = [name for name in self.late if name not in never]
         self._checked = True
 
-    def follow(self, system: System, tolerance: float, adopt: Callable[[Any], None] = lambda ksp: None) -> None:
-        """The kind of preconditioner is chosen for the first matrix, and kept while its shift is one number.
+    def update(self, system: System, tolerance: float, adopt: Callable[[Any], None] = lambda ksp: None) -> None:
+        """Make the KSP solve this system to the relative `tolerance`. Any new KSP is handed to `adopt`.
 
-        A new KSP is handed to `adopt`.
+        The kind of preconditioner is chosen for the first matrix, and is kept as long as the shift is one number.
         """
         with self.setting_up():
             known = self._preconditioner
-            if known and known.follow(system):
+            if known and known.update(system):
                 if "ksp_rtol" not in self.settings.petsc:
                     self.ksp.setTolerances(rtol=tolerance)
                 with temporary_options(self._defaults, False):
                     self._set_up()
             elif known and not np.ndim(system.shift):
                 self._build(type(known)(system), system, tolerance, adopt)
-            else:  # how far a shift is from uniform, and so what serves best, changes with the step
+            else:  # How far the shift is from uniform changes with the step, and so does the best choice.
                 self._build(choose(system, self.settings.solver), system, tolerance, adopt)
 
     def _build(
         self, preconditioner: Preconditioner, system: System, tolerance: float, adopt: Callable[[Any], None]
     ) -> None:
         self._built.close()
-        self._preconditioner, self.ksp = preconditioner, PETSc.KSP().create(self.comm)
+        self._preconditioner = preconditioner
+        self.ksp = PETSc.KSP().create(self.comm)
         self._built.callback(self.ksp.destroy)
         self.ksp.setOperators(system.matrix if preconditioner.needs_entries else system.operator.action)
         setup = preconditioner.set_up(self.ksp.getPC(), self._built)
@@ -88,7 +91,7 @@ class Krylov:
         self.ksp.setUpOnBlocks()
 
     def failure(self) -> str:
-        """Why the last solve failed."""
+        """Return why the last solve failed, and what to try."""
         reason = reason_of(self.ksp.getConvergedReason(), PETSc.KSP.ConvergedReason)
         return (
             f"failed with {reason} after {self.ksp.getIterationNumber()} iterations ({self.ksp.getType()}, "
@@ -97,11 +100,12 @@ class Krylov:
 
 
 def reason_of(code: int, reasons: type) -> str:
+    """Return the name of one of PETSc's codes for why a solver stopped."""
     return next((name for name, value in vars(reasons).items() if value == code and name.isupper()), str(code))
 
 
 def _defaults(setup: Setup, symmetric: bool, tolerance: float, guess: str) -> dict[str, str]:
-    """The preconditioner's options, and those of the Krylov method that suits it."""
+    """Return the preconditioner's options, together with those of the Krylov method that suits it."""
     defaults = dict(setup.defaults)
     krylov = "cg" if symmetric else "gmres"
     defaults.setdefault("ksp_type", "preonly" if setup.exact else krylov)
@@ -109,14 +113,16 @@ def _defaults(setup: Setup, symmetric: bool, tolerance: float, guess: str) -> di
         return defaults
     defaults |= {"ksp_rtol": repr(tolerance), "ksp_max_it": "5000"}
     if guess == "given":
-        defaults |= {"ksp_initial_guess_nonzero": "true", "ksp_divtol": "1e100"}  # a poor guess is no divergence
-    elif guess == "earlier" and not setup.exact:  # start from the best in the span of so many earlier levels
+        # A poor guess must not count as divergence.
+        defaults |= {"ksp_initial_guess_nonzero": "true", "ksp_divtol": "1e100"}
+    # Fischer's method starts from the best guess in the span of 24 or 16 earlier solutions.
+    elif guess == "earlier" and not setup.exact:
         defaults |= {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "2,24" if symmetric else "1,16"}
     return defaults
 
 
 def _refusal(said: str, options: dict[str, Any]) -> InputError:
-    """PETSc rarely names the option that it objects to, but it quotes the value."""
+    """Return the error for options that PETSc objects to. PETSc rarely names an option, but it quotes the value."""
     quoted = [k for k, v in options.items() if len(v) > 1 and re.search(rf"(?<!\w){re.escape(v)}(?!\w)", said)]
     culprits = " ".join(f"-{name} {options[name]}" for name in quoted or options) or "the default solver"
     return InputError(f"PETSc cannot use {culprits}: {said.rstrip('.')}. Correct it, or choose another -tldg_solver.")

@@ -14,13 +14,16 @@ from .krylov import Krylov
 from .matrix import ShiftedMatrix
 from .operators import SteadyOperator
 
-_CHECK_EVERY = 256  # solves, besides every power of two
+# The residual is checked once in this many solves, and after each power of two. That costs under 1%.
+_CHECK_EVERY = 256
+# This is the relative tolerance of a solve that serves only as an estimate.
 _ROUGH = 1e-3
-_FAILED = 1e-6  # a relative residual that no sound solve leaves, unless rounding explains it
+# No sound solve leaves a relative residual as large as this, unless rounding explains it.
+_FAILED = 1e-6
 
 
 class LevelSolver:
-    """Solves (A + shift) x = b in the given arrays."""
+    """It solves (A + shift) x = b in the two arrays that it is given."""
 
     def __init__(
         self,
@@ -28,12 +31,12 @@ class LevelSolver:
         arrays: tuple[Array, Array],
         settings: Settings,
         workload: Workload,
-        memory: float,
+        spare_ram: float,
         cleanup: ExitStack,
     ) -> None:
         self.space = space
         self.workload = workload
-        self.memory = memory
+        self.spare_ram = spare_ram
         self.comm = space.comm
         self._solves = 0
         self.b, self.x = arrays
@@ -51,16 +54,19 @@ class LevelSolver:
         return self.operator.entries
 
     def set_shift(self, shift: float | Array, tolerance: float) -> None:
+        """Use this shift, and this relative tolerance, from now on."""
         self.operator.set_shift(shift)
         self.norm = self.norm_of_a + float(allreduce(self.comm, np.max(shift), MPI.MAX))
-        self.krylov.follow(System(self.space, shift, self.operator, self.norm, self.workload, self.memory), tolerance)
+        self.krylov.update(
+            System(self.space, shift, self.operator, self.norm, self.workload, self.spare_ram), tolerance
+        )
         self.ksp = self.krylov.ksp
         self.name = self.krylov.name
         self.iterative = self.krylov.iterative
 
     def solve(self, step: int) -> int:
-        """Return the number of iterations."""
-        self._b.stateIncrease()  # NumPy wrote to it, so any norm that PETSc remembers is stale
+        """Solve, and return the number of iterations."""
+        self._b.stateIncrease()  # NumPy has written to it, so any norm that PETSc remembers is stale.
         if self.iterative:
             # At unit size, a solution that has decayed by hundreds of orders neither underflows nor meets -ksp_atol.
             scale = self._b.norm(PETSc.NormType.INFINITY)
@@ -90,6 +96,7 @@ class LevelSolver:
         return int(self.ksp.getIterationNumber())
 
     def estimate(self, step: int) -> None:
+        """Solve to a digit or two. If that fails, `x` becomes NaN."""
         usual = self.ksp.getTolerances()[0]
         self.ksp.setTolerances(rtol=_ROUGH)
         try:
@@ -99,12 +106,13 @@ class LevelSolver:
         self.ksp.setTolerances(rtol=usual)
 
     def _explain(self, step: int) -> None:
-        if np.isfinite(self._b.norm()):  # otherwise the data are to blame, and the series will say so
+        """Raise the error for a failed solve, unless the right-hand side was not finite to begin with."""
+        if np.isfinite(self._b.norm()):  # Otherwise the data are to blame, and the series will say so.
             raise RunError(f"the solve at step {step} {self.krylov.failure()}")
         self.x[:] = np.nan
 
     def _check_residual(self, step: int) -> None:
-        """Now and then, do not take the KSP's word: it may measure nothing, or through a bad preconditioner."""
+        """Compute the true residual. The KSP may have measured none, or only through a bad preconditioner."""
         residual = self._b.duplicate()
         largest = PETSc.NormType.INFINITY
         self.operator.action.mult(self._x, residual)
@@ -112,7 +120,7 @@ class LevelSolver:
         misfit = residual.norm(largest)
         load = self._b.norm(largest)
         residual.destroy()
-        slack = 1e-12  # the residual that is no fault, relative to |A| |x|
+        slack = 1e-12  # A residual up to this fraction of |A| |x| is due to rounding.
         if self.iterative:
             slack += 100 * self.ksp.getTolerances()[0]
         if misfit > _FAILED * load + 1e-290 and misfit > slack * self.norm * self._x.norm(largest):

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable
 
-_FACTOR = 4.0  # by which a length grows or shrinks until the root is bracketed
+# A length grows or shrinks by this factor until the root is bracketed.
+_FACTOR = 4.0
 _MOST_TRIALS = 80  # Forty trials span 24 decades, which leaves forty for bisection.
-_ENOUGH = 1e-2  # of the slope at the start; Newton's next iteration does the rest
+# The search ends when the slope has fallen to this fraction of its start. Newton's next iteration does the rest.
+_ENOUGH = 1e-2
 
 
 def step_length(slope: Callable[[float], float]) -> float:

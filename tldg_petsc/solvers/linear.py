@@ -1,4 +1,4 @@
-"""The `Solver`: a KSP for the current shift, corrected for rounding and for drifting mass where that is needed."""
+"""The `Solver` for a fixed linear operator: a KSP that is corrected, if need be, for rounding and drift in mass."""
 
 from contextlib import ExitStack
 from functools import cached_property
@@ -15,24 +15,31 @@ from .mass import MassBalance
 from .operators import SteadyOperator
 from .precision import EPS, Precision
 
-_RUN_ERROR = 1e-9  # what the solves' errors may add up to
-_TOLERANCES = (1e-13, 1e-10)  # for one solve: below that it stalls, and above it saves little
-_UNSEEN = 1e-4  # noise that an error estimate does not feel, relative to what it does
+# With uniform steps, the solves' errors may add up to this, which is below the error of any usual discretisation.
+_RUN_ERROR = 1e-9
+# The tolerance of one solve then stays in this range. Below it the iteration stalls, and above it little is saved.
+_TOLERANCES = (1e-13, 1e-10)
+# With adaptive steps, the tolerance is this fraction of the error that a step is allowed, but at most the next value.
+# The error estimate amplifies noise by up to 2^6.
+_UNSEEN = 1e-4
 _LOOSEST = 1e-9
-_DRIFT = 1e-11  # of the mass over a run, from which on it is worth restoring
+# The mass of a closed domain is restored after each solve if it could otherwise drift by this fraction in a run.
+_DRIFT = 1e-11
 
 
 class ShiftedSolver:
+    """It provides the `Solver` of `interface.py`, and chooses the tolerance of each solve."""
+
     def __init__(
-        self, space: SteadyOperator, settings: Settings, workload: Workload, memory: float, cleanup: ExitStack
+        self, space: SteadyOperator, settings: Settings, workload: Workload, spare_ram: float, cleanup: ExitStack
     ) -> None:
-        """`memory` is the bytes that a preconditioner may take on each rank."""
+        """A preconditioner may take `spare_ram` bytes on each rank."""
         self.space = space
         self.workload = workload
         self._cleanup = cleanup
         self.b = np.zeros(space.size)
         self.x = np.zeros(space.size)
-        self.level = LevelSolver(space, (self.b, self.x), settings, workload, memory, cleanup)
+        self.level = LevelSolver(space, (self.b, self.x), settings, workload, spare_ram, cleanup)
         self._precision = Precision(space, self.level, settings, cleanup)
         self._mass_warning = WarnOnce(space.comm)
 
@@ -41,6 +48,7 @@ class ShiftedSolver:
         return float(self.level.norm_of_a)
 
     def _tolerance(self, solve_tolerance: SolveTolerance) -> float:
+        """Return the relative tolerance of the KSP."""
         if noticeable_error := solve_tolerance.noticeable_error or self.workload.tolerance:
             return float(np.clip(_UNSEEN * noticeable_error, _TOLERANCES[0], _LOOSEST))
         return float(np.clip(_RUN_ERROR / solve_tolerance.error_accumulation, *_TOLERANCES))

@@ -1,4 +1,4 @@
-"""Keeping the mass of a closed box exactly, which the scheme does and a solver's tolerance or rounding does not."""
+"""Keeps the mass of a closed domain exact. The scheme conserves it, but a solver's tolerance and rounding do not."""
 
 import numpy as np
 
@@ -6,12 +6,14 @@ from ..model.functions import Array
 from ..runtime.parallel import WarnOnce, allreduce
 from .operators import SteadyOperator
 
-_MOST_RESTORED = 1e-5  # over a whole run, relative to the mass
+# At most this fraction of the mass is restored over a whole run. More would hide a solver that is too inaccurate.
+_MOST_RESTORED = 1e-5
+# The run warns once the defects that were left add up to this fraction of the mass.
 _NOTICEABLE = 1e-4
 
 
 class MassBalance:
-    """In a closed box, (A + shift) x = b implies mass(shift x) = mass(b)."""
+    """In a closed domain, (A + shift) x = b implies that shift x and b have the same mass. This enforces that."""
 
     def __init__(self, space: SteadyOperator, shift: float | Array, error_accumulation: float, warn: WarnOnce) -> None:
         self.comm = space.comm
@@ -24,12 +26,13 @@ class MassBalance:
         self._warn = warn
 
     def expect(self, b: Array) -> None:
+        """Note the mass of the right-hand side, before a solve."""
         self._expected = float(self.one @ b)
 
     def restore(self, x: Array) -> None:
-        """Spread the defect in proportion to |x|, so that small values keep their relative accuracy.
+        """Add the missing mass to x in proportion to |x|, so that small values keep their relative accuracy.
 
-        A defect too large to be harmless stays, so that the mass shows the error.
+        A defect that is too large to be harmless is left, so that the mass shows the error.
         """
         size = np.abs(x, self._work)
         sums = self._expected - self.shifted @ x, self.shifted @ size

@@ -11,11 +11,12 @@ from ..runtime.machine import free_ram
 from ..runtime.parallel import PETSc
 from .operators import Product, SteadyOperator
 
-_ASSEMBLY = 32  # bytes for each entry
+# Assembly takes this many bytes for each entry: 12 in the Mat, and the rest in the arrays that are inserted.
+_ASSEMBLY = 32
 
 
 class _Action:
-    """The context of a Mat of type python."""
+    """The matrix-free product, as the context of a PETSc Mat of the type python."""
 
     def __init__(self, product: Product) -> None:
         self.product = product
@@ -29,7 +30,10 @@ class _Action:
 
 
 class ShiftedMatrix:
+    """It provides the `Matrices` of `interface.py`."""
+
     def __init__(self, space: SteadyOperator, at_once: bool, cleanup: ExitStack) -> None:
+        """Assemble the entries `at_once` if that is asked for, or if the space has no matrix-free product."""
         self.space = space
         self._cleanup = cleanup
         self._entries: Any = None
@@ -48,12 +52,12 @@ class ShiftedMatrix:
 
     @property
     def action(self) -> Any:
-        """The Mat, for products alone."""
+        """Return a Mat that may serve only for products."""
         return self._shell if self._entries is None else self._entries
 
     @property
     def entries(self) -> Any:
-        """The Mat, as AIJ. Collective."""
+        """Return the Mat in the AIJ format. It is collective."""
         if self._entries is None:
             if self._shell is not None:
                 self._require_room()
@@ -76,6 +80,7 @@ class ShiftedMatrix:
             )
 
     def set_shift(self, shift: float | Array) -> None:
+        """Replace the shift, which changes only the diagonal."""
         self._shift = shift
         if self._action:
             self._action.shift = shift

@@ -30,31 +30,36 @@ _USER_TESTS = ("snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test")
 _USER_JACOBIANS = ("snes_lag_jacobian", "snes_test_jacobian")
 # These types of SNES step along the residual itself. They are given the residual times the Jacobian's inverse.
 _JACOBIAN_FREE = ("nrichardson", "ngmres", "anderson", "qn", "ncg")
-_DOUBT = 1.3  # by which a rate of convergence is taken to worsen with each step that does not measure it
+# A rate of convergence is taken to worsen by this factor with each step that does not measure it. So a fast rate is
+# trusted for about ten steps.
+_DOUBT = 1.3
 # The line search solves a problem with one unknown in a single iteration, and a system takes a few more. This cap
 # limits the work that is wasted on a step that has no solution.
 _DAMPED_ITERATIONS = 12
 
 
 class Equations(Protocol):
-    """Arrays have a row for each species."""
+    """The nonlinear equation of a step. Its arrays have a row for each species."""
 
-    def residual(self, x: Array) -> Array: ...
+    def residual(self, x: Array) -> Array:
+        """Return the residual for the increment x."""
 
     def linearise(self, x: Array) -> Array:
-        """Update the operator's matrix. Gives the shift of each unknown."""
+        """Update the operator's matrix to the Jacobian at x, and return the shift at each node."""
 
     def tolerances(self, x: Array) -> tuple[Array, Array]:
         """Return the error that may be left in x, and the rounding in the residual, as columns of one per species."""
 
 
 class Newton:
+    """The SNES, with its KSP and our test of convergence."""
+
     def __init__(
-        self, operator: Jacobian, settings: Settings, workload: Workload, memory: float, cleanup: ExitStack
+        self, operator: Jacobian, settings: Settings, workload: Workload, spare_ram: float, cleanup: ExitStack
     ) -> None:
         self.operator = operator
         self.workload = workload
-        self.memory = memory
+        self.spare_ram = spare_ram
         self.comm = operator.comm
         if "snes_mf" in settings.petsc:  # It leaves no matrix to factorise.
             settings = replace(settings, petsc={"pc_type": "none"} | settings.petsc)
@@ -72,9 +77,10 @@ class Newton:
         self._has_user_test = bool(settings.petsc.keys() & set(_USER_TESTS))
         self._configured = False
         self._has_solved = False
-        self._rate = 1.0  # by which an iteration reduces the change that the next one makes
+        self._rate = 1.0  # Each iteration's change is this fraction of the one before.
 
     def _rows(self, vector: Any) -> Array:
+        """Return a copy of a Vec, in which the species alternate, with a row for each species."""
         return np.array(vector.array_r.reshape(-1, len(self.operator.species)).T, order="C")
 
     def refresh(self, equations: Equations, x: Array) -> None:
@@ -87,12 +93,13 @@ class Newton:
             Assembled(matrix, matrix),
             max(self.operator.norms),
             self.workload,
-            self.memory,
+            self.spare_ram,
         )
-        self.krylov.follow(system, _LINEAR_TOLERANCE, self._adopt)
+        self.krylov.update(system, _LINEAR_TOLERANCE, self._adopt)
         self._rate = 1.0
 
     def _adopt(self, ksp: Any) -> None:
+        """Give the SNES a new KSP. The first time, also apply the user's options."""
         self.snes.setKSP(ksp)
         if not self._configured:
             with temporary_options(_DEFAULTS, False):
@@ -105,9 +112,10 @@ class Newton:
         """Return the solution, starting from the guess x, or None if SNES does not find it."""
         # The equations hold this solver, and a cycle would keep a finished run's arrays alive.
         self._equations: Equations = weakref.proxy(equations)
-        self._iterate = x  # the last one that was judged
+        self._iterate = x  # This is the last iterate that was judged.
         self._iterate_residual: Array | None = None
-        self._evaluated: tuple[Array, Array] | None = None  # the point and the residual of the last evaluation
+        # These are the point and the residual of the last evaluation.
+        self._evaluated: tuple[Array, Array] | None = None
         self._change = math.inf
         self._is_solved = False
         self._rate = min(1.0, _DOUBT * self._rate)
@@ -163,7 +171,7 @@ class Newton:
 
     @property
     def iterations(self) -> tuple[int, int]:
-        """Those of the last solve: Newton's, and the KSP's."""
+        """Return the numbers of Newton's iterations and of the KSP's in the last solve."""
         return self.snes.getIterationNumber(), self.snes.getLinearSolveIterations()
 
     def failure(self) -> str:
@@ -178,7 +186,7 @@ class Newton:
         return f"the nonlinear solve {outcome}. Check that the terms are finite and smooth there"
 
     def response(self, loads: Array) -> Array:
-        """The Jacobian's inverse applied to them; NaN if that fails."""
+        """Return the Jacobian's inverse applied to the loads, or NaN if that solve fails."""
         ksp = self.krylov.ksp
         if self._options.keys() & {"snes_mf", "snes_mf_operator"}:  # Their differences hold only within an iteration.
             ksp.setOperators(self.operator.matrix)
@@ -197,7 +205,7 @@ class Newton:
     def _jacobian(self, snes: Any, x: Any, operator: Any, matrix: Any) -> None:
         if self._always:
             self._equations.linearise(self._rows(x))
-        if operator != matrix:  # under -snes_mf_operator, this tells it the new point
+        if operator != matrix:  # Under -snes_mf_operator, this tells the operator the new point.
             operator.assemble()
 
     def _judge(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
@@ -233,7 +241,7 @@ class Newton:
         before = residual if self._iterate_residual is None else self._iterate_residual
         tolerance, rounding = self._equations.tolerances(x)
         nodal = np.abs([x - self._iterate, residual / self._shifts, before / self._shifts, residual]) * self._to_nodes
-        sizes = allreduce(self.comm, np.nan_to_num(nodal.max(axis=2), nan=np.inf), MPI.MAX)  # a column for each species
+        sizes = allreduce(self.comm, np.nan_to_num(nodal.max(axis=2), nan=np.inf), MPI.MAX)
         relative = sizes[:3] / tolerance.T
         change, bound, bound_before = relative.max(axis=1).tolist()
         beyond_rounding = float(relative[1].max(initial=0.0, where=sizes[3] > rounding[:, 0]))

@@ -1,8 +1,8 @@
-"""Solving accurately where rounding in the matrix rivals the slowest rate of the problem.
+"""Iterative refinement, for problems in which rounding in the matrix rivals the slowest rate.
 
 A row of A sums to nearly nothing, so rounding in its entries acts as a spurious reaction of about eps |A|. That ruins a
-slow decay, or the level of u in a very conductive region. A product with differences of u is free of it, and its
-residuals correct the ordinary solve.
+slow decay, or the level of u in a very conductive region. A product that is formed from differences of u is free of
+this error, and its residuals correct the ordinary solve.
 """
 
 from contextlib import ExitStack
@@ -19,18 +19,24 @@ from .level import LevelSolver
 from .operators import SteadyOperator
 
 EPS = float(np.finfo(float).eps)
-# Relative errors that rounding may pile up over a run. The first is left alone, as correcting it triples the cost.
+# With uniform steps, rounding may accumulate to this relative error uncorrected, since refinement triples the cost.
 _TOLERABLE = 1e-4
+# Where refinement is used, it aims at this relative error over the run.
 _AIM = 1e-6
+# No tolerance asks for less than this, which thousands of steps accumulate from rounding alone.
 _UNAVOIDABLE = 1e-11
-_HARMLESS = 1000  # times the aim, what may be left without a word if corrections cannot remove it
-_SLIGHT = 1e-3  # a solve with less error than this needs no Krylov method to correct it
+# If the corrections cannot reach their aim, up to this many times as much is left without a warning.
+_HARMLESS = 1000
+# A direct solve with a smaller relative error than this is corrected without a Krylov method.
+_SLIGHT = 1e-3
+# Each correction gains three digits or more, so this many reach the machine precision.
 _MOST_CORRECTIONS = 5
-_DECAYED = 1e-6  # relative to the largest solution so far: below this, errors count as absolute
+# Below this fraction of the largest solution so far, errors count as absolute.
+_DECAYED = 1e-6
 
 
 class Precision:
-    """Refines a solver where its errors would be too large once they have piled up."""
+    """It decides whether a solver's errors would be too large once they have accumulated, and if so refines it."""
 
     def __init__(self, space: SteadyOperator, solver: LevelSolver, settings: Settings, cleanup: ExitStack) -> None:
         self.space = space
@@ -39,7 +45,8 @@ class Precision:
         self.tolerable = _TOLERABLE
         self.aim = _AIM
         if settings.rounding:
-            self.tolerable = self.aim = settings.rounding
+            self.tolerable = settings.rounding
+            self.aim = settings.rounding
         elif tolerance := solver.workload.tolerance:  # An adaptive step's error estimate must not feel the noise.
             self.tolerable = float(np.clip(tolerance, _UNAVOIDABLE, _TOLERABLE))
             self.aim = self.tolerable * _AIM / _TOLERABLE
@@ -56,8 +63,8 @@ class Precision:
 
     def solver_for(
         self, shift: float | Array, least: float, error_accumulation: float, size: float
-    ) -> "LevelSolver | Refined":
-        """The solver has been given the shift, whose smallest value is `least`."""
+    ) -> "LevelSolver | IterativeRefinement":
+        """Return the solver itself, or its refinement. It must have been given the shift, whose minimum is `least`."""
         solver = self.solver
         one = self.space.one
         self._built.close()
@@ -65,15 +72,16 @@ class Precision:
             return solver
         rates = shift + self._row_sums
         error, removed = _measure(solver, one, rates, shift)
-        piled = 1 / max(removed, 1 / error_accumulation)  # errors pile up only while the slowest mode lasts
-        if error * piled <= self.tolerable:
+        # Errors accumulate only for as long as the slowest mode lasts.
+        accumulation = 1 / max(removed, 1 / error_accumulation)
+        if error * accumulation <= self.tolerable:
             return solver
-        allowed = self.aim / piled
+        allowed = self.aim / accumulation
         self._product.rates = rates
-        refined = Refined(solver, self._product, least, error, allowed, self._warn, self._built)
+        refined = IterativeRefinement(solver, self._product, least, error, allowed, self._warn, self._built)
         try:
             refined.check(one, rates, size)
-        except RunError:  # the preconditioner is too weak for GMRES
+        except RunError:  # The preconditioner is too weak for GMRES.
             if error > _HARMLESS * allowed:
                 raise
             return solver
@@ -81,7 +89,7 @@ class Precision:
 
 
 def _measure(solver: LevelSolver, one: Array, rates: Array, shift: float | Array) -> tuple[float, float]:
-    """A solve's relative error on u = 1, and the share of the slowest mode that a step removes."""
+    """Return a solve's relative error for u = 1, and the fraction of the slowest mode that one step removes."""
     try:
         solver.b[:] = rates * one
         solver.x[:] = 0
@@ -97,11 +105,11 @@ def _measure(solver: LevelSolver, one: Array, rates: Array, shift: float | Array
 
 
 class _Differences:
-    """The matrix as sum_j a_ij (u_j - u_i) + (row sum) u_i, for nodal values u. The context of a Mat."""
+    """The product sum_j a_ij (u_j - u_i) + (row sum) u_i for nodal values u, as the context of a PETSc Mat."""
 
     def __init__(self, matrix: Any, one: Array, cleanup: ExitStack) -> None:
         self.one = one
-        self.rates: Array = np.zeros(0)  # the row sums, which are set with each shift
+        self.rates: Array = np.zeros(0)  # These are the row sums, which are set with each shift.
         starts, columns, entries = matrix.getValuesCSR()
         reached, columns = np.unique(columns, return_inverse=True)
         self.nodal = matrix.createVecRight()
@@ -146,8 +154,8 @@ def _sparse(width: int, starts: Array, columns: Array, entries: Array) -> Any:
     return PETSc.Mat().createAIJ((len(starts) - 1, width), csr=csr, comm=PETSc.COMM_SELF)
 
 
-class _Borrowed:
-    """Another KSP's preconditioner, as the context of a PC. A PC itself belongs to one operator."""
+class _SharedPC:
+    """Another KSP's preconditioner, as the context of a PC. A PC itself can belong to only one operator."""
 
     def __init__(self, pc: Any) -> None:
         self.pc = pc
@@ -156,8 +164,8 @@ class _Borrowed:
         self.pc.apply(x, y)
 
 
-class Refined:
-    """Solves like a LevelSolver whose relative `error` is known, to `tolerance` instead."""
+class IterativeRefinement:
+    """It solves like a `LevelSolver` whose relative `error` is known, but to the given `tolerance`."""
 
     def __init__(
         self,
@@ -184,11 +192,11 @@ class Refined:
         self.ksp.setOperators(self.product)
         nearly_exact = error < _SLIGHT and not solver.iterative
         self.ksp.setType("preonly" if nearly_exact else "gmres")
-        self.ksp.setPCSide(PETSc.PC.Side.LEFT)  # so that the norm tested is the error's
+        self.ksp.setPCSide(PETSc.PC.Side.LEFT)  # The norm that is tested is then that of the error.
         self.ksp.setTolerances(rtol=1e-5, atol=0, max_it=300)
         self.ksp.getPC().setType("python")
-        self.ksp.getPC().setPythonContext(_Borrowed(solver.ksp.getPC()))
-        self._left = 10 * error if nearly_exact else 1.0  # the error after a correction, relative to it
+        self.ksp.getPC().setPythonContext(_SharedPC(solver.ksp.getPC()))
+        self._left = 10 * error if nearly_exact else 1.0  # A correction leaves an error of this fraction of itself.
 
         self._complaint = (
             f"the problem is beyond double precision: its fastest rate is {solver.norm / shift:.0e} times the step's. "
@@ -197,10 +205,11 @@ class Refined:
         )
         self._warn = warn
         self._largest = 0.0
-        self._hopeless = EPS**2 * solver.norm / shift > _AIM  # the last bit of u alone drives a flux that counts
+        # If so, the last bit of u alone drives a flux that matters.
+        self._hopeless = EPS**2 * solver.norm / shift > _AIM
 
     def check(self, one: Array, rates: Array, size: float) -> None:
-        """Solve for u = 1, since a poor preconditioner can be blind to the slowest mode."""
+        """Solve for u = 1 and warn if that fails, since a poor preconditioner can be blind to the slowest mode."""
         self.b[:] = rates * one
         self.solve(1)
         error = allreduce(self.comm, np.abs(self.x / one - 1).max(), MPI.MAX)
@@ -229,7 +238,7 @@ class Refined:
             self._x.axpy(1, self._change)
             size = max(self._x.norm(largest), _DECAYED * self._largest / scale, 1e-300)
             error = self._left * self._change.norm(largest) / size
-            if self.ksp.getConvergedReason() < 0:  # then a small correction proves nothing
+            if self.ksp.getConvergedReason() < 0:  # A small correction then proves nothing.
                 error = np.inf
             if error <= self.tolerance:
                 break

@@ -1,1 +1,1 @@
-"""Many runs: convergence, and the paper's tables."""
+"""Studies that consist of many runs: convergence under refinement, and the tables of the paper."""

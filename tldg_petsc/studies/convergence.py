@@ -1,4 +1,4 @@
-"""A refinement study: the same problem, with cells or steps doubled, or the tolerance tightened, again and again."""
+"""A convergence study. It repeats a run with the cells or the steps halved, or with the tolerance tightened."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,7 +15,7 @@ from ..mesh.source import MeshSource
 from ..model.functions import AXES, Array, CellValues
 from ..model.problem import Problem
 from ..model.settings import Settings
-from ..options.adaptive import TIGHTEST
+from ..options.adaptive import MIN_TOL
 from ..options.reader import Entries, Entry
 from ..options.resolve import resolve
 from ..options.table import PREFIX
@@ -23,37 +23,46 @@ from ..runtime.norms import norm
 from ..runtime.parallel import Comm, cleanup_stack, collective_errors, on_root
 
 _NOT_FOR_A_STUDY = ("output", "max_wall_time", "gradient")
-_TIGHTER = 10  # by which the tolerance falls from one run to the next
-_PASSING = 1e-6  # a norm that is this share of a later one belongs to a solution that passes through zero
-_NODE = 1e-12  # of the solution's size: probes that never exceed it hold rounding error alone
+# The tolerance falls by this factor from one run to the next.
+_TIGHTER = 10
+# A solution whose norm is below this fraction of a later one is passing through zero, and has no relative error.
+_PASSING = 1e-6
+# Probes that never exceed this fraction of the solution's size hold only rounding errors.
+_NODE = 1e-12
 
 
 class Measure(NamedTuple):
+    """An error, and the order of convergence that it shows against the run before."""
+
     error: float = math.nan
     order: float = math.nan
 
 
 @dataclass(frozen=True)
 class Row:
-    """Errors are against the exact solution or, without one, the next finer level."""
+    """One run of a study. Its errors are against the exact solution, or else against the next finer run."""
 
     cells: tuple[int, ...]
     steps: int
-    h: float  # the mean width of a cell: along x, on a box
-    in_time: float  # the step, or the tolerance
-    final: Measure  # in L2, at the final time
-    relative: float  # the same, over the solution's norm
-    snapshots: Measure  # the largest relative error in L2 among those after t = 0
-    probes: Measure  # the largest error at any probe and level, over the largest value there
+    h: float  # This is the mean width of a cell. On a box, it is that along x.
+    in_time: float  # This is the step, or the tolerance.
+    final: Measure  # This is the error in L2 at the final time.
+    relative: float  # This is the same, over the solution's norm.
+    snapshots: Measure  # This is the largest relative error in L2 of any snapshot after t = 0.
+    probes: Measure  # This is the largest error at any probe and level, over the largest value there.
 
 
 class _Run(NamedTuple):
+    """A finished run, with the values that it is compared by."""
+
     job: Job
-    states: list[Array]  # at the first run's snapshots, with a row for each species
-    probes: Array  # at its levels, as [species, level, probe]
+    states: list[Array]  # These are at the base run's snapshots, with a row for each species.
+    probes: Array  # These are at its levels, as [species, level, probe].
 
 
 class _Errors(NamedTuple):
+    """The four errors of a `Row`, without their orders."""
+
     final: float
     relative: float
     snapshots: float
@@ -61,7 +70,7 @@ class _Errors(NamedTuple):
 
 
 class _Subdivided(CellValues):
-    """The same field on cells that are cut into `factor` along each axis."""
+    """The same field on cells that have each been cut into `factor` along every axis."""
 
     def __init__(self, field: CellValues, factor: int) -> None:
         self.field = field
@@ -75,9 +84,9 @@ class _Subdivided(CellValues):
         a = self.faces
         if a is None:
             return values
-        share = cells[a] % self.factor / self.factor
-        parents[a] = parents[a] + (share > 0)
-        return values + along(share, a, len(cells)) * (self.field.read(parents) - values)
+        fraction = cells[a] % self.factor / self.factor
+        parents[a] = parents[a] + (fraction > 0)
+        return values + along(fraction, a, len(cells)) * (self.field.read(parents) - values)
 
 
 def _subdivided_edges(edges: Array, factor: int) -> Array:
@@ -85,11 +94,14 @@ def _subdivided_edges(edges: Array, factor: int) -> Array:
 
 
 def _in_time(base: Settings, halvings: int, in_space: bool) -> dict[str, float]:
-    factor = max(_TIGHTER, 2 ** (base.problem.degree + 1)) if in_space else _TIGHTER  # to keep up with the cells
+    """Return the options that refine the steps or the tolerance so many times."""
+    # The error in time must fall as fast as that in space.
+    factor = max(_TIGHTER, 2 ** (base.problem.degree + 1)) if in_space else _TIGHTER
     return base.stepping.refined(halvings, factor)
 
 
 def _in_space(base: Settings, halvings: int) -> dict[str, object]:
+    """Return the options that halve the cells so many times."""
     if isinstance(base.problem.mesh, MeshSource):
         return {"refine": base.problem.mesh.refine + halvings}
     factor = 2**halvings
@@ -101,6 +113,7 @@ def _in_space(base: Settings, halvings: int) -> dict[str, object]:
 
 
 def _refined(entries: Entries, base: Settings, changes: Mapping[str, object]) -> Settings:
+    """Return the settings of the base run with these options changed, and without any output."""
     dropped = (*_NOT_FOR_A_STUDY, "dt") if "steps" in changes else _NOT_FOR_A_STUDY
     kept = {name: entry for name, entry in entries.items() if name.removeprefix(PREFIX) not in dropped}
     top = 1 + max(entry.layer for entry in entries.values())
@@ -110,7 +123,8 @@ def _refined(entries: Entries, base: Settings, changes: Mapping[str, object]) ->
 
 
 def study(entries: Entries, base: Settings, comm: Comm, in_space: bool, in_time: bool, levels: int) -> Iterator[Row]:
-    if (tightest := _in_time(base, (levels - 1) * in_time, in_space).get("tol", 1)) < TIGHTEST:
+    """Yield a row for each of so many `levels` of refinement. Without an exact solution, the finest gives none."""
+    if (tightest := _in_time(base, (levels - 1) * in_time, in_space).get("tol", 1)) < MIN_TOL:
         raise InputError(
             f"--levels {levels} would tighten -tldg_tol to {tightest:.0e}, beyond double precision. "
             "Start from a larger one, or take fewer levels."
@@ -133,6 +147,7 @@ def study(entries: Entries, base: Settings, comm: Comm, in_space: bool, in_time:
 
 
 def _run(settings: Settings, base: Settings, comm: Comm, halvings: int) -> _Run:
+    """Run with the refined settings, and keep the values at the snapshots and the levels of the `base` run."""
     stride = settings.stepping.last_level // base.stepping.last_level
     wanted = {stride * n for n in (*base.output.snapshots, base.stepping.last_level) if n}
     with cleanup_stack(comm) as cleanup:
@@ -143,7 +158,7 @@ def _run(settings: Settings, base: Settings, comm: Comm, halvings: int) -> _Run:
 
 
 def _errors(job: Job, norms: Sequence[tuple[float, float]], probes: Array, true: Array) -> _Errors:
-    """From each snapshot's norms of the error and of the solution."""
+    """Return the errors, given the norms of the error and of the solution at each snapshot."""
     errors, sizes = np.array(norms).T
     largest_to_come = np.maximum.accumulate(sizes[::-1])[::-1]
     counted = sizes > _PASSING * largest_to_come
@@ -177,6 +192,7 @@ def _against_exact(run: _Run, base: Settings) -> _Errors:
 
 
 def _exact_at_probes(base: Settings, problem: Problem) -> Array:
+    """Return the exact solution as [level, probe]."""
     times = base.stepping.time(np.arange(1, base.stepping.last_level + 1))
     points = np.array(base.output.probes)
     if not len(points) or problem.exact is None:
@@ -198,7 +214,7 @@ def _row(job: Job, errors: _Errors, last: _Errors, refinement: float) -> Row:
     stepping = job.settings.stepping
     one = job.simulation.space.one
     h = (problem.coordinates[0].end - problem.coordinates[0].start) / problem.cells[0]
-    if problem.mesh:  # the side of a cube that would be cut into such simplices
+    if problem.mesh:  # This is the side of a cube that would be cut into such simplices.
         h = (math.factorial(problem.dimension) * norm(job.comm, one) ** 2 / problem.cells[0]) ** (1 / problem.dimension)
     return Row(
         cells=problem.cells,

@@ -18,13 +18,14 @@ _ROUNDING = 1e-13
 
 
 def printed_rows() -> list[Row]:
+    """Return each row of the paper's tables, with its parameters and its printed error."""
     with Path(__file__).with_name("paper_tables.csv").open() as file:
         rows = csv.DictReader(line for line in file if not line.startswith("#"))
         return [{name: text if name == "measure" else float(text or "nan") for name, text in r.items()} for r in rows]
 
 
 def recompute(row: Row, comm: Any) -> float:
-    """The error that a row of a table reports."""
+    """Return our value of the error that a row reports."""
     x = 2 / row["cells"]
     example = folder() / ("manufactured.opts" if row["example"] == 1 else "mittag_leffler.opts")
     options = {name: row[name] for name in ("alpha", "lambda", "degree", "order", "cells", "dt", "steps")}

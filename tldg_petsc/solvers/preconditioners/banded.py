@@ -10,23 +10,24 @@ from ...runtime.parallel import Comm, PETSc
 
 
 def banded_lu(matrix: Any, cleanup: ExitStack) -> Any:
-    """A PC holding the LU factors of a one-rank matrix, in natural order, which keeps them in the band."""
+    """Return a PC with the LU factors of a one-rank matrix. The natural ordering keeps them within the band."""
     pc = PETSc.PC().create(PETSc.COMM_SELF)
     cleanup.callback(pc.destroy)
     pc.setOptionsPrefix("banded_")
     pc.setOperators(matrix)
     pc.setType("lu")
     pc.setFactorOrdering("natural")
-    pc.setFactorPivot(zeropivot=1e-300)  # the default is an absolute 1e-14, which SI units can undercut
+    pc.setFactorPivot(zeropivot=1e-300)  # The default is an absolute 1e-14, which SI units can undercut.
     pc.setUp()
     return pc
 
 
 class PartitionedLU:
-    """The exact inverse of banded systems along lines that are cut among the ranks. It can be a python PC's context.
+    """The exact inverse of banded systems along lines that are cut among the ranks, by the SPIKE algorithm.
 
-    With B a rank's diagonal block and C its coupling to other ranks' unknowns g, x = B^-1 b - (B^-1 C) g. Written for
-    the few unknowns at each rank's ends, that is a small system for all the g of a line, which one rank solves.
+    Let B be a rank's diagonal block, and C its coupling to the other ranks' unknowns g. Then x = B^-1 b - (B^-1 C) g.
+    For the few unknowns at the ends of each rank's piece, this is a small system for all the g of a line, which one
+    rank solves. The class can serve as the context of a PETSc PC of the type python.
     """
 
     def __init__(self, comm: Comm, matrix: Any, lines: int, reach: int, cleanup: ExitStack) -> None:
@@ -59,7 +60,7 @@ class PartitionedLU:
             cleanup.callback(item.destroy)
 
     def _find_spikes(self, matrix: Any, ends: Array) -> tuple[Array, Array]:
-        """For each line, the other ranks' unknowns that it couples to, and B^-1 C for each of those."""
+        """Return, for each line, the other ranks' unknowns that it couples to, and the column of B^-1 C for each."""
         first, stop = matrix.getOwnershipRange()
         lines = len(ends)
         rows = [matrix.getRow(first + row) for row in ends.ravel()]
@@ -69,7 +70,7 @@ class PartitionedLU:
         row = row[outside]
         columns = columns[outside]
         values = values[outside]
-        # Every line has the same pattern, so each has as many.
+        # Every line has the same pattern, so all have equally many such unknowns.
         pairs, number = np.unique(np.stack([row // ((stop - first) // lines), columns], 1), axis=0, return_inverse=True)
         ghosts = pairs[:, 1].reshape(lines, -1)
         slot = number.ravel() % max(1, ghosts.shape[1])
@@ -78,10 +79,11 @@ class PartitionedLU:
             self.load.array_w[:] = np.bincount(row[slot == i], values[slot == i], stop - first)
             self.local.apply(self.load, self.solution)
             spikes[:, i] = self.solution.array_r.reshape(lines, -1)
-        spikes[np.abs(spikes) < 1e-150] = 0  # subnormal numbers are slow
+        spikes[np.abs(spikes) < 1e-150] = 0  # Subnormal numbers would be slow.
         return ghosts, spikes
 
     def solve(self, b: Array, x: Array) -> None:
+        """Write the solution for the right-hand side b to x."""
         self.load.array_w[:] = b
         self.solution.placeArray(x)
         self.local.apply(self.load, self.solution)
@@ -104,7 +106,7 @@ class PartitionedLU:
 
 
 class _EndNumbering:
-    """Numbers the unknowns within `reach` of the ends of the ranks' pieces, line by line."""
+    """A numbering, line by line, of the unknowns that lie within `reach` of the ends of the ranks' pieces."""
 
     def __init__(self, ranges: Array, lines: int, reach: int) -> None:
         self.ranges = np.asarray(ranges)
@@ -115,12 +117,13 @@ class _EndNumbering:
         self.per_line = int(self.before[-1])
 
     def ends(self, rank: int) -> Array:
-        """A rank's own, as local indices, in a row for each line."""
+        """Return the local indices of one rank's such unknowns, with a row for each line."""
         length = self.lengths[rank]
         places = np.unique(np.r_[: self.reach, length - self.reach : length].clip(0, length - 1))
         return np.asarray(length * np.arange(self.lines)[:, None] + places)
 
     def __call__(self, indices: Array) -> Array:
+        """Return the numbers of the unknowns that have these global indices."""
         rank = np.searchsorted(self.ranges, indices, "right") - 1
         line, place = np.divmod(indices - self.ranges[rank], self.lengths[rank])
         skipped = np.where(place < self.reach, 0, np.maximum(self.lengths[rank] - 2 * self.reach, 0))

@@ -8,12 +8,15 @@ from ...errors import InputError
 from ...runtime.parallel import PETSc
 from ..interface import ANY_PIVOT, Setup, System
 
+# Of PETSc's types, these are exact inverses, the next are symmetric if the matrix is, and the last need it to be.
 _EXACT = ("lu", "cholesky", "redundant", "svd")
 _SYMMETRIC = ("none", "jacobi", "pbjacobi", "sor", "icc", "hypre", "gamg")
 _NEED_SYMMETRY = ("icc", "cholesky")
 
 
 class Builtin:
+    """It provides the `Preconditioner` of `solvers/interface.py`, and leaves all the work to PETSc."""
+
     needs_entries = True
 
     def __init__(self, system: System) -> None:
@@ -24,7 +27,7 @@ class Builtin:
         return self.system.space.symmetric or self.type not in _NEED_SYMMETRY
 
     def cost(self) -> float:
-        return math.inf  # unknown, so it is used only when asked for
+        return math.inf  # The cost is unknown, so this is used only when it is asked for.
 
     def set_up(self, pc: Any, cleanup: ExitStack) -> Setup:
         if not self.applies():
@@ -39,6 +42,7 @@ class Builtin:
         return Setup(f"PETSc's {self.type}", exact=self.type in _EXACT, defaults=defaults)
 
     def _split(self, pc: Any, cleanup: ExitStack) -> None:
+        """Give -pc_type fieldsplit one field for each species."""
         names = self.system.space.species
         first, stop = self.system.matrix.getOwnershipRange()
         if len(names) < 2:
@@ -49,5 +53,5 @@ class Builtin:
             cleanup.callback(rows.destroy)
             pc.setFieldSplitIS((name.lower(), rows))
 
-    def follow(self, system: System) -> bool:
-        return True  # PETSc sees that the matrix has changed
+    def update(self, system: System) -> bool:
+        return True  # PETSc sees by itself that the matrix has changed.

@@ -1,4 +1,4 @@
-"""Picking the preconditioner: the one asked for, or else the one that finishes the run soonest."""
+"""Chooses the preconditioner. It is the one that was asked for, or else the one that should finish the run soonest."""
 
 from ...runtime.parallel import PETSc
 from ..interface import Preconditioner, System
@@ -14,9 +14,9 @@ PRECONDITIONERS: list[tuple[str, type[Preconditioner]]] = [
 
 
 def choose(system: System, name: str) -> Preconditioner:
-    """`name` is that of -tldg_solver, which -pc_type overrides."""
+    """Return the preconditioner for a system. `name` is the value of -tldg_solver, which -pc_type overrides."""
     pc_type = PETSc.Options().getString("pc_type", "")
-    if pc_type == "mg":  # with no DM, only our levels can make it work
+    if pc_type == "mg":  # There is no DM, so only our own levels can make PCMG work.
         name = "multigrid"
     elif pc_type:
         return Builtin(system)
@@ -24,6 +24,6 @@ def choose(system: System, name: str) -> Preconditioner:
     candidates = {name: candidate for name, candidate in known if candidate.applies()}
     if name in candidates:
         return candidates[name]
-    if system.space.bandwidth:  # nothing rivals it on a line
+    if system.space.bandwidth:  # In one dimension, nothing rivals banded LU.
         return candidates["direct"]
     return min(candidates.values(), key=lambda candidate: candidate.cost())

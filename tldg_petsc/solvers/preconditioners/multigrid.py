@@ -1,8 +1,8 @@
-"""Multigrid for DG on PCMG: smooth at full degree, and hand a low-order problem to algebraic multigrid.
+"""Multigrid for DG on PCMG. It smooths at the full degree, and leaves a low-order problem to algebraic multigrid.
 
-That problem is the one of the cell means. It is too coarse at a high degree, and blind to stretched cells; on a box,
-finite volumes on the nodes then take its place. On a mesh, continuous linear functions join it: they follow smooth
-error, and the means follow jumps. Levels of intermediate degree cost more than they save.
+That problem is usually the one for the cell means. Those are too coarse at a high degree, and blind to stretched cells,
+so on a box finite volumes on the nodes then take their place. On a mesh, continuous linear functions are added. They
+follow smooth error, while the means follow jumps. Levels of intermediate degree would cost more than they save.
 """
 
 import math
@@ -18,19 +18,31 @@ from ...model.functions import Array
 from ...runtime.parallel import PETSc
 from ..interface import ANY_PIVOT, Setup, System
 
-_SET_UP = 1000  # ns for an unknown
+# The next five values were fitted to timings. Setting up takes this many nanoseconds for each unknown, or the next many
+# if the coarse problem is on the nodes.
+_SET_UP = 1000
 _SET_UP_ON_NODES = 4000
-_PRODUCTS = 5.5  # with the matrix, that an iteration is worth
-_CYCLE_ON_NODES = 150  # ns for an unknown; and how many it takes
+# An iteration takes as long as this many products with the matrix.
+_PRODUCTS = 5.5
+# A coarse cycle on the nodes adds this many nanoseconds for each unknown, and a solve takes the next many of them.
+_CYCLE_ON_NODES = 150
 _ITERATIONS_ON_NODES = 20
-_COARSE_SCALE = 0.5  # steps between cell means are stiffer than the smooth error that they stand for
-_BYTES = 32  # for each entry of a matrix that is yet to be assembled
-_DAMPING = 0.25  # of the crossing rates
-_STABLE_DEGREE = 3  # beyond it on a box, each degree adds this share of the diagonal
+# The Galerkin operator of the cell means is scaled by this, because steps between means are stiffer than the smooth
+# error that they stand for. It is the usual over-correction of aggregation multigrid.
+_COARSE_SCALE = 0.5
+# A matrix that is yet to be assembled takes this many bytes for each entry.
+_BYTES = 32
+# The diagonal of the smoother's matrix gains this fraction of the CFL rates. This and the next two values were found by
+# trial to keep ILU(0) stable.
+_DAMPING = 0.25
+# On a box, each degree beyond this one adds the next fraction of the diagonal itself.
+_STABLE_DEGREE = 3
 _DAMPING_BY_DEGREE = 0.05
 
 
 class Multigrid:
+    """It provides the `Preconditioner` of `solvers/interface.py`, as a cycle with two levels."""
+
     needs_entries = True
 
     def __init__(self, system: System) -> None:
@@ -51,7 +63,10 @@ class Multigrid:
     def cost(self) -> float:
         system = self.system
         each = _PRODUCTS * self.system.product
-        if _BYTES * system.per_unknown(system.product) > system.memory and system.operator.action.getType() == "python":
+        if (
+            _BYTES * system.per_unknown(system.product) > system.spare_ram
+            and system.operator.action.getType() == "python"
+        ):
             return math.inf
         if self._is_on_nodes:
             setting_up = system.workload.shifts * system.per_unknown(_SET_UP_ON_NODES)
@@ -59,8 +74,8 @@ class Multigrid:
         iterations = (12 + 7 * self.space.degree) * (1 if self.space.symmetric else 2) * self.space.anisotropy**0.33
         return system.workload.shifts * system.per_unknown(_SET_UP) + system.iterating(iterations, each)
 
-    def follow(self, system: System) -> bool:
-        return False  # the coarse levels depend on the shift
+    def update(self, system: System) -> bool:
+        return False  # The coarse levels depend on the shift.
 
     def set_up(self, pc: Any, cleanup: ExitStack) -> Setup:
         if PETSc.Options().getInt("pc_mg_levels", 2) != 2:
@@ -79,6 +94,7 @@ class Multigrid:
         return Setup("multigrid", exact=False, defaults=self._defaults())
 
     def _on_means(self) -> tuple[Any, Any]:
+        """Return the interpolation from the cell means, and from any linear functions, and the Galerkin operator."""
         constants = self.space.p0_prolongation()
         coarse = self.system.matrix.ptap(constants)
         if not self.space.symmetric or not self.space.degree:
@@ -92,6 +108,7 @@ class Multigrid:
         return _joined([[constants, p1_prolongation]]), coarse
 
     def _on_nodes(self) -> tuple[Any, Any]:
+        """Return the interpolation from the nodal values, and the finite volume operator on those."""
         space = self.space
         assert self._low_order is not None
         coarse = self._low_order(self.system.shift)
@@ -104,32 +121,35 @@ class Multigrid:
         return PETSc.Mat().createAIJ(coarse.getSizes(), csr=rows, comm=space.comm), coarse
 
     def _smoothed(self) -> Any:
-        """The matrix that the smoother works on, if it is another."""
+        """Return the matrix that the smoother works on, or None if that is the system's own."""
         if not self.space.symmetric:
             return self._damped()
         return self._blocked() if self._is_by_cells else None
 
     @property
     def _is_by_cells(self) -> bool:
+        """Return whether Gauss-Seidel is to solve for whole cells, as it must in simplices of a high degree."""
         return self.space.is_simplicial and self.space.degree > 2
 
     def _defaults(self) -> dict[str, str]:
+        """Return PETSc's options for the smoother and the coarse solver."""
         smoother = {
             "ksp_type": "richardson",
             "ksp_max_it": "1",
-            "pc_type": "sor" if self.space.symmetric else "bjacobi",  # Gauss-Seidel diverges on high-order upwinding
+            # Gauss-Seidel diverges on upwinding of a high order.
+            "pc_type": "sor" if self.space.symmetric else "bjacobi",
             "pc_sor_lits": "1" if self._is_on_nodes or self._is_by_cells else str(1 + self.space.degree // 3),
             **_prefixed("sub_", ANY_PIVOT),
         }
         coarse = {"ksp_type": "preonly", "pc_type": "hypre"}
         if not PETSc.Sys.hasExternalPackage("hypre"):
             coarse["pc_type"] = "gamg"
-            coarse["pc_gamg_threshold"] = "0.05"  # without one, aggregates straddle jumps in kappa
+            coarse["pc_gamg_threshold"] = "0.05"  # Without a threshold, aggregates straddle jumps in kappa.
             coarse |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
         return _prefixed("mg_levels_", smoother) | _prefixed("mg_coarse_", coarse)
 
     def _damped(self) -> Any:
-        """The matrix with more on its diagonal, without which fast flow or a high degree makes its ILU(0) unstable."""
+        """Return the matrix with a larger diagonal. Without that, fast flow or a high degree makes ILU(0) unstable."""
         damped = self.system.matrix.copy()
         damping = self.system.matrix.getDiagonal()
         # Within a simplex the matrix is full, so that ILU(0) drops nothing there.
@@ -142,7 +162,7 @@ class Multigrid:
         return damped
 
     def _blocked(self) -> Any:
-        """The matrix in blocks of whole cells, which Gauss-Seidel then solves for at once."""
+        """Return the matrix in blocks of whole cells."""
         matrix = self.system.matrix
         size = math.comb(self.space.degree + len(self.space.extents), self.space.degree)
         starts, columns, values = matrix.getValuesCSR()
@@ -156,7 +176,7 @@ class Multigrid:
 
 
 def _joined(blocks: list[list[Any]]) -> Any:
-    """One matrix of the blocks, which it destroys."""
+    """Return one AIJ matrix that is made of the blocks, and destroy those."""
     nest = PETSc.Mat().createNest(blocks, comm=blocks[0][0].comm)
     joined = nest.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
     for item in (nest, *(block for row in blocks for block in row if block is not None)):

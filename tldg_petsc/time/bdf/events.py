@@ -22,6 +22,8 @@ EARLIEST = 1e-9
 
 
 class _SampleCount(NamedTuple):
+    """How many times a function is sampled."""
+
     even: int  # This many are spaced evenly over the run.
     per_decade: int  # Towards t = 0, they are spaced geometrically.
 

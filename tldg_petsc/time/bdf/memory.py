@@ -78,7 +78,8 @@ def memory_of(terms: Sequence[Term], space: Vectors, stepping: AdaptiveSteps) ->
         reference = approximate(kernels[0])
     else:
         kernels = [term.kernel]
-        approximation = reference = approximate(term.kernel if term.initial_rate is None else _over_s(term.kernel))
+        approximation = approximate(term.kernel if term.initial_rate is None else _over_s(term.kernel))
+        reference = approximation
     capacity, least_capacity = _sampled(term.storage.capacity, space)
     if derivative or least_capacity != 1:
         kernels = [KernelSum(((derivative, Derivative()), (least_capacity, kernel))) for kernel in kernels]

@@ -72,7 +72,7 @@ class BySpecies:
         system = self.system
         operator = self._operator
         # Along the longest axis, each species holds about six dense matrices of doubles.
-        if 48 * len(operator.spaces) * max(operator.extents) ** 2 >= system.memory:
+        if 48 * len(operator.spaces) * max(operator.extents) ** 2 >= system.spare_ram:
             return math.inf
         contrast = max(n.contrast * (1 + n.skew) ** 4 for _, n in map(self._nearest, range(len(operator.spaces))))
         contrast *= 1 + operator.local_rates[1] / self._mean(np.broadcast_to(system.shift, operator.size))
@@ -83,12 +83,12 @@ class BySpecies:
 
     def set_up(self, pc: Any, cleanup: ExitStack) -> Setup:
         self._inverses = [KroneckerInverse(*self._nearest(i), cleanup) for i in range(len(self._operator.spaces))]
-        self.follow(self.system)
+        self.update(self.system)
         pc.setType("python")
         pc.setPythonContext(self)
         return Setup("fast diagonalisation, by species", exact=False)
 
-    def follow(self, system: System) -> bool:
+    def update(self, system: System) -> bool:
         self.system = system
         self._scales = [self._scale(i) for i in range(len(self._inverses))]
         for i, (inverse, scale) in enumerate(zip(self._inverses, self._scales)):

@@ -46,9 +46,9 @@ class Diagonalisation:
         system = self.system
         nearest = self._nearest
         dense = [length for a, length in enumerate(system.space.extents) if a != nearest.banded]
-        if 48 * max(dense) ** 2 >= system.memory:  # LAPACK holds about six dense matrices of doubles.
+        if 48 * max(dense) ** 2 >= system.spare_ram:  # LAPACK holds about six dense matrices of doubles.
             return math.inf
-        if nearest.banded is not None and system.per_unknown(_LINE_BYTES) > system.memory:
+        if nearest.banded is not None and system.per_unknown(_LINE_BYTES) > system.spare_ram:
             return math.inf
         setting_up = 0.3 * sum(length**3 for length in dense)
         if np.ndim(system.shift):  # The eigenvectors then depend on the shift.
@@ -70,7 +70,7 @@ class Diagonalisation:
         pc.setPythonContext(inverse)
         return Setup("fast diagonalisation", inverse.exact)
 
-    def follow(self, system: System) -> bool:
+    def update(self, system: System) -> bool:
         """Take a new shift, and return whether that worked. A shift that is one number only moves the eigenvalues."""
         if np.ndim(system.shift) or np.ndim(self.system.shift):
             return False
