@@ -1,4 +1,4 @@
-"""A breakthrough curve and its release, from what the user gives."""
+"""Reads a breakthrough curve, and the release that caused it, from what the user gives."""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,17 +15,20 @@ from ..options.observations import Columns, measured_from
 from ..options.tabulation import tabulated
 from .transform import Release
 
-_BASELINE = 0.02  # of the peak
+# A value within this fraction of the peak counts as the background. It is about the noise of a field logger.
+_BASELINE = 0.02
 
 
 @dataclass(frozen=True)
 class Curve:
-    times: Array  # from the start
-    values: Array  # above the background
+    """A measured breakthrough curve at some distance below a release."""
+
+    times: Array  # These count from the start.
+    values: Array  # These are less the background.
     distance: float
     release: Release
-    time_unit: str  # if it is known
-    name: str  # of the quantity
+    time_unit: str  # This is empty if it is not known.
+    name: str  # This is the name of the measured quantity.
     warnings: tuple[str, ...]
 
 
@@ -39,6 +42,7 @@ def read_curve(
     background: float,
     columns: Columns,
 ) -> Curve:
+    """Return the checked curve. The arguments are those of `tldg fit`."""
     if distance is None or not 0 < distance < math.inf:
         raise InputError("--distance: give the distance from the release to the measurements, as a positive number.")
     if pulse is not None and (inlet is not None or not 0 < pulse < math.inf):
@@ -63,7 +67,8 @@ def read_curve(
     if upstream:
         release = Release(inlet=_inlet(upstream, origin, background, times[-1], warnings))
     before = data.values[: max(3, int(np.sum(data.times <= origin))), 0] - background
-    if np.ptp(before) < 0.5 * abs(level := float(np.median(before))) > 0.5 * _BASELINE * np.abs(values).max():
+    level = float(np.median(before))
+    if np.ptp(before) < 0.5 * abs(level) and abs(level) > _BASELINE * np.abs(values).max():
         warnings.append(
             f"the curve begins at {level + background:.4g}, and the models rise from {background:g}. If that is the "
             f"water's own level, give --background {level + background:.4g}."
@@ -72,7 +77,7 @@ def read_curve(
 
 
 def _both(source: Any, inlet: Any, columns: Columns) -> tuple[Measured, Measured | None]:
-    """With their dates read in the same order of day and month."""
+    """Return the curve and any measured inlet, on the same clock and with the same order of day and month."""
     data = measured_from(source, "curve", columns)
     if inlet is None:
         return data, None
@@ -84,17 +89,18 @@ def _both(source: Any, inlet: Any, columns: Columns) -> tuple[Measured, Measured
         raise InputError(f"--inlet: its times are {kinds[0]}, and the curve's are {kinds[1]}. Write both alike.")
     if data.zone is not None and upstream.zone is not None:
         upstream = replace(upstream, times=upstream.times + data.zone - upstream.zone, zone=data.zone)
-    if data.clock == "clock":  # the curve may begin after midnight, and the inlet before
+    if data.clock == "clock":  # The curve may begin after midnight, and the inlet before it.
         days = np.rint((upstream.times[0] - data.times[0]) / 86400)
         data = replace(data, times=data.times + 86400 * days)
     return data, upstream
 
 
 def _origin(data: Measured, upstream: Measured | None, start: Any, warnings: list[str]) -> float:
+    """Return the time, on the data's clock, that the models count from."""
     if start is not None:
         return moment(start, upstream or data, "--start")
     first = min(data.times[0], upstream.times[0] if upstream else math.inf)
-    if upstream:  # then any origin gives the same fit
+    if upstream:  # With a measured inlet, any origin gives the same fit.
         return 0.0 if not data.clock and 0 <= first <= np.ptp(data.times) else float(first)
     if data.clock:
         warnings.append("the release is taken to begin at the first row. If it did not, give its time with --start.")
@@ -102,7 +108,7 @@ def _origin(data: Measured, upstream: Measured | None, start: Any, warnings: lis
 
 
 def _inlet(upstream: Measured, origin: float, background: float, end: float, warnings: list[str]) -> Tabulated:
-    """From 0 to `end`. Before its first row, it is at the background."""
+    """Return the inlet as a table from 0 to `end`. Before its first row, it is at the background."""
     times = upstream.times - origin
     values = upstream.values[:, 0] - background
     if times[-1] < end and abs(values[-1]) > _BASELINE * np.abs(values).max():

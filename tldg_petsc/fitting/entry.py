@@ -1,4 +1,4 @@
-"""`tldg_petsc.fit`."""
+"""The public function `tldg_petsc.fit`."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -32,11 +32,11 @@ def fit(
     petsc: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Fit:
-    """Fit a uniform reach to a `curve`; or the `free` options and constants of any problem to what was `observed`.
+    """Fit a uniform reach to a `curve`, or the `free` options and constants of any problem to what was `observed`.
 
     The arguments are those of `tldg fit`. Data are a file, a pair of arrays (times, values), or a pandas Series or
     DataFrame. For a reach, `model` names one or more of ade, one_rate and power_law. Any other problem is stated
-    as for `solve`, all ranks of `comm` call this, and Ctrl-C gives the best so far. No file is written.
+    as for `solve`. All ranks of `comm` must then call this, and Ctrl-C returns the best fit so far. No file is written.
 
     Raises InputError for bad input, and RunError if the problem cannot be solved at the starting values.
     """

@@ -1,4 +1,4 @@
-"""The parameters that are fitted through the solver: where they start, their ranges, and their scales."""
+"""The parameters that are fitted through the solver, with their starting values, their ranges and their scales."""
 
 import math
 import re
@@ -16,36 +16,42 @@ from ..options.table import PREFIX, general_name, is_species_option, option_of, 
 from ..options.values import as_text
 
 _NEVER_NEGATIVE = re.compile(r"kappa(_[xyz])?|beta|capacity|lambda|bc_(\w+_)?robin")
+# A fitted order stays this far inside its open range, so that a difference quotient cannot leave it.
 _LEAST_ORDER = 0.005
 
 
 @dataclass(frozen=True)
 class Free:
-    """The optimiser's x is 1 at the start."""
+    """One free parameter, and its map to the optimiser's variable x, which is 1 at the start.
+
+    The parameter is start + unit (x - 1). If it is positive by nature, its `unit` is 0, and it is start exp(x - 1).
+    """
 
     name: str
     start: float
     low: float
     high: float
     is_constant: bool
-    unit: float  # of a change; 0 for one that is fitted by its logarithm
+    unit: float
 
     def value(self, x: float) -> float:
+        """Return the parameter for this x, held within its range."""
         value = self.start + self.unit * (x - 1) if self.unit else self.start * math.exp(min(x - 1, 600))
         return min(max(value, self.low), self.high) if math.isfinite(x) else value
 
     def x(self, value: float) -> float:
+        """Return the x that gives this value."""
         if self.unit:
             return 1 + (value - self.start) / self.unit
         return 1 + math.log(value / self.start) if value else -math.inf
 
     def step(self, x: float) -> float:
-        """A change of x that is about as large as the value."""
+        """Return a change of x that changes the parameter by about its own size."""
         return max(abs(self.value(x)) / self.unit, 0.01) if self.unit and self.high - self.low > 2 else 1.0
 
 
 def free_parameters(words: Sequence[str], settings: Settings) -> list[Free]:
-    """Each word is NAME, or NAME=LOW:HIGH."""
+    """Return the parameters that the words name. Each word is NAME, or NAME=LOW:HIGH."""
     options = parse_options(settings.text)
     constants = evaluate_constants(options.get("tldg_constants", ""), "-tldg_constants")
     found = [_free(word.strip(), options, constants, settings) for word in words if word.strip()]
@@ -82,7 +88,7 @@ def _free(word: str, options: dict[str, str], constants: dict[str, float], setti
 def _option(
     name: str, options: dict[str, str], constants: dict[str, float], settings: Settings
 ) -> tuple[float, float, float]:
-    """Its start and its range."""
+    """Return an option's starting value, and the least and the greatest value that it may take."""
     plain = plain_name(name)
     species = name.removesuffix(plain or "").removesuffix("_")
     if plain is None or (species and species not in map(str.lower, settings.species)):
@@ -112,6 +118,7 @@ def _option(
 
 
 def with_values(entries: Entries, free: Sequence[Free], values: Sequence[float]) -> Entries:
+    """Return the options with each free parameter set to its value."""
     changed = dict(entries)
     top = 1 + max(entry.layer for entry in entries.values())
     for parameter, value in zip(free, map(float, np.asarray(values))):

@@ -1,4 +1,4 @@
-"""What a fit gives."""
+"""The results of a fit."""
 
 import math
 from dataclasses import dataclass, field
@@ -11,15 +11,15 @@ Interval = tuple[float | None, float | None]
 
 @dataclass(frozen=True)
 class ModelFit:
-    """One model's fit.
+    """The fit of one model.
 
     Attributes:
-        parameters: by name, also those that were fixed.
-        intervals: 95% for each; None for an end that the data do not determine.
-        rms: of the residuals, on the scale that was chosen for them.
-        aic: n log(rms^2) + 2 (the number of free parameters), for n observations. In ranking a reach's models, n is
-            the number of independent ones that they are worth.
-        fitted: the model at the observations.
+        parameters: The values by name, including those that were fixed.
+        intervals: The 95% confidence interval of each. An end that the data do not determine is None.
+        rms: The root mean square of the residuals, on the scale that was chosen for them.
+        aic: Akaike's criterion n log(rms^2) + 2 p, for n observations and p free parameters. For a reach, n is the
+            number of independent observations that the data are worth.
+        fitted: The model's values at the observations.
     """
 
     parameters: dict[str, float]
@@ -34,9 +34,10 @@ class Fit:
     """What `fit` returns.
 
     Attributes:
-        models: by name, the best first.
-        times, observed: the data, counted from the start and less the background, with a column for each curve.
-        remarks: what the fit shows and what it does not, in words.
+        models: The fit of each model by name, with the best first.
+        times: The times of the observations, counted from the start.
+        observed: The observations less the background, with a column for each curve.
+        remarks: Sentences on what the fit shows and what it does not.
     """
 
     models: dict[str, ModelFit]
@@ -46,11 +47,11 @@ class Fit:
 
     @property
     def best(self) -> str:
-        """The model with the lowest AIC."""
+        """Return the name of the model with the lowest AIC."""
         return next(iter(self.models))
 
     def to_dict(self) -> dict[str, Any]:
-        """As `tldg fit --json` writes it."""
+        """Return the fit as `tldg fit --json` writes it."""
         models = {
             name: {
                 "parameters": model.parameters,
@@ -72,7 +73,10 @@ def model_fit(
     floor: float = 1e-300,
     inflation: float = 1.0,
 ) -> ModelFit:
-    """A sum of squares below the `floor` earns no better AIC, and `inflation` observations count as one."""
+    """Return a model's fit. A sum of squares below the `floor` earns no better AIC.
+
+    For the AIC, every `inflation` observations count as one, since their errors are correlated.
+    """
     squares = float(residuals @ residuals)
     count = len(residuals)
     aic = count / inflation * math.log(max(squares, floor) / count) + 2 * free
@@ -80,7 +84,7 @@ def model_fit(
 
 
 def undetermined(name: str, model: ModelFit) -> list[str]:
-    """A sentence, if the data leave some of a model's parameters open."""
+    """Return one sentence if the data leave some of a model's parameters open, and otherwise none."""
     kinds = {(True, True): "", (True, False): " from below", (False, True): " from above"}
     found = [
         parameter + kinds[low is None, high is None]

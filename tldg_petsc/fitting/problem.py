@@ -1,4 +1,4 @@
-"""Fitting any problem through the solver, by a trust-region method on differences of runs."""
+"""Fits any problem through the solver, by SciPy's trust-region least squares with finite differences of runs."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,19 +20,29 @@ from .residuals import Residuals
 from .trials import Stopped, Trial, Trials
 from .uncertainty import uncertainty
 
+# The tolerance is tightened by the second factor at a time, down to about the first value. It thus takes at most two
+# rounds more.
 _TIGHTEST = 1e-8
 _TIGHTER = 30.0
-_TIME_ERROR = 0.02  # of the misfit
-_EVALUATIONS = 60  # at each tolerance, beside those for derivatives
-_RUNAWAY = 20  # times the first run's steps, at which a trial is given up
-_SETTLED = 0.03  # of a standard error: a step of the optimiser that is not worth taking
-_WIDEST = 2.0  # half-width of a logarithm, beyond which a linearised model says nothing
+# The error in time may be this fraction of the misfit. It then adds under 0.1% to the sum of squares.
+_TIME_ERROR = 0.02
+# At each tolerance, the optimiser may ask for this many runs, besides those for derivatives.
+_EVALUATIONS = 60
+# A trial is given up when it has taken this many times the steps of the first run.
+_RUNAWAY = 20
+# A step of the optimiser is not worth taking if it is below this fraction of a standard error.
+_SETTLED = 0.03
+# If an interval for a logarithm is wider than this on either side, the linearised model says nothing of it.
+_WIDEST = 2.0
 
 
 def fit_problem(
     entries: Entries, data: Measured, names: Sequence[str], residuals: str, comm: Comm, stop: Callable[[], bool]
 ) -> Fit:
-    """Collective. Once any rank's `stop()` is true, it gives the best so far."""
+    """Return the fit of the parameters with these `names`, on all ranks.
+
+    Once `stop()` is true on any rank, it returns the best fit so far.
+    """
     with collective_errors(comm):
         base = settings_for(entries, data.times)
         free = free_parameters(names, base)
@@ -53,7 +63,7 @@ def fit_problem(
     else:
         try:
             fit = _Descent(trials, free, scale, data).fit()
-        except Exception as caught:  # the others must hear of it
+        except Exception as caught:  # The other ranks must hear of it.
             error = caught
         trials.close()
     raise_if_any(comm, error)
@@ -62,6 +72,8 @@ def fit_problem(
 
 @dataclass
 class _Best:
+    """The best point so far, with the model's curves and their residuals there."""
+
     x: Array
     curves: Array
     residuals: Array
@@ -73,10 +85,14 @@ class _Best:
 
 
 class _Settled(Exception):
+    """The next step of the optimiser would be too small to matter."""
+
     pass
 
 
 class _Descent:
+    """The optimisation, which runs on rank 0 and asks `Trials` for runs."""
+
     def __init__(self, trials: Trials, free: list[Free], scale: Residuals, data: Measured) -> None:
         self.trials = trials
         self.free = free
@@ -108,8 +124,8 @@ class _Descent:
         return Fit({"problem": model}, self.data.times, self.data.values, tuple(remarks))
 
     def _converge(self) -> float:
-        """Tighten the tolerance until the error in time is well below the misfit. Gives that error."""
-        inset = np.minimum(1e-3, (self.high - self.low) / 4)  # the method cannot leave a bound that it starts on
+        """Fit with tighter tolerances until the error in time is well below the misfit, and return that error."""
+        inset = np.minimum(1e-3, (self.high - self.low) / 4)  # The method cannot leave a bound that it starts on.
         x = np.clip(1, self.low + inset, self.high - inset)
         while True:
             best = self._descend(x)
@@ -130,13 +146,14 @@ class _Descent:
         return error
 
     def _finished(self, trial: Trial) -> tuple[Array, int]:
-        """The curves and the steps of a run that must not fail."""
+        """Return the curves and the number of steps of a run that must not fail."""
         ((curves, steps, failure),) = self.trials.run([trial])
         if curves is None:
             raise failure or RunError("a run failed.")
         return curves, steps
 
     def _descend(self, x: Array) -> _Best:
+        """Return the best point that the optimiser reaches from x at the present tolerance."""
         curves, steps = self._finished(Trial(self._values(x), self.tol))
         self.best = _Best(x, curves, self.scale(curves))
         self.most_steps = _RUNAWAY * steps
@@ -157,6 +174,7 @@ class _Descent:
         return tuple(own.value(entry) for own, entry in zip(self.free, x.tolist()))
 
     def _run(self, points: list[Array]) -> list[Array | None]:
+        """Return the curves at each of the points, or None where the run fails."""
         outcomes = self.trials.run([Trial(self._values(x), self.tol, self.most_steps) for x in points])
         self.failures += sum(outcome.curves is None for outcome in outcomes)
         return [outcome.curves for outcome in outcomes]
@@ -166,7 +184,7 @@ class _Descent:
         if np.allclose(x, self.best.x, rtol=0, atol=1e-9):
             return self.best.residuals / self.scale.size
         (curves,) = self._run([x])
-        if curves is None:  # SciPy then shrinks its trust region
+        if curves is None:  # SciPy then shrinks its trust region.
             return np.full(len(self.best.residuals), np.inf)
         tried = _Best(x.copy(), curves, self.scale(curves))
         if tried.rms < self.best.rms:
@@ -175,7 +193,7 @@ class _Descent:
         return tried.residuals / self.scale.size
 
     def _jacobian(self, x: Array) -> Array:
-        """SciPy asks for it only at the best point."""
+        """Return the Jacobian at the best point, which is the only one at which SciPy asks for it."""
         best = self.best
         assert best is not None
         if best.jacobian is None:
@@ -189,14 +207,17 @@ class _Descent:
         return best.jacobian / self.scale.size
 
     def _difference(self, free: Free, step: Array, curves: Array | None) -> Array:
+        """Return one column of the Jacobian. If the run after the step has failed, step the other way."""
         assert self.best is not None
         if curves is None:
-            step, (curves,) = -step, self._run([self.best.x - step])
+            step = -step
+            (curves,) = self._run([self.best.x + step])
         if curves is None:
             raise RunError(f"the runs fail on both sides of the best {free.name}. Start it elsewhere, or fix it.")
         return (self.scale(curves) - self.best.residuals) / step.sum()
 
     def _intervals(self, best: _Best) -> dict[str, Interval]:
+        """Return the 95% interval of each parameter, from the linearised model."""
         if best.jacobian is None:
             return {own.name: (None, None) for own in self.free}
         # What lies within the differences' own error is no effect, and cannot set parameters apart.
@@ -204,9 +225,9 @@ class _Descent:
         widths = uncertainty(best.jacobian, best.residuals, spreads, self.scale.lengths, 3 * math.sqrt(self.tol)).widths
         intervals: dict[str, Interval] = {}
         for own, x, width, least, most in zip(self.free, best.x, widths, self.low, self.high):
-            is_told = width < (100 * max(1, own.step(x)) if own.unit else _WIDEST)
-            low = own.value(x - width) if is_told and x - width > least and (own.unit or width < 1) else None
-            intervals[own.name] = low, own.value(x + width) if is_told and x + width < most else None
+            is_determined = width < (100 * max(1, own.step(x)) if own.unit else _WIDEST)
+            low = own.value(x - width) if is_determined and x - width > least and (own.unit or width < 1) else None
+            intervals[own.name] = low, own.value(x + width) if is_determined and x + width < most else None
         return intervals
 
     def _show(self, best: _Best) -> None:

@@ -1,4 +1,8 @@
-"""Fitting the three models of a reach, with their intervals, and saying what the data support."""
+"""Fits the three models of a reach, finds their confidence intervals, and says which of them the data support.
+
+The models are nested: advection-dispersion (ade), one immobile zone (one_rate), and a tempered power law of zones
+(power_law). An interval comes from the linearised model if it is narrow, and otherwise from the profile likelihood.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,18 +16,24 @@ from .outcome import Fit, Interval, ModelFit, model_fit, undetermined
 from .search import ALPHA, MODELS, NAMES, Found, Search, parameters
 from .uncertainty import uncertainty
 
-_SEARCHED = 2000  # rows, to which a long record is thinned until the last steps
-_LINEAR = 0.25  # a half-width of a logarithm, or of alpha, up to which the linearised model is trusted
-_FARTHEST = math.log(100)  # an end beyond this factor is not determined
-_PROBES = 4  # of a profile: its points, and the evaluations at each
+# A longer record is thinned to this many rows for the search, and is used whole only for the last descent.
+_SEARCHED = 2000
+# The linearised model is trusted if no interval, of a logarithm or of alpha, is wider than this on either side.
+_LINEAR = 0.25
+# An end of an interval that lies beyond a factor of 100 counts as not determined.
+_FARTHEST = math.log(100)
+# A profile is computed at up to this many points, each with up to the next many evaluations, to keep a fit to seconds.
+_PROBES = 4
 _REFIT = 12
-_SIGNIFICANT = {1: 3.84, 2: 5.99, 3: 7.81}  # chi-squared at 95%, by the number of parameters added
-_ACCURACY = 1e-6  # of the transform's inversion, relative to the peak
+# These are the 95% points of chi-squared, by the number of parameters that a model adds.
+_SIGNIFICANT = {1: 3.84, 2: 5.99, 3: 7.81}
+# The transform is inverted to this fraction of the peak.
+_ACCURACY = 1e-6
 
 
 def fit_reach(curve: Curve, models: Sequence[str], residuals: str, fix: Mapping[str, float]) -> tuple[Fit, list[str]]:
-    """Also gives warnings."""
-    with np.errstate(all="ignore"):  # the search passes through wild values
+    """Return the fit of these models, or of all if none are named, and the warnings."""
+    with np.errstate(all="ignore"):  # The search passes through wild values.
         return _fit(curve, _checked(models, fix), residuals, fix)
 
 
@@ -38,7 +48,8 @@ def _fit(curve: Curve, models: list[str], residuals: str, fix: Mapping[str, floa
     for model in list(MODELS)[: 1 + max(map(list(MODELS).index, models))]:
         if count <= len(whole.free(model)) + 1:
             raise InputError(f"{count} values are too few for {model}. Measure more, or give --model ade.")
-        found = simpler = search.best(model, simpler)
+        found = search.best(model, simpler)
+        simpler = found
         fits[model] = _Fitted(whole, model, found if stride == 1 else whole.descend(found.point, whole.free(model)))
     found_fits = {model: fits[model].summary(list(fits.values())) for model in models}
     ranked = dict(sorted(found_fits.items(), key=lambda item: item[1].aic))
@@ -55,6 +66,7 @@ def _fit(curve: Curve, models: list[str], residuals: str, fix: Mapping[str, floa
 
 
 def _checked(models: Sequence[str], fix: Mapping[str, float]) -> list[str]:
+    """Return the names of the models from the simplest on, after checking them and the fixed parameters."""
     chosen = [name.lower().replace("-", "_") for word in models for name in word.split(",")] or list(MODELS)
     for name in set(chosen) - MODELS.keys():
         raise InputError(f"--model: '{name}' is not one of {', '.join(MODELS)}.")
@@ -69,6 +81,8 @@ def _checked(models: Sequence[str], fix: Mapping[str, float]) -> list[str]:
 
 
 class _Fitted:
+    """One model at its best point."""
+
     def __init__(self, search: Search, model: str, found: Found) -> None:
         self.search = search
         self.name = model
@@ -82,7 +96,7 @@ class _Fitted:
         self.squares = found.squares
         self.inflation = 1.0
         self._is_needless = False
-        self._met: list[Found] = []  # along the profiles
+        self._profiled: list[Found] = []  # These are the points that the profiles have reached.
         if self.free:
             self.jacobian = search.jacobian(found.point, self.free, self.curve)
             self.linear = uncertainty(
@@ -91,33 +105,36 @@ class _Fitted:
             self.inflation = self.linear.inflation
 
     def beats(self, simpler: "_Fitted") -> bool:
-        """Whether it fits better by more than chance, allowing for correlated residuals."""
+        """Return whether it fits better than a simpler model by more than chance, by a likelihood-ratio test."""
         added = max(1, len(self.free) - len(simpler.free))
         variance = self.inflation * self.squares / (len(self.residuals) - len(self.free))
         return bool(simpler.squares - self.squares > _SIGNIFICANT[added] * variance + self.floor)
 
     def summary(self, fits: list["_Fitted"]) -> ModelFit:
+        """Return its fit. `fits` holds all the models from the simplest on, which may widen its intervals."""
         values = dict(zip(NAMES, parameters(self.point)))
         own = {NAMES[i]: values[NAMES[i]] for i in MODELS[self.name]}
         intervals: dict[str, Interval] = {name: (value, value) for name, value in own.items()}
         # A simpler model that fits as well is a case of this one, and so is all that its intervals hold.
         cases = [fit for fit in fits[: fits.index(self)] if not self.beats(fit) and not self.search.restricts(fit.name)]
-        self._is_needless = fits[0] in cases  # then its exchange is anything, and profiles would only wander
+        # If ade fits as well, the exchange could be anything, and profiles would only wander.
+        self._is_needless = fits[0] in cases
         for i in self.free:
             ends = np.array([fit.ends[i] if i in fit.free else _open_ends(fit) for fit in (self, *cases)])
             low, high = (end if i == ALPHA else math.exp(end) for end in (ends.min(), ends.max()))
             intervals[NAMES[i]] = low if ends.min() > -np.inf else None, high if ends.max() < np.inf else None
-        inflation = fits[-1].inflation  # the same for all, and from the model that leaves the least of its own misfit
+        # All models use the same inflation, which is that of the one with the least systematic misfit.
+        inflation = fits[-1].inflation
         return model_fit(own, intervals, self.residuals, len(self.free), self.curve, self.floor, inflation)
 
     @cached_property
     def ends(self) -> dict[int, tuple[float, float]]:
-        """Of each free entry of the point; infinite where it is not determined."""
+        """Return the interval of each free entry of the point. An end that is not determined is infinite."""
         distances = {(i, sign): self._distance(i, sign) for i in self.free for sign in (-1, 1)}
         ends = {}
         for i, rise in zip(self.free, self.linear.rises if self.free else ()):
             # One profile may come upon what another has missed.
-            met = [found.point[i] - self.point[i] for found in self._met if found.squares < self.squares + rise]
+            met = [found.point[i] - self.point[i] for found in self._profiled if found.squares < self.squares + rise]
             below, above = (max(distances[i, sign], *(sign * step for step in [0, *met])) for sign in (-1, 1))
             ends[i] = (
                 self.point[i] - below if below < 0.99 * self._room(i, -1) else -np.inf,
@@ -126,9 +143,11 @@ class _Fitted:
         return ends
 
     def _room(self, i: int, sign: int) -> float:
+        """Return how far an entry may go in one direction."""
         return min(_FARTHEST, abs((self.search.high if sign > 0 else self.search.low)[i] - self.point[i]))
 
     def _distance(self, i: int, sign: int) -> float:
+        """Return the distance from an entry to the end of its interval in one direction."""
         width = float(self.linear.widths[self.free.index(i)])
         room = self._room(i, sign)
         if self._is_needless or max(self.linear.widths) <= _LINEAR or room < 1e-3:
@@ -136,13 +155,14 @@ class _Fitted:
         return self._profile(i, sign, width, room)
 
     def _profile(self, i: int, sign: int, width: float, room: float) -> float:
-        """How far an entry can go before the sum of squares, with the others fitted again, has risen enough."""
+        """Return how far an entry can go before the sum of squares, with the others fitted again, has risen enough."""
         others = [j for j in self.free if j != i]
         place = self.free.index(i)
         search = self.search
         rise = float(self.linear.rises[place])
         rest = np.delete(self.jacobian, place, axis=1)
-        drift = -sign * np.linalg.lstsq(rest, self.jacobian[:, place], rcond=1e-4)[0]  # of the others
+        # The other entries move at this rate.
+        drift = -sign * np.linalg.lstsq(rest, self.jacobian[:, place], rcond=1e-4)[0]
         inside = 0.0
         below = 0.0
         point = self.point
@@ -153,13 +173,13 @@ class _Fitted:
             start[others] += (distance - inside) * drift.clip(-3, 3)
             start[others] = search.embedded(start)[others]
             found = search.descend(start, others, _REFIT, enough=self.squares + 0.05 * rise)
-            self._met.append(found)
+            self._profiled.append(found)
             height = math.sqrt(max(found.squares - self.squares, 0) / (rise + 1e-300))
-            if height > 0.9 and not found.converged:  # it proves nothing, so the linearised model must do
+            if height > 0.9 and not found.converged:  # This proves nothing, so the linearised model must do.
                 return max(width, distance)
             if height > 0.9:
-                share = (1 - below) / (height - below)
-                return min(inside + (distance - inside) * max(share, math.sqrt(share)), 0.98 * room)
+                fraction = (1 - below) / (height - below)
+                return min(inside + (distance - inside) * max(fraction, math.sqrt(fraction)), 0.98 * room)
             if distance >= room:
                 break
             drift = (found.point[others] - point[others]) / (distance - inside)
@@ -171,12 +191,12 @@ class _Fitted:
 
 
 def _open_ends(simpler: _Fitted) -> tuple[float, float]:
-    """What a simpler model says of an entry that it lacks."""
+    """Return the interval that a simpler model implies for an entry that it lacks."""
     return -np.inf, np.inf if simpler.name == "ade" else -1.0
 
 
 def _verdict(fits: dict[str, _Fitted], models: Sequence[str]) -> list[str]:
-    """On the richest model that was asked for, against the simpler ones."""
+    """Return a sentence on whether the richest model that was asked for beats the simpler ones."""
     if len(fits) == 1 or fits["ade"].search.restricts("ade"):
         return []
     chance = "by more than chance, allowing for correlated residuals"

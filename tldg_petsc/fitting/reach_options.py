@@ -1,4 +1,4 @@
-"""A fitted reach as an options file, and the solver's check of the fit."""
+"""Writes a fitted reach as an options file, and checks the fit by running the solver on that file."""
 
 import math
 from collections.abc import Mapping
@@ -13,21 +13,25 @@ from .curve import Curve
 from .outcome import Fit
 
 MARK = "# Written by `tldg fit`, which replaces it while this line stands."
+# The options file has this tolerance, which is below what a plot or a logger resolves.
 _TOL = 1e-4
-_CHECKED = 60  # times
-_SLUG = 1e-4  # of the travel time: the pulse that stands for it
-_MOST_CELLS = 300  # up to the station
+# The solver's curve is compared with the fit at this many times.
+_CHECKED = 60
+# A slug is written as a pulse that lasts this fraction of the travel time. That delays the curve by half as much.
+_SLUG = 1e-4
+# At most this many cells lie before the station. At degree 4, they resolve a Peclet number of 40,000.
+_MOST_CELLS = 300
 
 
 def inlet_of(curve: Curve, fit: Fit) -> Tabulated | None:
-    """Times the gain."""
+    """Return the measured inlet times the fitted gain, or None if there is no such inlet."""
     inlet = curve.release.inlet
     gain = fit.models[fit.best].parameters["gain"]
     return inlet and Tabulated(inlet.times, gain * inlet.values, inlet.label)
 
 
 def options_text(curve: Curve, fit: Fit, inlet_file: str, output: str) -> str:
-    """u is the concentration above the background, and its times count from the start."""
+    """Return the best model's options. In them, u is the concentration above the background."""
     p = fit.models[fit.best].parameters
     end = float(curve.times[-1])
     length = curve.distance
@@ -61,7 +65,7 @@ def options_text(curve: Curve, fit: Fit, inlet_file: str, output: str) -> str:
 
 
 def _edges(length: float, velocity: float, kappa: float, end: float) -> Array:
-    """Even up to the station, and then widening until the outlet is not felt there."""
+    """Return cell edges that are even up to the station, and then widen until the outlet is not felt there."""
     count = int(np.clip(1.5 * math.sqrt(velocity * length / kappa), 8, _MOST_CELLS))
     width = length / count
     beyond = min(12 * kappa / velocity, 6 * math.sqrt(kappa * end))
@@ -71,7 +75,7 @@ def _edges(length: float, velocity: float, kappa: float, end: float) -> Array:
 
 
 def solver_difference(curve: Curve, fit: Fit, text: str) -> float:
-    """The largest difference between the solver on that text and the fitted curve, relative to its peak."""
+    """Return the largest difference between the solver's curve and the fitted one, relative to the peak."""
     from ..job import Job
     from ..runtime.parallel import MPI, cleanup_stack
 

@@ -1,4 +1,4 @@
-"""The scale on which a model is compared with the data."""
+"""The scale on which a model is compared with the data, and the likely sizes of the errors on that scale."""
 
 import numpy as np
 
@@ -6,12 +6,18 @@ from ..errors import InputError
 from ..model.functions import Array
 
 KINDS = ("linear", "sqrt", "log")
-_FLOORS = {"linear": 1.0, "sqrt": 1e-4, "log": 1e-6}  # of the peak: below that, the scale turns linear
-_NOISE_FLOORS = (1e-3, 1e-2, 0.03, 0.1, 0.3, 1.0)  # of the peak
-_EVIDENCE = 6.0  # in deviance, that uneven errors need
+# Below this fraction of the peak, each scale turns linear, so that zero and negative values can be fitted.
+_FLOORS = {"linear": 1.0, "sqrt": 1e-4, "log": 1e-6}
+# An error may grow with the model's value plus one of these fractions of the peak.
+_NOISE_FLOORS = (1e-3, 1e-2, 0.03, 0.1, 0.3, 1.0)
+# Uneven errors are assumed only if they lower the deviance by this much, which is chi-squared at 95% for their two
+# parameters.
+_EVIDENCE = 6.0
 
 
 class Residuals:
+    """The differences between a model and the data, on a linear, a square-root or a logarithmic scale."""
+
     def __init__(self, kind: str, observed: Array) -> None:
         """`observed` has a column for each curve, with NaN where it was not measured."""
         if kind not in KINDS:
@@ -31,26 +37,28 @@ class Residuals:
         self.size = float(np.abs(self.data).max())
 
     def flat(self, curves: Array) -> Array:
-        """The values that are used, one curve after another."""
+        """Return the values that are used, one curve after another."""
         return np.asarray(curves.T[self.used.T])
 
     def scaled(self, values: Array) -> Array:
+        """Return the values on the chosen scale. The root and the logarithm turn linear near zero."""
         if self.kind == "sqrt":
             return np.asarray(values / (np.sqrt(np.abs(values) + self._floors) + np.sqrt(self._floors)))
         return np.asarray(np.arcsinh(values / self._floors)) if self.kind == "log" else values
 
     def __call__(self, curves: Array) -> Array:
+        """Return the residuals of the model's curves."""
         return np.asarray(self.scaled(self.flat(curves)) - self.data)
 
     def slopes(self, curves: Array) -> Array:
-        """Of each residual, with respect to the model's value."""
+        """Return the derivative of each residual with respect to the model's value."""
         values = self.flat(curves)
         if self.kind == "sqrt":
             return np.asarray(0.5 / np.sqrt(np.abs(values) + self._floors))
         return np.asarray(1 / np.hypot(values, self._floors)) if self.kind == "log" else np.ones(len(values))
 
     def spreads(self, curves: Array) -> Array:
-        """The likeliest sizes of the errors: for each curve, even on this scale, or growing with the model's value."""
+        """Return the likeliest relative size of each error. It is even along a curve, or grows with the model."""
         starts = np.cumsum(self.lengths)[:-1]
         parts = zip(*(np.split(array, starts) for array in (self(curves), self.flat(curves), self.slopes(curves))))
         spreads = np.concatenate([_likeliest(*part) for part in parts if len(part[0])])
@@ -58,9 +66,10 @@ class Residuals:
 
 
 def _likeliest(residuals: Array, values: Array, slopes: Array) -> Array:
-    shares = np.abs(values) / (np.abs(values).max() or 1.0)
+    """Return, among a few laws for the errors' sizes along one curve, the sizes with the least deviance."""
+    fractions = np.abs(values) / (np.abs(values).max() or 1.0)
     shapes = [np.ones(len(values)), slopes]
-    shapes += [slopes * (floor + shares) ** power for floor in _NOISE_FLOORS for power in (0.5, 1)]
+    shapes += [slopes * (floor + fractions) ** power for floor in _NOISE_FLOORS for power in (0.5, 1)]
     spreads = [shape * np.sqrt(np.mean((residuals / shape) ** 2) + 1e-200) for shape in shapes]
     deviances = np.array([2 * np.log(spread).sum() for spread in spreads])
     # Correlated residuals swell and shrink by chance.

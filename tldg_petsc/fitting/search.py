@@ -1,6 +1,7 @@
-"""Least squares for a reach, from no starting values.
+"""The least-squares search for a reach, which needs no starting values from the user.
 
-A point holds the six `Parameters`: alpha as it is, and the others as logarithms. Each model starts from a simpler.
+A point holds the six `Parameters`: alpha as it is, and the others as logarithms. The simplest model starts from a
+spread of travel times, and each richer model starts from variations on the best point of the one before.
 """
 
 import itertools
@@ -19,29 +20,39 @@ from .transform import Parameters, Transform
 NAMES = ("velocity_x", "kappa", "capacity", "lambda", "alpha", "gain")
 VELOCITY, KAPPA, CAPACITY, LAMBDA, ALPHA, GAIN = range(6)
 MODELS = {"ade": (0, 1, 5), "one_rate": (0, 1, 2, 3, 5), "power_law": (0, 1, 2, 3, 4, 5)}
-_RESOLVED = 50  # terms of the series in the time of the curve's rise
-_TRIED = 3  # of a model's starts, those with the least misfit
-_GLANCE = 12  # evaluations for each of those, and for the best
-_POLISH = 80
+# The Fourier series may resolve the curve's rise with this many terms.
+_RESOLVED = 50
+# So many of a model's starting points, with the least misfit, are followed up.
+_TRIED = 3
+# Each of those gets this many evaluations, and the best of them then gets the next many.
+_SHORT_DESCENT = 12
+_FULL_DESCENT = 80
 
 
 class Found(NamedTuple):
+    """A point, with its sum of squares."""
+
     squares: float
     point: Array
     converged: bool = True
 
 
 class _LowEnough(Exception):
+    """The sum of squares has fallen as far as was asked."""
+
     pass
 
 
 def parameters(point: Array) -> Parameters:
+    """Return the parameters at a point."""
     return Parameters(*np.where(np.arange(6) == ALPHA, point, np.exp(point)).tolist())
 
 
 class Search:
+    """The search for one curve, within bounds that lie many decades beyond any plausible value."""
+
     def __init__(self, curve: Curve, residuals: str, fixed: Mapping[int, float], stride: int = 1) -> None:
-        """`fixed` holds entries of a point. Only every `stride`-th row is used."""
+        """`fixed` holds entries of a point by their places. Only every `stride`-th row of the curve is used."""
         self.curve = curve
         self.fixed = fixed
         self.end = float(curve.times[-1])
@@ -55,40 +66,49 @@ class Search:
         self.high = np.array([speed + 16, speed + length + 16, 12, -math.log(self.end) + 16, 1, 300])
 
     def _rise(self) -> float:
-        """About the time that the curve takes to rise, and no less than that between samples."""
+        """Return about the time that the curve takes to rise, but no less than that between two samples."""
         times = self.curve.times
         highest = np.maximum.accumulate(self.curve.values)
         low, high = np.searchsorted(highest, np.array([0.25, 0.75]) * highest[-1]).clip(1, len(times) - 1)
         return float(max(times[high] - times[low - 1], 1e-6 * self.end))
 
     def free(self, model: str) -> list[int]:
+        """Return the places of a model's entries that are not fixed."""
         return [i for i in MODELS[model] if i not in self.fixed]
 
     def restricts(self, model: str) -> bool:
-        """Whether something is fixed that this model lacks, so that it is no case of the richer ones."""
+        """Return whether something is fixed that this model lacks, so that it is no special case of richer ones."""
         return bool(self.fixed.keys() - set(MODELS[model]))
 
     def model(self, point: Array) -> Array:
+        """Return the model's curve at a point, as a column."""
         return self.transform(parameters(point))[:, None]
 
     def jacobian(self, point: Array, free: list[int], model: Array) -> Array:
+        """Return the derivatives of the residuals in the free entries, given the `model` curve at the point."""
         derivatives = self.transform.derivatives(parameters(point), free)[self.residuals.used[:, 0]]
         return np.asarray(derivatives * self.residuals.slopes(model)[:, None])
 
     def descend(
-        self, start: Array, free: list[int], evaluations: int = _POLISH, enough: float = 0.0, near: Found | None = None
+        self,
+        start: Array,
+        free: list[int],
+        evaluations: int = _FULL_DESCENT,
+        enough: float = 0.0,
+        near: Found | None = None,
     ) -> Found:
-        """Stops early if the sum of squares falls below `enough`. If asked, the gain is drawn `near` another's.
+        """Return the result of a trust-region descent, which stops early if the sum of squares falls below `enough`.
 
-        A slow zone of any size hides any gain. That pull, as weak as one observation, picks the modest one.
+        A slow zone of a suitable size can make up for any gain. So, if another point is given as `near`, a penalty
+        draws the gain towards that point's. It is as weak as one observation.
         """
         if not free:
             return self._found(start)
         point = start.copy()
         size = self.residuals.size
         last = {}
-        pull = math.sqrt(near.squares / len(self.observed)) if near else 0.0
-        offset = start[free] - 1  # the first trust region is as large as the first x
+        penalty = math.sqrt(near.squares / len(self.observed)) if near else 0.0
+        offset = start[free] - 1  # SciPy's first trust region is as large as the first x, so x starts at 1.
 
         def residuals(x: Array) -> Array:
             point[free] = x + offset
@@ -96,18 +116,18 @@ class Search:
             found = self.residuals(last["model"])
             if found @ found < enough:
                 raise _LowEnough
-            return np.append(found, pull * (point[GAIN] - near.point[GAIN]) if near else 0.0) / size
+            return np.append(found, penalty * (point[GAIN] - near.point[GAIN]) if near else 0.0) / size
 
         def jacobian(x: Array) -> Array:
-            return np.vstack([self.jacobian(point, free, last["model"]), pull * np.equal(free, GAIN)]) / size
+            return np.vstack([self.jacobian(point, free, last["model"]), penalty * np.equal(free, GAIN)]) / size
 
         low = self.low[free] - offset
         high = self.high[free] - offset
-        ftol = 1e-6 if evaluations == _POLISH else 1e-3
+        ftol = 1e-6 if evaluations == _FULL_DESCENT else 1e-3
         try:
             first = np.clip(1, low + 1e-6, high - 1e-6)
             best = least_squares(residuals, first, jacobian, (low, high), ftol=ftol, gtol=1e-14, max_nfev=evaluations)
-        except (_LowEnough, ValueError):  # the latter, if the start is not finite
+        except (_LowEnough, ValueError):  # SciPy raises a ValueError if the start is not finite.
             return self._found(point)
         point[free] = best.x + offset
         return self._found(point)._replace(converged=best.status > 0)
@@ -117,26 +137,29 @@ class Search:
         return Found(float(np.nan_to_num(residuals @ residuals, nan=np.inf)), point)
 
     def best(self, model: str, simpler: Found | None) -> Found:
+        """Return the best fit of a model, given that of the next `simpler` one."""
         starts = self._first_starts() if simpler is None else self._exchange_starts(model, simpler.point)
         ranked = sorted((self._with_gain(start, model) for start in starts), key=lambda found: found.squares)
         tried = [found.point for found in ranked[:_TRIED]]
-        if simpler and model == "one_rate":  # a poor rate finds a false minimum, so try the best start of each
+        # A poor rate leads to a false minimum, so the best start of each rate is tried.
+        if simpler and model == "one_rate":
             tried = list({found.point[LAMBDA]: found.point for found in ranked[::-1]}.values())
         free = self.free(model)
-        glances = [self.descend(point, free, _GLANCE, near=simpler) for point in tried]
+        candidates = [self.descend(point, free, _SHORT_DESCENT, near=simpler) for point in tried]
         if simpler and not self.fixed.keys() & {CAPACITY, LAMBDA, ALPHA}:
-            glances.append(self._found(self.embedded(simpler.point)))
-        found = min(glances, key=lambda found: found.squares)
-        for _ in range(2 if simpler else 1):  # the pull fades with the misfit
+            candidates.append(self._found(self.embedded(simpler.point)))
+        found = min(candidates, key=lambda found: found.squares)
+        for _ in range(2 if simpler else 1):  # The penalty weakens as the misfit falls.
             near = simpler and Found(found.squares, simpler.point)
             found = self.descend(found.point, free, near=near)
         return found
 
     def embedded(self, point: Array) -> Array:
-        """A simpler model's point, within the bounds of the next."""
+        """Return a simpler model's point, moved within the bounds of the richer models."""
         return np.asarray(np.clip(point, self.low, self.high))
 
     def _with_gain(self, start: Array, model: str) -> Found:
+        """Return a starting point with the fixed entries put in, and with the gain that fits best."""
         point = self.embedded(start) if model != "ade" else start.copy()
         point[GAIN] = 0
         for i in self.fixed.keys() & MODELS[model]:
@@ -149,7 +172,7 @@ class Search:
         return self._found(point, curve)
 
     def _first_starts(self) -> Iterator[Array]:
-        """Travel times that are spread widely, and the lag of the curve's rise behind the inlet's."""
+        """Yield starting points for ade, with travel times from the curve's rise and with others spread widely."""
         curve = self.curve
         inlet = self.curve.release.inlet
         arrival = _half_way(curve.times, curve.values)
@@ -162,13 +185,14 @@ class Search:
             yield np.array([math.log(velocity), math.log(velocity * curve.distance / peclet), -np.inf, 0, -1, 0])
 
     def _exchange_starts(self, model: str, simpler: Array) -> Iterator[Array]:
+        """Yield starting points with several kinds of exchange, whose curves stay near that of the simpler model."""
         # At a low Peclet number the simpler model may have given up the flow, and no search would find it again.
         simpler = simpler.copy()
         simpler[VELOCITY] = max(simpler[VELOCITY], simpler[KAPPA] - math.log(1.5 * self.curve.distance))
         rate = math.exp(simpler[VELOCITY]) / self.curve.distance
         if model == "one_rate":
             for capacity, exchanges in itertools.product((0.03, 0.15, 0.6, 3), (0.3, 2, 12, 60)):
-                delayed = capacity * exchanges / (2 + exchanges)  # the share that holds the peak back
+                delayed = capacity * exchanges / (2 + exchanges)  # This part of the capacity delays the peak.
                 change = [math.log1p(delayed), -0.3 * math.log1p(capacity * exchanges)]
                 yield np.array([*(simpler[:2] + change), math.log(capacity), math.log(exchanges * rate), -1, 0])
             return
@@ -181,4 +205,5 @@ class Search:
 
 
 def _half_way(times: Array, values: Array) -> float:
+    """Return the time at which the values first reach half of their peak."""
     return float(times[np.argmax(values >= values.max() / 2)])

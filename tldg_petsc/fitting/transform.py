@@ -1,10 +1,11 @@
-"""The curve in a uniform, half-infinite reach, from its Laplace transform.
+"""The breakthrough curve of a uniform, semi-infinite reach, from its Laplace transform.
 
-That is the inlet's transform times exp(-2 S x / (v + sqrt(v^2 + 4 kappa S))), with
+At the distance x, the transform is that of the inlet times exp(-2 S x / (v + sqrt(v^2 + 4 kappa S))), with the symbol
 
     S = s + R lambda ((1 + s/lambda)^alpha - 1) / alpha.
 
-A Fourier series on the Bromwich line inverts it at any Peclet number, which Talbot's contour does not.
+It is inverted by a Fourier series along the Bromwich line, as by Dubner and Abate. That works at any Peclet number,
+which Talbot's contour does not.
 """
 
 import math
@@ -16,15 +17,23 @@ from ..model.functions import Array
 from ..model.kernels import exchange_of_unit_capacity, log1p
 from ..model.tabulated import Tabulated
 
-_PERIODS = 2.5  # of the series, over the length of the record
-_ALIASING = 17.0  # e-folds by which the next period is damped
-_NEGLIGIBLE = 18.0  # e-folds below the first term
-_FEWEST = 256  # terms
-_BINS = 2**17  # into which a measured inlet is averaged, at least
-_STENCIL = np.arange(-3, 5)  # the points of the series that a time is interpolated from
+# The series has this period, as a multiple of the record's length. Undoing the damping then magnifies errors by 900.
+_PERIODS = 2.5
+# The next period is damped by exp(-17), or 4e-8, which bounds the error from aliasing.
+_ALIASING = 17.0
+# A term below exp(-18) times the first is negligible beside that error.
+_NEGLIGIBLE = 18.0
+# The series has at least this many terms.
+_FEWEST = 256
+# A measured inlet is averaged into at least this many bins before it is transformed.
+_BINS = 2**17
+# Each time is interpolated from these points of the grid around it, which is four times as fine as the series needs.
+_STENCIL = np.arange(-3, 5)
 
 
 class Parameters(NamedTuple):
+    """The parameters of a reach. `capacity` is R, and `gain` multiplies the whole curve."""
+
     velocity_x: float
     kappa: float
     capacity: float
@@ -34,15 +43,17 @@ class Parameters(NamedTuple):
 
 
 class Release(NamedTuple):
-    """A measured inlet, or else a pulse of unit height, or else a slug of unit area."""
+    """What enters the reach: a measured inlet, or else a pulse of unit height, or else a slug of unit area."""
 
     inlet: Tabulated | None = None
     duration: float | None = None
 
 
 class Transform:
+    """The curve at the given times, as a function of the parameters."""
+
     def __init__(self, times: Array, distance: float, release: Release, finest: float) -> None:
-        """Features shorter than the time `finest` are smoothed."""
+        """Features that are shorter than the time `finest` are smoothed."""
         self.times = times
         self.distance = distance
         self.period = _PERIODS * times[-1]
@@ -51,10 +62,12 @@ class Transform:
         self.s = self.damping + 2j * np.pi / self.period * np.arange(most)
         self.counts = 2 ** np.arange(int(math.log2(_FEWEST)), int(math.log2(most)) + 1)
         self.inlet = self._inlet(release)
-        self.inlet *= np.exp(-36 * (np.arange(most) / most) ** 12)  # so that a cut series does not ring
+        # This exponential filter keeps a truncated series from ringing.
+        self.inlet *= np.exp(-36 * (np.arange(most) / most) ** 12)
         self._interpolations: dict[int, tuple[Array, Array]] = {}
 
     def _inlet(self, release: Release) -> Array:
+        """Return the Laplace transform of the release."""
         s = self.s
         if release.inlet is None:
             return np.ones(len(s), complex) if release.duration is None else -np.expm1(-s * release.duration) / s
@@ -64,11 +77,12 @@ class Transform:
         return np.asarray(np.fft.rfft(masses)[: len(s)] * np.exp(-s * edges[1] / 2))
 
     def __call__(self, p: Parameters) -> Array:
+        """Return the curve at the times."""
         s = self.s[: self._count(p)]
         return self._inverted(p.gain * self.inlet[: len(s)] * np.exp(self._exponent(p, s)))
 
     def derivatives(self, p: Parameters, wanted: list[int]) -> Array:
-        """With respect to alpha and to the logarithms of the others, by their places in `p`. A column for each."""
+        """Return a column for each `wanted` place in p: the derivative in alpha, or in any other's logarithm."""
         s = self.s[: self._count(p)]
         x = self.distance
         exchange = _exchange(p, s)
@@ -95,11 +109,13 @@ class Transform:
         )
 
     def _count(self, p: Parameters) -> int:
+        """Return the number of terms beyond which the series is negligible."""
         first, *later = self._exponent(p, self.s[np.append(0, self.counts - 1)]).real.tolist()
         enough = (count for count, last in zip(self.counts.tolist(), later) if last < first - _NEGLIGIBLE)
         return next(enough, len(self.s))
 
     def _inverted(self, terms: Array) -> Array:
+        """Return the sum of the series at the times. An FFT sums it on an even grid, which is then interpolated."""
         points = 4 * terms.shape[-1]
         if points not in self._interpolations:
             self._interpolations[points] = self._interpolation(points)
@@ -107,8 +123,9 @@ class Transform:
         return np.asarray(np.einsum("...tj,tj->...t", np.fft.irfft(terms, points)[..., places], weights))
 
     def _interpolation(self, points: int) -> tuple[Array, Array]:
-        below, share = np.divmod(self.times * points / self.period, 1)
-        lagrange = np.vander(share, len(_STENCIL)) @ np.linalg.inv(np.vander(_STENCIL))
+        """Return the points of that grid and the weights that give each time, with the damping undone."""
+        below, fraction = np.divmod(self.times * points / self.period, 1)
+        lagrange = np.vander(fraction, len(_STENCIL)) @ np.linalg.inv(np.vander(_STENCIL))
         weights = lagrange * (np.exp(self.damping * self.times) * points / self.period)[:, None]
         return (below.astype(int)[:, None] + _STENCIL) % points, weights
 

@@ -1,4 +1,4 @@
-"""Runs of a problem for a fit. Rank 0 asks for them, and all ranks serve."""
+"""The runs of a problem that a fit asks for. Rank 0 asks for them, and all ranks carry them out."""
 
 import logging
 import math
@@ -22,27 +22,34 @@ from ..runtime.parallel import MPI, Comm, cleanup_stack, collective_errors, log
 from .free import Free, with_values
 from .levels import for_times
 
-_SMALL = 30_000  # unknowns, up to which each rank runs trials of its own
+# Up to this many unknowns, a run gains little from several ranks, so each rank runs trials of its own.
+_SMALL = 30_000
 
 
 class Trial(NamedTuple):
+    """One run, with these values of the free parameters. It is given up after `most_steps`."""
+
     values: tuple[float, ...]
     tol: float
     most_steps: float = math.inf
-    judged: bool = False  # whether its warnings are given
+    judged: bool = False  # If so, its resolution is checked, and its warnings are given.
 
 
 class Outcome(NamedTuple):
-    curves: Array | None  # at the observations
+    """The curves and the number of steps of a trial, or else the reason why it failed."""
+
+    curves: Array | None  # These are at the times of the observations.
     steps: int = 0
     failure: InputError | RunError | None = None
 
 
 class Stopped(Exception):
-    """The user has asked for the best so far."""
+    """The user has asked the fit to stop, and to give the best values so far."""
 
 
 class Trials:
+    """It runs trials. Small ones are dealt out among the ranks, and a large one takes all the ranks."""
+
     def __init__(
         self,
         entries: Entries,
@@ -62,21 +69,22 @@ class Trials:
         self.is_small = len(base.problems) * base.problem.unknowns <= _SMALL
 
     def serve(self) -> None:
-        """On every rank but 0, until that has closed."""
+        """Carry out the trials that rank 0 asks for, until it calls `close`. Every other rank calls this."""
         while (trials := self.comm.bcast(None)) is not None:
-            self._share(trials)
+            self._distributed(trials)
 
     def close(self) -> None:
         self.comm.bcast(None)
 
     def run(self, trials: list[Trial]) -> list[Outcome]:
-        outcomes = self._share(self.comm.bcast(trials))
+        """Return the outcome of each trial. Only rank 0 calls this."""
+        outcomes = self._distributed(self.comm.bcast(trials))
         self.count += len(trials)
         if None in outcomes:
             raise Stopped
         return [outcome for outcome in outcomes if outcome]
 
-    def _share(self, trials: list[Trial]) -> list[Outcome | None]:
+    def _distributed(self, trials: list[Trial]) -> list[Outcome | None]:
         comm = self.comm
         if not self.is_small:
             return [self._outcome(trial, comm) for trial in trials]
@@ -84,12 +92,12 @@ class Trials:
         return [parts[i % comm.size][i // comm.size] for i in range(len(trials))]
 
     def _outcome(self, trial: Trial, comm: Comm) -> Outcome | None:
-        """None if it was stopped."""
+        """Run one trial, and return its outcome, or None if the user has stopped it."""
         entries = with_values(for_times(self.entries, self.times, trial.tol), self.free, trial.values)
         try:
             with collective_errors(comm):
                 settings = replace(resolve(entries, default_output=False), warnings=())
-            with _hushed(not trial.judged), cleanup_stack(comm) as cleanup:
+            with _without_warnings(not trial.judged), cleanup_stack(comm) as cleanup:
                 job = Job(settings, comm, cleanup, judged=trial.judged)
                 progress = job.simulation.scheme.progress
                 for _ in job.levels(lambda: self.stop() or progress().steps > trial.most_steps):
@@ -106,9 +114,9 @@ class Trials:
 
 
 @contextmanager
-def _hushed(is_hushed: bool) -> Iterator[None]:
+def _without_warnings(is_silent: bool) -> Iterator[None]:
     usual = log.level
-    if is_hushed:
+    if is_silent:
         log.setLevel(logging.ERROR)
     try:
         yield

@@ -1,8 +1,8 @@
-"""95% intervals of least-squares estimates whose residuals may be correlated, and of uneven size.
+"""The 95% intervals of least-squares estimates whose residuals may be correlated, and of uneven size.
 
-The errors are taken as white noise plus a first-order autoregression, along each curve. Over a grid of such mixtures,
-each is weighted by its restricted likelihood, which allows for what the fit itself has absorbed. For each, the
-estimates' covariance is the sandwich (J'J)^-1 J'CJ (J'J)^-1.
+Along each curve, the errors are taken as white noise plus a first-order autoregression. Each such mixture on a grid is
+weighted by its restricted likelihood (REML), which allows for what the fit itself has absorbed. For a mixture with the
+correlation matrix C, the estimates' covariance is the sandwich (J^T J)^-1 J^T C J (J^T J)^-1.
 """
 
 from collections.abc import Sequence
@@ -16,31 +16,42 @@ from scipy.special import stdtr
 from ..model.functions import Array
 
 _LEVEL = 0.95
-_SHARES = (1.0, 0.8, 0.4, 0.1)  # of the variance, that is correlated
-_LENGTHS = 9  # of the correlation, from half a sample to a third of a curve
-_WHITE = 0.3  # the prior weight of no correlation at all
-_FELT = 1.3  # the least inflation that is not put down to chance
-_SINGULAR = 1e-9  # of the Jacobian's largest singular value, once its columns are scaled
+# The grid has these fractions of the variance that are correlated.
+_CORRELATED_FRACTIONS = (1.0, 0.8, 0.4, 0.1)
+# It has this many lengths of correlation, from half a sample to a third of a curve.
+_LENGTHS = 9
+# This is the prior weight of no correlation at all.
+_WHITE = 0.3
+# An inflation of the variance below this factor is put down to chance.
+_FELT = 1.3
+# Once the Jacobian's columns are scaled, a singular value below this counts as zero.
+_SINGULAR = 1e-9
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """For each parameter, by the linearised model."""
+    """The uncertainty of each parameter, by the linearised model."""
 
-    widths: Array  # half of the interval; huge where the parameter has no effect of its own
-    rises: Array  # of the sum of squares at its ends, when the others are fitted again
-    inflation: float  # of a typical variance, over that of independent residuals
+    widths: Array  # These are the intervals' half-widths, which are huge for a parameter with no effect of its own.
+    rises: Array  # At the ends, the sum of squares has risen by this much, once the other parameters are fitted again.
+    inflation: float  # A typical variance is this many times what independent errors would give.
 
 
 def uncertainty(
     jacobian: Array, residuals: Array, spreads: Array, lengths: Sequence[int], noise: float = 0.0
 ) -> Uncertainty:
-    """`spreads` are the errors' relative sizes, `lengths` those of the curves, and `noise` the Jacobian's error."""
+    """Return the uncertainty of a fit.
+
+    `spreads` are the relative sizes of the errors, `lengths` are the numbers of values in the curves, and `noise` is
+    the relative error of the Jacobian.
+    """
     count, free = jacobian.shape
     norms = np.linalg.norm(jacobian, axis=0).clip(min=1e-100)
-    basis, values, turns = np.linalg.svd(jacobian / norms, full_matrices=False)
-    lost = np.abs(turns[values <= noise]).max(axis=0, initial=0) > 0.1  # in a combination that has no effect
-    influence = basis @ (turns / values.clip(min=_SINGULAR)[:, None]) / norms  # of each residual on each estimate
+    basis, values, right_vectors = np.linalg.svd(jacobian / norms, full_matrices=False)
+    # These parameters are part of a combination that has no effect.
+    lost = np.abs(right_vectors[values <= noise]).max(axis=0, initial=0) > 0.1
+    # This is the derivative of each estimate with respect to each residual.
+    influence = basis @ (right_vectors / values.clip(min=_SINGULAR)[:, None]) / norms
     plain = np.sum(influence**2, axis=0)
     size = float(np.linalg.norm(residuals))
     if count <= free:
@@ -49,48 +60,51 @@ def uncertainty(
     starts = np.cumsum(lengths)[:-1]
     weights = []
     variances = []
-    for prior, share, correlation in _mixtures(max(lengths)):
-        errors = _Errors(count, starts, share, correlation)
+    for prior, fraction, correlation in _mixtures(max(lengths)):
+        errors = _Errors(count, starts, fraction, correlation)
         likelihood, scale = errors.restricted_likelihood(
             basis * (spreads.mean() / spreads[:, None]), residuals / spreads
         )
         weights.append(np.log(prior) + likelihood)
         variances.append(scale * errors.quadratic(influence * spreads[:, None]))
-    shares = np.exp(np.array(weights) - max(weights))
-    shares /= shares.sum()
-    widths = size * np.array([_width(shares, own, count - free) for own in np.sqrt(variances).T])
+    posterior = np.exp(np.array(weights) - max(weights))
+    posterior /= posterior.sum()
+    widths = size * np.array([_width(posterior, own, count - free) for own in np.sqrt(variances).T])
     widths[lost] = 1e100
-    inflation = float(np.median(shares @ np.array(variances) / plain)) * (count - free)
+    inflation = float(np.median(posterior @ np.array(variances) / plain)) * (count - free)
     return Uncertainty(widths, widths**2 / plain, inflation if inflation > _FELT else 1.0)
 
 
 def _mixtures(length: int) -> list[tuple[float, float, float]]:
-    """Each one's prior weight, correlated share, and correlation of neighbours in that share."""
+    """Return each mixture's prior weight, its correlated fraction, and the correlation of neighbours in that."""
     correlations = np.exp(-1 / np.geomspace(0.5, max(1, length / 3), _LENGTHS))
-    prior = (1 - _WHITE) / (_LENGTHS * len(_SHARES))
-    return [(_WHITE, 0.0, 0.0), *((prior, share, own) for share in _SHARES for own in correlations.tolist())]
+    prior = (1 - _WHITE) / (_LENGTHS * len(_CORRELATED_FRACTIONS))
+    return [
+        (_WHITE, 0.0, 0.0),
+        *((prior, fraction, own) for fraction in _CORRELATED_FRACTIONS for own in correlations.tolist()),
+    ]
 
 
 class _Errors:
-    """The correlation matrix C = (1 - share) I + share Q^-1, where Q is tridiagonal."""
+    """The correlation matrix C = (1 - fraction) I + fraction Q^-1, where the autoregression's Q is tridiagonal."""
 
-    def __init__(self, count: int, starts: Array, share: float, correlation: float) -> None:
+    def __init__(self, count: int, starts: Array, fraction: float, correlation: float) -> None:
         links = np.full(count - 1, correlation)
         links[starts[(starts > 0) & (starts < count)] - 1] = 0
         extra = links**2 / (1 - links**2)
-        self.share = share
+        self.fraction = fraction
         self.beside = -links / (1 - links**2)
         self.diagonal = 1 + np.append(extra, 0) + np.append(0, extra)
         self._q = lapack.dpttrf(self.diagonal, self.beside)[:2]
-        self._qc = lapack.dpttrf((1 - share) * self.diagonal + share, (1 - share) * self.beside)[:2]
+        self._qc = lapack.dpttrf((1 - fraction) * self.diagonal + fraction, (1 - fraction) * self.beside)[:2]
 
     def quadratic(self, columns: Array) -> Array:
-        """The diagonal of columns' C columns."""
-        image = (1 - self.share) * columns + self.share * lapack.dpttrs(*self._q, columns)[0]
+        """Return c^T C c for each column c."""
+        image = (1 - self.fraction) * columns + self.fraction * lapack.dpttrs(*self._q, columns)[0]
         return np.asarray(np.sum(columns * image, axis=0))
 
     def restricted_likelihood(self, basis: Array, residuals: Array) -> tuple[float, float]:
-        """Its logarithm, less a constant; and the variance that goes with it."""
+        """Return the logarithm of the restricted likelihood, less a constant, and the variance that maximises it."""
         both = np.column_stack([basis, residuals])
         image = self.diagonal[:, None] * both
         image[1:] += self.beside[:, None] * both[:-1]
@@ -104,7 +118,9 @@ class _Errors:
         return -(determinants + freedom * np.log(variance)) / 2, variance
 
 
-def _width(shares: Array, deviations: Array, freedom: int) -> float:
-    """Of a mixture of Student's distributions."""
+def _width(posterior: Array, deviations: Array, freedom: int) -> float:
+    """Return the half-width of the 95% interval of a mixture of Student's distributions."""
     unit = deviations.max()
-    return unit * brentq(lambda x: shares @ stdtr(freedom, x * unit / deviations) - (1 + _LEVEL) / 2, 0, 20, xtol=1e-7)
+    return unit * brentq(
+        lambda x: posterior @ stdtr(freedom, x * unit / deviations) - (1 + _LEVEL) / 2, 0, 20, xtol=1e-7
+    )

@@ -1,1 +1,1 @@
-"""Reading, drawing and converting results. No MPI, no PETSc."""
+"""Draws results, and exports them to other formats. Nothing here needs MPI or PETSc."""

@@ -1,4 +1,4 @@
-"""The estimate of the error in space that a run printed, made again from its stored snapshots."""
+"""The estimate of the error in space that a run printed, computed again from its stored snapshots."""
 
 import math
 
@@ -11,16 +11,18 @@ from ..mesh.jumps import squared_jumps
 from ..model.functions import AXES, Array
 from ..model.geometry import CURVATURES, cell_volumes
 
-_SLAB = 2**22  # numbers read at a time
+# So many numbers, which take 32 MB, are read at a time.
+_SLAB = 2**22
 
 
 def spatial_errors(result: Result) -> dict[float, float]:
-    """The relative estimate by time, for the worst species."""
+    """Return the relative estimate at each time that is judged, for the species in which it is largest."""
     each = [_errors(own, result.series["l2_norm"]) for own in result._each().values()]
     return {t: max(estimates[t] for estimates in each) for t in each[0]}
 
 
 def _errors(result: Result, norms_of_all: Array) -> dict[float, float]:
+    """Return the estimates of one species, given the norms of all the species together."""
     steps = result.steps.tolist()
     norms = result.series["l2_norm"]
     estimates = {}
@@ -36,6 +38,7 @@ def _errors(result: Result, norms_of_all: Array) -> dict[float, float]:
 
 
 def _squared_error(result: Result, snapshot: int, scale: float) -> float:
+    """Return the square of the estimate for one snapshot, divided by `scale`. A box is read in slabs."""
     if result._mesh:
         mesh = result._mesh.mesh
         coefficients = result.coefficients(snapshot) / scale

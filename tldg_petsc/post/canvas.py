@@ -1,4 +1,4 @@
-"""Figures that need no display, and the one place that imports matplotlib."""
+"""Makes figures that need no display. Other modules get matplotlib from here, so that its absence is explained."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,12 +14,13 @@ _LACKING = "plotting needs matplotlib: pip install matplotlib (the extra tldg_pe
 
 
 def require_matplotlib() -> None:
-    """Without the time that importing it takes."""
+    """Raise an `InputError` if matplotlib is not installed, without taking the time to import it."""
     if find_spec("matplotlib") is None:
         raise InputError(_LACKING)
 
 
 def matplotlib() -> Any:
+    """Return the module matplotlib."""
     try:
         import matplotlib.backends.backend_agg
         import matplotlib.figure
@@ -29,13 +30,13 @@ def matplotlib() -> Any:
 
 
 def panels(count: int, columns: int, width: float, height: float) -> tuple[Any, list[Any]]:
-    """A figure with `count` axes, each of the given size in inches."""
+    """Return a figure and its `count` axes, each of which has the given size in inches."""
     columns = min(columns, count)
     rows = -(-count // columns)
     figure = matplotlib().figure.Figure((width * columns, height * rows), layout="constrained")
     all_axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     cycler = matplotlib().rcsetup.cycler
-    for axes in all_axes:  # there are only ten colours
+    for axes in all_axes:  # There are only ten colours, so further curves change their style.
         axes.set_prop_cycle(cycler(linestyle=["-", ":", "-."]) * cycler(color=matplotlib().colormaps["tab10"].colors))
     return figure, all_axes
 
@@ -45,5 +46,5 @@ def save(figure: Any, path: Path, dpi: float = DPI) -> None:
 
 
 def plain(text: str) -> str:
-    """A user's text, kept from being read as mathematics."""
+    """Return a user's text, escaped so that matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")

@@ -1,4 +1,4 @@
-"""Pictures of curves: profiles in 1D, and series over time."""
+"""Pictures of curves: the profiles of a result in 1D, and the series over time."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,12 +12,14 @@ from ..model.functions import Array
 from .canvas import matplotlib, panels, plain
 from .view import View, axis_names, equation, named, nearest, pixels, quantity, shared_caption, spans_decades, spread
 
-_RINGING = 0.02  # of a profile's range
-_NEGATIVE = 0.01  # of a curve's peak: less below zero is an undershoot
+# Oscillations of more than this fraction of a profile's range are plain to see.
+_RINGING = 0.02
+# A dip below zero of less than this fraction of a curve's peak is only an undershoot.
+_NEGATIVE = 0.01
 
 
 def _by_species(draw: Callable[[Any, Sequence[Result], View], None], results: Sequence[Result], view: View) -> Any:
-    """A panel for each."""
+    """Return a figure with a panel for each species, which the function `draw` fills."""
     names = list(dict.fromkeys(result._name for result in results))
     figure, all_axes = panels(len(names), 3, *((7.2, 4.2) if len(names) < 3 else (5.2, 3.8)))
     for axes, name in zip(all_axes, names):
@@ -27,7 +29,7 @@ def _by_species(draw: Callable[[Any, Sequence[Result], View], None], results: Se
 
 
 def _mirror_negatives(axes: Any) -> None:
-    """So that a log axis shows them."""
+    """Draw the negative parts of the curves again as dashed magnitudes, so that a logarithmic axis shows them."""
     drawn = list(axes.lines)
     for line in drawn:
         x, y = line.get_data()
@@ -39,6 +41,7 @@ def _mirror_negatives(axes: Any) -> None:
 
 
 def _scales(axes: Any, view: View) -> None:
+    """Give the axes a grid, and the logarithmic scales that the view asks for."""
     axes.grid(alpha=0.25)
     if "y" in view.log:
         _mirror_negatives(axes)
@@ -49,31 +52,32 @@ def _scales(axes: Any, view: View) -> None:
     if "y" in view.log and (y > 0).any():
         axes.set_yscale("log", nonpositive="mask")
         peak = max((np.nanmax(line.get_ydata(), initial=0) for line in axes.lines), default=0)
-        if 0 < axes.get_ylim()[0] < 1e-10 * peak:  # below that lies rounding error
+        if 0 < axes.get_ylim()[0] < 1e-10 * peak:  # Below that lies only rounding error.
             axes.set_ylim(1e-10 * peak, 3 * peak)
 
 
 def _over_time(results: Sequence[Result], view: View) -> View:
+    """Return the view, with a logarithmic time if the levels span decades and the user has not chosen."""
     if not view.log and all(spans_decades(result.series["time"]) for result in results):
         return replace(view, log="x")
     return view
 
 
 def profile(result: Result, snapshot: int, is_log: bool = False) -> tuple[Array, Array]:
-    """A 1D snapshot as a curve, which steps at a face by as much as the solution jumps."""
+    """Return x and u of a 1D snapshot. The curve steps at each face by as much as the solution jumps."""
     edges = result.edges[0]
     if len(edges) > 4000:
         x = pixels(edges, 8000)[1]
     else:
         fractions = np.linspace(1e-5, 1, max(2 * result.degree + 2, 1500 // len(edges)))
         x = np.minimum(edges[:-1, None] + np.diff(edges)[:, None] * fractions, edges[1:, None]).ravel()
-    if is_log and x[-1] > 0:  # evenly spaced points leave its first decades empty
+    if is_log and x[-1] > 0:  # Evenly spaced points would leave the first decades empty.
         x = np.union1d(x, np.geomspace(x[x > 0][0], x[-1], 500).clip(x[0], x[-1]))
     return x, result.u(x, snapshot)
 
 
 def _rings(result: Result, snapshot: int) -> bool:
-    """Whether the cells cannot hold it, so that its curve would show their ringing."""
+    """Return whether the cells cannot hold a snapshot, so that its curve would show their oscillations."""
     coefficients = result.coefficients(snapshot)
     jumps = coefficients[1:] @ (-1.0) ** np.arange(result.degree + 1) - coefficients[:-1].sum(axis=1)
     u = profile(result, snapshot)[1]
@@ -82,7 +86,7 @@ def _rings(result: Result, snapshot: int) -> bool:
 
 
 def _shown(result: Result, view: View, single: bool) -> list[int]:
-    """An initial state that rings, or that would flatten all the rest, is left out unless it is asked for."""
+    """Return the snapshots to draw. Unless it is asked for, an initial state that rings or towers is left out."""
     if view.times or not single:
         return nearest(result, view.times) or [len(result.times) - 1]
     chosen = spread(result, 11)
@@ -94,6 +98,7 @@ def _shown(result: Result, view: View, single: bool) -> list[int]:
 
 
 def profiles(results: Sequence[Result], view: View) -> Any:
+    """Return the figure of u against x."""
     return _by_species(_profiles, results, view)
 
 
@@ -116,6 +121,7 @@ def _profiles(axes: Any, results: Sequence[Result], view: View) -> None:
 
 
 def probes(results: Sequence[Result], view: View) -> Any:
+    """Return the figure of the probes over time."""
     return _by_species(_probes, results, _over_time(results, view))
 
 
@@ -134,7 +140,7 @@ def _probes(axes: Any, results: Sequence[Result], view: View) -> None:
 
 
 def _places(result: Result, points: Array) -> list[str]:
-    """With as many digits as tell them apart."""
+    """Return the label of each point, with as many digits as it takes to tell them apart."""
     for digits in range(4, 17):
         places = [", ".join(equation(*pair, digits) for pair in zip(axis_names(result), point)) for point in points]
         if len(set(places)) == len(np.unique(points, axis=0)):
@@ -143,7 +149,7 @@ def _places(result: Result, points: Array) -> list[str]:
 
 
 def _measurements(axes: Any, view: View, series: tuple[str, int | None], name: str) -> None:
-    """Those of the curve that was drawn last, in its colour."""
+    """Draw any measurements of the curve that was drawn last, in its colour."""
     if series in view.observed:
         style = {
             "color": axes.lines[-1].get_color(),
@@ -155,6 +161,7 @@ def _measurements(axes: Any, view: View, series: tuple[str, int | None], name: s
 
 
 def fluxes(results: Sequence[Result], view: View) -> Any:
+    """Return the figure of the outflows over time."""
     return _by_species(_fluxes, results, _over_time(results, view))
 
 
@@ -177,6 +184,7 @@ def _fluxes(axes: Any, results: Sequence[Result], view: View) -> None:
 
 
 def moments(results: Sequence[Result], view: View) -> Any:
+    """Return the figure of the mass, the centre and the variance over time."""
     view = _over_time(results, view)
     figure, all_axes = panels(3, 3, 4.0, 3.6)
     for axes, moment in zip(all_axes, ("mass", "centre", "variance")):
@@ -192,7 +200,7 @@ def moments(results: Sequence[Result], view: View) -> Any:
         _scales(axes, view if moment != "centre" else View((), log=view.log.replace("y", "")))
         low, high = axes.get_ylim()
         size = np.ptp(results[0]._cells.bounds, axis=1).max() if moment == "centre" else abs(high)
-        if high - low < 1e-7 * size:  # constant, but for rounding
+        if high - low < 1e-7 * size:  # The moment is constant, apart from rounding.
             axes.set_yscale("linear")
             axes.set_ylim(low - 0.05 * size, high + 0.05 * size)
     figure.suptitle(shared_caption(results))

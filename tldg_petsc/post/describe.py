@@ -1,20 +1,21 @@
-"""A run's memory in a few words, from its resolved options."""
+"""Short descriptions of a run's memory and cells, from its resolved options."""
 
 from collections.abc import Mapping
 
 from ..io.result import options_of
 
 _NAMES = ("alpha", "alphas", "weights", "alpha_density", "rates", "capacities", "lambda", "beta", "capacity")
-_LONGEST = 40  # characters
+# A longer value is cut to this many characters, so that it fits in a title.
+_LONGEST = 40
 
 
 def memory_facts(options: Mapping[str, str]) -> list[tuple[str, str]]:
-    """The name and the value of each parameter."""
+    """Return the name and the value of each parameter of the memory."""
     return [(name, _short(options[f"tldg_{name}"])) for name in _NAMES if f"tldg_{name}" in options]
 
 
 def describe_memories(options: Mapping[str, str]) -> str:
-    """That of u, or of each species."""
+    """Return the model and the parameters of u, or of each species."""
     species = options.get("tldg_species")
     if not species:
         return _described(options)
@@ -22,6 +23,7 @@ def describe_memories(options: Mapping[str, str]) -> str:
 
 
 def describe_cells(counts: tuple[int, ...], dimension: int, options: Mapping[str, str]) -> str:
+    """Return the number and the kind of the cells."""
     if "tldg_mesh" in options:
         return f"{counts[0]:,} {'triangles' if dimension == 2 else 'tetrahedra'}"
     return " ".join([" x ".join(map(str, counts)), *options.get("tldg_coordinates", "").split(), "cells"])

@@ -1,4 +1,4 @@
-"""The series as a table."""
+"""Exports the series of a result as a table."""
 
 from pathlib import Path
 
@@ -8,6 +8,7 @@ from ..io.result import Result
 
 
 def write_csv(result: Result, path: Path) -> None:
+    """Write a row for each level, with a column for each series and for each probe."""
     series = dict(result.series)
     time = series.pop("time")
     prefixes = [own._prefix for own in result._each().values()]

@@ -1,4 +1,4 @@
-"""The picture of a fit: data and models on linear and on log axes, and the residuals."""
+"""The picture of a fit. It shows the data and the models on linear and on logarithmic axes, and the residuals."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,13 +9,14 @@ from ..model.functions import Array
 from .canvas import matplotlib, plain
 
 _STYLES = ("-", "--", ":")
+# A longer record is thinned to this many points, which is more than the picture has pixels across.
 _MOST_POINTS = 3000
 
 
 def draw_fit(
     times: Array, observed: Array, models: Mapping[str, Array], names: Sequence[str], time_unit: str, quantity: str
 ) -> Any:
-    """Arrays have a column for each of the curves that have these `names`. The first model is the best."""
+    """Return the figure. Each array has a column for each of the `names`, and the first model is the best."""
     figure = matplotlib().figure.Figure((10, 5.2))
     places = {"left": 0.08, "right": 0.985, "top": 0.97, "bottom": 0.095, "wspace": 0.2, "hspace": 0.08}
     grid = figure.add_gridspec(2, 2, height_ratios=(2.4, 1), **places)
@@ -36,7 +37,8 @@ def draw_fit(
     label = f"$t$ ({plain(time_unit)})" if time_unit else "$t$"
     linear.set(ylabel=plain(quantity), xticklabels=[])
     named = linear.lines[:: 2 if several else 1]
-    linear.legend(named, [f" {line.get_label()}" for line in named], frameon=False)  # or it would drop a _name
+    # Without the space, matplotlib would drop a label that begins with an underscore.
+    linear.legend(named, [f" {line.get_label()}" for line in named], frameon=False)
     residual.axhline(0, color="0.3", linewidth=0.6)
     residual.set(xlabel=label, ylabel="data \u2212 model", xlim=linear.get_xlim())
     _log_axes(log, t, observed[rows])
@@ -45,7 +47,7 @@ def draw_fit(
 
 
 def _log_axes(axes: Any, times: Array, observed: Array) -> None:
-    """From the arrival on, and down to the smallest values that mean anything."""
+    """Make the axes logarithmic, from the arrival on, and down to the smallest values that mean anything."""
     peak = np.nanmax(np.abs(observed))
     positive = observed[observed > 0]
     arrived = times[(times > 0) & (np.nanmax(np.abs(observed), axis=1) > 0.05 * peak)]

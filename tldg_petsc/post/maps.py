@@ -1,4 +1,4 @@
-"""Pictures in colour: maps in 2D, and slices in 3D."""
+"""Pictures in colour: the maps of a result in 2D, and its slices in 3D."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -26,13 +26,16 @@ from .view import (
     spread,
 )
 
+# A map has this many pixels along each axis, which is about its size in the figure. A fine grid may raise that to the
+# next value.
 _PIXELS = 400
 _MOST_PIXELS = 2000
+# A mesh is drawn with about this many triangles at most, which matplotlib renders in a second or two.
 _MOST_TRIANGLES = 200_000
 
 
 class Panel(NamedTuple):
-    """u on a grid with these edges; or, with `triangles`, at these points."""
+    """One map. It holds u on a grid with the edges x and y or, if it has `triangles`, at the points x and y."""
 
     x: Array
     y: Array
@@ -44,7 +47,7 @@ class Panel(NamedTuple):
 
 
 def through(result: Result, view: View, snapshot: int) -> Array:
-    """The point that slices pass through: where the user said, or else at the largest cell mean."""
+    """Return the point that slices pass through. It is the user's, or else the centre of the largest cell mean."""
     d = result._dimension
     if view.at and len(view.at) != d:
         raise InputError(f"--at: the result is {d}D. Give {d} coordinates, separated by commas.")
@@ -60,12 +63,13 @@ def through(result: Result, view: View, snapshot: int) -> Array:
 
 
 def pixels_along(result: Result, a: int, count: int) -> tuple[Array, Array]:
-    """More than `count` if a cell would otherwise go without."""
+    """Return the edges and centres of `count` pixels along an axis, or of more if a cell would get none."""
     edges = result.edges[a] if result.edges else result._cells.bounds[a]
     return pixels(edges, max(count, min(len(edges) - 1, _MOST_PIXELS)))
 
 
 def _sampled(result: Result, snapshot: int, plane: tuple[int, ...], point: Array, title: str) -> Panel:
+    """Return the panel of a snapshot in the plane of two axes through a point."""
     (x, across), (y, up) = (pixels_along(result, a, _PIXELS) for a in plane)
     points = np.tile(point.astype(float), (len(across), len(up), 1))
     points[..., plane[0]] = across[:, None]
@@ -75,7 +79,7 @@ def _sampled(result: Result, snapshot: int, plane: tuple[int, ...], point: Array
 
 
 def _on_triangles(result: Result, mesh: Mesh, snapshot: int, title: str) -> Panel:
-    """Each cell is cut into enough small ones to show its polynomial and its curved sides."""
+    """Return the panel of a 2D mesh. Each cell is cut into enough triangles to show its polynomial and its sides."""
     order = int(np.clip(np.sqrt(_MOST_TRIANGLES / len(mesh.cells)), 1, 2 * result.degree + 3))
     lattice = bernstein.powers(2, order)
     place = {tuple(row): i for i, row in enumerate(lattice.tolist())}
@@ -89,17 +93,18 @@ def _on_triangles(result: Result, mesh: Mesh, snapshot: int, title: str) -> Pane
 
 
 def _outline(axes: Any, mesh: Mesh) -> None:
-    """The boundary, and the lines between regions."""
+    """Draw the boundary, and the lines between regions."""
     from matplotlib.collections import LineCollection
 
     others = mesh.neighbours.cells
-    shares = np.linspace(0, 1, 5)
+    fractions = np.linspace(0, 1, 5)
     cells, faces = np.nonzero((others < 0) | (mesh.zones[others] < mesh.zones[:, None]))
-    points = np.array([on_face(np.column_stack([1 - shares, shares]), face) for face in range(3)])
+    points = np.array([on_face(np.column_stack([1 - fractions, fractions]), face) for face in range(3)])
     axes.add_collection(LineCollection(mesh.shapes(cells).place(points[faces]), colors="0.5", linewidths=0.5))
 
 
 def panels_of(result: Result, label: str, results: Sequence[Result], view: View) -> list[Panel]:
+    """Return the panels of one of the `results`, for each snapshot and slice that is to be shown."""
     d = result._dimension
     names = axis_names(result)
     found = []
@@ -146,7 +151,7 @@ def _aspect(panel: Panel) -> float:
 
 
 def maps(results: Sequence[Result], view: View) -> Any:
-    """Each species has rows of its own, and one colour scale."""
+    """Return the figure of the maps. Each species has rows of its own, and one colour scale."""
     by_species: dict[str, list[Panel]] = {}
     for result, label in zip(results, view.labels):
         by_species.setdefault(result._name, []).extend(panels_of(result, label, results, view))

@@ -1,4 +1,4 @@
-"""The kinds of picture, and animations. Fields are evaluated as the polynomials that they are."""
+"""The kinds of picture, and animations. Fields are drawn by evaluating each cell's polynomial."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,23 +14,25 @@ from .canvas import matplotlib
 from .colours import Limits, Scale, limits_of, without_spike
 from .view import View, spread
 
+# An animation has at most this many frames, which last eight seconds at the fastest rate.
 _MOST_FRAMES = 200
 
 
 def fields(results: Sequence[Result], view: View) -> Any:
+    """Return the figure of the snapshots, as profiles in 1D, and otherwise as maps."""
     if len({result._dimension for result in results}) > 1:
         raise InputError("these results differ in dimension. Draw them separately, or use --kind probes or moments.")
     return (curves.profiles if results[0]._dimension == 1 else maps.maps)(results, view)
 
 
 def _heights(results: Sequence[Result], view: View, times: Sequence[float]) -> list[Limits]:
-    """Of each panel, over all frames."""
+    """Return the limits of each panel's y axis that suit all the frames."""
     whole, later = (fields(results, replace(view, times=own)).axes for own in (times, times[1:] or times))
     return [without_spike(ours.get_ylim(), theirs.get_ylim()) for ours, theirs in zip(whole, later)]
 
 
 def _scales(results: Sequence[Result], view: View, times: Sequence[float]) -> dict[str, Scale]:
-    """Of each species, over all frames."""
+    """Return the colour scale of each species that suits all the frames."""
 
     def limits(name: str, t: float) -> Limits:
         own = (result for result in results if result._name == name)
@@ -42,8 +44,8 @@ def _scales(results: Sequence[Result], view: View, times: Sequence[float]) -> di
 
 
 def animate(results: Sequence[Result], view: View, path: Path) -> None:
-    """The `fields` picture, with a frame for each snapshot of the first result. All have the same scales."""
-    from PIL import Image  # comes with matplotlib
+    """Write the `fields` picture with a frame for each snapshot of the first result, all on the same scales."""
+    from PIL import Image  # Pillow comes with matplotlib.
 
     first = results[0]
     times = view.times or first.times[spread(first, _MOST_FRAMES)].tolist()
@@ -56,7 +58,7 @@ def animate(results: Sequence[Result], view: View, path: Path) -> None:
         figure = fields(results, replace(view, times=[t]))
         for axes, limit in zip(figure.axes, heights):
             axes.set_ylim(limit)
-            axes.legend(frameon=False, loc="upper right")  # outside, its width would shift the axes
+            axes.legend(frameon=False, loc="upper right")  # Outside the axes, its changing width would shift them.
         canvas = matplotlib().backends.backend_agg.FigureCanvasAgg(figure)
         canvas.draw()
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())

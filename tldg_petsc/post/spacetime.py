@@ -1,4 +1,4 @@
-"""u along x against time; in 2D and 3D, on the line through the chosen point."""
+"""The picture of u against x and t. In 2D and 3D, it shows the line along x through a chosen point."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,8 +14,8 @@ from .maps import pixels_along, through
 from .view import View, axis_names, caption, equation, named, quantity, spans_decades
 
 
-class _Sheet(NamedTuple):
-    """u as [snapshot, pixel], between these edges."""
+class _Image(NamedTuple):
+    """The values u as [snapshot, pixel] between the edges x and t, on the line through `point`."""
 
     x: Array
     t: Array
@@ -23,7 +23,7 @@ class _Sheet(NamedTuple):
     point: Array
 
 
-def _sheet(result: Result, view: View) -> _Sheet:
+def _image(result: Result, view: View) -> _Image:
     times = result.times
     point = through(result, view, -1)
     if len(times) < 2:
@@ -33,29 +33,30 @@ def _sheet(result: Result, view: View) -> _Sheet:
     points[:, 0] = centres
     u = result._along(points, range(len(times)))
     if spans_decades(times):
-        return _Sheet(x, np.concatenate([times[1:2], np.sqrt(times[2:] * times[1:-1]), times[-1:]]), u[1:], point)
-    return _Sheet(x, np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]]), u, point)
+        return _Image(x, np.concatenate([times[1:2], np.sqrt(times[2:] * times[1:-1]), times[-1:]]), u[1:], point)
+    return _Image(x, np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]]), u, point)
 
 
 def draw(all_axes: Sequence[Any], results: Sequence[Result], view: View) -> None:
-    """Each species has one colour scale."""
-    sheets = [_sheet(result, view) for result in results]
+    """Draw each result on its own axes. Each species has one colour scale."""
+    images = [_image(result, view) for result in results]
     species = {}
     for name in {result._name for result in results}:
-        own = [sheet.u for sheet, result in zip(sheets, results) if result._name == name]
+        own = [image.u for image, result in zip(images, results) if result._name == name]
         species[name] = Scale(limits_of(own), "u" in view.log, limits_of([u[-(-len(u) // 10) :] for u in own]))
-    for axes, sheet, result, label in zip(all_axes, sheets, results, view.labels):
+    for axes, image, result, label in zip(all_axes, images, results, view.labels):
         scale = species[result._name]
         names = axis_names(result)
-        drawn = axes.pcolormesh(sheet.x, sheet.t, scale.clipped(sheet.u), rasterized=True, **scale.style)
+        drawn = axes.pcolormesh(image.x, image.t, scale.clipped(image.u), rasterized=True, **scale.style)
         scale.add_bar(drawn, [axes], quantity(result))
-        line = "".join(f", at {equation(name, place)}" for name, place in zip(names[1:], sheet.point[1:]))
+        line = "".join(f", at {equation(name, place)}" for name, place in zip(names[1:], image.point[1:]))
         axes.set(xlabel=f"${names[0]}${line}", ylabel="$t$", title=named(caption(result), label, results, ": "))
         if spans_decades(result.times):
             axes.set_yscale("log")
 
 
 def spacetime(results: Sequence[Result], view: View) -> Any:
+    """Return the figure, with a panel for each result."""
     figure, all_axes = panels(len(results), 2, 6.0, 4.2)
     draw(all_axes, results, view)
     return figure

@@ -1,4 +1,4 @@
-"""The snapshots for ParaView: one mesh, and the fields on it at each time."""
+"""Exports the snapshots in the VTKHDF format, for ParaView. It holds one mesh, and the fields on it at each time."""
 
 import itertools
 from pathlib import Path
@@ -13,7 +13,7 @@ from .vtk_cells import BoxOfCells, MeshOfCells
 
 
 def _fields(result: Result) -> dict[str, str]:
-    """The stored name of each field, by the name to show."""
+    """Return the stored name of each field, by the name to show."""
     fields: dict[str, str] = {}
     for species, own in result._each().items():
         gradients = [f"{own._prefix}p_{axis}" for axis in AXES]
@@ -22,6 +22,7 @@ def _fields(result: Result) -> dict[str, str]:
 
 
 def write_vtkhdf(result: Result, path: Path) -> None:
+    """Write all the snapshots to one file, a slab at a time."""
     cells = MeshOfCells(result._mesh.mesh, result.degree) if result._mesh else BoxOfCells(result.edges, result.degree)
     size = len(cells.nodes)
     steps = len(result.times)
@@ -37,7 +38,7 @@ def write_vtkhdf(result: Result, path: Path) -> None:
         timing["Values"] = result.times
         timing["NumberOfParts"] = np.ones(steps, np.int64)
         for name in ("PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOffsets"):
-            timing[name] = np.zeros(steps, np.int64)  # every step points at the one mesh
+            timing[name] = np.zeros(steps, np.int64)  # Every step refers to the one mesh.
         for name, values in cells.regions.items():
             root[f"CellData/{name}"] = values
             timing[f"CellDataOffsets/{name}"] = np.zeros(steps, np.int64)
@@ -48,14 +49,16 @@ def write_vtkhdf(result: Result, path: Path) -> None:
             for snapshot, (part, first, stop) in itertools.product(range(steps), cells.slabs()):
                 values = cells.values(result._read(data, snapshot, name, (part,)), first, stop)
                 field[snapshot * points + first * size : snapshot * points + stop * size] = values.ravel()
-        shown = next(iter(fields))  # older readers look for it on the group, and newer ones on the dataset
+        # Older readers look for this field's name on the group, and newer ones on the dataset.
+        shown = next(iter(fields))
         root["PointData"].attrs["Scalars"] = np.bytes_(shown)
         root[f"PointData/{shown}"].attrs["Attribute"] = np.bytes_("Scalars")
 
 
 def _write_cells(root: Any, cells: BoxOfCells | MeshOfCells) -> None:
     size = len(cells.nodes)
-    root["NumberOfPoints"] = root["NumberOfConnectivityIds"] = np.array([cells.count * size])
+    root["NumberOfPoints"] = np.array([cells.count * size])
+    root["NumberOfConnectivityIds"] = np.array([cells.count * size])
     root["NumberOfCells"] = np.array([cells.count])
     root["Types"] = np.full(cells.count, cells.type, np.uint8)
     root["Offsets"] = np.arange(cells.count + 1) * size

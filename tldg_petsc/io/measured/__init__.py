@@ -1,1 +1,1 @@
-"""Measurements as loggers, spreadsheets and people save them."""
+"""Reads tables of measurements in the many forms in which loggers, spreadsheets and people save them."""

@@ -1,4 +1,4 @@
-"""Numbers with a decimal point or comma, perhaps with separators of thousands; and the ways to mark a missing one."""
+"""Reads numbers with a decimal point or comma and any separators of thousands, and the marks for a missing value."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -7,6 +7,7 @@ import numpy as np
 
 from ...model.functions import Array
 
+# Loggers and data formats commonly write these numbers for a missing value.
 SENTINELS = (-999, -999.9, -999.99, -999.25, -6999, -7999, -9999, -9999.9, -9999.99, -99999, -999999)
 _MISSING = re.compile(
     r"|-+|\.|\?|[-+]?(nan|inf|infinity)|n\.?/?a\.?|n\.?d\.?|null|none|missing|nat|#[a-z/0]+[!?]?", re.I
@@ -14,11 +15,12 @@ _MISSING = re.compile(
 _PLAIN = r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?"
 _GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}([{groups} ']\d{{3}})+(\{mark}\d*)?" for mark, groups in (".,", ",.")}
 _NUMBER = re.compile("|".join([_PLAIN, *_GROUPED.values()]), re.ASCII)
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal, or thousands
+# In such a number, the mark could be a decimal one, or could separate thousands.
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 class Ambiguous(Exception):
-    """The cell at an index could mean two things."""
+    """The cell at an index could mean two things, or is not what its column needs."""
 
     def __init__(self, index: int, complaint: str) -> None:
         self.index = index
@@ -34,11 +36,12 @@ def is_missing(cell: str) -> bool:
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """Those that some number leaves no doubt about."""
+    """Return the decimal marks of those numbers that can be read in only one way."""
     return {_mark(cell) for cell in cells if is_number(cell) and not _EITHER.fullmatch(cell)} - {""}
 
 
 def _mark(cell: str) -> str:
+    """Return the character that a number most likely has as its decimal mark, or ""."""
     last = max(".,", key=cell.rfind)
     if last not in cell:
         return ""
@@ -46,7 +49,7 @@ def _mark(cell: str) -> str:
 
 
 def to_numbers(cells: Sequence[str], marks_elsewhere: set[str]) -> Array:
-    """A column of numbers and missing ones, given the decimal marks of the rest of its file."""
+    """Return a column's numbers, with NaN for missing ones, given the decimal marks in the rest of its file."""
     if "," not in marks_elsewhere:
         try:
             return np.array(cells, dtype=float)

@@ -1,4 +1,4 @@
-"""Clock times and dates, as seconds: since midnight of the first day, or since 1970."""
+"""Converts clock times to seconds since midnight of the first day, and dates to seconds since 1970."""
 
 import datetime
 import re
@@ -27,13 +27,15 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 
 
 class Dated(NamedTuple):
-    seconds: Array  # on the clock of the first
-    order: str  # of day and month, if it is known. While all dates are one day, it need not be.
-    zone: float | None  # that clock's lead over UTC
+    """Dates as seconds, with what they have shown of how they are written."""
+
+    seconds: Array  # These are in the time zone of the first date.
+    order: str  # This is the order of day and month, if it is known. It need not be if all the dates are one day.
+    zone: float | None  # This is that zone's lead over UTC in seconds.
 
 
 def kind_of_time(cell: str) -> str:
-    """ "date", with or without a time of day; "clock"; or nothing."""
+    """Return "date" for a date with or without a time of day, "clock" for a time of day alone, or else ""."""
     match = _STAMP.fullmatch(cell) if cell else None
     if match is None:
         return ""
@@ -41,6 +43,7 @@ def kind_of_time(cell: str) -> str:
 
 
 def from_dates(cells: Sequence[str], order: str = "") -> Dated:
+    """Return the dates as seconds. Unless the `order` of day and month is given, only one must be possible."""
     stamps = [_stamp(cell) for cell in cells]
     dates = list(dict.fromkeys(stamp["date"] for stamp in stamps))
     readings = {own: [_day(date, own) for date in dates] for own in ([order] if order else ORDERS)}
@@ -74,7 +77,7 @@ def _stamp(cell: str) -> re.Match[str]:
 
 @lru_cache(maxsize=2**14)
 def _day(date: str, order: str) -> float:
-    """NaN if it is no date in that order."""
+    """Return the seconds from 1970 to the start of a date, or NaN if it is no date in that order."""
     try:
         if re.search("[a-zA-Z]", date):
             from dateutil.parser import parse
@@ -94,6 +97,7 @@ def _day(date: str, order: str) -> float:
 
 
 def _seconds(stamp: re.Match[str]) -> float:
+    """Return the seconds since midnight."""
     hours, minutes, seconds, half = stamp.group("hours", "minutes", "seconds", "half")
     if hours is None:
         return 0.0
@@ -103,6 +107,7 @@ def _seconds(stamp: re.Match[str]) -> float:
 
 @lru_cache
 def _offset(zone: str | None) -> float | None:
+    """Return a time zone's lead over UTC in seconds, or None if there is no zone."""
     offset = re.search(r"([-+])(\d\d?):?(\d\d)?$", zone or "")
     if offset is None:
         return 0.0 if zone else None
@@ -110,12 +115,12 @@ def _offset(zone: str | None) -> float | None:
 
 
 def from_stopwatch(cells: Sequence[str]) -> Array:
-    """Minutes and seconds."""
+    """Return the seconds of times that are written as minutes and seconds."""
     return np.array([_seconds(_stamp(cell)) / 60 for cell in cells])
 
 
 def from_clock(cells: Sequence[str]) -> Array:
-    """Times of day in the file's order, which may pass midnight; or elapsed hours."""
+    """Return the seconds of elapsed hours, or of times of day in the file's order, which may pass midnight."""
     stamps = [_stamp(cell) for cell in cells]
     seconds = np.array([_seconds(stamp) for stamp in stamps])
     if seconds.max() > DAY:
@@ -132,7 +137,7 @@ def from_clock(cells: Sequence[str]) -> Array:
         raise Ambiguous(back[0] + 1, f"'{cells[back[0] + 1]}' may be on a 12-hour clock. Add AM and PM")
     ordered = np.sort(seconds)
     pauses = np.diff(ordered, append=ordered[0] + DAY)
-    if pauses.max() > DAY / 2:  # all lie within half a day, so their order does not matter
+    if pauses.max() > DAY / 2:  # All lie within half a day, so their order does not matter.
         return np.asarray(seconds + DAY * (seconds < ordered[(pauses.argmax() + 1) % len(ordered)]))
     shortest = (gaps + DAY / 2) % DAY - DAY / 2
     forward = np.median(shortest) >= 0

@@ -1,4 +1,4 @@
-"""A time that the user names, on the clock of some measurements."""
+"""Converts a time that the user names, as in --start and --until, to the clock of some measurements."""
 
 import datetime
 import math
@@ -13,7 +13,10 @@ from .times import DAY, from_clock, from_dates, kind_of_time
 
 
 def moment(given: Any, data: Measured, label: str, origin: float | None = None) -> float:
-    """Beside clock times, a number is seconds after the `origin`, or else after the first row."""
+    """Return the `given` time on the data's clock.
+
+    If the data have clock times or dates, a plain number means seconds after the `origin`, or else after the first row.
+    """
     text = str(given).strip()
     kind = kind_of_time(text)
     if not kind:
@@ -39,7 +42,7 @@ def moment(given: Any, data: Measured, label: str, origin: float | None = None) 
 
 
 def _dated(text: str, data: Measured) -> float:
-    """Of the two orders of day and month, that which is nearer to the data."""
+    """Return a date in seconds. Of the two orders of day and month, that which is nearer to the data is taken."""
     found = []
     for order in ("dmy", "mdy"):
         try:
