@@ -138,7 +138,8 @@ for space in (dict(cells=[4, 4]), dict(mesh="{MESHES}/square.msh")):
     options = dict(space, alpha=0.5, bc="flux", initial="x", final_time=0.1, steps=2)
     sending = world.isend("before", 1 - world.rank)
     tldg_petsc.solve(**options)
-    assert world.recv() == "before" and sending.wait() is None
+    assert world.recv() == "before"
+    sending.wait()
     receiving = world.irecv()
     tldg_petsc.solve(**options)
     world.send("after", 1 - world.rank)

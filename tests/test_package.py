@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from conftest import ENVIRONMENT
-from truth import OPTIONS, ROOT, assert_same
+from truth import OPTIONS, ROOT, assert_same, attribute
 
 from tldg_petsc import load, ml, solve
 
@@ -172,10 +172,10 @@ def test_files_of_adaptive_runs_open_and_restart(shell, folder, version):
         shutil.copy(path, shell.folder)
     before = load(shell.folder / "run.h5")
     assert before.status == "stopped"
-    assert before._attributes["format_version"] == version
+    assert attribute(before.path, "format_version") == version
     recorded = set(before.series)
+    (shell.folder / "again.opts").write_text(attribute(before.path, "options"))
     assert "from step 0" not in shell("restart", "run.h5", ranks=2).stdout
-    (shell.folder / "again.opts").write_text(before._attributes["options"])
     ours = load(shell.folder / "run.h5")
     expected = solve(options_file=shell.folder / "again.opts", tol=1e-8)
     for name in expected.series.keys() - {"steps", "iterations"}:

@@ -5,6 +5,7 @@ import sys
 import time
 from pathlib import Path
 
+import h5py
 import mpmath
 import numpy as np
 from conftest import ENVIRONMENT
@@ -65,6 +66,18 @@ def words(**options):
     return [word for name, value in options.items() for word in (f"-tldg_{name.rstrip('_')}", str(value))]
 
 
+def attribute(path, name):
+    """An attribute of a result file, read as any user of HDF5 would."""
+    with h5py.File(path, locking=False) as file:
+        value = file.attrs[name]
+    return value.decode() if isinstance(value, bytes) else value
+
+
+def _length(result):
+    """About the extent of the domain along x. The meshes in the tests are of unit size."""
+    return np.ptp(result.edges[0]) if result.edges else 1.0
+
+
 def wait_for(condition):
     deadline = time.monotonic() + 60
     while not condition():
@@ -86,7 +99,7 @@ def assert_same(first, second, tolerance=1e-9, since=0, fluxes_since=0):
     assert a.series.keys() == b.series.keys()
     for name in a.series.keys() - {"iterations"}:
         first = max(since, fluxes_since) if "flux_" in name else since
-        scale = np.ptp(a._cells.bounds[0]) if "centre" in name else np.nanmax(np.abs(b.series[name]), initial=0)
+        scale = _length(a) if "centre" in name else np.nanmax(np.abs(b.series[name]), initial=0)
         ours = a.series[name][first:]
         theirs = b.series[name][first:]
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * scale + 1e-13, err_msg=name)

@@ -24,11 +24,13 @@ def peak_memory() -> float:
 
 def bare_solve(solver: Any, seconds: float) -> float:
     """The time of KSP.solve alone, with its vectors in cache, as a loop that did nothing else would see it."""
+    b, x = solver.operator.action.createVecs()
+    b.array_w[:] = solver.b
     count = 0
     began = time.perf_counter()
     while time.perf_counter() - began < seconds:
         for _ in range(20):
-            solver.ksp.solve(solver._b, solver._x)
+            solver.ksp.solve(b, x)
         count += 20
     return (time.perf_counter() - began) / count
 

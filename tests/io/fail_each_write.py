@@ -13,7 +13,8 @@ from tldg_petsc.cli import main
 
 comm = MPI.COMM_WORLD
 library = ctypes.CDLL(None)
-options, failing_rank, mode, stride = json.loads(sys.argv[1]), *map(int, sys.argv[2:])
+options = json.loads(sys.argv[1])
+failing_rank, mode, stride = map(int, sys.argv[2:])
 expected = solve(**options, output="expected.h5")
 
 

@@ -6,7 +6,7 @@ import signal
 import h5py
 import numpy as np
 import pytest
-from truth import assert_same, ode, wait_for, words
+from truth import assert_same, attribute, ode, wait_for, words
 
 from tldg_petsc import levels, load, ml, solve
 
@@ -82,7 +82,7 @@ def test_extensions(shell, first, changes, count):
     assert np.array_equal(times[: len(before)], before)
     np.testing.assert_allclose(result.series["mass"], ml(0.5, -(times**0.5)), rtol=1e-5)
     np.testing.assert_allclose([result.u(0, i) for i in range(len(result.times))], ml(0.5, -(result.times**0.5)), 1e-5)
-    (shell.folder / "again.opts").write_text(result._attributes["options"])
+    (shell.folder / "again.opts").write_text(attribute(result.path, "options"))
     np.testing.assert_allclose(solve(options_file=shell.folder / "again.opts").series["time"], times, rtol=1e-9)
 
 

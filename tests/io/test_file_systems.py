@@ -103,7 +103,8 @@ def test_data_reach_the_disk_before_their_marker(shell, poor, ranks, writer, tmp
 @pytest.mark.parametrize("lacks", ["fallocate", "locks"])
 def test_run_restart_and_read_on_a_poor_file_system(shell, poor, ranks, lacks):
     with h5py.File(shell.folder / "k.h5", "w") as file:
-        file["k"] = kappa = np.arange(1.0, 9).reshape(2, 4)
+        kappa = np.arange(1.0, 9).reshape(2, 4)
+        file["k"] = kappa
     environment = poor | {"FAULT_LACKS": lacks}
     shell("run", *words(**SMALL, kappa="k.h5:/k"), ranks=ranks, env=environment)
     shell("restart", "tldg.h5", *words(steps=8), ranks=3 - ranks, env=environment)

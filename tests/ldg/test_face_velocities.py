@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sparse
 from scipy.sparse.linalg import spsolve
-from truth import assert_same, words
+from truth import assert_same, attribute, words
 
-from tldg_petsc import load, solve
+from tldg_petsc import solve
 
 CHANNEL = {"bc": "flux", "bc_xmin": "dirichlet", "bc_xmin_value": 1, "bc_xmax": "neumann", "initial": 1}
 CHANNEL |= {"alpha": 1, "kappa": 1e-3, "final_time": 1, "steps": 50, "order": 2}
@@ -76,4 +76,4 @@ def test_face_velocities_restart_on_other_ranks_and_converge(shell):
     (shell.folder / "bx.npy").unlink()
     shell("restart", "tldg.h5", *words(steps=100), ranks=3)
     assert_same(shell.folder / "tldg.h5", solve(**options, velocity_x="1 + x", steps=100))
-    assert load(shell.folder / "tldg.h5")._attributes["format_version"] == 2
+    assert attribute(shell.folder / "tldg.h5", "format_version") == 2

@@ -34,7 +34,8 @@ def test_a_restart_needs_no_mesh_file_and_any_ranks_serve(shell, name, ranks):
         np.testing.assert_allclose(ours.coefficients(), expected.coefficients(), atol=5e-3)
     else:
         assert_same(ours, expected)
-        assert ours.gradient([0.3] * ours._dimension) == pytest.approx(expected.gradient([0.3] * ours._dimension))
+        point = [0.3] * (2 + ("centre_z" in ours.series))
+        assert ours.gradient(point) == pytest.approx(expected.gradient(point))
     assert "Regions" in shell("info", "tldg.h5").stdout
 
 
@@ -114,7 +115,7 @@ def test_paraview_sees_the_same_polynomials_and_regions(tmp_path, name, degree):
     reader.SetFileName(str(tmp_path / "r.vtkhdf"))
     reader.Update()
     grid = reader.GetOutput()
-    d = result._dimension
+    d = 2 + ("centre_z" in result.series)
     u = vtk_to_numpy(grid.GetPointData().GetScalars())
     centres = []
     for i in range(grid.GetNumberOfCells()):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from truth import OPTIONS, ode
+from truth import OPTIONS, attribute, ode
 
 from tldg_petsc import InputError, levels, ml, solve
 
@@ -50,15 +50,16 @@ def test_times_from_a_file_and_their_overrides(tmp_path):
 
 
 def test_a_tolerance_keeps_the_shape_of_a_result(tmp_path):
-    uniform = solve(options_file=OPTIONS / "mittag_leffler.opts")
+    uniform = solve(options_file=OPTIONS / "mittag_leffler.opts", output=tmp_path / "uniform.h5")
     stored = tmp_path / "stored.opts"
-    stored.write_text(uniform._attributes["options"])
-    adaptive = solve(options_file=stored, tol=1e-7)
+    stored.write_text(attribute(uniform.path, "options"))
+    adaptive = solve(options_file=stored, tol=1e-7, output=tmp_path / "adaptive.h5")
     np.testing.assert_array_equal(adaptive.series["time"], uniform.series["time"])
     assert adaptive.steps.tolist() == uniform.steps.tolist()
     assert adaptive.error < 3e-8
     assert set(adaptive.series) - set(uniform.series) == {"steps"}
-    assert (uniform._attributes["format_version"], adaptive._attributes["format_version"]) == (1, 3)
+    assert attribute(uniform.path, "format_version") == 1
+    assert attribute(adaptive.path, "format_version") == 3
 
 
 @pytest.mark.parametrize(

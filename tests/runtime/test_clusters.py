@@ -35,7 +35,7 @@ def test_memory_limits_in_control_groups(tmp_path, membership, files):
     for name, text in (files | {"membership": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert list(machine._room_in_groups(tmp_path / "membership", tmp_path)) == [8000]
+    assert list(machine.room_in_groups(tmp_path / "membership", tmp_path)) == [8000]
 
 
 @pytest.mark.parametrize(("extra", "status", "jobs"), [("", "finished", 3), ("-tldg_checkpoint_every 0", "stopped", 1)])

@@ -6,7 +6,6 @@ from truth import assert_same
 
 from tldg_petsc import solve
 from tldg_petsc.api import prepare
-from tldg_petsc.ldg.box.kronecker import inverse
 from tldg_petsc.runtime.parallel import cleanup_stack
 from tldg_petsc.simulation import Simulation
 from tldg_petsc.solvers.interface import SolveTolerance
@@ -28,7 +27,8 @@ def test_each_shift_is_solved_with(solver, options):
         x = solver.x
         for shift in (3.0, chance.uniform(1, 50, space.size), 1e4):
             solver.set_shift(shift, SolveTolerance())
-            b[:] = load = chance.random(space.size)
+            load = chance.random(space.size)
+            b[:] = load
             solver.solve(1)
             expected = np.linalg.solve(operator + np.diag(np.broadcast_to(shift, space.size)), load)
             np.testing.assert_allclose(x, expected, rtol=0, atol=1e-8 * np.abs(expected).max())
@@ -50,8 +50,8 @@ def test_adaptive_steps_with_every_solver(caplog, choice, flow):
 
 def test_diagonalisation_keeps_its_eigenvectors(monkeypatch):
     calls = []
-    eigenpairs = inverse._eigenpairs
-    monkeypatch.setattr(inverse, "_eigenpairs", lambda blocks: calls.append(1) or eigenpairs(blocks))
+    eigh = np.linalg.eigh
+    monkeypatch.setattr(np.linalg, "eigh", lambda matrix: calls.append(1) or eigh(matrix))
     series = solve(**ADAPTIVE, reaction="1 + x", solver="diagonalisation").series
     assert len(calls) == 2
     assert series["iterations"].sum() < 1.1 * series["steps"][-1]

@@ -4,7 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 from scipy.special import gamma
-from truth import OPTIONS, assert_follows, invert, ode
+from truth import OPTIONS, assert_follows, attribute, invert, ode
 
 from tldg_petsc import InputError, solve
 
@@ -302,10 +302,10 @@ def test_bad_memories(options, message):
         solve(**{"cells": 3, "initial": 1, "final_time": 1, "steps": 10} | options)
 
 
-def test_an_array_of_one_order_is_that_number():
-    result = solve(alpha=np.array([0.5]), cells=4, initial=1, final_time=1, steps=5)
+def test_an_array_of_one_order_is_that_number(tmp_path):
+    result = solve(alpha=np.array([0.5]), cells=4, initial=1, final_time=1, steps=5, output=tmp_path / "a.h5")
     assert result.options["tldg_alpha"] == "0.5"
-    assert result._attributes["format_version"] == 1
+    assert attribute(result.path, "format_version") == 1
 
 
 def test_a_keyword_displaces_a_files_memory():

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pandas
 import pytest
-from truth import assert_same, talbot, words
+from truth import assert_same, attribute, talbot, words
 
 from tldg_petsc import InputError, load, solve
 
@@ -101,9 +101,11 @@ def test_files_arrays_and_series_are_the_same(tmp_path):
         assert_same(solve(**CLOSED, steps=20, source=source), expected)
 
 
-def test_an_array_with_the_shape_of_the_cells_stays_a_field():
-    result = solve(alpha=1, cells=(2, 3), degree=0, reaction=([1, 2, 3], [4, 5, 6]), steps=1, dt=1)
-    assert result._attributes["format_version"] == 1
+def test_an_array_with_the_shape_of_the_cells_stays_a_field(tmp_path):
+    result = solve(
+        alpha=1, cells=(2, 3), degree=0, reaction=([1, 2, 3], [4, 5, 6]), steps=1, dt=1, output=tmp_path / "a.h5"
+    )
+    assert attribute(result.path, "format_version") == 1
 
 
 def test_a_run_that_outlasts_its_table_is_told_so(caplog):

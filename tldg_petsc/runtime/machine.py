@@ -24,10 +24,10 @@ def _number(path: str, pattern: str = r"^(\d+)") -> float | None:
 def _free_on_node() -> float:
     kilobytes = _number("/proc/meminfo", r"^MemAvailable:\s*(\d+)")
     free = 1024 * kilobytes if kilobytes else float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    return min([free, *_room_in_groups(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))])
+    return min([free, *room_in_groups(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))])
 
 
-def _room_in_groups(membership: Path, mounts: Path) -> Iterator[float]:
+def room_in_groups(membership: Path, mounts: Path) -> Iterator[float]:
     """Yield the free bytes in each control group of this process, in which containers and schedulers set limits."""
     try:
         lines = membership.read_text().splitlines()
