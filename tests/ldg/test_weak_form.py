@@ -61,7 +61,7 @@ BOXES = {
     "dirichlet": {"cells": 8, "bc": "dirichlet", "grid_x": "s**1.5", **LAYERS},
     "a skin": {"cells": 4, "bc": "robin", "bc_robin": 2, "kappa": "1 - 0.99*(x < 0.01)"},
     "sphere": {"cells": 4, "coordinates": "spherical", "bc": "dirichlet", **LAYERS},
-    "cylinder": {"cells": (4, 2), "coordinates": "cylindrical", "bc": "flux", "bc_robin": 1, "velocity_y": "1 - x"},
+    "cylinder": {"cells": (4, 2), "coordinates": "cylindrical", "bc": "flux", "velocity_y": "1 - x"},
     "each kind": {
         "cells": (4, 3),
         "bc_xmin": "neumann",

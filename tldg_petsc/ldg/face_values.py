@@ -1,13 +1,14 @@
 """The diffusive flux on the faces where Kirchhoff's potential ends: between two materials, and on a Robin boundary.
 
 There u is continuous but Phi is not, and the trace of a dry cell's polynomial says nothing of u on the face. So that
-value, v, is an unknown of its own, as in a hybridised interior penalty method. The flux out of each cell is
+value is an unknown of its own, as in a hybridised interior penalty method. In this module it is called v. The flux from
+a cell into the face is
 
     q(v) = -d Phi / dn + sigma (Phi - Phi(v)),
 
-with the cell's own Phi, and a penalty sigma of the order (k + 1)^2 / h. A boundary's condition lets in q(v) = g - r v.
-At each point of such a face, v is the root of q_inner(v) + q_outer(v) = 0. At degree 0 on a box, this is the finite
-volume method's two-point flux, with the harmonic mean of two constant kappas.
+with the cell's own Phi, and a penalty sigma of the order (k + 1)^2 / h. Beyond a boundary there is no cell, and the
+flux into the face is q_outer(v) = g - r v. At each point of such a face, v is the root of q_inner(v) + q_outer(v) = 0.
+At degree 0 on a box, this is the finite volume method's two-point flux, with the harmonic mean of two constant kappas.
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -63,7 +63,7 @@ class Faces(ABC):
 
     @property
     def robin(self) -> Array:
-        """Return the coefficient r of a Robin or a flux boundary, and zero at all other points."""
+        """Return the coefficient r of a Robin boundary, and zero at all other points."""
         return np.asarray(self._robin[self.boundary])
 
     @cached_property

@@ -234,6 +234,12 @@ class VaryingVelocity:
         return component(u.context, self._nodes, u.species(values, component.unknowns)) * u(values)
 
     def normal_fluxes(self, u: Evaluation, faces: Faces) -> tuple[Dual, Dual, Array | float]:
+        """Return the two fluxes, and the sum over the axes of |n_a| times the speed along each.
+
+        On a slanted face of a mesh, that sum exceeds the normal speed, and so damps jumps more than upwinding would.
+        The speed has no slopes, so the Jacobian lacks a term of the size of the jump, which only slows Newton's method
+        a little.
+        """
         inner_points, outer_points = self._face_points[faces]
         inner_flux = ZERO
         outer_flux = ZERO

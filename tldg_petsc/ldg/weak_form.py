@@ -6,16 +6,20 @@ The gradient p is a second unknown. For all polynomials w and v on each cell, wi
     a(u, v) = (kappa p - b u, grad v) - <(kappa p)_hat.n - (b u)_hat.n, v>.
 
 The diffusive fluxes alternate: on each face, u_hat is u on the outer side, and (kappa p)_hat.n is kappa p.n on the
-inner side, less a penalty tau times the jump [u] = u_inner - u_outer. On a Dirichlet boundary, u_outer is the value g.
+inner side, less tau times the jump [u] = u_inner - u_outer. On a Dirichlet boundary, u_outer is the value g. Each space
+chooses the sides and the penalty tau >= 0, in its `_choose_fluxes`. On most faces of a box, tau is zero.
 
 The first equation gives p = D u cell by cell, where the space supplies the discrete gradient D. Because the fluxes
 alternate, the same D appears in the second, which becomes
 
     a(u, v) = (kappa D u, D v) - (b u, grad v) + sum over the faces of <tau [u] + (b u)_hat.n - inflow, [v]>.
 
-`ldg_terms` is that formula, and serves every space and every coefficient. It computes with the dual numbers of
-`duals.py`, so it gives the residual and the matrix alike. The steady coefficients are at the end of this file, and
-those that depend on t or u are in `varying.py`. Testing with a v that is 1 beyond a boundary gives minus the outflow.
+`ldg_terms` is that formula. It computes with the dual numbers of `duals.py`, so it gives the residual and the matrix
+alike. Testing it with a v that is 1 beyond a boundary gives minus the outflow. The steady coefficients are at the end
+of this file, and those that depend on t or u are in `varying.py`.
+
+Only the steady part on a box does not pass through here. `box/lines.py` forms the same matrix faster, so a change to
+the form must be made there too. A test fails until it is.
 """
 
 from abc import ABC, abstractmethod
@@ -83,7 +87,7 @@ class Velocity(Protocol[U]):
         """Return b_a u at the cells' quadrature points."""
 
     def normal_fluxes(self, u: U, faces: Faces) -> tuple[Dual, Dual, Array | float]:
-        """Return b.n u on the inner side and on the outer, and the greatest speed of waves between them."""
+        """Return b.n u on the inner side and on the outer, and a bound on the speed of waves across the face."""
 
 
 def ldg_terms(
@@ -111,7 +115,7 @@ def ldg_terms(
 
 
 def lax_friedrichs(u: U, velocity: Velocity[U], faces: Faces) -> Dual:
-    """Return the local Lax-Friedrichs flux (b u)_hat.n. It is the upwind flux if b.n is the same on both sides."""
+    """Return the local Lax-Friedrichs flux (b u)_hat.n. With the speed |b.n|, it is the upwind flux."""
     inner_flux, outer_flux, speed = velocity.normal_fluxes(u, faces)
     inner, outer = u.traces(faces)
     return 0.5 * (inner_flux + outer_flux + speed * (inner - outer))

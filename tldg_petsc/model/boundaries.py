@@ -16,7 +16,7 @@ class Boundary:
         robin       kappa du/dn + r u = g
         flux        kappa du/dn - (b.n) u = g
 
-    So in the last three, which are the natural conditions, g flows into the domain.
+    So in the last three, which are the natural conditions, a positive g is an inflow.
     """
 
     kind: str

@@ -1,6 +1,6 @@
 """Newton's method on the equation of a step, by PETSc's SNES, with a Jacobian that is kept while it serves.
 
-The unknown x is the increment of u over the step, and the equation is shift x + A(u + x) = (what is known). The shift
+The unknown x is the increment of u over the step, and the equation is shift * x + A(u + x) = (what is known). The shift
 is the memory's coefficient of the new value, which is about 1 / h^alpha.
 
 The user's options choose how SNES iterates. Whether a step counts as solved is always decided here.

@@ -17,7 +17,10 @@ from ..solvers.krylov import Krylov
 
 
 class TimeLevel(NamedTuple):
-    """The solution at one of the times at which the series are recorded."""
+    """The solution at a level, which is a time at which the series are recorded.
+
+    With uniform steps, each step ends on a level. With adaptive ones, the levels are interpolated between the steps.
+    """
 
     n: int
     u: Array  # This has a row for each species if there are several. The stepper reuses the array for the next level.

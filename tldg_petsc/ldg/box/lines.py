@@ -87,15 +87,16 @@ class Lines:
     def _choose_fluxes(self, is_cut: Array) -> tuple[Array, Array, Array]:
         """Return, for each face, whether the cell above lifts the jump of u, whether that below does, and the penalty.
 
-        A cell `is_cut` if it holds a jump or a thin layer of kappa.
+        The penalty is zero, except where kappa jumps and on an upper Dirichlet boundary. A cell `is_cut` if it holds
+        a jump or a thin layer of kappa.
         """
         axis = self.axis
         face = self.index[1:]
         lower, upper = (end & (b.kind == "dirichlet") for end, b in zip(self.ends, axis.boundaries))
         below = self.kappa[..., :-1, -1]
         above = self.kappa[..., 1:, 0]
-        # As in the paper, u_hat is taken from below, so the cell above lifts the jump. Where kappa jumps up, the two
-        # change places, since the gradient is steeper below. A cut cell always lifts the face below it, without a
+        # As in Sun, Li and Zhao, u_hat is taken from below, so the cell above lifts the jump. Where kappa jumps up, the
+        # two change places, since the gradient is steeper below. A cut cell always lifts the face below it, without a
         # penalty, because it needs that jump to carry the drop across its layer.
         ordinary = self.interior & ~is_cut[1:]
         turned = ordinary & (above > KAPPA_JUMP * below)

@@ -183,8 +183,8 @@ class LocalOperators:
     def one_sided_flux(self, cells: Array, faces: Array, normals: Array) -> Array:
         """Return sigma u - kappa du/dn at the points of one face of each cell, given its unit normals there.
 
-        At degree 0, 1 / sigma is the distance from the cell's centre to the face. At higher degrees sigma is twice as
-        large as that suggests, since the small penalty on the other faces controls the slope only loosely.
+        At degree 0, kappa / sigma is the distance from the cell's centre to the face. At higher degrees sigma is twice
+        as large as that suggests, since the small penalty on the other faces controls the slope only loosely.
         """
         kappas = np.stack([kappa[cells] for kappa in self.kappa_diagonal], axis=1)
         fluxes = self.basis_on_faces(cells, faces)[:, None] @ (kappas[..., None] * self.derivatives(cells))

@@ -157,7 +157,7 @@ class Kink:
 
 @dataclass
 class LevelNearKink:
-    """A whole number of steps leads to a level that has a kink within one step of it.
+    """The steps land exactly on any level, or output time, that lies within one step of a kink.
 
     Levels are otherwise interpolated between steps, and a polynomial is inaccurate across a kink.
     """

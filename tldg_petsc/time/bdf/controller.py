@@ -39,20 +39,22 @@ _SAFETY = 0.8
 # A segment's first step is this times the tolerance, as a fraction of the time to its first output. A step of order 1
 # is so short that it is nearly always accepted, and growing from it takes only a few changes.
 _FIRST_STEP = 0.1
-# After a rejection, the step shrinks by a factor between these two. The error estimate of a step that was far too long
-# says little, and a step that shrinks only slightly is often rejected again.
+# After a rejection, the step shrinks by a factor between these two, before the safety factor and the rounding. The
+# error estimate of a step that was far too long says little, and a step that shrinks only slightly is often rejected
+# again.
 _MIN_SHRINK = 0.1
 _MAX_SHRINK = 0.6
-# A step whose equation could not be solved shrinks by this factor, as in CVODE.
+# A step whose equation could not be solved shrinks by about this factor, as in CVODE.
 _SHRINK_AFTER_FAILURE = 0.25
 # A longer step repays the rebuilding of the solver if it gains the first factor, or the second after so many equal
 # steps. They were chosen with the rebuilds and steps that `scripts/benchmark decades` reports.
 _EARLY_GAIN = 3.0
 _LATE_GAIN = 1.6
 _STEPS_UNTIL_LATE = 12
-# Measuring how a step damps errors takes a solve, so it is done only at one in this many chances.
+# Other steps are weighed in a review after every q + 1 equal steps. Measuring how a step damps errors takes a solve, so
+# it is done only at one in this many reviews.
 _DAMPING_INTERVAL = 3
-# While kinks forbid a longer step, only a change of order could help. That is weighed at one in this many chances.
+# While kinks forbid a longer step, only a change of order could help. Then one in this many reviews is held.
 _KINK_INTERVAL = 8
 # BDF of this order is A-stable, and does not ring for long after a kink. It serves wherever a higher order would fail.
 _ROBUST_ORDER = 2
@@ -126,6 +128,8 @@ class StepController:
             longest = step._replace(limiter=longest.limiter)
         if not is_zero:  # This constraint may need solves, so it is asked only about the step that was chosen.
             longest = constrained(longest, [self._growing_mode])
+        # A growing mode forces a shorter step only if the present one is too long by the gain. Its bound has a margin
+        # for that, and a bound that falls slowly would otherwise cost a rebuild at each review.
         if must_change or not step.h / gain <= longest.h < gain * step.h:
             return self._made_stable(longest)
         return step._replace(limiter=longest.limiter)
@@ -159,17 +163,17 @@ class StepController:
         each further q + 1 steps, or at once if the last error is so small that the step could grow by the `gain`.
         """
         state = self._state
-        chances, rest = divmod(state.equal_steps, state.order + 1)
-        if not chances or (rest and state.error * gain ** (state.order + 1) > 1):
+        reviews, rest = divmod(state.equal_steps, state.order + 1)
+        if not reviews or (rest and state.error * gain ** (state.order + 1) > 1):
             return False
         longer = gain * state.h
-        return chances % _KINK_INTERVAL == 0 or self._kink.max_step(longer, state.order) >= longer
+        return reviews % _KINK_INTERVAL == 0 or self._kink.max_step(longer, state.order) >= longer
 
     def _update_allowed_errors(self) -> None:
         state = self._state
-        chances, rest = divmod(state.equal_steps, state.order + 1)
+        reviews, rest = divmod(state.equal_steps, state.order + 1)
         relies_on_damping = any(own.scale.undamped_fraction < 1 for own in self._integrators)
-        if not rest and (chances % _DAMPING_INTERVAL == 1 or relies_on_damping):
+        if not rest and (reviews % _DAMPING_INTERVAL == 1 or relies_on_damping):
             self._estimator.measure_damping()
         for own in self._integrators:
             own.scale.allowed = own.allowed(state.order)

@@ -1,6 +1,6 @@
 """The equation of one adaptive step. For each species, the increment d from the last solution u satisfies
 
-    shift d + history + A(u + d) = F(t).
+    shift * d + history + A(u + d) = F(t).
 
 `linear.py` solves it for one species with a fixed linear operator A, and `nonlinear.py` solves every other case.
 """

@@ -1,9 +1,11 @@
 """The sum of exponentials that approximates a power-law kernel, such as that of the Caputo derivative.
 
-The symbol ((s + lambda)^alpha - lambda^alpha) / alpha is the integral of w(rho) s / (s + lambda + rho) over rho > 0,
-with w(rho) = sinc(alpha) rho^alpha / (lambda + rho). Each rate rho stands for the exponential exp(-(lambda + rho) t).
-The trapezoidal rule in log(rho) converges geometrically on this integral (Beylkin and Monzon, Appl. Comput. Harmon.
-Anal. 28, 2010), and its nodes are the rates of the sum.
+A power law with the cutoff c has the symbol ((s + c)^alpha - c^alpha) / alpha. That is the integral over rho > 0 of
+
+    w(rho) s / (s + c + rho),      with w(rho) = sin(pi alpha) / (pi alpha) * rho^alpha / (c + rho).
+
+Each rho stands for the exponential exp(-(c + rho) t). The trapezoidal rule in log(rho) converges geometrically on this
+integral (Beylkin and Monzon, Appl. Comput. Harmon. Anal. 28, 2010), and its nodes are the rates of the sum.
 """
 
 import math
@@ -72,7 +74,7 @@ class ExponentialSum:
         return np.asarray(np.where(own, 1.0, factors).prod(axis=-1))
 
     def power_law(self, alpha: Array, cutoff: float) -> Array:
-        """Return the quadrature weights, with a column for each alpha. The `cutoff` is lambda.
+        """Return the quadrature weights, with a column for each alpha.
 
         Row 0 is the weight of u' itself, which stands for all the nodes from `high` on. The other rows are the weights
         of the `rates`. Each alpha is in [0, 1], or in [-1, 1] if the cutoff is positive.

@@ -1,6 +1,6 @@
 """The equation of a step for one species with a fixed linear operator A. It is one solve for the new solution:
 
-(A + shift) u_new = shift u - history + F(t).
+(A + shift) u_new = shift * u - history + F(t).
 """
 
 from collections.abc import Sequence

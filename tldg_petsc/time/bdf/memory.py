@@ -15,7 +15,7 @@ from ...model.terms import Term
 from .approximations import CombinedApproximation, RationalApproximation, approximate
 from .events import Events
 from .exponential_sum import ExponentialSum
-from .variable_order import SampledOrder
+from .variable_alpha import SampledOrder
 
 # Time scales are sought among times that fall by this factor. The 400 of them span almost forty decades.
 _TRIAL_TIMES = 0.8 ** np.arange(400)

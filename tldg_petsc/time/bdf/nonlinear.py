@@ -183,7 +183,7 @@ class NonlinearStep:
         return increments
 
     def residual(self, x: Array) -> Array:
-        """Return shift x + history + A(u + x) - F, with a row for each species."""
+        """Return shift * x + history + A(u + x) - F, with a row for each species."""
         with np.errstate(all="ignore"):
             residual = self.operator.apply(self._context, self._u + x)
             residual -= self._right_side

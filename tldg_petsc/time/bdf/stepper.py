@@ -3,7 +3,7 @@
 The kernel in time is a sum of exponentials, each of which gives an auxiliary variable. Those are integrated exactly
 over BDF's interpolating polynomial. A step from u by the increment d then solves
 
-    shift d + history + A(u + d) = F(t),
+    shift * d + history + A(u + d) = F(t),
 
 where `history` and `shift` come from the `MemoryTerm`. As in the quasi-constant step method of Shampine and Reichelt
 (SIAM J. Sci. Comput. 18, 1997), the past values always lie at equal steps, and are interpolated when the step changes.

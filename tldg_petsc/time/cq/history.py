@@ -1,4 +1,4 @@
-"""The history term of convolution quadrature, which is minus the sum over j >= 1 of d_j v^(n-j).
+"""The history term of convolution quadrature, which is minus the sum over 1 <= j < n of d_j v^(n-j).
 
 It is computed in blocks of steps. At the start of a block, one matrix product gives the older levels' part of the sum
 for every step in it. Each such part waits in the row that its own level will later take. A step then costs only one

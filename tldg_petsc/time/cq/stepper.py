@@ -3,7 +3,7 @@
 Let d_j be the weights of `quadrature.py` for the terms in time, such as the Caputo derivative, and let e_n be the
 factor with which those terms subtract the initial state. Step n solves
 
-    (A + d_0) v^n = -sum(d_j v^(n-j), j >= 1) + e_n u0 + f^n.
+    (A + d_0) v^n = -sum(d_j v^(n-j), 1 <= j < n) + e_n u0 + f^n.
 
 With the plain start, v is u. With the corrected one, they differ on the first few levels after the start or a switch.
 """
@@ -66,7 +66,7 @@ class UniformStepper:
             yield self._initial_level()
         for n in range(history.count + 1, self.stepping.steps + 1):
             with remembering:
-                history.convolve(solver.b)  # b = -sum(d_j v^(n-j), j >= 1)
+                history.convolve(solver.b)  # b = -sum(d_j v^(n-j), 1 <= j < n)
             with solving:
                 forcing.add(n, solver.b)  # b += e_n u0 + f^n
                 iterations = solver.solve(n)  # (A + d_0) v^n = b

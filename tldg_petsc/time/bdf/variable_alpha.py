@@ -1,4 +1,4 @@
-"""An order that varies in space or in time, sampled on a space's nodes and checked to stay in range."""
+"""A fractional order alpha that varies in space or in time, sampled on the nodes and checked to stay in range."""
 
 import numpy as np
 
