@@ -74,7 +74,7 @@ class Simulation:
         return ResolutionCheck(self.mixed_space, time_check, snapshots, largest_norm)
 
     def levels(self) -> Iterator[TimeLevel | None]:
-        """Compute and yield each remaining level, after recording this rank's share of its series.
+        """Compute and yield each remaining level, after recording this rank's part of its series.
 
         An adaptive stepper also yields None before each step, which lets the caller pause between distant levels.
         """

@@ -1,7 +1,7 @@
 """The series, which are the numbers recorded at every level, such as the mass, the norm and the probes' values.
 
-Nearly all of them follow from linear functionals of the state. Each rank records its own share of those without
-communicating, and the shares are summed over the ranks for many levels at a time.
+Nearly all of them follow from linear functionals of the state. Each rank records its own part of those without
+communicating, and the parts are summed over the ranks for many levels at a time.
 """
 
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from ..time.interface import TimeLevel
 
 
 class Series:
-    """A buffer for this rank's shares of the series. It must be collected at least once in `MAX_BATCH` levels."""
+    """A buffer for this rank's parts of the series. It must be collected at least once in `MAX_BATCH` levels."""
 
     def __init__(
         self, mixed_space: MixedSpace, stepping: UniformSteps | AdaptiveSteps, stepper_series_names: Sequence[str]
@@ -42,7 +42,7 @@ class Series:
         return not self._rows_filled
 
     def record(self, level: TimeLevel) -> None:
-        """Add this rank's shares for one more level to the buffer, without communicating."""
+        """Add this rank's parts for one more level to the buffer, without communicating."""
         row = self._rows_filled
         states = level.u if level.u.ndim > 1 else (level.u,)
         for species, u in enumerate(states):

@@ -20,7 +20,7 @@ _LOBATTO = np.array([1, 0, 5, 0, 5, 0, 1]) / 12
 
 # Where the rule of degree 5 has this relative error on a smooth function, that of degree 9 is right to rounding.
 _RELATIVE_TOLERANCE = 1e-9
-# A panel that holds a jump never meets a relative tolerance. It is accepted at this share of the largest
+# A panel that holds a jump never meets a relative tolerance. It is accepted at this fraction of the largest
 # integral over a smooth panel in the same call.
 _ABSOLUTE_TOLERANCE = 1e-13
 # A round costs about the same for few panels as for many, so a panel is cut into many parts in few rounds.

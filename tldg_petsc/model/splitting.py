@@ -151,7 +151,7 @@ def _summands(field: T, variables: Collection[str]) -> tuple[T | Function, Funct
 
 
 def _potential_axes(kappa: Tensor, name: str, is_mesh: bool) -> frozenset[int]:
-    """A face of a mesh lies across every axis, so there all the axes must have their kappa from one option."""
+    """Return the axes whose kappa depends on u. On a mesh, they count only if all axes have one kappa."""
     if is_mesh and len({entry.label for entry in kappa.values()}) > 1:
         return frozenset()
     return frozenset(a for (a, b), entry in kappa.items() if a == b and depends_on(entry, {name}))

@@ -25,7 +25,7 @@ class TimeLevel(NamedTuple):
     n: int
     u: Array  # This has a row for each species if there are several. The stepper reuses the array for the next level.
     iterations: int  # The KSP took this many since the level before.
-    stepper_series: tuple[float, ...]  # These are this rank's shares of the series that the stepper computes itself.
+    stepper_series: tuple[float, ...]  # These are this rank's parts of the series that the stepper computes itself.
 
 
 class Stepper(Protocol):

@@ -16,6 +16,7 @@ from numpy.polynomial import polynomial
 
 from ...model.functions import Array
 
+# BDF of order 6 has too small a region of stability to be of use, and higher orders are not zero-stable.
 HIGHEST_ORDER = 5
 # This many increments are kept, which is enough for the difference that measures the error of the highest order.
 KEPT = HIGHEST_ORDER + 1
