@@ -74,7 +74,7 @@ def detect_events(function: Function, space: Vectors, stepping: AdaptiveSteps, i
 
 
 def _in_table(table: Tabulated, stepping: AdaptiveSteps, is_load: bool) -> Events:
-    """A load is integrated, so the steps can miss none of it. A coefficient is sampled, so they must meet its peaks."""
+    """Return a table's events. A load is integrated whole, but a coefficient is sampled, and so has peaks too."""
     end = stepping.final_time
     times = np.union1d([0, end], table.times.clip(0, end))
     values = table(t=times)
@@ -105,7 +105,7 @@ def _in_signal(signal: Signal, stepping: AdaptiveSteps) -> Events:
 
 
 def _in_formula(signal: Signal, parts: list[Function], stepping: AdaptiveSteps) -> Events:
-    """Each part of the formula is searched on its own scale, so that a small pulse on a large slope is seen."""
+    """Return a formula's events. Each part is searched on its own scale, so a small pulse on a slope is seen."""
     times = _sample_times(stepping, _OF_FORMULA)
     has_all_peaks = False
     with suppress(TooManyPeaks):

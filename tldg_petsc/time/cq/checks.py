@@ -58,7 +58,7 @@ def _check_growth(stepper: UniformStepper, space: SteadyOperator, label: str) ->
 
 
 def _warn_of_lasting_data(stepper: UniformStepper) -> None:
-    """The tempered weights are exact for data that decay like exp(-lambda t), and err on data that last longer."""
+    """Warn of data that outlast exp(-lambda t), since the tempered weights are exact only for that decay."""
     alpha = stepper.quadrature.alpha
     tempering = stepper.quadrature.tempering
     order = stepper.stepping.order
