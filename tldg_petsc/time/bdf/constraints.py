@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from .breakpoints import Breakpoints
+from .mode_limits import ModeLimits
 from .state import IntegratorState
 from .tabulated_forcing import TabulatedForcing
 
@@ -201,9 +202,13 @@ class Stability:
     The unstable steps form a band, and so this constraint must come after any other that may shorten the step.
     """
 
-    allows: Callable[[float, int], bool]
+    limits: Sequence[ModeLimits]  # There are some for each species.
     name = "stability"
     advice = "the stability of order {order} in this flow or wave. Try -tldg_order 2"
+
+    def allows(self, h: float, order: int) -> bool:
+        """Return whether a step is stable at this order for every species."""
+        return all(own.stability.allows(h, order) for own in self.limits)
 
     def max_step(self, h: float, order: int) -> float:
         while not self.allows(h, order):

@@ -79,7 +79,7 @@ class StepController:
 
         self._max_dt = MaxDt(self._stepping.max_dt)
         self._kink = Kink(state, breakpoints)
-        self._stability = Stability(self._is_stable)
+        self._stability = Stability([own.limits for own in integrators])
         self._growing_mode = GrowingMode(equation.max_step_for_growth)
         self.segment_end = SegmentEnd(state)
         # These are checked before every try, because they depend on where the step starts.
@@ -119,7 +119,7 @@ class StepController:
         if not self._is_time_to_reconsider(gain):
             return step
         self._update_allowed_errors()
-        must_change = not self._is_stable(step.h, step.order)
+        must_change = not self._stability.allows(step.h, step.order)
         # Until something enters, u is exactly zero, and only the data limit the step.
         is_zero = not any(own.scale.largest for own in self._integrators)
         unlimited = step._replace(h=math.inf)
@@ -195,12 +195,9 @@ class StepController:
             sampling = constrained(sampling, self._before_growing)
         return sampling if sampling.h > longest.h else longest
 
-    def _is_stable(self, h: float, order: int) -> bool:
-        return all(own.limits.stability.allows(h, order) for own in self._integrators)
-
     def _made_stable(self, step: Step) -> Step:
         """Return the step at an order at which it is stable."""
-        return step if self._is_stable(step.h, step.order) else step._replace(order=_ROBUST_ORDER)
+        return step if self._stability.allows(step.h, step.order) else step._replace(order=_ROBUST_ORDER)
 
 
 def _suggested(h: float, error: float, order: int) -> float:
