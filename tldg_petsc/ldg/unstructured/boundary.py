@@ -9,18 +9,22 @@ The right-hand side gains -A_ug g, and the outflow at the boundary's points is -
 boundary faces of its ghost cells, so that no data need be sent at a step.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy import sparse
 
+from ...model.functions import Array
 from ...model.problem import Problem
 from ..operators import DiscreteOperator
-from ..weak_form import SteadyDiffusivity, SteadyVelocity, Term, TrialFunction, ldg_terms, steady_inflow
+from ..weak_form import SteadyDiffusivity, SteadyVelocity, TrialFunction, ldg_terms, steady_inflow
 from .assembly import normal_velocity
 from .cells import batches
 from .local_operators import LocalOperators
 from .operators import MeshFaces, mesh_operators
+
+# A test operator T, a slope s and a trial operator R, which add T^T diag(s) R to the matrix.
+_Product = tuple[DiscreteOperator, Array, DiscreteOperator]
 
 
 class MeshBoundary:
@@ -37,47 +41,65 @@ class MeshBoundary:
         self._count = len(self.cells) * points
         self._first_unknown = mesh.unknowns(mesh.own[None, :1])[0, 0]
 
-        diffusion = self._blocks([])
-        rest = self._blocks([])
-        for cells in batches(np.unique(self.cells), mesh.basis.size * local.width * (mesh.dimension + 1)):
-            first, stop = np.searchsorted(self.cells, [cells[0], cells[-1] + 1])
-            faces = MeshFaces(local, self.cells[first:stop], self.faces[first:stop], first * points)
-            operators = mesh_operators(local, cells, faces, at_nodes=faces.inner)  # No term here uses the nodes.
-            velocity = SteadyVelocity({}, {faces: normal_velocity(local, problem.linear, faces)})
-            u = TrialFunction()
-            diffusion += self._blocks(ldg_terms(u, operators, [SteadyDiffusivity(list(local.kappa))], None, None))
-            rest += self._blocks(ldg_terms(u, operators, [], velocity, steady_inflow))
-
-        in_outlet = [np.isin(self.pieces, pieces) for pieces in problem.mesh.outlets.values()]
-        sums = sparse.csr_matrix(np.repeat(in_outlet, points, axis=1).astype(float))
-        is_own = sparse.diags(np.repeat(self.cells < len(mesh.own), points).astype(float), shape=(self._count,) * 2)
-        whole = -(diffusion + rest).tocsr()
-        self.load_of_values = whole[: mesh.size, mesh.size :]
-        self.outflow_of_state = sums @ whole[mesh.size :, : mesh.size]
-        self.outflow_of_values = sums @ is_own @ whole[mesh.size :, mesh.size :]
         # Diffusion vanishes if u and g are both 1. So this is what it makes of u = 1 with g = 0, free of cancellation.
-        self.diffusion_of_one = -diffusion.tocsr()[: mesh.size, mesh.size :] @ np.ones(self._count)
+        self.diffusion_of_one = np.zeros(mesh.size)
+        self.load_of_values = sparse.csr_matrix((mesh.size, self._count))
+        of_state = sparse.csr_matrix((self._count, mesh.size))
+        of_values = sparse.csr_matrix((self._count, self._count))
+        for cells in batches(np.unique(self.cells), mesh.basis.size * local.width * (mesh.dimension + 1)):
+            diffusion, rest = self._products(local, problem, cells)
+            tests, slopes, trials = zip(*diffusion, *rest)
+            test_u, test_g = self._stacked(tests, [1.0] * len(tests))
+            trial_u, trial_g = self._stacked(trials, slopes)
+            self.load_of_values -= test_u.T @ trial_g
+            of_state -= test_g.T @ trial_u
+            of_values -= test_g.T @ trial_g
+            of_one = trial_g @ np.ones(self._count)
+            of_one[sum(len(test.values) for test, _, _ in diffusion) :] = 0
+            self.diffusion_of_one -= test_u.T @ of_one
 
-    def _blocks(self, terms: Iterable[Term]) -> sparse.csr_matrix:
-        """Return the terms' matrix for this rank's unknowns and g, with the block A left zero."""
-        size = self.mesh.size + self._count
-        matrix = sparse.csr_matrix((size, size))
-        for operator, values in terms:
-            test_u, test_g = self._split(operator)
-            for (reading, _), slope in values.slopes.items():
-                weights = sparse.diags(np.broadcast_to(slope, len(operator.values)))
-                trial_u, trial_g = self._split(reading)
-                matrix += (test_u + test_g).T @ (weights @ trial_g) + (test_g.T @ weights) @ trial_u
-        return matrix
-
-    def _split(self, operator: DiscreteOperator) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
-        """Return the parts of an operator that act on this rank's unknowns and on g. Each has the columns of both."""
-        size = self.mesh.size
-        shape = len(operator.values), size + self._count
-        columns = operator.ungrouped.columns - self._first_unknown
-        i, j = np.nonzero((columns >= 0) & (columns < size) & (operator.values != 0))
-        boundary = operator.boundary
-        return (
-            sparse.csr_matrix((operator.values[i, j], (i, columns[i, j])), shape),
-            sparse.csr_matrix((boundary.values, (boundary.rows, size + boundary.columns)), shape),
+        in_outlet = np.repeat(
+            [np.isin(self.pieces, pieces) for pieces in problem.mesh.outlets.values()], points, axis=1
         )
+        is_own = np.repeat(self.cells < len(mesh.own), points)
+        self.outflow_of_state = sparse.csr_matrix(in_outlet, dtype=float) @ of_state
+        self.outflow_of_values = sparse.csr_matrix(in_outlet & is_own, dtype=float) @ of_values
+
+    def _products(self, local: LocalOperators, problem: Problem, cells: Array) -> list[list[_Product]]:
+        """Return the products that make the form on these cells' boundary faces: those of diffusion, and the rest."""
+        first, stop = np.searchsorted(self.cells, [cells[0], cells[-1] + 1])
+        faces = MeshFaces(local, self.cells[first:stop], self.faces[first:stop], first * self.shape[1])
+        operators = mesh_operators(local, cells, faces, at_nodes=faces.inner)  # No term here uses the nodes.
+        velocity = None
+        if problem.linear.advective:  # Its term within the cells involves no g, and is left out.
+            velocity = SteadyVelocity({}, {faces: normal_velocity(local, problem.linear, faces)})
+        diffusion = ldg_terms(TrialFunction(), operators, [SteadyDiffusivity(list(local.kappa))], None, None)
+        rest = ldg_terms(TrialFunction(), operators, [], velocity, steady_inflow)
+        return [
+            [(test, slope, trial) for test, values in terms for (trial, _), slope in values.slopes.items()]
+            for terms in (diffusion, rest)
+        ]
+
+    def _stacked(
+        self, operators: Sequence[DiscreteOperator], factors: Sequence[Array | float]
+    ) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
+        """Return the operators one below another, with their rows scaled, as matrices on this rank's u and on g."""
+        of_u = []
+        of_g = []
+        first = 0
+        for operator, factor in zip(operators, factors):
+            scale = np.broadcast_to(factor, len(operator.values))
+            values = scale[:, None] * operator.values
+            columns = operator.ungrouped.columns - self._first_unknown
+            i, j = np.nonzero((columns >= 0) & (columns < self.mesh.size) & (values != 0))
+            of_u.append((values[i, j], first + i, columns[i, j]))
+            boundary = operator.boundary
+            of_g.append((scale[boundary.rows] * boundary.values, first + boundary.rows, boundary.columns))
+            first += len(values)
+        return _from_coordinates(of_u, (first, self.mesh.size)), _from_coordinates(of_g, (first, self._count))
+
+
+def _from_coordinates(parts: Iterable[tuple[Array, Array, Array]], shape: tuple[int, int]) -> sparse.csr_matrix:
+    """Return the matrix that has the values, the rows and the columns of all the parts."""
+    values, rows, columns = map(np.concatenate, zip(*parts))
+    return sparse.csr_matrix((values, (rows, columns)), shape)
