@@ -5,6 +5,7 @@ A term (T, f) whose values have the slope s with respect to an operator R adds T
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,7 +66,7 @@ def _summed(products: _Products, species: int) -> Iterator[ElementMatrices]:
         rights = []
         for test, trials in products.items():
             part = slice(first * test.group, (first + stride) * test.group)
-            weighted = sum(slopes[part, None] * trial.values[part] for slopes, trial in trials)
+            weighted = reduce(np.add, (slopes[part, None] * trial.values[part] for slopes, trial in trials))
             lefts.append(test.values[part].reshape(-1, test.group, rows.shape[1]))
             rights.append(np.reshape(weighted, (-1, test.group, columns.shape[1])))
         left = np.concatenate(lefts, axis=1).swapaxes(1, 2)

@@ -98,7 +98,8 @@ def _terms(local: LocalOperators, linear: LinearPart, cells: Array, diffusive: b
         )
     operators = Operators(gradient, kappa_at_nodes(local, cells), values, derivative, face_sets)
     diffusivities = [SteadyDiffusivity(list(local.kappa))] if diffusive else []
-    return ldg_terms(TrialFunction(), operators, diffusivities, velocity, steady_inflow)
+    inflow = steady_inflow if any(faces.is_natural.any() for faces in face_sets) else None
+    return ldg_terms(TrialFunction(), operators, diffusivities, velocity, inflow)
 
 
 def _padded(operator: DiscreteOperator, columns: Array, first: int) -> DiscreteOperator:

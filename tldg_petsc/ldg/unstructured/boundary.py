@@ -9,7 +9,7 @@ The right-hand side gains -A_ug g, and the outflow at the boundary's points is -
 boundary faces of its ghost cells, so that no data need be sent at a step.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -51,8 +51,9 @@ class MeshBoundary:
             tests, slopes, trials = zip(*diffusion, *rest)
             test_u, test_g = self._stacked(tests, [1.0] * len(tests))
             trial_u, trial_g = self._stacked(trials, slopes)
-            self.load_of_values -= test_u.T @ trial_g
-            of_state -= test_g.T @ trial_u
+            # The parts on g have few entries, so each product is quickest with one of those on the left.
+            self.load_of_values -= (trial_g.T.tocsr() @ test_u).T
+            of_state -= test_g.T.tocsr() @ trial_u
             of_values -= test_g.T @ trial_g
             of_one = trial_g @ np.ones(self._count)
             of_one[sum(len(test.values) for test, _, _ in diffusion) :] = 0
@@ -91,15 +92,12 @@ class MeshBoundary:
             scale = np.broadcast_to(factor, len(operator.values))
             values = scale[:, None] * operator.values
             columns = operator.ungrouped.columns - self._first_unknown
-            i, j = np.nonzero((columns >= 0) & (columns < self.mesh.size) & (values != 0))
-            of_u.append((values[i, j], first + i, columns[i, j]))
+            kept = (columns >= 0) & (columns < self.mesh.size) & (values != 0)
+            of_u.append((values[kept], columns[kept], kept.sum(axis=1)))
             boundary = operator.boundary
             of_g.append((scale[boundary.rows] * boundary.values, first + boundary.rows, boundary.columns))
             first += len(values)
-        return _from_coordinates(of_u, (first, self.mesh.size)), _from_coordinates(of_g, (first, self._count))
-
-
-def _from_coordinates(parts: Iterable[tuple[Array, Array, Array]], shape: tuple[int, int]) -> sparse.csr_matrix:
-    """Return the matrix that has the values, the rows and the columns of all the parts."""
-    values, rows, columns = map(np.concatenate, zip(*parts))
-    return sparse.csr_matrix((values, (rows, columns)), shape)
+        values, columns, lengths = map(np.concatenate, zip(*of_u))
+        on_u = sparse.csr_matrix((values, columns, np.append(0, np.cumsum(lengths))), (first, self.mesh.size))
+        values, rows, columns = map(np.concatenate, zip(*of_g))
+        return on_u, sparse.csr_matrix((values, (rows, columns)), (first, self._count))
