@@ -15,8 +15,8 @@ from .assembly import assemble
 from .grid import Grid
 from .lines import REACH, LineOperator, Lines
 
-# From this degree on, the cell means are too coarse a level for multigrid. This and the next two values are where the
-# two kinds of coarsening were found by trial to break even.
+# From this degree on, the cell means are too coarse a level for multigrid. This and the next two values are empirical,
+# and `scripts/benchmark multigrid` shows the iterations that they give.
 _HIGH_DEGREE = 4
 # They are also too coarse if the square of the cells' aspect ratio exceeds this.
 _STRETCHED = 20.0

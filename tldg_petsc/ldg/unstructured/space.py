@@ -33,7 +33,7 @@ from .local_operators import LocalOperators
 from .operators import MeshFaces, mesh_operators
 
 # For each dimension, a row of the matrix couples this many cells, typically and at most. The stencils at degree 0 are
-# wider. The most follow from the stencils, and the typical numbers were counted on meshes from Gmsh.
+# wider. The typical number serves the estimates of cost, and the most serves preallocation.
 _COUPLED = {2: (5, 10), 3: (7, 17)}
 _COUPLED_AT_0 = {2: (20, 46), 3: (50, 161)}
 

@@ -32,8 +32,8 @@ _ITERATIONS_ON_NODES = 20
 _COARSE_SCALE = 0.5
 # A matrix that is yet to be assembled takes this many bytes for each entry.
 _BYTES = 32
-# The diagonal of the smoother's matrix gains this fraction of the CFL rates. This and the next two values were found by
-# trial to keep ILU(0) stable.
+# The diagonal of the smoother's matrix gains this fraction of the CFL rates. This and the next two values are
+# empirical, and keep ILU(0) stable.
 _DAMPING = 0.25
 # On a box, each degree beyond this one adds the next fraction of the diagonal itself.
 _STABLE_DEGREE = 3

@@ -47,7 +47,7 @@ _MAX_SHRINK = 0.6
 # A step whose equation could not be solved shrinks by about this factor, as in CVODE.
 _SHRINK_AFTER_FAILURE = 0.25
 # A longer step repays the rebuilding of the solver if it gains the first factor, or the second after so many equal
-# steps. They were chosen with the rebuilds and steps that `scripts/benchmark decades` reports.
+# steps. The values are empirical, and `scripts/benchmark decades` shows the rebuilds and the steps that they give.
 _EARLY_GAIN = 3.0
 _LATE_GAIN = 1.6
 _STEPS_UNTIL_LATE = 12

@@ -10,8 +10,8 @@ of one.
 Errors decay. Just after the start or a jump, u is singular and no step is accurate. But the error that the steps make
 up to a time tau is smaller by the factor tau S(1/tau) / (d S(1/d)) at the time d of the first output.
 
-The constants below were fitted so that the true error stays within ten times the tolerance on the problems of
-tests/time/test_tolerance.py, which span all the models, alpha from 0.05 to 2, and tolerances from 1e-3 to 1e-9.
+The constants below are empirical. With them, the true error stays within ten times the tolerance on the problems of
+tests/time/test_tolerance.py, which span all the models and the tolerances from 1e-3 to 1e-9.
 """
 
 import math

@@ -4,8 +4,8 @@ Error control would shrink the step at each kink and regain it afterwards, at a 
 But a step h over a change m of slope misplaces no mass, and errs by only about m h^3 / d^2 at a time d later. So the
 steps are bounded beforehand from the table and the levels, and the error test ignores the roughness that kinks cause.
 
-The constants were fitted to keep the error within ten times the tolerance on the noisy inlets of
-tests/time/test_tables.py, at the least cost in `scripts/benchmark tables`.
+The constants are empirical. With them, the error stays within ten times the tolerance on the noisy inlets of
+tests/time/test_tables.py, and `scripts/benchmark tables` shows the cost.
 """
 
 import math
