@@ -97,7 +97,9 @@ class ProgressDisplay:
         self.progress = job.simulation.scheme.progress
         self.total_is_estimate = self.progress().is_guess
         self.first_step = self.progress().steps
-        self.is_shown = job.comm.rank == 0 and not job.settings.output.quiet
+        output = job.settings.output
+        # The lines of the step monitor show the progress themselves, and would break up a bar.
+        self.is_shown = job.comm.rank == 0 and not output.quiet and not output.step_monitor
         self.began = time.monotonic()
         self.next_line_at = _FIRST_LINE_AFTER  # This counts the seconds since `began`.
         self.bar: Any = None
