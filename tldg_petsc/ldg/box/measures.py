@@ -10,6 +10,7 @@ from ...model.functions import Array, Function
 from ...model.geometry import cell_volumes
 from ...runtime.norms import joined_norms, local_norm
 from ...runtime.parallel import collective_errors
+from ..moments import statistics
 from .grid import Grid, node_metric
 from .tensors import along, outer, per_cell
 
@@ -40,16 +41,9 @@ class Moments:
         return state.ravel()
 
     def summarise(self, sums: Array, norms: Array) -> tuple[Array, Array, Array]:
-        """Return the mass, and each axis's centre and variance, given a row of summed moments for each level.
-
-        Where the mass is only a rounding error, the centre and the variance are NaN.
-        """
+        """Return the mass, and each axis's centre and variance, given a row of summed moments for each level."""
         strides = 3 ** np.arange(len(self.origin))[::-1]
-        mass = sums[:, 0]
-        weight = np.where(np.abs(mass) > 1e-9 * norms * np.sqrt(self.volume), mass, np.nan)
-        with np.errstate(all="ignore"):
-            centre = sums[:, strides].T / weight
-            return mass, centre + self.origin[:, None], sums[:, 2 * strides].T / weight - centre**2
+        return statistics(sums[:, 0], sums[:, strides], sums[:, 2 * strides], norms, self.origin, self.volume)
 
 
 class Probes:

@@ -10,6 +10,7 @@ from ...model.functions import Array, Function
 from ...model.problem import Problem
 from ...runtime.norms import joined_norms, local_norm
 from ...runtime.parallel import MPI, allreduce, collective_errors
+from ..moments import statistics
 from .cells import Cells, batches
 
 
@@ -31,16 +32,9 @@ class Moments:
         )
 
     def summarise(self, sums: Array, norms: Array) -> tuple[Array, Array, Array]:
-        """Return the mass, and each axis's centre and variance, given a row of summed moments for each level.
-
-        Where the mass is only a rounding error, the centre and the variance are NaN.
-        """
-        mass = sums[:, 0]
-        d = len(self.origin)
-        weight = np.where(np.abs(mass) > 1e-9 * norms * np.sqrt(self.volume), mass, np.nan)
-        with np.errstate(all="ignore"):
-            centre = sums[:, 1 : 1 + d].T / weight
-            return mass, centre + self.origin[:, None], sums[:, 1 + d : self.count].T / weight - centre**2
+        """Return the mass, and each axis's centre and variance, given a row of summed moments for each level."""
+        first, second = np.split(sums[:, 1 : self.count], 2, axis=1)
+        return statistics(sums[:, 0], first, second, norms, self.origin, self.volume)
 
 
 def _found(cells: Cells, points: Sequence[Sequence[float]]) -> Found:
