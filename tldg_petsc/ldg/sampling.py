@@ -4,7 +4,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.functions import Array, Field
-from ..runtime.parallel import Comm, warn
+from ..runtime.parallel import Comm, allreduce, warn
 
 # A projection whose relative error is above this draws a warning. It is near the limit for the error in space.
 _ROUGH = 0.02
@@ -13,6 +13,9 @@ _ROUGH = 0.02
 CONTRAST = 4.0
 # A rate or a speed below this fraction of its largest magnitude never stands out, since it has little effect.
 _SLIGHT = 0.01
+# Up to this fraction of a function's integral may lie in pieces that adaptive projection has not resolved. Their errors
+# are only a small part of their integrals, and mostly cancel.
+_UNRESOLVED = 0.3
 
 
 def require_finite(field: Field, values: Array) -> None:
@@ -53,13 +56,15 @@ def warn_of_zero(comm: Comm, label: str, point_option: str) -> None:
     warn(comm, f"{label} is zero wherever it was sampled. {cure}")
 
 
-def warn_of_detail(comm: Comm, label: str) -> None:
-    """Warn that adaptive projection has run out of work before it resolved a function."""
-    warn(
-        comm,
-        f"{label} has detail too fine to integrate, so part of it may be missed. Widen that detail, keeping its "
-        "integral, or align it with the cells.",
-    )
+def warn_if_unresolved(comm: Comm, label: str, unresolved: float, integral: float) -> None:
+    """Warn if adaptive projection has left too much of a function's integral unresolved. Give this rank's parts."""
+    unresolved, integral = allreduce(comm, [unresolved, integral])
+    if unresolved > _UNRESOLVED * integral:
+        warn(
+            comm,
+            f"{label} has detail too fine to integrate, so part of it may be missed. Widen that detail, keeping its "
+            "integral, or align it with the cells.",
+        )
 
 
 def warn_of_roughness(comm: Comm, label: str, t: float, error: float, size: float) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from ...mesh.reference_interval import lobatto
 from ...model.functions import Array, Function
 from ...runtime.parallel import MPI, allreduce, collective_errors
-from ..sampling import beyond_samples, require_finite, warn_of_detail
+from ..sampling import beyond_samples, require_finite, warn_if_unresolved
 from .grid import Grid
 
 # For each number of variables, this gives the fewest boxes along an axis at the start, the points in a box beyond the
@@ -26,9 +26,6 @@ _CHUNK = 200_000
 # Axes that are this nearly as rough as the roughest count as tied, and the longest of them is halved. The value is no
 # simple fraction, so that rounding does not decide a symmetric case.
 _TIED = 0.37
-# Up to this fraction of the integral may lie in unresolved boxes without a warning. Their errors are only a small part
-# of their integrals, and mostly cancel.
-_UNRESOLVED = 0.3
 
 
 class _Boxes(NamedTuple):
@@ -105,7 +102,7 @@ class AdaptiveRule:
             if count == 0:
                 break
             if budget < 0:
-                self._warn_if_unresolved(error.sum(), amount)
+                warn_if_unresolved(comm, self.function.label, error.sum(), amount)
                 break
             boxes = boxes.select(rough).halved(estimates.axis[rough])
         result = self.result.reshape(*self.counts, *[grid.basis.size] * d)
@@ -119,11 +116,6 @@ class AdaptiveRule:
         firsts = np.flatnonzero(np.diff(cells[order], prepend=-1))
         if len(firsts):
             self.result[cells[order[firsts]]] += np.add.reduceat(integrals[order], firsts)
-
-    def _warn_if_unresolved(self, error: float, amount: float) -> None:
-        error, amount = allreduce(self.grid.comm, [error, amount])
-        if error > _UNRESOLVED * amount:
-            warn_of_detail(self.grid.comm, self.function.label)
 
     def _estimate_all(self, boxes: _Boxes) -> _Estimates:
         stride = max(1, _CHUNK // len(self.points) ** len(self.axes))

@@ -14,7 +14,7 @@ from ...mesh.reference_simplex import Simplex, quadrature
 from ...mesh.shapes import edges_of
 from ...model.functions import AXES, Array, Function
 from ...runtime.parallel import MPI, allreduce, collective_errors
-from ..sampling import beyond_samples, require_finite, warn_of_detail
+from ..sampling import beyond_samples, require_finite, warn_if_unresolved
 from .cells import Cells, batches, just_inside
 
 # A piece is resolved if a polynomial fits its samples to this fraction of their peak. The rule is exact to twice that
@@ -24,8 +24,6 @@ _SMOOTH = 1e-4
 _BUDGET = 4_000_000
 # A piece is halved at most this often. That shortens each edge of a tetrahedron by 2^40, which is near rounding.
 _DEEPEST = 120
-# Up to this fraction of the integral may lie in unresolved pieces without a warning, as on a box.
-_UNRESOLVED = 0.3
 
 
 class Product(Function):
@@ -125,9 +123,8 @@ class Projection:
             if is_last:
                 break
             pieces = _halved(pieces.select(rough), estimates.edge[rough])
-        unresolved, amount = allreduce(comm, [error[is_own] @ estimates.volume[is_own], amount])
-        if left and unresolved > _UNRESOLVED * amount:
-            warn_of_detail(comm, function.label)
+        if left:
+            warn_if_unresolved(comm, function.label, error[is_own] @ estimates.volume[is_own], amount)
         return self.from_moments(moments @ self.basis.to_bernstein)
 
     def from_moments(self, moments: Array) -> Array:
