@@ -87,8 +87,6 @@ class _Best:
 class _Settled(Exception):
     """The next step of the optimiser would be too small to matter."""
 
-    pass
-
 
 class _Descent:
     """The optimisation, which runs on rank 0 and asks `Trials` for runs."""

@@ -40,8 +40,6 @@ class Found(NamedTuple):
 class _LowEnough(Exception):
     """The sum of squares has fallen as far as was asked."""
 
-    pass
-
 
 def parameters(point: Array) -> Parameters:
     """Return the parameters at a point."""

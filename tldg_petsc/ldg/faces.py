@@ -56,6 +56,7 @@ class Faces(ABC):
         )
         # The index -1 of an interior point picks the entry that is appended to each list.
         self.is_dirichlet = np.array([*(own.kind == "dirichlet" for own in conditions), False])[boundary]
+        self.dirichlet_places = self.places_in_g[self.is_dirichlet[self.boundary_points]]
         self.is_natural = self.is_on_boundary & ~self.is_dirichlet
         # The condition of a "flux" boundary gives the whole flux, so the flow carries nothing else across it.
         self.is_open = np.array([*(own.kind != "flux" for own in conditions), True])[boundary]
@@ -89,6 +90,6 @@ class Faces(ABC):
         For each Dirichlet point, `basis` holds the values there of its cell's basis functions w, and `rows` holds their
         rows in the gradient.
         """
-        places = self.places_in_g[self.is_dirichlet[self.boundary_points]]
+        places = np.repeat(self.dirichlet_places, rows.shape[1])
         weights = (self.normal[a] * self.areas)[self.is_dirichlet]
-        return BoundaryEntries(rows.ravel(), np.repeat(places, rows.shape[1]), (weights[:, None] * basis).ravel())
+        return BoundaryEntries(rows.ravel(), places, (weights[:, None] * basis).ravel())

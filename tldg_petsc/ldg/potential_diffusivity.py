@@ -49,7 +49,7 @@ class PotentialDiffusivity:
         differences: dict[DiscreteOperator, Array | float] = {operators.gradient[b]: 1.0 for _, b in entries}
         for faces in crossed:
             differences[faces.jump] = sum(faces.penalty[a] for a in axes & faces.penalty.keys())
-        given = np.concatenate([faces.places_in_g[faces.is_dirichlet[faces.boundary_points]] for faces in crossed])
+        given = np.concatenate([faces.dirichlet_places for faces in crossed])
         self._kirchhoff = Kirchhoff(space, kappa, names.index(space.problem.name), differences, given, cleanup)
         self._given_points = {
             name: np.concatenate([face_points[faces][0][name][faces.is_dirichlet] for faces in crossed])

@@ -12,7 +12,7 @@ from ..runtime.parallel import PETSc
 from .operators import Product, SteadyOperator
 
 # Assembly takes this many bytes for each entry: 12 in the Mat, and the rest in the arrays that are inserted.
-_ASSEMBLY = 32
+BYTES_PER_ENTRY = 32
 
 
 class _Action:
@@ -71,9 +71,9 @@ class ShiftedMatrix:
 
     def _require_room(self) -> None:
         space = self.space
-        needed = _ASSEMBLY * space.row_length * space.global_size / space.comm.size
+        needed = BYTES_PER_ENTRY * space.row_length * space.global_size / space.comm.size
         free = free_ram(space.comm)
-        if needed > free or needed / _ASSEMBLY > np.iinfo(PETSc.IntType).max:
+        if needed > free or needed / BYTES_PER_ENTRY > np.iinfo(PETSc.IntType).max:
             raise InputError(
                 f"-tldg_cells: this solver needs the matrix's entries, which take {needed / 1e9:.3g} GB on each rank "
                 f"beside the rest, and {free / 1e9:.3g} GB is free. Use fewer cells, or more nodes."

@@ -17,6 +17,7 @@ from ...errors import InputError
 from ...model.functions import Array
 from ...runtime.parallel import PETSc
 from ..interface import ANY_PIVOT, Setup, System
+from ..matrix import BYTES_PER_ENTRY
 
 # The next five values were fitted to timings. Setting up takes this many nanoseconds for each unknown, or the next many
 # if the coarse problem is on the nodes.
@@ -30,8 +31,6 @@ _ITERATIONS_ON_NODES = 20
 # The Galerkin operator of the cell means is scaled by this, because steps between means are stiffer than the smooth
 # error that they stand for. It is the usual over-correction of aggregation multigrid.
 _COARSE_SCALE = 0.5
-# A matrix that is yet to be assembled takes this many bytes for each entry.
-_BYTES = 32
 # The diagonal of the smoother's matrix gains this fraction of the CFL rates. This and the next two values are
 # empirical, and keep ILU(0) stable.
 _DAMPING = 0.25
@@ -63,10 +62,8 @@ class Multigrid:
     def cost(self) -> float:
         system = self.system
         each = _PRODUCTS * self.system.product
-        if (
-            _BYTES * system.per_unknown(system.product) > system.spare_ram
-            and system.operator.action.getType() == "python"
-        ):
+        is_assembled = system.operator.action.getType() != "python"
+        if not is_assembled and BYTES_PER_ENTRY * system.per_unknown(system.product) > system.spare_ram:
             return math.inf
         if self._is_on_nodes:
             setting_up = system.workload.shifts * system.per_unknown(_SET_UP_ON_NODES)

@@ -65,13 +65,16 @@ class AuxiliaryVariables:
 
     def start(self, h: float, horizon: float) -> None:
         """Set the variables to zero for a first step h, with rates that serve at the time `horizon`."""
-        self._use(ExponentialSum.between(1 / horizon, self.equilibrium_rate(horizon), self.accuracy))
+        self._use(self._first_sum(horizon))
         self.h = h
         self._resize(self._count_for(h))
 
+    def _first_sum(self, horizon: float) -> ExponentialSum:
+        return ExponentialSum.between(1 / horizon, self.equilibrium_rate(horizon), self.accuracy)
+
     def fastest_exchange(self, horizon: float) -> float:
         """Return a bound on the rates at which u comes to equilibrium with the zones that `start` would set up."""
-        exponential_sum = ExponentialSum.between(1 / horizon, self.equilibrium_rate(horizon), self.accuracy)
+        exponential_sum = self._first_sum(horizon)
         table = self.approximation.weights(exponential_sum, np.zeros(1)).table
         return float(
             self.approximation.rates(exponential_sum).max(initial=1e-300) + (table[1:].sum(axis=0) / table[0]).max()

@@ -47,7 +47,6 @@ class Forecast:
     def __init__(self, state: IntegratorState, stepping: AdaptiveSteps, segments: int) -> None:
         self._state = state
         self._stepping = stepping
-        self._final_time = stepping.final_time
         self._segments = segments
         self._failures = 0
         self._marks: list[_Mark] = []
@@ -86,7 +85,7 @@ class Forecast:
         # If the time covered grows by this factor with each doubling of the steps, this many doublings are left.
         covered = max(now.t - half.t, 1e-300)
         growth = max(2.0, covered / max(half.t - quarter.t, 1e-300))
-        doublings = math.log1p((self._final_time - now.t) / covered * (1 - 1 / growth)) / math.log(growth)
+        doublings = math.log1p((self._stepping.final_time - now.t) / covered * (1 - 1 / growth)) / math.log(growth)
         if growth > _GROWING and now.steps < _FIRST_JUDGED_IF_GROWING:
             return None
         ahead = now.steps * (2 ** min(doublings, 1000) - 1)
@@ -107,5 +106,5 @@ class Forecast:
         steps = now.steps - before.steps
         covered = now.t - before.t
         is_picking_up = covered > self._state.elapsed / 2
-        is_slow = steps * (self._final_time - now.t) > MILLION * covered
+        is_slow = steps * (self._stepping.final_time - now.t) > MILLION * covered
         return 0 < steps < _FAILING * _FAILURES_JUDGED and is_slow and not is_picking_up

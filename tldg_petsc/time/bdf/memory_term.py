@@ -88,9 +88,8 @@ class MemoryTerm:
         if self.memory.has_immobile_zone:
             rate = self.one @ (history + self.shift * self.differences.next)
             weights = bdf_weights(self.order)
-            self.total_mass.next[:] = (self.h * rate - weights[:-1] @ self.total_mass.last(self.order - 1)) / weights[
-                -1
-            ]
+            of_earlier_steps = weights[:-1] @ self.total_mass.last(self.order - 1)
+            self.total_mass.next[:] = (self.h * rate - of_earlier_steps) / weights[-1]
             self.total_mass.push(self.total_mass.u + self.total_mass.next)
         self.variables.accept()
         self.differences.push(u)
