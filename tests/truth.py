@@ -74,7 +74,7 @@ def attribute(path, name):
 
 
 def _length(result):
-    """About the extent of the domain along x. The meshes in the tests are of unit size."""
+    """The extent of a box along x. A mesh gets 1, which is the extent of the smallest in the tests."""
     return np.ptp(result.edges[0]) if result.edges else 1.0
 
 

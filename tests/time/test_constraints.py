@@ -1,4 +1,4 @@
-"""Each constraint on the step: a problem in which it limits the steps, and which goes wrong once it is switched off."""
+"""Each constraint on the step, in a problem that it limits. Most problems also go wrong once it is switched off."""
 
 import re
 

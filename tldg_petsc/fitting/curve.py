@@ -23,8 +23,8 @@ _BASELINE = 0.02
 class Curve:
     """A measured breakthrough curve at some distance below a release."""
 
-    times: Array  # These count from the start.
-    values: Array  # These are less the background.
+    times: Array  # The times are measured from the start of the release.
+    values: Array  # The background has been subtracted from these measurements.
     distance: float
     release: Release
     time_unit: str  # This is empty if it is not known.

@@ -36,7 +36,7 @@ class Fit:
     Attributes:
         models: The fit of each model by name, with the best first.
         times: The times of the observations, counted from the start.
-        observed: The observations less the background, with a column for each curve.
+        observed: The observations minus the background, with a column for each curve.
         remarks: Sentences on what the fit shows and what it does not.
     """
 

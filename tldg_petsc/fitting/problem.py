@@ -20,9 +20,9 @@ from .residuals import Residuals
 from .trials import Stopped, Trial, Trials
 from .uncertainty import uncertainty
 
-# The tolerance is tightened by the second factor at a time, down to about the first value. It thus takes at most two
-# rounds more.
+# The tolerance is never tightened much beyond this value.
 _TIGHTEST = 1e-8
+# Each further round of the fit divides the tolerance by this factor, so there are at most two such rounds.
 _TIGHTER = 30.0
 # The error in time may be this fraction of the misfit. It then adds under 0.1% to the sum of squares.
 _TIME_ERROR = 0.02

@@ -22,8 +22,9 @@ _SEARCHED = 2000
 _LINEAR = 0.25
 # An end of an interval that lies beyond a factor of 100 counts as not determined.
 _FARTHEST = math.log(100)
-# A profile is computed at up to this many points, each with up to the next many evaluations, to keep a fit to seconds.
+# A profile likelihood is computed at up to this many points, which keeps a fit to seconds.
 _PROBES = 4
+# At each of those points, the other parameters are fitted again with up to this many evaluations.
 _REFIT = 12
 # These are the 95% points of chi-squared, by the number of parameters that a model adds.
 _SIGNIFICANT = {1: 3.84, 2: 5.99, 3: 7.81}

@@ -22,10 +22,11 @@ VELOCITY, KAPPA, CAPACITY, LAMBDA, ALPHA, GAIN = range(6)
 MODELS = {"ade": (0, 1, 5), "one_rate": (0, 1, 2, 3, 5), "power_law": (0, 1, 2, 3, 4, 5)}
 # The Fourier series may resolve the curve's rise with this many terms.
 _RESOLVED = 50
-# So many of a model's starting points, with the least misfit, are followed up.
+# The search descends from this many of a model's starting points, which are those with the least misfit.
 _TRIED = 3
-# Each of those gets this many evaluations, and the best of them then gets the next many.
+# Each of those descents may take this many evaluations.
 _SHORT_DESCENT = 12
+# The best of them then goes on for up to this many evaluations.
 _FULL_DESCENT = 80
 
 

@@ -48,7 +48,7 @@ class Stopped(Exception):
 
 
 class Trials:
-    """It runs trials. Small ones are dealt out among the ranks, and a large one takes all the ranks."""
+    """The runner of trials. Small ones are dealt out among the ranks, and a large one takes all the ranks."""
 
     def __init__(
         self,

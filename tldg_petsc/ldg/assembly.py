@@ -16,7 +16,7 @@ from .operators import DiscreteOperator
 from .weak_form import Term
 
 LARGEST_ENTRY = 1e150  # A solver squares the entries of a matrix, so larger ones would overflow.
-_ENTRIES_AT_A_TIME = 2**21  # So many entries, which take 16 MB, are formed before they are inserted.
+_ENTRIES_AT_A_TIME = 2**21  # This many entries, which take 16 MB, are formed before they are inserted.
 
 # For each test operator T, this lists the slopes s, each with its operator R.
 _Products = dict[DiscreteOperator, list[tuple[Array, DiscreteOperator]]]
@@ -31,7 +31,7 @@ class ElementMatrices(NamedTuple):
     values: Array  # This is [block, row, column].
 
     def add_to(self, matrix: Any, row_species: int = 0, species_count: int = 1) -> None:
-        """Add the blocks to a matrix in which so many species alternate at each node."""
+        """Add the blocks to a matrix in which `species_count` species alternate at each node."""
         rows = np.ascontiguousarray(self.rows * species_count + row_species, PETSc.IntType)
         columns = np.ascontiguousarray(self.columns * species_count + self.species, PETSc.IntType)
         values = np.ascontiguousarray(self.values).reshape(len(rows), -1)

@@ -19,10 +19,10 @@ T = TypeVar("T")
 def build_spaces(
     settings: Settings, comm: Comm, budget: Callable[[SpaceSize], T], halvings: int, cleanup: ExitStack
 ) -> tuple[list[Space], T]:
-    """Return the spaces, and what the function `budget` returns when it is first given their size.
+    """Return the spaces, and the result of `budget`, which is called with their size before they are built.
 
-    The cells are divided among the ranks as they were so many `halvings` ago, so that a study of convergence finds each
-    fine cell on the rank of its parent.
+    A convergence study gives the number of `halvings` of its coarsest cells. The coarsest cells are then divided among
+    the ranks, so that each fine cell lies on the rank of its parent.
     """
     build = _meshes if settings.problem.mesh else _boxes
     return build(settings, comm, budget, halvings, cleanup)

@@ -16,8 +16,8 @@ from .duals import Dual, chain_rule
 
 # A difference quotient takes this relative step. It is the root of the machine precision, which is the most accurate.
 _STEP = 1.5e-8
-# At a front, polynomials dip below zero. A dip is put down to that if it is within the first fraction of the species'
-# size, or within the second multiple of its range in the cell. Gibbs' overshoot is 9% of a jump.
+# At a front, polynomials dip below zero. A dip counts as such an undershoot if it is within `_UNDERSHOOT` times the
+# species' size, or within `_RINGING` times its range in the cell. Gibbs' overshoot is 9% of a jump.
 _UNDERSHOOT = 0.05
 _RINGING = 2.0
 _ROUNDING = 1e-14  # An expression such as sin(2*pi*x) may miss zero by this much.

@@ -69,7 +69,7 @@ class Faces(ABC):
 
     @cached_property
     def jump(self) -> DiscreteOperator:
-        """Return the operator [v], which is the inner trace less the outer."""
+        """Return the operator [v], which is the inner trace minus the outer."""
         return self.inner - self.outer
 
     @abstractmethod

@@ -179,7 +179,7 @@ class Potential:
         return image
 
     def _entry_by_entry(self, matrix: Any, frozen: Mapping[str, Array]) -> Array:
-        """Return the same sum, with an integral for each entry that starts at the first value that its row reads."""
+        """Return the sum over j of D_ij Phi_i(w_j), integrating kappa from the row's first w to each other w."""
         rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
         lower = self.w[matrix.indices[matrix.indptr[rows]]]
         upper = self.w[matrix.indices]

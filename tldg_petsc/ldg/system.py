@@ -29,7 +29,7 @@ _NEARLY_FLAT = 0.1
 
 
 class SystemOperator:
-    """It evaluates A(u) for the steppers, and describes its Jacobian to the preconditioners as a space would."""
+    """The operator A(u) of all the species. Towards the preconditioners, it has the same interface as a space."""
 
     def __init__(self, spaces: Sequence[Space], problems: Sequence[Problem], cleanup: ExitStack) -> None:
         first = spaces[0]

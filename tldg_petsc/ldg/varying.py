@@ -96,7 +96,10 @@ class VaryingTerms:
         return terms
 
     def outflows(self, context: EvaluationContext, states: Array) -> Array:
-        """Return this rank's part of the flux out of each outlet. It is minus the form, tested beyond the boundary."""
+        """Return this rank's part of the flux that the varying terms carry out through each outlet.
+
+        That flux is -a(u, v), where the test function v is 0 in the domain and has the outer trace 1 on the outlet.
+        """
         outlets = self._problem.outlets.values()
         if not (outlets and self.operators.faces):
             return np.zeros(len(outlets))
@@ -249,7 +252,8 @@ class VaryingVelocity:
             from_inner, inner_speed = self.flux(u, a, inner_points, inner)
             from_outer, outer_speed = self.flux(u, a, outer_points, outer)
             fastest = np.maximum(np.abs(inner_speed), np.abs(outer_speed))
-            if u.name in self._components[a].unknowns:  # Between the two values, waves may be faster than at either.
+            # If b depends on u, the wave speed may peak between the two traces. So it is also taken at their mean.
+            if u.name in self._components[a].unknowns:
                 middle = inner | {u.name: Dual((inner[u.name].value + outer[u.name].value) / 2, {})}
                 fastest = np.maximum(fastest, np.abs(self.flux(u, a, inner_points, middle)[1]))
             inner_flux += faces.normal[a] * from_inner

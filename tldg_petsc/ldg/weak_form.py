@@ -15,8 +15,8 @@ alternate, the same D appears in the second, which becomes
     a(u, v) = (kappa D u, D v) - (b u, grad v) + sum over the faces of <tau [u] + (b u)_hat.n - inflow, [v]>.
 
 `ldg_terms` is that formula. It computes with the dual numbers of `duals.py`, so it gives the residual and the matrix
-alike. Testing it with a v that is 1 beyond a boundary gives minus the outflow. The steady coefficients are at the end
-of this file, and those that depend on t or u are in `varying.py`.
+alike. If v is 0 in the domain and has the outer trace 1 on a boundary, -a(u, v) is the outflow there. The steady
+coefficients are at the end of this file, and those that depend on t or u are in `varying.py`.
 
 Only the steady part on a box does not pass through here. `box/lines.py` forms the same matrix faster, so a change to
 the form must be made there too. A test fails until it is.

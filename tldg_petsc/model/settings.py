@@ -40,7 +40,7 @@ class TimeLevels(ABC):
 
     @abstractmethod
     def refined(self, times: int, factor: float) -> dict[str, float]:
-        """Return the options that refine this so many times. Each time halves a step, or divides a tolerance."""
+        """Return the options after repeated refinement. Each refinement halves the step, or divides the tolerance."""
 
 
 @dataclass(frozen=True)

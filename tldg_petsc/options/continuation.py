@@ -149,7 +149,7 @@ def _uniform_step_count(changes: Entries, stepping: UniformSteps, alpha: float) 
             raise values.error("steps", "a restart keeps dt. Give only one of -tldg_final_time and -tldg_steps.")
         name = "final_time" if layer_difference > 0 else "steps"
     if name == "final_time":
-        # The cap keeps a quotient that has overflowed from reaching `ceil`. So many steps are refused later anyway.
+        # The cap keeps a quotient that has overflowed from reaching `ceil`. That many steps are refused anyway.
         steps = math.ceil(min(end / stepping.dt, 1e18) * (1 - STEP_COUNT_SLACK))
         if not math.isclose(end, steps * stepping.dt, rel_tol=TIME_RTOL):
             notes.append(f"a restart keeps dt = {stepping.dt:g}, so the run ends at t = {steps * stepping.dt:.9g}.")

@@ -11,7 +11,7 @@ from ..mesh.jumps import squared_jumps
 from ..model.functions import AXES, Array
 from ..model.geometry import CURVATURES, cell_volumes
 
-# So many numbers, which take 32 MB, are read at a time.
+# This many numbers, which take 32 MB, are read at a time.
 _SLAB = 2**22
 
 

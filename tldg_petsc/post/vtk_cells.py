@@ -11,7 +11,7 @@ from ..mesh import bernstein
 from ..mesh.mesh import Mesh
 from ..model.functions import Array
 
-# So many points are converted at a time, whose coordinates take 12 MB.
+# This many points are converted at a time, whose coordinates take 12 MB.
 _AT_A_TIME = 2**19
 # VTK lists a cell's corners, and then the points inside its edges, its faces and itself. Each word here is one such
 # part, with a character for each axis: 0 and 1 are the ends, and - is all that lies between.
@@ -67,7 +67,7 @@ class BoxOfCells:
 
 
 class MeshOfCells:
-    """The same for a mesh. Its `nodes` are barycentric, and its `regions` are fields with a value for each cell."""
+    """The cells of a mesh. Its `nodes` are barycentric, and its `regions` are fields with a value for each cell."""
 
     def __init__(self, mesh: Mesh, degree: int) -> None:
         d = mesh.dimension

@@ -11,8 +11,9 @@ from .parallel import Comm, PETSc
 
 # The solver, the loads and the output hold about this many vectors, as the peak RAM of benchmark runs shows.
 _WORK_VECTORS = 28
-# While the matrix is assembled, this many doubles are held for each entry, and the next many more for a Jacobian.
+# While the matrix is assembled, this many doubles are held for each entry.
 _ASSEMBLY = 4
+# A Jacobian needs this many more doubles for each entry.
 _JACOBIAN = 4
 # A problem with fewer unknowns than this always fits, so a recent measurement of the free RAM serves for it.
 _SMALL = 10_000
@@ -43,7 +44,7 @@ class RamBudget:
     """What a run may use on each rank."""
 
     levels: int  # The history may hold this many vectors.
-    spare: float  # So many bytes are left for the preconditioner.
+    spare: float  # This many bytes are left for the preconditioner.
 
 
 def budget(settings: Settings, size: SpaceSize, history: HistorySize, comm: Comm) -> RamBudget:

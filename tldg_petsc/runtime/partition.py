@@ -29,7 +29,7 @@ class Layout(Protocol):
         """Return a rank's indices along each axis. A rank may ask only for its own."""
 
     def box(self, rank: int) -> tuple[Any, ...]:
-        """Return the same, as an index into the global array."""
+        """Return an index that selects a rank's entries from the global array."""
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ class SolveTolerance(NamedTuple):
 
 
 class Solver(Protocol):
-    """It solves (A + shift) x = b. Set the shift, and then fill `b`, call `solve` and read `x` as often as needed."""
+    """A solver of (A + shift) x = b. After setting the shift, fill `b`, call `solve` and read `x`, repeatedly."""
 
     b: Array
     x: Array
@@ -87,7 +87,7 @@ class System:
     operator: Matrices
     norm: float  # This is the infinity norm of the matrix.
     workload: Workload
-    spare_ram: float  # So many bytes are free on each rank.
+    spare_ram: float  # This many bytes are free on each rank.
 
     @property
     def matrix(self) -> Any:
@@ -100,7 +100,7 @@ class System:
     def iterating(self, first: float, each: float) -> float:
         """Return the time of all the solves in nanoseconds, by a model that was fitted to timings.
 
-        The `first` solve takes so many iterations, and `each` iteration takes so many nanoseconds for an unknown.
+        `first` is the number of iterations in the first solve, and `each` is an iteration's time for one unknown.
         """
         # Guesses from earlier levels cut the iterations more and more, but a solve has a fixed cost too.
         firsts = min(self.solves**0.8, 3 * self.solves**0.35)

@@ -23,7 +23,7 @@ _FAILED = 1e-6
 
 
 class LevelSolver:
-    """It solves (A + shift) x = b in the two arrays that it is given."""
+    """A KSP for (A + shift) x = b, which works directly in the caller's arrays for b and x."""
 
     def __init__(
         self,

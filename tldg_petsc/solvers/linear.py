@@ -19,16 +19,17 @@ from .precision import EPS, Precision
 _RUN_ERROR = 1e-9
 # The tolerance of one solve then stays in this range. Below it the iteration stalls, and above it little is saved.
 _TOLERANCES = (1e-13, 1e-10)
-# With adaptive steps, the tolerance is this fraction of the error that a step is allowed, but at most the next value.
-# The error estimate amplifies noise by up to 2^6.
+# With adaptive steps, the tolerance is this fraction of the error that a step is allowed. It must be small, because the
+# error estimate amplifies noise by up to 2^6.
 _UNSEEN = 1e-4
+# That tolerance is never looser than this.
 _LOOSEST = 1e-9
 # The mass of a closed domain is restored after each solve if it could otherwise drift by this fraction in a run.
 _DRIFT = 1e-11
 
 
 class ShiftedSolver:
-    """It provides the `Solver` of `interface.py`, and chooses the tolerance of each solve."""
+    """The `Solver` for a fixed operator A. It chooses the tolerance of each solve."""
 
     def __init__(
         self, space: SteadyOperator, settings: Settings, workload: Workload, spare_ram: float, cleanup: ExitStack

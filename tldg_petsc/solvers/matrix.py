@@ -30,7 +30,7 @@ class _Action:
 
 
 class ShiftedMatrix:
-    """It provides the `Matrices` of `interface.py`."""
+    """The operator A + shift, as an assembled Mat or as a matrix-free product. It implements `Matrices`."""
 
     def __init__(self, space: SteadyOperator, at_once: bool, cleanup: ExitStack) -> None:
         """Assemble the entries `at_once` if that is asked for, or if the space has no matrix-free product."""

@@ -35,7 +35,7 @@ class MatrixStructure(Protocol):
         """Return a new PETSc Mat whose columns are the states of the cells' indicator functions."""
 
     def p1_prolongation(self) -> Any:
-        """Return the same for the continuous, piecewise linear functions, or None if multigrid should not use them."""
+        """Return a Mat whose columns are the continuous linear hat functions, or None if multigrid needs none."""
 
     def low_order_operator(self) -> Callable[[float | Array], Any] | None:
         """Return what makes a finite volume matrix on the nodes for a shift, if multigrid should coarsen to that."""

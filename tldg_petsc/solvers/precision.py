@@ -36,7 +36,7 @@ _DECAYED = 1e-6
 
 
 class Precision:
-    """It decides whether a solver's errors would be too large once they have accumulated, and if so refines it."""
+    """The choice between plain solves and iterative refinement, by how large the accumulated errors would be."""
 
     def __init__(self, space: SteadyOperator, solver: LevelSolver, settings: Settings, cleanup: ExitStack) -> None:
         self.space = space
@@ -165,7 +165,7 @@ class _SharedPC:
 
 
 class IterativeRefinement:
-    """It solves like a `LevelSolver` whose relative `error` is known, but to the given `tolerance`."""
+    """A solver that corrects a `LevelSolver`, whose relative `error` is known, until the `tolerance` is met."""
 
     def __init__(
         self,

@@ -70,7 +70,7 @@ class _Errors(NamedTuple):
 
 
 class _Subdivided(CellValues):
-    """The same field on cells that have each been cut into `factor` along every axis."""
+    """An array of cell values, carried over to cells that are `factor` times as fine along every axis."""
 
     def __init__(self, field: CellValues, factor: int) -> None:
         self.field = field
@@ -94,14 +94,14 @@ def _subdivided_edges(edges: Array, factor: int) -> Array:
 
 
 def _in_time(base: Settings, halvings: int, in_space: bool) -> dict[str, float]:
-    """Return the options that refine the steps or the tolerance so many times."""
+    """Return the options that refine the steps or the tolerance, once for each of the `halvings`."""
     # The error in time must fall as fast as that in space.
     factor = max(_TIGHTER, 2 ** (base.problem.degree + 1)) if in_space else _TIGHTER
     return base.stepping.refined(halvings, factor)
 
 
 def _in_space(base: Settings, halvings: int) -> dict[str, object]:
-    """Return the options that halve the cells so many times."""
+    """Return the options that halve the cells, once for each of the `halvings`."""
     if isinstance(base.problem.mesh, MeshSource):
         return {"refine": base.problem.mesh.refine + halvings}
     factor = 2**halvings
@@ -123,7 +123,7 @@ def _refined(entries: Entries, base: Settings, changes: Mapping[str, object]) ->
 
 
 def study(entries: Entries, base: Settings, comm: Comm, in_space: bool, in_time: bool, levels: int) -> Iterator[Row]:
-    """Yield a row for each of so many `levels` of refinement. Without an exact solution, the finest gives none."""
+    """Yield a row for each of the `levels` of refinement. Without an exact solution, the finest gives none."""
     if (tightest := _in_time(base, (levels - 1) * in_time, in_space).get("tol", 1)) < MIN_TOL:
         raise InputError(
             f"--levels {levels} would tighten -tldg_tol to {tightest:.0e}, beyond double precision. "

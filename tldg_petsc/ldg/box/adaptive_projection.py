@@ -125,7 +125,7 @@ class AdaptiveRule:
         return _Estimates(*(np.concatenate(column) for column in zip(*parts)))
 
     def _estimate(self, boxes: _Boxes) -> _Estimates:
-        """Sample the function in each box, and return the integrals and the signs of roughness."""
+        """Integrate the function over each box, and estimate how well the quadrature rule resolves it there."""
         grid = self.grid
         d = len(self.axes)
         n = len(self.points)

@@ -1,8 +1,9 @@
-"""A coefficient at the nodes of a box. It is sampled where it is smooth, and averaged in the cells that are cut.
+"""The values of a coefficient, such as kappa, at the nodes of a box.
 
-A cell is cut if it holds a jump or a thin layer. There, each node stands for the part of the cell that its Gauss weight
-measures, and takes the mean over that part. So a sink keeps its strength, and a skin its resistance, however thin they
-are.
+In most cells, the coefficient is simply evaluated at the nodes. That would miss a jump or a thin layer inside a cell.
+Such a cell is called cut. It is divided into one subinterval for each node, with a length in proportion to the node's
+Gauss weight, and each node takes the coefficient's mean over its subinterval. Thus a thin sink keeps its total
+strength, and a thin barrier keeps its resistance.
 """
 
 from collections.abc import Sequence

@@ -103,7 +103,7 @@ class Grid:
         self.is_radial = bool(self.axes[0].curvature)
 
     def plain(self, state: Array) -> Array:
-        """Return a state as it would be without the metric of a radius, in the grid's shape."""
+        """Return a state in the grid's shape. Along a radius, it is divided by the root of the area factor."""
         state = state.reshape(self.shape)
         return state / along(np.sqrt(self._metric), 0, self.dimension) if self.is_radial else state
 
@@ -142,7 +142,7 @@ class Grid:
         return np.array(field(**coordinates, **time), ndmin=self.dimension)
 
     def _sample_array(self, field: CellValues, cells: Sequence[Array], reference: Sequence[Array]) -> Array:
-        """Return the same for an array. One that lies on the faces is interpolated linearly between them."""
+        """Return an array of cell values at the reference points. Values on faces are interpolated linearly."""
 
         def spread(values: Array) -> Array:
             for a, points in enumerate(reference):

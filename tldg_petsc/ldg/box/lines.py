@@ -85,23 +85,25 @@ class Lines:
             self.penalty = self.penalty * ~self.between_materials
 
     def _choose_fluxes(self, is_cut: Array) -> tuple[Array, Array, Array]:
-        """Return, for each face, whether the cell above lifts the jump of u, whether that below does, and the penalty.
+        """Return, for each face, whether the cell above lifts it, whether the cell below does, and the penalty.
 
-        The penalty is zero, except where kappa jumps and on an upper Dirichlet boundary. A cell `is_cut` if it holds
-        a jump or a thin layer of kappa.
+        A cell lifts a face if the jump of u across that face enters the cell's discrete gradient. The flux u_hat is
+        then taken from the other cell. The penalty is zero, except where kappa jumps and on an upper Dirichlet
+        boundary. `is_cut` marks the cells that have a jump or a thin layer of kappa inside them.
         """
         axis = self.axis
         face = self.index[1:]
         lower, upper = (end & (b.kind == "dirichlet") for end, b in zip(self.ends, axis.boundaries))
         below = self.kappa[..., :-1, -1]
         above = self.kappa[..., 1:, 0]
-        # As in Sun, Li and Zhao, u_hat is taken from below, so the cell above lifts the jump. Where kappa jumps up, the
-        # two change places, since the gradient is steeper below. A cut cell always lifts the face below it, without a
-        # penalty, because it needs that jump to carry the drop across its layer.
+        # As in Sun, Li and Zhao, u_hat is usually taken from below, so the cell above lifts the face. If kappa is much
+        # larger above the face, the cell below lifts it instead, because the gradient is steeper there. A cut cell
+        # always lifts its lower face, with no penalty. Its polynomial cannot follow the steep change of u across a thin
+        # layer, so the jump on that face must represent the change.
         ordinary = self.interior & ~is_cut[1:]
         turned = ordinary & (above > KAPPA_JUMP * below)
-        # Unless u is given below the first cell, that cell has no such jump. So it takes the one above it, if its own
-        # kappa has the greater contrast.
+        # The first cell has no jump on its lower face unless that is a Dirichlet boundary. If that cell is cut, it
+        # lifts its upper face instead, provided that kappa varies more within it than within the second cell.
         contrast = self.kappa.max(axis=-1) / self.kappa.min(axis=-1).clip(min=1e-300)
         needs_jump = (face == 1) & is_cut[:-1] & (contrast[..., :-1] > contrast[..., 1:])
         borrowed = self.interior & needs_jump & (not axis.periodic and axis.boundaries[0].kind != "dirichlet")

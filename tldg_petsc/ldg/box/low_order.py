@@ -1,8 +1,8 @@
 """A low-order operator for multigrid: finite volumes on the nodes of a box.
 
-Each node stands for the part of its cell that its Gauss weight measures. The two-point diffusion operator on those
-parts is within a small factor of the LDG operator, at any degree and however the cells are stretched. Algebraic
-multigrid works well on it.
+Each node has a control volume within its cell, whose size is the node's Gauss weight. The two-point diffusion operator
+on those volumes is within a small factor of the LDG operator, at any degree and however the cells are stretched.
+Algebraic multigrid works well on it.
 """
 
 from typing import Any

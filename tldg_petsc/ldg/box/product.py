@@ -15,7 +15,7 @@ from .grid import Grid
 from .lines import REACH, LineOperator
 from .tensors import along
 
-# So many numbers, which take 2 MB, are multiplied at a time, so that the temporary arrays stay small.
+# This many numbers, which take 2 MB, are multiplied at a time, so that the temporary arrays stay small.
 _AT_A_TIME = 2**18
 
 

@@ -40,7 +40,7 @@ _IRRATIONAL = (0.8191725134, 0.6710436067, 0.5497004779)
 
 
 def _separates(problem: Problem) -> bool:
-    """Return whether each axis's coefficients depend on that axis alone, in a box so large that this matters."""
+    """Return whether A is a Kronecker sum of line operators, and is large enough to be applied without a matrix."""
     linear = problem.linear
     own = [(field, AXES[a]) for a in range(problem.dimension) for field in (linear.kappa[a, a], linear.velocity[a])]
     alike = all(isinstance(field, Function) and field.variables <= {name} for field, name in own)
@@ -48,7 +48,7 @@ def _separates(problem: Problem) -> bool:
 
 
 def size_of(problem: Problem, partition: Partition) -> SpaceSize:
-    """Return the space's size before it is built."""
+    """Return the numbers of unknowns and of matrix entries, so that RAM can be checked before the box is built."""
     d = problem.dimension
     m = problem.degree + 1
     return SpaceSize(
@@ -57,7 +57,7 @@ def size_of(problem: Problem, partition: Partition) -> SpaceSize:
 
 
 class Box:
-    """It provides the `Space` of `ldg/interface.py`, which documents most of its methods."""
+    """The DG space on a tensor grid. It implements `Space`, whose methods are documented in `ldg/interface.py`."""
 
     def __init__(self, problem: Problem, output: Output, comm: Comm, partition: Partition, cleanup: ExitStack) -> None:
         self.problem = problem
@@ -198,7 +198,7 @@ class Box:
         return np.broadcast_to(ranges, by_cell.shape).ravel()
 
     def grid_with(self, kappa: Tensor) -> Grid:
-        """Return the same cells, with another kappa."""
+        """Return a grid with this box's cells and the given kappa."""
         return Grid(self.problem, self.comm, self.cell_layout, kappa)
 
     def operators(

@@ -1,6 +1,7 @@
 """How the boundary values g enter the steady linear part on a mesh, and the flux out through the boundary.
 
-Both come from the weak form. As a matrix that acts on u and g, and is tested inside and beyond the boundary, it is
+Both come from the weak form. Its matrix has columns for u and for g. It has rows for the test functions in the cells,
+and for the test functions' outer traces on the boundary:
 
     [ A      A_ug ]
     [ A_gu   A_gg ].

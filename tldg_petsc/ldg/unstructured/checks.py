@@ -110,7 +110,7 @@ def _thin_place(cells: Cells, field: Function, positive: bool, count: int) -> st
     filled_low = high
     filled_high = low
     is_known = (cells.part.neighbours.cells >= -1).all(axis=1)
-    for _ in range(2 * d):  # So many faces span about the width of two cells.
+    for _ in range(2 * d):  # Crossing this many faces covers about the width of two cells.
         filled_low = np.minimum(filled_low, filled_low[others].min(axis=1))
         filled_high = np.maximum(filled_high, filled_high[others].max(axis=1))
         is_known = is_known & is_known[others].all(axis=1)  # Near other ranks, too little is known to judge.

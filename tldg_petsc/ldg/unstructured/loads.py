@@ -15,12 +15,13 @@ from .cells import Cells
 from .measures import point_mass
 from .projection import FixedRule, Product, Projection
 
-# A term is a factor in time with the nodal values of the rest, or else with a function that projects the whole at t.
+# A term f(t) h(x) is held as f and the nodal values of h. For a term that does not separate, the second entry is a
+# function that projects the whole term at a given time.
 _Term = tuple[Function, Array | Callable[[float], Array]]
 
 
 def projected(cells: Cells, field: Field) -> Array:
-    """Return the L2 projection of a field, as a state."""
+    """Return the coefficients of a field's L2 projection in the orthonormal basis, for this rank's cells."""
     if isinstance(field, CellValues):
         with collective_errors(cells.comm):
             values = cells.sample(field, cells.own, cells.basis.nodes)
@@ -79,7 +80,7 @@ def _piece_loads(boundary: MeshBoundary, rows: Array, value: Function, trials: S
 
 
 def _load(term: _Term, vector: Callable[[Array], Array], outflow: Callable[[Array], Array] | None = None) -> Load:
-    """Return a term's load. The functions `vector` and `outflow` map its nodal values to those two."""
+    """Return a term's load, given the functions that map its nodal values to the load vector and to the outflows."""
     timed, values = term
     if not callable(values):
         return Load(timed, vector(values), outflow=outflow(values) if outflow else 0.0)

@@ -1,7 +1,8 @@
 """The choice of fluxes on a mesh, and the discrete operators as dense blocks for many cells at once.
 
-The jump of u on an interior face is lifted into the gradient of one of the face's two cells, and u_hat is taken from
-the other. A block's columns are the unknowns of a stencil, which is a row of cells in which -1 stands for none.
+The jump of u on an interior face enters the discrete gradient of one of the face's two cells. That cell is said to lift
+the face, and u_hat is taken from the other. A block's columns are the unknowns of a stencil, which is a list of cell
+numbers that is padded with -1.
 
 At degree 0, that scheme would not converge on an irregular mesh. There each cell also has a slope, which is fitted to
 its neighbours' values by least squares as in a finite volume method, and the scheme acts on these linear functions.

@@ -146,7 +146,7 @@ class Projection:
         return _Estimates(*map(np.concatenate, zip(*parts)))
 
     def _estimate(self, function: Function, pieces: _Pieces, time: dict[str, float]) -> _Estimates:
-        """Sample the function in each piece, and return the integrals and the signs of roughness."""
+        """Integrate the function over each piece, and estimate how well the quadrature rule resolves it there."""
         cells = self.cells[pieces.item]
         count = len(self.weights)
         shapes = self.own.shapes[cells]
@@ -195,7 +195,7 @@ def _halved(pieces: _Pieces, edges: Array) -> _Pieces:
 
 
 class FixedRule:
-    """The same projection by one rule, which is cheap enough for data that must be projected at every step."""
+    """Projection by one fixed quadrature rule, which is cheap enough for data that is projected at every step."""
 
     def __init__(self, projection: Projection, function: Function) -> None:
         own = projection.own

@@ -45,12 +45,15 @@ def _row_lengths(problem: Problem) -> tuple[int, int]:
 
 
 def size_of(problem: Problem, ranks: int) -> SpaceSize:
-    """Return the space's size before it is built. The partitioner gives a rank up to 5% more than the mean."""
+    """Return the numbers of unknowns and of matrix entries, so that RAM can be checked before the space is built.
+
+    The partitioner may give a rank up to 5% more cells than the mean.
+    """
     return SpaceSize(problem.unknowns, math.ceil(1.05 * problem.unknowns / ranks), _row_lengths(problem)[0])
 
 
 class MeshSpace:
-    """It provides the `Space` of `ldg/interface.py`, which documents its methods."""
+    """The DG space on a mesh. It implements `Space`, whose methods are documented in `ldg/interface.py`."""
 
     def __init__(self, problem: Problem, output: Output, comm: Comm, part: Part, cleanup: ExitStack) -> None:
         self.problem = problem

@@ -8,14 +8,16 @@ from ...errors import InputError
 from ...runtime.parallel import PETSc
 from ..interface import ANY_PIVOT, Setup, System
 
-# Of PETSc's types, these are exact inverses, the next are symmetric if the matrix is, and the last need it to be.
+# These types of PC are exact inverses.
 _EXACT = ("lu", "cholesky", "redundant", "svd")
+# These types are symmetric if the matrix is.
 _SYMMETRIC = ("none", "jacobi", "pbjacobi", "sor", "icc", "hypre", "gamg")
+# These types need a symmetric matrix.
 _NEED_SYMMETRY = ("icc", "cholesky")
 
 
 class Builtin:
-    """It provides the `Preconditioner` of `solvers/interface.py`, and leaves all the work to PETSc."""
+    """The `Preconditioner` that the user names with -pc_type. PETSc does all the work."""
 
     needs_entries = True
 

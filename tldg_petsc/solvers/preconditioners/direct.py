@@ -30,7 +30,7 @@ class _Package(NamedTuple):
 
 
 class Direct:
-    """It provides the `Preconditioner` of `solvers/interface.py` by factorising the matrix."""
+    """An LU or Cholesky factorisation of the matrix, as a `Preconditioner` that needs no Krylov method."""
 
     needs_entries = True
 

@@ -19,14 +19,15 @@ from ...runtime.parallel import PETSc
 from ..interface import ANY_PIVOT, Setup, System
 from ..matrix import BYTES_PER_ENTRY
 
-# The next five values were fitted to timings. Setting up takes this many nanoseconds for each unknown, or the next many
-# if the coarse problem is on the nodes.
+# The five constants of the cost model were fitted to timings. Setting up takes this many nanoseconds for each unknown.
 _SET_UP = 1000
+# Setting up takes this many instead if the coarse problem is on the nodes.
 _SET_UP_ON_NODES = 4000
 # An iteration takes as long as this many products with the matrix.
 _PRODUCTS = 5.5
-# A coarse cycle on the nodes adds this many nanoseconds for each unknown, and a solve takes the next many of them.
+# A coarse cycle on the nodes adds this many nanoseconds for each unknown.
 _CYCLE_ON_NODES = 150
+# A solve takes about this many such cycles.
 _ITERATIONS_ON_NODES = 20
 # The Galerkin operator of the cell means is scaled by this, because steps between means are stiffer than the smooth
 # error that they stand for. It is the usual over-correction of aggregation multigrid.
@@ -34,13 +35,14 @@ _COARSE_SCALE = 0.5
 # The diagonal of the smoother's matrix gains this fraction of the CFL rates. This and the next two values are
 # empirical, and keep ILU(0) stable.
 _DAMPING = 0.25
-# On a box, each degree beyond this one adds the next fraction of the diagonal itself.
+# On a box, no further damping is needed up to this degree.
 _STABLE_DEGREE = 3
+# Each higher degree enlarges the diagonal by this fraction.
 _DAMPING_BY_DEGREE = 0.05
 
 
 class Multigrid:
-    """It provides the `Preconditioner` of `solvers/interface.py`, as a cycle with two levels."""
+    """A two-level multigrid cycle, as a `Preconditioner`."""
 
     needs_entries = True
 

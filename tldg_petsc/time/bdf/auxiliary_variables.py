@@ -23,7 +23,7 @@ from .exponential_sum import ExponentialSum, node_above, spacing_for
 from .history_sum import history_sum_for
 from .responses import one_step, responses
 
-# So many numbers are worked on at a time. They take 512 kB, and so stay in a core's cache.
+# This many numbers are worked on at a time. They take 512 kB, and so stay in a core's cache.
 _CACHE = 2**16
 # When slower rates are needed, they are added for this many times the time so far, so that it seldom happens.
 _AHEAD = 16.0
@@ -81,13 +81,21 @@ class AuxiliaryVariables:
         )
 
     def empty(self) -> None:
-        """Make the zones empty. No step could follow u into the instantaneous ones, so those fill at once."""
+        """Start with empty immobile zones, which means z_k(0) = u0.
+
+        The zones that count as instantaneous fill faster than any step. So they take their part of u0 here, and u is
+        reduced by that part.
+        """
         table, materials = self.weights
         self.differences.u /= table[0, 0] if materials is None else table[0, materials]
         self.z[:] = self.differences.u
 
     def equilibrium_rate(self, time: float) -> float:
-        """Return the rate above which a zone stays in equilibrium with a change in u that takes this time."""
+        """Return the rate r above which an exponential counts as instantaneous, if u varies over the given time.
+
+        With s = 1 / time + lambda, the symbol s / (s + r) is then replaced by an expansion in s / r, whose relative
+        error is about (s / r)^2.
+        """
         return (1 / time + self.tempering) / math.sqrt(min(self.accuracy, _COARSEST))
 
     def _resize(self, count: int) -> None:
@@ -117,7 +125,11 @@ class AuxiliaryVariables:
         self._plan()
 
     def _count_for(self, h: float) -> int:
-        """Return the number of variables that remember anything from before a step of length h."""
+        """Return the number of variables that must be stored for steps of length h.
+
+        Over a step, a variable with the rate r keeps exp(-r h) of its value. If that is below the accuracy, the
+        variable follows from the step's polynomial alone, and is not stored.
+        """
         if not self.approximation.is_continuous:
             return len(self.rates)
         remembering = int(np.searchsorted(self.exponential_sum.rates, -math.log(self.accuracy) / h))

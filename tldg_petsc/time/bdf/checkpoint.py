@@ -58,7 +58,7 @@ def read_state(path: Path, run_id: str) -> SavedState | None:
 
 
 class AdaptiveHistoryFile(VectorFile):
-    """It saves and restores all that an `AdaptiveStepper` needs to take the same steps as if it had never stopped."""
+    """The file of all that an `AdaptiveStepper` needs to take the same steps as if it had never stopped."""
 
     def __init__(self, path: Path, space: StoredSpace, run_id: str, writer: str, stepper: AdaptiveStepper) -> None:
         super().__init__(path, space, run_id, writer)

@@ -202,7 +202,7 @@ class Stability:
     The unstable steps form a band, and so this constraint must come after any other that may shorten the step.
     """
 
-    limits: Sequence[ModeLimits]  # There are some for each species.
+    limits: Sequence[ModeLimits]  # There is one entry for each species.
     name = "stability"
     advice = "the stability of order {order} in this flow or wave. Try -tldg_order 2"
 

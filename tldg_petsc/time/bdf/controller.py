@@ -46,8 +46,9 @@ _MIN_SHRINK = 0.1
 _MAX_SHRINK = 0.6
 # A step whose equation could not be solved shrinks by about this factor, as in CVODE.
 _SHRINK_AFTER_FAILURE = 0.25
-# A longer step repays the rebuilding of the solver if it gains the first factor, or the second after so many equal
-# steps. The values are empirical, and `scripts/benchmark decades` shows the rebuilds and the steps that they give.
+# A new step means rebuilding the solver, so the step grows only if it can do so by `_EARLY_GAIN`. After
+# `_STEPS_UNTIL_LATE` equal steps, `_LATE_GAIN` is enough. The values are empirical, and `scripts/benchmark decades`
+# shows the rebuilds and the steps that they give.
 _EARLY_GAIN = 3.0
 _LATE_GAIN = 1.6
 _STEPS_UNTIL_LATE = 12
@@ -61,7 +62,7 @@ _ROBUST_ORDER = 2
 
 
 class StepController:
-    """It proposes steps, and leaves it to the stepper to take them."""
+    """The controller, which proposes each step's length and order. The stepper then takes the step."""
 
     def __init__(
         self,

@@ -115,7 +115,7 @@ class BackwardDifferences:
 
 
 class ScalarDifferences(BackwardDifferences):
-    """The same for a few numbers that are recorded at each step, such as the outflows. The buffer rewinds itself."""
+    """The backward differences of a few numbers, such as the outflows. The buffer rewinds itself when it is full."""
 
     def advance(self, values: Array) -> None:
         """Accept a step that ends with these values."""

@@ -45,8 +45,9 @@ _MAX_WAVE_GROWTH = 30.0
 _INTERPOLATION_ERROR = {1: 0.125, 2: 0.064, 3: 0.042, 4: 0.030, 5: 0.024}
 # This is the relative rounding error in u. Each difference doubles it.
 _ROUNDING = 4 * float(np.finfo(float).eps)
-# Damping is measured on the present error only, and a slower error may lie beneath that one or soon appear. So at least
-# the first fraction counts as undamped, and at least the second if a single step keeps as much.
+# Damping is measured on the present error only, which may hide an error that decays more slowly. So at least
+# `_MIN_UNDAMPED` of an error is assumed to accumulate. If one step leaves `_MIN_UNDAMPED_IF_KEPT` of the error or more,
+# at least that fraction is assumed to accumulate.
 _MIN_UNDAMPED = 1 / 16
 _MIN_UNDAMPED_IF_KEPT = 1 / 4
 
@@ -99,7 +100,7 @@ class ErrorBudget:
         return Accumulation(factor, math.log(max(factor, 1.0)) / math.log(steps))
 
     def error_decay(self, until: float, time_to_output: float) -> float:
-        """Return the factor by which the errors made `until` one time have changed at the first output.
+        """Return the factor by which the errors made up to the time `until` have changed by the first output.
 
         Both times count from the start of the segment.
         """

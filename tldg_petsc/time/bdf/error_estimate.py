@@ -18,7 +18,7 @@ _NOT_STIFF = 100
 
 
 class ErrorEstimator:
-    """It takes the largest of the errors in the species, and of the defects in the `tables` of forcing."""
+    """The error of a step, which is the largest of the species' errors and of the defects in the forcing `tables`."""
 
     def __init__(self, integrators: Sequence[SpeciesIntegrator], equation: StepEquation) -> None:
         self._integrators = integrators

@@ -35,8 +35,8 @@ _OF_PYTHON_FUNCTION = _SampleCount(32768, 256)
 _OF_PYTHON_FIELD = _SampleCount(2048, 32)
 _MOST_SAMPLES = 2**21  # Each array of samples then takes 16 MB.
 _MOST_JUMPS = 10**5  # At 30 to 300 steps for each, more would take millions of steps.
-_ROUNDING = 1e-12  # A wave_time below this fraction of the values may be only their rounding.
-_NOTICEABLE = 0.1  # A wave_time below this fraction of the tolerance cannot spoil the result.
+_ROUNDING = 1e-12  # A fluctuation below this fraction of the values may be only their rounding.
+_NOTICEABLE = 0.1  # A fluctuation below this fraction of the tolerance cannot spoil the result.
 _NEGLIGIBLE = 1e-15  # Where the whole function is below this fraction of its largest value so far, peaks do not count.
 
 

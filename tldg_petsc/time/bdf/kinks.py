@@ -45,7 +45,7 @@ def running_maximum(values: Array, count: int) -> Array:
 
 
 def slope_changes(table: Tabulated, end: float) -> tuple[Array, Array]:
-    """Return the rows before the time `end` at which the slope changes, and the size of each change."""
+    """Return the row numbers of the table's kinks for 0 < t < `end`, and the absolute change of slope at each."""
     widths = np.diff(table.times)
     slopes = np.diff(table.values) / widths
     slopes[table.jumps] = 0
@@ -93,7 +93,11 @@ def classify_kinks(table: Tabulated, stepping: AdaptiveSteps) -> tuple[Array, "K
 
 
 def _bounds_from_levels(strengths: Array, ahead: Array, spacings: Array, tol: float) -> Array:
-    """Return the longest steps over kinks with these relative changes of slope, and the next level so far `ahead`."""
+    """Return the longest step over each kink that keeps the error at the next level within the tolerance.
+
+    `strengths` are the changes of slope relative to the table's values, and `ahead` holds the time from each kink to
+    the next level.
+    """
     ahead = np.minimum(ahead, ahead**0.75 * spacings**0.25)  # The errors of many kinks add up.
     bounds = np.cbrt(_ERROR_BUDGET * tol * ahead**2 / strengths)
     return np.asarray(np.minimum(bounds, np.maximum(ahead / _SETTLING, tol / strengths)))

@@ -18,7 +18,7 @@ _MAX_DRIFT = 0.07
 
 
 class LinearStep:
-    """It provides the `StepEquation`."""
+    """The linear `StepEquation`, which normally takes one solve for each step."""
 
     suspects = ""
 

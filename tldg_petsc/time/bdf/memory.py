@@ -49,7 +49,7 @@ class Memory:
         return float(self.symbol(1 / time + self.tempering))
 
     def shift_for(self, time: float) -> Array | float:
-        """Return the same at each node, to about three digits. It is near the matrix's shift for a step that long."""
+        """Return the symbol at s = 1 / time + lambda at each node, to three digits. It is about that step's shift."""
         s = 1 / time + self.tempering
         exponential_sum = ExponentialSum.between(1e-2 * s, 1e2 * s, accuracy=1e-3)
         table, materials = self.approximation.weights(exponential_sum, np.zeros(1))

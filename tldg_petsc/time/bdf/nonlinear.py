@@ -43,7 +43,7 @@ _SPEED_CHANGE = 1.2
 
 
 class NonlinearStep:
-    """It provides the `StepEquation` to the stepper, and the residual and the Jacobian to `Newton`."""
+    """The nonlinear `StepEquation`. It supplies the residual and the Jacobian that `Newton` needs."""
 
     def __init__(self, operator: SystemOperator, newton: Newton, integrators: Sequence[SpeciesIntegrator]) -> None:
         self.operator = operator
@@ -69,7 +69,7 @@ class NonlinearStep:
         self._growth_search_step = -_GROWTH_SEARCH_INTERVAL
 
     def _set_time(self, t: float) -> None:
-        """Prepare to evaluate the terms at time t, for increments from the last accepted solution."""
+        """Set the time t at which `residual` evaluates A(u + x), and take the last accepted solution as its u."""
         sizes = [
             max(own.scale.size, own.scale.expected, own.first_expected) + 1e-6 * own.scale.largest
             for own in self.integrators

@@ -11,7 +11,7 @@ from .species import SpeciesIntegrator
 
 # A source changes suddenly if it departs from a straight line by this fraction of its largest value.
 _SUDDEN = 0.1
-# A species has vanished below the first multiple of -tldg_atol, and has grown back above the second. Growth over those
+# A species has vanished below `_LOST` times -tldg_atol, and has grown back above `_REGROWN` times it. Growth over those
 # five decades would magnify an error of the size of the default tolerance to 10%.
 _LOST = 1e-2
 _REGROWN = 1e3
@@ -24,7 +24,7 @@ _NEAR_OVERFLOW = 1e60
 
 
 class NonlinearChecks:
-    """They evaluate the terms at states of their own, and change nothing in the run."""
+    """The checks of a nonlinear run. They evaluate the terms at trial states, and never change the solution."""
 
     def __init__(self, operator: SystemOperator, integrators: Sequence[SpeciesIntegrator]) -> None:
         self.operator = operator
@@ -112,9 +112,8 @@ class NonlinearChecks:
         increments = np.array([integrator.differences.last(1)[0] for integrator in self.integrators])
         at_node = allreduce(self.comm, [states @ np.abs(at_peak), increments @ np.abs(at_peak)])
         with np.errstate(all="ignore"):
-            rates = np.nan_to_num(
-                at_node[1] / at_node[0], posinf=0.0, neginf=0.0
-            )  # These are relative rates at the peak.
+            # These are the species' relative rates of change at the peak.
+            rates = np.nan_to_num(at_node[1] / at_node[0], posinf=0.0, neginf=0.0)
             falls = np.nan_to_num(rates / rates[i]).clip(max=0)
 
         def growth(factor: float) -> float:

@@ -59,7 +59,7 @@ class Responses:
 
 
 def responses(rates: Array, tempering: float, h: float, order: int, steps: int) -> Responses:
-    """Return the responses of the variables with these rates to a block of so many steps."""
+    """Return the responses of the variables with these rates to a block of equal `steps`."""
     of_increments, of_value = one_step(rates, tempering, h, order)
     decay = np.append(0.0, np.exp(-(rates + tempering) * h))
     # The second index runs over the older increments, the block's first increment, and u at its start. The last two

@@ -18,7 +18,7 @@ from .checkpoint import AdaptiveHistoryFile, read_state
 
 
 class AdaptiveScheme:
-    """It provides the `Scheme` of `time/interface.py` for BDF with a variable step and order."""
+    """BDF with a variable step and order, as a `Scheme` of `time/interface.py`."""
 
     def __init__(
         self, settings: Settings, stepping: AdaptiveSteps, comm: Comm, restart: tuple[Path, str] | None

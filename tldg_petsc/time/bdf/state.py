@@ -21,17 +21,17 @@ class IntegratorState:
     h: float = 0.0
     order: int = 1
     error: float = 0.0  # This is the error of the last try, as a multiple of what is allowed.
-    equal_steps: int = 0  # So many steps have been taken since h or the order last changed.
+    equal_steps: int = 0  # This many steps have been taken since h or the order last changed.
     sampling: bool = False  # This is set once the data have proved too rough to follow. See `collapse.py`.
 
     steps: int = 0
     rejections: int = 0
-    rebuilds: int = 0  # The solver has been given a new matrix so many times.
+    rebuilds: int = 0  # This counts the times that the solver was given a new matrix.
     solves: int = 0
     iterations: int = 0  # These are the Krylov iterations since the last level.
     vectors: int = 0  # This is the largest number of vectors that were held at once.
     longest_step: float = 0.0  # This is the longest of this segment.
-    steps_when_longest: int = 0  # So many steps had been taken when the step grew to that length.
+    steps_when_longest: int = 0  # This many steps had been taken when the step grew to that length.
 
     @property
     def t(self) -> float:
@@ -48,8 +48,8 @@ class IntegratorState:
 class ErrorScale:
     """The sizes against which the errors of one species are measured. A size is the maximum norm over the nodes."""
 
-    size: float = 0.0  # This is the size after the last step, and the next field is that before it.
-    size_before: float = 0.0
+    size: float = 0.0  # This is the size after the last step.
+    size_before: float = 0.0  # This is the size before the last step.
     largest: float = 0.0
     expected: float = 0.0  # The species will have at least this size by the segment's first output.
     # Early in a segment, the parts of the memory that relax in less than this time count as instantaneous. Later, it

@@ -41,7 +41,7 @@ _MAX_SOLVE_ERROR_ACCUMULATION = 1000.0
 
 
 class AdaptiveStepper:
-    """It advances one `SpeciesIntegrator` for each species, all with the same steps."""
+    """The loop over the adaptive steps. Each species has a `SpeciesIntegrator`, and all take the same steps."""
 
     def __init__(
         self,

@@ -51,9 +51,8 @@ class TabulatedForcing:
         self.integral = ScalarDifferences(np.zeros(1))
         self._table = table
         self._kinks = kinks
-        self._allowed = (
-            _DEFECT_BUDGET * stepping.tol * running_maximum(table.values, _NEARBY_ROWS) + 1e-300
-        )  # This is the largest defect that is allowed near each row.
+        # This is the largest defect that is allowed near each row.
+        self._allowed = _DEFECT_BUDGET * stepping.tol * running_maximum(table.values, _NEARBY_ROWS) + 1e-300
         self._tried = _TableStep()
         self._accepted = self._tried
         self._tol = stepping.tol

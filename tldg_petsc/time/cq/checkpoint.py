@@ -66,7 +66,7 @@ def read_checkpoint(path: Path, run_id: str) -> UniformCheckpoint | None:
 
 
 class UniformHistoryFile(VectorFile):
-    """It saves and restores a `History`, and serves as the `Archive` of a full one."""
+    """The file that saves and restores a `History`. It is also the `Archive` of a full history."""
 
     def __init__(
         self,

@@ -27,7 +27,7 @@ _SLOW_AT_FIRST = {1: 0.13, 2: 0.11, 3: 0.048, 4: 0.09, 5: 0.14}
 
 
 class TimeErrorEstimate(SnapshotCheck):
-    """It gathers a backward difference of the levels for each snapshot, and filters it with R = d_0 (A + d_0)^-1.
+    """Each snapshot's error, estimated by a backward difference of the levels, filtered by R = d_0 (A + d_0)^-1.
 
     That filter leaves out the stiff modes, which follow the data whatever the step is.
     """

@@ -7,7 +7,7 @@ slow modes. So the run reports the plain scheme, plus what the correction adds t
     u = u_plain + gamma R^2 (u_corrected - u_plain).
 
 The filter R = n_0 (A + d_0)^-1 is near 1 on slow modes and near 0 on stiff ones. Here n_0 is the first weight of the
-terms through which u0 enters, and gamma is the kernel's effective order. By linearity, u_plain is v less the response
+terms through which u0 enters, and gamma is the kernel's effective order. By linearity, u_plain is v minus the response
 to the correction alone. The history keeps v, so the later levels do not change.
 """
 

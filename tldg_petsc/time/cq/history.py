@@ -35,7 +35,7 @@ class History(ABC):
     rows: Array
 
     def __init__(self, weights: Array, block: int) -> None:
-        self.count = 0  # So many levels have been pushed.
+        self.count = 0  # This many levels have been pushed.
         self.block = block
         self.first_row = 0
         self.position = block

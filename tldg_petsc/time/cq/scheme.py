@@ -23,7 +23,7 @@ _WEIGHT_BYTES = 100  # For each step, the weights of a full history take about t
 
 
 class UniformScheme:
-    """It provides the `Scheme` of `time/interface.py` for convolution quadrature."""
+    """Convolution quadrature, as a `Scheme` of `time/interface.py`."""
 
     def __init__(
         self, settings: Settings, stepping: UniformSteps, comm: Comm, restart: tuple[Path, str] | None

@@ -26,7 +26,7 @@ from .weights import ConvolutionWeights
 
 
 class UniformStepper:
-    """It takes those steps for one species with a fixed linear operator A."""
+    """The loop over the uniform steps, for one species with a fixed linear operator A."""
 
     def __init__(
         self,

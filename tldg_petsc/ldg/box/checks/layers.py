@@ -58,7 +58,7 @@ def _strong_layer(grid: Grid, problem: Problem, a: int) -> tuple[str, str, float
         return per_cell(grid.basis.constant[None] ** 2, np.broadcast_to(values, shape), a)
 
     def excess(means: Array, coefficient: Coefficient) -> Array:
-        """Return the integral across each cut cell of what it holds beyond the cells on either side."""
+        """Return, for each cut cell, its width times the amount by which its mean exceeds its neighbours'."""
         beside = np.maximum(means.take(own - _APART, a), means.take(own + _APART, a))
         lengths = along(grid.widths[a] * coefficient.is_cut(a)[own], a, d)
         return np.asarray(np.maximum(means.take(own, a) - 2 * beside, 0) * lengths)

@@ -25,7 +25,7 @@ _VARYING = 100
 
 
 class BySpecies:
-    """It provides the `Preconditioner` of `solvers/interface.py`, and serves as the context of a PETSc shell PC."""
+    """The block-diagonal `Preconditioner`. It also serves as the context of a PETSc shell PC."""
 
     needs_entries = True
 

@@ -16,20 +16,21 @@ from .separable import KroneckerSum, nearest_sum
 _CG_ITERATIONS = 9
 # Each unit of the advection that is left out adds about this many iterations.
 _SKEW_ITERATIONS = 10
-# Factorising the banded lines takes about this many nanoseconds, and the next many bytes, for each unknown.
+# Factorising the banded lines takes about this many nanoseconds for each unknown.
 _LINE_FACTORS = 150
+# The factors take about this many bytes for each unknown.
 _LINE_BYTES = 300
 
 
 class Diagonalisation:
-    """It provides the `Preconditioner` of `solvers/interface.py` for one species with a fixed operator on a box."""
+    """Fast diagonalisation as a `Preconditioner`, for one species with a fixed operator on a box."""
 
     def __init__(self, system: System) -> None:
         self.system = system
 
     @property
     def needs_entries(self) -> bool:
-        """Return whether to assemble the matrix. A Krylov method makes so many products that PETSc's are faster."""
+        """Return True if a Krylov method is needed, because its many products are faster with an assembled Mat."""
         return not self._nearest.exact
 
     def applies(self) -> bool:

@@ -22,4 +22,4 @@ class TensorSpace(Protocol):
         """Return the reaction plus the shift."""
 
     def grid_with(self, kappa: Tensor) -> Grid:
-        """Return the same cells, with another kappa."""
+        """Return a grid with this box's cells and the given kappa."""
