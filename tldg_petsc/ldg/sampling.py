@@ -1,10 +1,15 @@
-"""Tests and warnings that both spaces apply to their samples of a user's function."""
+"""The steps, tests and warnings that both spaces share when they sample and project a user's function."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from ..errors import InputError
-from ..model.functions import Array, Field
+from ..model.functions import Array, Constant, Field, Function
 from ..runtime.parallel import Comm, allreduce, warn
+
+T = TypeVar("T")
 
 # A projection whose relative error is above this draws a warning. It is near the limit for the error in space.
 _ROUGH = 0.02
@@ -16,6 +21,22 @@ _SLIGHT = 0.01
 # Up to this fraction of a function's integral may lie in pieces that adaptive projection has not resolved. Their errors
 # are only a small part of their integrals, and mostly cancel.
 _UNRESOLVED = 0.3
+
+
+def project_products(function: Function, project: Callable[[list[list[Function]]], T]) -> T:
+    """Return the result of `project` for a function that is written as a sum of products, each a list of factors.
+
+    A factor may overflow where its product does not. If `project` refuses a factor, it gets the function in one piece.
+    """
+    try:
+        return project(function.products())
+    except InputError:
+        return project([[function]])
+
+
+def factor_in_time(factors: Sequence[Function], label: str) -> Function:
+    """Return the factor of a product that depends on t, or the constant 1 if none does."""
+    return next((factor for factor in factors if "t" in factor.variables), Constant(1.0, label))
 
 
 def require_finite(field: Field, values: Array) -> None:
@@ -67,12 +88,25 @@ def warn_if_unresolved(comm: Comm, label: str, unresolved: float, integral: floa
         )
 
 
-def warn_of_roughness(comm: Comm, label: str, t: float, error: float, size: float) -> bool:
-    """Warn if a fixed quadrature rule has this large an `error` for data of this `size`, and return whether so."""
-    if is_rough := bool(error > _ROUGH * size):
-        warn(
-            comm,
-            f"{label} is too rough for these cells: its projection at t = {t:g} is off by "
-            f"{error / (size or error):.0%}. Refine the cells, or write it as an expression of the form g(t)*h(x).",
-        )
-    return is_rough
+def warn_if_rough(
+    comm: Comm, label: str, times: Sequence[float], squared_norms: Callable[[float], Sequence[float]]
+) -> None:
+    """Warn if projection by a fixed quadrature rule differs much from adaptive projection at any of the times.
+
+    `squared_norms(t)` returns this rank's parts of the squared L2 norms of that difference and of the adaptive result.
+    """
+    for t in times:
+        try:
+            squares = squared_norms(t)
+        except InputError:
+            if t == times[0]:
+                raise
+            return  # The run will keep its levels up to that time, and then say what is wrong.
+        error, size = np.sqrt(allreduce(comm, squares))
+        if error > _ROUGH * size:
+            warn(
+                comm,
+                f"{label} is too rough for these cells: its projection at t = {t:g} is off by "
+                f"{error / (size or error):.0%}. Refine the cells, or write it as an expression of the form g(t)*h(x).",
+            )
+            return

@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import InputError
-from ...model.functions import Array, Constant, Function
+from ...model.functions import Array, Function
 from ...model.problem import Problem
 from ...runtime.parallel import allreduce, collective_errors
 from ..interface import Load
-from ..sampling import warn_of_roughness, warn_of_zero
+from ..sampling import factor_in_time, project_products, warn_if_rough, warn_of_zero
 from .grid import Grid
 from .lines import LineOperator
 from .outflow import Outflow
@@ -90,34 +89,22 @@ def _terms(
     """Return a function as a sum of terms that are projected along the `axes`, with the other coordinates `fixed`."""
 
     def term(factors: list[Function]) -> _Term:
-        timed = next((factor for factor in factors if "t" in factor.variables), Constant(1.0, function.label))
+        timed = factor_in_time(factors, function.label)
         steady = [factor for factor in factors if factor is not timed]
         if not timed.variables - {"t"}:
             return _Term(timed, project_product(grid, steady, axes, fixed))
         rule = FixedRule(grid, timed, [a for a in axes if grid.axes[a].name in timed.variables], fixed)
         if rule.axes:
-            _warn_if_rough(grid, rule, fixed, trials)
+            warn_if_rough(grid.comm, timed.label, trials, partial(_squared_norms, grid, rule, fixed))
         return _Term(timed, project_product(grid, steady, [a for a in axes if a not in rule.axes], fixed), rule)
 
     if function.is_zero:
         return []
-    try:
-        return [term(factors) for factors in function.products()]
-    except InputError:  # A factor may overflow where the product does not.
-        return [term([function])]
+    return project_products(function, lambda products: [term(factors) for factors in products])
 
 
-def _warn_if_rough(grid: Grid, rule: FixedRule, fixed: dict[str, float], trials: Sequence[float]) -> None:
-    """Warn if the fixed rule differs much from adaptive projection at any of the trial times."""
-    for t in trials:
-        try:
-            accurate = project_product(grid, [rule.function], rule.axes, fixed | {"t": t})
-            with collective_errors(grid.comm):
-                squares = [np.sum((rule(t) - accurate) ** 2), np.sum(accurate**2)]
-        except InputError:
-            if t == trials[0]:
-                raise
-            return  # The run will keep its levels up to that time, and then say what is wrong.
-        error, size = np.sqrt(allreduce(grid.comm, squares))
-        if warn_of_roughness(grid.comm, rule.function.label, t, error, size):
-            return
+def _squared_norms(grid: Grid, rule: FixedRule, fixed: dict[str, float], t: float) -> list[float]:
+    """Return this rank's parts of the squared norms of the fixed rule's error and of the accurate projection."""
+    accurate = project_product(grid, [rule.function], rule.axes, fixed | {"t": t})
+    with collective_errors(grid.comm):
+        return [np.sum((rule(t) - accurate) ** 2), np.sum(accurate**2)]

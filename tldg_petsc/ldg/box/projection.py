@@ -7,12 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...errors import InputError
 from ...mesh.reference_interval import gauss
 from ...model.functions import Array, CellValues, Field, Function
 from ...model.problem import Problem
 from ...runtime.parallel import allreduce, collective_errors
-from ..sampling import require_finite, warn_of_zero
+from ..sampling import project_products, require_finite, warn_of_zero
 from .adaptive_projection import AdaptiveRule
 from .grid import Grid
 from .tensors import along, outer, per_cell
@@ -36,10 +35,11 @@ def project(grid: Grid, field: Field) -> Array:
             require_finite(field, values)
         return values * grid.constant()
     axes = range(grid.dimension)
-    try:
-        return sum((project_product(grid, term, axes, {}) for term in field.products()), np.zeros(grid.shape))
-    except InputError:  # A factor may overflow where the product does not.
-        return project_product(grid, [field], axes, {})
+
+    def summed(products: list[list[Function]]) -> Array:
+        return sum((project_product(grid, factors, axes, {}) for factors in products), np.zeros(grid.shape))
+
+    return project_products(field, summed)
 
 
 def project_product(grid: Grid, factors: Sequence[Function], axes: Sequence[int], fixed: dict[str, float]) -> Array:

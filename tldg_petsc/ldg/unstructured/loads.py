@@ -1,15 +1,15 @@
 """The initial state, the sources and the boundary values on a mesh, as vectors."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
-from ...errors import InputError
 from ...model.functions import Array, CellValues, Constant, Field, Function
 from ...model.problem import Problem
 from ...runtime.parallel import allreduce, collective_errors
 from ..interface import Load
-from ..sampling import warn_of_roughness, warn_of_zero
+from ..sampling import factor_in_time, project_products, warn_if_rough, warn_of_zero
 from .boundary import MeshBoundary
 from .cells import Cells
 from .measures import point_mass
@@ -96,31 +96,22 @@ def _terms(projection: Projection, function: Function, trials: Sequence[float]) 
     """Return a function as a sum of terms, each of which separates in time and space if it can."""
 
     def term(factors: list[Function]) -> _Term:
-        timed = next((factor for factor in factors if "t" in factor.variables), Constant(1.0, function.label))
+        timed = factor_in_time(factors, function.label)
         if not timed.variables - {"t"}:
             return timed, projection(Product([factor for factor in factors if factor is not timed], function.label))
         rule = FixedRule(projection, Product(factors, function.label))
-        _warn_if_rough(projection, rule, trials)
+        warn_if_rough(projection.own.comm, function.label, trials, partial(_squared_norms, projection, rule))
         return timed, rule
 
-    try:
-        return [term(factors) for factors in function.products()] if "t" in function.variables else [term([function])]
-    except InputError:  # A factor may overflow where the product does not.
+    if "t" not in function.variables:
         return [term([function])]
+    return project_products(function, lambda products: [term(factors) for factors in products])
 
 
-def _warn_if_rough(projection: Projection, rule: FixedRule, trials: Sequence[float]) -> None:
-    """Warn if the fixed rule differs much from adaptive projection at any of the trial times."""
+def _squared_norms(projection: Projection, rule: FixedRule, t: float) -> list[float]:
+    """Return this rank's parts of the squared norms of the fixed rule's error and of the accurate projection."""
     cells = projection.own
     weights = np.where(projection.cells < len(cells.own), cells.volumes[projection.cells], 0.0)
-    for t in trials:
-        try:
-            accurate = projection(rule.function, t=t)
-            with collective_errors(cells.comm):
-                squares = [weights @ values**2 @ projection.basis.weights for values in (rule(t) - accurate, accurate)]
-        except InputError:
-            if t == trials[0]:
-                raise
-            return  # The run will keep its levels up to that time, and then say what is wrong.
-        if warn_of_roughness(cells.comm, rule.function.label, t, *np.sqrt(allreduce(cells.comm, squares))):
-            return
+    accurate = projection(rule.function, t=t)
+    with collective_errors(cells.comm):
+        return [weights @ values**2 @ projection.basis.weights for values in (rule(t) - accurate, accurate)]
