@@ -60,6 +60,15 @@ def beyond_samples(bounds: tuple[Array, Array], least: Array, most: Array) -> Ar
         return np.where(np.isfinite(excess) & (excess > 4 * (most - least)), excess, 0.0)
 
 
+def possible_error(roughness: Array, unseen: Array, peak: float) -> Array:
+    """Return how far a function may differ from the polynomial through its samples, on each piece of a cell.
+
+    `roughness` is the misfit that the samples show, and `unseen` is the result of `beyond_samples`. The latter counts
+    only if it exceeds 1% of the function's `peak` over the whole domain.
+    """
+    return np.asarray(np.maximum(roughness, np.where(unseen > 0.01 * peak, unseen, 0.0)))
+
+
 def usual_range(low: Array, high: Array, is_positive: bool) -> tuple[Array, Array]:
     """Return the range of the values that do not stand out from those between `low` and `high`.
 

@@ -12,7 +12,7 @@ import numpy as np
 from ...mesh.reference_interval import lobatto
 from ...model.functions import Array, Function
 from ...runtime.parallel import MPI, allreduce, collective_errors
-from ..sampling import beyond_samples, require_finite, warn_if_unresolved
+from ..sampling import beyond_samples, possible_error, require_finite, warn_if_unresolved
 from .grid import Grid
 
 # For each number of variables, this gives the fewest boxes along an axis at the start, the points in a box beyond the
@@ -91,8 +91,7 @@ class AdaptiveRule:
         while True:
             estimates = self._estimate_all(boxes)
             scale = max(scale, float(allreduce(comm, estimates.peak.max(initial=0), MPI.MAX)))
-            unseen = np.where(estimates.unseen > 0.01 * scale, estimates.unseen, 0.0)
-            error = np.maximum(estimates.roughness, unseen) * estimates.volume
+            error = possible_error(estimates.roughness, estimates.unseen, scale) * estimates.volume
             rough = error > 1e-16 * scale
             count = int(allreduce(comm, rough.sum())) // copies
             budget -= 2 * count

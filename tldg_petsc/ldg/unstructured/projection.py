@@ -14,7 +14,7 @@ from ...mesh.reference_simplex import Simplex, quadrature
 from ...mesh.shapes import edges_of
 from ...model.functions import AXES, Array, Function
 from ...runtime.parallel import MPI, allreduce, collective_errors
-from ..sampling import beyond_samples, require_finite, warn_if_unresolved
+from ..sampling import beyond_samples, possible_error, require_finite, warn_if_unresolved
 from .cells import Cells, batches, just_inside
 
 # A piece is resolved if a polynomial fits its samples to this fraction of their peak. The rule is exact to twice that
@@ -112,7 +112,7 @@ class Projection:
             estimates = self._estimate_all(function, pieces, time)
             is_own = self.cells[pieces.item] < len(self.own.own)
             scale = max(scale, float(allreduce(comm, estimates.peak.max(initial=0), MPI.MAX)))
-            error = np.maximum(estimates.roughness, np.where(estimates.unseen > 0.01 * scale, estimates.unseen, 0.0))
+            error = possible_error(estimates.roughness, estimates.unseen, scale)
             rough = error * pieces.fraction > 1e-15 * scale
             left = int(allreduce(comm, np.sum(rough & is_own)))
             budget -= 2 * left
