@@ -11,10 +11,10 @@ from .parallel import Comm, PETSc
 
 # The solver, the loads and the output hold about this many vectors, as the peak RAM of benchmark runs shows.
 _WORK_VECTORS = 28
-# While the matrix is assembled, this many doubles are held for each entry.
-_ASSEMBLY = 4
-# A Jacobian needs this many more doubles for each entry.
-_JACOBIAN = 4
+# Assembly takes 32 bytes for each entry of the matrix: 12 in the Mat, and the rest in the arrays that are inserted.
+BYTES_PER_ENTRY = 32
+# A Jacobian takes another 32 bytes for each entry.
+_JACOBIAN_BYTES_PER_ENTRY = 32
 # A problem with fewer unknowns than this always fits, so a recent measurement of the free RAM serves for it.
 _SMALL = 10_000
 
@@ -53,9 +53,9 @@ def budget(settings: Settings, size: SpaceSize, history: HistorySize, comm: Comm
     count = len(settings.problems)
     vector = 8.0 * size.on_a_rank * count
     free = free_ram(comm, lately=size.unknowns < _SMALL)
-    per_entry = _ASSEMBLY if settings.is_linear else _ASSEMBLY + _JACOBIAN
+    doubles_per_entry = (BYTES_PER_ENTRY + (0 if settings.is_linear else _JACOBIAN_BYTES_PER_ENTRY)) / 8
     entries = 0 if size.separates and not settings.asks_for_entries else size.row_length
-    fixed = vector * (_WORK_VECTORS + per_entry * entries + _snapshots_in_memory(settings))
+    fixed = vector * (_WORK_VECTORS + doubles_per_entry * entries + _snapshots_in_memory(settings))
     fixed += history.other_bytes
     levels = history.vectors
     if history.can_spill:

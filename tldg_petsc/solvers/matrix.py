@@ -7,12 +7,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.functions import Array
+from ..runtime.budget import BYTES_PER_ENTRY
 from ..runtime.machine import free_ram
 from ..runtime.parallel import PETSc
 from .operators import Product, SteadyOperator
-
-# Assembly takes this many bytes for each entry: 12 in the Mat, and the rest in the arrays that are inserted.
-BYTES_PER_ENTRY = 32
 
 
 class _Action:

@@ -15,9 +15,9 @@ import numpy as np
 
 from ...errors import InputError
 from ...model.functions import Array
+from ...runtime.budget import BYTES_PER_ENTRY
 from ...runtime.parallel import PETSc
 from ..interface import ANY_PIVOT, Setup, System
-from ..matrix import BYTES_PER_ENTRY
 
 # The five constants of the cost model were fitted to timings. Setting up takes this many nanoseconds for each unknown.
 _SET_UP = 1000

@@ -15,7 +15,7 @@ from ...system import SystemOperator
 from ..assembly import line_operators
 from ..grid import Grid
 from .interface import TensorSpace
-from .inverse import KroneckerInverse
+from .inverse import KroneckerInverse, bytes_to_diagonalise
 from .separable import KroneckerSum, nearest_sum
 
 # The few digits that Newton's method needs take about this many iterations, times the root of the contrast.
@@ -71,8 +71,7 @@ class BySpecies:
     def cost(self) -> float:
         system = self.system
         operator = self._operator
-        # Along the longest axis, each species holds about six dense matrices of doubles.
-        if 48 * len(operator.spaces) * max(operator.extents) ** 2 >= system.spare_ram:
+        if len(operator.spaces) * bytes_to_diagonalise(max(operator.extents)) >= system.spare_ram:
             return math.inf
         contrast = max(n.contrast * (1 + n.skew) ** 4 for _, n in map(self._nearest, range(len(operator.spaces))))
         contrast *= 1 + operator.local_rates[1] / self._mean(np.broadcast_to(system.shift, operator.size))

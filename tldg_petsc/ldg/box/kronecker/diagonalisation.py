@@ -9,7 +9,7 @@ import numpy as np
 
 from ....solvers.interface import Setup, System
 from .interface import TensorSpace
-from .inverse import KroneckerInverse
+from .inverse import KroneckerInverse, bytes_to_diagonalise
 from .separable import KroneckerSum, nearest_sum
 
 # Conjugate gradients gain ten digits in about this many iterations, times the root of the condition number.
@@ -47,7 +47,7 @@ class Diagonalisation:
         system = self.system
         nearest = self._nearest
         dense = [length for a, length in enumerate(system.space.extents) if a != nearest.banded]
-        if 48 * max(dense) ** 2 >= system.spare_ram:  # LAPACK holds about six dense matrices of doubles.
+        if bytes_to_diagonalise(max(dense)) >= system.spare_ram:
             return math.inf
         if nearest.banded is not None and system.per_unknown(_LINE_BYTES) > system.spare_ram:
             return math.inf

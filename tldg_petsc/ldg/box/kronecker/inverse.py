@@ -196,6 +196,11 @@ class KroneckerInverse:
             viewer.printfASCII(f"  on {' x '.join(map(str, stage.layout.pieces))} ranks, along: {work or 'none'}\n")
 
 
+def bytes_to_diagonalise(nodes: int) -> int:
+    """Return the RAM that diagonalising an axis with this number of nodes takes. LAPACK holds six dense matrices."""
+    return 6 * 8 * nodes**2
+
+
 def plan(cells: Partition, m: int, banded: int | None) -> list[tuple[Partition, list[int]]]:
     """Return the distributions of the nodes that the state passes through, each with the axes treated in it."""
     layout = cells.scaled(m)
