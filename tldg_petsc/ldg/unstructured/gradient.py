@@ -8,7 +8,7 @@ from ...model.functions import Array
 from ...runtime.parallel import collective_errors
 from ..operators import OperatorMatrix
 from .local_operators import LocalOperators
-from .operators import MeshFaces, mesh_operators
+from .operators import MeshFaces, mesh_gradient
 
 
 class Gradient:
@@ -19,7 +19,7 @@ class Gradient:
         self._local = local
         self._cells, self._faces = np.nonzero(local.is_dirichlet[mesh.own])
         faces = MeshFaces(local, self._cells, self._faces)
-        gradient = mesh_operators(local, mesh.own, faces, at_nodes=faces.inner).gradient
+        gradient = mesh_gradient(local, mesh.own, faces)
         self._matrices = [OperatorMatrix(operator, mesh.comm, mesh.size, cleanup) for operator in gradient.values()]
 
     def __call__(self, a: int, u: Array, t: float) -> Array:

@@ -83,6 +83,12 @@ def mesh_operators(
     local: LocalOperators, cells: Array, faces: MeshFaces, at_nodes: DiscreteOperator, flow_axes: Collection[int] = ()
 ) -> Operators:
     """Return the operators on some cells, in increasing order. The `faces` must include all their Dirichlet faces."""
+    derivative = {a: _weighted_derivative(local, cells, a) for a in flow_axes}
+    return Operators(mesh_gradient(local, cells, faces), kappa_at_nodes(local, cells), at_nodes, derivative, [faces])
+
+
+def mesh_gradient(local: LocalOperators, cells: Array, faces: MeshFaces) -> dict[int, DiscreteOperator]:
+    """Return the discrete gradient D along each axis, for `cells` and `faces` as in `mesh_operators`."""
     count = int(local.lifted_neighbours[cells].max())
     parts = [
         local.gradient(batch, count) for batch in batches(cells, _GRADIENT_WORKSPACE * local.basis.size * local.width)
@@ -92,8 +98,7 @@ def mesh_operators(
     for a in range(local.cells.dimension):
         values = np.concatenate([blocks[:, a] for _, blocks in parts]).reshape(-1, columns.shape[1])
         gradient[a] = DiscreteOperator(columns, values, local.basis.size, _lifted_values(local, cells, faces, a))
-    derivative = {a: _weighted_derivative(local, cells, a) for a in flow_axes}
-    return Operators(gradient, kappa_at_nodes(local, cells), at_nodes, derivative, [faces])
+    return gradient
 
 
 def kappa_at_nodes(local: LocalOperators, cells: Array) -> dict[tuple[int, int], Array]:
