@@ -104,7 +104,7 @@ class _Errors:
         return np.asarray(np.sum(columns * image, axis=0))
 
     def restricted_likelihood(self, basis: Array, residuals: Array) -> tuple[float, float]:
-        """Return the logarithm of the restricted likelihood, less a constant, and the variance that maximises it."""
+        """Return the logarithm of the restricted likelihood, up to a constant, and the variance that maximises it."""
         both = np.column_stack([basis, residuals])
         image = self.diagonal[:, None] * both
         image[1:] += self.beside[:, None] * both[:-1]

@@ -128,7 +128,7 @@ class Discretisation(Protocol):
         """Return the coordinates of the nodes, and the regions' indicators there."""
 
     def cell_ranges(self, values: Array) -> Array:
-        """Return, at each node, the greatest less the least of the values at its cell's nodes."""
+        """Return, at each node, the maximum minus the minimum of the values at its cell's nodes."""
 
     def operators(
         self, kappa: Tensor, axes: Collection[int], materials: Mapping[int, Function], flow_axes: Collection[int]

@@ -150,7 +150,7 @@ class Potential:
                 beside = self._apply(matrix, values | {name: moved})
                 partials.append(((beside - image) / (moved - argument.value), argument))
         slopes = chain_rule(partials)
-        # Those with respect to u are D_ij kappa(x_i, u_j).
+        # The derivatives with respect to u are D_ij kappa(x_i, u_j).
         u = self.w[self._kirchhoff.places(operator.ungrouped.columns)]
         derivative = operator.values * self._kappa(values)(np.arange(len(u)), u)
         key = DiscreteOperator(operator.columns, derivative, operator.group), self._kirchhoff.index

@@ -178,8 +178,8 @@ class SystemOperator:
 class _Linear:
     """The steady linear part of one species.
 
-    Rounding in the matrix would slowly drain a nearly flat state. So the matrix acts on the state less a constant, and
-    the image of that constant comes from the exact row sums.
+    Rounding in the matrix would slowly drain a nearly flat state. So the matrix acts on the state minus a constant,
+    and the image of that constant comes from the exact row sums.
     """
 
     def __init__(self, space: Space, cleanup: ExitStack) -> None:

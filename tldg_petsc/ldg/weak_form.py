@@ -6,7 +6,7 @@ The gradient p is a second unknown. For all polynomials w and v on each cell, wi
     a(u, v) = (kappa p - b u, grad v) - <(kappa p)_hat.n - (b u)_hat.n, v>.
 
 The diffusive fluxes alternate: on each face, u_hat is u on the outer side, and (kappa p)_hat.n is kappa p.n on the
-inner side, less tau times the jump [u] = u_inner - u_outer. On a Dirichlet boundary, u_outer is the value g. Each space
+inner side minus tau times the jump [u] = u_inner - u_outer. On a Dirichlet boundary, u_outer is the value g. Each space
 chooses the sides and the penalty tau >= 0, in its `_choose_fluxes`. On most faces of a box, tau is zero.
 
 The first equation gives p = D u cell by cell, where the space supplies the discrete gradient D. Because the fluxes

@@ -137,7 +137,7 @@ class Settings:
     petsc: dict[str, str]
     may_go_unused: frozenset[str]  # These options of PETSc's draw no warning if it never reads them.
     cell_fields: dict[str, CellValues]  # The result stores these arrays, under their options' names.
-    tables: dict[str, Tabulated]  # It stores these tables likewise.
+    tables: dict[str, Tabulated]  # The result also stores these tables, under their options' names.
     text: str  # This is an options file that holds every resolved option.
     warnings: tuple[str, ...]
     rounding: float | None = None  # A study may ask that solves be corrected for rounding down to this relative error.

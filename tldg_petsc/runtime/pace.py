@@ -17,7 +17,7 @@ MAX_BATCH = 2048
 _MEET_EVERY = 0.1
 # At least this many seconds pass between two checkpoints.
 _CHECKPOINT_AFTER = 30.0
-# Checkpoints may take this fraction of the wall time, and commits the next.
+# Checkpoints and commits may each take their own fraction of the wall time.
 _CHECKPOINT_FRACTION = 0.04
 _COMMIT_FRACTION = 0.02
 # Until a checkpoint has been timed, the disk is assumed to write this many bytes in a second, as a slow one does.

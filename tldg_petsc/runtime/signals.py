@@ -22,7 +22,7 @@ def listen_for_stop() -> Callable[[], bool]:
 
 @contextmanager
 def catching_interrupts() -> Iterator[Callable[[], bool]]:
-    """Yield such a function for Ctrl-C alone, and restore the calling program's own handler afterwards."""
+    """Yield a function that says whether Ctrl-C was pressed, and restore the calling program's handler afterwards."""
     usual = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or usual is None:
         yield lambda: False

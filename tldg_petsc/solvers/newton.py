@@ -112,7 +112,7 @@ class Newton:
         """Return the solution, starting from the guess x, or None if SNES does not find it."""
         # The equations hold this solver, and a cycle would keep a finished run's arrays alive.
         self._equations: Equations = weakref.proxy(equations)
-        self._iterate = x  # This is the last iterate that was judged.
+        self._iterate = x  # This is the last iterate that the convergence test has seen.
         self._iterate_residual: Array | None = None
         # These are the point and the residual of the last evaluation.
         self._evaluated: tuple[Array, Array] | None = None

@@ -47,7 +47,7 @@ class Row:
     h: float  # This is the mean width of a cell. On a box, it is that along x.
     in_time: float  # This is the step, or the tolerance.
     final: Measure  # This is the error in L2 at the final time.
-    relative: float  # This is the same, over the solution's norm.
+    relative: float  # This is the final error divided by the solution's norm.
     snapshots: Measure  # This is the largest relative error in L2 of any snapshot after t = 0.
     probes: Measure  # This is the largest error at any probe and level, over the largest value there.
 

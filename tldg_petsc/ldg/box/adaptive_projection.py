@@ -39,7 +39,7 @@ class _Boxes(NamedTuple):
         return _Boxes(self.cell[rows], self.start[rows], self.size[rows])
 
     def halved(self, axis: Array) -> "_Boxes":
-        """Return both halves of each box, cut across its own `axis`."""
+        """Bisect each box along the axis that `axis` names for it, and return all the new boxes."""
         half = self.size * (axis[:, None] == np.arange(self.size.shape[1])) / 2
         starts = np.concatenate([self.start, self.start + half])
         return _Boxes(np.tile(self.cell, (2, 1)), starts, np.tile(self.size - half, (2, 1)))
@@ -50,8 +50,8 @@ class _Estimates(NamedTuple):
 
     integrals: Array  # These are the integrals of the function times each basis function.
     volume: Array  # This is a fraction of the domain.
-    mean: Array  # This is the mean of the function's magnitude, and `peak` is its maximum.
-    peak: Array
+    mean: Array  # This is the mean of |f| on each box.
+    peak: Array  # This is the largest sample of |f| on each box.
     roughness: Array  # This is the size of the top coefficients, or zero if that is negligible.
     unseen: Array  # The function may stray this far from the range of its samples.
     axis: Array  # This is the axis to halve.

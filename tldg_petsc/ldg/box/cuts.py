@@ -32,7 +32,7 @@ _LINES = 12
 class _Pieces(NamedTuple):
     """Intervals, each within one of the cells that are examined."""
 
-    cell: Array  # This counts the cells that are examined.
+    cell: Array  # This is the index of each interval's cell among the cells that are examined.
     start: Array
     end: Array
 

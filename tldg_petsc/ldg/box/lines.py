@@ -249,7 +249,8 @@ class Lines:
             near = np.flatnonzero(np.abs(offsets) <= REACH)
             if near.size:
                 one = self.one[ghost - self.index[0]]
-                columns = [blocks[..., cell, :, REACH + offsets[cell], :] for cell in near]  # These are REACH at most.
+                # At most REACH cells are near a boundary, so this loop is short.
+                columns = [blocks[..., cell, :, REACH + offsets[cell], :] for cell in near]
                 boundary[side] = (slice(near[0] * m, (near[-1] + 1) * m), np.concatenate(columns, -2) @ one)
                 for column in columns:
                     column[...] = 0

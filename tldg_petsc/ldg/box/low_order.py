@@ -32,7 +32,7 @@ def are_cell_means_too_coarse(grid: Grid, operators: list[LineOperator]) -> bool
 
 
 def finite_volumes(grid: Grid, diagonal: Array) -> Any:
-    """Return the operator plus this diagonal, as a new PETSc Mat that acts on states."""
+    """Return the finite-volume diffusion operator plus diag(`diagonal`), as a new PETSc Mat that acts on states."""
     with collective_errors(grid.comm):
         operators = [_along(Lines(grid, a)) for a in range(grid.dimension)]
     return assemble(grid, operators, diagonal)

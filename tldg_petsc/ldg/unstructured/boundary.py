@@ -42,7 +42,8 @@ class MeshBoundary:
         self._count = len(self.cells) * points
         self._first_unknown = mesh.unknowns(mesh.own[None, :1])[0, 0]
 
-        # Diffusion vanishes if u and g are both 1. So this is what it makes of u = 1 with g = 0, free of cancellation.
+        # This is the diffusion operator applied to u = 1 with g = 0. Diffusion vanishes if u and g are both 1, so the
+        # vector equals -A_ug 1, which is computed without cancellation.
         self.diffusion_of_one = np.zeros(mesh.size)
         self.load_of_values = sparse.csr_matrix((mesh.size, self._count))
         of_state = sparse.csr_matrix((self._count, mesh.size))
@@ -57,7 +58,8 @@ class MeshBoundary:
             of_state -= test_g.T.tocsr() @ trial_u
             of_values -= test_g.T @ trial_g
             of_one = trial_g @ np.ones(self._count)
-            of_one[sum(len(test.values) for test, _, _ in diffusion) :] = 0
+            diffusion_rows = sum(len(test.values) for test, _, _ in diffusion)  # These rows were stacked first.
+            of_one[diffusion_rows:] = 0
             self.diffusion_of_one -= test_u.T @ of_one
 
         in_outlet = np.repeat(

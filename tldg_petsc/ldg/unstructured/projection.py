@@ -70,8 +70,8 @@ class _Estimates(NamedTuple):
 
     moments: Array  # These are the integrals of the function times each of Bernstein's polynomials.
     volume: Array
-    mean: Array  # This is the mean of the function's magnitude, and `peak` is its maximum.
-    peak: Array
+    mean: Array  # This is the mean of |f| on each piece.
+    peak: Array  # This is the largest sample of |f| on each piece.
     roughness: Array
     unseen: Array  # The function may stray this far from the range of its samples.
     edge: Array  # This is the longest edge.
@@ -128,7 +128,10 @@ class Projection:
         return self.from_moments(moments @ self.basis.to_bernstein)
 
     def from_moments(self, moments: Array) -> Array:
-        """Return the nodal values, given the integrals against the basis. On faces, those are divided by the area."""
+        """Return the nodal values, given the integrals against the basis.
+
+        The caller has already divided each integral over a face by that face's area.
+        """
         if self.on_faces or self.own.shapes.bulges is None:
             values = moments @ np.linalg.inv(self.basis.mass)
             return np.asarray(values if self.on_faces else values / self.own.volumes[self.cells, None])
@@ -185,7 +188,7 @@ class Projection:
 
 
 def _halved(pieces: _Pieces, edges: Array) -> _Pieces:
-    """Return both halves of each piece, cut at the middle of the given edge."""
+    """Bisect each piece at the midpoint of the edge that `edges` names for it, and return all the new pieces."""
     rows = np.arange(len(edges))
     ends = edges_of(pieces.corners.shape[-1] - 1)[edges]
     halves = np.array([pieces.corners, pieces.corners])

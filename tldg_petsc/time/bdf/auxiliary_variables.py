@@ -189,7 +189,7 @@ class AuxiliaryVariables:
         return (slice(start, start + width) for start in range(0, len(self.differences.u), width))
 
     def history_term(self, t: float, end: float, out: Array) -> None:
-        """Write to `out` the memory term after the step from t, less `shift` times the step's increment.
+        """Write to `out` the memory term after the step from t, minus `shift` times the step's increment.
 
         No step passes the time `end`, so weights that vary in time are not evaluated beyond it.
         """
@@ -230,7 +230,7 @@ class AuxiliaryVariables:
         held = slice(1, 1 + len(self.z))
         known = self._responses
         *of_before, of_value = known.to_before[steps - 1, :, held]
-        # The value at the block's start is the latest, less the block's increments.
+        # The value at the block's start is the latest value minus the block's increments.
         gains = np.vstack([*of_before, known.to_increment[steps - 1 :: -1, held] - of_value]).T
         increments = differences.rows[KEPT - self.order + 1 : differences.stop]
         decay = known.decay[steps - 1, held, None]

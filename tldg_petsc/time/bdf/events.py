@@ -24,8 +24,8 @@ EARLIEST = 1e-9
 class _SampleCount(NamedTuple):
     """How many times a function is sampled."""
 
-    even: int  # This many are spaced evenly over the run.
-    per_decade: int  # Towards t = 0, they are spaced geometrically.
+    even: int  # This is the number of samples that are spaced evenly over the run.
+    per_decade: int  # Towards t = 0 the samples are spaced geometrically, with this number in each decade.
 
 
 # A formula needs few samples, since its bounds show where to add more. A Python function has only its samples. If it
@@ -48,7 +48,7 @@ class Events:
     peaks: Peaks
     has_all_peaks: bool
     times: Array  # The function was sampled at these times.
-    sizes: Array  # These are its magnitudes there.
+    sizes: Array  # These are the function's magnitudes at the sampled times.
     kinks: Kinks | None = None  # The steps pass over these kinks of a long table.
 
     def largest_between(self, start: float, end: float) -> tuple[float, float]:

@@ -33,7 +33,7 @@ class _Mark(NamedTuple):
 class Slowness(NamedTuple):
     """Why a run is expected to take millions of steps."""
 
-    steps: float  # This many are still to come, if the step goes on growing as it has.
+    steps: float  # This is the number of steps left, if the step goes on growing at its present rate.
     by_switches: bool  # The steps are spent on starting afresh at switches.
     by_failures: bool  # The steps are cut short by solves that fail.
 

@@ -25,7 +25,7 @@ _TRIAL_TIMES = 0.8 ** np.arange(400)
 class Memory:
     """The sum of the terms in time, which act on u as one kernel whose weights may vary from node to node."""
 
-    # For a wave, which has an order in (1, 2), the approximation is that of the order less 1, and acts on u'.
+    # For a wave, which has an order in (1, 2), the approximation is that of the order minus 1, and acts on u'.
     approximation: RationalApproximation
     # Steps are judged by the kernels of the weakest materials, which are the same on all ranks. The first kernel is
     # the one nearest to d/dt, and `reference_approximation` belongs to it.

@@ -106,7 +106,7 @@ class NonlinearStep:
         return [integrator.sizes(change)[0] for integrator, change in zip(self.integrators, x)]
 
     def _relaxed(self, x: Array, rates: Array) -> Array:
-        """Return x less the residual over the `rates`, with each species' move shortened until it does not overshoot.
+        """Return x - residual / `rates`, with each species' move shortened until it does not overshoot.
 
         The rates are those at x. They can be far too low beyond it, as in a dry medium that a front is about to enter.
         """

@@ -53,9 +53,12 @@ def one_step(rates: Array, tempering: float, h: float, order: int) -> tuple[Arra
 class Responses:
     """The variables' derivatives after each step of a block. The first index is the step, the last the variable."""
 
-    decay: Array  # These are with respect to the variables themselves at the block's start.
-    to_before: Array  # These are with respect to the order - 1 increments before the block, and to u at its start.
-    to_increment: Array  # These are with respect to the block's first increment. Later increments act alike, but later.
+    decay: Array  # These derivatives are with respect to the variables themselves at the block's start.
+    # These derivatives are with respect to the order - 1 increments before the block, and to u at the block's start.
+    to_before: Array
+    # These derivatives are with respect to the block's first increment. For the increment j steps later, they are
+    # shifted by j steps.
+    to_increment: Array
 
 
 def responses(rates: Array, tempering: float, h: float, order: int, steps: int) -> Responses:

@@ -15,7 +15,7 @@ class IntegratorState:
     start: float = 0.0
     end: float = 0.0
     elapsed: float = 0.0
-    time_to_output: float = 0.0  # This long after the start, u must be accurate for the first time.
+    time_to_output: float = 0.0  # This is the time from the start to the first output, at which u must be accurate.
     level: int = 0  # This is the number of the next level to be yielded.
 
     h: float = 0.0

@@ -76,7 +76,8 @@ class TabulatedForcing:
 
     def _factor(self, increments: Array) -> float:
         """Return BDF's derivative of G from its last increments."""
-        if self._is_first_order:  # That would be the mean over the step, which lags, and jumps at each change of step.
+        if self._is_first_order:
+            # BDF1 would give the forcing's mean over the step, which lags behind it and jumps when the step changes.
             return self._tried.value
         return float(bdf_weights(len(increments)) @ increments) / self._tried.h
 

@@ -86,6 +86,9 @@ def _part(term: Term) -> tuple[float, Kernel]:
 
 
 def _sum(parts: Sequence[ConvolutionWeights]) -> ConvolutionWeights:
-    """Only the longest of the parts has a tail of exponentials. The others are those of an ordinary derivative."""
+    """Return the sum of several sets of weights.
+
+    Only the longest set has a tail of exponentials, because the other sets belong to an ordinary derivative.
+    """
     longest, *others = sorted(parts, key=lambda weights: -weights.vectors)
     return reduce(ConvolutionWeights.plus, (weights.head for weights in others), longest)

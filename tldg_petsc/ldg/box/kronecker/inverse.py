@@ -38,7 +38,7 @@ class _Stage:
     layout: Partition
     axes: list[int]
     shape: tuple[int, ...]
-    scatter: Any = None  # This leads here from the stage before.
+    scatter: Any = None  # This scatter moves the values from the previous stage's distribution to this one's.
     ends: tuple[Any, Any] = (None, None)  # These Vecs of the two distributions borrow the arrays that are scattered.
 
 
