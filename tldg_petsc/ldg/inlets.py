@@ -21,7 +21,7 @@ def is_swept(inflow: Array, speed: Array, robin: Array | float, conductance: Arr
 
 
 def warn_of_inlet(comm: Comm, boundary: Boundary) -> None:
-    """Warn that the flow enters through this boundary, whose condition does not say what the flow brings in."""
+    """Warn that the flow enters through a Neumann or Robin boundary, which leaves the incoming u undetermined."""
     option = f"-tldg_bc_{boundary.name}" if boundary.name else "-tldg_bc"
     warn(
         comm,

@@ -60,7 +60,7 @@ class Workload:
 
 
 class Matrices(Protocol):
-    """One PETSc Mat, in two forms."""
+    """A matrix in two forms: assembled for the preconditioner, and possibly matrix-free for the Krylov products."""
 
     @property
     def entries(self) -> Any:
@@ -72,7 +72,7 @@ class Matrices(Protocol):
 
 
 class Assembled(NamedTuple):
-    """The `Matrices` of a Mat that is already assembled."""
+    """A Mat that is already assembled, and so supplies both the entries and the products of the `Matrices` protocol."""
 
     entries: Any
     action: Any

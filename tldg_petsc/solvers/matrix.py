@@ -28,7 +28,11 @@ class _Action:
 
 
 class ShiftedMatrix:
-    """The operator A + shift, as an assembled Mat or as a matrix-free product. It implements `Matrices`."""
+    """The matrix A + shift of the linear system at each time level.
+
+    A Krylov method needs only products with the matrix, which a box can often form without storing it. The entries are
+    assembled when a preconditioner asks for them. This class implements the `Matrices` protocol of `interface.py`.
+    """
 
     def __init__(self, space: SteadyOperator, at_once: bool, cleanup: ExitStack) -> None:
         """Assemble the entries `at_once` if that is asked for, or if the space has no matrix-free product."""

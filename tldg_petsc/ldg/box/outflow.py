@@ -38,7 +38,7 @@ class Outflow:
         self._readings = [tuple(map(np.concatenate, zip(*own))) for own in readings]
 
     def __call__(self, state: Array) -> Array:
-        """Return the flux out through each face of the box that this state causes if the boundary values are zero."""
+        """Return this rank's part of the flux out through each face of the box, for boundary values of zero."""
         return np.array([weights.dot(state[places]) for places, weights in self._readings])
 
     def of_value(self, a: int, side: int, projected: Array) -> Array:

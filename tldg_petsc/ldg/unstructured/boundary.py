@@ -58,7 +58,8 @@ class MeshBoundary:
             of_state -= test_g.T.tocsr() @ trial_u
             of_values -= test_g.T @ trial_g
             of_one = trial_g @ np.ones(self._count)
-            diffusion_rows = sum(len(test.values) for test, _, _ in diffusion)  # These rows were stacked first.
+            # The stack begins with the rows of the diffusion terms, and only those enter `diffusion_of_one`.
+            diffusion_rows = sum(len(test.values) for test, _, _ in diffusion)
             of_one[diffusion_rows:] = 0
             self.diffusion_of_one -= test_u.T @ of_one
 

@@ -30,7 +30,7 @@ class _Package(NamedTuple):
 
 
 class Direct:
-    """An LU or Cholesky factorisation of the matrix, as a `Preconditioner` that needs no Krylov method."""
+    """A preconditioner that factorises the matrix by LU or Cholesky. It is exact, so no Krylov method is needed."""
 
     needs_entries = True
 

@@ -42,7 +42,7 @@ _DAMPING_BY_DEGREE = 0.05
 
 
 class Multigrid:
-    """A two-level multigrid cycle, as a `Preconditioner`."""
+    """A preconditioner that smooths the DG solution, and corrects it by solving a coarse problem of low order."""
 
     needs_entries = True
 

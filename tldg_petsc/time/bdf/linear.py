@@ -18,7 +18,7 @@ _MAX_DRIFT = 0.07
 
 
 class LinearStep:
-    """The linear `StepEquation`, which normally takes one solve for each step."""
+    """The linear system for the solution at the end of a step. It normally takes one solve."""
 
     suspects = ""
 

@@ -43,7 +43,7 @@ _SPEED_CHANGE = 1.2
 
 
 class NonlinearStep:
-    """The nonlinear `StepEquation`. It supplies the residual and the Jacobian that `Newton` needs."""
+    """The nonlinear system for the increments over a step. It supplies Newton's method with residuals and Jacobians."""
 
     def __init__(self, operator: SystemOperator, newton: Newton, integrators: Sequence[SpeciesIntegrator]) -> None:
         self.operator = operator

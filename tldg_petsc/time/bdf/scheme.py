@@ -18,7 +18,10 @@ from .checkpoint import AdaptiveHistoryFile, read_state
 
 
 class AdaptiveScheme:
-    """BDF with a variable step and order, as a `Scheme` of `time/interface.py`."""
+    """The parts that a run needs to advance by backward differentiation formulas (BDF) of variable step and order.
+
+    The methods are documented in the `Scheme` protocol of `time/interface.py`.
+    """
 
     def __init__(
         self, settings: Settings, stepping: AdaptiveSteps, comm: Comm, restart: tuple[Path, str] | None

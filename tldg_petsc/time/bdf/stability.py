@@ -11,7 +11,9 @@ from .responses import one_step
 # A growth by this fraction in a step counts as none. The error estimate sees so slow a growth before it does harm.
 _Z = half_circle(growth=1e-4)[:, None]
 _ACCURACY = 1e-4  # The locus is drawn with an exponential sum of this accuracy.
-_WAVE_EIGENVALUES = 200  # The real spectrum of a wave is sampled at this number of eigenvalues.
+# For an order alpha in (1, 2), even a real eigenvalue of A can make a step unstable. So stability is tested at this
+# many points, which are spaced geometrically over the range of A's eigenvalues.
+_WAVE_EIGENVALUES = 200
 
 
 class StabilityRegion:

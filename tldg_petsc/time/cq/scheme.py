@@ -23,7 +23,10 @@ _WEIGHT_BYTES = 100  # For each step, the weights of a full history take about t
 
 
 class UniformScheme:
-    """Convolution quadrature, as a `Scheme` of `time/interface.py`."""
+    """The parts that a run needs to advance by convolution quadrature with uniform steps.
+
+    The methods are documented in the `Scheme` protocol of `time/interface.py`.
+    """
 
     def __init__(
         self, settings: Settings, stepping: UniformSteps, comm: Comm, restart: tuple[Path, str] | None

@@ -25,7 +25,10 @@ _VARYING = 100
 
 
 class BySpecies:
-    """The block-diagonal `Preconditioner`. It also serves as the context of a PETSc shell PC."""
+    """A preconditioner that ignores the coupling between species, and inverts an approximation of each one's block.
+
+    PETSc calls this object's `apply` method through a PC of the type `python`.
+    """
 
     needs_entries = True
 

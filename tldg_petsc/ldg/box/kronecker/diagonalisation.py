@@ -23,7 +23,10 @@ _LINE_BYTES = 300
 
 
 class Diagonalisation:
-    """Fast diagonalisation as a `Preconditioner`, for one species with a fixed operator on a box."""
+    """A preconditioner that inverts the Kronecker sum nearest to A by the fast diagonalisation method.
+
+    It applies to one species on a box, with an operator A that depends on neither t nor u.
+    """
 
     def __init__(self, system: System) -> None:
         self.system = system
