@@ -85,6 +85,7 @@ class AdaptiveSteps(TimeLevels):
     atol: float | None
     max_dt: float
     order: int  # This is the highest order that may be used.
+    solve_margin: float = 1.0  # Each step's equation is solved as if the tolerance were this fraction of `tol`.
 
     @property
     def final_time(self) -> float:

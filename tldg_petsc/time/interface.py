@@ -28,6 +28,29 @@ class TimeLevel(NamedTuple):
     stepper_series: tuple[float, ...]  # These are this rank's parts of the series that the stepper computes itself.
 
 
+class TakenStep(NamedTuple):
+    """The solution at the end of a step, which need not be a level."""
+
+    u: Sequence[Array]  # This has a state for each species.
+    # This is the fraction that has passed of the time from the start, or from the last switch, to the next level.
+    maturity: float
+
+
+class Lockstep(Protocol):
+    """Advances several discretisations of one problem by the same steps.
+
+    Their errors in time are then nearly equal, and cancel in the difference between their solutions.
+    """
+
+    series_names: tuple[str, ...]
+
+    def in_lockstep(self) -> Iterator[list[TimeLevel] | TakenStep]:
+        """Yield the solutions of all the discretisations at each level, and that of the last one after each step."""
+
+    def raise_errors(self) -> None:
+        """Raise on all ranks any error that a user's function has raised on one."""
+
+
 class Stepper(Protocol):
     """Advances the solution in time."""
 
@@ -100,6 +123,9 @@ class Scheme(Protocol):
 
     def build(self, spaces: Sequence[Space], ram: RamBudget, cleanup: ExitStack) -> Stepper:
         """Return the stepper with its solver, checked and ready. There is a space for each species."""
+
+    def build_lockstep(self, systems: Sequence[Sequence[Space]], ram: RamBudget, cleanup: ExitStack) -> Lockstep:
+        """Return a stepper for several discretisations, each given by its spaces. It takes the place of `build`."""
 
     def snapshot_check(self, snapshots: Sequence[int], first: int) -> SnapshotCheck:
         """Return the check of the snapshots at these levels, for a run that computes the levels from `first` on."""

@@ -13,7 +13,8 @@ from ...solvers.linear import ShiftedSolver
 from ...solvers.newton import Newton
 from .breakpoints import Breakpoints
 from .equation import StepEquation
-from .events import detect_events
+from .events import Events, detect_events
+from .joint_equation import JointEquation
 from .linear import LinearStep
 from .memory import Memory, memory_of
 from .mode_limits import LONG_STEP, ModeLimits, mode_limits_of, stability_of
@@ -26,54 +27,70 @@ _Parts = tuple[list[SpeciesIntegrator], StepEquation, Krylov]
 
 
 def adaptive_stepper(
-    spaces: Sequence[Space],
+    systems: Sequence[Sequence[Space]],
     settings: Settings,
     stepping: AdaptiveSteps,
     workload: Workload,
     spare: float,
     cleanup: ExitStack,
 ) -> tuple[AdaptiveStepper, Krylov]:
-    """Return the stepper and its Krylov solver. A preconditioner may take `spare` bytes on each rank."""
-    memories = []
+    """Return the stepper and its first Krylov solver. Each preconditioner may take `spare` bytes on each rank.
+
+    Each of the `systems` discretises the whole problem, with a space for each species.
+    """
+    state = IntegratorState()
+    parts = []
+    for spaces in systems:
+        memories, events_of_orders = zip(*(memory_of(space.problem.time_terms, space, stepping) for space in spaces))
+        if settings.is_linear:
+            solver = ShiftedSolver(spaces[0], settings, workload, spare, cleanup)
+            parts.append(_linear(spaces[0], memories[0], stepping, solver, state))
+        else:
+            operator = SystemOperator(spaces, [space.problem for space in spaces], cleanup)
+            # Newton's method takes about two solves for each step, and renews its Jacobian about twice for each shift.
+            doubled = replace(workload, solves=2 * workload.solves, shifts=2 * workload.shifts)
+            newton = Newton(operator, settings, doubled, spare, cleanup)
+            parts.append(_nonlinear(operator, memories, stepping, newton, state))
+    integrators, equations, krylovs = zip(*parts)
+    equation = equations[0] if len(systems) == 1 else JointEquation(equations, [len(spaces) for spaces in systems])
+    # All the systems have the same data, so those of the last one give the events.
+    breakpoints = _breakpoints(systems[-1], events_of_orders, integrators[-1], stepping)
+    stepper = AdaptiveStepper(integrators, equation, breakpoints, settings.prefixes, settings.output.step_monitor)
+    return stepper, krylovs[0]
+
+
+def _breakpoints(
+    spaces: Sequence[Space],
+    events_of_orders: Sequence[list[Events]],
+    integrators: Sequence[SpeciesIntegrator],
+    stepping: AdaptiveSteps,
+) -> Breakpoints:
+    """Return the events of the orders that vary in time, of the coefficients, and of the forcing."""
     events = []
     suspects = []
-    for space in spaces:
-        memory, of_order = memory_of(space.problem.time_terms, space, stepping)
-        memories.append(memory)
+    for space, of_order in zip(spaces, events_of_orders):
         varying = space.problem.varying
         timed = [function for function in (varying.functions if varying else ()) if "t" in function.variables]
         events += [*of_order, *(detect_events(function, space, stepping) for function in timed)]
         if of_order:
             suspects.append(space.problem.memory_fields[0].label)
-    if settings.is_linear:
-        solver = ShiftedSolver(spaces[0], settings, workload, spare, cleanup)
-        integrators, equation, krylov = _linear(spaces[0], memories[0], stepping, solver)
-    else:
-        operator = SystemOperator(spaces, settings.problems, cleanup)
-        # Newton's method takes about two solves for each step, and renews its Jacobian about twice for each shift.
-        newton = Newton(
-            operator,
-            settings,
-            replace(workload, solves=2 * workload.solves, shifts=2 * workload.shifts),
-            spare,
-            cleanup,
-        )
-        integrators, equation, krylov = _nonlinear(operator, memories, stepping, newton)
-    breakpoints = Breakpoints(
-        [*events, *(found for own in integrators for found in own.forcing.events)], stepping, suspects
-    )
-    return AdaptiveStepper(integrators, equation, breakpoints, settings.prefixes, settings.output.step_monitor), krylov
+    return Breakpoints([*events, *(found for own in integrators for found in own.forcing.events)], stepping, suspects)
 
 
-def _linear(space: Space, memory: Memory, stepping: AdaptiveSteps, solver: ShiftedSolver) -> _Parts:
-    integrator = SpeciesIntegrator(
-        space, memory, stepping, mode_limits_of(space, solver, memory, stepping), IntegratorState()
-    )
+def _linear(
+    space: Space, memory: Memory, stepping: AdaptiveSteps, solver: ShiftedSolver, state: IntegratorState
+) -> _Parts:
+    integrator = SpeciesIntegrator(space, memory, stepping, mode_limits_of(space, solver, memory, stepping), state)
     return [integrator], LinearStep(solver, integrator), solver.level.krylov
 
 
-def _nonlinear(operator: SystemOperator, memories: list[Memory], stepping: AdaptiveSteps, newton: Newton) -> _Parts:
-    state = IntegratorState()
+def _nonlinear(
+    operator: SystemOperator,
+    memories: Sequence[Memory],
+    stepping: AdaptiveSteps,
+    newton: Newton,
+    state: IntegratorState,
+) -> _Parts:
     end = stepping.final_time
     integrators = []
     for space, memory, norm in zip(operator.spaces, memories, operator.norms):

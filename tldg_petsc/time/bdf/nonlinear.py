@@ -221,7 +221,8 @@ class NonlinearStep:
         sizes = np.array([integrator.sizes(u)[0] for integrator, u in zip(self.integrators, self._u + x)])
         thresholds = np.array([integrator.threshold(size) for integrator, size in zip(self.integrators, sizes)])
         terms = np.maximum(sizes * self.operator.linear_norms, self.operator.sensitivities)
-        return (_NEWTON_TOLERANCE * thresholds + 1e-15 * sizes)[:, None], _ROUNDING * terms[:, None]
+        fraction = _NEWTON_TOLERANCE * self.integrators[0].stepping.solve_margin
+        return (fraction * thresholds + 1e-15 * sizes)[:, None], _ROUNDING * terms[:, None]
 
     def outflows(self) -> Sequence[Array]:
         with np.errstate(all="ignore"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from ...model.settings import AdaptiveSteps, Settings
 from ...runtime.budget import HistorySize, RamBudget
 from ...runtime.parallel import Comm, on_root
 from ...solvers.interface import Workload
-from ..interface import Checkpoint, HistoryFile, SnapshotCheck, Stepper, SteppingProgress
+from ..interface import Checkpoint, HistoryFile, Lockstep, SnapshotCheck, Stepper, SteppingProgress
 from .assemble import adaptive_stepper
 from .auxiliary_variables import most_vectors
 from .checkpoint import AdaptiveHistoryFile, read_state
@@ -40,7 +41,14 @@ class AdaptiveScheme:
 
     def build(self, spaces: Sequence[Space], ram: RamBudget, cleanup: ExitStack) -> Stepper:
         self.stepper, self.krylov = adaptive_stepper(
-            spaces, self.settings, self.stepping, self.workload, ram.spare, cleanup
+            [spaces], self.settings, self.stepping, self.workload, ram.spare, cleanup
+        )
+        return self.stepper
+
+    def build_lockstep(self, systems: Sequence[Sequence[Space]], ram: RamBudget, cleanup: ExitStack) -> Lockstep:
+        workload = replace(self.workload, tolerance=self.stepping.solve_margin * self.stepping.tol)
+        self.stepper, self.krylov = adaptive_stepper(
+            systems, self.settings, self.stepping, workload, ram.spare / len(systems), cleanup
         )
         return self.stepper
 

@@ -22,7 +22,7 @@ from ...model.functions import Array
 from ...runtime.parallel import STAGES, WarnOnce
 from ...solvers.interface import SolveTolerance
 from ..forcing import JUST_AFTER_ZERO
-from ..interface import TimeLevel
+from ..interface import TakenStep, TimeLevel
 from .breakpoints import Breakpoints
 from .collapse import give_up_or_sample, has_collapsed, sampling_step
 from .constraints import SegmentEnd, Step
@@ -41,17 +41,22 @@ _MAX_SOLVE_ERROR_ACCUMULATION = 1000.0
 
 
 class AdaptiveStepper:
-    """The loop over the adaptive steps. Each species has a `SpeciesIntegrator`, and all take the same steps."""
+    """The loop over the adaptive steps. Each species has a `SpeciesIntegrator`, and all take the same steps.
+
+    A run has one system of species. The estimate of the error in space has two, which discretise the same problem.
+    """
 
     def __init__(
         self,
-        integrators: Sequence[SpeciesIntegrator],
+        systems: Sequence[Sequence[SpeciesIntegrator]],
         equation: StepEquation,
         breakpoints: Breakpoints,
         prefixes: Sequence[str],
         is_monitored: bool,
     ) -> None:
         """The names of each species' series begin with its prefix. `is_monitored` stands for -tldg_step_monitor."""
+        integrators = [own for system in systems for own in system]
+        self._systems = systems
         self.integrators = integrators
         self.equation = equation
         self.breakpoints = breakpoints
@@ -66,10 +71,26 @@ class AdaptiveStepper:
         self._step = Step(0.0, 1, "")
         self._forecast = Forecast(self.state, self.stepping, len(breakpoints.segments))
         self._warn_of_slowness = WarnOnce(self.comm)
-        self._level = np.empty((len(integrators), len(integrators[0].differences.u)))
+        self._solutions = [np.empty((len(system), len(system[0].differences.u))) for system in systems]
 
     def levels(self) -> Iterator[TimeLevel | None]:
         """Yield each level as it is reached, and None before each step, where a checkpoint may be made."""
+        for levels in self._levels_of_systems():
+            yield levels[0] if levels else None
+
+    def in_lockstep(self) -> Iterator[list[TimeLevel] | TakenStep]:
+        """Yield the systems' solutions at each level, and the last system's after each step."""
+        state = self.state
+        for levels in self._levels_of_systems():
+            if levels:
+                yield levels
+            elif state.steps:
+                next_level = self.stepping.levels[state.level]
+                solution = [own.differences.u for own in self._systems[-1]]
+                yield TakenStep(solution, state.elapsed / (next_level - state.start))
+
+    def _levels_of_systems(self) -> Iterator[list[TimeLevel] | None]:
+        """Take the steps. Yield the systems' solutions at each level, and None before each step."""
         state = self.state
         fewest_steps = (self.stepping.final_time - state.t) / self.stepping.max_dt
         if fewest_steps > MILLION:
@@ -214,12 +235,12 @@ class AdaptiveStepper:
         tolerance = SolveTolerance(
             min(_MAX_SOLVE_ERROR_ACCUMULATION, accumulation),
             first.scale.size,
-            min(self.stepping.tol, first.scale.allowed),
+            self.stepping.solve_margin * min(self.stepping.tol, first.scale.allowed),
         )
         with STAGES["assembly"]:
             self.equation.set_step(tolerance)
 
-    def _levels_reached(self) -> Iterator[TimeLevel]:
+    def _levels_reached(self) -> Iterator[list[TimeLevel]]:
         """Yield the levels that lie within the last step."""
         state = self.state
         times = self.stepping.levels
@@ -227,18 +248,20 @@ class AdaptiveStepper:
         while state.steps and state.level < len(times) and times[state.level] <= reached:
             yield self._next_level(min(1.0, 1 + (times[state.level] - state.start - state.elapsed) / state.h))
 
-    def _next_level(self, theta: float) -> TimeLevel:
-        """Return the level that lies at the fraction theta of the last step."""
+    def _next_level(self, theta: float) -> list[TimeLevel]:
+        """Return each system's solution at the level that lies at the fraction theta of the last step."""
         state = self.state
-        series = [float(state.steps if self.comm.rank == 0 else 0)]
-        for own, u in zip(self.integrators, self._level):
-            own.differences.interpolate(theta, state.order, u)
-            series += own.stepper_series(theta, u)
-        solution = self._level if len(self._level) > 1 else self._level[0]
-        level = TimeLevel(state.level, solution, state.iterations, tuple(series))
+        levels = []
+        for system, solution in zip(self._systems, self._solutions):
+            series = [float(state.steps if self.comm.rank == 0 else 0)]
+            for own, u in zip(system, solution):
+                own.differences.interpolate(theta, state.order, u)
+                series += own.stepper_series(theta, u)
+            state_of_system = solution if len(system) > 1 else solution[0]
+            levels.append(TimeLevel(state.level, state_of_system, state.iterations, tuple(series)))
         state.iterations = 0
         state.level += 1
-        return level
+        return levels
 
     def _record_outflows(self, t: float) -> None:
         """Record each boundary's outflow at the end of a step.

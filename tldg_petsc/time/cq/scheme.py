@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +13,12 @@ from ...runtime.budget import HistorySize, RamBudget
 from ...runtime.parallel import Comm, on_root
 from ...solvers.interface import Workload
 from ...solvers.linear import ShiftedSolver
-from ..interface import Checkpoint, HistoryFile, SnapshotCheck, Stepper, SteppingProgress
+from ..interface import Checkpoint, HistoryFile, Lockstep, SnapshotCheck, SteppingProgress
 from .checkpoint import UniformHistoryFile, read_checkpoint
 from .checks import check_steps, norm_ceiling
 from .error_estimate import TimeErrorEstimate
 from .quadrature import ConvolutionQuadrature
-from .stepper import UniformStepper
+from .stepper import UniformLockstep, UniformStepper
 
 _WEIGHT_BYTES = 100  # For each step, the weights of a full history take about this much while they are computed.
 
@@ -44,7 +45,7 @@ class UniformScheme:
             most_bytes = None if stepping.history_memory is None else 1e6 * stepping.history_memory
             self.history_size = HistorySize(stepping.steps, _WEIGHT_BYTES * stepping.steps, True, most_bytes)
 
-    def build(self, spaces: Sequence[Space], ram: RamBudget, cleanup: ExitStack) -> Stepper:
+    def build(self, spaces: Sequence[Space], ram: RamBudget, cleanup: ExitStack) -> UniformStepper:
         (space,) = spaces
         solver = ShiftedSolver(space, self.settings, Workload(self.stepping.steps), ram.spare, cleanup)
         self.solver = solver
@@ -54,6 +55,10 @@ class UniformScheme:
         self.ceiling = norm_ceiling(self.stepper, space)
         self.stepper.prepare()
         return self.stepper
+
+    def build_lockstep(self, systems: Sequence[Sequence[Space]], ram: RamBudget, cleanup: ExitStack) -> Lockstep:
+        shared = replace(ram, spare=ram.spare / len(systems))
+        return UniformLockstep([self.build(spaces, shared, cleanup) for spaces in systems])
 
     def snapshot_check(self, snapshots: Sequence[int], first: int) -> SnapshotCheck:
         return TimeErrorEstimate(self.stepper, snapshots, first)

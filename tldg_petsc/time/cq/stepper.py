@@ -8,7 +8,7 @@ factor with which those terms subtract the initial state. Step n solves
 With the plain start, v is u. With the corrected one, they differ on the first few levels after the start or a switch.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ...ldg.interface import Vectors
 from ...model.functions import Array
 from ...runtime.parallel import MPI, STAGES, allreduce
 from ...solvers.interface import Solver, SolveTolerance
-from ..interface import TimeLevel
+from ..interface import TakenStep, TimeLevel
 from .first_levels import FirstLevels
 from .forcing import CorrectedForcing
 from .history import CompressedHistory, FullHistory, History
@@ -137,3 +137,21 @@ class UniformStepper:
         if fit:
             return CompressedHistory(convolution, decay, size)
         return FullHistory(convolution, decay, size, self.stepping.steps, capacity)
+
+
+class UniformLockstep:
+    """Several uniform steppers that advance side by side. It implements `Lockstep`."""
+
+    def __init__(self, steppers: Sequence[UniformStepper]) -> None:
+        self._steppers = steppers
+        self.series_names = steppers[0].series_names
+
+    def in_lockstep(self) -> Iterator[list[TimeLevel] | TakenStep]:
+        for levels in zip(*(stepper.levels() for stepper in self._steppers)):
+            yield list(levels)
+            if levels[-1].n:
+                yield TakenStep([levels[-1].u], maturity=1.0)
+
+    def raise_errors(self) -> None:
+        for stepper in self._steppers:
+            stepper.raise_errors()
