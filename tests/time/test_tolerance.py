@@ -197,3 +197,15 @@ def test_crossover_example(caplog):
         assert series["variance_x"][level] == pytest.approx(variance, rel=1e-4)
     assert series["steps"][-1] < 1000
     assert not caplog.text
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-7])
+def test_the_immobile_zones_go_on_filling_while_u_is_steady(tol):
+    zones = {"model": "mobile_immobile", "rates": 0.15, "capacities": 2.9}
+    series = solve(**ode(600), **zones, source=600, final_time=10, tol=tol).series
+
+    def held(s):
+        return 0.435 / (s + 0.15) * 600 / s / (s + 0.435 * s / (s + 0.15) + 600)
+
+    for n in (1, 50, 120, 200):
+        assert series["immobile_mass"][n] == pytest.approx(invert(held, series["time"][n]), abs=10 * tol * 3.25)

@@ -83,13 +83,22 @@ class MemoryTerm:
         """Write to `out` the part of the term after the next step that does not depend on that step's increment."""
         self.variables.history_term(t, end, out)
 
-    def accept(self, u: Array, history: Array) -> None:
-        """Accept the step to u, which had this `history` term. Its increment is in `differences.next`."""
+    def try_total_mass(self, history: Array) -> float:
+        """Advance the total mass over the step that has this `history` term, whose increment is in `differences.next`.
+
+        Return this rank's part of the distance of the new mass from its prediction.
+        """
+        mass = self.total_mass
+        rate = self.one @ (history + self.shift * self.differences.next)
+        weights = bdf_weights(self.order)
+        predicted = np.empty(1)
+        mass.predict(self.order, predicted)
+        mass.next[:] = (self.h * rate - weights[:-1] @ mass.last(self.order - 1)) / weights[-1]
+        return float(mass.next[0] - predicted[0])
+
+    def accept(self, u: Array) -> None:
+        """Accept the step to u. Its increment is in `differences.next`, and any total mass has been tried."""
         if self.memory.has_immobile_zone:
-            rate = self.one @ (history + self.shift * self.differences.next)
-            weights = bdf_weights(self.order)
-            of_earlier_steps = weights[:-1] @ self.total_mass.last(self.order - 1)
-            self.total_mass.next[:] = (self.h * rate - of_earlier_steps) / weights[-1]
             self.total_mass.push(self.total_mass.u + self.total_mass.next)
         self.variables.accept()
         self.differences.push(u)

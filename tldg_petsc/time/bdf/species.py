@@ -110,7 +110,20 @@ class SpeciesIntegrator:
         self._tried_difference, self._tried_size = self.sizes(self._difference, self.solution)
         if not math.isfinite(self._tried_difference + self._tried_size):
             return math.inf
+        if self.memory.has_immobile_zone:
+            of_mass = self._as_difference_of_u(self.memory_term.try_total_mass(self.history), self._tried_size)
+            self._tried_difference = max(self._tried_difference, of_mass)
         return self._tried_difference / self.threshold(self._tried_size)
+
+    def _as_difference_of_u(self, difference: float, size: float) -> float:
+        """Return the difference of u that is as large, relative to its `size`, as this rank's of the total mass.
+
+        The immobile zones go on filling while u is steady, so the steps must follow their mass as well.
+        """
+        term = self.memory_term
+        sums = np.array([difference, term.total_mass.u[0], term.one @ np.abs(self.solution)])
+        difference, total, mobile = allreduce(self.comm, sums) if self.comm.size > 1 else sums
+        return float(abs(difference) / max(abs(total), mobile, 1e-300) * size)
 
     def error_over_noise(self, noise: float) -> float:
         """Return that distance as a multiple of what noise of this size in u would make it."""
@@ -119,7 +132,7 @@ class SpeciesIntegrator:
     def accept(self) -> None:
         """Make the solved step part of the past."""
         scale = self.scale
-        self.memory_term.accept(self.solution, self.history)
+        self.memory_term.accept(self.solution)
         self.forcing.accept()
         scale.size_before = scale.size
         scale.size = self._tried_size
@@ -152,6 +165,9 @@ class SpeciesIntegrator:
         errors = []
         for order in orders:
             (difference,) = self.sizes(self.difference(order))
+            if self.memory.has_immobile_zone:
+                (of_mass,) = self.memory_term.total_mass.difference(order + 1, np.empty(1))
+                difference = max(difference, self._as_difference_of_u(of_mass, self.scale.size))
             errors.append(difference / max(self.allowed(order) * reference, _amplified(noise, order)))
         return errors
 
