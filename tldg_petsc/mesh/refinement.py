@@ -38,15 +38,24 @@ def refined(mesh: Mesh) -> Mesh:
     points = np.vstack([mesh.points, midpoints])
     nodes = np.hstack([mesh.cells, len(mesh.points) + numbers.reshape(count, -1)])
     tables = _TRIANGLES[np.zeros(count, int)] if d == 2 else _TETRAHEDRA[_shortest_diagonals(points, nodes)]
-    local = tables.reshape(-1, d + 1)
     parents = np.repeat(np.arange(count), 2**d)
+    return children_of(mesh, points, parents, nodes[parents], tables.reshape(-1, d + 1))
+
+
+def children_of(mesh: Mesh, points: Array, parents: Array, nodes: Array, local: Array) -> Mesh:
+    """Return the mesh of some children of a mesh's cells, whose vertices are among the `points`.
+
+    For each child, `nodes` has the numbers of its parent's vertices and then of the midpoints of its parent's edges.
+    `local` says which of those are the child's vertices.
+    """
+    d = mesh.dimension
     # A `Mesh` needs each child's vertices in increasing order of their global numbers.
-    local = np.take_along_axis(local, np.argsort(nodes[parents[:, None], local], axis=1), axis=1)
+    local = np.take_along_axis(local, np.argsort(np.take_along_axis(nodes, local, axis=1), axis=1), axis=1)
     # These are the barycentric coordinates of a parent's vertices and midpoints.
-    places = np.vstack([np.eye(d + 1), np.eye(d + 1)[edges].mean(axis=1)])
+    places = np.vstack([np.eye(d + 1), np.eye(d + 1)[edges_of(d)].mean(axis=1)])
     return Mesh(
         points=points,
-        cells=nodes[parents[:, None], local],
+        cells=np.take_along_axis(nodes, local, axis=1),
         bulges=None if mesh.bulges is None else _child_bulges(mesh.bulges[parents], places[local]),
         zones=mesh.zones[parents],
         pieces=_child_pieces(mesh.pieces[parents], (places > 0)[local]),
