@@ -101,6 +101,18 @@ class Simplex:
         """Return their derivatives along the edges that leave vertex 0, as [..., edge, function]."""
         return bernstein.slopes(points, self.degree) @ self.to_bernstein
 
+    def orthonormal_modes(self) -> tuple[Array, Array]:
+        """Return the matrix that takes nodal values to the coefficients of orthonormal polynomials, and their degrees.
+
+        The polynomials come from the monomials, in order of their total degree, by a QR factorisation.
+        """
+        exponents = bernstein.powers(self.dimension, self.degree)[:, 1:]
+        exponents = exponents[np.argsort(exponents.sum(axis=1), kind="stable")]
+        centred = self.nodes[:, None, 1:] - 1 / (self.dimension + 1)
+        root_of_mass = np.linalg.cholesky(self.mass).T
+        orthonormal = np.linalg.qr(root_of_mass @ np.prod(centred**exponents, axis=-1))[0]
+        return orthonormal.T @ root_of_mass, exponents.sum(axis=1)
+
     def on_faces(self, points: Array) -> Array:
         """Map points from a face's barycentric coordinates onto every face, as [face, point, coordinate]."""
         return np.array([on_face(points, face) for face in range(self.dimension + 1)])

@@ -96,14 +96,15 @@ def distance(grid: Grid, state: Array, exact: Function, t: float) -> tuple[float
 
 
 def refine(grid: Grid, state: Array, fine: Grid) -> Array:
-    """Return a state, exactly, on a grid whose cells are the same as this one's, or are their halves."""
+    """Return a state, exactly, on a grid whose cells are this one's or their halves, with a degree no lower."""
     values = grid.plain(state)
     m = grid.basis.size
     for a in range(grid.dimension):
-        children = len(fine.cells[a]) // len(grid.cells[a])
-        x = fine.axes[a].points(fine.cells[a], grid.basis.nodes).reshape(-1, children * m)
+        x = fine.axes[a].points(fine.cells[a], fine.basis.nodes).reshape(len(grid.cells[a]), -1)
         widths = grid.widths[a][:, None]
         reference = 2 * (x - grid.axes[a].edges(grid.cells[a])[:, None]) / widths - 1
+        if len(fine.cells[a]) == len(grid.cells[a]):  # The nodes of a very thin cell would lose digits in x.
+            reference = np.broadcast_to(fine.basis.nodes, x.shape)
         matrices = grid.basis.values(reference) * (fine.roots[a].reshape(x.shape) / np.sqrt(widths))[..., None]
         before = values.shape[:a]
         after = values.shape[a + 1 :]

@@ -37,7 +37,7 @@ class Moments:
         return statistics(sums[:, 0], first, second, norms, self.origin, self.volume)
 
 
-def _found(cells: Cells, points: Sequence[Sequence[float]]) -> Found:
+def own_cells_at(cells: Cells, points: Sequence[Sequence[float]]) -> Found:
     """Return the own cells that hold the points. Ghosts are searched too, so that all ranks judge a face alike."""
     found = Finder(cells.shapes)(np.array(points))
     own = found.cells < len(cells.own)
@@ -48,7 +48,7 @@ class Probes:
     """The values at some points. A point on a face takes the first cell in the file, and other ranks give zero."""
 
     def __init__(self, cells: Cells, points: Sequence[Sequence[float]]) -> None:
-        found = _found(cells, points)
+        found = own_cells_at(cells, points)
         size = cells.basis.size
         ids = cells.part.ids[found.cells]
         firsts = np.full(len(points), np.iinfo(np.int64).max)
@@ -66,7 +66,7 @@ class Probes:
 
 def point_mass(cells: Cells, point: Sequence[float]) -> Array:
     """Return the projection of a unit mass at a point. The cells that touch the point take equal parts of it."""
-    found = _found(cells, [point])
+    found = own_cells_at(cells, [point])
     state = np.zeros((len(cells.own), cells.basis.size))
     state[found.cells] = cells.basis.values(found.places) / cells.roots[found.cells]
     return np.ravel(state / allreduce(cells.comm, len(found.cells)))
@@ -89,9 +89,11 @@ def distance(cells: Cells, state: Array, exact: Function, t: float) -> tuple[flo
 
 
 def refine(coarse: Cells, state: Array, fine: Cells) -> Array:
-    """Return a state, exactly, on cells that are the children of the coarse ones, in the same order."""
+    """Return a state, exactly, on cells that are the coarse ones or their children, with a degree no lower."""
     values = state.reshape(len(coarse.own), -1) / coarse.roots[coarse.own]
     children = len(fine.own) // len(coarse.own)
+    if children == 1:
+        return np.ravel(values @ coarse.basis.values(fine.basis.nodes).T * fine.roots[fine.own])
     parts = []
     for own in batches(fine.own, fine.basis.size**2):
         places = coarse.shapes[own // children].invert(fine.shapes[own].place(fine.basis.nodes))
