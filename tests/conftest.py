@@ -6,6 +6,7 @@ from tldg_petsc.runtime.startup import prepare_process
 CLEAN = dict(os.environ)
 prepare_process()
 
+import logging  # noqa: E402
 import subprocess  # noqa: E402
 import sys  # noqa: E402
 
@@ -78,3 +79,13 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "shell" in item.fixturenames:  # it starts processes of its own
             item.add_marker("slow")
+
+
+@pytest.fixture(autouse=True)
+def logger_as_a_program_has_it():
+    """A command that a test calls in its own process sets the logger up for a console. That must not outlast it."""
+    yield
+    log = logging.getLogger("tldg_petsc")
+    log.handlers = []
+    log.propagate = True
+    log.setLevel(logging.NOTSET)

@@ -104,7 +104,8 @@ def solves(count):
     for i in range(count):
         solver = ["direct", "multigrid", "diagonalisation", "auto"][i % 4]
         cells = [8, 8] if i % 4 < 3 else 300
-        tldg_petsc.solve(alpha=0.5, cells=cells, initial=1, dt=1, steps=2, solver=solver, petsc={"ksp_rtol": 1e-9})
+        options = dict(solver=solver, petsc={"ksp_rtol": 1e-9}, space_check="local" if i % 5 else "solve")
+        tldg_petsc.solve(alpha=0.5, cells=cells, initial=1, dt=1, steps=2, **options)
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 options, before = PETSc.Options().getAll(), solves(100)
 print(solves(1000) - before)

@@ -6,6 +6,7 @@ Their keywords are the options of `tldg run` without the prefix `-tldg_`. Both r
 
 import atexit
 import os
+import time
 import weakref
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing
@@ -21,6 +22,8 @@ from .options.resolve import resolve
 from .options.table import PREFIX
 
 if TYPE_CHECKING:
+    from .adaptivity.interface import Choice
+    from .diagnostics.space_error import SpaceError
     from .io.result import Result
     from .job import Job
 
@@ -76,15 +79,27 @@ def gather_options(
 
 def prepare(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: dict[str, Any]) -> tuple[Settings, Any]:
     """Return the checked settings that a call asks for, and its communicator as an mpi4py object."""
+    entries, comm = gather_options(comm, files, petsc, options)
+    return _checked_settings(entries, comm), comm
+
+
+def _checked_settings(entries: Entries, comm: Any) -> Settings:
     from .runtime.parallel import collective_errors
 
-    entries, comm = gather_options(comm, files, petsc, options)
     with collective_errors(comm):
         settings = resolve(entries, default_output=False)
         if comm.rank == 0:
             requested = {name: value for name, value in settings.petsc.items() if name not in settings.may_go_unused}
             check_viewers(replace(settings, petsc=requested))
-    return settings, comm
+    return settings
+
+
+def _planned(comm: Any, files: OptionsFiles, petsc: Mapping[str, Any], options: dict[str, Any]) -> tuple["Choice", Any]:
+    """Return what a call is to run, with any cells chosen, and its communicator as an mpi4py object."""
+    from .planning import plan
+
+    entries, comm = gather_options(comm, files, petsc, options)
+    return plan(entries, _checked_settings(entries, comm), comm), comm
 
 
 def _option_name(keyword: str) -> str:
@@ -126,20 +141,38 @@ def solve(
     `petsc` holds PETSc's own options, such as {"pc_type": "lu"}. No file is written unless `output` is given.
     Raises InputError for bad input, and RunError if the run fails.
     """
-    return solve_settings(*prepare(comm, options_file, petsc or {}, options))
+    began = time.monotonic()
+    choice, comm = _planned(comm, options_file, petsc or {}, options)
+    return solve_settings(choice.settings, comm, choice.errors, began)
 
 
-def solve_settings(settings: Settings, comm: Any) -> "Result":
-    """Run the job that the settings describe, and return its result."""
-    from .job import Job
+def solve_settings(
+    settings: Settings, comm: Any, space_error: "SpaceError | None" = None, began: float | None = None
+) -> "Result":
+    """Run the job that the settings describe, and return its result on every rank.
+
+    A search for cells gives the `space_error` that it has estimated, and the time at which it `began`.
+    """
+    from .io.in_core_result import InCoreResult, result_on_all_ranks
+    from .io.result import load
+    from .job import Job, output_path
+    from .planning import working_ranks
     from .runtime.parallel import cleanup_stack
 
-    with cleanup_stack(comm) as cleanup:
-        job = Job(settings, comm, cleanup)
-        for _ in job.levels():
-            pass
-        _warn_if_stopped(job)
-        return job.store.result()
+    store = None
+    with working_ranks(settings, comm) as working:
+        if working:
+            with cleanup_stack(working) as cleanup:
+                job = Job(settings, working, cleanup, space_error=space_error)
+                job.began = began or job.began
+                for _ in job.levels():
+                    pass
+                _warn_if_stopped(job)
+                store = job.store
+                if working is comm:
+                    return store.result()
+    path = output_path(settings)
+    return load(path) if path else result_on_all_ranks(store if isinstance(store, InCoreResult) else None, comm)
 
 
 def levels(
@@ -149,12 +182,10 @@ def levels(
 
     The caller may stop early, provided that all the ranks stop at the same level.
     """
-    settings, comm = prepare(comm, options_file, petsc or {}, options)
-    # Exit handlers run in reverse order. This import makes the libraries register theirs first, so that they are still
-    # working when ours closes the files.
-    from . import job  # noqa: F401
-
-    generator = _levels(settings, comm)
+    choice, comm = _planned(comm, options_file, petsc or {}, options)
+    generator = _levels(choice.settings, comm, choice.errors)
+    # Exit handlers run in reverse order. The libraries have registered theirs by now, so they are still working when
+    # ours closes the files.
     atexit.register(_close_at_exit, weakref.ref(generator))
     return generator
 
@@ -166,12 +197,12 @@ def _close_at_exit(reference: "weakref.ref[Generator[Level, None, None]]") -> No
         generator.close()
 
 
-def _levels(settings: Settings, comm: Any) -> Generator[Level, None, None]:
+def _levels(settings: Settings, comm: Any, space_error: "SpaceError | None") -> Generator[Level, None, None]:
     from .job import Job
     from .runtime.parallel import cleanup_stack
 
     with cleanup_stack(comm) as cleanup:
-        job = Job(settings, comm, cleanup)
+        job = Job(settings, comm, cleanup, space_error=space_error)
         mixed_space = job.simulation.mixed_space
         with closing(job.levels(lockstep=True)) as states:
             for n, u in states:

@@ -31,6 +31,7 @@ from pathlib import Path
 import numpy as np
 
 from .diagnostics.series import require_bounded
+from .diagnostics.space_error import Deviation, SpaceError
 from .errors import InputError, RunError
 from .io.in_core_result import InCoreResult
 from .io.lock import OutputLock, lock
@@ -47,6 +48,11 @@ from .time.choice import scheme_for
 from .time.interface import Checkpoint, HistoryFile, TimeLevel
 
 
+def output_path(settings: Settings) -> Path | None:
+    """Return the absolute path of the result file, or None if the result stays in RAM."""
+    return Path(os.path.expanduser(settings.output.path)).resolve() if settings.output.path else None
+
+
 def lock_output(comm: Comm, path: Path, may_replace: bool, cleanup: ExitStack) -> OutputLock | None:
     """Take the sole right to write `path` until `cleanup` closes. Return the lock on rank 0, and None elsewhere."""
     with collective_errors(comm):
@@ -54,7 +60,7 @@ def lock_output(comm: Comm, path: Path, may_replace: bool, cleanup: ExitStack) -
     return output_lock
 
 
-def _limit_blas_threads(comm: Comm, cleanup: ExitStack) -> None:
+def limit_blas_threads(comm: Comm, cleanup: ExitStack) -> None:
     """Give each rank one BLAS thread, unless the user has chosen a number. More would compete for the ranks' cores."""
     if comm.size > 1 and not threads_chosen():
         from threadpoolctl import threadpool_limits
@@ -72,7 +78,7 @@ class Job:
         began: the reading of the monotonic clock from which -tldg_max_wall_time counts.
         iterations: the number of KSP iterations in the levels that this job has stored.
         error: the L2 norms of the error and of the exact solution at the final time, or None if they are not known.
-        resolution: the check of the snapshots' accuracy, which holds the estimates of their error in space.
+        resolution: the check of the run's accuracy, which holds the estimates of its error in space.
     """
 
     def __init__(
@@ -84,26 +90,27 @@ class Job:
         lock: OutputLock | None = None,
         halvings: int = 0,
         judged: bool = True,
+        space_error: SpaceError | None = None,
     ) -> None:
         """Lock the output, build the simulation and open the store. All are released when `cleanup` closes.
 
         A restart gives what it has read from the `previous` result, and the `lock` that it took before reading.
 
         A convergence study gives the number of `halvings` that it has made of the cells, so that all its runs share
-        the domain among the ranks in the same way. A caller that has no use for estimates of the snapshots' errors,
-        or for warnings of them, turns `judged` off.
+        the domain among the ranks in the same way. A caller that has no use for estimates of the errors, or for
+        warnings of them, turns `judged` off. A search for cells gives the `space_error` that it has estimated.
         """
         self.settings = settings
         self.comm = comm
         self.lock = lock
         self.began = time.monotonic()
-        self.path = Path(os.path.expanduser(settings.output.path)).resolve() if settings.output.path else None
+        self.path = output_path(settings)
         self.status = "running"
         self.iterations = 0
         self.error: tuple[float, float] | None = None
         for message in settings.warnings:
             warn(comm, message)
-        _limit_blas_threads(comm, cleanup)
+        limit_blas_threads(comm, cleanup)
 
         # Both files carry this id, so that a restart can refuse the history file of another run.
         self.run_id = previous.run_id if previous else comm.bcast(uuid.uuid4().hex)
@@ -125,17 +132,22 @@ class Job:
         # For the level of each snapshot that is still to be stored, this gives its index in the result.
         self._pending_snapshots = {n: index for index, n in enumerate(snapshot_levels) if not is_stored.get(n)}
 
+        earlier = {name: Deviation(*error) for name, error in previous.space_error.items()} if previous else {}
+        if previous and previous.has_final_space_error and snapshot_levels == sorted(is_stored):
+            space_error = earlier
+
         self.history_file: HistoryFile | None = None
         self.store: InCoreResult | ResultFile
         with STAGES["output"]:
             if self.path:
-                self.store = self._open_files(self.path, snapshot_levels, previous, checkpoint, cleanup)
+                self.store = self._open_files(self.path, snapshot_levels, previous, checkpoint, space_error, cleanup)
             else:
                 self.store = InCoreResult(settings, self.simulation.space, snapshot_levels)
 
         judged_levels = sorted(self._pending_snapshots) if judged else []
-        largest_norm = previous.largest_norm if previous else 0.0
-        self.resolution = self.simulation.resolution_check(judged_levels, largest_norm)
+        self.resolution = self.simulation.resolution_check(judged_levels, space_error if judged else {})
+        if checkpoint and isinstance(self.store, ResultFile):
+            self.resolution.resume(self.store.series_up_to(checkpoint.level), earlier)
 
     def _plan_snapshots(self, planned_before: Iterable[int]) -> list[int]:
         """Return the levels of all the result's snapshots, including those that were planned before a restart."""
@@ -149,6 +161,7 @@ class Job:
         snapshot_levels: list[int],
         previous: Previous | None,
         checkpoint: Checkpoint | None,
+        space_error: SpaceError | None,
         cleanup: ExitStack,
     ) -> ResultFile:
         """Open the history file, restore the stepper from its checkpoint if there is one, and return the result file.
@@ -167,8 +180,9 @@ class Job:
                     raise InputError(f"{path} is older than {history}. Remove that to start from t = 0.")
                 self.history_file.restore(checkpoint)
                 self.simulation.resume(checkpoint.level, previous.stepper_series)
-            result = ResultFile(path, self.settings, space, snapshot_levels, self.run_id)
+            result = ResultFile(path, self.settings, space, snapshot_levels, self.run_id, bool(space_error))
             cleanup.callback(result.file.discard)
+            result.write_space_error(space_error or (previous.space_error if previous else {}))
             result.prepare(restarting=previous is not None)
             if not previous:
                 on_root(self.comm, lambda: history.unlink(missing_ok=True))
@@ -192,7 +206,7 @@ class Job:
         """
         checkpoint_every = self.settings.output.checkpoint_every
         last_level = self.settings.stepping.last_level
-        observe = self.resolution.time_check.observe
+        note_level = self.resolution.note_level
         progress = self.simulation.scheme.progress
         self._pace = self._new_pace()
         try:
@@ -201,7 +215,7 @@ class Job:
                 if level:
                     n = level.n
                     self._latest_level = n
-                    observe(n, level.u)
+                    note_level(n, level.u)
                     must_meet = lockstep or n in self._pending_snapshots or n == last_level
                 else:
                     # The option -tldg_checkpoint_every counts adaptive steps as well as levels.
@@ -281,14 +295,14 @@ class Job:
             # Even if the run fails, the levels before the first norm that is not finite are kept.
             is_kept = np.logical_and.accumulate(np.isfinite(series["l2_norm"]))
             self.store.write_series(first_level, {name: values[is_kept] for name, values in series.items()})
-        self.resolution.note_norms(series)
+        self.resolution.note_series(series)
 
     def _store_snapshot(self, n: int, u: Array) -> None:
         t = float(self.settings.stepping.time(n))
         fields = self.simulation.mixed_space.fields(u, t)
         index = self._pending_snapshots.pop(n)
         self.store.write_snapshot(index, t, fields, self.error[0] if self.error else np.nan)
-        self.resolution.judge(n, t, fields)
+        self.resolution.note_snapshot(n, u)
 
     def _verify_lock(self, result: ResultFile | None = None) -> None:
         """Raise RunError if another job has taken the output over, which can happen on a file system without locks."""
@@ -309,6 +323,8 @@ class Job:
         if self.history_file and isinstance(self.store, ResultFile) and self.settings.output.checkpoint_every != 0:
             start = time.monotonic()
             # A restart trusts the result up to the checkpoint, so its data and their marks must reach the disk first.
+            self.resolution.review(self.simulation.scheme.progress().steps)
+            self.store.write_space_error(self.resolution.errors)
             self._commit()
             self.store.file.sync()
             self.history_file.save()
@@ -316,5 +332,6 @@ class Job:
 
     def _finish(self, status: str) -> None:
         self.status = status
-        self.resolution.conclude()
+        self.resolution.conclude(status == "finished", self.simulation.scheme.progress().steps)
+        self.store.write_space_error(self.resolution.errors)
         self.store.finish(status)

@@ -20,7 +20,8 @@ from functools import partial
 
 from .diagnostics.resolution import ResolutionCheck
 from .diagnostics.series import Series
-from .ldg.choice import build_spaces
+from .diagnostics.space_error import SpaceError
+from .ldg.choice import build_spaces, check_space
 from .ldg.mixed_space import MixedSpace
 from .model.functions import Array
 from .model.settings import Settings
@@ -46,9 +47,12 @@ class Simulation:
         A convergence study gives the number of `halvings` that it has made of the cells, so that all its runs share
         the domain among the ranks in the same way. A restart gives a `scheme` that has read the checkpoint.
         """
+        self._settings = settings
         self.scheme = scheme or scheme_for(settings, comm)
         fit_in_ram = partial(budget, settings, history=self.scheme.history_size, comm=comm)
         self.spaces, ram_budget = build_spaces(settings, comm, fit_in_ram, halvings, cleanup)
+        for space in self.spaces:
+            check_space(space, settings.stepping.final_time)
         self.space = self.spaces[0]  # All the species have the same cells and degree, so this describes them all.
         self.mixed_space = MixedSpace(self.spaces, settings.prefixes)
 
@@ -65,13 +69,13 @@ class Simulation:
         self.series.first_level = level + 1
         self.stepper.resume({name: values[: level + 1] for name, values in stepper_series.items()})
 
-    def resolution_check(self, snapshots: Sequence[int], largest_norm: float) -> ResolutionCheck:
-        """Return the check of whether the cells and the steps resolve the snapshots at these levels, which lie ahead.
+    def resolution_check(self, snapshots: Sequence[int], known: SpaceError | None) -> ResolutionCheck:
+        """Return the check of the cells and the steps, given the levels of the snapshots that lie ahead.
 
-        The `largest_norm` is that of the solution before a restart, and is zero for a new run.
+        If the errors in space are already `known`, only the steps are checked.
         """
         time_check = self.scheme.snapshot_check(snapshots, self.series.first_level)
-        return ResolutionCheck(self.mixed_space, time_check, snapshots, largest_norm)
+        return ResolutionCheck(self._settings, self.spaces, time_check, known)
 
     def levels(self) -> Iterator[TimeLevel | None]:
         """Compute and yield each remaining level, after recording this rank's part of its series.

@@ -7,18 +7,18 @@ import pytest
 from truth import MODELS, OPTIONS, model_options, relaxation, words
 
 from tldg_petsc import solve
-from tldg_petsc.post.accuracy import spatial_errors
 
 RELEASE = {"alpha": 0.5, "cells": "8,8,8", "domain": "-2,2,-2,2,-2,2", "bc": "dirichlet", "initial_point": "0,0,0"}
 RELEASE |= {"final_time": 0.5, "steps": 40, "snapshots": 1}
 
 
+@pytest.mark.parametrize("check", ["solve", "local"])
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize(("example", "cells"), [("mittag_leffler", 5), ("mittag_leffler", 16), ("box_3d", [4, 5, 6])])
-def test_the_estimate_is_close_to_the_true_error(example, cells, degree):
-    result = solve(options_file=OPTIONS / f"{example}.opts", cells=cells, degree=degree, snapshots=1)
-    (estimate,) = spatial_errors(result).values()
-    assert estimate == pytest.approx(result.error / result.series["l2_norm"][-1], rel=0.15)
+def test_the_estimate_is_close_to_the_true_error(example, cells, degree, check):
+    options = {"cells": cells, "degree": degree, "snapshots": 1, "space_check": check}
+    result = solve(options_file=OPTIONS / f"{example}.opts", **options)
+    assert result.space_error["u"] == pytest.approx(result.error / result.series["l2_norm"][-1], rel=0.15)
 
 
 @pytest.mark.parametrize(("ranks", "bc"), [(1, "dirichlet"), (4, "dirichlet"), (3, "periodic")])
@@ -28,7 +28,7 @@ def test_the_summary_and_info_say_when_the_cells_cannot_hold_it(shell, ranks, bc
     info = shell("info", "tldg.h5").stdout
     (complaint,) = re.findall("the cells cannot hold.*", done.stderr)
     assert complaint in info
-    assert "-tldg_cells" in complaint
+    assert "-tldg_space_tol" in complaint
     assert re.search("^Cells +(.*)", done.stdout, re.M)[1] == re.search("^Cells +(.*)", info, re.M)[1]
 
 

@@ -57,7 +57,7 @@ def poor(library, shell):
 )
 def test_each_write_fails_in_turn(shell, poor, writer, ranks, rank, mode, history, stride, environment):
     options = SMALL | {"history": history, "checkpoint_every": 2, "alpha": 0.5 if history == "full" else 1}
-    options |= {"writer": writer}
+    options |= {"writer": writer, "space_check": "local"}
     arguments = json.dumps(options), rank, mode, stride
     done = shell(
         "-m", "mpi4py", HERE / "fail_each_write.py", *arguments, python=True, ranks=ranks, env=poor | environment

@@ -1,4 +1,4 @@
-"""Where a run is far off and no jump shows it, it warns; and where it is right, it does not."""
+"""Where a run is far off and no jump shows it, it still warns; and where it is right, it does not."""
 
 import numpy as np
 import pytest
@@ -17,7 +17,7 @@ def test_cells_too_wide_for_a_well(coordinates, flux, is_graded, caplog):
     edges = (np.geomspace if is_graded else np.linspace)(0.1, 10, 11)
     series = solve(**STEADY, coordinates=coordinates, edges_x=edges, bc="dirichlet", bc_xmin_value=1).series
     is_right = series["flux_xmax"][-1] == pytest.approx(flux, rel=0.01)
-    assert is_right == is_graded == ("too wide for the inner radius" not in caplog.text)
+    assert is_right == is_graded == ("cannot hold" not in caplog.text)
 
 
 @pytest.mark.parametrize("space", SPACES)
@@ -46,7 +46,7 @@ def test_diffusion_that_leaks_across_an_axis(degree, ratio, warns, caplog):
         "l2_norm"
     ]
     is_right = np.log(norms[0] / norms[-1]) == pytest.approx(np.pi**2 / 10, rel=0.02)
-    assert ("diffuses too fast along y" in caplog.text) == warns != is_right
+    assert ("cannot hold" in caplog.text) == warns != is_right
 
 
 def test_an_inlet_without_options_of_its_own_is_named_by_the_general_option(caplog):

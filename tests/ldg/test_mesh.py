@@ -101,15 +101,14 @@ def test_a_region_in_a_nonlinear_term_and_a_species_own_boundary():
     assert not series["a_flux_xmin"].any()
 
 
-def test_the_estimate_of_the_error_in_space():
-    from tldg_petsc.post.accuracy import spatial_errors
-
+@pytest.mark.parametrize("check", ["solve", "local"])
+def test_the_estimate_of_the_error_in_space(check):
     u = "sin(2*x + 1)*cos(3*y)"
     for degree in range(5):
         options = {"bc": "dirichlet", "bc_value": u, "exact": u, "source": f"13*{u}", "degree": degree, "refine": 1}
-        result = solve(**STEADY, **SQUARE | options)
-        (estimate,) = spatial_errors(result).values()
-        assert estimate * result.series["l2_norm"][-1] == pytest.approx(result.error, rel=0.35)
+        result = solve(**STEADY, **SQUARE | options, space_check=check)
+        size = np.sqrt(result.series["l2_norm"][-1] ** 2 - result.series["mass"][-1] ** 2)
+        assert result.space_error["u"] * size == pytest.approx(result.error, rel=0.35)
 
 
 def test_a_layer_thinner_than_the_cells_draws_a_warning(caplog):

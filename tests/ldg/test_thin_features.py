@@ -25,7 +25,9 @@ def test_a_clay_skin(caplog):
         "steps": 200,
     }
     assert solve(**options, alpha=1, kappa="where(x<1e-6,1e-13,1e-9)").u(1.5e-3) == pytest.approx(0.11523, abs=1e-5)
-    assert not caplog.text
+    # The skin's resistance is kept, but the drop within it is not, and that is a sixth of the first snapshot's norm.
+    (record,) = caplog.records
+    assert "the error of u" in record.msg
 
 
 @pytest.mark.parametrize("degree", [1, 2, 4])

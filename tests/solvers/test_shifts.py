@@ -52,6 +52,6 @@ def test_diagonalisation_keeps_its_eigenvectors(monkeypatch):
     calls = []
     eigh = np.linalg.eigh
     monkeypatch.setattr(np.linalg, "eigh", lambda matrix: calls.append(1) or eigh(matrix))
-    series = solve(**ADAPTIVE, reaction="1 + x", solver="diagonalisation").series
+    series = solve(**ADAPTIVE, reaction="1 + x", solver="diagonalisation", space_check="none").series
     assert len(calls) == 2
     assert series["iterations"].sum() < 1.1 * series["steps"][-1]

@@ -20,7 +20,7 @@ WALLS = ["xmin", "xmax"]
 def uptake(wall, value, time, kind="dirichlet", series="mass", **options):
     """Return the mass that has entered an empty medium through one wall."""
     options = {"alpha": 1, "bc": "flux", f"bc_{wall}": kind, f"bc_{wall}_value": value, "tol": 1e-3} | options
-    return solve(**options, times=[time]).series[series][-1]
+    return solve(**options, times=[time], space_check="local").series[series][-1]
 
 
 def sorptivity(kappa):
@@ -201,6 +201,7 @@ def test_the_jacobian_matches_differences(shell, space):
 def test_ranks_agree_on_a_front(shell, space):
     options = space | {"alpha": 0.8, "kappa": "where(x < 0.5, u^2, 0.1*exp(u*y))", "degree": 1, "tol": 1e-2}
     options |= {"bc": "robin", "bc_robin": 2, "bc_xmax": "dirichlet", "bc_value": 1, "final_time": 0.02, "steps": 2}
+    options |= {"space_check": "local"}
     shell("run", *words(**options, solver="direct"), ranks=3)
     assert_same(shell.folder / "tldg.h5", solve(**options, solver="direct"), 1e-6)
 

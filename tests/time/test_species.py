@@ -81,7 +81,7 @@ def test_the_jacobian_is_exact(shell):
 @pytest.mark.parametrize("choice", ["diagonalisation", "multigrid", "fieldsplit", "gamg", "asm"])
 @pytest.mark.slow
 def test_every_solver(caplog, choice, extra):
-    options = PAIR | extra | {"cells": [4, 3], "degree": 1}
+    options = PAIR | extra | {"cells": [4, 3], "degree": 1, "space_check": "none"}
     chosen = {"solver": choice} if choice in ("diagonalisation", "multigrid") else {"petsc": {"pc_type": choice}}
     if choice == "fieldsplit":
         chosen["petsc"] |= {"fieldsplit_a_pc_type": "lu", "fieldsplit_b_pc_type": "jacobi"}

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from ..diagnostics.space_error import Deviation, complaint, describe
 from ..io.lock import writer
 from ..io.opening import open_hdf5
 from ..io.paths import history_path
 from ..io.result import Result, load
-from ..ldg import error_estimate
 from ..mesh.names import listing
-from ..post.accuracy import spatial_errors
 from ..post.describe import describe_cells, describe_memories
 from .arguments import Parser
 
@@ -103,11 +102,13 @@ def _solution_facts(result: Result) -> dict[str, str]:
             facts[title] = "; ".join(phrases)
     if result.error is not None:
         facts["Error"] = f"{result.error:.6e} in L2"
-    if estimates := spatial_errors(result):
-        facts["Cells"] = error_estimate.describe(estimates)
-        worst_time = max(estimates, key=estimates.__getitem__)
-        if estimates[worst_time] > error_estimate.TOO_LARGE:
-            facts["Warning"] = error_estimate.complaint(estimates[worst_time], worst_time, bool(result._mesh))
+    errors = {name: Deviation(*error) for name, error in result._deviations.items()}
+    if result.status != "finished":  # The range of a series is not yet known.
+        errors = {name: error for name, error in errors.items() if name == "u"}
+    if errors:
+        facts["Cells"] = describe(errors)
+        if warning := complaint(errors, float(result.options.get("tldg_space_tol", 0))):
+            facts["Warning"] = warning
     return facts
 
 

@@ -6,10 +6,10 @@ import sys
 import time
 from typing import Any
 
+from ..diagnostics.space_error import describe, describe_poles
 from ..io.result import parse_options
 from ..io.result_file import ResultFile
 from ..job import Job
-from ..ldg.error_estimate import describe
 from ..post.describe import describe_cells, describe_memories
 from ..runtime.parallel import notice
 from ..runtime.startup import launched
@@ -44,7 +44,9 @@ def opening_summary(job: Job) -> None:
     notice(job.comm, _table(facts))
 
 
-def closing_summary(job: Job, first_step: int, setup_seconds: float, stepping_seconds: float) -> None:
+def closing_summary(
+    job: Job, first_step: int, search_seconds: float, setup_seconds: float, stepping_seconds: float
+) -> None:
     """Print how far the run got, its errors and its timings. A restart's rates count from its `first_step`."""
     progress = job.simulation.scheme.progress()
     steps = max(1, progress.steps - first_step)
@@ -55,13 +57,19 @@ def closing_summary(job: Job, first_step: int, setup_seconds: float, stepping_se
     if job.error:
         error, norm = job.error
         facts["Error"] = f"{error:.6e} in L2" + (f", {error / norm:.3e} relative" if norm else "")
-    if job.resolution.estimates:
-        facts["Cells"] = describe(job.resolution.estimates)
+    if job.resolution.errors:
+        facts["Cells"] = describe(job.resolution.errors)
+        if poles := [pole for problem in job.settings.problems for pole in problem.poles]:
+            facts["Left out"] = describe_poles(poles)
     unknowns = len(job.settings.problems) * job.simulation.space.global_size
     rate = f"{stepping_seconds / steps / unknowns * 1e9:.0f} ns per unknown and step"
     if job.simulation.scheme.krylov.iterative:
         rate += f", {job.iterations / steps:.1f} iterations a step"
     facts["Timings"] = f"set-up {setup_seconds:.2f} s, stepping {stepping_seconds:.2f} s ({rate})"
+    if search_seconds:
+        facts["Timings"] = f"choosing the cells {search_seconds:.2f} s, {facts['Timings']}"
+    if job.resolution.seconds:
+        facts["Timings"] += f", checking the cells {job.resolution.seconds:.2f} s"
     facts["Result"] = str(job.settings.output.path)
     notice(job.comm, _table(facts))
     if job.status == "stopped":

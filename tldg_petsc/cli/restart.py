@@ -6,10 +6,12 @@ the problem may not.
 """
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from ..errors import InputError
+from ..model.settings import Settings
 from ..runtime.signals import listen_for_stop
 from . import is_root, launch
 from .run import execute
@@ -31,11 +33,18 @@ def main(arguments: Sequence[str]) -> None:
 
     settings = launch.read_once(lambda: continued(load(arguments[0]), changes))
     launch.start(settings, settings.output.quiet)
+    from ..planning import working_ranks
+
+    with working_ranks(settings, launch.world()) as comm:
+        if comm:
+            _restart(path, settings, comm, began, stop)
+
+
+def _restart(path: Path, settings: Settings, comm: Any, began: float, stop: Callable[[], bool]) -> None:
     from ..io.result_file import Previous
     from ..job import Job, lock_output
     from ..runtime.parallel import cleanup_stack, notice, on_root
 
-    comm = launch.world()
     with cleanup_stack(comm) as cleanup:
         # The lock comes first, so that no other job can change the result once its progress has been read.
         lock = lock_output(comm, path, may_replace=True, cleanup=cleanup)

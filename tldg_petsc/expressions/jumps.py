@@ -36,7 +36,7 @@ def find_jumps(signal: Signal, times: Array, most: int, values: Array | None = N
     """Return the jumps that samples at these increasing times reveal, in order. Known `values` there are reused."""
     conditions = signal.function.conditions()
     if conditions is not None:
-        return _changes_of(conditions, times, most)
+        return changes_of(conditions, "t", times, most)
     with np.errstate(invalid="ignore"):
         jumps = _breaks_of_trend(signal, times, signal(times) if values is None else values)
     if len(jumps) > most:
@@ -55,11 +55,14 @@ def merged(jumps: Iterable[tuple[float, float]]) -> list[Jump]:
     return joined
 
 
-def _changes_of(conditions: list[Function], times: Array, most: int) -> list[Jump]:
-    """Return where any of the piecewise constant conditions changes, however often it does so between two samples."""
+def changes_of(conditions: list[Function], variable: str, times: Array, most: int) -> list[Jump]:
+    """Return where any of the piecewise constant conditions changes, however often it does so between two samples.
+
+    The `variable` may also be a coordinate, and the `times` are then places along it.
+    """
     jumps: list[tuple[float, float]] = []
     for condition in conditions:
-        evaluate = partial(values_at, condition)
+        evaluate = partial(values_at, condition, variable=variable)
         times = np.union1d(times, np.ravel(jumps))  # A condition may depend on those before it, and change with them.
         starts = times[:-1]
         ends = times[1:]

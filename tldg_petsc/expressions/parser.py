@@ -57,8 +57,8 @@ class Expression(Function):
     def products(self) -> list[list[Function]]:
         return [[Expression(factor, self.label) for factor in term] for term in separate(self.tree)]
 
-    def conditions(self) -> list[Function]:
-        return self._distinct(tree for tree in structure.conditions(self.tree) if variables_of(tree) == {"t"})
+    def conditions(self, variable: str = "t") -> list[Function]:
+        return self._distinct(tree for tree in structure.conditions(self.tree) if variables_of(tree) == {variable})
 
     def bounds(self, **box: tuple[Any, Any]) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):

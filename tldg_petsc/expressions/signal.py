@@ -35,6 +35,6 @@ class Signal:
         return [values_at(part, times)] if part.variables == {"t"} else list(self.bounds(part, times, times))
 
 
-def values_at(function: Function, times: Array) -> Array:
-    """Return a function of t alone at each of the times."""
-    return np.broadcast_to(function(t=times), times.shape)
+def values_at(function: Function, times: Array, variable: str = "t") -> Array:
+    """Return a function of t alone, or of another single variable, at each of the times."""
+    return np.broadcast_to(function(**{variable: times}), times.shape)

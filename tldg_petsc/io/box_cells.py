@@ -30,6 +30,12 @@ class BoxCells:
         self.local_start = np.array([cells[0] for cells in local_cells] if local_cells else [0] * len(edges))[:, None]
         self.local_shape = np.array(list(map(len, local_cells)) if local_cells else self.shape)[:, None]
 
+    def none_held(self) -> "BoxCells":
+        """Return these cells as a rank sees them that holds none."""
+        cells = BoxCells(self.edges, self.degree)
+        cells.local_shape[:] = 0
+        return cells
+
     def evaluate(self, points: Array, read: Callable[[tuple[slice, ...]], Array], derivative: int | None) -> Array:
         """Return a field at the points, or its derivative along the axis numbered `derivative`.
 

@@ -1,6 +1,7 @@
 """A result that is held in RAM instead of a file. Each rank keeps its own cells of each snapshot."""
 
 import zlib
+from collections.abc import Mapping
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -14,7 +15,7 @@ from ..model.settings import Settings
 from ..runtime.parallel import MPI, Comm, allreduce
 from .box_cells import BoxCells
 from .mesh_cells import MeshCells
-from .result import Result
+from .result import SPACE_ERROR, Result
 from .result_layout import attributes, field_names, series_layout, series_path
 from .stored_space import StoredSpace
 
@@ -69,12 +70,27 @@ class InCoreResult:
         snapshots["l2_error"][index] = error
         snapshots["time"][index] = t
 
+    def write_space_error(self, errors: Mapping[str, tuple[float, float]]) -> None:
+        self.data[SPACE_ERROR] = {name: tuple(error) for name, error in errors.items()}
+
     def finish(self, status: str) -> None:
         self.attributes["status"] = status
+
+    def without_cells(self) -> tuple[dict[str, Any], dict[str, Any], BoxCells | MeshCells]:
+        """Return the data, the attributes and the cells that a rank would have if it held no cell."""
+        snapshots = {name: own[:, :0] if own.ndim > 1 else own for name, own in self.data["snapshots"].items()}
+        return self.data | {"snapshots": snapshots}, self.attributes, self.cells.none_held()
 
     def result(self) -> Result:
         combine = partial(_reduce_over_ranks, self.comm) if self.comm.size > 1 else None
         return Result(partial(nullcontext, self.data), self.attributes, None, self.cells, combine)
+
+
+def result_on_all_ranks(store: InCoreResult | None, comm: Comm) -> Result:
+    """Return the result of a run that only the first ranks have worked on. The others have no `store`, and no cells."""
+    without_cells = comm.bcast(store.without_cells() if store and comm.rank == 0 else None)
+    data, attributes, cells = (store.data, store.attributes, store.cells) if store else without_cells
+    return Result(partial(nullcontext, data), attributes, None, cells, partial(_reduce_over_ranks, comm))
 
 
 def _reduce_over_ranks(comm: Comm, points: Array, kind: str, values: Array) -> Array:

@@ -73,6 +73,11 @@ class MeshCells:
         self.degree = degree
         self.part = part
 
+    def none_held(self) -> "MeshCells":
+        """Return the cells of a result in RAM as a rank sees them that holds none."""
+        assert self.part
+        return MeshCells(self._load, self.shape[0], self.degree, (self.part[0][:0], self.part[1][:0]))
+
     @cached_property
     def mesh(self) -> Mesh:
         return self._load()
@@ -98,7 +103,9 @@ class MeshCells:
         A point on a face belongs to the cell that comes first in the file, whichever rank holds that. A point outside
         the mesh is an error if `strict` is true, and is otherwise left out.
         """
-        located = self._finder(points)
+        located = Found(np.zeros(0, int), np.zeros(0, int), np.zeros((0, points.shape[1] + 1)))
+        if not self.part or len(self.part[1]):
+            located = self._finder(points)
         cell_numbers = self.part[1][located.cells] if self.part else located.cells
         first_cells = np.full(len(points), _NO_CELL)
         np.minimum.at(first_cells, located.points, cell_numbers)

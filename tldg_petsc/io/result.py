@@ -20,6 +20,7 @@ from .opening import open_hdf5
 FORMAT = "tldg"
 _NEWEST_VERSION = 6  # A file of a later format version is refused.
 PLANNED_LEVELS = "restart/levels"  # In this dataset, an adaptive run keeps the times of all its levels.
+SPACE_ERROR = "estimates/space_error"  # This has a row for each quantity, with its error and the time of that error.
 # A time matches a snapshot's if they agree to this relative tolerance, so a user need type only about seven digits.
 _TIME_TOLERANCE = 1e-6
 
@@ -97,6 +98,8 @@ class Result:
         degree: the polynomial degree.
         species: the names of the unknowns, if -tldg_species gave any. Their series are called a_mass, and so on.
         error: the L2 error at the final time against -tldg_exact, or None.
+        space_error: the estimated relative error in space of the snapshots, under "u", and of each series by its name.
+            It is empty if the run has made no estimate.
     """
 
     def __init__(
@@ -135,6 +138,8 @@ class Result:
             self._mesh = cells if isinstance(cells, MeshCells) else None
             error = float(data["snapshots"]["l2_error"][-1])
             self.error = None if np.isnan(error) else error
+            self._deviations = stored_space_error(data)
+            self.space_error = {name: relative for name, (relative, _) in self._deviations.items()}
 
     def __repr__(self) -> str:
         cells = " x ".join(map(str, self._cells.shape))
@@ -255,6 +260,15 @@ class Result:
         if self._combine:  # Exactly one rank has a value for each point, and the others have zero.
             values = self._combine(points, "sum", values)
         return values.reshape(shape)[()]
+
+
+def stored_space_error(data: Any) -> dict[str, tuple[float, float]]:
+    """Return each quantity's estimated error in space, with the time at which it is largest."""
+    stored = data.get(SPACE_ERROR, {})
+    if isinstance(stored, dict):  # The result is held in RAM, or is older than these estimates.
+        return stored
+    names = _text(stored.attrs["names"]).splitlines()
+    return {name: (error, t) for name, (error, t) in zip(names, stored[:].tolist()) if not np.isnan(error)}
 
 
 def _mesh_of(source: Callable[[], AbstractContextManager[Any]]) -> Mesh:

@@ -5,6 +5,7 @@ whole, so a reader never takes a half-written one for valid, even after a kill.
 """
 
 import uuid
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,8 @@ from ..model.settings import Settings
 from ..runtime.parallel import collective_errors, on_root
 from ..runtime.partition import Partition
 from . import result_layout
-from .result import PLANNED_LEVELS, Result, load, open_result
-from .result_layout import field_names, series_layout, series_path, stored_series
+from .result import PLANNED_LEVELS, SPACE_ERROR, Result, load, open_result, stored_space_error
+from .result_layout import estimated_names, field_names, series_layout, series_path, stored_series
 from .runs import Redistribution, read_run
 from .shared_file import SharedFile
 from .stored_space import StoredSpace
@@ -37,7 +38,8 @@ class Previous:
     snapshots: dict[int, bool]  # For the level of each planned snapshot, this says whether the snapshot is whole.
     levels: int  # This many levels are whole, counted from the first.
     stepper_series: dict[str, Array]  # These are the series that a stepper needs in order to go on.
-    largest_norm: float  # This is the largest L2 norm of the solution on those levels.
+    space_error: dict[str, tuple[float, float]]  # These are the estimates of the error in space so far.
+    has_final_space_error: bool  # If so, a search for cells has made them for all the planned levels and snapshots.
 
     @classmethod
     def read(cls, path: Path, settings: Settings) -> "Previous":
@@ -60,15 +62,21 @@ class Previous:
                 snapshots=dict(zip(steps.tolist(), whole.tolist())),
                 levels=levels,
                 stepper_series={"corrected_mass": stored_series(file, "corrected_mass")[:levels]} if uniform else {},
-                largest_norm=float(file["series/l2_norm"][:levels].max(initial=0)),
+                space_error=stored_space_error(file),
+                has_final_space_error=SPACE_ERROR in file and bool(file[SPACE_ERROR].attrs["is_final"]),
             )
 
 
 class ResultFile:
     """A result that is being written to a file. All ranks must call its methods together."""
 
-    def __init__(self, path: Path, settings: Settings, space: StoredSpace, steps: list[int], run_id: str) -> None:
-        """Lay out the file under a temporary name, with room for a snapshot at each of the levels numbered `steps`."""
+    def __init__(
+        self, path: Path, settings: Settings, space: StoredSpace, steps: list[int], run_id: str, is_estimated: bool
+    ) -> None:
+        """Lay out the file under a temporary name, with room for a snapshot at each of the levels numbered `steps`.
+
+        If the run `is_estimated`, its error in space is already known for its whole length.
+        """
         self.path = path
         self.settings = settings
         self.steps = steps
@@ -80,12 +88,14 @@ class ResultFile:
             file.attrs["status"] = self.placeholder
             file.attrs.update(result_layout.attributes(settings), run_id=run_id)
             result_layout.lay_out(file, settings, steps)
+            file[SPACE_ERROR].attrs["is_final"] = int(is_estimated)
 
         size = result_layout.size(settings, len(steps))
         self.file = SharedFile(self.comm, path, size, lay_out, "earliest", settings.output.writer)
         self.redistribution = Redistribution(self.comm, space.cell_layout, 1)
         # These times wait until their data are on the disk. Each entry has a dataset's name, a first row and the times.
         self._unmarked: list[tuple[str, int, Array]] = []
+        self._space_error: Mapping[str, tuple[float, float]] = {}
 
     def prepare(self, restarting: bool) -> None:
         """Write all that the file must hold before it is published."""
@@ -142,6 +152,15 @@ class ResultFile:
                         }
             self.file.write(first, series)
 
+    def series_up_to(self, level: int) -> dict[str, Array]:
+        """Return the series that a restart has carried over, up to and including this level."""
+
+        def read() -> dict[str, Array]:
+            with open_result(self.path) as file:
+                return {name: stored_series(file, name)[: level + 1] for name in series_layout(self.settings)}
+
+        return on_root(self.comm, read)
+
     def _read_old(self, names: list[str]) -> list[Array]:
         with open_result(self.path) as old:
             return [old[name][:] for name in names]
@@ -157,6 +176,13 @@ class ResultFile:
             self.file.write_boxes(f"snapshots/{name}", index, self.redistribution, values)
         self.file.write(index, {"snapshots/l2_error": np.array([error])})
         self._unmarked.append(("snapshots/time", index, np.array([t])))
+
+    def write_space_error(self, errors: Mapping[str, tuple[float, float]]) -> None:
+        """Write the estimates of the error in space, in place of any earlier ones."""
+        if errors and errors != self._space_error and not self.file.failed:
+            rows = [errors.get(name, (np.nan, np.nan)) for name in estimated_names(self.settings)]
+            self.file.write(0, {SPACE_ERROR: np.array(rows)})
+            self._space_error = errors
 
     def commit(self) -> None:
         """Wait until what has been written is on the disk, and then mark it as whole."""

@@ -14,7 +14,7 @@ from ..model.settings import Settings
 from ..runtime.parallel import MPI, PETSc
 from ..version import __version__
 from .mesh_cells import write_mesh
-from .result import FORMAT, PLANNED_LEVELS
+from .result import FORMAT, PLANNED_LEVELS, SPACE_ERROR
 from .shared_file import reserve
 
 # The edges along an axis are computed for this many cells at a time, so that a long line takes little RAM on rank 0.
@@ -60,13 +60,11 @@ def series_layout(settings: Settings) -> dict[str, tuple[tuple[int, ...], Any, f
     """
     levels = (settings.stepping.last_level + 1,)
     adaptive = settings.stepping.listed_times is not None
-    moments = [f"{moment}_{axis.name}" for axis in settings.problem.coordinates for moment in ("centre", "variance")]
     names = ["l2_norm"]
     for prefix, problem in zip(settings.prefixes, settings.problems):
-        names += [prefix + name for name in ("mass", "l2_norm", *moments)]
-        names += [f"{prefix}flux_{face}" for face in problem.outlets]
-        if problem.has_immobile_zone:
-            names += [f"{prefix}immobile_mass"] if adaptive else ["immobile_mass", "corrected_mass"]
+        names += [prefix + name for name in problem.series_names if name != "probes"]
+        if problem.has_immobile_zone and not adaptive:
+            names.append("corrected_mass")
     return {
         **dict.fromkeys(names, (levels, float, np.nan)),
         **dict.fromkeys(["iterations", "steps"] if adaptive else ["iterations"], (levels, np.int32, 0)),
@@ -93,6 +91,16 @@ def stored_series(file: Any, series: str) -> Any:
     if "flux_" in series:
         return np.broadcast_to(np.nan, file["series/time"].shape)
     raise KeyError(series)
+
+
+def estimated_names(settings: Settings) -> list[str]:
+    """Return the quantities whose error in space is estimated, in the order of the rows of `SPACE_ERROR`."""
+    own = [
+        prefix + name
+        for prefix, problem in zip(settings.prefixes, settings.problems)
+        for name in ("u", *problem.series_names)
+    ]
+    return list(dict.fromkeys(["u", "l2_norm", *own]))
 
 
 def field_names(settings: Settings) -> list[str]:
@@ -123,6 +131,8 @@ def lay_out(file: Any, settings: Settings, steps: list[int]) -> None:
         file[f"tables/{name}"] = np.column_stack([table.times, table.values])
     _lay_out_snapshots(file, settings, steps)
     _lay_out_series(file, settings)
+    names = estimated_names(settings)
+    reserve(file, SPACE_ERROR, (len(names), 2), fill=np.nan).attrs["names"] = "\n".join(names)
     if settings.stepping.listed_times is not None:
         file[PLANNED_LEVELS] = settings.stepping.listed_times
 

@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from importlib.util import find_spec
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from ..errors import InputError
 from ..mesh.source import MeshSource
+from ..model.problem import Problem
 from ..model.settings import PARTITIONER_PREFIX, Settings
 from ..runtime.budget import SpaceSize
 from ..runtime.parallel import Comm
+from ..runtime.partition import most_ranks
 from ..solvers.options import temporary_options
 from .interface import Space
 
@@ -19,7 +21,9 @@ T = TypeVar("T")
 def build_spaces(
     settings: Settings, comm: Comm, budget: Callable[[SpaceSize], T], halvings: int, cleanup: ExitStack
 ) -> tuple[list[Space], T]:
-    """Return the spaces, and the result of `budget`, which is called with their size before they are built.
+    """Return a space for each problem, and the result of `budget`, which gets the first one's size beforehand.
+
+    The problems may differ in their degree. All their spaces divide the cells among the ranks in the same way.
 
     A convergence study gives the number of `halvings` of its coarsest cells. The coarsest cells are then divided among
     the ranks, so that each fine cell lies on the rank of its parent.
@@ -28,21 +32,34 @@ def build_spaces(
     return build(settings, comm, budget, halvings, cleanup)
 
 
+def check_space(space: Any, final_time: float) -> None:
+    """Refuse data that are not finite, and warn of features that no estimate of the error would see."""
+    if space.problem.mesh:
+        from .unstructured.checks import check_mesh
+
+        check_mesh(space, final_time)
+    else:
+        from .box.checks.all_checks import check_box
+
+        check_box(space, final_time)
+
+
+def usable_ranks(problem: Problem, ranks: int) -> int:
+    """Return the most ranks, up to this many, among which the cells can be divided."""
+    if problem.mesh:
+        return min(ranks, problem.mesh.cells)
+    return most_ranks(problem.cells, ranks)
+
+
 def _boxes(
     settings: Settings, comm: Comm, budget: Callable[[SpaceSize], T], halvings: int, cleanup: ExitStack
 ) -> tuple[list[Space], T]:
-    from .box.checks.all_checks import check_box
     from .box.grid import split_cells
     from .box.space import Box, size_of
 
     partition = split_cells([count >> halvings for count in settings.problem.cells], comm.size).scaled(2**halvings)
     room = budget(size_of(settings.problem, partition))
-    spaces: list[Space] = []
-    for problem in settings.problems:
-        box = Box(problem, settings.output, comm, partition, cleanup)
-        spaces.append(box)
-        check_box(box, settings.stepping.final_time)
-    return spaces, room
+    return [Box(problem, settings.output, comm, partition, cleanup) for problem in settings.problems], room
 
 
 def _meshes(
@@ -50,20 +67,15 @@ def _meshes(
 ) -> tuple[list[Space], T]:
     if find_spec("modepy") is None:
         raise InputError("-tldg_mesh: solving on a mesh needs modepy. Install it: pip install modepy")
-    from .unstructured.checks import check_mesh
     from .unstructured.distribution import distribute
     from .unstructured.space import MeshSpace, size_of
 
     mesh = settings.problem.mesh
     assert isinstance(mesh, MeshSource)
     room = budget(size_of(settings.problem, comm.size))
-    spaces: list[Space] = []
+    overlap = 1 if all(problem.degree for problem in settings.problems) else 2
     with temporary_options(
         {name: value for name, value in settings.petsc.items() if name.startswith(PARTITIONER_PREFIX)}, True
     ):
-        part = distribute(mesh, comm, overlap=1 if settings.problem.degree else 2, level=mesh.refine - halvings)
-    for problem in settings.problems:
-        space = MeshSpace(problem, settings.output, comm, part, cleanup)
-        spaces.append(space)
-        check_mesh(space, settings.stepping.final_time)
-    return spaces, room
+        part = distribute(mesh, comm, overlap, level=mesh.refine - halvings)
+    return [MeshSpace(problem, settings.output, comm, part, cleanup) for problem in settings.problems], room

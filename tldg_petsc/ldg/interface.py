@@ -112,10 +112,31 @@ class Measurements(Protocol):
         """Return all that a snapshot stores, by name."""
 
     def refined(self, coarse: Any, u: Array) -> Array:
-        """Return a state of the space `coarse` in this one. That space's cells are the same, or are their parents."""
+        """Return a state of the space `coarse` in this one.
 
-    def squared_error(self, coefficients: Array) -> float:
-        """Return this rank's part of the square of the estimated error in space."""
+        That space's cells are the same as these, or are their parents, and its degree is no higher.
+        """
+
+    def squared_errors(self, u: Array) -> Array:
+        """Return the square of the L2 error in each of this rank's cells, as estimated from the jumps between cells."""
+
+
+class CellView(Protocol):
+    """A rank's cells, numbered from 0, in which the decay of a polynomial's modes shows how well it is resolved."""
+
+    count: int
+
+    def nodes(self, cells: Array) -> Array:
+        """Return the places in a state of these cells' nodes, as [cell, node]."""
+
+    def mode_squares(self, values: Array) -> Array:
+        """Return the mean square of the part of each degree, as [..., direction, degree], for values[..., node]."""
+
+    def touching(self, point: Sequence[float]) -> Array:
+        """Return this rank's cells that contain a point, or have it on their surface."""
+
+    def along_boundary(self, boundary: int, most: int) -> Array:
+        """Return this rank's cells at one of the problem's boundaries, thinned to about `most` on all the ranks."""
 
 
 class Discretisation(Protocol):
@@ -145,6 +166,9 @@ class Discretisation(Protocol):
 
 class Space(Vectors, FourierAnalysis, Measurements, Discretisation, SteadyOperator, StoredSpace, Protocol):
     """A whole discretisation in space. Each client asks only for the one of these protocols that it needs."""
+
+    @property
+    def cell_view(self) -> CellView: ...
 
     def free_setup_data(self) -> None:
         """Free what is needed only until the solver has been set up."""

@@ -1,12 +1,15 @@
 """Measurements of the solution of all the species together."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..model.functions import Array
 from .interface import Measurements
+
+T = TypeVar("T", bound=Any)
 
 
 class MixedSpace:
@@ -29,6 +32,16 @@ class MixedSpace:
             own = space.series(sums[:, i], norms[:, i]) | {"l2_norm": norms[:, i]}
             series |= {prefix + name: values for name, values in own.items()}
         return series
+
+    def series_of(self, i: int, series: Mapping[str, Array]) -> dict[str, Array]:
+        """Return the times, and the series of species i under their names without its prefix."""
+        problem = self.spaces[i].problem
+        return {"time": series["time"]} | {name: series[self.prefixes[i] + name] for name in problem.series_names}
+
+    def joined(self, by_species: Sequence[Mapping[str, T]]) -> dict[str, T]:
+        """Return the species' values under their prefixed names. "u" and "l2_norm" get the largest of any species."""
+        named = {prefix + name: value for prefix, own in zip(self.prefixes, by_species) for name, value in own.items()}
+        return {name: max(own[name] for own in by_species) for name in ("u", "l2_norm")} | named
 
     def coefficients(self, u: Array) -> list[Array]:
         """Return this rank's part of each species, in the basis in which a result stores it."""

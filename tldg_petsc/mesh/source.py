@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 from ..model.geometry import Triangulation
+from .bisection import Bisection
 from .mesh import Group, Mesh
 from .refinement import refined
 
@@ -14,7 +16,7 @@ _UNGROUPED_OUTLET = "other"  # This names the outflow through the boundary faces
 class MeshSource(Triangulation):
     """A mesh's sizes and groups, with the means to load the mesh itself."""
 
-    read: Callable[[], Mesh]  # This returns the mesh before any refinement.
+    read: Callable[[], Mesh]  # This returns the mesh before its uniform refinement.
     refine: int  # The mesh is refined uniformly this many times.
     dimension: int
     cells: int  # This counts the cells after refinement.
@@ -41,3 +43,26 @@ class MeshSource(Triangulation):
             name = f"{_UNGROUPED_OUTLET}_0" if _UNGROUPED_OUTLET in outlets else _UNGROUPED_OUTLET
             outlets[name] = tuple(rest)
         return outlets
+
+
+@dataclass(frozen=True)
+class BisectedMesh:
+    """The means to load a mesh that is refined uniformly and then by a record of bisections."""
+
+    read: Callable[[], Mesh]
+    refine: int
+    record: str
+
+    def __call__(self) -> Mesh:
+        return self.bisection().mesh
+
+    def bisection(self) -> Bisection:
+        """Return the state after the recorded bisections. Others share it, so refine only a copy."""
+        return _bisection(self.read(), self.refine, self.record)
+
+
+@lru_cache(maxsize=1)  # The options, the partition and the result all ask for the same mesh.
+def _bisection(mesh: Mesh, refine: int, record: str) -> Bisection:
+    for _ in range(refine):
+        mesh = refined(mesh)
+    return Bisection(mesh, record)

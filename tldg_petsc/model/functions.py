@@ -34,8 +34,8 @@ class Function(ABC):
         """Return the function as a sum of products. The factors of each product share no variable."""
         return [[self]]
 
-    def conditions(self) -> list["Function"] | None:
-        """Return piecewise constant functions of t that change wherever this one may jump, or None if unknown."""
+    def conditions(self, variable: str = "t") -> list["Function"] | None:
+        """Return piecewise constant functions of one variable that change at any jump or kink, or None if unknown."""
         return None
 
     def bounds(self, **box: tuple[Any, Any]) -> tuple[Array, Array] | None:
@@ -91,7 +91,7 @@ class Constant(Function):
     def __call__(self, **coordinates: object) -> Array:
         return np.array(self.value)
 
-    def conditions(self) -> list[Function]:
+    def conditions(self, variable: str = "t") -> list[Function]:
         return []
 
 

@@ -9,6 +9,9 @@ from .functions import Array, Function
 
 # The area of a surface at radius x is proportional to x to this power.
 CURVATURES = {"cartesian": 0, "cylindrical": 1, "spherical": 2}
+# These are the highest degrees, by dimension, for which the reference simplex has nodes whose quadrature weights
+# are exact enough to preserve the rate of convergence.
+MAX_SIMPLEX_DEGREE = {2: 8, 3: 5}
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,15 @@ class Axis(Coordinate):
         if self.grading is not None:
             s = np.where((s == 0) | (s == 1), s, self.grading(s=s))
         return np.where(numbers == self.cells, self.end, self.start + (self.end - self.start) * s)
+
+    def with_edges(self, extra: Array) -> Array:
+        """Return all the edges in order, with those `extra` ones that differ from them by more than rounding."""
+        edges = self.edges(np.arange(self.cells + 1))
+        extra = np.unique(extra)
+        above = np.searchsorted(edges, extra).clip(1, self.cells)
+        distances = np.minimum(extra - edges[above - 1], edges[above] - extra)
+        is_new = (distances > 2 * self.rounding) & (np.diff(extra, prepend=-np.inf) > 2 * self.rounding)
+        return np.sort(np.append(edges, extra[is_new]))
 
     def widths(self, cells: Array) -> Array:
         if self.uniform:

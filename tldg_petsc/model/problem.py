@@ -7,8 +7,8 @@ from functools import cached_property
 
 from .boundaries import Boundary
 from .functions import CellValues, Field, Function
-from .geometry import Axis, Coordinate, Triangulation
-from .kernels import PowerLaw, VariableOrder
+from .geometry import MAX_SIMPLEX_DEGREE, Axis, Coordinate, Triangulation
+from .kernels import Derivative, PowerLaw, VariableOrder
 from .splitting import Coupling, LinearPart, VaryingPart, split_linear_part
 from .terms import Term
 
@@ -51,6 +51,30 @@ class Problem:
         operands = [term.operand for term in self.terms if not term.acts_in_time]
         return split_linear_part(operands, self.boundaries, None if self.mesh else self.boundary_axes, self.coupling)
 
+    def moves_along(self, a: int) -> bool:
+        """Return whether the species diffuses or is carried along an axis."""
+        is_steady_mover = not (self.linear.kappa[a, a].is_zero and self.linear.velocity[a].is_zero)
+        varying = self.varying
+        return is_steady_mover or bool(varying and ((a, a) in varying.kappa or a in varying.velocity))
+
+    @property
+    def release_points(self) -> list[tuple[float, ...]]:
+        """Return the places of the point sources and of the initial point mass."""
+        return [point for point in (*(own.point for own in self.linear.point_sources), self.initial_point) if point]
+
+    @property
+    def poles(self) -> list[tuple[float, ...]]:
+        """Return the points at which u is infinite after t = 0.
+
+        The Green's function is infinite at its source in two or three dimensions, and on the axis of a radius. An
+        initial point mass leaves such a point too, unless the equation has an ordinary derivative in time, because a
+        fractional derivative goes on releasing it.
+        """
+        has_derivative = self.fractional_order == 1 or any(isinstance(t.kernel, Derivative) for t in self.time_terms)
+        points = [source.point for source in self.linear.point_sources] if has_derivative else self.release_points
+        is_radial = any(axis.curvature for axis in self.axes)
+        return [point for point in points if self.dimension > 1 or (is_radial and point[0] == 0)]
+
     @property
     def has_immobile_zone(self) -> bool:
         return any(term.storage.is_immobile for term in self.time_terms)
@@ -68,6 +92,17 @@ class Problem:
         orders = [term.kernel.order for term in self.time_terms if isinstance(term.kernel, VariableOrder)]
         capacities = [term.storage.capacity for term in self.time_terms]
         return orders + [capacity for capacity in capacities if isinstance(capacity, Function | CellValues)]
+
+    @property
+    def functions(self) -> list[Function]:
+        """Return every coefficient and datum that is a function of something."""
+        linear = self.linear
+        fields = [*linear.kappa.values(), *linear.velocity, linear.reaction, linear.source, self.initial]
+        fields += [*self.memory_fields, *(boundary.value for boundary in self.boundaries)]
+        fields += [term.initial_rate for term in self.time_terms if term.initial_rate]
+        if self.varying:
+            fields += [*self.varying.functions, *self.varying.steady_kappa.values()]
+        return [field for field in fields if isinstance(field, Function) and field.variables]
 
     @property
     def dimension(self) -> int:
@@ -91,6 +126,13 @@ class Problem:
         return {boundary.name: (i,) for i, boundary in enumerate(self.boundaries)}
 
     @property
+    def series_names(self) -> list[str]:
+        """Return the names of the series that are recorded of this species."""
+        moments = [f"{moment}_{axis.name}" for axis in self.coordinates for moment in ("centre", "variance")]
+        fluxes = [f"flux_{outlet}" for outlet in self.outlets]
+        return ["mass", "l2_norm", *moments, *fluxes, *(["immobile_mass"] if self.has_immobile_zone else []), "probes"]
+
+    @property
     def cells(self) -> tuple[int, ...]:
         """Return the number of cells along each axis of a box, or the one number of a mesh."""
         return (self.mesh.cells,) if self.mesh else tuple(axis.cells for axis in self.axes)
@@ -105,6 +147,18 @@ class Problem:
     @property
     def unknowns(self) -> int:
         return math.prod(self.cells + self.modes)
+
+    @property
+    def comparison_degree(self) -> int:
+        """Return the degree of the solution that this one is compared with, to estimate its error.
+
+        On a box it is k + 2, because a solution that is symmetric within a cell gains nothing from one degree more.
+        Simplices have no such symmetry, and a degree costs far more there, so they take k + 1. At their highest degree
+        they take k - 1, which gives a bound.
+        """
+        if not self.mesh:
+            return self.degree + 2
+        return self.degree + (1 if self.degree < MAX_SIMPLEX_DEGREE[self.dimension] else -1)
 
 
 def coupled(problems: Sequence[Problem]) -> tuple[Problem, ...]:

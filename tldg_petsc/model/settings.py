@@ -14,6 +14,15 @@ from .tabulated import Tabulated
 # PETSc's options for the solvers and for the partitioner begin with these.
 SOLVER_PREFIXES = ("ksp_", "pc_", "mg_", "sub_", "mat_", "vec_", "redundant_", "fieldsplit_", "snes_", "npc_")
 PARTITIONER_PREFIX = "petscpartitioner_"
+# This is the smallest tolerance in time that is accepted. Below it, rounding hides the error of a step.
+MIN_TOL = 1e-12
+# A change in u by a factor of e takes about tol^(-1/order) steps. A tolerance that needs more than this is refused.
+_MAX_STEPS_PER_E_FOLD = 1e6
+
+
+def tightest_tol(order: int) -> float:
+    """Return the smallest tolerance that adaptive steps of up to this order can reach."""
+    return float(max(MIN_TOL, _MAX_STEPS_PER_E_FOLD**-order))
 
 
 class TimeLevels(ABC):
@@ -111,6 +120,15 @@ class AdaptiveSteps(TimeLevels):
 
 
 @dataclass(frozen=True)
+class SpaceAccuracy:
+    """How the error in space is controlled, or else checked."""
+
+    tol: float | None  # With this tolerance, the cells are only the starting point of a search for finer ones.
+    max_unknowns: float
+    check: str  # This is the value of -tldg_space_check.
+
+
+@dataclass(frozen=True)
 class Output:
     """What a run stores and prints."""
 
@@ -133,6 +151,7 @@ class Settings:
     problems: tuple[Problem, ...]  # There is one for each species.
     species: tuple[str, ...]  # These are their names, if -tldg_species gave any.
     stepping: UniformSteps | AdaptiveSteps
+    space: SpaceAccuracy
     output: Output
     solver: str
     petsc: dict[str, str]
@@ -141,7 +160,7 @@ class Settings:
     tables: dict[str, Tabulated]  # The result also stores these tables, under their options' names.
     text: str  # This is an options file that holds every resolved option.
     warnings: tuple[str, ...]
-    rounding: float | None = None  # A study may ask that solves be corrected for rounding down to this relative error.
+    rounding: float | None = None  # If this is given, solves are corrected for rounding down to this relative error.
 
     @property
     def problem(self) -> Problem:

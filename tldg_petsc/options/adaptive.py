@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ..model.functions import Array
-from ..model.settings import AdaptiveSteps
+from ..model.settings import MIN_TOL, AdaptiveSteps, tightest_tol
 from .clock import MAX_STEPS, MAX_TIME, MIN_TIME, TIME_RTOL, read_clock, read_snapshots, require_in_run
 from .reader import Entry
 from .table import OPTIONS, PREFIX
@@ -18,10 +18,6 @@ from .values import Values
 _DEFAULT_TOL = 1e-6
 _DEFAULT_ORDER = 5
 _DEFAULT_LEVELS = 200
-# This is the smallest tolerance that is accepted. Below it, rounding hides the error of a step.
-MIN_TOL = 1e-12
-# A change in u by a factor of e takes about tol^(-1/order) steps. A tolerance that needs more than this is refused.
-_MAX_STEPS_PER_E_FOLD = 1e6
 # The times of all the levels are held in RAM, and this many take 80 MB.
 MAX_LEVELS = 10**7
 
@@ -62,11 +58,19 @@ def read_adaptive(values: Values, needed_by: str = "") -> tuple[AdaptiveSteps, t
     return stepping, snapshots
 
 
+def default_tol(space_tol: float | None, order: int, signal_fraction: float = 1.0) -> float:
+    """Return the tolerance in time for a run that gives none. Its error should stay below that in space.
+
+    That one is relative to what changes, which may be only this fraction of u with its background.
+    """
+    return max(tightest_tol(order), float(f"{min(_DEFAULT_TOL, signal_fraction * (space_tol or 1) / 10):.12g}"))
+
+
 def _tolerance(values: Values, order: int) -> float:
-    tol = float(values.get_or("tol", _DEFAULT_TOL))
+    tol = float(values.get_or("tol", default_tol(values.get("space_tol"), order)))
     if tol < MIN_TOL:
         raise values.error("tol", f"{tol:g} cannot be reached in double precision. Give {MIN_TOL:g} or more.")
-    if tol < 0.999 * _MAX_STEPS_PER_E_FOLD**-order:  # The factor lets a tolerance at the limit pass despite rounding.
+    if tol < 0.999 * tightest_tol(order):  # The factor lets a tolerance at the limit pass despite rounding.
         raise values.error("order", f"at order {order}, -tldg_tol {tol:g} cannot be reached. Leave the order out.")
     return tol
 

@@ -4,6 +4,7 @@ The readers of a single boundary condition and of points are also here, and serv
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..expressions.python_functions import PythonFunction
 from ..model.boundaries import PERIODIC, Boundary
 from ..model.functions import AXES, Array, Constant, Function
 from ..model.geometry import CURVATURES, Axis, Coordinate
+from ..model.subdivision import Subdivision
 from .mesh import require_inside
 from .values import Values
 
@@ -23,6 +25,30 @@ def read_cells(values: Values) -> tuple[tuple[int, ...], dict[int, Array]]:
     """Return the number of cells along each axis, and the edges of those axes that list them, by the axis's number."""
     listed = {a: _edges(values, name) for a, name in enumerate(AXES) if f"edges_{name}" in values.given}
     return _cells(values, listed), listed
+
+
+def read_extra_edges(values: Values) -> Subdivision | None:
+    """Return how the options -tldg_extra_edges_x (...) split the cells that the others give, or None without them."""
+    if not any(f"extra_edges_{name}" in values.given for name in AXES):
+        return None
+    cells, listed = read_cells(values)
+    domain = _domain(values, len(cells), listed)
+    first_children = []
+    edges = []
+    for a, count in enumerate(cells):
+        name = f"extra_edges_{AXES[a]}"
+        grading = None if a in listed else _grading(values, AXES[a])
+        axis = Axis(AXES[a], domain[2 * a], domain[2 * a + 1], count, grading, listed.get(a), False, 0)
+        given = axis.edges(np.arange(count + 1))
+        extra = values.list_or_file(name) if name in values.given else np.zeros(0)
+        outside = extra[~((axis.start <= extra) & (extra <= axis.end))]
+        if len(outside):
+            raise values.error(
+                name, f"{outside[0]:g} is outside. Stay in [{axis.start:g}, {axis.end:g}], or leave the option out."
+            )
+        edges.append(axis.with_edges(extra))
+        first_children.append(np.searchsorted(edges[a], given))
+    return Subdivision(first_children, edges)
 
 
 def read_axes(
@@ -49,6 +75,9 @@ def read_axes(
             periodic=is_periodic,
             curvature=curvature if is_radius else 0,
         )
+        if values.subdivision and len(values.subdivision.edges[a]) > axis.cells + 1:
+            edges = values.subdivision.edges[a]
+            axis = replace(axis, cells=len(edges) - 1, grading=None, listed_edges=edges)
         axes.append(axis)
         if not is_periodic:
             boundaries += ends
@@ -111,7 +140,7 @@ def _cells(values: Values, listed: dict[int, Array]) -> tuple[int, ...]:
 
     That option counts from x on, so it needs an entry for every axis up to the last one without listed edges.
     """
-    given = (values.get("cells") or ()) if listed else values.require("cells", "100")
+    given = (values.get("cells") or ()) if listed else values.get("cells")
     cells = dict(enumerate(given))
     cells |= {a: len(edges) - 1 for a, edges in listed.items()}
     if not 1 <= len(cells) <= 3:

@@ -5,21 +5,24 @@ Each region becomes a variable in expressions, and each boundary gets its own op
 
 import keyword
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ..io.arrays import find_file
+from ..mesh.bisection import BadRecord
 from ..mesh.finder import Finder
 from ..mesh.gmsh import read_gmsh, seam
 from ..mesh.mesh import Group, Mesh
 from ..mesh.names import listing, matching_groups, spellings_of
-from ..mesh.source import MeshSource
+from ..mesh.source import BisectedMesh, MeshSource
+from ..model.subdivision import Subdivision
 from .reader import Entry
 from .table import GROUP_OPTION
-from .values import Values, as_text
+from .values import FROM_PYTHON, Values, as_text
 
-_BOX_OPTIONS = ("cells", "domain", *(f"{kind}_{axis}" for kind in ("grid", "edges") for axis in "xyz"))
+_BOX_OPTIONS = ("cells", "domain", *(f"{kind}_{axis}" for kind in ("grid", "edges", "extra_edges") for axis in "xyz"))
 _NO_GROUPS_HINT = "It names none: add physical groups, and save as 4.1, since format 2.2 drops them with SaveAll."
 _TAKEN_VARIABLES = {"x", "y", "z", "t", "u", "e", "pi", "alpha", "lambda", "beta", *keyword.kwlist}
 
@@ -29,15 +32,24 @@ def read_mesh(values: Values, species: Sequence[str]) -> MeshSource | None:
     if "mesh" not in values.given:
         if values.get("refine"):
             raise values.error("refine", "it refines a mesh. Give -tldg_mesh, or else more -tldg_cells.")
+        if "bisections" in values.given:
+            raise values.error("bisections", "they refine a mesh. Give the -tldg_mesh that they were made for.")
         values.discard("refine")
         return None
     _discard_box_options(values)
     entry = values.given["mesh"]
     refine = values.get("refine")
+    record = _read_record(values)
     read: Callable[[], Mesh]
-    if callable(entry.value) and entry.stands_for:  # This is the mesh in a result, which is already refined.
+    if isinstance(entry.value, MeshSource):  # A convergence study gives the mesh that is to be refined uniformly.
+        read = entry.value.read
+        refine = entry.value.refine
+        record = ""
+        values.record("mesh", FROM_PYTHON)
+    elif callable(entry.value) and entry.stands_for:  # This is the mesh in a result, which is already refined.
         read = entry.value
         refine = 0
+        record = ""
         values.record("mesh", entry.stands_for)
     else:
         read = partial(read_gmsh, find_file(values.get("mesh"), entry.folder).absolute(), entry.label)
@@ -50,7 +62,7 @@ def read_mesh(values: Values, species: Sequence[str]) -> MeshSource | None:
     if mesh.omission:
         values.warnings.append(f"{entry.label}: {mesh.omission}.")
     _normalise_boundary_options(values, mesh)
-    return MeshSource(
+    source = MeshSource(
         read=read,
         refine=refine,
         dimension=mesh.dimension,
@@ -59,6 +71,29 @@ def read_mesh(values: Values, species: Sequence[str]) -> MeshSource | None:
         regions=_region_variables(values, mesh.regions, species),
         boundaries=mesh.boundaries,
     )
+    values.cells_in_file = len(mesh.cells)
+    return _bisected(values, source, record) if record else source
+
+
+def _read_record(values: Values) -> str:
+    """Return the record of bisections, or "". It lapses if a higher layer gives another mesh to start from."""
+    if "bisections" in values.given:
+        layer = values.given["bisections"].layer
+        if any(values.given[name].layer > layer for name in ("mesh", "refine") if name in values.given):
+            values.discard("bisections")
+    return str(values.get("bisections") or "")
+
+
+def _bisected(values: Values, source: MeshSource, record: str) -> MeshSource:
+    """Return the mesh after the recorded bisections, and note how they split the cells that arrays refer to."""
+    read = BisectedMesh(source.read, source.refine, record)
+    try:
+        parents = read.bisection().parents
+    except BadRecord:
+        raise values.error("bisections", "they are damaged, or were made for another mesh. Leave them out.") from None
+    parents_in_file = parents // (source.cells // values.cells_in_file)
+    values.subdivision = Subdivision([np.searchsorted(parents_in_file, np.arange(values.cells_in_file + 1))])
+    return replace(source, read=read, refine=0, cells=len(parents))
 
 
 def _discard_box_options(values: Values) -> None:

@@ -8,22 +8,18 @@ from ..mesh.names import listing
 from ..mesh.source import MeshSource
 from ..model.boundaries import Boundary
 from ..model.functions import AXES
-from ..model.geometry import Coordinate
+from ..model.geometry import MAX_SIMPLEX_DEGREE, Coordinate
 from .geometry import read_boundary
 from .mesh import option_key
 from .values import Values
 
-# These are the highest degrees, by dimension, for which the reference simplex has nodes whose quadrature weights
-# are exact enough to preserve the rate of convergence.
-_MAX_DEGREE = {2: 8, 3: 5}
 
-
-def read_coordinates(values: Values, mesh: MeshSource) -> tuple[Coordinate, ...]:
+def read_coordinates(values: Values, mesh: MeshSource, degree: int) -> tuple[Coordinate, ...]:
     """Return the range of each coordinate over the mesh. This also refuses a degree that is too high for its cells."""
-    if values.get("degree") > _MAX_DEGREE[mesh.dimension]:
+    if degree > MAX_SIMPLEX_DEGREE[mesh.dimension]:
         kind = "triangles" if mesh.dimension == 2 else "tetrahedra"
         raise values.error(
-            "degree", f"{kind} go up to {_MAX_DEGREE[mesh.dimension]}. For more accuracy, use -tldg_refine."
+            "degree", f"{kind} go up to {MAX_SIMPLEX_DEGREE[mesh.dimension]}. For more accuracy, use -tldg_refine."
         )
     return tuple(Coordinate(name, float(x.min()), float(x.max())) for name, x in zip(AXES, mesh.read().points.T))
 

@@ -42,6 +42,13 @@ class Entry:
 
 Entries = dict[str, Entry]
 
+
+def overridden(entries: Entries, changes: Mapping[str, object]) -> Entries:
+    """Return the entries with some of our options, which are named without their prefix, set in a new top layer."""
+    top = 1 + max((entry.layer for entry in entries.values()), default=0)
+    return entries | {PREFIX + name: Entry(PREFIX + name, value, layer=top) for name, value in changes.items()}
+
+
 _INCLUDES = ("options_file", "options_file_yaml", "options_string_yaml")
 _ALIAS = " alias"  # An entry of this name defines an alias. The space keeps it distinct from every option.
 _FALSE_WORDS = ("0", "false", "no", "off")

@@ -1,5 +1,6 @@
 """The resolution of entries into `Settings`, which fills in the defaults and checks the options against each other."""
 
+import math
 import re
 
 from ..errors import InputError
@@ -10,12 +11,13 @@ from ..model.settings import PARTITIONER_PREFIX, AdaptiveSteps, Output, Settings
 from ..model.splitting import Coupling
 from ..model.terms import Advection, Diffusion, Operand, PointSource, Reaction, Source, Term
 from .adaptive import read_adaptive, wants_adaptive
-from .geometry import read_axes, read_cells, read_point, read_points
+from .geometry import read_axes, read_cells, read_extra_edges, read_point, read_points
 from .mesh import read_mesh
 from .models import read_model
 from .petsc import TYPES, check_types
 from .pieces import read_coordinates, read_pieces
 from .reader import Entries
+from .space_accuracy import fill_in_cells, read_degree, read_space_accuracy
 from .species import read_species, require_known_options, species_view, warn_of_periodic_species
 from .table import is_species_option
 from .tabulation import coverage_warnings
@@ -32,6 +34,10 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
     species = read_species(values)
     values.mesh = read_mesh(values, species)
     require_known_options(values, species)
+    fill_in_cells(values, len(species) or 1)
+    space = read_space_accuracy(values)
+    if not values.mesh:
+        values.subdivision = read_extra_edges(values)
     problems, allows_uniform_steps = _problems(values, species)
     problem = problems[0]
     stepping, snapshots = _stepping(values, problems, species, allows_uniform_steps)
@@ -54,6 +60,7 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
         problems=problems,
         species=species,
         stepping=stepping,
+        space=space,
         output=output,
         solver=solver,
         petsc=values.petsc,
@@ -62,6 +69,8 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
         tables=values.tables,
         text=values.text(),
         warnings=tuple(values.warnings),
+        # Adaptive steps hold rounding below their own tolerance, and uniform ones have none.
+        rounding=space.tol / 10 if space.tol and not isinstance(stepping, AdaptiveSteps) else None,
     )
 
 
@@ -94,11 +103,13 @@ def _record_overridden(values: Values) -> None:
 
 def _report_unread(values: Values, dimension: int) -> None:
     """Warn of each option that was given but never read. Refuse it if it is for an axis that the problem lacks."""
+    sized_by = "domain" if values.has_default_cells else "cells"
     unread = values.given.keys() - values.resolved.keys()
     for name in unread:
         axis = re.search(r"_([xyz])(min|max|$)", name)
         if axis and AXES.index(axis[1]) >= dimension:
-            raise values.error(name, f"the problem has no {axis[1]} axis. Remove it, or add that axis to the cells.")
+            cure = f"Remove it, or add that axis to the {sized_by}."
+            raise values.error(name, f"the problem has no {axis[1]} axis. {cure}")
     for name in sorted(unread):
         values.warnings.append(f"{values.label(name)} has no effect with this model and these boundaries.")
 
@@ -108,8 +119,9 @@ def _problem(values: Values, coupling: Coupling) -> tuple[Problem, bool]:
     mesh = values.mesh
     cells, edges = ((mesh.cells,), {}) if mesh else read_cells(values)
     model = read_model(values, cells)
+    degree = read_degree(values, mesh.dimension if mesh else len(cells), math.prod(cells))
     if mesh:
-        coordinates = read_coordinates(values, mesh)
+        coordinates = read_coordinates(values, mesh, degree)
         boundaries = read_pieces(values, mesh)
     else:
         coordinates, boundaries = read_axes(values, cells, edges)
@@ -122,7 +134,7 @@ def _problem(values: Values, coupling: Coupling) -> tuple[Problem, bool]:
         coordinates=coordinates,
         boundaries=boundaries,
         mesh=mesh,
-        degree=values.get("degree"),
+        degree=degree,
         initial=values.field("initial", cells),
         initial_point=read_point(values, "initial_point", coordinates),
         exact=values.function("exact", variables) if "exact" in values.given else None,

@@ -92,6 +92,9 @@ def species_view(values: Values, species: str, names: tuple[str, ...]) -> Iterat
     view.constants = values.constants
     view.unknowns = names
     view.mesh = values.mesh
+    view.cells_in_file = values.cells_in_file
+    view.has_default_cells = values.has_default_cells
+    view.subdivision = values.subdivision
     # An inherited table that another species has read is not read again.
     view.tables = {name: values.tables[name] for name in inherited.keys() & values.tables.keys() - specific.keys()}
     yield view
@@ -125,7 +128,7 @@ def _is_displaced(name: str, specific: dict[str, Entry]) -> bool:
 def warn_of_periodic_species(values: Values, problems: Sequence[Problem]) -> None:
     """Warn where a species that moves wraps round an axis at which another has boundaries, unless it asks to."""
     for a, axis in enumerate(problems[0].axes):
-        moving = [problem for problem in problems if _moves_along(problem, a)]
+        moving = [problem for problem in problems if problem.moves_along(a)]
         bounded = [problem.name for problem in moving if not problem.axes[a].periodic]
         for problem in moving:
             option = f"{problem.name.lower()}_bc"
@@ -137,13 +140,6 @@ def warn_of_periodic_species(values: Values, problems: Sequence[Problem]) -> Non
                     f"{axis.name}min and -{PREFIX}{option}_{axis.name}max, or -{PREFIX}{option} periodic if that is "
                     "meant."
                 )
-
-
-def _moves_along(problem: Problem, a: int) -> bool:
-    """Return whether the species diffuses or is carried along that axis."""
-    is_steady_mover = not (problem.linear.kappa[a, a].is_zero and problem.linear.velocity[a].is_zero)
-    varying = problem.varying
-    return is_steady_mover or bool(varying and ((a, a) in varying.kappa or a in varying.velocity))
 
 
 def require_known_on_restart(name: str, species: str | None) -> None:

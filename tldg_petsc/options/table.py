@@ -33,7 +33,8 @@ class Option:
     """One row of the table, which declares an option, or a family of options that differ only in an axis or a face."""
 
     name: str
-    # The kind is number, integer, numbers, integers, choice, flag, path, expression, field, definitions or names.
+    # The kind is number, integer, numbers, integers, choice, flag, path, word, expression, field, definitions or
+    # names.
     kind: str
     help: str
     default: str | None = None
@@ -88,8 +89,10 @@ SECTIONS = {
         Option("exact", "expression", "exact solution, to report the error; may use t", restart="free"),
     ),
     "Space": (
-        Option("domain", "numbers", "x0,x1[,y0,y1[,z0,z1]]", absent="unit box"),
-        Option("cells", "integers", "nx[,ny[,nz]]; sets the dimension", absent="required", interval="[1, 1e12]"),
+        Option("domain", "numbers", "x0,x1[,y0,y1[,z0,z1]]; without cells, it sets the dimension",
+               absent="unit box, or unit interval"),
+        Option("cells", "integers", "nx[,ny[,nz]]; sets the dimension",
+               absent="chosen, to meet -tldg_space_tol", interval="[1, 1e12]"),
         Option("grid_{}", "expression", "grades the cells: increasing in s, from [0, 1] onto [0, 1]", "s",
                variants=AXES),
         Option("edges_{}", "numbers", "cell edges, or a file of them; they replace that axis's cells, domain and grid",
@@ -98,7 +101,20 @@ SECTIONS = {
                choices=tuple(CURVATURES)),
         Option("mesh", "path", "Gmsh file of triangles or tetrahedra, in place of cells and domain"),
         Option("refine", "integer", "how many times to refine that mesh uniformly", "0", interval="[0, 20]"),
-        Option("degree", "integer", "polynomial degree k", "2", interval="[0, 30]"),
+        Option("degree", "integer", "polynomial degree k", absent="2, or chosen for -tldg_space_tol",
+               interval="[0, 30]"),
+    ),
+    "Accuracy in space": (
+        Option("space_tol", "number", "relative tolerance in space; any cells given are refined until they meet it",
+               absent="none; without cells, 1e-4 in 1D and 1e-3 otherwise", interval="(0, 0.1]"),
+        Option("max_unknowns", "integer", "where that refinement stops", absent="what fits in memory",
+               interval="[1, 1e15]", restart="free"),
+        Option("space_check", "choice", "how to estimate the error of cells that you chose: solve again at a higher "
+               "degree, or look locally at the solution; auto solves again if the run is small", "auto",
+               choices=("auto", "solve", "local", "none"), restart="free"),
+        Option("extra_edges_{}", "numbers", "more edges, which split the cells that the other options give; a result "
+               "stores those that its run chose", variants=AXES),
+        Option("bisections", "word", "how a run refined its mesh, as its result stores it"),
     ),
     "Boundaries": (
         Option("bc", "choice", "condition on every face", "periodic", choices=BOUNDARIES),
@@ -117,7 +133,8 @@ SECTIONS = {
         Option("final_time", "number", "end of the run", absent="required, or -tldg_steps times -tldg_dt",
                interval=POSITIVE, restart="free"),
         Option("tol", "number", "relative tolerance; selects adaptive steps",
-               absent="1e-6, unless -tldg_steps or -tldg_dt asks for uniform steps", interval="(0, 0.1]"),
+               absent="1e-6, or less for -tldg_space_tol; none if -tldg_steps or -tldg_dt asks for uniform steps",
+               interval="(0, 0.1]"),
         Option("steps", "integer", "number of uniform steps; or, with adaptive steps, of levels",
                absent="200 levels", interval="[1, 1e9]", restart="free"),
         Option("dt", "number", "uniform step, or spacing of the levels; shrinks to divide the final time",
@@ -173,7 +190,11 @@ _OPTIONS_AND_TEMPLATES = {name: option for section in SECTIONS.values() for opti
 OPTIONS = {name: option for name, option in _OPTIONS_AND_TEMPLATES.items() if "NAME" not in name}
 # No species may be named after these options. Options that are newer than species and constants are left out, so that
 # adding an option does not invalidate the names in existing files.
-RESERVED = OPTIONS.keys() - {"writer", "step_monitor"}
+RESERVED = OPTIONS.keys() - {
+    "writer",
+    "step_monitor",
+    *(name for option in SECTIONS["Accuracy in space"] for name in option.names),
+}
 # This matches an option for a physical group of a mesh, such as bc_inlet or a_bc_inlet_value.
 GROUP_OPTION = re.compile(r"(?P<species>(?:.+?_)??)bc_(?P<group>.+?)(?P<part>_value|_robin|)")
 # These options may be set for each species separately.

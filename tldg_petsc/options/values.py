@@ -17,6 +17,7 @@ from ..expressions.tree import Node
 from ..io.arrays import ARRAY_FILE, CellArray, MeshArray
 from ..mesh.source import MeshSource
 from ..model.functions import AXES, Array, CellValues, Field, Function
+from ..model.subdivision import Subdivided, Subdivision
 from ..model.tabulated import Tabulated
 from .constants import evaluate_constants
 from .lists import is_ragged, names_a_file, read_numbers, split_groups
@@ -81,6 +82,9 @@ class Values:
         self.overridden: set[str] = set()  # Some species overrides these plain options, or has discarded them.
         self.unknowns: tuple[str, ...] = ("u",)
         self.mesh: MeshSource | None = None
+        self.cells_in_file = 0  # A mesh's file has this many cells.
+        self.has_default_cells = False  # If so, no option has given the cells, so an array cannot refer to them.
+        self.subdivision: Subdivision | None = None  # This splits the cells that arrays refer to.
         self.constants = self._constants()
 
     def _constants(self) -> dict[str, float]:
@@ -162,7 +166,7 @@ class Values:
                 raise self.error(name, f"'{text}' is not one of {', '.join(allowed)}.{hint}")
         elif option.kind in ("numbers", "integers"):
             value = tuple(self._number(name, item) for group in self._groups(name, text) for item in group)
-        elif option.kind != "path":
+        elif option.kind not in ("path", "word"):
             value = self._number(name, text)
         self.record(name, value)
         return value
@@ -293,10 +297,15 @@ class Values:
     def _cell_values(self, source: Any, entry: Entry, cells: tuple[int, ...], flow_axis: int | None) -> CellValues:
         if isinstance(source, CellValues):
             return source
+        if self.has_default_cells:
+            raise InputError(f"{entry.label}: an array has a value for each cell, so give its shape as -tldg_cells.")
+        array: CellValues
         if self.mesh:
             children = 2 ** (self.mesh.dimension * self.mesh.refine)  # Refinement splits each cell into this many.
-            return MeshArray(source, entry.label, self.mesh.cells, children, entry.folder)
-        return CellArray(source, entry.label, cells, entry.folder, flow_axis)
+            array = MeshArray(source, entry.label, children * self.cells_in_file, children, entry.folder)
+        else:
+            array = CellArray(source, entry.label, cells, entry.folder, flow_axis)
+        return Subdivided(array, self.subdivision) if self.subdivision else array
 
     def text(self) -> str:
         """Return the resolved options as an options file. It omits `overwrite`, whose reuse could destroy a result."""

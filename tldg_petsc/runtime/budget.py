@@ -19,6 +19,14 @@ _JACOBIAN_BYTES_PER_ENTRY = 32
 _SMALL = 10_000
 
 
+class TooLarge(InputError):
+    """A problem does not fit. About this `fraction` of its unknowns would."""
+
+    def __init__(self, message: str, fraction: float = 0.0) -> None:
+        super().__init__(message)
+        self.fraction = fraction
+
+
 @dataclass(frozen=True)
 class SpaceSize:
     """How large a space will be, known before any of it is built."""
@@ -47,11 +55,14 @@ class RamBudget:
     spare: float  # This many bytes are left for the preconditioner.
 
 
-def budget(settings: Settings, size: SpaceSize, history: HistorySize, comm: Comm) -> RamBudget:
-    """Return the budget, or refuse a problem that cannot fit. Only a history that can spill may get fewer vectors."""
+def budget(settings: Settings, size: SpaceSize, history: HistorySize, comm: Comm, copies: float = 1.0) -> RamBudget:
+    """Return the budget, or refuse a problem that cannot fit. Only a history that can spill may get fewer vectors.
+
+    If several discretisations are held at once, they are as large as this many `copies` of the given `size`.
+    """
     output = settings.output
     count = len(settings.problems)
-    vector = 8.0 * size.on_a_rank * count
+    vector = 8.0 * size.on_a_rank * count * copies
     free = free_ram(comm, lately=size.unknowns < _SMALL)
     doubles_per_entry = (BYTES_PER_ENTRY + (0 if settings.is_linear else _JACOBIAN_BYTES_PER_ENTRY)) / 8
     entries = 0 if size.separates and not settings.asks_for_entries else size.row_length
@@ -62,16 +73,22 @@ def budget(settings: Settings, size: SpaceSize, history: HistorySize, comm: Comm
         allowed = (free - fixed) / 2 if history.most_bytes is None else history.most_bytes
         levels = min(levels, max(2, int(allowed / vector)))
         if levels < history.vectors and not output.path:
-            raise InputError("-tldg_history_memory: the full history does not fit. Name an output file for it.")
+            message = "-tldg_history_memory: the full history does not fit. Name an output file for it."
+            raise TooLarge(message, levels / history.vectors)
     needed = fixed + vector * levels
     option = "-tldg_mesh and -tldg_refine" if settings.problem.mesh else "-tldg_cells"
     if needed > free:
-        raise InputError(
+        raise TooLarge(
             f"{option}: {size.unknowns:.3g} unknowns need about {needed / 1e9:.3g} GB of memory per rank, and "
-            f"{free / 1e9:.3g} GB is free. Use fewer cells, a lower -tldg_degree, or more nodes."
+            f"{free / 1e9:.3g} GB is free. Use fewer cells, a lower -tldg_degree, or more nodes.",
+            free / needed,
         )
-    if count * max(size.unknowns, size.on_a_rank * entries) > np.iinfo(PETSc.IntType).max:
-        raise InputError(f"{option}: {size.unknowns:.3g} unknowns need more ranks, or a PETSc with 64-bit indices.")
+    indices = count * max(size.unknowns, size.on_a_rank * entries)
+    if indices > np.iinfo(PETSc.IntType).max:
+        raise TooLarge(
+            f"{option}: {size.unknowns:.3g} unknowns need more ranks, or a PETSc with 64-bit indices.",
+            np.iinfo(PETSc.IntType).max / indices,
+        )
     return RamBudget(levels=levels, spare=free - needed)
 
 

@@ -47,6 +47,17 @@ class WarnOnce:
         self.given = True
 
 
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """Drop the warnings of the block, which is for runs whose results the user does not get."""
+    usual = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(usual)
+
+
 def abort(comm: Comm, message: str) -> NoReturn:
     """End the whole job from one rank, when the others wait in a library's collective call and cannot be told."""
     if comm.rank:
@@ -96,6 +107,26 @@ def private_comm(comm: Comm) -> Iterator[Comm]:
     duplicate = comm.Dup()
     yield duplicate
     duplicate.Free()  # This is collective, so it is skipped after an error.
+
+
+@contextmanager
+def first_ranks(comm: Comm, count: int) -> Iterator[Comm | None]:
+    """Yield a communicator of the first `count` ranks, and None on the others, which wait at the end of the block.
+
+    An error that all the working ranks raise is raised on the waiting ones too.
+    """
+    if count == comm.size:
+        yield comm
+        return
+    is_working = comm.rank < count
+    group = comm.Split(int(is_working))
+    error = None
+    try:
+        yield group if is_working else None
+    except (InputError, RunError) as caught:
+        error = caught
+    group.Free()
+    raise_if_any(comm, error)
 
 
 @contextmanager

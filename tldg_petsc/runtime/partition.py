@@ -123,3 +123,8 @@ def balanced(cells: Sequence[int], ranks: int) -> Partition | None:
 
     full = [partition for partition in partitions(cells, ranks) if all(np.less_equal(partition.pieces, cells))]
     return min(full, key=load, default=None)
+
+
+def most_ranks(cells: Sequence[int], ranks: int) -> int:
+    """Return the most ranks, up to this many, that can each have a box of these cells."""
+    return next(count for count in range(ranks, 0, -1) if balanced(cells, count))

@@ -17,6 +17,7 @@ def temporary_options(values: Mapping[str, str | None], override: bool) -> Itera
     database = PETSc.Options()
     before = {name: value or "" for name, value in database.getAll().items()}
     changed = [name for name, value in values.items() if value != before.get(name) and (override or name not in before)]
+    were_used = [name for name in changed if name in before and _used(name)]
 
     def put(name: str, value: str | None) -> None:
         if value is None:
@@ -31,6 +32,8 @@ def temporary_options(values: Mapping[str, str | None], override: bool) -> Itera
     finally:
         for name in changed:
             put(name, before.get(name))
+        for name in were_used:  # An entry that has been put back counts as unused until it is looked up.
+            database.hasName(name)
 
 
 def only(options: Mapping[str, str]) -> dict[str, str | None]:

@@ -9,16 +9,16 @@ import numpy as np
 
 from ..errors import InputError
 from ..job import Job
-from ..ldg.box.tensors import along
 from ..mesh.finder import Finder
 from ..mesh.source import MeshSource
-from ..model.functions import AXES, Array, CellValues
+from ..model.functions import AXES, Array
 from ..model.problem import Problem
-from ..model.settings import Settings
-from ..options.adaptive import MIN_TOL
-from ..options.reader import Entries, Entry
+from ..model.settings import MIN_TOL, Settings
+from ..model.subdivision import Subdivided, Subdivision
+from ..options.reader import Entries, overridden
 from ..options.resolve import resolve
 from ..options.table import PREFIX
+from ..planning import plan
 from ..runtime.norms import norm
 from ..runtime.parallel import Comm, cleanup_stack, collective_errors, on_root
 
@@ -69,26 +69,6 @@ class _Errors(NamedTuple):
     probes: float
 
 
-class _Subdivided(CellValues):
-    """An array of cell values, carried over to cells that are `factor` times as fine along every axis."""
-
-    def __init__(self, field: CellValues, factor: int) -> None:
-        self.field = field
-        self.factor = factor
-        self.label = field.label
-        self.faces = field.faces
-
-    def read(self, cells: Sequence[Array]) -> Array:
-        parents = [numbers // self.factor for numbers in cells]
-        values = self.field.read(parents)
-        a = self.faces
-        if a is None:
-            return values
-        fraction = cells[a] % self.factor / self.factor
-        parents[a] = parents[a] + (fraction > 0)
-        return values + along(fraction, a, len(cells)) * (self.field.read(parents) - values)
-
-
 def _subdivided_edges(edges: Array, factor: int) -> Array:
     return np.interp(np.arange((len(edges) - 1) * factor + 1) / factor, np.arange(len(edges)), edges)
 
@@ -102,10 +82,13 @@ def _in_time(base: Settings, halvings: int, in_space: bool) -> dict[str, float]:
 
 def _in_space(base: Settings, halvings: int) -> dict[str, object]:
     """Return the options that halve the cells, once for each of the `halvings`."""
-    if isinstance(base.problem.mesh, MeshSource):
-        return {"refine": base.problem.mesh.refine + halvings}
     factor = 2**halvings
-    changes: dict[str, object] = {name: _Subdivided(field, factor) for name, field in base.cell_fields.items()}
+    mesh = base.problem.mesh
+    children = factor**base.problem.dimension if mesh else factor
+    subdivision = Subdivision.even(base.problem.cells, children) if base.cell_fields else Subdivision([])
+    changes: dict[str, object] = {name: Subdivided(field, subdivision) for name, field in base.cell_fields.items()}
+    if isinstance(mesh, MeshSource):
+        return changes | {"mesh": replace(mesh, refine=mesh.refine + halvings)}
     for axis in base.problem.axes:
         if axis.listed_edges is not None:
             changes[f"edges_{axis.name}"] = _subdivided_edges(axis.listed_edges, factor)
@@ -116,14 +99,18 @@ def _refined(entries: Entries, base: Settings, changes: Mapping[str, object]) ->
     """Return the settings of the base run with these options changed, and without any output."""
     dropped = (*_NOT_FOR_A_STUDY, "dt") if "steps" in changes else _NOT_FOR_A_STUDY
     kept = {name: entry for name, entry in entries.items() if name.removeprefix(PREFIX) not in dropped}
-    top = 1 + max(entry.layer for entry in entries.values())
-    kept |= {PREFIX + name: Entry(PREFIX + name, value, layer=top) for name, value in changes.items()}
-    settings = resolve(kept, default_output=False)
+    settings = resolve(overridden(kept, changes), default_output=False)
     return replace(settings, output=replace(settings.output, snapshots=(0,)), warnings=())
 
 
 def study(entries: Entries, base: Settings, comm: Comm, in_space: bool, in_time: bool, levels: int) -> Iterator[Row]:
-    """Yield a row for each of the `levels` of refinement. Without an exact solution, the finest gives none."""
+    """Yield a row for each of the `levels` of refinement. Without an exact solution, the finest gives none.
+
+    With a tolerance in space, the study starts from the cells that meet it.
+    """
+    entries = {name: entry for name, entry in entries.items() if name != PREFIX + "output"}
+    options, base, _ = plan(entries, replace(base, output=replace(base.output, path=None)), comm)
+    entries = overridden(entries, options)
     if (tightest := _in_time(base, (levels - 1) * in_time, in_space).get("tol", 1)) < MIN_TOL:
         raise InputError(
             f"--levels {levels} would tighten -tldg_tol to {tightest:.0e}, beyond double precision. "

@@ -28,10 +28,11 @@ def recompute(row: Row, comm: Any) -> float:
     """Return our value of the error that a row reports."""
     x = 2 / row["cells"]
     example = folder() / ("manufactured.opts" if row["example"] == 1 else "mittag_leffler.opts")
-    options = {name: row[name] for name in ("alpha", "lambda", "degree", "order", "cells", "dt", "steps")}
-    settings, comm = prepare(
-        comm, example, {}, options | {"start": "plain", "history": "full", "snapshots": 1, "probes": x}
-    )
+    options: dict[str, Any] = {
+        name: row[name] for name in ("alpha", "lambda", "degree", "order", "cells", "dt", "steps")
+    }
+    options |= {"start": "plain", "history": "full", "snapshots": 1, "probes": x, "space_check": "none"}
+    settings, comm = prepare(comm, example, {}, options)
     if row["printed_error"] < _NEAR_ROUNDING:
         settings = replace(settings, rounding=_ROUNDING)
     result = solve_settings(settings, comm)

@@ -19,7 +19,7 @@ from ...model.geometry import Axis, cell_volumes
 from ...model.problem import Problem
 from ...model.terms import Tensor
 from ...runtime.parallel import MPI, Comm, collective_errors, private_comm
-from ...runtime.partition import Partition, balanced
+from ...runtime.partition import Partition, balanced, most_ranks
 from .tensors import along, outer, per_cell
 
 
@@ -27,7 +27,7 @@ def split_cells(cells: Sequence[int], ranks: int) -> Partition:
     """Return the most even division of the cells into a box for each rank, or refuse if there is none."""
     partition = balanced(cells, ranks)
     if partition is None:
-        fewer = next(count for count in range(ranks, 0, -1) if balanced(cells, count))
+        fewer = most_ranks(cells, ranks)
         raise InputError(
             f"-tldg_cells {','.join(map(str, cells))} cannot be cut into boxes for {ranks} ranks with a cell or more "
             f"in each. Use {fewer} {'ranks' if fewer > 1 else 'rank'}, or more cells."
@@ -171,8 +171,8 @@ class Grid:
         reference = np.where(high - x <= slack, 1.0, np.where(x - low <= slack, -1.0, inside))
         return list(zip(map(int, found), map(float, reference)))
 
-    def layer_below(self, coefficients: Array, a: int) -> Array | None:
-        """Return the layer of cells just before this rank's box along an axis, or None at a boundary."""
+    def layer_below(self, values: Array, a: int) -> Array | None:
+        """Return the last layer of the `values` of the rank before this one along an axis, or None at a boundary."""
         comm = self.comm
         pieces = self.partition.pieces
         periodic = self.axes[a].periodic
@@ -183,7 +183,7 @@ class Grid:
                 return int(MPI.PROC_NULL)
             return int(np.ravel_multi_index(tuple(place + offset * (np.arange(len(pieces)) == a)), pieces, "wrap"))
 
-        layer = np.ascontiguousarray(coefficients.take([-1], a))
+        layer = np.ascontiguousarray(values.take([-1], a))
         if pieces[a] > 1:
             with private_comm(comm) as ours:
                 ours.Sendrecv_replace(layer, neighbour(1), source=neighbour(-1))

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ...model.functions import AXES, Array, Field, Function
-from ...model.geometry import cell_volumes
 from ...model.problem import Problem
 from ...model.settings import Output
 from ...model.terms import Tensor
@@ -20,6 +19,7 @@ from ..interface import FrozenCoefficients, Load
 from ..sampling import require_finite
 from ..weak_form import Operators
 from . import assembly, jumps, loads, measures, waves
+from .cell_view import BoxCellView
 from .coefficients import Coefficient
 from .gradient import Gradient
 from .grid import Grid
@@ -84,6 +84,7 @@ class Box:
         self._line_operators: list[LineOperator] | None = assembly.line_operators(grid)
         self.outlets = tuple(problem.outlets)
         self._outflow = Outflow(grid, self.line_operators)
+        self.cell_view = BoxCellView(grid, problem)
         self._moments = measures.Moments(grid)
         self._probes = measures.Probes(grid, output.probes) if output.probes else None
         self.functional_count = self._moments.count + len(output.probes)
@@ -234,15 +235,9 @@ class Box:
     def refined(self, coarse: "Box", u: Array) -> Array:
         return measures.refine(coarse.grid, u, self.grid)
 
-    def squared_error(self, coefficients: Array) -> float:
-        grid = self.grid
-        below = [grid.layer_below(coefficients, a) for a in range(grid.dimension)]
-        ends = [
-            (axis.edges(cells), axis.edges(cells + 1), axis.curvature) for axis, cells in zip(grid.axes, grid.cells)
-        ]
-        return jumps.squared_error(
-            coefficients, [cell_volumes(*own) for own in ends], below, [axis.cells == 1 for axis in grid.axes]
-        )
+    def squared_errors(self, u: Array) -> Array:
+        has_jumps = [axis.cells > 1 and self.problem.moves_along(a) for a, axis in enumerate(self.grid.axes)]
+        return jumps.squared_errors(self.grid, u, has_jumps).ravel()
 
 
 def _is_closed(grid: Grid, problem: Problem) -> bool:

@@ -5,7 +5,7 @@ import numpy as np
 from ...mesh import bernstein
 from ...model.functions import AXES, Function
 from ...model.problem import Problem
-from ...runtime.parallel import allreduce, collective_errors, warn
+from ...runtime.parallel import collective_errors, warn
 from ..inlets import is_swept, warn_of_inlet
 from ..sampling import usual_range
 from .cells import Cells, batches, just_inside
@@ -13,8 +13,6 @@ from .space import MeshSpace
 
 # The search for thin features takes about this many samples in all, but from 35 to 500 in each cell.
 _SAMPLES = 4e6
-# A leak draws a warning if it takes away more than this fraction of the smoothest mode.
-_LEAK = 0.01
 
 
 def check_mesh(space: MeshSpace, final_time: float) -> None:
@@ -28,8 +26,6 @@ def check_mesh(space: MeshSpace, final_time: float) -> None:
             swept = _swept_pieces(space.cells, problem)
         for piece in sorted(set().union(*space.comm.allgather(swept)))[:1]:
             warn_of_inlet(space.comm, problem.linear.boundaries[piece])
-    if space.anisotropy > 1:
-        _warn_of_leaks(space, final_time ** (problem.fractional_order or 1.0))
 
 
 def _swept_pieces(cells: Cells, problem: Problem) -> set[int]:
@@ -51,32 +47,6 @@ def _swept_pieces(cells: Cells, problem: Problem) -> set[int]:
         np.sum(kappa * normals**2, axis=-1) / cells.heights[own, faces, None],
     )
     return set(pieces[swept.any(axis=1)].tolist())
-
-
-def _warn_of_leaks(space: MeshSpace, duration: float) -> None:
-    """Warn if slanted faces turn a strong diffusion into the direction of a much weaker one.
-
-    That error is smooth, so no jump between the cells would show it.
-    """
-    cells = space.cells
-    axes = space.problem.coordinates
-    degree = space.degree
-    widths = np.ptp(cells.shapes.vertices[cells.own], axis=1)
-    volumes = cells.volumes[cells.own]
-    kappas = space.mean_kappas
-    lengths = np.array([axis.end - axis.start for axis in axes])
-    excess = ((kappas[:, None] - kappas[..., None]).clip(min=0) / widths[:, None] ** 2).max(axis=2) * widths**2
-    # This formula for the diffusivity that leaks was fitted to the decay of cosines on meshes from Gmsh.
-    leaks = (0.05 if degree else 2.5) * excess * (widths / (5 * lengths)) ** (2 * max(degree, 1))
-    leak, kappa = allreduce(space.comm, [volumes @ leaks, volumes @ kappas]) / allreduce(space.comm, volumes.sum())
-    fractions = leak / np.maximum(kappa, lengths**2 / (np.pi**2 * duration))
-    if fractions.max() > _LEAK:
-        name = axes[int(fractions.argmax())].name
-        warn(
-            space.comm,
-            f"kappa is so much smaller along {name} than across it that this mesh diffuses too fast along {name}. "
-            "Use a higher -tldg_degree, or a box, whose cells follow the axes.",
-        )
 
 
 def _warn_of_thin_features(space: MeshSpace) -> None:

@@ -26,6 +26,7 @@ from ..weak_form import Operators
 from . import loads, measures
 from .assembly import assemble
 from .boundary import MeshBoundary
+from .cell_view import MeshCellView
 from .cells import Cells
 from .distribution import Part
 from .gradient import Gradient
@@ -81,9 +82,10 @@ class MeshSpace:
         with collective_errors(comm):
             self._local = LocalOperators(cells, problem, problem.linear.kappa)
             self._boundary = MeshBoundary(self._local, problem)
-        self.mean_kappas = np.column_stack([kappa[cells.own].mean(axis=1) for kappa in self._local.kappa_diagonal])
-        ratios = self.mean_kappas.max(axis=1) / self.mean_kappas.min(axis=1).clip(min=1e-100)
+        mean_kappas = np.column_stack([kappa[cells.own].mean(axis=1) for kappa in self._local.kappa_diagonal])
+        ratios = mean_kappas.max(axis=1) / mean_kappas.min(axis=1).clip(min=1e-100)
         self.anisotropy = float(allreduce(comm, ratios.max().clip(1, 1e8), MPI.MAX))
+        self.cell_view = MeshCellView(cells)
         self._moments = measures.Moments(cells, problem)
         self._probes = measures.Probes(cells, output.probes) if output.probes else None
         self.functional_count = self._moments.count + len(output.probes)
@@ -253,8 +255,11 @@ class MeshSpace:
     def refined(self, coarse: "MeshSpace", u: Array) -> Array:
         return measures.refine(coarse.cells, u, self.cells)
 
-    def squared_error(self, coefficients: Array) -> float:
+    def squared_errors(self, u: Array) -> Array:
         cells = self.cells
+        if not any(map(self.problem.moves_along, range(cells.dimension))):  # A jump is then no sign of an error.
+            return np.zeros(len(cells.own))
+        coefficients = self.coefficients(u)
         known = np.vstack([coefficients, self._of_ghosts(coefficients)])
         return squared_jumps(cells.shapes, cells.part.neighbours, cells.own, known, self.degree)
 

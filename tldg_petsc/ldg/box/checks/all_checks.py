@@ -6,7 +6,6 @@ from ..space import Box
 from .flow import warn_of_divergence, warn_of_open_inlets
 from .layers import warn_of_strong_layers
 from .thin import warn_of_thin_features
-from .wells import warn_of_wide_cells
 
 
 def check_box(box: Box, final_time: float) -> None:
@@ -21,4 +20,3 @@ def check_box(box: Box, final_time: float) -> None:
     warn_of_strong_layers(grid, problem)
     warn_of_divergence(grid)
     warn_of_open_inlets(grid)
-    warn_of_wide_cells(grid)

@@ -69,9 +69,8 @@ def _strong_layer(grid: Grid, problem: Problem, a: int) -> tuple[str, str, float
     speed = cell_means(np.abs(Coefficient(grid, axis.velocity, cells, []).at_nodes())).take(own, a)
     sink = excess(cell_means(np.abs(reaction.at_nodes())), reaction)
     released = np.zeros(len(own))
-    for point in (problem.initial_point, *(source.point for source in problem.linear.point_sources)):
-        if point:
-            released[[cell for cell, _ in grid.locate(a, point[a])]] = 1
+    for point in problem.release_points:
+        released[[cell for cell, _ in grid.locate(a, point[a])]] = 1
     for label, partner, strength in (
         (axis.kappa.label, "the flow crosses it", skin * speed),
         (problem.linear.reaction.label, "it is strong", sink * resistance),
