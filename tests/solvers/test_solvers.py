@@ -130,3 +130,13 @@ def test_a_failed_solve_is_never_quiet(petsc, message):
 def test_a_bad_petsc_option_is_named(petsc):
     with pytest.raises(InputError, match=f"-{list(petsc)[-1]} {list(petsc.values())[-1]}"):
         solve(**BASE, cells=4, petsc=petsc)
+
+
+@pytest.mark.slow
+def test_an_iterative_solve_does_not_neglect_the_smallest_cells():
+    edges = np.append(0, np.geomspace(1e-5, 1, 12))
+    options = {"alpha": 0.8, "edges_x": edges, "edges_y": edges, "bc": "neumann", "initial": 20, "source_point": (0, 0)}
+    options |= {"times": [1e-3], "tol": 1e-7, "space_check": "none", "max_wall_time": 60}
+    iterative, direct = (solve(**options, solver=name) for name in ("diagonalisation", "direct"))
+    assert iterative.status == "finished"
+    assert iterative.series["steps"][-1] < 1.2 * direct.series["steps"][-1]

@@ -1,5 +1,6 @@
 """The `Solver` for a fixed linear operator: a KSP that is corrected, if need be, for rounding and drift in mass."""
 
+import math
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from ..model.functions import Array
 from ..model.settings import Settings
+from ..runtime.norms import norm
 from ..runtime.parallel import MPI, WarnOnce, allreduce, warn
 from .interface import SolveTolerance, Workload
 from .level import LevelSolver
@@ -24,6 +26,8 @@ _TOLERANCES = (1e-13, 1e-10)
 _UNSEEN = 1e-4
 # That tolerance is never looser than this.
 _LOOSEST = 1e-9
+# The roots of the nodes' weights differ from their mean by up to this factor within a cell of a usual degree.
+_UNEVEN = 3
 # The mass of a closed domain is restored after each solve if it could otherwise drift by this fraction in a run.
 _DRIFT = 1e-11
 
@@ -48,10 +52,22 @@ class ShiftedSolver:
     def norm(self) -> float:
         return float(self.level.norm_of_a)
 
+    @cached_property
+    def _least_weight(self) -> float:
+        """Return how much less the smallest cell counts in the KSP's norm than an average one, or 1 on even cells.
+
+        The KSP measures errors in L2, but an adaptive step feels the largest error at any node. Without a tighter
+        tolerance, a solve would leave the smallest cells of a graded grid unsolved, and the steps would collapse.
+        """
+        space = self.space
+        least = allreduce(space.comm, space.one.min(), MPI.MIN)
+        return min(1.0, _UNEVEN * least * math.sqrt(space.global_size) / norm(space.comm, space.one))
+
     def _tolerance(self, solve_tolerance: SolveTolerance) -> float:
         """Return the relative tolerance of the KSP."""
         if noticeable_error := solve_tolerance.noticeable_error or self.workload.tolerance:
-            return float(np.clip(_UNSEEN * noticeable_error, _TOLERANCES[0], _LOOSEST))
+            tolerance = np.clip(_UNSEEN * noticeable_error, _TOLERANCES[0], _LOOSEST)
+            return float(max(tolerance * self._least_weight, EPS))
         return float(np.clip(_RUN_ERROR / solve_tolerance.error_accumulation, *_TOLERANCES))
 
     def plan(self, shift: float | Array) -> None:
