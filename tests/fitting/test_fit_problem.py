@@ -1,4 +1,5 @@
 import json
+import math
 import signal
 
 import numpy as np
@@ -106,3 +107,36 @@ def test_ctrl_c_gives_the_best_so_far(shell):
     model = json.loads((shell.folder / "fit.json").read_text())["models"]["problem"]
     assert model["parameters"] == {"alpha": 0.5, "kappa": 1}
     assert model["intervals"]["alpha"] == [None, None]
+
+
+def thin_layer(kappa=1e-4):
+    """The flux through a wall that is suddenly raised, with 0.1% of noise."""
+    exact = -np.sqrt(kappa) * TIMES**-0.35 / math.gamma(0.65)
+    return pandas.DataFrame({"flux_xmin": exact * (1 + 1e-3 * np.random.default_rng(1).standard_normal(30))}, TIMES)
+
+
+WALL = {"alpha": 0.7, "bc": "dirichlet", "bc_xmin_value": 1}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cells", [None, 10])
+def test_the_cells_follow_the_misfit(cells, caplog):
+    found = fit(observed=thin_layer(), free="kappa", kappa=1e-2, cells=cells, **WALL)
+    assert_recovers(found.to_dict()["models"]["problem"], kappa=1e-4)
+    assert float(found.remarks[0].rpartition(" ")[2].rstrip(".")) < 0.02 * found.models["problem"].rms
+    assert not caplog.text
+
+
+@pytest.mark.slow
+def test_refined_cells_move_with_a_free_length():
+    observed = pandas.DataFrame({"flux_xmax": thin_layer()["flux_xmin"]})
+    options = WALL | {"bc_xmin_value": 0, "bc_xmax_value": "L", "domain": "0,L", "kappa": 1e-4 / 0.49}
+    found = fit(observed=observed, free="L", constants="L=1", **options)
+    assert_recovers(found.to_dict()["models"]["problem"], L=0.7)
+
+
+def test_the_cells_follow_the_misfit_on_two_ranks(shell):
+    thin_layer().to_csv(shell.folder / "data.csv", index_label="t")
+    own = ["--observed", "data.csv", "--free", "kappa", "--json", "fit.json"]
+    assert "Pass 2" in shell("fit", *words(**WALL, kappa=1e-3, cells=10), *own, ranks=2).stdout
+    assert_recovers(json.loads((shell.folder / "fit.json").read_text())["models"]["problem"], kappa=1e-4)

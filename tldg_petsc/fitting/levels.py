@@ -20,7 +20,7 @@ _REPLACED = (
 def for_times(entries: Entries, times: Array, tol: float) -> Entries:
     """Return the options with levels at these times, this tolerance, and no output."""
     kept = {name: entry for name, entry in entries.items() if name.removeprefix(PREFIX) not in _REPLACED}
-    changes = {"times": np.unique(times[times > 0]), "tol": tol, "snapshots": 4}
+    changes = {"times": np.unique(times[times > 0]), "tol": tol, "snapshots": 4, "space_check": "none"}
     return kept | {PREFIX + name: Entry(PREFIX + name, value) for name, value in changes.items()}
 
 

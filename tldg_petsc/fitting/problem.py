@@ -9,10 +9,13 @@ from scipy.optimize import least_squares
 
 from ..errors import InputError, RunError
 from ..io.measured.columns import Measured
+from ..io.result import parse_options
 from ..model.functions import Array
 from ..options.reader import Entries
 from ..options.values import as_text
+from ..post.describe import describe_cells
 from ..runtime.parallel import Comm, collective_errors, notice, raise_if_any, warn
+from .cells import TIGHTEST_SPACE_TOL
 from .free import Free, free_parameters
 from .levels import FIRST_TOL, settings_for
 from .outcome import Fit, Interval, model_fit, undetermined
@@ -24,8 +27,10 @@ from .uncertainty import uncertainty
 _TIGHTEST = 1e-8
 # Each further round of the fit divides the tolerance by this factor, so there are at most two such rounds.
 _TIGHTER = 30.0
-# The error in time may be this fraction of the misfit. It then adds under 0.1% to the sum of squares.
-_TIME_ERROR = 0.02
+# The errors in time and in space may each be this fraction of the misfit, which adds under 0.1% to the sum of squares.
+_HARMLESS_ERROR = 0.02
+# The cells are refined at most this often. Each time may lower the misfit, and so ask for finer ones again.
+_MOST_REFINEMENTS = 6
 # At each tolerance, the optimiser may ask for this many runs, besides those for derivatives.
 _EVALUATIONS = 60
 # A trial is given up when it has taken this many times the steps of the first run.
@@ -99,6 +104,7 @@ class _Descent:
         self.low, self.high = np.array([[own.x(own.low), own.x(own.high)] for own in free]).T
         self.tol = FIRST_TOL
         self.most_steps = math.inf
+        self.refinements_left = _MOST_REFINEMENTS
         self.failures = 0
         self.best: _Best | None = None
 
@@ -106,8 +112,8 @@ class _Descent:
         comm = self.trials.comm
         remarks = []
         try:
-            time_error = self._converge()
-            remarks.append(f"With -tldg_tol {self.tol:.0e}, the error in time is {time_error:.1e} RMS.")
+            time_error, space_error = self._converge()
+            remarks.append(self._describe_accuracy(time_error, space_error))
         except Stopped:
             if self.best is None:
                 raise RunError("stopped before the first run had finished.") from None
@@ -121,18 +127,41 @@ class _Descent:
         remarks += undetermined("problem", model) if self.best.jacobian is not None else []
         return Fit({"problem": model}, self.data.times, self.data.values, tuple(remarks))
 
-    def _converge(self) -> float:
-        """Fit with tighter tolerances until the error in time is well below the misfit, and return that error."""
+    def _describe_accuracy(self, time_error: float, space_error: float) -> str:
+        settings = self.trials.settings
+        problem = settings.problem
+        text = f"With -tldg_tol {self.tol:.0e}, the error in time is {time_error:.1e} RMS."
+        if math.isnan(space_error):
+            return text
+        cells = describe_cells(problem.cells, problem.dimension, parse_options(settings.text))
+        return f"{text} On {cells} of degree {problem.degree}, that in space is {space_error:.1e}."
+
+    def _converge(self) -> tuple[float, float]:
+        """Fit again with tighter steps or finer cells, until their errors are well below the misfit. Return those."""
         inset = np.minimum(1e-3, (self.high - self.low) / 4)  # The method cannot leave a bound that it starts on.
         x = np.clip(1, self.low + inset, self.high - inset)
+        if space_tol := self.trials.settings.space.tol:
+            self._refine_cells(x, space_tol)
         while True:
             best = self._descend(x)
-            tighter, _ = self._finished(Trial(self._values(best.x), self.tol / _TIGHTER))
-            error = math.sqrt(np.mean((self.scale(tighter) - best.residuals) ** 2))
-            if error <= _TIME_ERROR * best.rms or self.tol < 2 * _TIGHTEST:
-                break
             x = best.x
-            self.tol = self.tol / _TIGHTER
+            tighter, _ = self._finished(Trial(self._values(x), self.tol / _TIGHTER))
+            error = math.sqrt(np.mean((self.scale(tighter) - best.residuals) ** 2))
+            needs_tighter_steps = error > _HARMLESS_ERROR * best.rms and self.tol >= 2 * _TIGHTEST
+            space_error, relative = self._error_in_space(best)
+            has_new_cells = False
+            if space_error > _HARMLESS_ERROR * best.rms:
+                wanted = relative * _HARMLESS_ERROR * best.rms / space_error / 2
+                tightest = TIGHTEST_SPACE_TOL[self.trials.settings.problem.dimension]
+                has_new_cells = relative > tightest and self._refine_cells(
+                    x, float(f"{min(max(wanted, tightest), 0.1):.1g}")
+                )
+            if needs_tighter_steps:
+                self.tol = self.tol / _TIGHTER
+            elif not has_new_cells:
+                break
+        if space_error > best.rms:
+            warn(self.trials.comm, "the error in space exceeds the misfit, so the intervals may be too narrow.")
         self._finished(Trial(self._values(best.x), self.tol, judged=True))
         explained = 1 - best.rms**2 / np.var(self.scale.data)
         if not explained > 0.8:
@@ -141,7 +170,27 @@ class _Descent:
                 f"the fit leaves {min(1, 1 - explained):.0%} of the data's variance unexplained, so it may be a false "
                 "minimum. Look at --plot, and try other starting values.",
             )
-        return error
+        return error, space_error
+
+    def _error_in_space(self, best: _Best) -> tuple[float, float]:
+        """Return the RMS error in space of the residuals, and the largest error of a curve relative to its range."""
+        if self.trials.settings.problem.unknowns == 1:  # The problem is an ordinary differential equation.
+            return math.nan, math.nan
+        try:
+            errors, relative = self.trials.errors_in_space(Trial(self._values(best.x), self.tol))
+        except (InputError, RunError) as error:
+            warn(self.trials.comm, f"the error in space is not known, because a second solution failed: {error}")
+            return math.nan, math.nan
+        changes = self.scale(best.curves - errors) - best.residuals
+        return math.sqrt(np.mean(changes**2)), relative
+
+    def _refine_cells(self, x: Array, space_tol: float) -> bool:
+        """Refine the cells for the parameters x, and return whether they have changed."""
+        before = self.trials.settings.problem.cells
+        if self.refinements_left:
+            self.refinements_left -= 1
+            self.trials.refine_cells(Trial(self._values(x), self.tol), space_tol)
+        return self.trials.settings.problem.cells != before
 
     def _finished(self, trial: Trial) -> tuple[Array, int]:
         """Return the curves and the number of steps of a run that must not fail."""

@@ -50,6 +50,7 @@ def options_text(curve: Curve, fit: Fit, inlet_file: str, output: str) -> str:
     options |= {
         "edges_x": ",".join(f"{x:.6g}" for x in edges),
         "degree": 4,
+        "space_tol": 10 * _TOL,  # The edges suit the station. A run of the file refines them for all that it records.
         "bc_xmin": "dirichlet",
         "bc_xmin_value": f'"{inlet_file}"' if curve.release.inlet else f"where(t < {duration!r}, {height:.9g}, 0)",
         "bc_xmax": "neumann",

@@ -1,14 +1,15 @@
 """The runs of a problem that a fit asks for. Rank 0 asks for them, and all ranks carry them out."""
 
-import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ..adaptivity.search import choose_cells
+from ..diagnostics.second_solve import LOOSEST_STEP_TOL, Abandoned, Tolerances, compare
 from ..errors import InputError, RunError
 from ..io.measured.columns import Measured
 from ..io.result_layout import series_layout
@@ -16,11 +17,14 @@ from ..job import Job
 from ..model.functions import Array
 from ..model.settings import Settings
 from ..options.observations import series_for
-from ..options.reader import Entries
+from ..options.reader import Entries, overridden
 from ..options.resolve import resolve
-from ..runtime.parallel import MPI, Comm, cleanup_stack, collective_errors, log
+from ..runtime.parallel import MPI, Comm, cleanup_stack, collective_errors, without_warnings
+from .cells import ChosenCells
 from .free import Free, with_values
 from .levels import for_times
+
+T = TypeVar("T")
 
 # Up to this many unknowns, a run gains little from several ranks, so each rank runs trials of its own.
 _SMALL = 30_000
@@ -32,7 +36,7 @@ class Trial(NamedTuple):
     values: tuple[float, ...]
     tol: float
     most_steps: float = math.inf
-    judged: bool = False  # If so, its resolution is checked, and its warnings are given.
+    judged: bool = False  # If so, its warnings are given.
 
 
 class Outcome(NamedTuple):
@@ -66,38 +70,86 @@ class Trials:
         self.stop = stop
         self.series = series_for(data, base.prefixes, len(base.output.probes), series_layout(base))
         self.count = 0
-        self.is_small = len(base.problems) * base.problem.unknowns <= _SMALL
+        self.settings = base  # These have the present cells.
+        self._cells = ChosenCells()
 
     def serve(self) -> None:
         """Carry out the trials that rank 0 asks for, until it calls `close`. Every other rank calls this."""
-        while (trials := self.comm.bcast(None)) is not None:
-            self._distributed(trials)
+        while (request := self.comm.bcast(None)) is not None:
+            method, arguments = request
+            with suppress(Stopped, InputError, RunError):  # Rank 0 raises the same, and decides what follows.
+                getattr(self, method)(*arguments)
+
+    def _on_all_ranks(self, method: Callable[..., T], *arguments: object) -> T:
+        """Have every rank call one of this object's methods, and return the result of rank 0, which calls this."""
+        self.comm.bcast((method.__name__, arguments))
+        return method(*arguments)
 
     def close(self) -> None:
         self.comm.bcast(None)
 
     def run(self, trials: list[Trial]) -> list[Outcome]:
         """Return the outcome of each trial. Only rank 0 calls this."""
-        outcomes = self._distributed(self.comm.bcast(trials))
+        outcomes = self._on_all_ranks(self._distributed, trials)
         self.count += len(trials)
         if None in outcomes:
             raise Stopped
         return [outcome for outcome in outcomes if outcome]
 
+    def errors_in_space(self, trial: Trial) -> tuple[Array, float]:
+        """Return the curves' errors in space, and their series' largest relative error. Only rank 0 calls this."""
+        return self._on_all_ranks(self._compare_degrees, trial)
+
+    def refine_cells(self, trial: Trial, space_tol: float) -> None:
+        """Refine the cells until the observed series meet this tolerance at the trial. Only rank 0 calls this."""
+        self._on_all_ranks(self._search, trial, space_tol)
+
+    def _compare_degrees(self, trial: Trial) -> tuple[Array, float]:
+        _, settings = self._resolved(trial, {}, self.comm)
+        try:
+            comparison = compare(settings, Tolerances(LOOSEST_STEP_TOL, trial.tol), self.comm, lambda _: self.stop())
+        except Abandoned:
+            raise Stopped from None
+        ours, better = map(self._curves, comparison.series)
+        return ours - better, max(comparison.errors[name].relative for name, _ in self.series)
+
+    def _search(self, trial: Trial, space_tol: float) -> None:
+        changes = {"space_tol": space_tol, "degree": self.settings.problem.degree}
+        entries, settings = self._resolved(trial, changes, self.comm)
+        try:
+            choice = choose_cells(entries, settings, self.comm, self.stop, sorted({name for name, _ in self.series}))
+        except Abandoned:
+            raise Stopped from None
+        self._cells = ChosenCells(self._cells.options | choice.options, choice.settings.problem)
+        self.settings = choice.settings
+
+    def _resolved(self, trial: Trial, changes: Mapping[str, object], comm: Comm) -> tuple[Entries, Settings]:
+        """Return the options of a trial on the present cells, with some `changes`, and their settings."""
+        entries = with_values(for_times(self.entries, self.times, trial.tol), self.free, trial.values)
+        with collective_errors(comm):
+            entries = self._cells.added_to(entries, domain_may_move=any(own.is_constant for own in self.free))
+            entries = overridden(entries, changes)
+            return entries, replace(resolve(entries, default_output=False), warnings=())
+
+    def _curves(self, series: dict[str, Array]) -> Array:
+        """Return the observed series at the times of the observations, as [time, curve]."""
+        levels = np.searchsorted(series["time"], self.times * (1 - 1e-12))
+        return np.column_stack(
+            [series[name][levels] if i is None else series[name][levels, i] for name, i in self.series]
+        )
+
     def _distributed(self, trials: list[Trial]) -> list[Outcome | None]:
         comm = self.comm
-        if not self.is_small:
+        if len(self.settings.problems) * self.settings.problem.unknowns > _SMALL:
             return [self._outcome(trial, comm) for trial in trials]
         parts = comm.allgather([self._outcome(trial, MPI.COMM_SELF) for trial in trials[comm.rank :: comm.size]])
         return [parts[i % comm.size][i // comm.size] for i in range(len(trials))]
 
     def _outcome(self, trial: Trial, comm: Comm) -> Outcome | None:
         """Run one trial, and return its outcome, or None if the user has stopped it."""
-        entries = with_values(for_times(self.entries, self.times, trial.tol), self.free, trial.values)
         try:
-            with collective_errors(comm):
-                settings = replace(resolve(entries, default_output=False), warnings=())
-            with _without_warnings(not trial.judged), cleanup_stack(comm) as cleanup:
+            _, settings = self._resolved(trial, {}, comm)
+            with nullcontext() if trial.judged else without_warnings(), cleanup_stack(comm) as cleanup:
                 job = Job(settings, comm, cleanup, judged=trial.judged)
                 progress = job.simulation.scheme.progress
                 for _ in job.levels(lambda: self.stop() or progress().steps > trial.most_steps):
@@ -108,17 +160,4 @@ class Trials:
         if job.status != "finished":
             too_long = progress().steps > trial.most_steps
             return Outcome(None, failure=RunError("the run takes too many steps.")) if too_long else None
-        levels = np.searchsorted(series["time"], self.times * (1 - 1e-12))
-        columns = [series[name][levels] if i is None else series[name][levels, i] for name, i in self.series]
-        return Outcome(np.column_stack(columns), progress().steps)
-
-
-@contextmanager
-def _without_warnings(is_silent: bool) -> Iterator[None]:
-    usual = log.level
-    if is_silent:
-        log.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        log.setLevel(usual)
+        return Outcome(self._curves(series), progress().steps)
