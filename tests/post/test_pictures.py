@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from PIL import Image
-from truth import OPTIONS
+from truth import MESHES, OPTIONS
 
 from tldg_petsc import solve
 from tldg_petsc.cli import main
@@ -128,3 +128,30 @@ def test_many_close_probes_can_be_told_apart():
 def test_a_flag_that_does_nothing_is_named(shell):
     solve(**SHORT, cells=2, initial=1, output=shell.folder / "a.h5")
     assert "--slice does nothing" in shell("plot", "a.h5", "--slice", "x=0.5").stderr
+
+
+@pytest.mark.parametrize(
+    ("space", "length"),
+    [
+        ({"edges_x": [0, 0.1, 1]}, 3),
+        ({"cells": [2, 3]}, 7),
+        ({"cells": [2, 3, 4]}, 7),
+        ({"mesh": OPTIONS / "meshes" / "l_shape.msh"}, 10 + 3 * np.sqrt(2)),
+    ],
+)
+def test_the_cells_can_be_shown(space, length):
+    result = solve(**SHORT, **space, bc="flux", initial="x")
+    plain, with_cells = (plots.fields([result], View([""], times=[0], shows_cells=on)).axes[0] for on in (False, True))
+    (lines,) = with_cells.collections[len(plain.collections) :]
+    assert sum(np.linalg.norm(np.diff(line, axis=0), axis=1).sum() for line in lines.get_segments()) == pytest.approx(
+        length
+    )
+
+
+def test_a_slice_shows_where_it_cuts_the_tetrahedra():
+    result = solve(**SHORT, mesh=MESHES / "cube.msh", bc="flux", initial="x")
+    view = View([""], times=[0], slices=[(2, 0.3)], shows_cells=True)
+    ends = np.array(plots.fields([result], view).axes[0].collections[-1].get_segments())
+    is_on_the_rim = (np.isclose(ends, 0).all(axis=1) | np.isclose(ends, 1).all(axis=1)).any(axis=1)
+    assert np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)[is_on_the_rim].sum() == pytest.approx(4)
+    assert not is_on_the_rim.all()

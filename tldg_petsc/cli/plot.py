@@ -25,6 +25,7 @@ def _parser() -> Parser:
     parser.add_argument("--times", type=numbers, default=(), metavar="T,...", help="draw the snapshots nearest these")
     parser.add_argument("--at", type=numbers, default=(), metavar="X,Y,Z", help="slice through here, not at the peak")
     parser.add_argument("--slice", type=_slices, metavar="z=Z,...", help="in 3D, draw these slices instead")
+    parser.add_argument("--cells", action="store_true", help="draw the cells over the fields")
     parser.add_argument("--log", choices=("x", "y", "xy", "u"), default="", help="log axes; u for a map's colours")
     parser.add_argument("--labels", nargs="+", metavar="LABEL", help="one for each result (default: the file names)")
     parser.add_argument("--species", nargs="+", metavar="NAME", help="draw only these (default: all)")
@@ -67,7 +68,7 @@ def main(arguments: Sequence[str]) -> None:
     results = [species for species, _ in chosen]
     labels = [label for _, label in chosen]
     log = _log_scales(given.log, given.kind, results[0]._dimension)
-    view = View(labels, given.times, given.at, log, observed, given.slice or ())
+    view = View(labels, given.times, given.at, log, observed, given.slice or (), shows_cells=given.cells)
     _warn_of_unused_flags(given, results[0]._dimension)
     with replacing(output) as path:
         if animated:
@@ -143,6 +144,7 @@ def _warn_of_unused_flags(given: argparse.Namespace, dimension: int) -> None:
     is_field = given.kind == "fields"
     is_used = {
         "times": is_field,
+        "cells": is_field,
         "slice": is_field and dimension > 1,  # In 2D it is refused with an error, so it needs no warning.
         "at": (is_field and dimension == 3) or (given.kind == "spacetime" and dimension > 1),
     }

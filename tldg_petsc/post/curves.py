@@ -111,6 +111,8 @@ def _profiles(axes: Any, results: Sequence[Result], view: View) -> None:
             name = named(equation("t", result.times[snapshot]), label, results)
             x, u = profile(result, snapshot, "x" in view.log)
             axes.plot(x, u, label=name, linewidth=1.4, **({"color": colour, "linestyle": "-"} if single else {}))
+        if view.shows_cells:
+            axes.vlines(result.edges[0], 0, 1, "0.6", linewidth=0.3, transform=axes.get_xaxis_transform(), zorder=0)
     axes.set(
         xlabel=f"${axis_names(results[0])[0]}$", ylabel=quantity(results[0]), title=shared_caption(results), xmargin=0
     )

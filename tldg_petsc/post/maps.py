@@ -9,9 +9,9 @@ from ..errors import InputError
 from ..io.result import Result
 from ..mesh import bernstein
 from ..mesh.mesh import Mesh
-from ..mesh.shapes import on_face
 from ..model.functions import Array
 from .canvas import matplotlib
+from .cell_lines import cell_lines, outline
 from .colours import Scale, limits_of
 from .view import (
     View,
@@ -44,6 +44,7 @@ class Panel(NamedTuple):
     title: str
     result: Result
     triangles: Array | None = None
+    point: Array | None = None  # A slice in 3D passes through this.
 
 
 def through(result: Result, view: View, snapshot: int) -> Array:
@@ -75,7 +76,7 @@ def _sampled(result: Result, snapshot: int, plane: tuple[int, ...], point: Array
     points[..., plane[0]] = across[:, None]
     points[..., plane[1]] = up
     u = result._along(points.reshape(-1, len(point)), [snapshot]).reshape(points.shape[:2])
-    return Panel(x, y, u, plane, title, result)
+    return Panel(x, y, u, plane, title, result, point=point)
 
 
 def _on_triangles(result: Result, mesh: Mesh, snapshot: int, title: str) -> Panel:
@@ -92,15 +93,10 @@ def _on_triangles(result: Result, mesh: Mesh, snapshot: int, title: str) -> Pane
     return Panel(x, y, u.ravel(), (0, 1), title, result, triangles)
 
 
-def _outline(axes: Any, mesh: Mesh) -> None:
-    """Draw the boundary, and the lines between regions."""
+def _draw_lines(axes: Any, lines: Sequence[Array] | Array, colour: str, width: float) -> None:
     from matplotlib.collections import LineCollection
 
-    others = mesh.neighbours.cells
-    fractions = np.linspace(0, 1, 5)
-    cells, faces = np.nonzero((others < 0) | (mesh.zones[others] < mesh.zones[:, None]))
-    points = np.array([on_face(np.column_stack([1 - fractions, fractions]), face) for face in range(3)])
-    axes.add_collection(LineCollection(mesh.shapes(cells).place(points[faces]), colors="0.5", linewidths=0.5))
+    axes.add_collection(LineCollection(lines, colors=colour, linewidths=width), autolim=False)
 
 
 def panels_of(result: Result, label: str, results: Sequence[Result], view: View) -> list[Panel]:
@@ -130,7 +126,7 @@ def panels_of(result: Result, label: str, results: Sequence[Result], view: View)
     return found
 
 
-def _draw(axes: Any, panel: Panel, scale: Scale) -> Any:
+def _draw(axes: Any, panel: Panel, scale: Scale, shows_cells: bool) -> Any:
     u = scale.clipped(panel.u)
     names = axis_names(panel.result)
     style = scale.style
@@ -139,7 +135,9 @@ def _draw(axes: Any, panel: Panel, scale: Scale) -> Any:
     else:
         assert panel.result._mesh is not None
         drawn = axes.tripcolor(panel.x, panel.y, panel.triangles, u, shading="gouraud", rasterized=True, **style)
-        _outline(axes, panel.result._mesh.mesh)
+        _draw_lines(axes, outline(panel.result._mesh.mesh), "0.5", 0.5)
+    if shows_cells:
+        _draw_lines(axes, cell_lines(panel.result, panel.plane, panel.point), "0.6", 0.3)
     axes.set(xlabel=f"${names[panel.plane[0]]}$", ylabel=f"${names[panel.plane[1]]}$", xmargin=0, ymargin=0)
     axes.set_title(panel.title, fontsize="medium")
     axes.set_box_aspect(_aspect(panel))
@@ -166,7 +164,7 @@ def maps(results: Sequence[Result], view: View) -> Any:
     grid = figure.subplots(rows * len(by_species), columns, squeeze=False).reshape(len(by_species), -1)
     for all_axes, (name, group) in zip(grid, by_species.items()):
         scale = view.scales.get(name) or Scale(limits_of([panel.u for panel in group]), "u" in view.log)
-        drawn = [_draw(axes, panel, scale) for axes, panel in zip(all_axes, group)]
+        drawn = [_draw(axes, panel, scale, view.shows_cells) for axes, panel in zip(all_axes, group)]
         scale.add_bar(drawn[0], all_axes, quantity(group[0].result), aspect=max(8, 20 * rows * aspect))
         for axes in all_axes[len(group) :]:
             axes.set_axis_off()

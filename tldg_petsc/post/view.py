@@ -24,6 +24,7 @@ class View:
     observed: Mapping[tuple[str, int | None], tuple[Array, Array]] = field(default_factory=dict)
     slices: Sequence[tuple[int, float]] = ()  # Each is an axis, and a place on it.
     scales: Mapping[str, Scale] = field(default_factory=dict)  # These are the colour scales, by species.
+    shows_cells: bool = False
 
 
 def nearest(result: Result, times: Sequence[float]) -> list[int]:
