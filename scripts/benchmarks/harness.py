@@ -37,7 +37,8 @@ def process(*command: Any, **environment: str) -> tuple[float, str]:
 
 def measure(options: dict[str, Any], ranks: int = 1, **more: Any) -> Run:
     launcher = ["mpirun", "-n", ranks] if ranks > 1 else []
-    given = {"alpha": 0.5, "final_time": 1, "snapshots": 1} | options | more
+    # No peer solves twice to estimate its error, so neither does a small run of ours.
+    given = {"alpha": 0.5, "final_time": 1, "snapshots": 1, "space_check": "local"} | options | more
     given.pop("ranks", None)
     output = process(*launcher, sys.executable, HERE / "worker.py", json.dumps(given))[1]
     return json.loads(output.splitlines()[-1])

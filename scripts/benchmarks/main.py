@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import BLOB, BLOB_2D, BLOB_3D, WAVE, agree, compare, measure, process, report
+from harness import BLOB, BLOB_2D, BLOB_3D, HERE, WAVE, agree, compare, measure, process, report
 from paths import adaptive, fit, largest, meshes, multigrid, tables
 from peers import allen_cahn, disc, pycaputo, scipy
 from traffic import traffic
@@ -234,6 +234,15 @@ def decades(quick: bool) -> None:
             print(f"| `{model}` | {alpha} | {run['steps']} | {run['rebuilds']} | {run['vectors']} |", flush=True)
 
 
+def cells(quick: bool) -> None:
+    print(process(sys.executable, HERE / "chosen_cells.py", *["--quick"] * quick)[1], end="")
+
+
+def estimates(quick: bool) -> None:
+    print("\n| Estimate | Warnings where over 10% wrong | Warnings where right to 0.1% |\n| --- | --- | --- |")
+    print(process(sys.executable, HERE / "estimates.py", 40 if quick else 400)[1], end="")
+
+
 TARGETS: tuple[Callable[[bool], None], ...] = (
     pycaputo,
     allen_cahn,
@@ -244,15 +253,16 @@ TARGETS: tuple[Callable[[bool], None], ...] = (
     tables,
     fit,
     meshes,
+    cells,
 )
 TARGETS += (memory, boomeramg, choice, ranks, scaling, overhead, size, writers, memories)
-GROUPS = {group.__name__: group for group in (*TARGETS, largest, solvers, traffic, decades)}
+GROUPS = {group.__name__: group for group in (*TARGETS, largest, solvers, traffic, decades, estimates)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument(
-        "groups", nargs="*", metavar="GROUP", help=f"of {', '.join(GROUPS)}; by default all but the last four"
+        "groups", nargs="*", metavar="GROUP", help=f"of {', '.join(GROUPS)}; by default all but the last five"
     )
     parser.add_argument("--quick", action="store_true", help="smaller cases, in a few minutes")
     given = parser.parse_args()

@@ -12,6 +12,7 @@ from tldg_petsc.runtime.partition import balanced
 def counted(cells: list[int], ranks: int, solver: str) -> tuple[float, float]:
     """Messages and bytes over all ranks for each iteration: the difference between two runs, free of set-up."""
     options = f"-tldg_cells {','.join(map(str, cells))} -tldg_solver {solver} -tldg_initial x*x -tldg_bc dirichlet"
+    options += " -tldg_space_check none"
     options += " -tldg_alpha 0.5 -tldg_dt 1 -tldg_checkpoint_every 0 -tldg_overwrite -tldg_quiet -log_view -tldg_steps"
     totals = []
     for steps in (4, 7):
