@@ -56,6 +56,13 @@ def test_the_page_on_geometry(shell):
     assert (shell.folder / "obstacle.png").exists()
 
 
+def test_the_page_on_cells(shell):
+    done = bash("".join(blocks("cells.md", "sh")), shell.folder)
+    assert done.returncode == 0
+    assert done.stderr == ""
+    assert all(line.partition(" (")[0] in done.stdout for line in blocks("cells.md", "text")[0].splitlines())
+
+
 def test_the_gallery_has_every_example():
     page = runpy.run_path(str(ROOT / "scripts" / "gallery.py"))["page"]()
     assert page == (ROOT / "docs" / "gallery.md").read_text()
