@@ -209,6 +209,8 @@ class Job:
         note_level = self.resolution.note_level
         progress = self.simulation.scheme.progress
         self._pace = self._new_pace()
+        deadline = self._pace.deadline
+        self._is_out_of_time = lambda: stop() or time.monotonic() > deadline
         try:
             # The simulation pauses at each level, and before each adaptive step. The ranks may meet at any pause.
             for pause, level in enumerate(self.simulation.levels()):
@@ -332,6 +334,6 @@ class Job:
 
     def _finish(self, status: str) -> None:
         self.status = status
-        self.resolution.conclude(status == "finished", self.simulation.scheme.progress().steps)
+        self.resolution.conclude(status == "finished", self.simulation.scheme.progress().steps, self._is_out_of_time)
         self.store.write_space_error(self.resolution.errors)
         self.store.finish(status)

@@ -52,7 +52,7 @@ class Simulation:
         fit_in_ram = partial(budget, settings, history=self.scheme.history_size, comm=comm)
         self.spaces, ram_budget = build_spaces(settings, comm, fit_in_ram, halvings, cleanup)
         for space in self.spaces:
-            check_space(space, settings.stepping.final_time)
+            check_space(space, settings)
         self.space = self.spaces[0]  # All the species have the same cells and degree, so this describes them all.
         self.mixed_space = MixedSpace(self.spaces, settings.prefixes)
 

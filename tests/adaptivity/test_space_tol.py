@@ -235,6 +235,7 @@ def test_a_true_blow_up_is_reported_by_the_run(caplog):
         ({"space_tol": 0}, "space_tol.*out of range"),
         ({"domain": (0, 1, 2)}, "domain.*3 numbers"),
         ({"kappa": [1, 2, 3]}, "kappa.*-tldg_cells"),
+        ({"probes": [(0.5, 0.25)]}, "probes.*-tldg_domain"),
         ({"velocity_y": 1}, "velocity_y.*domain"),
         ({"kappa": "x - 0.5"}, "kappa.*positive"),
         ({"cells": 2, "extra_edges_x": [1.5]}, "extra_edges_x.*outside"),
@@ -249,3 +250,32 @@ def test_bad_input(options, naming):
 
 def test_the_new_options_take_no_names_from_species():
     assert solve(species="space_tol,bisections", alpha=1, cells=1, degree=0, final_time=1).status == "finished"
+
+
+def test_cells_that_are_all_equally_poor_are_all_refined(caplog):
+    wave = "sin(4*pi*x) * sin(4*pi*y) * sin(4*pi*z)"
+    options = {"alpha": 1, "domain": (0, 1) * 3, "initial": wave, "exact": f"exp(-48*pi^2*t) * {wave}", "times": [1e-3]}
+    result = solve(**options, space_tol=1e-2)
+    assert result.error < 1e-2 * result.series["l2_norm"][-1]
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        {"kappa": lambda x, u: np.where(abs(x - 0.3137) < 5e-4, 1e-3, 1) + 0 * u},
+        {"kappa": lambda x, t: np.where(abs(x - 0.3137) < 5e-4, 1e-3, 1) + 0 * t},
+        {"kappa": "1 / (1 + 1e3*exp(-pi*((x - 0.3137)/(1e-3 + 1e-12*t))^2))"},
+    ],
+)
+def test_a_thin_layer_in_a_term_of_t_or_u(term, caplog):
+    result = solve(alpha=1, bc="dirichlet", bc_xmin_value=1, times=[20], tol=1e-4, space_tol=1e-3, **term)
+    assert result.u(0.5) == pytest.approx(0.25, rel=2e-3)
+    assert not caplog.text
+
+
+def test_a_snapshot_at_which_u_passes_through_zero(caplog):
+    source = "(pi*cos(pi*t) + pi^2*sin(pi*t)) * sin(pi*x)"
+    assert len(solve(alpha=1, final_time=2, bc="dirichlet", source=source, space_tol=1e-8).edges[0]) < 20
+    solve(alpha=1, final_time=2, bc="dirichlet", source=source, cells=8, space_check="local")
+    assert not caplog.text

@@ -4,7 +4,7 @@ import known_solutions as known
 import numpy as np
 import pytest
 from known_solutions import true_errors
-from truth import words
+from truth import MESHES, words
 
 from tldg_petsc import load, solve
 
@@ -99,3 +99,51 @@ def test_the_estimate_does_not_depend_on_the_unit_of_u(check, scale):
     options = {"alpha": 0.5, "cells": 6, "bc": "dirichlet", "steps": 50, "final_time": 1, "probes": 0.1}
     plain, scaled = (solve(**options, initial=size, space_check=check).space_error for size in (1, scale))
     np.testing.assert_allclose([scaled[name] for name in ("u", "probes")], [plain["u"], plain["probes"]], rtol=1e-3)
+
+
+WALLS = {"alpha": 1, "final_time": 1, "bc": "dirichlet"}
+CARRIED = {"alpha": 1, "kappa": 1e-5, "velocity_x": 1, "initial": "sin(2*pi*x)", "tol": 1e-4}
+
+
+@pytest.mark.parametrize("check", ["auto", "local"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        WALLS | {"bc_value": 1, "initial": 1, "reaction": "1e8*(x > 0.6)", "cells": 10},
+        CARRIED | {"cells": 12, "degree": 1, "final_time": 50},
+        CARRIED | {"cells": 200, "degree": 0, "final_time": 2},
+        {"alpha": 1, "final_time": 1e-5, "cells": 1, "degree": 3, "bc": "flux", "initial": "exp(-200*(x - 0.5)^2)"},
+    ],
+    ids=["a layer that a decay hides", "a wave that is damped slowly", "the same at degree 0", "a symmetric peak"],
+)
+def test_errors_that_are_small_in_the_jumps(options, check, caplog):
+    solve(**options, space_check=check)
+    assert "cannot hold" in caplog.text
+
+
+@pytest.mark.parametrize("check", CHECKS)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"source": "pi^2*sin(pi*x)", "initial": "sin(pi*x)", "cells": 8, "probes": 0.43},
+        {"source": "pi^2*sin(pi*x)", "initial": "sin(pi*x)", "cells": 128, "degree": 1, "probes": 0.43},
+        {"bc_xmin_value": 1, "initial": "1 - x", "cells": 20, "degree": 1},
+        {"alpha": 0.6, "initial": "sin(2*pi*x)", "probes": 0.5, "cells": 100, "degree": 1},
+    ],
+)
+def test_a_series_that_should_stay_constant_draws_no_warning(options, check, caplog):
+    solve(**WALLS | options, space_check=check)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("space", [{"cells": 10}, {"mesh": MESHES / "square.msh"}])
+def test_a_thin_nonlinear_term_that_both_degrees_would_miss(space, caplog):
+    solve(**WALLS, **space, bc_xmin_value=1, source="-1e3*u^2*(abs(x - 0.33) < 0.003)", tol=1e-2, space_check="none")
+    assert "-tldg_source has a feature thinner than the cells" in caplog.text
+
+
+def test_a_second_solve_that_was_asked_for_does_not_fail_silently(monkeypatch, caplog):
+    free = iter([1e9, 1.0])
+    monkeypatch.setattr("tldg_petsc.runtime.budget.free_ram", lambda comm, lately: next(free))
+    assert solve(**WALLS, initial="sin(pi*x)", cells=20, space_check="solve").space_error["u"] < 1e-3
+    assert "only locally" in caplog.text

@@ -33,8 +33,8 @@ class Refiner(Protocol):
     def first_cells(self, problem: Problem) -> Refinement:
         """Return the cells for the first pass, which already fit the data as far as that can be seen beforehand."""
 
-    def refined(self, problem: Problem, excesses: Sequence[Array]) -> Refinement:
-        """Return cells that are expected to remove the `excesses` of the problem's cells, which `marking` defines."""
+    def refined(self, problem: Problem, error_ratios: Sequence[Array]) -> Refinement:
+        """Return cells that are expected to bring the `error_ratios`, which `marking` defines, down to 1."""
 
-    def place_of(self, problem: Problem, excesses: Sequence[Array]) -> dict[str, float]:
-        """Return the coordinates of the place where the excess is largest."""
+    def place_of(self, problem: Problem, error_ratios: Sequence[Array]) -> dict[str, float]:
+        """Return the coordinates of the place where the error ratio is largest."""

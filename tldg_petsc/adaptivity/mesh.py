@@ -27,25 +27,25 @@ class MeshRefiner:
     def first_cells(self, problem: Problem) -> Refinement:
         return Refinement({}, problem.cells[0])
 
-    def refined(self, problem: Problem, excesses: Sequence[Array]) -> Refinement:
-        (excess,) = excesses
+    def refined(self, problem: Problem, error_ratios: Sequence[Array]) -> Refinement:
+        (error_ratio,) = error_ratios
         bisection = copy.copy(_source(problem).bisection())
         mesh = bisection.mesh
         d = mesh.dimension
         extent = np.abs(mesh.points).max()
         sizes = np.ptp(mesh.points[mesh.cells], axis=1).max(axis=1)
-        excess = np.where(sizes > _MOST_GRADING * FINEST * extent, excess, 0.0)
-        at_vertices = _singular_excess(mesh, excess)
-        pieces = pieces_for(excess, problem.degree, _MOST_PIECES)
+        error_ratio = np.where(sizes > _MOST_GRADING * FINEST * extent, error_ratio, 0.0)
+        at_vertices = _singular_ratios(mesh, error_ratio)
+        pieces = pieces_for(error_ratio, problem.degree, _MOST_PIECES)
         pieces[at_vertices[mesh.cells].any(axis=1)] = 1
         # The error at a singular vertex is taken to be proportional to the size of its cells.
         gradings = at_vertices.clip(1, _MOST_GRADING)
         bisection.refine(np.ceil(d * np.log2(pieces)), np.ceil(d * np.log2(gradings)))
         return Refinement({"bisections": bisection.record}, len(bisection.mesh.cells))
 
-    def place_of(self, problem: Problem, excesses: Sequence[Array]) -> dict[str, float]:
+    def place_of(self, problem: Problem, error_ratios: Sequence[Array]) -> dict[str, float]:
         mesh = _source(problem)()
-        return dict(zip(AXES, mesh.points[mesh.cells[excesses[0].argmax()]].mean(axis=0).tolist()))
+        return dict(zip(AXES, mesh.points[mesh.cells[error_ratios[0].argmax()]].mean(axis=0).tolist()))
 
 
 def _source(problem: Problem) -> BisectedMesh:
@@ -55,19 +55,18 @@ def _source(problem: Problem) -> BisectedMesh:
     return source.read if isinstance(source.read, BisectedMesh) else BisectedMesh(source.read, source.refine, "")
 
 
-def _singular_excess(mesh: Mesh, excess: Array) -> Array:
-    """Return the excess at each singular vertex, and 0 at the others.
+def _singular_ratios(mesh: Mesh, error_ratio: Array) -> Array:
+    """Return the largest error ratio at each singular vertex, and 0 at the others.
 
-    A vertex is singular if the mean excess of its cells is far above that of the other cells round its neighbours.
+    A vertex is singular if even the least ratio of its cells is far above the least round each of its neighbours.
     """
     corners = mesh.cells.ravel()
-    in_cells = np.repeat(excess, mesh.dimension + 1)
+    in_cells = np.repeat(error_ratio, mesh.dimension + 1)
     counts = np.bincount(corners, minlength=len(mesh.points))
     peaks = np.zeros(len(mesh.points))
     np.maximum.at(peaks, corners, in_cells)
     least = np.where(counts > 0, np.inf, 0.0)
     np.minimum.at(least, corners, in_cells)
-    # A neighbour's least excess is in a cell that does not touch the vertex, if it has any such cell.
     around = np.zeros(len(mesh.points))
     for shift in range(1, mesh.dimension + 1):
         np.maximum.at(around, corners, least[np.roll(mesh.cells, shift, axis=1).ravel()])

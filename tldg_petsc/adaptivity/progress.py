@@ -11,14 +11,14 @@ _STALLED = 1.35
 _EXPECTED_GAIN = 5
 _ASYMPTOTIC = 0.1
 # Each pass that gains less multiplies the indicators of pollution by this.
-_DISTRUST = 10
+_SAFETY_GROWTH = 10
 
 
 class Progress:
     """The errors of the passes so far.
 
     Attributes:
-        distrust: the factor by which the indicators of pollution are taken to understate the error.
+        safety_factor: the indicators of pollution are taken to understate the error by this factor.
     """
 
     def __init__(self, tol: float) -> None:
@@ -26,7 +26,7 @@ class Progress:
         self._relative: list[SpaceError] = []
         self._absolute: list[Mapping[str, float]] = []
         self._stalled: set[str] = set()
-        self.distrust = 1.0
+        self.safety_factor = 1.0
 
     def note(self, relative: SpaceError, absolute: Mapping[str, float]) -> None:
         """Take the errors of another pass, with and without the division by the quantities' sizes."""
@@ -38,7 +38,9 @@ class Progress:
                 self._stalled.add(name)
         if len(self._relative) > 1:
             before, now = map(self.error_to_reduce, self._relative[-2:])
-            self.distrust = self.distrust * _DISTRUST if before / _EXPECTED_GAIN < now < _ASYMPTOTIC else 1.0
+            self.safety_factor = (
+                self.safety_factor * _SAFETY_GROWTH if before / _EXPECTED_GAIN < now < _ASYMPTOTIC else 1.0
+            )
 
     def error_to_reduce(self, errors: SpaceError) -> float:
         """Return the largest of these errors, without those that have stalled."""

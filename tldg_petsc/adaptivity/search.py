@@ -9,7 +9,6 @@ The chosen cells are options, which are added to the user's. So a result stores 
 
 import itertools
 import math
-import re
 import time
 from collections.abc import Callable, Collection
 from dataclasses import replace
@@ -30,16 +29,16 @@ from ..runtime.budget import TooLarge
 from ..runtime.parallel import Comm, collective_errors, notice, warn
 from .box import BoxRefiner
 from .interface import Choice, Refinement, Refiner
-from .marking import excess_of, excesses
+from .marking import error_ratios, ratio_for
 from .mesh import MeshRefiner
 from .progress import Progress
 
-# The passes' tolerance in time is this fraction of the root of the tolerance in space. With a looser one, the error in
-# time would have fine detail of its own, which the cells would be refined for.
+# The passes' tolerance in time is at most this times sqrt(space_tol). With a looser one, the error in time would have
+# fine detail of its own, which the cells would be refined for.
 _STEP_TOL_FACTOR = 0.3
 # One pass multiplies the unknowns by at most this, unless they stay so few that a step's fixed cost dominates.
 _MOST_GROWTH = 6
-_FEW_UNKNOWNS = 8000
+_CHEAP_UNKNOWNS = 8000
 # A pass that a limit has cut short is not worth making unless it multiplies the unknowns by this.
 _LEAST_GROWTH = 1.1
 _MOST_PASSES = 30
@@ -48,8 +47,6 @@ _SAME_BREAKDOWN = 0.03
 _MOST_BREAKDOWNS = 5
 # This fraction of the unknowns that would fit in RAM is used, because their RAM is not quite linear in their number.
 _RAM_MARGIN = 0.8
-# These options of PETSc's are meant for the run itself. In a pass they would print too much, or spoil the comparison.
-_NOT_FOR_A_PASS = re.compile(r"monitor|view|converged_reason|test_jacobian|^(ksp|snes)_[ars]tol$")
 _NO_CONVERGENCE = "finer cells do not help. The solution may be singular there, as a flux is at a jump in u"
 
 
@@ -121,11 +118,8 @@ class _Search:
         """Make a pass on these cells and print its line. Return the cells for the next pass, or None at the end."""
         began = time.monotonic()
         settings = self._choice(cells, None).settings
-        petsc = {name: value for name, value in settings.petsc.items() if not _NOT_FOR_A_PASS.search(name)}
         try:
-            comparison = compare(
-                replace(settings, petsc=petsc), self._tolerances, self._comm, lambda _: self._stop(), True
-            )
+            comparison = compare(settings, self._tolerances, self._comm, lambda _: self._stop(), with_indicators=True)
         except Breakdown as breakdown:
             self._print_line(settings, f"the solution breaks down at t = {breakdown.t:g}", began)
             return self._cells_after_breakdown(breakdown, settings)
@@ -154,8 +148,8 @@ class _Search:
             return {name: comparison.errors[name] for name in self._quantities}
         return covered(comparison.errors)
 
-    def _excesses(self, comparison: Comparison, error: float) -> list[Array]:
-        return excesses(comparison.indicators, self._tol, error, self._progress.distrust, not self._quantities)
+    def _error_ratios(self, comparison: Comparison, error: float) -> list[Array]:
+        return error_ratios(comparison.indicators, self._tol, error, self._progress.safety_factor, not self._quantities)
 
     def _next_cells(self) -> Refinement | None:
         """Return the cells that the last pass asks for, as far as the limits allow, or None if the search is over."""
@@ -164,18 +158,24 @@ class _Search:
         if error <= self._tol:
             return None
         problem = last.settings.problem
-        excess = self._excesses(last.comparison, error)
-        cells = self._refiner.refined(problem, excess)
-        if cells.cells == last.cells.cells or len(self._passes) == _MOST_PASSES:
+        error_ratio = self._error_ratios(last.comparison, error)
+        cells = self._refiner.refined(problem, error_ratio)
+        if cells.cells == last.cells.cells:
             self._obstacle = _NO_CONVERGENCE
             return None
+        if len(self._passes) == _MOST_PASSES:
+            self._obstacle = f"{_MOST_PASSES} passes have not been enough. Start from finer cells"
+            return None
         unknowns = self._unknowns(last.cells)
-        least = _LEAST_GROWTH * unknowns if self._unknowns(cells) > self._max_unknowns else unknowns
-        most = max(unknowns, min(self._max_unknowns, max(_MOST_GROWTH * unknowns, _FEW_UNKNOWNS)))
-        while self._unknowns(cells) > most:  # The worst cells have the first claim.
-            excess = [values / 3 for values in excess]
-            cells = self._refiner.refined(problem, excess)
-        return cells if self._unknowns(cells) > least else None
+        is_cut_short = self._unknowns(cells) > self._max_unknowns
+        most = max(unknowns, min(self._max_unknowns, max(_MOST_GROWTH * unknowns, _CHEAP_UNKNOWNS)))
+        while self._unknowns(cells) > most:  # Refine only the worst cells, or refine them less.
+            error_ratio = [values / 3 for values in error_ratio]
+            fewer = self._refiner.refined(problem, error_ratio)
+            if fewer.cells == last.cells.cells and self._unknowns(cells) <= self._max_unknowns:
+                break  # All the cells are equally poor, so the growth cannot be less.
+            cells = fewer
+        return None if is_cut_short and self._unknowns(cells) < _LEAST_GROWTH * unknowns else cells
 
     def _cells_after_breakdown(self, breakdown: Breakdown, settings: Settings) -> Refinement | None:
         """Return evenly finer cells, or None if the cells are not to blame.
@@ -185,8 +185,8 @@ class _Search:
         problem = settings.problem
         is_genuine = any(math.isclose(t, breakdown.t, rel_tol=_SAME_BREAKDOWN) for t in self._breakdowns)
         self._breakdowns.append(breakdown.t)
-        excess = excess_of(4 if problem.dimension == 1 else 2, problem.degree)
-        finer = self._refiner.refined(problem, [np.full(count, excess) for count in problem.cells])
+        error_ratio = ratio_for(4 if problem.dimension == 1 else 2, problem.degree)
+        finer = self._refiner.refined(problem, [np.full(count, error_ratio) for count in problem.cells])
         if is_genuine or len(self._breakdowns) == _MOST_BREAKDOWNS or self._unknowns(finer) > self._max_unknowns:
             self._obstacle = f"finer cells fail: {str(breakdown).rstrip('.')}"
             return None
@@ -210,8 +210,8 @@ class _Search:
         best = min(reversed(self._passes), key=error_of)
         missed = {name: error for name, error in self._judged(best.comparison).items() if error.relative > self._tol}
         if missed:
-            excess = self._excesses(best.comparison, missed[worst_name(missed)].relative)
-            place = self._refiner.place_of(best.settings.problem, excess)
+            error_ratio = self._error_ratios(best.comparison, missed[worst_name(missed)].relative)
+            place = self._refiner.place_of(best.settings.problem, error_ratio)
             warn(
                 self._comm,
                 f"-tldg_space_tol {self._tol:g} is not met: {in_words(missed)}. The trouble lies near "

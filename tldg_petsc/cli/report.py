@@ -6,7 +6,7 @@ import sys
 import time
 from typing import Any
 
-from ..diagnostics.space_error import describe, describe_poles
+from ..diagnostics.space_error import describe, describe_unbounded
 from ..io.result import parse_options
 from ..io.result_file import ResultFile
 from ..job import Job
@@ -59,8 +59,8 @@ def closing_summary(
         facts["Error"] = f"{error:.6e} in L2" + (f", {error / norm:.3e} relative" if norm else "")
     if job.resolution.errors:
         facts["Cells"] = describe(job.resolution.errors)
-        if poles := [pole for problem in job.settings.problems for pole in problem.poles]:
-            facts["Left out"] = describe_poles(poles)
+        if points := [point for problem in job.settings.problems for point in problem.unbounded_points]:
+            facts["Left out"] = describe_unbounded(points)
     unknowns = len(job.settings.problems) * job.simulation.space.global_size
     rate = f"{stepping_seconds / steps / unknowns * 1e9:.0f} ns per unknown and step"
     if job.simulation.scheme.krylov.iterative:

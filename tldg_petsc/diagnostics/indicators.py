@@ -19,8 +19,8 @@ from ..model.functions import Array
 from ..runtime.parallel import MPI, allreduce
 from .scales import Scales, SnapshotError
 
-# From this maturity on, a step counts towards the range of u in each cell. Earlier, u may still be a point mass.
-_MATURE = 0.1
+# A step counts towards the range of u in each cell from this elapsed fraction on. Earlier, u may be a point mass.
+_SETTLED = 0.1
 # The error at a probe is taken to be at least this fraction of the peak of the tail in its cell.
 _LEAST_SHARE_OF_PEAK = 0.2
 
@@ -62,16 +62,16 @@ class IndicatorRecorder:
         squares = self._space.cell_view.mode_squares(values / scale)
         return np.asarray(scale * np.sqrt(squares[..., self._degree + 1 :].sum(axis=-1)))
 
-    def note_step(self, u: Array, maturity: float) -> None:
-        """Take note of a step. Diffusion forgets what happens just after a switch, so its `maturity` weighs it."""
+    def note_step(self, u: Array, elapsed_fraction: float) -> None:
+        """Take note of a step, with `elapsed_fraction` as its weight. Diffusion forgets the moments after a switch."""
         values = u[self._nodes] / self._roots
-        np.maximum(self._largest_tails, maturity * self._tails(values), out=self._largest_tails)
-        if maturity > _MATURE:
+        np.maximum(self._largest_tails, elapsed_fraction * self._tails(values), out=self._largest_tails)
+        if elapsed_fraction > _SETTLED:
             np.minimum(self._lowest, values.min(axis=1), out=self._lowest)
             np.maximum(self._highest, values.max(axis=1), out=self._highest)
 
     def note_snapshot(self, u: Array, snapshot: SnapshotError, left_out: Array) -> None:
-        """Take note of a snapshot, and of the cells at the poles that its error leaves out."""
+        """Take note of a snapshot, and of the cells at unbounded points that its error leaves out."""
         self.note_step(u, 1.0)
         norms = self._tails(u[self._nodes] / self._roots) * self._root_of_volumes
         norms[left_out] = 0.0
@@ -95,11 +95,11 @@ class IndicatorRecorder:
         for cells, size, error in zip(self._probe_cells, scales.of_series("probes"), probe_errors):
             peaks = self._peaks(cells) / max(size, 1e-300)
             at_probes[cells] = np.maximum(at_probes[cells], np.minimum(peaks, error))
-        # A signal is carried with its relative error. So a tail is relative to the range of u in its own cell, down to
-        # the weakest signal that some series records.
-        typical = scales.natural_size("probes")
+        # The indicator of pollution is (tail / max(range of u in the cell, weakest))^2. A signal that passes through a
+        # cell keeps its relative error as it fades. No signal matters that is weaker than any series records.
+        typical = scales.typical_size("probes")
         fluxes = [f"flux_{outlet}" for outlet in self._space.outlets]
-        weak = [typical * float(scales.of_series(name)) / max(scales.natural_size(name), 1e-300) for name in fluxes]
+        weak = [typical * float(scales.of_series(name)) / max(scales.typical_size(name), 1e-300) for name in fluxes]
         weakest = max(min(typical, *weak, *scales.of_series("probes"), np.inf), 1e-300)
         pollution = (tails / np.maximum(self._highest - self._lowest, weakest)[:, None]) ** 2
         pollution[self._left_out] = 0.0

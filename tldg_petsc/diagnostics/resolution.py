@@ -7,8 +7,9 @@ The check of the error in time belongs to the scheme. The error in space is esti
 - Any other run has the `LocalEstimate`, which needs only its own solution.
 """
 
+import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from ..errors import InputError, RunError
@@ -16,11 +17,11 @@ from ..ldg.interface import Space
 from ..ldg.mixed_space import MixedSpace
 from ..model.functions import Array
 from ..model.settings import PARTITIONER_PREFIX, Settings
-from ..runtime.parallel import WarnOnce
+from ..runtime.parallel import WarnOnce, notice, warn
 from ..time.interface import SnapshotCheck
 from .local_estimate import LocalEstimate
 from .second_solve import LOOSEST_STEP_TOL, Tolerances, compare
-from .space_error import Deviation, SpaceError, complaint
+from .space_error import SpaceError, complaint
 
 # A run is small if the matrix of its second solution has at most this many entries, and if its work is below the next
 # limit. Either takes a few seconds at most.
@@ -32,7 +33,9 @@ _OVERHEAD = 5e4
 _NONLINEAR_STEP = 20
 # The equations of the second solve's steps are solved to this tolerance, below which it cannot see an error.
 _SOLVE_TOL = 1e-6
-# It takes fewer steps than the run as a rule, and is abandoned if it takes this many more.
+# It takes fewer steps than the run as a rule, but more if stability limits them. It is abandoned after this many times
+# the run's steps, and the next number more.
+_MOST_STEPS_FACTOR = 4
 _SPARE_STEPS = 300
 
 
@@ -61,7 +64,7 @@ class ResolutionCheck:
         self._earlier: SpaceError = {}
         self._local = []
         if known is None and settings.space.check != "none":
-            self._local = [LocalEstimate(own, settings.output.probes, settings.stepping.final_time) for own in spaces]
+            self._local = [LocalEstimate(own, settings) for own in spaces]
 
     def resume(self, series: dict[str, Array], earlier: SpaceError) -> None:
         """Take the series up to a restart's checkpoint, and the errors that were estimated for them."""
@@ -73,7 +76,7 @@ class ResolutionCheck:
         """Watch a level. This does not communicate."""
         self._time_check.observe(n, u)
         for local, row in zip(self._local, u if u.ndim > 1 else (u,)):
-            local.note_level(n, row)
+            local.watched.note_level(n, row)
 
     def note_series(self, series: dict[str, Array]) -> None:
         """Take the next batch of the series."""
@@ -98,8 +101,8 @@ class ResolutionCheck:
         ):
             self._warn_of_snapshots()
 
-    def conclude(self, is_finished: bool, steps: int) -> None:
-        """Make the final estimates, and give the warnings that they deserve."""
+    def conclude(self, is_finished: bool, steps: int, stop: Callable[[], bool]) -> None:
+        """Make the final estimates, and give the warnings that they deserve. A second solve ends once `stop()`."""
         self._time_check.conclude(self._largest_norm)
         if not self._update_local_estimate(is_finished):
             return
@@ -108,7 +111,7 @@ class ResolutionCheck:
             return
         if self._gets_second_solve(steps):
             began = time.monotonic()
-            self.errors = self._second_solve(steps) or self.errors
+            self.errors = self._second_solve(steps, stop) or self.errors
             self.seconds = time.monotonic() - began
         self._warn_of(self.errors)
 
@@ -123,21 +126,14 @@ class ResolutionCheck:
         """Put the local estimate into `errors`, and return whether there is one."""
         if not self._local or not self._local[0].scales.has_levels:
             return False
-        stepping = self._settings.stepping
-        by_species = []
-        for local, problem in zip(self._local, self._settings.problems):
-            errors = dict.fromkeys(["u", *problem.series_names], local.of_snapshots())
-            for name, (error, n) in local.of_places(is_finished).items():
-                errors[name] = Deviation(error, float(stepping.time(n)))
-            by_species.append(errors)
-        errors = self._mixed_space.joined(by_species)
+        errors = self._mixed_space.joined([local.errors(is_finished) for local in self._local])
         self.errors = {name: max(error, self._earlier.get(name, error)) for name, error in errors.items()}
         return True
 
     def _gets_second_solve(self, steps: int) -> bool:
         settings = self._settings
         problem = settings.problem
-        if problem.unknowns == 1:  # One cell of degree 0 stands for an ordinary differential equation.
+        if problem.is_ordinary:
             return False
         if settings.space.check != "auto":
             return settings.space.check == "solve"
@@ -148,15 +144,21 @@ class ResolutionCheck:
         work = (solves + settings.stepping.last_level) * (entries + _OVERHEAD)
         return entries <= _SMALL_MATRIX and work <= _SMALL_WORK
 
-    def _second_solve(self, steps: int) -> SpaceError | None:
+    def _second_solve(self, steps: int, stop: Callable[[], bool]) -> SpaceError | None:
         """Return the errors that a second solve finds, or None if it fails."""
         fraction = min(local.scales.signal_fraction for local in self._local)
         tolerances = Tolerances(LOOSEST_STEP_TOL, _SOLVE_TOL).for_signal(fraction)
-        # The user's solver may be slow on purpose, and its monitors are meant for the run itself.
-        petsc = {name: value for name, value in self._settings.petsc.items() if name.startswith(PARTITIONER_PREFIX)}
-        settings = replace(self._settings, solver="auto", petsc=petsc)
-        most_steps = steps + _SPARE_STEPS
+        settings = self._settings
+        comm = self._mixed_space.comm
+        is_asked_for = settings.space.check == "solve"
+        most_steps = math.inf
+        if not is_asked_for:  # The user's solver may be slow on purpose.
+            petsc = {name: value for name, value in settings.petsc.items() if name.startswith(PARTITIONER_PREFIX)}
+            settings = replace(settings, solver="auto", petsc=petsc)
+            most_steps = _MOST_STEPS_FACTOR * steps + _SPARE_STEPS
         try:
-            return compare(settings, tolerances, self._mixed_space.comm, lambda taken: taken > most_steps).errors
-        except (InputError, RunError):
+            return compare(settings, tolerances, comm, lambda taken: taken > most_steps or stop()).errors
+        except (InputError, RunError) as error:
+            report = warn if is_asked_for else notice
+            report(comm, f"The error in space is estimated only locally, since a second solve did not finish: {error}")
             return None

@@ -2,8 +2,9 @@
 
 - A snapshot's size is the L2 norm of u minus its mean.
 - A probe, a flux or a mass has the size of its range over the run.
-- A series that hardly changes has no range to speak of. It gets its natural size, which is what it would change by if
-  u changed everywhere by its typical amount.
+- A series that hardly changes has no range to speak of, and gets its typical size instead. Let A be the largest L2 norm
+  of u minus its background, and V the volume. The typical size is A / sqrt(V) for a probe, and A sqrt(V) for a mass.
+  For a flux it is what would move that mass within the run, or the largest flux if that is more.
 """
 
 import math
@@ -15,21 +16,31 @@ import numpy as np
 from ..ldg.interface import Space
 from ..model.functions import Array, depends_on
 from ..model.kernels import VariableOrder
+from ..model.settings import Settings
 from ..runtime.norms import norm
 from ..runtime.parallel import allreduce
 
-# A series whose range is below this fraction of its natural size counts as constant. A flux through a distant wall is
+# A series whose range is below this fraction of its typical size counts as constant. A flux through a distant wall is
 # an example. The tolerance in time would not make such a series right either.
 _CONSTANT = 1e-5
 # A snapshot below this fraction of the largest has decayed, and its shape no longer matters.
 _DECAYED = 1e-6
 # Neither does the shape of a snapshot that has evened out to within this fraction of its own norm.
 _EVEN = 1e-3
+# A snapshot's size is at least this fraction of that on the level before, since u may be passing through zero. That
+# level must lie within the next fraction of the snapshot's time.
+_PASSING = 0.1
+_CLOSE = 0.1
+# A run that starts from a steady state drifts by its own error, and that drift is no range. An error that exceeds the
+# range is therefore measured against the typical size, provided that it is below this fraction of that.
+_DRIFT = 3e-3
+# A steady flux by diffusion is no background, so at least this fraction of it counts as its size.
+_STEADY_FLUX = 1 / 30
 # An error below this fraction of a value, with its background, may be rounding. It is a few thousand rounding errors.
 ROUNDING = 1e-12
 # The series give the variation of u as the root of a difference of squares, which is noise below this part of u.
 _NO_VARIATION = 1e-7
-# A cell at a pole is left out of a snapshot once it holds less than this fraction of the snapshot's squared size.
+# A cell in which u is infinite is left out of a snapshot once it holds less than this fraction of the squared size.
 _SMALL_SHARE = 0.01
 
 
@@ -45,16 +56,23 @@ class SnapshotError(NamedTuple):
 class Scales:
     """The scales of one species. They grow as the levels of its series are added, in order."""
 
-    def __init__(self, space: Space, final_time: float) -> None:
+    def __init__(self, space: Space, settings: Settings, is_strict: bool) -> None:
+        """A search for cells `is_strict`, since it can refine until a doubtful range is known. A warning cannot."""
+        stepping = settings.stepping
         self._space = space
+        self._is_strict = is_strict
+        self._snapshot_times = stepping.time(np.array(settings.output.snapshots))
+        self._just_before: dict[float, float] = {}  # This has the variation of u on the level before a snapshot.
+        self._latest = (0.0, 0.0)  # These are the time and the variation of the latest level.
         self._root_of_volume = norm(space.comm, space.one)
         self._first_two: dict[str, Array] = {}  # These are the values at the levels 0 and 1.
         self._lowest: dict[str, Array] = {}  # These two leave out level 0.
         self._highest: dict[str, Array] = {}
         self._largest_norm = 0.0
         self._largest_variation = 0.0
+        self._least_variation = math.inf
         self._outflows_of_one = np.abs(allreduce(space.comm, space.outflow(space.one))) if space.outlets else ()
-        self._storage_rate = _storage_rate(space, final_time)
+        self._storage_rate = storage_rate(space, stepping.final_time)
 
     def add(self, series: Mapping[str, Array]) -> None:
         """Take note of some more levels. The series are named without the species' prefix."""
@@ -65,13 +83,19 @@ class Scales:
             if is_later.any():
                 self._lowest[name] = np.fmin(self._lowest.get(name, np.nan), np.fmin.reduce(values[is_later]))
                 self._highest[name] = np.fmax(self._highest.get(name, np.nan), np.fmax.reduce(values[is_later]))
-        # The norm of an initial point mass depends only on the cells.
-        counted = is_later | (not self._space.problem.initial_point)
-        norms = series["l2_norm"][counted]
-        uniform_fractions = series["mass"][counted] / self._root_of_volume / norms.clip(min=1e-300)
-        variations = norms * np.sqrt((1 - uniform_fractions**2).clip(min=0))
-        self._largest_norm = max(self._largest_norm, norms.max(initial=0))
-        self._largest_variation = max(self._largest_variation, variations.max(initial=0))
+        norms = series["l2_norm"]
+        if self._space.problem.initial_point:  # The norm of a point mass depends only on the cells.
+            norms = norms * is_later
+        uniform_fractions = (series["mass"] / self._root_of_volume).clip(-norms, norms) / norms.clip(min=1e-300)
+        variations = norms * np.sqrt(1 - uniform_fractions**2)
+        self._largest_norm = max(self._largest_norm, norms.max())
+        self._largest_variation = max(self._largest_variation, variations.max())
+        self._least_variation = min(self._least_variation, variations.min())
+        times = series["time"]
+        earlier_times, earlier = (np.append(*pair) for pair in zip(self._latest, (times[:-1], variations[:-1])))
+        is_close = np.isin(times, self._snapshot_times) & (earlier_times >= (1 - _CLOSE) * times)
+        self._just_before |= zip(times[is_close].tolist(), earlier[is_close].tolist())
+        self._latest = times[-1], variations[-1]
 
     @property
     def has_levels(self) -> bool:
@@ -81,15 +105,21 @@ class Scales:
     @property
     def amplitude(self) -> float:
         """Return the largest L2 norm of u minus a constant background. If nothing varies, it is the norm of u."""
-        amplitude = math.hypot(self._largest_variation, float(self.extent("mass")) / 2 / self._root_of_volume)
+        amplitude = math.hypot(self._largest_variation, float(self.range_of("mass")) / 2 / self._root_of_volume)
         return amplitude if amplitude > _NO_VARIATION * self._largest_norm else self._largest_norm
+
+    @property
+    def is_steady(self) -> bool:
+        """Return whether u only drifts, as it does from a steady state. A flow could move it without changing it."""
+        change = self._largest_variation - self._least_variation + float(self.range_of("mass")) / self._root_of_volume
+        return change < _DRIFT * self.amplitude and not self._space.problem.has_flow
 
     @property
     def signal_fraction(self) -> float:
         """Return the amplitude as a fraction of the norm. It is small if there is a large background."""
         return min(1.0, self.amplitude / self._largest_norm) if self._largest_norm else 1.0
 
-    def extent(self, name: str) -> Array:
+    def range_of(self, name: str) -> Array:
         """Return the range of a series over the run.
 
         At t = 0, a flux or the value at a point mass may be infinite in truth, and then depends only on the cells. Such
@@ -106,34 +136,41 @@ class Scales:
         """Return the largest absolute value of a series after t = 0."""
         return np.fmax(self._highest[name], -self._lowest[name])
 
-    def natural_size(self, name: str) -> float:
+    def typical_size(self, name: str) -> float:
         """Return the typical change of a series of this kind."""
         if name.startswith("flux_"):
-            fluxes = [float(self.extent(f"flux_{outlet}")) for outlet in self._space.outlets]
-            return float(np.nanmax([self._storage_rate * self.natural_size("mass"), *fluxes]))
+            fluxes = [float(self.range_of(f"flux_{outlet}")) for outlet in self._space.outlets]
+            steady = 0.0 if self._space.problem.has_flow else float(self.magnitude(name))
+            return float(np.nanmax([self._storage_rate * self.typical_size("mass"), steady, *fluxes]))
         if name == "l2_norm":
             return self.amplitude
         return self.amplitude / self._root_of_volume if name == "probes" else self.amplitude * self._root_of_volume
 
     def of_series(self, name: str) -> Array:
         """Return the size that the error of a series is relative to. The probes have one each."""
-        extent = self.extent(name)
-        natural = self.natural_size(name)
+        typical = self.typical_size(name)
         if name == "l2_norm":  # Moving u about need not change its norm, so the range says little of its size.
-            return np.maximum(extent, natural)
-        return np.where(extent > _CONSTANT * natural, extent, np.fmax(natural, self._steady_size(name)))
+            return np.maximum(self.range_of(name), typical)
+        size = np.where(self.changes(name), self.range_of(name), typical)
+        if name.startswith("flux_") and not (self._is_strict or self._space.problem.has_flow):
+            return np.fmax(size, _STEADY_FLUX * self.magnitude(name))
+        return size
 
-    def _steady_size(self, name: str) -> Array | float:
-        """Return the magnitude of a flux, which has a meaning even if it is steady. Other series give zero."""
-        return self.magnitude(name) if name.startswith("flux_") else 0.0
+    def changes(self, name: str) -> Array:
+        """Return whether a series has a range to speak of."""
+        return np.asarray(self.range_of(name) > _CONSTANT * self.typical_size(name))
 
-    def relative(self, name: str, errors: Array, is_finished: bool = True) -> Array:
+    def relative(self, name: str, errors: Array, has_range: bool = True) -> Array:
         """Return the errors of a series, without what may be rounding, as fractions of its size.
 
-        Until a run is finished, a series may not have begun to move, so its natural size is the least that counts.
+        Unless the series `has_range`, as it may not before its run is finished, the size is at least the typical one.
         """
-        size = np.maximum(self.of_series(name), 1e-300 if is_finished else self.natural_size(name) + 1e-300)
-        rounding = ROUNDING * (self.magnitude(name) + self.natural_size(name) / self.signal_fraction)
+        typical = self.typical_size(name)
+        size = self.of_series(name)
+        largest = errors.max(axis=0) if errors.ndim > size.ndim else errors
+        is_drift = (size < largest) & (largest < _DRIFT * typical) & (not self._is_strict)
+        size = np.maximum(size, typical * (is_drift | (not has_range))).clip(min=1e-300)
+        rounding = ROUNDING * (self.magnitude(name) + typical / self.signal_fraction)
         if name.startswith("flux_"):  # A flux is a difference of terms that may be far larger than itself.
             gain = self._outflows_of_one[self._space.outlets.index(name.removeprefix("flux_"))]
             rounding += ROUNDING / 100 * gain * self._largest_norm / self._root_of_volume
@@ -141,7 +178,9 @@ class Scales:
 
     def of_snapshot(self, snapshot: SnapshotError) -> float:
         """Return the size that the error of a snapshot is relative to."""
-        return max(snapshot.size, _DECAYED * self.amplitude, _EVEN * min(self.amplitude, snapshot.norm), 1e-300)
+        evened_out = _EVEN * min(self.amplitude, snapshot.norm)
+        passing_zero = _PASSING * self._just_before.get(snapshot.t, 0.0)
+        return max(snapshot.size, _DECAYED * self.amplitude, evened_out, passing_zero, 1e-300)
 
     def relative_snapshot(self, snapshot: SnapshotError) -> float:
         """Return a snapshot's error, without what may be rounding, as a fraction of its size."""
@@ -149,12 +188,12 @@ class Scales:
 
 
 class SnapshotNorms:
-    """Measures the snapshots of one species, leaving out the cells at the poles of u once those are small."""
+    """Measures the snapshots of one species, leaving out the cells in which u is infinite once those are small."""
 
     def __init__(self, space: Space) -> None:
         self._space = space
         self._volume = norm(space.comm, space.one) ** 2
-        self._poles = [space.cell_view.touching(point) for point in space.problem.poles]
+        self._unbounded = [space.cell_view.touching(point) for point in space.problem.unbounded_points]
         # These are this rank's cells that the last snapshot has left out.
         self.left_out = np.zeros(0, int)
 
@@ -169,14 +208,16 @@ class SnapshotNorms:
     def error(self, t: float, u: Array, variation: Array, size: float, squares: Array) -> SnapshotError:
         """Return the norms, given the result of `variation`, and the squared error in each cell over `size` squared."""
         comm = self._space.comm
-        shares = [allreduce(comm, np.sum(variation[self._space.cell_view.nodes(cells)] ** 2)) for cells in self._poles]
-        small = [cells for cells, share in zip(self._poles, shares) if share < _SMALL_SHARE]
+        shares = [
+            allreduce(comm, np.sum(variation[self._space.cell_view.nodes(cells)] ** 2)) for cells in self._unbounded
+        ]
+        small = [cells for cells, share in zip(self._unbounded, shares) if share < _SMALL_SHARE]
         self.left_out = np.concatenate([self.left_out[:0], *small])
         squares[self.left_out] = 0.0
         return SnapshotError(t, (size or 1.0) * math.sqrt(allreduce(comm, squares.sum())), size, norm(comm, u))
 
 
-def _storage_rate(space: Space, duration: float) -> float:
+def storage_rate(space: Space, duration: float) -> float:
     """Return the flux that changes the mass by 1 in this time. It is the sum of the kernels' symbols at 1 / time."""
     rate = 0.0
     for term in space.problem.time_terms:

@@ -6,6 +6,7 @@ snapshot and at every level of every series. Unlike a jump, it also shows an err
 """
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -33,7 +34,9 @@ from .species_errors import SpeciesErrors
 LOOSEST_STEP_TOL = 3e-3
 # The ranks sum their series after this many levels, and ask whether to stop after the next number of steps.
 _BATCH = 256
-_STEPS_BETWEEN_QUESTIONS = 16
+_STOP_CHECK_INTERVAL = 16
+# These options of PETSc's are meant for the run itself. Here they would print too much, or spoil the comparison.
+_FOR_THE_RUN_ALONE = re.compile(r"monitor|view|converged_reason|test_jacobian|^(ksp|snes)_[ars]tol$")
 
 
 class Abandoned(RunError):
@@ -52,8 +55,8 @@ class Breakdown(RunError):
 class Tolerances:
     """The tolerances of the two solutions' steps, and of the solves within them. The errors of solves do not cancel.
 
-    Both are relative to what changes. A stepper's are relative to u with its background, of which that is only the
-    `signal_fraction`.
+    Both are relative to what changes. A stepper measures its errors relative to u with its background, so it gets these
+    tolerances times the `signal_fraction`.
     """
 
     steps: float
@@ -69,13 +72,15 @@ class Tolerances:
     def applied_to(self, settings: Settings) -> Settings:
         """Return the settings with these tolerances, and without any output. Uniform steps stay as they are."""
         output = replace(settings.output, path=None, gradient=False, step_monitor=False)
+        petsc = {name: value for name, value in settings.petsc.items() if not _FOR_THE_RUN_ALONE.search(name)}
+        settings = replace(settings, output=output, petsc=petsc)
         stepping = settings.stepping
         solve_tol = max(self.signal_fraction * self.solves, MIN_TOL)
         if not isinstance(stepping, AdaptiveSteps):
-            return replace(settings, output=output, rounding=solve_tol)
+            return replace(settings, rounding=solve_tol)
         tol = max(self.signal_fraction * self.steps, tightest_tol(stepping.order))
         stepping = replace(stepping, tol=tol, solve_margin=min(1.0, solve_tol / tol))
-        return replace(settings, output=output, stepping=stepping)
+        return replace(settings, stepping=stepping)
 
 
 @dataclass(frozen=True)
@@ -108,10 +113,11 @@ def compare(
 def _solved_twice(
     settings: Settings, tolerances: Tolerances, comm: Comm, stop: Callable[[int], bool], with_indicators: bool
 ) -> Comparison:
+    settings = tolerances.applied_to(settings)
     # PETSc looks some options up anew at each solve, so those of the run itself must be hidden throughout.
     own_options = temporary_options(only(settings.petsc), override=True)
     with own_options, without_warnings(), np.errstate(all="ignore"), cleanup_stack(comm) as cleanup:
-        solutions = _TwoSolutions(tolerances.applied_to(settings), comm, cleanup, with_indicators)
+        solutions = _TwoSolutions(settings, comm, cleanup, with_indicators)
         try:
             solutions.run(stop)
         except Abandoned:
@@ -139,15 +145,14 @@ class _TwoSolutions:
         spaces, ram = build_spaces(replace(settings, problems=tuple(problems)), comm, fit_in_ram, 0, cleanup)
         self._high = spaces[: len(settings.problems)]
         self._low = spaces[len(settings.problems) :]
-        self._stepper = self._scheme.build_lockstep([self._low, self._high], ram, cleanup)
+        self._stepper = self._scheme.build_shared([self._low, self._high], ram, cleanup)
         self._mixed_spaces = [MixedSpace(own, settings.prefixes) for own in (self._low, self._high)]
         self._series = [Series(own, settings.stepping, self._stepper.series_names) for own in self._mixed_spaces]
         self._batches: list[list[dict[str, Array]]] = [[], []]
         self._norms = [SnapshotNorms(space) for space in self._high]
         self._snapshots: list[list[SnapshotError]] = [[] for _ in self._high]
-        self._recorders = [IndicatorRecorder(space, low, settings.output.probes) for space in self._high]
-        if not with_indicators:
-            self._recorders = []
+        probes = settings.output.probes
+        self._recorders = [IndicatorRecorder(space, low, probes) for space in self._high if with_indicators]
 
     @property
     def t(self) -> float:
@@ -158,13 +163,13 @@ class _TwoSolutions:
         """Take all the steps, and record the series and the errors of the snapshots."""
         snapshots = set(self._settings.output.snapshots) - {0}
         steps = 0
-        for event in self._stepper.in_lockstep():
+        for event in self._stepper.levels_and_steps():
             if isinstance(event, TakenStep):
                 steps += 1
                 for recorder, u in zip(self._recorders, event.u):
-                    recorder.note_step(u, event.maturity)
-                if steps % _STEPS_BETWEEN_QUESTIONS == 0 and self._comm.allreduce(stop(steps), MPI.LOR):
-                    raise Abandoned
+                    recorder.note_step(u, event.elapsed_fraction)
+                if steps % _STOP_CHECK_INTERVAL == 1 and self._comm.allreduce(stop(steps), MPI.LOR):
+                    raise Abandoned("it has run out of time.")
                 continue
             for series, level in zip(self._series, event):
                 series.record(level)
@@ -205,7 +210,7 @@ class _TwoSolutions:
         fractions = []
         for i, space in enumerate(self._high):
             ours, better = (mixed_space.series_of(i, series) for series in (lower, higher))
-            scales = Scales(space, self._settings.stepping.final_time)
+            scales = Scales(space, self._settings, is_strict=bool(self._recorders))
             scales.add(better)
             least = self._recorders[i].least_probe_errors() if self._recorders else 0.0
             probes = self._settings.output.probes

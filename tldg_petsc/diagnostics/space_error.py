@@ -74,7 +74,7 @@ def in_words(errors: SpaceError) -> str:
     return f"the error of {name} is {size} at t = {t:g}{also}"
 
 
-def describe_poles(poles: Sequence[Sequence[float]]) -> str:
+def describe_unbounded(points: Sequence[Sequence[float]]) -> str:
     """Return a line that says what the errors leave out, given the points at which u is infinite."""
-    places = " and ".join(dict.fromkeys(f"({', '.join(f'{x:g}' for x in pole)})" for pole in poles))
+    places = " and ".join(dict.fromkeys(f"({', '.join(f'{x:g}' for x in point)})" for point in points))
     return f"u is infinite at {places}, so the errors omit any probe there, and the cells there once they are small"

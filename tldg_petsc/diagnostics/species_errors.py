@@ -39,7 +39,7 @@ class SpeciesErrors:
         differences = {name: np.abs(ours[name] - better[name])[1:] for name in better if name != "time"}
         shortfalls = (least_probe_errors - differences["probes"].max(axis=0)).clip(min=0)
         differences["probes"] += shortfalls
-        differences["probes"][:, [probe in space.problem.poles for probe in probes]] = 0.0
+        differences["probes"][:, [probe in space.problem.unbounded_points for probe in probes]] = 0.0
         has_mass = np.abs(better["mass"][1:]) > _DEFINITE_MASS * differences["mass"]
         for name, difference in differences.items():
             if name.startswith(("centre_", "variance_")):
@@ -51,8 +51,8 @@ class SpeciesErrors:
             if name == "probes":
                 self.probe_errors = relative.max(axis=0)
                 relative = relative.max(axis=1, initial=0)
-            # The snapshots speak for a moment that has no meaning, and for a norm that the poles dominate.
-            if np.isnan(relative).all() or (name == "l2_norm" and space.problem.poles):
+            # The snapshots speak for a moment that has no meaning, and for a norm that an infinite u dominates.
+            if np.isnan(relative).all() or (name == "l2_norm" and space.problem.unbounded_points):
                 self.errors[name] = self.errors["u"]
                 self.absolute[name] = self.absolute["u"]
             else:

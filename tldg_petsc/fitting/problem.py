@@ -25,7 +25,7 @@ from .uncertainty import uncertainty
 
 # The tolerance is never tightened much beyond this value.
 _TIGHTEST = 1e-8
-# Each further round of the fit divides the tolerance by this factor, so there are at most two such rounds.
+# A round of the fit that needs tighter steps divides the tolerance by this factor, so that happens at most twice.
 _TIGHTER = 30.0
 # The errors in time and in space may each be this fraction of the misfit, which adds under 0.1% to the sum of squares.
 _HARMLESS_ERROR = 0.02
@@ -174,7 +174,7 @@ class _Descent:
 
     def _error_in_space(self, best: _Best) -> tuple[float, float]:
         """Return the RMS error in space of the residuals, and the largest error of a curve relative to its range."""
-        if self.trials.settings.problem.unknowns == 1:  # The problem is an ordinary differential equation.
+        if self.trials.settings.problem.is_ordinary:
             return math.nan, math.nan
         try:
             errors, relative = self.trials.errors_in_space(Trial(self._values(best.x), self.tol))

@@ -32,16 +32,16 @@ def build_spaces(
     return build(settings, comm, budget, halvings, cleanup)
 
 
-def check_space(space: Any, final_time: float) -> None:
+def check_space(space: Any, settings: Settings) -> None:
     """Refuse data that are not finite, and warn of features that no estimate of the error would see."""
     if space.problem.mesh:
         from .unstructured.checks import check_mesh
 
-        check_mesh(space, final_time)
+        check_mesh(space, settings.stepping.final_time)
     else:
         from .box.checks.all_checks import check_box
 
-        check_box(space, final_time)
+        check_box(space, settings)
 
 
 def usable_ranks(problem: Problem, ranks: int) -> int:

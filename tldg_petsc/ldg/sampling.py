@@ -1,12 +1,15 @@
 """The steps, tests and warnings that both spaces share when they sample and project a user's function."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
 
 from ..errors import InputError
+from ..expressions.frozen import in_space_alone
 from ..model.functions import Array, Constant, Field, Function
+from ..model.problem import Problem
 from ..runtime.parallel import Comm, allreduce, warn
 
 T = TypeVar("T")
@@ -80,6 +83,21 @@ def usual_range(low: Array, high: Array, is_positive: bool) -> tuple[Array, Arra
     return low - (CONTRAST - 1) * np.abs(low) - slight, high + (CONTRAST - 1) * np.abs(high) + slight
 
 
+def frozen_terms(problem: Problem, final_time: float) -> list[tuple[Function, bool]]:
+    """Return each varying term as a function of place alone, if it can be had so, and whether it is a kappa."""
+    varying = problem.varying
+    if not varying:
+        return []
+    terms = []
+    for function in dict.fromkeys([*varying.kappa.values(), varying.reaction, varying.source]):
+        for frozen in in_space_alone(function, problem.coupling.unknowns, final_time)[-1:] if function else ():
+            with suppress(InputError):  # A Python function may refuse the value at which the unknowns are frozen.
+                middle = {axis.name: np.array([(axis.start + axis.end) / 2]) for axis in problem.coordinates}
+                if np.isfinite(frozen(**dict.fromkeys(frozen.variables, np.zeros(1)) | middle)).all():
+                    terms.append((frozen, function in varying.kappa.values()))
+    return terms
+
+
 def warn_of_zero(comm: Comm, label: str, point_option: str) -> None:
     """Warn that a function has vanished at every sample, although it is not plainly zero."""
     cure = f"If it is a tiny patch, refine the cells there, or use {point_option}."
@@ -116,6 +134,6 @@ def warn_if_rough(
             warn(
                 comm,
                 f"{label} is too rough for these cells: its projection at t = {t:g} is off by "
-                f"{error / (size or error):.0%}. Refine the cells, or write it as an expression of the form g(t)*h(x).",
+                f"{error / (size or error):.0%}. Give finer cells, or write it as an expression g(t)*h(x).",
             )
             return

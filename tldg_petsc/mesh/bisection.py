@@ -151,6 +151,6 @@ def _decoded(record: str) -> Array:
         data = stream.decompress(base64.b32decode(record + "=" * (-len(record) % 8), casefold=True), _LONGEST_RECORD)
     except (binascii.Error, zlib.error, ValueError):
         raise BadRecord from None
-    if not stream.eof:
+    if not stream.eof or stream.unused_data:
         raise BadRecord
     return np.frombuffer(data, np.uint8)

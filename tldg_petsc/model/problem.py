@@ -58,12 +58,16 @@ class Problem:
         return is_steady_mover or bool(varying and ((a, a) in varying.kappa or a in varying.velocity))
 
     @property
+    def has_flow(self) -> bool:
+        return self.linear.advective or bool(self.varying and self.varying.velocity)
+
+    @property
     def release_points(self) -> list[tuple[float, ...]]:
         """Return the places of the point sources and of the initial point mass."""
         return [point for point in (*(own.point for own in self.linear.point_sources), self.initial_point) if point]
 
     @property
-    def poles(self) -> list[tuple[float, ...]]:
+    def unbounded_points(self) -> list[tuple[float, ...]]:
         """Return the points at which u is infinite after t = 0.
 
         The Green's function is infinite at its source in two or three dimensions, and on the axis of a radius. An
@@ -147,6 +151,11 @@ class Problem:
     @property
     def unknowns(self) -> int:
         return math.prod(self.cells + self.modes)
+
+    @property
+    def is_ordinary(self) -> bool:
+        """Return whether this is one cell of degree 0 without walls, which stands for an equation in time alone."""
+        return self.unknowns == 1 and not self.outlets
 
     @property
     def comparison_degree(self) -> int:

@@ -12,7 +12,7 @@ from .functions import Array, CellValues
 class Subdivision:
     """A splitting of each cell into some consecutive children. A box has arrays for each axis, and a mesh has one."""
 
-    first_children: Sequence[Array]  # For each parent, this has the number of its first child. Their count comes last.
+    first_children: Sequence[Array]  # The children of parent i are numbered from entry i up to entry i + 1.
     edges: Sequence[Array] = ()  # On a box, these are the edges of the children.
 
     @classmethod

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ..model.settings import SpaceAccuracy
 from .reader import Entry
 from .table import PREFIX
@@ -19,7 +21,7 @@ _FIRST_CELLS = {1: 8, 2: 4, 3: 2}
 _DEGREES = {1: (3, 7), 2: (3, 5), 3: (2, 3)}
 # A degree above the usual 2 is chosen only if the starting cells then have at most this many unknowns. Many cells are
 # given for the sake of a shape or of data, and seldom need a high degree too.
-_FEW_UNKNOWNS = 50_000
+_MOST_UNKNOWNS_AT_THE_START = 50_000
 _USUAL_DEGREE = 2
 
 _CELL_OPTIONS = ("cells", "edges_x", "edges_y", "edges_z", "mesh")
@@ -36,9 +38,17 @@ def fill_in_cells(values: Values, species_count: int) -> None:
             f"it has {numbers} numbers. Give the start and the end of each of 1, 2 or 3 axes, with decimal points.",
         )
     dimension = numbers // 2
+    probes = values.given.get("probes")
+    if (
+        "domain" not in values.given
+        and probes
+        and isinstance(probes.value, list | tuple)
+        and any(np.size(point) > 1 for point in probes.value)
+    ):
+        raise values.error("probes", "these are points in 2D or 3D. Give -tldg_domain, which is otherwise an interval.")
     tol = _DEFAULT_TOL_IN_1D if dimension == 1 else _DEFAULT_TOL
     values.given.setdefault("space_tol", Entry(PREFIX + "space_tol", tol))
-    degree = read_degree(values, dimension, 1)
+    degree = read_degree(values, dimension, _FIRST_CELLS[dimension] ** dimension)
     affordable = ((values.get("max_unknowns") or math.inf) / species_count) ** (1 / dimension) / (degree + 1)
     cells = max(1, int(min(_FIRST_CELLS[dimension], affordable)))
     values.given["cells"] = Entry(PREFIX + "cells", (cells,) * dimension)
@@ -53,7 +63,8 @@ def read_degree(values: Values, dimension: int, cells: int) -> int:
         lowest, highest = _DEGREES[dimension]
         wanted = min(max(round(-math.log10(tol)) + (dimension == 1), lowest), highest)
         modes = (lambda k: math.comb(k + dimension, k)) if values.mesh else (lambda k: (k + 1) ** dimension)
-        degree = max([degree, *(k for k in range(wanted + 1) if cells * modes(k) <= _FEW_UNKNOWNS)])
+        most = min(_MOST_UNKNOWNS_AT_THE_START, (values.get("max_unknowns") or math.inf) / 2)
+        degree = max([degree, *(k for k in range(wanted + 1) if cells * modes(k) <= most)])
     return int(values.get_or("degree", degree))
 
 

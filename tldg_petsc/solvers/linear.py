@@ -54,7 +54,7 @@ class ShiftedSolver:
 
     @cached_property
     def _least_weight(self) -> float:
-        """Return how much less the smallest cell counts in the KSP's norm than an average one, or 1 on even cells.
+        """Return min(1, 3 sqrt(w_min / w_mean)) for the nodes' quadrature weights w. It is 1 on even cells.
 
         The KSP measures errors in L2, but an adaptive step feels the largest error at any node. Without a tighter
         tolerance, a solve would leave the smallest cells of a graded grid unsolved, and the steps would collapse.

@@ -32,11 +32,11 @@ class TakenStep(NamedTuple):
     """The solution at the end of a step, which need not be a level."""
 
     u: Sequence[Array]  # This has a state for each species.
-    # This is the fraction that has passed of the time from the start, or from the last switch, to the next level.
-    maturity: float
+    # This is (t - t0) / (t1 - t0), where t0 is the start or the last switch, and t1 is the next level.
+    elapsed_fraction: float
 
 
-class Lockstep(Protocol):
+class SharedSteps(Protocol):
     """Advances several discretisations of one problem by the same steps.
 
     Their errors in time are then nearly equal, and cancel in the difference between their solutions.
@@ -44,8 +44,8 @@ class Lockstep(Protocol):
 
     series_names: tuple[str, ...]
 
-    def in_lockstep(self) -> Iterator[list[TimeLevel] | TakenStep]:
-        """Yield the solutions of all the discretisations at each level, and that of the last one after each step."""
+    def levels_and_steps(self) -> Iterator[list[TimeLevel] | TakenStep]:
+        """Yield the solutions of all the discretisations at each level, and that of the last one between the steps."""
 
     def raise_errors(self) -> None:
         """Raise on all ranks any error that a user's function has raised on one."""
@@ -124,7 +124,7 @@ class Scheme(Protocol):
     def build(self, spaces: Sequence[Space], ram: RamBudget, cleanup: ExitStack) -> Stepper:
         """Return the stepper with its solver, checked and ready. There is a space for each species."""
 
-    def build_lockstep(self, systems: Sequence[Sequence[Space]], ram: RamBudget, cleanup: ExitStack) -> Lockstep:
+    def build_shared(self, systems: Sequence[Sequence[Space]], ram: RamBudget, cleanup: ExitStack) -> SharedSteps:
         """Return a stepper for several discretisations, each given by its spaces. It takes the place of `build`."""
 
     def snapshot_check(self, snapshots: Sequence[int], first: int) -> SnapshotCheck:

@@ -5,10 +5,11 @@ result does not depend on the number of ranks.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ...expressions.frozen import Frozen
 from ...mesh.reference_interval import lobatto
 from ...model.functions import Array, Function
 from ...model.geometry import Axis
@@ -44,19 +45,6 @@ class _Pieces(NamedTuple):
         return _Pieces(np.tile(self.cell, 2), np.append(self.start, middle), np.append(middle, self.end))
 
 
-class _Line(Function):
-    """A function along one line through the box."""
-
-    def __init__(self, function: Function, variable: str, others: dict[str, float]) -> None:
-        self.function = function
-        self.others = others
-        self.label = function.label
-        self.variables = frozenset(variable)
-
-    def __call__(self, **coordinates: Any) -> Array:
-        return self.function(**coordinates, **self.others)
-
-
 def breakpoints(field: Function, axes: Sequence[Axis], a: int, cells: Array) -> Array:
     """Return the places inside these cells of axis a that divide them into pieces on which the field is smooth."""
     axis = axes[a]
@@ -74,7 +62,7 @@ def breakpoints(field: Function, axes: Sequence[Axis], a: int, cells: Array) -> 
             other.name: other.start + (other.end - other.start) * fraction for other, fraction in zip(axes, fractions)
         }
         del others[axis.name]
-        found.append(_Search(_Line(field, axis.name, others), axis, cells).breakpoints())
+        found.append(_Search(Frozen(field, others), axis, cells).breakpoints())
     positions, counts = np.unique(np.concatenate(found), return_counts=True)
     return positions[counts > 1]
 

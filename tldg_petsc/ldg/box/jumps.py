@@ -11,6 +11,7 @@ import numpy as np
 
 from ...model.functions import Array
 from ...model.geometry import cell_volumes
+from ..modes import next_mode
 from .grid import Grid
 from .tensors import along, per_cell
 
@@ -54,12 +55,4 @@ def _from_modes(grid: Grid, values: Array, a: int) -> Array:
     """Return the squared error on each line along axis a through each cell, from the first missing mode."""
     m = grid.basis.size
     modes = np.moveaxis(per_cell(grid.basis.to_legendre, values, a), a, -1)
-    return np.moveaxis(_next_mode(modes.reshape(*modes.shape[:-1], -1, m)) ** 2 / (2 * m + 1), -1, a)
-
-
-def _next_mode(modes: Array) -> Array:
-    """Return a guess at the next Legendre coefficient, from the decay of the last ones."""
-    if modes.shape[-1] == 1:
-        return np.zeros(modes.shape[:-1])
-    sizes = np.abs(modes)
-    return np.asarray(sizes[..., -1] ** 2 / np.maximum(sizes[..., -3:].max(axis=-1), 1e-300))
+    return np.moveaxis(next_mode(np.abs(modes).reshape(*modes.shape[:-1], -1, m)) ** 2 / (2 * m + 1), -1, a)

@@ -10,7 +10,8 @@ from ...runtime.parallel import allreduce
 from .cells import Cells
 from .measures import own_cells_at
 
-_GOLDEN_RATIO = 0.6180339887498949  # Its multiples, modulo 1, spread evenly, whatever pattern the cells' numbers have.
+# This is the reciprocal of the golden ratio. Its multiples, modulo 1, spread evenly over any pattern of cell numbers.
+_IRRATIONAL = 0.6180339887498949
 
 
 class MeshCellView:
@@ -42,4 +43,4 @@ class MeshCellView:
         part = self._cells.part
         cells = np.flatnonzero((part.pieces[: part.owned] == boundary).any(axis=1))
         count = allreduce(self._cells.comm, len(cells))
-        return np.asarray(cells[part.ids[cells] * _GOLDEN_RATIO % 1 * count <= most])
+        return np.asarray(cells[part.ids[cells] * _IRRATIONAL % 1 * count <= most])

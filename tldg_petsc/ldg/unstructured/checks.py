@@ -7,7 +7,7 @@ from ...model.functions import AXES, Function
 from ...model.problem import Problem
 from ...runtime.parallel import collective_errors, warn
 from ..inlets import is_swept, warn_of_inlet
-from ..sampling import usual_range
+from ..sampling import frozen_terms, usual_range
 from .cells import Cells, batches, just_inside
 from .space import MeshSpace
 
@@ -20,7 +20,7 @@ def check_mesh(space: MeshSpace, final_time: float) -> None:
     problem = space.problem
     if problem.exact:
         space.at_nodes(problem.exact, t=final_time)
-    _warn_of_thin_features(space)
+    _warn_of_thin_features(space, final_time)
     if problem.linear.advective:
         with collective_errors(space.comm):
             swept = _swept_pieces(space.cells, problem)
@@ -49,16 +49,16 @@ def _swept_pieces(cells: Cells, problem: Problem) -> set[int]:
     return set(pieces[swept.any(axis=1)].tolist())
 
 
-def _warn_of_thin_features(space: MeshSpace) -> None:
+def _warn_of_thin_features(space: MeshSpace, final_time: float) -> None:
     problem = space.problem
     kappas = list(problem.linear.kappa.values())
     others = [problem.linear.reaction, *problem.memory_fields, *problem.linear.velocity]
     fields = {own.label: own for own in (*kappas, *others) if isinstance(own, Function) and "t" not in own.variables}
-    for field in fields.values():
+    for field, is_kappa in [*((own, own in kappas) for own in fields.values()), *frozen_terms(problem, final_time)]:
         if not field.variables & set(AXES):
             continue
         with collective_errors(space.comm):
-            place = _thin_place(space.cells, field, field in kappas, problem.cells[0])
+            place = _thin_place(space.cells, field, is_kappa, problem.cells[0])
         for where in [place for place in space.comm.allgather(place) if place][:1]:
             warn(
                 space.comm,

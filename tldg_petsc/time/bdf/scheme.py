@@ -12,7 +12,7 @@ from ...model.settings import AdaptiveSteps, Settings
 from ...runtime.budget import HistorySize, RamBudget
 from ...runtime.parallel import Comm, on_root
 from ...solvers.interface import Workload
-from ..interface import Checkpoint, HistoryFile, Lockstep, SnapshotCheck, Stepper, SteppingProgress
+from ..interface import Checkpoint, HistoryFile, SharedSteps, SnapshotCheck, Stepper, SteppingProgress
 from .assemble import adaptive_stepper
 from .auxiliary_variables import most_vectors
 from .checkpoint import AdaptiveHistoryFile, read_state
@@ -45,7 +45,7 @@ class AdaptiveScheme:
         )
         return self.stepper
 
-    def build_lockstep(self, systems: Sequence[Sequence[Space]], ram: RamBudget, cleanup: ExitStack) -> Lockstep:
+    def build_shared(self, systems: Sequence[Sequence[Space]], ram: RamBudget, cleanup: ExitStack) -> SharedSteps:
         workload = replace(self.workload, tolerance=self.stepping.solve_margin * self.stepping.tol)
         self.stepper, self.krylov = adaptive_stepper(
             systems, self.settings, self.stepping, workload, ram.spare / len(systems), cleanup

@@ -78,8 +78,8 @@ class AdaptiveStepper:
         for levels in self._levels_of_systems():
             yield levels[0] if levels else None
 
-    def in_lockstep(self) -> Iterator[list[TimeLevel] | TakenStep]:
-        """Yield the systems' solutions at each level, and the last system's after each step."""
+    def levels_and_steps(self) -> Iterator[list[TimeLevel] | TakenStep]:
+        """Yield the systems' solutions at each level, and the last system's between any two steps."""
         state = self.state
         for levels in self._levels_of_systems():
             if levels:

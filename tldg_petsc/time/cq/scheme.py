@@ -13,12 +13,12 @@ from ...runtime.budget import HistorySize, RamBudget
 from ...runtime.parallel import Comm, on_root
 from ...solvers.interface import Workload
 from ...solvers.linear import ShiftedSolver
-from ..interface import Checkpoint, HistoryFile, Lockstep, SnapshotCheck, SteppingProgress
+from ..interface import Checkpoint, HistoryFile, SharedSteps, SnapshotCheck, SteppingProgress
 from .checkpoint import UniformHistoryFile, read_checkpoint
 from .checks import check_steps, norm_ceiling
 from .error_estimate import TimeErrorEstimate
 from .quadrature import ConvolutionQuadrature
-from .stepper import UniformLockstep, UniformStepper
+from .stepper import SharedUniformSteps, UniformStepper
 
 _WEIGHT_BYTES = 100  # For each step, the weights of a full history take about this much while they are computed.
 
@@ -56,9 +56,9 @@ class UniformScheme:
         self.stepper.prepare()
         return self.stepper
 
-    def build_lockstep(self, systems: Sequence[Sequence[Space]], ram: RamBudget, cleanup: ExitStack) -> Lockstep:
+    def build_shared(self, systems: Sequence[Sequence[Space]], ram: RamBudget, cleanup: ExitStack) -> SharedSteps:
         shared = replace(ram, spare=ram.spare / len(systems))
-        return UniformLockstep([self.build(spaces, shared, cleanup) for spaces in systems])
+        return SharedUniformSteps([self.build(spaces, shared, cleanup) for spaces in systems])
 
     def snapshot_check(self, snapshots: Sequence[int], first: int) -> SnapshotCheck:
         return TimeErrorEstimate(self.stepper, snapshots, first)

@@ -139,18 +139,18 @@ class UniformStepper:
         return FullHistory(convolution, decay, size, self.stepping.steps, capacity)
 
 
-class UniformLockstep:
-    """Several uniform steppers that advance side by side. It implements `Lockstep`."""
+class SharedUniformSteps:
+    """Several uniform steppers that advance side by side. It implements `SharedSteps`."""
 
     def __init__(self, steppers: Sequence[UniformStepper]) -> None:
         self._steppers = steppers
         self.series_names = steppers[0].series_names
 
-    def in_lockstep(self) -> Iterator[list[TimeLevel] | TakenStep]:
+    def levels_and_steps(self) -> Iterator[list[TimeLevel] | TakenStep]:
         for levels in zip(*(stepper.levels() for stepper in self._steppers)):
             yield list(levels)
             if levels[-1].n:
-                yield TakenStep([levels[-1].u], maturity=1.0)
+                yield TakenStep([levels[-1].u], elapsed_fraction=1.0)
 
     def raise_errors(self) -> None:
         for stepper in self._steppers:

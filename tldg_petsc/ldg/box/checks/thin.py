@@ -13,8 +13,9 @@ import numpy as np
 from ....mesh.reference_interval import lobatto
 from ....model.functions import Array, Function
 from ....model.problem import Problem
+from ....model.settings import Settings
 from ....runtime.parallel import collective_errors, warn
-from ...sampling import CONTRAST, usual_range
+from ...sampling import CONTRAST, frozen_terms, usual_range
 from ..coefficients import Coefficient
 from ..grid import Grid
 from ..tensors import along
@@ -40,8 +41,11 @@ class _Ranges(NamedTuple):
     high: Array
 
 
-def warn_of_thin_features(grid: Grid, problem: Problem) -> None:
-    """Warn of one such place for each steady coefficient that has any."""
+def warn_of_thin_features(grid: Grid, problem: Problem, settings: Settings) -> None:
+    """Warn of one such place for each coefficient that has any.
+
+    One that varies with t or u is never averaged. But a search for cells puts faces round its layers across an axis.
+    """
     every = tuple(range(grid.dimension))
     fields = {problem.linear.reaction.label: (problem.linear.reaction, every, False)}
     for own in problem.memory_fields:
@@ -50,7 +54,9 @@ def warn_of_thin_features(grid: Grid, problem: Problem) -> None:
     for a, axis in enumerate(grid.axes):
         fields[axis.kappa.label] = axis.kappa, every, True
         fields[axis.velocity.label] = axis.velocity, tuple(b for b in every if b != a), False
-    for field, averaged, positive in fields.values():
+    frozen = frozen_terms(problem, settings.stepping.final_time)
+    varying = [(own, (), is_kappa) for own, is_kappa in frozen if len(own.variables) > 1 or not settings.space.tol]
+    for field, averaged, positive in [*fields.values(), *varying]:
         names = {grid.axes[a].name for a in averaged}
         if not isinstance(field, Function) or (len(field.variables) < 2 and field.variables <= names):
             continue
