@@ -1,7 +1,7 @@
 """An estimate of the error in space from the run's own solution, for a run that is too large to be solved twice.
 
-- A snapshot's error comes from the jumps of u between the cells, and from the highest modes at a point source. In a
-  flow, the damping that those jumps have caused counts if it is larger.
+- A snapshot's error comes from the jumps of u between the cells, and from the highest modes at a point source. The
+  damping by an upwind flux, or by diffusion that leaks across a mesh, counts instead if it is larger.
 - The errors of the probes and the fluxes come from the `WatchedCells`, unless the degree is 0.
 - Any other series is an integral of u, so the error of the snapshots stands for its own.
 
@@ -40,7 +40,7 @@ class LocalEstimate:
         space = self._space
         variation, size = self._norms.variation(u)
         squares = space.squared_errors(variation)
-        damping = self._damping(t, squares)
+        damping = max(self._upwind_damping(t, squares), space.leaked_fraction(1 / storage_rate(space, t)))
         # A cusp within a cell leaves no jump, but the cell's modes do not decay.
         nodes = space.cell_view.nodes(self._source_cells)
         highest_modes = space.cell_view.mode_squares(variation[nodes] / space.one[nodes])[..., -1].sum(axis=-1)
@@ -49,7 +49,7 @@ class LocalEstimate:
         snapshot = self._norms.error(t, u, variation, size, squares)
         self._snapshots.append(snapshot._replace(error=max(snapshot.error, size * damping)))
 
-    def _damping(self, t: float, squares: Array) -> float:
+    def _upwind_damping(self, t: float, squares: Array) -> float:
         """Return the fraction of u that upwinding has damped by the time t, given the squared relative errors.
 
         The upwind flux takes |b| [u]^2 / 2 from the energy on each face. That damps u by about twice the squared error

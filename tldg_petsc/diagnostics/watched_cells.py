@@ -1,7 +1,8 @@
 """The errors of the probes and the fluxes, from the modes of u in their cells at every level.
 
 A probe's error is the first mode that its cell's polynomial lacks. A flux has about the relative error that u has in
-the cells along its boundary. A probe or an outlet is called a site here.
+the cells along its boundary. In radial coordinates, both are at least what the cell's width implies. A probe or an
+outlet is called a site here.
 """
 
 from collections.abc import Sequence
@@ -19,6 +20,8 @@ from .scales import Scales
 _CELLS_OF_A_BOUNDARY = 64
 # The values in the watched cells are kept until they amount to this many numbers, and are then analysed together.
 _BUFFER = 2**16
+# A straight line whose mode of degree 1 has the size 1 changes by this much across its cell.
+_SPAN_OF_A_LINE = 2 * np.sqrt(3)
 
 
 class WatchedCells:
@@ -36,6 +39,8 @@ class WatchedCells:
         self._probe_count = len(probes)
         self._site_of_cell = np.repeat(np.arange(len(sites)), list(map(len, sites)))
         self._cell_counts = allreduce(space.comm, [float(len(cells)) for cells in sites])
+        radial_errors = [view.radial_errors(cells).max(initial=0) for cells in sites]
+        self._radial_errors = allreduce(space.comm, np.array(radial_errors, float), MPI.MAX)
         self._nodes = view.nodes(np.concatenate([none, *sites]))
         self._roots = space.one[self._nodes]
         self._buffer = np.empty((1 + _BUFFER // (1 + self._nodes.size), *self._nodes.shape))
@@ -82,19 +87,21 @@ class WatchedCells:
         if space.degree == 1:  # A slope alone shows no decay, so it is compared with at least the typical size of u.
             modes[..., 0] = modes[..., 0].clip(min=scales.typical_size("probes"))
         elif not space.problem.has_flow:
-            # A flux by diffusion depends on the slope of u, and not on its value. So the change of u across the cell,
-            # which is 2 sqrt(3) a_1 for a straight line, takes the place of its range.
-            modes[count:, :, 0] = 2 * np.sqrt(3) * modes[count:, :, 1:].max(axis=(1, 2))[:, None]
+            # A flux by diffusion depends on the slope of u, and not on its value. So the change of u across the cell
+            # takes the place of its range.
+            modes[count:, :, 0] = _SPAN_OF_A_LINE * modes[count:, :, 1:].max(axis=(1, 2))[:, None]
         peaks = np.sqrt(2 * space.degree + 3) * next_mode(modes).max(axis=1)
         if count:
-            relative = scales.relative("probes", peaks[:count], has_range)
+            radial = self._radial_errors * _SPAN_OF_A_LINE * modes[:, 0, 1]
+            relative = scales.relative("probes", np.maximum(peaks, radial)[:count], has_range)
             found["probes"] = float(relative.max()), int(levels[relative.argmax()])
         for site, outlet in enumerate(space.outlets, count):
             name = f"flux_{outlet}"
             # A flow carries any background with it, so there only the range of the flux is at stake.
             size = scales.range_of(name) if space.problem.has_flow else scales.magnitude(name)
             error = np.asarray(size * peaks[site] / max(modes[site, 0, 0], 1e-300))
-            found[name] = float(scales.relative(name, error, has_range)), int(levels[site])
+            radial = self._radial_errors[site] * scales.changes(name)
+            found[name] = float(max(scales.relative(name, error, has_range), radial)), int(levels[site])
         return found
 
     def _modes_of_sites(self) -> tuple[Array, Array]:

@@ -120,6 +120,9 @@ class Measurements(Protocol):
     def squared_errors(self, u: Array) -> Array:
         """Return the square of the L2 error in each of this rank's cells, as estimated from the jumps between cells."""
 
+    def leaked_fraction(self, duration: float) -> float:
+        """Return the relative error that slanted faces cause within this time, if kappa differs by axis."""
+
 
 class CellView(Protocol):
     """A rank's cells, numbered from 0, in which the decay of a polynomial's modes shows how well it is resolved."""
@@ -131,6 +134,9 @@ class CellView(Protocol):
 
     def mode_squares(self, values: Array) -> Array:
         """Return the mean square of the part of each degree, as [..., direction, degree], for values[..., node]."""
+
+    def radial_errors(self, cells: Array) -> Array:
+        """Return the relative error of a radial flux through each of these cells, or 0 in Cartesian coordinates."""
 
     def touching(self, point: Sequence[float]) -> Array:
         """Return this rank's cells that contain a point, or have it on their surface."""

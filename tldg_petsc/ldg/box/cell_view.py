@@ -42,6 +42,20 @@ class BoxCellView:
             squares[:, a] = self._weights_across @ (modes**2).reshape(len(by_axis), m ** (d - 1), m)
         return squares.reshape(*values.shape[:-1], d, m)
 
+    def radial_errors(self, cells: Array) -> Array:
+        """Near a well the gradient is c / r^m, and its interpolant at the nodes falls short at a cell's inner edge.
+
+        The flux is then wrong by the square of that relative shortfall, to within a factor of three as a rule.
+        """
+        axis = self._grid.axes[0]
+        if not (axis.curvature and axis.start):
+            return np.zeros(len(cells))
+        along_radius = self._grid.cells[0][np.unravel_index(cells, self._shape)[0]]
+        nodes = self._grid.basis.nodes
+        ratios = axis.edges(along_radius)[:, None] / axis.points(along_radius, nodes).reshape(-1, len(nodes))
+        shortfalls = np.prod(1 - ratios, axis=1) * (1 + (axis.curvature - 1) * ratios.sum(axis=1))
+        return np.asarray(shortfalls**2)
+
     def touching(self, point: Sequence[float]) -> Array:
         return self._numbers([[cell for cell, _ in self._grid.locate(a, x)] for a, x in enumerate(point)])
 

@@ -239,6 +239,9 @@ class Box:
         has_jumps = [axis.cells > 1 and self.problem.moves_along(a) for a, axis in enumerate(self.grid.axes)]
         return jumps.squared_errors(self.grid, u, has_jumps).ravel()
 
+    def leaked_fraction(self, duration: float) -> float:
+        return 0.0  # The faces of a box follow the axes.
+
 
 def _is_closed(grid: Grid, problem: Problem) -> bool:
     """Return whether the linear part has no reaction, and no boundary through which it takes mass away."""

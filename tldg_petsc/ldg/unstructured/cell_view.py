@@ -36,6 +36,9 @@ class MeshCellView:
         squares = (values.reshape(-1, len(to_modes)) @ to_modes.T) ** 2 @ by_degree
         return np.asarray(squares.reshape(*values.shape[:-1], 1, by_degree.shape[1]))
 
+    def radial_errors(self, cells: Array) -> Array:
+        return np.zeros(len(cells))
+
     def touching(self, point: Sequence[float]) -> Array:
         return own_cells_at(self._cells, [point]).cells
 

@@ -99,3 +99,20 @@ def refine(coarse: Cells, state: Array, fine: Cells) -> Array:
         places = coarse.shapes[own // children].invert(fine.shapes[own].place(fine.basis.nodes))
         parts.append(np.einsum("cpi,ci->cp", coarse.basis.values(places), values[own // children]) * fine.roots[own])
     return np.concatenate(parts).ravel()
+
+
+def leaked_fraction(cells: Cells, kappas: Array, problem: Problem, duration: float) -> float:
+    """Return the fraction of the smoothest mode that is lost within this time, given kappas[cell, axis].
+
+    Slanted faces turn some of a strong diffusion into the direction of a weaker one. That error is smooth, so no jump
+    between the cells shows it.
+    """
+    degree = cells.basis.degree
+    widths = np.ptp(cells.shapes.vertices[cells.own], axis=1)
+    volumes = cells.volumes[cells.own]
+    lengths = np.array([axis.end - axis.start for axis in problem.coordinates])
+    excess = ((kappas[:, None] - kappas[..., None]).clip(min=0) / widths[:, None] ** 2).max(axis=2) * widths**2
+    # This formula for the diffusivity that leaks was fitted to the decay of cosines on meshes from Gmsh.
+    leaks = (0.05 if degree else 2.5) * excess * (widths / (5 * lengths)) ** (2 * max(degree, 1))
+    leak, kappa = allreduce(cells.comm, [volumes @ leaks, volumes @ kappas]) / allreduce(cells.comm, volumes.sum())
+    return min(1.0, float(np.max(leak / np.maximum(kappa, lengths**2 / (np.pi**2 * duration)))))

@@ -82,8 +82,8 @@ class MeshSpace:
         with collective_errors(comm):
             self._local = LocalOperators(cells, problem, problem.linear.kappa)
             self._boundary = MeshBoundary(self._local, problem)
-        mean_kappas = np.column_stack([kappa[cells.own].mean(axis=1) for kappa in self._local.kappa_diagonal])
-        ratios = mean_kappas.max(axis=1) / mean_kappas.min(axis=1).clip(min=1e-100)
+        self._mean_kappas = np.column_stack([kappa[cells.own].mean(axis=1) for kappa in self._local.kappa_diagonal])
+        ratios = self._mean_kappas.max(axis=1) / self._mean_kappas.min(axis=1).clip(min=1e-100)
         self.anisotropy = float(allreduce(comm, ratios.max().clip(1, 1e8), MPI.MAX))
         self.cell_view = MeshCellView(cells)
         self._moments = measures.Moments(cells, problem)
@@ -262,6 +262,11 @@ class MeshSpace:
         coefficients = self.coefficients(u)
         known = np.vstack([coefficients, self._of_ghosts(coefficients)])
         return squared_jumps(cells.shapes, cells.part.neighbours, cells.own, known, self.degree)
+
+    def leaked_fraction(self, duration: float) -> float:
+        if self.anisotropy == 1:
+            return 0.0
+        return measures.leaked_fraction(self.cells, self._mean_kappas, self.problem, duration)
 
     def _of_ghosts(self, values: Array) -> Array:
         """Return the ghost cells' rows of an array that has a row for each own cell. It is collective."""
