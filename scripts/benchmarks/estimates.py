@@ -19,6 +19,8 @@ from tldg_petsc import Result, solve  # noqa: E402
 Options = dict[str, Any]
 WRONG = 0.1
 RIGHT = 0.001
+# The estimates' constants were chosen on the problems of lower seeds, which would therefore flatter them.
+FIRST_SEED = 1000
 
 
 class Warnings(logging.Handler):
@@ -114,7 +116,7 @@ def main(count: int) -> None:
     logging.getLogger("tldg_petsc").addHandler(warnings)
     errors = []
     has_warned: dict[str, list[bool]] = {"solve": [], "local": []}
-    for seed in range(count):
+    for seed in range(FIRST_SEED, FIRST_SEED + count):
         options, cells = random_problem(seed)
         reference = solve(**options, space_tol=1e-6 if len(cells["cells"]) == 1 else 1e-4)
         for check, flags in has_warned.items():
