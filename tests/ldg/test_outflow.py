@@ -66,6 +66,6 @@ def test_each_species_has_the_fluxes_of_its_own_boundaries():
 
 @pytest.mark.parametrize("more", [{"steps": 10}, {"tol": 1e-4, "steps": 5, "kappa": "1 + u^2"}], ids=str)
 def test_on_several_ranks(shell, more):
-    options = MIXED | more | {"cells": "3,2", "alpha": 0.7, "final_time": 1, "solver": "direct"}
+    options = MIXED | more | {"cells": "3,2", "alpha": 0.7, "final_time": 1, "solver": "direct", "space_check": "local"}
     shell("run", *words(**options), ranks=2 if "tol" in more else 3)
     assert_same(shell.folder / "tldg.h5", solve(**options), 1e-6)

@@ -44,7 +44,7 @@ def test_a_skin_keeps_its_resistance_wherever_it_lies(degree, place):
         (skin, [10], 3 - 2e-4),
         (lambda x, y: skin(x) * (1 + y), [10, 3], 3 - 2e-4),
     ]:
-        result = solve(**STEADY, **ACROSS, cells=cells, degree=degree, kappa=kappa)
+        result = solve(**STEADY, **ACROSS, cells=cells, degree=degree, kappa=kappa, space_check="local")
         drop = result.u([0.75, 0.5, 0.5][: len(cells)]) - result.u([0.65, 0.5, 0.5][: len(cells)])
         assert drop == pytest.approx(0.1 / resistance, rel=5e-4)
 

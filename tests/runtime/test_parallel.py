@@ -52,7 +52,8 @@ for name, options in json.loads(sys.argv[1]).items():
 def test_ranks_agree(shell, monkeypatch, ranks, io):
     monkeypatch.chdir(shell.folder)
     np.save("kappa.npy", np.random.default_rng(0).uniform(0.1, 9, (5, 4)))
-    cases = {name: BASE | options for name, options in CASES.items() if not io or name in ("periodic", "3d", "spilled")}
+    base = BASE | {"space_check": "solve" if ranks == 2 else "local"}
+    cases = {name: base | options for name, options in CASES.items() if not io or name in ("periodic", "3d", "spilled")}
     shell("-c", SCRIPT, json.dumps(cases), python=True, ranks=ranks, env=io)
     for name, options in cases.items():
         ours = load(f"{name}.h5")

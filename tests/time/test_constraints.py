@@ -109,6 +109,7 @@ def test_the_constraints_of_a_noisy_table(compare, constraint):
 
 def test_unstable_steps_are_not_even_tried(rejections, capsys, monkeypatch):
     flow = {"alpha": 1, "cells": 32, "degree": 3, "kappa": 1e-7, "velocity_x": 1, "initial": "1 + sin(2*pi*x) / 1000"}
+    flow |= {"space_check": "local"}
     solve(**flow, final_time=20, tol=1e-5, step_monitor=True)
     assert "stability" in monitored(capsys.readouterr().out)[-1]
     assert len(rejections) < 50

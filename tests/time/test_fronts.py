@@ -86,7 +86,8 @@ def test_stefans_problem_on_a_mesh(wall):
 def test_barenblatts_solution_spreads_alike_in_every_direction(space):
     """For kappa = u^4 in 2D, u^4 = (R^2 - r^2) / (5 t), and the front's radius R grows like t^(1/10)."""
     exact = "(max(0, 0.04*(1 + t)^0.2 - (x - 0.5)^2 - (y - 0.5)^2) / (5*(1 + t)))^0.25"
-    result = solve(**space, alpha=1, kappa="u^4", initial=exact.replace("1 + t", "1"), bc="flux", times=[1e3], tol=1e-3)
+    options = {"alpha": 1, "kappa": "u^4", "bc": "flux", "times": [1e3], "tol": 1e-3, "space_check": "local"}
+    result = solve(**space, **options, initial=exact.replace("1 + t", "1"))
     variance = 2 / 9 * 0.04 * 1001**0.2
     for axis in "xy":
         assert result.series[f"centre_{axis}"][-1] == pytest.approx(0.5, abs=2e-3)
@@ -190,7 +191,7 @@ def test_order_where_kappa_mixes_the_place_and_the_species(degree, wall):
 def test_the_jacobian_matches_differences(shell, space):
     options = {"species": "a,b", "a_kappa": "exp(a*x) + b^2*(x < 0.5)", "b_kappa": "1 + b^2", "initial": "1 + x + y^2"}
     options |= {"bc": "dirichlet", "bc_value": 2, "b_bc_xmax": "robin", "bc_robin": 3, "b_bc_xmax_value": "a*b"}
-    options |= {"alpha": 1, "final_time": 1e-4, "tol": 0.1, "steps": 1}
+    options |= {"alpha": 1, "final_time": 1e-4, "tol": 0.1, "steps": 1, "space_check": "local"}
     printed = shell("run", *words(**space, **options), "-snes_test_jacobian").stdout
     ratios = [float(line.split("=")[1].split(",")[0]) for line in printed.splitlines() if "||J||_F =" in line]
     assert len(ratios) > 3

@@ -59,7 +59,7 @@ def test_a_source_that_saturates_long_before_the_first_level(no_warning, alpha):
 def test_a_front_is_right_at_a_single_distant_level():
     """The flux into the dry medium at t = 0 says nothing of the size that the solution will have."""
     options = {"species": "a,b", "kappa": "b^4", "bc": "flux", "bc_xmax": "dirichlet", "bc_xmax_value": 1}
-    series = solve(**options, alpha=1, cells=10, tol=1e-3, times=[1]).series
+    series = solve(**options, alpha=1, cells=10, tol=1e-3, times=[1], space_check="local").series
     assert series["b_mass"][-1] == pytest.approx(0.6021, abs=1e-3)
 
 

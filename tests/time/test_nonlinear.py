@@ -123,6 +123,7 @@ def test_barenblatts_front(power, degree):
     k = 1 / (power + 2)
     exact = f"(1 + t)^(-{k}) * max(0, 1 - {k * power / 2}*x^2/(1 + t)^{2 * k})^(1/{power})"
     options = {"alpha": 1, "kappa": f"u^{power}", "domain": [-8, 8], "cells": 240 // (degree + 1), "degree": degree}
+    options |= {"space_check": "local"}
     result = solve(**options, initial=exact.replace("1 + t", "1"), exact=exact, bc="flux", times=[15], tol=1e-3)
     x = np.linspace(-8, 8, 1601)
     front = 16**k / np.sqrt(k * power / 2)

@@ -68,6 +68,7 @@ def test_the_jacobian_is_exact(shell):
         "a_kappa": "1 + a*B^2*(1 + y)",
         "B_velocity_y": "t + x",
         "bc_xmax_value": "sin(a*B)",
+        "space_check": "local",
     }
     printed = shell(
         "run", *words(**options | {"tol": 0.1, "a_bc_ymin": "dirichlet"}), "-snes_test_jacobian", ranks=2

@@ -65,6 +65,7 @@ def test_a_measured_inlet_against_laplace_inversion(kind, rows, noise, levels):
     edges = np.r_[0, np.geomspace(5e-4, 0.3, 10), np.linspace(0.5, 3, 10)]
     probes = [0.002, 0.03, 0.5]
     space = {"edges_x": edges, "degree": 6, "kappa": 0.05, "velocity_x": 1, "bc_xmin": kind, "bc_xmax": "neumann"}
+    space |= {"space_check": "local"}
     series = solve(**CLOSED | space, bc_xmin_value=(times, values), tol=1e-6, steps=levels, probes=probes).series
     bends = np.diff(np.append(0, np.diff(values) / np.diff(times)))
     for t, found in zip(series["time"][1:], series["probes"][1:]):
