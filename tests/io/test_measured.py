@@ -8,16 +8,21 @@ from hypothesis import strategies as st
 
 from tldg_petsc import InputError
 from tldg_petsc.io.measured import cells
-from tldg_petsc.io.measured.columns import read_measured
-from tldg_petsc.io.measured.window import moment
+from tldg_petsc.io.measured.reader import read_measured
+from tldg_petsc.io.measured.selection import Selection
+from tldg_petsc.io.measured.window import end_time, start_time
 
 TIMES = [0, 60, 120, 1800]
 VALUES = [0.5, 1234.25, -0.125, 3]
 
 
-def read(tmp_path, text, columns=None, encoding="utf-8"):
+def read_file(path, columns=None, **settings):
+    return read_measured(path, "--table", Selection(**settings).with_columns(columns, "--table"))
+
+
+def read(tmp_path, text, columns=None, encoding="utf-8", **settings):
     (path := tmp_path / "table.csv").write_bytes(text.encode(encoding))
-    return read_measured(path, "--table", columns)
+    return read_file(path, columns, **settings)
 
 
 def lines(times=TIMES, values=VALUES, between=","):
@@ -103,7 +108,7 @@ def test_a_start_is_on_the_files_clock_and_before_the_peak(tmp_path):
     stamps = [f"2024-06-{day_and_time}-06:00" for day_and_time in ("03 08:00", "03 23:00", "04 01:00", "04 02:00")]
     found = read(tmp_path, lines(stamps))
     for start in ("22:30", "2024-06-03 22:30", "2024-06-04T04:30Z"):
-        assert moment(start, found, "--start") == found.times[1] - 1800
+        assert start_time(start, found) == found.times[1] - 1800
 
 
 def test_a_workbook(tmp_path):
@@ -115,10 +120,10 @@ def test_a_workbook(tmp_path):
         stamp = datetime.datetime(2024, 1, 2, 23, 59) + datetime.timedelta(seconds=t)
         sheet.append([stamp.date(), stamp.time(), value])
     book.save(tmp_path / "book.xlsx")
-    assert is_clean(read_measured(tmp_path / "book.xlsx", "--table"))
+    assert is_clean(read_file(tmp_path / "book.xlsx"))
     (tmp_path / "book.xlsx").write_bytes((tmp_path / "book.xlsx").read_bytes()[:900])
     with pytest.raises(InputError, match="not a readable"):
-        read_measured(tmp_path / "book.xlsx", "--table")
+        read_file(tmp_path / "book.xlsx")
 
 
 TWO_DAYS = lines([f"0{day}/03/2024 {time}" for day, time in zip([1, 2, 2, 2], CLOCK)])
@@ -148,8 +153,8 @@ def test_the_order_of_a_date_can_be_given(tmp_path):
     found = read(tmp_path, TWO_DAYS, "1,2,dmy")
     assert is_clean(found)
     for start in ("23:58", "01/03/2024 23:58", "2024-03-01T23:58", -60):
-        assert moment(start, found, "--start") == found.times[0] - 60
-    assert moment("00:10", found, "--until", found.times[0]) == found.times[0] + 660
+        assert start_time(start, found) == found.times[0] - 60
+    assert end_time("00:10", found, found.times[0]) == found.times[0] + 660
 
 
 def test_the_size_limit_is_named(tmp_path, monkeypatch):

@@ -4,7 +4,6 @@ The second form takes the options of `tldg run`, as in: tldg fit -options_file F
 """
 
 import argparse
-import json
 import logging
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,17 +12,19 @@ import numpy as np
 
 from ..errors import InputError, RunError
 from ..fitting.curve import Curve, read_curve
+from ..fitting.observations import DataOptions, read_observed
 from ..fitting.outcome import Fit
+from ..fitting.request import PROGRAMS, read_request
 from ..fitting.residuals import KINDS
-from ..options.observations import read_observed
 from ..options.tabulation import split_source
 from ..post import canvas
 from ..runtime.signals import listen_for_stop
 from . import is_root, launch
 from .arguments import Parser, check_destination, replacing, split_arguments
+from .fit_report import report_fit
 
 # These options belong to the fit of a reach alone.
-_REACH_OPTIONS = ("distance", "pulse", "inlet", "model", "fix", "options")
+_REACH_OPTIONS = ("distance", "pulse", "inlet", "model", "fix", "options", "decay", "report", "discharge", "velocity")
 # A reach is fitted through its Laplace transform, and the solver is then run on the fitted model. A difference of this
 # fraction of the peak draws a warning, because it would begin to show in a picture of the two curves.
 _MAX_SOLVER_DIFFERENCE = 0.01
@@ -32,21 +33,29 @@ _MAX_SOLVER_DIFFERENCE = 0.01
 def _parser() -> Parser:
     parser = Parser("fit", __doc__)
     add = parser.add_argument_group("a reach").add_argument
-    add("curve", nargs="?", metavar="CURVE", help="a table of times and concentrations: text, or .xlsx")
+    add("curve", nargs="?", metavar="CURVE", help="a table of times and concentrations: text, .xlsx or .mat")
     add("--distance", type=float, metavar="L", help="from the release, or the inlet, to the curve")
     add("--pulse", type=float, metavar="DURATION", help="the release lasted this long (default: a slug)")
     add("--inlet", metavar="CURVE", help="the release was measured upstream")
     add("--model", nargs="+", action="extend", metavar="NAME", help="ade, one_rate, power_law (default: all)")
     add("--fix", nargs="+", action="extend", metavar="NAME=VALUE", help="do not fit these")
+    add("--decay", metavar="RATE", help="the tracer decays at this first-order rate; or free, to fit it")
+    add("--report", type=str.lower, choices=PROGRAMS, help="also give its parameters, which --fix then takes")
+    add("--discharge", type=float, metavar="Q", help="of the stream, for --report otis")
+    add("--velocity", type=float, metavar="V", help="of the pore water, for --report cxtfit")
     add("--options", type=Path, metavar="FILE", help="where to write the best model (default: CURVE_fit.opts)")
     add = parser.add_argument_group("any problem").add_argument
-    add("--observed", metavar="TABLE", help="the time, and a column for each probe or named after a series")
+    add("--observed", metavar="TABLE", help="the time, and a column for each probe or for another series")
     add("--free", metavar="NAME,...", help="numeric options or constants; NAME=LOW:HIGH narrows the range")
     add = parser.add_argument_group("both").add_argument
     add("--start", metavar="TIME", help="when the release began, on the file's clock")
+    add("--from", dest="first", metavar="TIME", help="leave out earlier rows")
     add("--until", metavar="TIME", help="leave out later rows")
-    add("--background", type=float, default=0.0, metavar="C", help="subtract this from the data")
-    add("--columns", metavar="T,C", help="by name or number, from 1; add dmy or mdy if dates need it")
+    add("--background", default=0.0, metavar="C", help="subtract this; or C,C_INLET; or auto or drift, to estimate it")
+    add("--detection-limit", type=float, metavar="C", help="lower readings are censored (default: from the noise)")
+    add("--columns", metavar="T,C", help="by name or number from 1, or SERIES=COLUMN; add dmy or block=2 if need be")
+    add("--sheet", metavar="NAME", help="of a workbook, by name or number")
+    add("--interval", metavar="DT", help="the time between rows, for a file with no column of times")
     add("--residuals", choices=KINDS, default="linear", help="sqrt and log give a tail more weight (default: linear)")
     add("--json", type=Path, metavar="FILE", help="write the parameters and their intervals")
     add("--plot", type=Path, metavar="FILE", help="draw the fit, as .png, .pdf or .svg")
@@ -71,7 +80,8 @@ def main(arguments: Sequence[str]) -> None:
     if is_problem:
         for name in _REACH_OPTIONS:
             if getattr(given, name) is not None:
-                parser.error(f"--{name} is for a reach, and cannot go with --observed and --free")
+                instead = ". Give -tldg_decay, and name it in --free to fit it" if name == "decay" else ""
+                parser.error(f"--{name} is for a reach, and cannot go with --observed and --free{instead}")
         if not given.observed or not given.free:
             parser.error("to fit a problem, give both --observed and --free")
         _fit_problem(given, run_words)
@@ -87,11 +97,12 @@ def _fit_reach(given: argparse.Namespace) -> None:
 
     path = given.options or Path(Path(split_source(given.curve)[0]).stem + "_fit.opts")
     _require_replaceable(path)
-    curve = read_curve(
-        given.curve, given.distance, given.pulse, given.inlet, given.start, given.until, given.background, given.columns
-    )
-    fit, warnings = fit_reach(curve, given.model or (), given.residuals, _fixed_parameters(given.fix or ()))
-    for message in warnings:
+    curve = read_curve(given.curve, given.distance, given.pulse, given.inlet, DataOptions.from_flags(given))
+    known = {"discharge": given.discharge, "velocity": given.velocity}
+    fix = _assignments(given.fix or ())
+    request = read_request(given.model or (), fix, given.decay, given.report, known, curve.distance)
+    fit = fit_reach(curve, request, given.residuals)
+    for message in fit.warnings:
         logging.getLogger("tldg_petsc").warning(message)
     if given.inlet:
         release = "a measured inlet"
@@ -99,25 +110,19 @@ def _fit_reach(given: argparse.Namespace) -> None:
         release = f"a pulse of {given.pulse:g}"
     else:
         release = "a slug"
-    unit = f" {curve.time_unit}" if curve.time_unit else ""
+    unit = f" {fit._account.time_unit}".rstrip()
     print(f"{len(curve.times):,} rows up to t = {curve.times[-1]:g}{unit}, at {given.distance:g} from {release}")
-    _report(fit, given, ["measured"], curve.time_unit, curve.name or "concentration")
+    report_fit(fit, given, ["measured"], fit._account.names[0] or "concentration")
     _write_and_check(curve, fit, path)
 
 
-def _fixed_parameters(words: Sequence[str]) -> dict[str, float]:
+def _assignments(words: Sequence[str]) -> dict[str, str]:
     """Return the values that --fix gives, by name. Each word holds one NAME=VALUE, or several separated by commas."""
-    fixed = {}
-    assignments = [assignment for word in words for assignment in word.split(",")]
-    for assignment in assignments:
-        name, _, value = assignment.partition("=")
-        try:
-            fixed[name.strip().lower()] = float(value)
-        except ValueError:
-            raise InputError(
-                f"--fix: '{assignment}' is not NAME=VALUE. Write one like gain=0.9, with a point."
-            ) from None
-    return fixed
+    assignments = [assignment.partition("=") for word in words for assignment in word.split(",")]
+    for name, equals, _ in assignments:
+        if not equals:
+            raise InputError(f"--fix: '{name}' is not NAME=VALUE. Write one like gain=0.9, with a point.")
+    return {name: value for name, _, value in assignments}
 
 
 def _inlet_path(options: Path) -> Path:
@@ -162,9 +167,7 @@ def _fit_problem(given: argparse.Namespace, options: list[str]) -> None:
     """Fit the free parameters of the problem that the options describe, by running it on all the ranks."""
     stop = listen_for_stop()
     entries = launch.read_options(options)
-    data = launch.read_once(
-        lambda: read_observed(given.observed, given.columns, given.start, given.until, given.background)
-    )
+    data = launch.read_once(lambda: read_observed(given.observed, DataOptions.from_flags(given)))
     from ..fitting.levels import settings_for
 
     settings = launch.read_once(lambda: settings_for(entries, data.times))
@@ -174,41 +177,7 @@ def _fit_problem(given: argparse.Namespace, options: list[str]) -> None:
 
     fit = fit_problem(entries, data, given.free.split(","), given.residuals, launch.world(), stop)
     # Columns are counted from 1, and the first holds the time.
-    names = [name or f"column {i}" for i, name in enumerate(data.names, 2)]
+    names = [name or f"column {i}" for i, name in enumerate(fit._account.names, 2)]
     quantity = names[0] if len(names) == 1 else "value"
-    launch.read_once(lambda: _report(fit, given, names, data.time_unit, quantity))
+    launch.read_once(lambda: report_fit(fit, given, names, quantity))
     launch.warn_of_unused(settings)
-
-
-def _report(fit: Fit, given: argparse.Namespace, names: list[str], time_unit: str, quantity: str) -> None:
-    """Print each model's parameters, and write the JSON file and the picture if they were asked for."""
-    if given.json:
-        with replacing(given.json) as partial:
-            partial.write_text(json.dumps(fit.to_dict(), indent=2) + "\n")
-    best_aic = fit.models[fit.best].aic
-    for name, model in fit.models.items():
-        if len(fit.models) == 1:
-            comparison = ""
-        elif name == fit.best:
-            comparison = ", the best"
-        else:
-            comparison = f", {model.aic - best_aic:.1f} more"
-        print(f"\n{name}: RMS {model.rms:.4g}, AIC {model.aic:.1f}{comparison}")
-        for parameter, value in model.parameters.items():
-            print(f"  {parameter:14}{value:<13.5g}{_describe_interval(*model.intervals[parameter])}")
-    print("", *fit.remarks, sep="\n", flush=True)
-    if given.plot:
-        from ..post.fits import draw_fit
-
-        curves = {name: model.fitted for name, model in fit.models.items()}
-        with replacing(given.plot) as partial:
-            canvas.save(draw_fit(fit.times, fit.observed, curves, names, time_unit, quantity), partial, given.dpi)
-
-
-def _describe_interval(low: float | None, high: float | None) -> str:
-    """Return the words for a 95% confidence interval. An end that the data do not determine is None."""
-    if low is None:
-        return "not determined" if high is None else f"95%: below {high:.4g}"
-    if high is None:
-        return f"95%: above {low:.4g}"
-    return "fixed" if low == high else f"95%: {low:.5g} to {high:.5g}"

@@ -33,7 +33,12 @@ def _parser() -> Parser:
     parser.add_argument("--observed", metavar="TABLE", help="overlay these measurements, as `tldg fit` reads them")
     parser.add_argument("--columns", metavar="T,C,...", help="of that table")
     parser.add_argument("--start", metavar="TIME", help="the time in that table at which the run begins")
-    parser.add_argument("--background", type=float, default=0.0, metavar="C", help="subtract this from its values")
+    parser.add_argument("--background", default=0.0, metavar="C", help="subtract this from its values; or auto, drift")
+    parser.add_argument("--sheet", metavar="NAME", help="of that table, if it is in a workbook")
+    parser.add_argument("--interval", metavar="DT", help="the time between its rows, if it has no column of times")
+    parser.add_argument("--from", dest="first", metavar="TIME", help="leave out its earlier rows")
+    parser.add_argument("--until", metavar="TIME", help="leave out its later rows")
+    parser.add_argument("--detection-limit", type=float, metavar="C", help="what a word such as BDL in it means")
     parser.add_dpi()
     return parser
 
@@ -106,14 +111,15 @@ def _slices(text: str) -> list[tuple[int, float]]:
 
 def _observed(given: argparse.Namespace, result: Result) -> dict[tuple[str, int | None], tuple[Array, Array]]:
     """Read the table of measurements, and return its columns in the form of `View.observed`."""
-    from ..options.observations import read_observed, series_for
+    from ..fitting.observations import DataOptions, read_observed
+    from ..options.observations import series_for
 
-    data = read_observed(given.observed, given.columns, given.start, None, given.background)
-    for note in data.notes:
+    data = read_observed(given.observed, DataOptions.from_flags(given))
+    for note in data.warnings:
         logging.getLogger("tldg_petsc").warning(note)
     prefixes = [species._prefix for species in result._each().values()]
     probe_count = result.series[f"{prefixes[0]}probes"].shape[1]
-    series = series_for(data, prefixes, probe_count, result.series)
+    series = series_for(data.record, prefixes, probe_count, result.series)
     return {key: (data.times, values) for key, values in zip(series, data.values.T)}
 
 

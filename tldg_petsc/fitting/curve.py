@@ -2,118 +2,123 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..io.measured.columns import Measured
-from ..io.measured.window import moment
+from ..io.measured.record import Measured
+from ..io.measured.times import DAY
+from ..io.measured.window import describe_time
 from ..model.functions import Array
 from ..model.tabulated import Tabulated
-from ..options.observations import Columns, measured_from
 from ..options.tabulation import tabulated
+from .background import read_backgrounds
+from .observations import DataOptions, Observations, Window, choose_window, observe
+from .readings import Readings
 from .transform import Release
 
-# A value within this fraction of the peak counts as the background. It is about the noise of a field logger.
-_BASELINE = 0.02
+# An inlet that ends within this fraction of its peak counts as back at the background. That is about the noise of a
+# field logger.
+_BACK_AT_BACKGROUND = 0.02
 
 
 @dataclass(frozen=True)
 class Curve:
     """A measured breakthrough curve at some distance below a release."""
 
-    times: Array  # The times are measured from the start of the release.
-    values: Array  # The background has been subtracted from these measurements.
+    observations: Observations
+    readings: Readings
     distance: float
     release: Release
-    time_unit: str  # This is empty if it is not known.
-    name: str  # This is the name of the measured quantity.
+    upstream: Observations | None  # These are the observations of a measured inlet.
+    # Each of these is the change in that inlet at the end of the 95% interval of one anchor of its background.
+    inlet_errors: tuple[Tabulated, ...]
     warnings: tuple[str, ...]
 
+    @property
+    def times(self) -> Array:
+        return self.readings.times
 
-def read_curve(
-    source: Any,
-    distance: float | None,
-    pulse: float | None,
-    inlet: Any,
-    start: Any,
-    until: Any,
-    background: float,
-    columns: Columns,
-) -> Curve:
+    @cached_property
+    def values(self) -> Array:
+        """Return the readings above the background, with 0 for those that are censored."""
+        return self.readings.detected
+
+
+def read_curve(source: Any, distance: float | None, pulse: float | None, inlet: Any, options: DataOptions) -> Curve:
     """Return the checked curve. The arguments are those of `tldg fit`."""
     if distance is None or not 0 < distance < math.inf:
         raise InputError("--distance: give the distance from the release to the measurements, as a positive number.")
     if pulse is not None and (inlet is not None or not 0 < pulse < math.inf):
         raise InputError("--pulse: give a positive duration, or --inlet in its place; or neither, for a slug.")
-    if not math.isfinite(background):
-        raise InputError("--background: give a finite number.")
-    data, upstream = _both(source, inlet, columns)
+    backgrounds = read_backgrounds(options.background, 1 + (inlet is not None), ", or the curve's and the inlet's")
+    data, measured_inlet = _both(source, inlet, options)
+    warnings: list[str] = []
+    window = choose_window(data, options, measured_inlet, warnings)
+    if len(np.unique(data.times[window.holds(data.times)])) < 5:
+        raise InputError(
+            f"only {window.holds(data.times).sum()} of the {len(data.times):,} rows lie between --start, --from and "
+            f"--until. A fit needs five or more times. The rows run from {describe_time(data.times[0], data)} to "
+            f"{describe_time(data.times[-1], data)}, and those options are read on the same clock."
+        )
+    observations = observe(data, window, backgrounds[:1], options.detection_limit, "the curve", warnings)
+    readings = observations.curves[0].doubting_background()
+    warnings = list(observations.warnings)
+    release = Release(duration=pulse)
+    upstream = None
+    errors: tuple[Tabulated, ...] = ()
+    if measured_inlet:
+        end = float(readings.times[-1])
+        upstream = _observe_inlet(measured_inlet, window.origin, end, backgrounds[1])
+        warnings += upstream.warnings
+        release = Release(inlet=_inlet(measured_inlet, upstream, end, warnings))
+        errors = _inlet_errors(upstream.curves[0].doubting_background(), end)
+    warnings += _background_warnings([readings, *(upstream.curves if upstream else ())])
+    return Curve(observations, readings, distance, release, upstream, errors, tuple(warnings))
+
+
+def _both(source: Any, inlet: Any, options: DataOptions) -> tuple[Measured, Measured | None]:
+    """Return the curve and any measured inlet, on the same clock and with the same order of day and month."""
+    data = options.read(source, "curve")
     if data.values.shape[1] > 1:
         raise InputError(f"the curve has {data.values.shape[1]} columns of values. Give one.")
-    warnings = [*data.notes, *(upstream.notes if upstream else ())]
-    origin = _origin(data, upstream, start, warnings)
-    end = math.inf if until is None else moment(until, data, "--until", origin)
-    kept = (data.times >= origin) & (data.times <= end)
-    if kept.sum() < 5 or data.times[kept][-1] == data.times[kept][0]:
-        raise InputError(
-            f"only {kept.sum()} of the {len(kept):,} rows lie between --start and --until. A fit needs five or more "
-            "times; both options are read on the file's own clock."
-        )
-    times = data.times[kept] - origin
-    values = data.values[kept, 0] - background
-    release = Release(duration=pulse)
-    if upstream:
-        release = Release(inlet=_inlet(upstream, origin, background, times[-1], warnings))
-    before = data.values[: max(3, int(np.sum(data.times <= origin))), 0] - background
-    level = float(np.median(before))
-    if np.ptp(before) < 0.5 * abs(level) and abs(level) > _BASELINE * np.abs(values).max():
-        warnings.append(
-            f"the curve begins at {level + background:.4g}, and the models rise from {background:g}. If that is the "
-            f"water's own level, give --background {level + background:.4g}."
-        )
-    return Curve(times, values, distance, release, data.time_unit, (*data.names, "")[0], tuple(warnings))
-
-
-def _both(source: Any, inlet: Any, columns: Columns) -> tuple[Measured, Measured | None]:
-    """Return the curve and any measured inlet, on the same clock and with the same order of day and month."""
-    data = measured_from(source, "curve", columns)
+    if any(data.series):
+        raise InputError("--columns: SERIES=COLUMN serves --observed. For a reach, name the column alone.")
     if inlet is None:
         return data, None
-    upstream = measured_from(inlet, "--inlet", columns, order=data.date_order)
-    if upstream.date_order and not data.date_order:
-        data = measured_from(source, "curve", columns, order=upstream.date_order)
+    upstream = options.read(inlet, "--inlet", likely_order=data.calendar.order)
+    if upstream.calendar.order and data.calendar.only_day:
+        data = options.read(source, "curve", likely_order=upstream.calendar.order)
     if upstream.clock != data.clock:
         kinds = [{"": "numbers", "clock": "times of day", "date": "dates"}[own.clock] for own in (upstream, data)]
         raise InputError(f"--inlet: its times are {kinds[0]}, and the curve's are {kinds[1]}. Write both alike.")
-    if data.zone is not None and upstream.zone is not None:
-        upstream = replace(upstream, times=upstream.times + data.zone - upstream.zone, zone=data.zone)
+    if data.calendar.zone is not None and upstream.calendar.zone is not None:
+        times = upstream.times + data.calendar.zone - upstream.calendar.zone
+        upstream = replace(upstream, times=times, calendar=upstream.calendar._replace(zone=data.calendar.zone))
     if data.clock == "clock":  # The curve may begin after midnight, and the inlet before it.
-        days = np.rint((upstream.times[0] - data.times[0]) / 86400)
-        data = replace(data, times=data.times + 86400 * days)
+        data = replace(data, times=data.times + DAY * np.rint((upstream.times[0] - data.times[0]) / DAY))
     return data, upstream
 
 
-def _origin(data: Measured, upstream: Measured | None, start: Any, warnings: list[str]) -> float:
-    """Return the time, on the data's clock, that the models count from."""
-    if start is not None:
-        return moment(start, upstream or data, "--start")
-    first = min(data.times[0], upstream.times[0] if upstream else math.inf)
-    if upstream:  # With a measured inlet, any origin gives the same fit.
-        return 0.0 if not data.clock and 0 <= first <= np.ptp(data.times) else float(first)
-    if data.clock:
-        warnings.append("the release is taken to begin at the first row. If it did not, give its time with --start.")
-    return float(first) if data.clock else 0.0
+def _observe_inlet(inlet: Measured, origin: float, end: float, background: float | str) -> Observations:
+    """Return the observations of the inlet up to the first row after the `end` of the curve."""
+    last = inlet.times[min(int(np.searchsorted(inlet.times, origin + end)), len(inlet.times) - 1)]
+    window = Window(origin, -math.inf, float(last))
+    if not window.holds(inlet.times).any():  # Its last value is kept, so it is moved to the release.
+        inlet = replace(inlet, times=np.append(inlet.times[:-1], origin))
+        window = window._replace(end=origin)
+    return observe(inlet, window, [background], None, "the inlet", [])
 
 
-def _inlet(upstream: Measured, origin: float, background: float, end: float, warnings: list[str]) -> Tabulated:
-    """Return the inlet as a table from 0 to `end`. Before its first row, it is at the background."""
-    times = upstream.times - origin
-    values = upstream.values[:, 0] - background
-    if times[-1] < end and abs(values[-1]) > _BASELINE * np.abs(values).max():
+def _inlet(inlet: Measured, upstream: Observations, end: float, warnings: list[str]) -> Tabulated:
+    """Return the inlet above its background, as a table from 0 to `end`. It is 0 before its first row."""
+    times = inlet.times - upstream.window.origin
+    values = np.where(inlet.censored[:, 0], 0.0, inlet.values[:, 0] - upstream.curves[0].background(times))
+    if times[-1] < end and abs(values[-1]) > _BACK_AT_BACKGROUND * np.abs(values).max():
         warnings.append(
-            f"--inlet: the curve outlasts it, and its last value, {values[-1] + background:g}, is kept to the end. "
+            f"--inlet: the curve outlasts it, and its last value, {inlet.values[-1, 0]:g}, is kept to the end. "
             "Add a row to it, or give --until."
         )
     if times[0] > 0:
@@ -127,3 +132,32 @@ def _inlet(upstream: Measured, origin: float, background: float, end: float, war
     if not table(t=rows).any():
         raise InputError("--inlet: it stays at the background while the curve is measured. Check the files' times.")
     return tabulated(rows, table(t=rows), "--inlet")
+
+
+def _inlet_errors(inlet: Readings, end: float) -> tuple[Tabulated, ...]:
+    """Return the change in the inlet, from its first row to the `end`, for each uncertain anchor of its background."""
+    first = min(inlet.times[0], end / 2)
+    times = np.array([0, first, first + 1e-9 * end, end] if first > 0 else [0, end])
+    changes = inlet.background.shapes(times) * inlet.background.widths
+    changes[:-2] = 0
+    return tuple(Tabulated(times, change, "--inlet") for change in changes.T if change.any())
+
+
+def _background_warnings(curves: list[Readings]) -> list[str]:
+    """Return a warning for the curve, and for any inlet, whose readings disagree with the background that it has."""
+    levels = [own.before.level if own.offset and own.before else own.background.anchors[0].level for own in curves]
+    cure = ",".join(f"{level:.5g}" for level in levels)
+    warnings = []
+    for own, name in zip(curves, ("the curve", "the inlet")):
+        stated = own.background.anchors[0].level
+        if own.offset and own.is_felt(own.offset):
+            warnings.append(
+                f"{name} has a baseline of {stated + own.offset:.5g} before the arrival, but its background is taken "
+                f"as {stated:g}. If that baseline is the water's own level, give --background {cure}, or auto."
+            )
+        elif own.after and own.is_felt(own.after.level - stated):
+            warnings.append(
+                f"{name} ends at {own.after.level:.5g}, below its background of {stated:.5g}. If the background "
+                "changes, give --background drift; if the logger was taken out, give --until."
+            )
+    return warnings

@@ -2,11 +2,22 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..model.functions import Array
+from .account import Account
 
 Interval = tuple[float | None, float | None]
+
+
+class Table(NamedTuple):
+    """Parameters by name, with their 95% confidence intervals."""
+
+    parameters: dict[str, float]
+    intervals: dict[str, Interval]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"parameters": self.parameters, "intervals": {name: list(own) for name, own in self.intervals.items()}}
 
 
 @dataclass(frozen=True)
@@ -20,6 +31,7 @@ class ModelFit:
         aic: Akaike's criterion n log(rms^2) + 2 p, for n observations and p free parameters. For a reach, n is the
             number of independent observations that the data are worth.
         fitted: The model's values at the observations.
+        reports: If another program's terms were asked for, this has their `parameters` and `intervals` under its name.
     """
 
     parameters: dict[str, float]
@@ -27,6 +39,7 @@ class ModelFit:
     rms: float
     aic: float
     fitted: Array = field(repr=False)
+    reports: dict[str, Table] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -38,35 +51,54 @@ class Fit:
         times: The times of the observations, counted from the start.
         observed: The observations minus the background, with a column for each curve.
         remarks: Sentences on what the fit shows and what it does not.
+        justified: For a reach, the simplest model that no richer one beats by more than chance. It is None if the fit
+            has failed a check, or if no models were compared.
+        warnings: The warnings about the data and the fit. They are also logged.
     """
 
     models: dict[str, ModelFit]
     times: Array = field(repr=False)
     observed: Array = field(repr=False)
     remarks: tuple[str, ...]
+    justified: str | None
+    warnings: tuple[str, ...]
+    _account: Account = field(repr=False)
 
     @property
     def best(self) -> str:
         """Return the name of the model with the lowest AIC."""
         return next(iter(self.models))
 
+    @property
+    def data_used(self) -> tuple[str, ...]:
+        """Return sentences on the rows and the times that were used, and on backgrounds and censored readings."""
+        return self._account.sentences
+
     def to_dict(self) -> dict[str, Any]:
         """Return the fit as `tldg fit --json` writes it."""
-        models = {
-            name: {
-                "parameters": model.parameters,
-                "intervals": {parameter: list(ends) for parameter, ends in model.intervals.items()},
-                "rms": model.rms,
-                "aic": model.aic,
-            }
-            for name, model in self.models.items()
+        models = {}
+        reports: dict[str, Any] = {}
+        for name, model in self.models.items():
+            own = {program: table.to_dict() for program, table in model.reports.items()}
+            models[name] = (
+                Table(model.parameters, model.intervals).to_dict() | {"rms": model.rms, "aic": model.aic} | own
+            )
+            # The other programs have no power law, so they are given the best of the models that they do have.
+            if not reports or next(iter(reports.values()))["model"] == "power_law":
+                reports = {program: {"model": name} | table for program, table in own.items()}
+        return {
+            "best": self.best,
+            "justified": self.justified,
+            "models": models,
+            **reports,
+            "data": self._account.facts,
+            "remarks": list(self.remarks),
+            "warnings": list(self.warnings),
         }
-        return {"best": self.best, "models": models}
 
 
 def model_fit(
-    parameters: dict[str, float],
-    intervals: dict[str, Interval],
+    table: Table,
     residuals: Array,
     free: int,
     fitted: Array,
@@ -80,7 +112,7 @@ def model_fit(
     squares = float(residuals @ residuals)
     count = len(residuals)
     aic = count / inflation * math.log(max(squares, floor) / count) + 2 * free
-    return ModelFit(parameters, intervals, math.sqrt(squares / count), aic, fitted)
+    return ModelFit(table.parameters, table.intervals, math.sqrt(squares / count), aic, fitted)
 
 
 def undetermined(name: str, model: ModelFit) -> list[str]:

@@ -8,17 +8,20 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from ..errors import InputError, RunError
-from ..io.measured.columns import Measured
 from ..io.result import parse_options
 from ..model.functions import Array
 from ..options.reader import Entries
 from ..options.values import as_text
 from ..post.describe import describe_cells
 from ..runtime.parallel import Comm, collective_errors, notice, raise_if_any, warn
+from .account import account_of
 from .cells import TIGHTEST_SPACE_TOL
+from .checks import Doubt
 from .free import Free, free_parameters
 from .levels import FIRST_TOL, settings_for
-from .outcome import Fit, Interval, model_fit, undetermined
+from .observations import Observations
+from .outcome import Fit, Interval, Table, model_fit, undetermined
+from .problem_checks import check_bounds, check_problem
 from .residuals import Residuals
 from .trials import Stopped, Trial, Trials
 from .uncertainty import uncertainty
@@ -42,7 +45,7 @@ _WIDEST = 2.0
 
 
 def fit_problem(
-    entries: Entries, data: Measured, names: Sequence[str], residuals: str, comm: Comm, stop: Callable[[], bool]
+    entries: Entries, data: Observations, names: Sequence[str], residuals: str, comm: Comm, stop: Callable[[], bool]
 ) -> Fit:
     """Return the fit of the parameters with these `names`, on all ranks.
 
@@ -52,14 +55,14 @@ def fit_problem(
         base = settings_for(entries, data.times)
         free = free_parameters(names, base)
         trials = Trials(entries, base, free, data, comm, stop)
-        scale = Residuals(residuals, data.values)
+        scale = Residuals(residuals, data.curves, data.used)
         if len(scale.data) <= len(free):
             raise InputError(f"--observed: {len(scale.data)} values cannot determine {len(free)}. Free fewer.")
-    for message in (*data.notes, *scale.notes, *base.warnings):
+    for message in (*data.warnings, *base.warnings):
         warn(comm, message)
     for i, (series, probe) in enumerate(trials.series):
         where = "" if probe is None else f" at {as_text(base.output.probes[probe])}"
-        name = data.names[i] if any(data.names) else f"curve {i + 1}"
+        name = data.record.names[i] if any(data.record.names) else f"curve {i + 1}"
         notice(comm, f"Comparing {name} with {series}{where}")
     fit = None
     error = None
@@ -96,7 +99,7 @@ class _Settled(Exception):
 class _Descent:
     """The optimisation, which runs on rank 0 and asks `Trials` for runs."""
 
-    def __init__(self, trials: Trials, free: list[Free], scale: Residuals, data: Measured) -> None:
+    def __init__(self, trials: Trials, free: list[Free], scale: Residuals, data: Observations) -> None:
         self.trials = trials
         self.free = free
         self.scale = scale
@@ -121,11 +124,25 @@ class _Descent:
             warn(comm, "the fit was stopped. These are the best values so far, and have no intervals.")
         assert self.best is not None
         values = dict(zip((own.name for own in self.free), self._values(self.best.x)))
-        model = model_fit(values, self._intervals(self.best), self.best.residuals, len(values), self.best.curves)
+        best = self.best
+        widths = self._widths(best)
+        model = model_fit(Table(values, self._intervals(best, widths)), best.residuals, len(values), best.curves)
         failed = f", of which {self.failures} failed and were stepped back from" if self.failures else ""
         remarks.append(f"It took {self.trials.count} runs{failed}.")
-        remarks += undetermined("problem", model) if self.best.jacobian is not None else []
-        return Fit({"problem": model}, self.data.times, self.data.values, tuple(remarks))
+        doubts: list[Doubt] = []
+        if best.jacobian is not None:
+            doubts, at_bounds = check_bounds(self.free, best.x, best.jacobian, best.residuals, widths)
+            doubts += check_problem(self.data, self.scale, best.curves)
+            remarks += at_bounds
+            if doubts:
+                reasons = "; ".join(dict.fromkeys(doubt.summary for doubt in doubts))
+                remarks.append(f"This fit does not justify the model, and its intervals mean little: {reasons}.")
+            remarks += undetermined("problem", model)
+        for doubt in doubts:
+            warn(comm, doubt.warning)
+        account = account_of(self.data, self.scale, best.curves)
+        warnings = (*self.data.warnings, *(doubt.warning for doubt in doubts))
+        return Fit({"problem": model}, self.data.times, account.observed, tuple(remarks), None, warnings, account)
 
     def _describe_accuracy(self, time_error: float, space_error: float) -> str:
         settings = self.trials.settings
@@ -163,13 +180,6 @@ class _Descent:
         if space_error > best.rms:
             warn(self.trials.comm, "the error in space exceeds the misfit, so the intervals may be too narrow.")
         self._finished(Trial(self._values(best.x), self.tol, judged=True))
-        explained = 1 - best.rms**2 / np.var(self.scale.data)
-        if not explained > 0.8:
-            warn(
-                self.trials.comm,
-                f"the fit leaves {min(1, 1 - explained):.0%} of the data's variance unexplained, so it may be a false "
-                "minimum. Look at --plot, and try other starting values.",
-            )
         return error, space_error
 
     def _error_in_space(self, best: _Best) -> tuple[float, float]:
@@ -263,13 +273,18 @@ class _Descent:
             raise RunError(f"the runs fail on both sides of the best {free.name}. Start it elsewhere, or fix it.")
         return (self.scale(curves) - self.best.residuals) / step.sum()
 
-    def _intervals(self, best: _Best) -> dict[str, Interval]:
-        """Return the 95% interval of each parameter, from the linearised model."""
+    def _widths(self, best: _Best) -> Array:
+        """Return the half-width of the 95% interval of each entry of x, from the linearised model."""
         if best.jacobian is None:
-            return {own.name: (None, None) for own in self.free}
+            return np.full(len(self.free), np.inf)
         # What lies within the differences' own error is no effect, and cannot set parameters apart.
+        noise = 3 * math.sqrt(self.tol)
         spreads = self.scale.spreads(best.curves)
-        widths = uncertainty(best.jacobian, best.residuals, spreads, self.scale.lengths, 3 * math.sqrt(self.tol)).widths
+        shared_errors = self.scale.background_errors(best.curves)
+        return uncertainty(best.jacobian, best.residuals, spreads, self.scale.lengths, noise, shared_errors).widths
+
+    def _intervals(self, best: _Best, widths: Array) -> dict[str, Interval]:
+        """Return the interval of each parameter, given the half-widths in x."""
         intervals: dict[str, Interval] = {}
         for own, x, width, least, most in zip(self.free, best.x, widths, self.low, self.high):
             is_determined = width < (100 * max(1, own.step(x)) if own.unit else _WIDEST)

@@ -41,6 +41,8 @@ def options_text(curve: Curve, fit: Fit, inlet_file: str, output: str) -> str:
     if fit.best == "ade":
         options = {"model": "conservative", "alpha": 1}
     options |= {name: p[name] for name in ("capacity", "lambda", "velocity_x", "kappa") if name in p}
+    if "decay" in p:
+        options["decay"] = p["decay"]
     edges = _edges(length, velocity, kappa, end)
     duration = curve.release.duration
     height = p["gain"]

@@ -1,12 +1,12 @@
 """The least-squares search for a reach, which needs no starting values from the user.
 
-A point holds the six `Parameters`: alpha as it is, and the others as logarithms. The simplest model starts from a
-spread of travel times, and each richer model starts from variations on the best point of the one before.
+The simplest model starts from a spread of travel times, and each richer model starts from variations on the best point
+of the one before. `parameters.py` says what a point holds.
 """
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +14,10 @@ from scipy.optimize import least_squares
 
 from ..model.functions import Array
 from .curve import Curve
+from .parameters import ALPHA, CAPACITY, DECAY, GAIN, KAPPA, LAMBDA, VELOCITY, Constraints, parameters
 from .residuals import Residuals
-from .transform import Parameters, Transform
+from .transform import Transform
 
-NAMES = ("velocity_x", "kappa", "capacity", "lambda", "alpha", "gain")
-VELOCITY, KAPPA, CAPACITY, LAMBDA, ALPHA, GAIN = range(6)
-MODELS = {"ade": (0, 1, 5), "one_rate": (0, 1, 2, 3, 5), "power_law": (0, 1, 2, 3, 4, 5)}
 # The Fourier series may resolve the curve's rise with this many terms.
 _RESOLVED = 50
 # The search descends from this many of a model's starting points, which are those with the least misfit.
@@ -28,6 +26,8 @@ _TRIED = 3
 _SHORT_DESCENT = 12
 # The best of them then goes on for up to this many evaluations.
 _FULL_DESCENT = 80
+# A free rate of decay starts no lower than this over the travel time. From far below, a descent would not feel it.
+_SLOWEST_DECAY = 0.01
 
 
 class Found(NamedTuple):
@@ -42,27 +42,23 @@ class _LowEnough(Exception):
     """The sum of squares has fallen as far as was asked."""
 
 
-def parameters(point: Array) -> Parameters:
-    """Return the parameters at a point."""
-    return Parameters(*np.where(np.arange(6) == ALPHA, point, np.exp(point)).tolist())
-
-
 class Search:
     """The search for one curve, within bounds that lie many decades beyond any plausible value."""
 
-    def __init__(self, curve: Curve, residuals: str, fixed: Mapping[int, float], stride: int = 1) -> None:
-        """`fixed` holds entries of a point by their places. Only every `stride`-th row of the curve is used."""
+    def __init__(self, curve: Curve, residuals: str, stride: int = 1) -> None:
+        """Only every `stride`-th reading of the curve is used."""
         self.curve = curve
-        self.fixed = fixed
         self.end = float(curve.times[-1])
-        rows = slice((len(curve.times) - 1) % stride, None, stride)
-        self.observed = curve.values[rows]
-        self.residuals = Residuals(residuals, self.observed[:, None])
-        self.transform = Transform(curve.times[rows], curve.distance, curve.release, self._rise() / _RESOLVED)
+        readings = curve.readings.thinned(stride)
+        self.observed = readings.detected
+        self.residuals = Residuals(residuals, [readings])
+        self.finest = self._rise() / _RESOLVED  # The transform smooths any feature that is shorter than this time.
+        self.transform = Transform(readings.times, curve.distance, curve.release, self.finest)
         speed = math.log(curve.distance / self.end)
         length = math.log(curve.distance)
-        self.low = np.array([speed - 7, speed + length - 14, -12, -math.log(self.end) - 12, -1, -300])
-        self.high = np.array([speed + 16, speed + length + 16, 12, -math.log(self.end) + 16, 1, 300])
+        rate = -math.log(self.end)
+        self.low = np.array([speed - 7, speed + length - 14, -12, rate - 12, -1, -300, rate - 12])
+        self.high = np.array([speed + 16, speed + length + 16, 12, rate + 16, 1, 300, rate + 16])
 
     def _rise(self) -> float:
         """Return about the time that the curve takes to rise, but no less than that between two samples."""
@@ -71,27 +67,20 @@ class Search:
         low, high = np.searchsorted(highest, np.array([0.25, 0.75]) * highest[-1]).clip(1, len(times) - 1)
         return float(max(times[high] - times[low - 1], 1e-6 * self.end))
 
-    def free(self, model: str) -> list[int]:
-        """Return the places of a model's entries that are not fixed."""
-        return [i for i in MODELS[model] if i not in self.fixed]
-
-    def restricts(self, model: str) -> bool:
-        """Return whether something is fixed that this model lacks, so that it is no special case of richer ones."""
-        return bool(self.fixed.keys() - set(MODELS[model]))
-
     def model(self, point: Array) -> Array:
         """Return the model's curve at a point, as a column."""
         return self.transform(parameters(point))[:, None]
 
-    def jacobian(self, point: Array, free: list[int], model: Array) -> Array:
+    def jacobian(self, point: Array, constraints: Constraints, model: Array) -> Array:
         """Return the derivatives of the residuals in the free entries, given the `model` curve at the point."""
-        derivatives = self.transform.derivatives(parameters(point), free)[self.residuals.used[:, 0]]
-        return np.asarray(derivatives * self.residuals.slopes(model)[:, None])
+        tangents = constraints.tangents(point)
+        moving = np.flatnonzero(tangents.any(axis=1)).tolist()
+        return self.residuals.jacobian(model, self.transform.derivatives(parameters(point), moving) @ tangents[moving])
 
     def descend(
         self,
         start: Array,
-        free: list[int],
+        constraints: Constraints,
         evaluations: int = _FULL_DESCENT,
         enough: float = 0.0,
         near: Found | None = None,
@@ -101,16 +90,21 @@ class Search:
         A slow zone of a suitable size can make up for any gain. So, if another point is given as `near`, a penalty
         draws the gain towards that point's. It is as weak as one observation.
         """
+        free = constraints.free
+        point = constraints.completed(start)
         if not free:
-            return self._found(start)
-        point = start.copy()
+            return self._found(point)
         size = self.residuals.size
         last = {}
         penalty = math.sqrt(near.squares / len(self.observed)) if near else 0.0
         offset = start[free] - 1  # SciPy's first trust region is as large as the first x, so x starts at 1.
 
-        def residuals(x: Array) -> Array:
+        def move_to(x: Array) -> None:
             point[free] = x + offset
+            point[:] = constraints.completed(point)
+
+        def residuals(x: Array) -> Array:
+            move_to(x)
             last["model"] = self.model(point)
             found = self.residuals(last["model"])
             if found @ found < enough:
@@ -118,7 +112,7 @@ class Search:
             return np.append(found, penalty * (point[GAIN] - near.point[GAIN]) if near else 0.0) / size
 
         def jacobian(x: Array) -> Array:
-            return np.vstack([self.jacobian(point, free, last["model"]), penalty * np.equal(free, GAIN)]) / size
+            return np.vstack([self.jacobian(point, constraints, last["model"]), penalty * np.equal(free, GAIN)]) / size
 
         low = self.low[free] - offset
         high = self.high[free] - offset
@@ -128,46 +122,50 @@ class Search:
             best = least_squares(residuals, first, jacobian, (low, high), ftol=ftol, gtol=1e-14, max_nfev=evaluations)
         except (_LowEnough, ValueError):  # SciPy raises a ValueError if the start is not finite.
             return self._found(point)
-        point[free] = best.x + offset
+        move_to(best.x)
         return self._found(point)._replace(converged=best.status > 0)
 
     def _found(self, point: Array, model: Array | None = None) -> Found:
         residuals = self.residuals(self.model(point) if model is None else model)
         return Found(float(np.nan_to_num(residuals @ residuals, nan=np.inf)), point)
 
-    def best(self, model: str, simpler: Found | None) -> Found:
+    def best(self, constraints: Constraints, simpler: Found | None) -> Found:
         """Return the best fit of a model, given that of the next `simpler` one."""
-        starts = self._first_starts() if simpler is None else self._exchange_starts(model, simpler.point)
-        ranked = sorted((self._with_gain(start, model) for start in starts), key=lambda found: found.squares)
+        has_power_law = ALPHA in constraints.entries
+        starts = self._first_starts() if simpler is None else self._exchange_starts(has_power_law, simpler.point)
+        ranked = sorted((self._with_gain(start, constraints) for start in starts), key=lambda found: found.squares)
         tried = [found.point for found in ranked[:_TRIED]]
         # A poor rate leads to a false minimum, so the best start of each rate is tried.
-        if simpler and model == "one_rate":
+        if simpler and not has_power_law and LAMBDA in constraints.free:
             tried = list({found.point[LAMBDA]: found.point for found in ranked[::-1]}.values())
-        free = self.free(model)
-        candidates = [self.descend(point, free, _SHORT_DESCENT, near=simpler) for point in tried]
-        if simpler and not self.fixed.keys() & {CAPACITY, LAMBDA, ALPHA}:
-            candidates.append(self._found(self.embedded(simpler.point)))
+        candidates = [self.descend(point, constraints, _SHORT_DESCENT, near=simpler) for point in tried]
+        if simpler:
+            candidates.append(self._found(self.embedded(simpler.point, constraints)))
         found = min(candidates, key=lambda found: found.squares)
         for _ in range(2 if simpler else 1):  # The penalty weakens as the misfit falls.
             near = simpler and Found(found.squares, simpler.point)
-            found = self.descend(found.point, free, near=near)
+            found = self.descend(found.point, constraints, near=near)
         return found
 
-    def embedded(self, point: Array) -> Array:
-        """Return a simpler model's point, moved within the bounds of the richer models."""
-        return np.asarray(np.clip(point, self.low, self.high))
+    def embedded(self, point: Array, constraints: Constraints) -> Array:
+        """Return a point with its free entries moved within their bounds, and with the constraints met."""
+        point = point.copy()
+        free = constraints.free
+        point[free] = np.clip(point[free], self.low[free], self.high[free])
+        return constraints.completed(point)
 
-    def _with_gain(self, start: Array, model: str) -> Found:
-        """Return a starting point with the fixed entries put in, and with the gain that fits best."""
-        point = self.embedded(start) if model != "ade" else start.copy()
-        point[GAIN] = 0
-        for i in self.fixed.keys() & MODELS[model]:
-            point[i] = self.fixed[i]
+    def _with_gain(self, start: Array, constraints: Constraints) -> Found:
+        """Return a starting point that meets the constraints, with the gain or the decay that gives the best height."""
+        point = self.embedded(start, constraints)
         curve = self.model(point)
-        if GAIN not in self.fixed:
-            gain = max(curve[:, 0] @ self.observed, 1e-100) / max(curve[:, 0] @ curve[:, 0], 1e-100)
-            point[GAIN] = math.log(gain)
-            curve = gain * curve
+        ratio = max(curve[:, 0] @ self.observed, 1e-100) / max(curve[:, 0] @ curve[:, 0], 1e-100)
+        if GAIN in constraints.free:
+            point[GAIN] += math.log(ratio)
+            return self._found(point, ratio * curve)
+        if DECAY in constraints.free:
+            rate = math.exp(point[VELOCITY]) / self.curve.distance
+            point[DECAY] = math.log(max(math.exp(point[DECAY]) - rate * math.log(ratio), _SLOWEST_DECAY * rate))
+            return self._found(point)
         return self._found(point, curve)
 
     def _first_starts(self) -> Iterator[Array]:
@@ -181,26 +179,29 @@ class Search:
         shapes += itertools.product(np.geomspace(max(peak, 1e-3 * self.end) / 30, 2 * self.end, 10), (2, 30))
         for lag, peclet in shapes:
             velocity = curve.distance / lag
-            yield np.array([math.log(velocity), math.log(velocity * curve.distance / peclet), -np.inf, 0, -1, 0])
+            yield np.array(
+                [math.log(velocity), math.log(velocity * curve.distance / peclet), -np.inf, 0, -1, 0, -np.inf]
+            )
 
-    def _exchange_starts(self, model: str, simpler: Array) -> Iterator[Array]:
+    def _exchange_starts(self, has_power_law: bool, simpler: Array) -> Iterator[Array]:
         """Yield starting points with several kinds of exchange, whose curves stay near that of the simpler model."""
         # At a low Peclet number the simpler model may have given up the flow, and no search would find it again.
         simpler = simpler.copy()
         simpler[VELOCITY] = max(simpler[VELOCITY], simpler[KAPPA] - math.log(1.5 * self.curve.distance))
         rate = math.exp(simpler[VELOCITY]) / self.curve.distance
-        if model == "one_rate":
+        if not has_power_law:
             for capacity, exchanges in itertools.product((0.03, 0.15, 0.6, 3), (0.3, 2, 12, 60)):
                 delayed = capacity * exchanges / (2 + exchanges)  # This part of the capacity delays the peak.
                 change = [math.log1p(delayed), -0.3 * math.log1p(capacity * exchanges)]
-                yield np.array([*(simpler[:2] + change), math.log(capacity), math.log(exchanges * rate), -1, 0])
+                exchange = [math.log(capacity), math.log(exchanges * rate), -1]
+                yield np.array([*(simpler[:2] + change), *exchange, 0, simpler[DECAY]])
             return
         for alpha, slower in ((-0.8, 0.2), (-0.3, 0.8), (0.2, 1.5), (0.5, 3), (0.7, 2)):
             # The exchange stays as strong at the old rate.
             old = math.exp(min(simpler[LAMBDA], math.log(30 * rate)))
             new = old * math.exp(-slower)
             capacity = max(math.exp(simpler[CAPACITY]), 0.02) * old / 2 / (new * ((1 + old / new) ** alpha - 1) / alpha)
-            yield np.array([*simpler[:2], math.log(capacity), math.log(new), alpha, 0])
+            yield np.array([*simpler[:2], math.log(capacity), math.log(new), alpha, 0, simpler[DECAY]])
 
 
 def _half_way(times: Array, values: Array) -> float:

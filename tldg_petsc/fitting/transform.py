@@ -4,8 +4,10 @@ At the distance x, the transform is that of the inlet times exp(-2 S x / (v + sq
 
     S = s + R lambda ((1 + s/lambda)^alpha - 1) / alpha.
 
-It is inverted by a Fourier series along the Bromwich line, as by Dubner and Abate. That works at any Peclet number,
-which Talbot's contour does not.
+If the tracer decays at the rate k in all zones, s + k takes the place of s in S.
+
+The transform is inverted by a Fourier series along the Bromwich line, as by Dubner and Abate. That works at any
+Peclet number, which Talbot's contour does not.
 """
 
 import math
@@ -40,6 +42,7 @@ class Parameters(NamedTuple):
     lambda_: float
     alpha: float
     gain: float
+    decay: float = 0.0
 
 
 class Release(NamedTuple):
@@ -83,7 +86,7 @@ class Transform:
 
     def derivatives(self, p: Parameters, wanted: list[int]) -> Array:
         """Return a column for each `wanted` place in p: the derivative in alpha, or in any other's logarithm."""
-        s = self.s[: self._count(p)]
+        s = self.s[: self._count(p)] + p.decay
         x = self.distance
         exchange = _exchange(p, s)
         symbol = s + exchange
@@ -92,6 +95,7 @@ class Transform:
         by_symbol = -x / root
         by_velocity = -exponent * p.velocity_x / root
         factors = [by_velocity, -by_velocity - by_symbol * symbol, by_symbol * exchange, 0.0, 0.0, 1.0]
+        factors.append(by_symbol * p.decay)
         if p.capacity:
             logarithm = log1p(s / p.lambda_)
             power = p.capacity * p.lambda_ + p.alpha * exchange
@@ -99,10 +103,12 @@ class Transform:
             # Near alpha = 0 the exact form cancels.
             by_alpha = (power * logarithm - exchange) / p.alpha if abs(p.alpha) > 1e-5 else exchange * logarithm / 2
             factors[4] = by_symbol * by_alpha
+            factors[6] = by_symbol * p.decay * (1 + power / (s + p.lambda_))
         curve = p.gain * self.inlet[: len(s)] * np.exp(exponent)
         return self._inverted(np.array([curve * factors[i] for i in wanted])).T
 
     def _exponent(self, p: Parameters, s: Array) -> Array:
+        s = s + p.decay
         symbol = s + _exchange(p, s)
         return np.asarray(
             -2 * self.distance * symbol / (p.velocity_x + np.sqrt(p.velocity_x**2 + 4 * p.kappa * symbol))

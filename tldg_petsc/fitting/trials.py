@@ -11,7 +11,6 @@ import numpy as np
 from ..adaptivity.search import choose_cells
 from ..diagnostics.second_solve import LOOSEST_STEP_TOL, Abandoned, Tolerances, compare
 from ..errors import InputError, RunError
-from ..io.measured.columns import Measured
 from ..io.result_layout import series_layout
 from ..job import Job
 from ..model.functions import Array
@@ -23,6 +22,7 @@ from ..runtime.parallel import MPI, Comm, cleanup_stack, collective_errors, with
 from .cells import ChosenCells
 from .free import Free, with_values
 from .levels import for_times
+from .observations import Observations
 
 T = TypeVar("T")
 
@@ -59,7 +59,7 @@ class Trials:
         entries: Entries,
         base: Settings,
         free: Sequence[Free],
-        data: Measured,
+        data: Observations,
         comm: Comm,
         stop: Callable[[], bool],
     ) -> None:
@@ -68,7 +68,7 @@ class Trials:
         self.times = data.times
         self.comm = comm
         self.stop = stop
-        self.series = series_for(data, base.prefixes, len(base.output.probes), series_layout(base))
+        self.series = series_for(data.record, base.prefixes, len(base.output.probes), series_layout(base))
         self.count = 0
         self.settings = base  # These have the present cells.
         self._cells = ChosenCells()

@@ -3,13 +3,16 @@
 Along each curve, the errors are taken as white noise plus a first-order autoregression. Each such mixture on a grid is
 weighted by its restricted likelihood (REML), which allows for what the fit itself has absorbed. For a mixture with the
 correlation matrix C, the estimates' covariance is the sandwich (J^T J)^-1 J^T C J (J^T J)^-1.
+
+An error that many readings share, such as that of an estimated background, is propagated separately, and its effect is
+added in quadrature.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, orth
 from scipy.optimize import brentq
 from scipy.special import stdtr
 
@@ -18,8 +21,9 @@ from ..model.functions import Array
 _LEVEL = 0.95
 # The grid has these fractions of the variance that are correlated.
 _CORRELATED_FRACTIONS = (1.0, 0.8, 0.4, 0.1)
-# It has this many lengths of correlation, from half a sample to a third of a curve.
+# It has this many lengths of correlation, from half a sample to this fraction of a curve.
 _LENGTHS = 9
+_LONGEST = 1 / 3
 # This is the prior weight of no correlation at all.
 _WHITE = 0.3
 # An inflation of the variance below this factor is put down to chance.
@@ -30,54 +34,73 @@ _SINGULAR = 1e-9
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """The uncertainty of each parameter, by the linearised model."""
+    """The uncertainty of each quantity, by the linearised model."""
 
-    widths: Array  # These are the intervals' half-widths, which are huge for a parameter with no effect of its own.
+    widths: Array  # These are the intervals' half-widths, which are huge for a quantity with no effect of its own.
     rises: Array  # At the ends, the sum of squares has risen by this much, once the other parameters are fitted again.
     inflation: float  # A typical variance is this many times what independent errors would give.
 
 
 def uncertainty(
-    jacobian: Array, residuals: Array, spreads: Array, lengths: Sequence[int], noise: float = 0.0
+    jacobian: Array,
+    residuals: Array,
+    spreads: Array,
+    lengths: Sequence[int],
+    noise: float = 0.0,
+    shared_errors: Array | None = None,
+    gradients: Array | None = None,
+    longest: float = _LONGEST,
 ) -> Uncertainty:
-    """Return the uncertainty of a fit.
+    """Return the uncertainty of a fit's parameters, or of the quantities that have these `gradients` as columns.
 
-    `spreads` are the relative sizes of the errors, `lengths` are the numbers of values in the curves, and `noise` is
-    the relative error of the Jacobian.
+    `spreads` are the relative sizes of the errors, and are 0 for values that tell nothing. `lengths` are the numbers
+    of values in the curves, and `noise` is the relative error of the Jacobian. Each column of `shared_errors` is the
+    change in the residuals at the end of the 95% interval of an error that they have in common. The errors may be
+    correlated over the fraction `longest` of a curve.
     """
-    count, free = jacobian.shape
-    norms = np.linalg.norm(jacobian, axis=0).clip(min=1e-100)
-    basis, values, right_vectors = np.linalg.svd(jacobian / norms, full_matrices=False)
-    # These parameters are part of a combination that has no effect.
-    lost = np.abs(right_vectors[values <= noise]).max(axis=0, initial=0) > 0.1
-    # This is the derivative of each estimate with respect to each residual.
-    influence = basis @ (right_vectors / values.clip(min=_SINGULAR)[:, None]) / norms
-    plain = np.sum(influence**2, axis=0)
-    size = float(np.linalg.norm(residuals))
+    total, free = jacobian.shape
+    gradients = np.eye(free) if gradients is None else gradients
+    kept = spreads > 0
+    count = int(kept.sum())
     if count <= free:
-        return Uncertainty(np.full(free, 1e100), np.full(free, 1e100), 1.0)
-    residuals = residuals / (size or 1.0)
-    starts = np.cumsum(lengths)[:-1]
+        return Uncertainty(np.full(gradients.shape[1], 1e100), np.full(gradients.shape[1], 1e100), 1.0)
+    ends = np.cumsum(kept)[np.cumsum(lengths) - 1]
+    norms = np.linalg.norm(jacobian[kept], axis=0).clip(min=1e-100)
+    basis, values, right_vectors = np.linalg.svd(jacobian[kept] / norms, full_matrices=False)
+    components = right_vectors @ (gradients / norms[:, None])
+    # These quantities are part of a combination that has no effect.
+    lost = np.abs(components[values <= noise]).max(axis=0, initial=0) > 0.1 * np.linalg.norm(components, axis=0)
+    # This is the derivative of each estimate with respect to each residual.
+    influence = basis @ (components / values.clip(min=_SINGULAR)[:, None])
+    plain = np.sum(influence**2, axis=0)
+    size = float(np.linalg.norm(residuals[kept]))
+    spreads = spreads[kept]
+    shared = np.empty((count, 0)) if shared_errors is None else shared_errors[kept]
+    shared = shared[:, shared.any(axis=0)]
+    # The trace of a shared error in the residuals must not be counted again, as a correlation of the noise.
+    explained = basis
+    if free < free + shared.shape[1] < count - 1:
+        explained = orth(np.column_stack([basis, shared / np.linalg.norm(shared, axis=0)]), rcond=1e-6)
+    standardised = residuals[kept] / (size or 1.0) / spreads
     weights = []
     variances = []
-    for prior, fraction, correlation in _mixtures(max(lengths)):
-        errors = _Errors(count, starts, fraction, correlation)
-        likelihood, scale = errors.restricted_likelihood(
-            basis * (spreads.mean() / spreads[:, None]), residuals / spreads
-        )
+    for prior, fraction, correlation in _mixtures(longest * np.diff(ends, prepend=0).max()):
+        errors = _Errors(count, ends[:-1], fraction, correlation)
+        likelihood, scale = errors.restricted_likelihood(explained * (spreads.mean() / spreads[:, None]), standardised)
         weights.append(np.log(prior) + likelihood)
         variances.append(scale * errors.quadratic(influence * spreads[:, None]))
     posterior = np.exp(np.array(weights) - max(weights))
     posterior /= posterior.sum()
     widths = size * np.array([_width(posterior, own, count - free) for own in np.sqrt(variances).T])
+    widths = np.hypot(widths, np.linalg.norm(shared.T @ influence, axis=0))
     widths[lost] = 1e100
-    inflation = float(np.median(posterior @ np.array(variances) / plain)) * (count - free)
+    inflation = float(np.median(posterior @ np.array(variances) / plain)) * (total - free)
     return Uncertainty(widths, widths**2 / plain, inflation if inflation > _FELT else 1.0)
 
 
-def _mixtures(length: int) -> list[tuple[float, float, float]]:
+def _mixtures(longest: float) -> list[tuple[float, float, float]]:
     """Return each mixture's prior weight, its correlated fraction, and the correlation of neighbours in that."""
-    correlations = np.exp(-1 / np.geomspace(0.5, max(1, length / 3), _LENGTHS))
+    correlations = np.exp(-1 / np.geomspace(0.5, max(1, longest), _LENGTHS))
     prior = (1 - _WHITE) / (_LENGTHS * len(_CORRELATED_FRACTIONS))
     return [
         (_WHITE, 0.0, 0.0),

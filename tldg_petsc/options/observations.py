@@ -8,55 +8,47 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..io.measured.columns import Measured, read_measured
-from ..io.measured.window import moment
+from ..io.measured.reader import read_measured
+from ..io.measured.record import Measured
+from ..io.measured.selection import Columns, Selection
+from ..model.problem import AT_PROBES
 from .tabulation import from_arrays, split_source
 
-Columns = str | Sequence[str | int] | None
+# These series describe the run itself, so no measurement can be compared with them.
+_NOT_MEASURABLE = re.compile(r"time|steps|iterations|corrected_.*")
+# A column goes with one of these series if it merely has its name. Any other needs SERIES=COLUMN.
+_BY_NAME_ALONE = re.compile(r".*(mass|flux_.*|probe_\d+)")
 
 
-def measured_from(source: Any, label: str, columns: Columns = None, several: bool = False, order: str = "") -> Measured:
+def measured_from(source: Any, label: str, selection: Selection, columns: Columns) -> Measured:
     """Return the measurements in `source`: FILE, FILE:COLUMNS, a pair of arrays, or a pandas Series or DataFrame.
 
-    Columns that are named after the file override `columns`. A file may have `several` columns of values only if that
-    is set, and `order` says whether the day or the month comes first in its dates.
+    What follows the name of a file overrides the `columns`, and they override the `selection`.
     """
     if not isinstance(source, str | os.PathLike):
         if columns and hasattr(source, "columns"):
-            source = _select_columns(source, columns, label)
-        return from_arrays(source, label)
-    path, named_columns = split_source(source)
+            return _from_frame(source, columns, label)
+        return from_arrays(source, label, selection.interval)
+    path, own_columns = split_source(source)
     file_label = path if label == "curve" else label  # The curve of a fit has no option, so messages name its file.
-    return read_measured(Path(path).expanduser(), file_label, named_columns or columns, several, order)
+    selection = selection.with_columns(columns, "--columns").with_columns(own_columns, file_label)
+    return read_measured(Path(path).expanduser(), file_label, selection)
 
 
-def _select_columns(frame: Any, columns: str | Sequence[str | int], label: str) -> Any:
-    """Return a DataFrame that has the first of the named columns as its index, and the others as its values."""
-    names = columns.split(",") if isinstance(columns, str) else columns
-    time, *values = names
-    if missing := set(names) - set(frame.columns):
-        name = next(iter(missing))
-        raise InputError(f"{label}: it has no column {name}. Choose among {', '.join(map(str, frame.columns))}.")
-    return frame.set_index(time)[values]
-
-
-def read_observed(source: Any, columns: Columns, start: Any, until: Any, background: float) -> Measured:
-    """Return the measurements from `start` to `until`, with times counted from the start and the background removed."""
-    data = measured_from(source, "--observed", columns, several=True)
-    origin = data.times[0] if data.clock else 0.0
-    if start is not None:
-        origin = moment(start, data, "--start")
-    end = data.times[-1] if until is None else moment(until, data, "--until", origin)
-    kept = (data.times >= origin) & (data.times <= end)
-    if not kept.any() or data.times[kept][-1] == origin:
-        raise InputError("--observed: it has no time after the start. Check --start and --until.")
-    if data.clock and start is None:
-        note = "--observed: the run is taken to begin at its first row. If it does not, give that time with --start."
-        data = replace(data, notes=(*data.notes, note))
-    name = "t (s)" if data.clock else data.time_name
-    return replace(
-        data, times=data.times[kept] - origin, values=data.values[kept] - background, time_name=name, clock=""
-    )
+def _from_frame(frame: Any, columns: str | Sequence[str | int], label: str) -> Measured:
+    """Return the named columns of a DataFrame. The first holds the times, unless it is the only one."""
+    series = []
+    names = []
+    for word in columns.split(",") if isinstance(columns, str) else columns:
+        own, _, name = ("", "", word) if word in frame.columns else str(word).rpartition("=")
+        if name not in frame.columns:
+            raise InputError(f"{label}: it has no column {name}. Choose among {', '.join(map(str, frame.columns))}.")
+        series.append(own)
+        names.append(name)
+    if len(names) > 1 and not series[0]:
+        frame = frame.set_index(names.pop(0))
+        del series[0]
+    return replace(from_arrays(frame[names], label), series=tuple(series))
 
 
 def series_for(
@@ -64,24 +56,32 @@ def series_for(
 ) -> list[tuple[str, int | None]]:
     """Return the series that each column of the data is compared with, and the probe's index if it is a probe.
 
-    A column that is named after a series, such as mass or probe_0, goes with that series. The other columns go with
-    the probes in turn. There are `points` probes for each species, whose series' names begin with one of `prefixes`.
+    A column goes with the series that the user has matched it to, or else with one that it is named after, such as
+    mass or probe_0. The other columns go with the probes in turn. There are `points` probes for each species, whose
+    series' names begin with one of `prefixes`.
     """
-    probes = [(f"{prefix}probes", i) for prefix in prefixes for i in range(points)]
-    by_name: dict[str, tuple[str, int | None]] = {f"{name[:-1]}_{i}".lower(): (name, i) for name, i in probes}
+    known: dict[str, tuple[str, int | None]] = {}
     for name in series:
-        if re.search("(?<!corrected_)mass$|flux_", name):
-            by_name[name.lower()] = name, None
-        elif name.endswith("immobile_probes"):
-            by_name |= {f"{name[:-1]}_{i}".lower(): (name, i) for i in range(points)}
-    # A unit in brackets is not part of a column's name.
-    names = [re.split(r"\s*[(\[]", name)[0].lower() for name in data.names] or [""] * data.values.shape[1]
-    unnamed = [name for name in names if name not in by_name]
-    if unnamed and len(unnamed) != len(probes):
+        if _NOT_MEASURABLE.fullmatch(name):
+            continue
+        if name in (prefix + own for prefix in prefixes for own in AT_PROBES):
+            known |= {f"{name[:-1]}_{i}".lower(): (name, i) for i in range(points)}
+        else:
+            known[name.lower()] = name, None
+    count = data.values.shape[1]
+    matched: list[tuple[str, int | None] | None] = []
+    for name, chosen in zip(data.names or [""] * count, data.series or [""] * count):
+        if chosen and chosen.lower() not in known:
+            raise InputError(f"--columns: the run has no series {chosen}. Choose among {', '.join(known)}.")
+        bare = re.split(r"\s*[(\[]", name)[0].lower()  # A unit in brackets is not part of a column's name.
+        matched.append(known.get(chosen.lower() or (bare if _BY_NAME_ALONE.fullmatch(bare) else "")))
+    probes = [(f"{prefix}probes", i) for prefix in prefixes for i in range(points)]
+    if matched.count(None) not in (0, len(probes)):
         each = " for each species" if any(prefixes) else ""
         raise InputError(
-            f"--observed: it has {len(unnamed)} column(s) of values, and -tldg_probes records {len(probes)} curve(s). "
-            f"Give one column for each probe{each}; or name each column after a series: {', '.join(by_name)}."
+            f"--observed: it has {matched.count(None)} column(s) of values, and -tldg_probes records {len(probes)} "
+            f"curve(s). Give one column for each probe{each}; or match each column to a series, as in --columns "
+            f"1,{next(iter(known))}=2. The series are {', '.join(known)}."
         )
     remaining_probes = iter(probes)
-    return [by_name[name] if name in by_name else next(remaining_probes) for name in names]
+    return [own or next(remaining_probes) for own in matched]

@@ -19,7 +19,7 @@ from ..errors import InputError
 from ..io.arrays import find_file
 from ..io.text import TYPOGRAPHY, read_text
 from .spelling import INCLUDES, check_name
-from .table import OPTIONS, PREFIX, RESERVED, option_of, plain_name
+from .table import OPTIONS, PREFIX, RESERVED, TABLE_OPTIONS, option_of, plain_name
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,8 @@ def gather(arguments: Sequence[str], environment: Mapping[str, str] | None = Non
     for argument in arguments:
         # Typographic dashes and quotes are replaced only in an option, since a file's name may really contain them.
         plain = argument.translate(TYPOGRAPHY)
+        if plain.partition("=")[0] in (f"--{name}" for name in TABLE_OPTIONS):  # These are spelt as in `tldg fit`.
+            plain = f"-{PREFIX}{plain[2:]}"
         words.append(plain if _OPTION_WORD.fullmatch(plain) else argument)
     explicit = list(_from_words(words, ""))
     return merge(explicit, environment_entries(environment, explicit) if environment is not None else [])

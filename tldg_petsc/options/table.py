@@ -89,6 +89,10 @@ SECTIONS = {
         Option("source_rate", "expressions", "what each point releases per unit time; may use t. Give one rate, or one "
                "for each point, separated by ;", "1"),
         Option("constants", "definitions", "names that every expression and number may use, as in k=0.3, T=2"),
+        Option("sheet", "word", "the sheet that tables are read from, in workbooks; also written --sheet",
+               absent="the only one with a table"),
+        Option("interval", "number", "the time between the rows of tables that have no times; also written --interval",
+               interval=POSITIVE),
         Option("exact", "expression", "exact solution, to report the error; may use t", restart="free"),
     ),
     "Porous media and streams": (
@@ -220,12 +224,14 @@ _OPTIONS_AND_TEMPLATES = {name: option for section in SECTIONS.values() for opti
 # The rows that hold NAME are templates for the boundaries of a mesh, and are not options themselves.
 OPTIONS = {name: option for name, option in _OPTIONS_AND_TEMPLATES.items() if "NAME" not in name}
 POROUS_OPTIONS = [name for option in SECTIONS["Porous media and streams"] for name in option.names]
+TABLE_OPTIONS = ("sheet", "interval")  # These say how to read every table of a run.
 # No species may be named after these options. Options that are newer than species and constants are left out, so that
 # adding an option does not invalidate the names in existing files.
 RESERVED = OPTIONS.keys() - {
     "writer",
     "step_monitor",
     "immobile_field",
+    *TABLE_OPTIONS,
     *(name for option in SECTIONS["Accuracy in space"] for name in option.names),
     *POROUS_OPTIONS,
 }
@@ -237,7 +243,7 @@ SPECIES_OPTIONS = [
     for section in ("Memory", "Equation", "Porous media and streams", "Boundaries")
     for option in SECTIONS[section]
     for name in option.names
-    if name in OPTIONS and name not in ("species", "constants")
+    if name in OPTIONS and name not in ("species", "constants", *TABLE_OPTIONS)
 ]
 
 

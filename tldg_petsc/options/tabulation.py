@@ -10,11 +10,14 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.arrays import find_file
-from ..io.measured.columns import Measured, read_measured
+from ..io.measured.reader import read_measured
+from ..io.measured.record import Measured
+from ..io.measured.selection import Selection
+from ..io.measured.times import Calendar
 from ..model.functions import Array
 from ..model.tabulated import Tabulated
 
-_SUFFIXES = "csv|tsv|txt|dat|asc|prn|tab|log|out|obs|xy|xlsx|xlsm|xls|ods"
+_SUFFIXES = "csv|tsv|txt|dat|asc|prn|tab|log|out|obs|xy|xlsx|xlsm|xls|ods|mat|lev|xle|cdf"
 _TABLE_FILE = re.compile(rf"(?P<path>.+\.(?:{_SUFFIXES}))(?::(?P<columns>.+))?", re.IGNORECASE)
 # A table may fall short of either end of the run by this fraction of its length without a warning. That allows for
 # rounding in the times.
@@ -53,6 +56,11 @@ def is_series(value: Any) -> bool:
     return hasattr(value, "iloc") and np.ndim(value) == 1
 
 
+def names_matlab_columns(value: Any) -> bool:
+    """Return whether a value is FILE.mat:COLUMNS with a list of columns. With one name, it is the array of a field."""
+    return isinstance(value, str) and re.search(r"(?i)\.mat:.*[,=]", value) is not None
+
+
 def split_source(source: str | os.PathLike[str]) -> tuple[str, str | None]:
     """Split FILE:COLUMNS into the file and the columns, which are None if they are not named."""
     text = os.fspath(source).strip()
@@ -60,16 +68,16 @@ def split_source(source: str | os.PathLike[str]) -> tuple[str, str | None]:
     return (match["path"], match["columns"]) if match else (text, None)
 
 
-def read_table(value: Any, label: str, folder: Path, warnings: list[str]) -> Tabulated:
+def read_table(value: Any, label: str, folder: Path, defaults: Selection, warnings: list[str]) -> Tabulated:
     """Return the function of time that a table gives, and append any notes on its rows to `warnings`.
 
-    Dates and times of day become seconds since the first row.
+    Dates and times of day become seconds since the first row. What follows a file's name overrides the `defaults`.
     """
     if isinstance(value, Tabulated):
         return value
     if isinstance(value, str | os.PathLike):
         path, columns = split_source(value)
-        measured = read_measured(find_file(path, folder), label, columns)
+        measured = read_measured(find_file(path, folder), label, defaults.with_columns(columns, label))
     else:
         measured = from_arrays(value, label)
     warnings += measured.notes
@@ -77,17 +85,20 @@ def read_table(value: Any, label: str, folder: Path, warnings: list[str]) -> Tab
     return tabulated(measured.times - origin, measured.values[:, 0], label)
 
 
-def from_arrays(value: Any, label: str) -> Measured:
+def from_arrays(value: Any, label: str, interval: float | None = None) -> Measured:
     """Return the measurements in a pair of times and values, or in a pandas Series or DataFrame indexed by time.
 
-    Dates and durations are converted to seconds, and missing values to NaN.
+    Dates and durations are converted to seconds, and missing values to NaN. With an `interval` between the rows, the
+    value holds only the readings.
     """
     names: tuple[str, ...] = ()
     zone = None
     if hasattr(value, "iloc"):
         names = tuple(map(str, getattr(value, "columns", ())))
-        value = (value.index, value)
+        value = value if interval else (value.index, value)
     try:
+        if interval:
+            value = (interval * np.arange(len(value)), value)
         times, values = value
         if getattr(getattr(times, "dt", times), "tz", None):
             # All the times take the first one's offset from UTC, so that a change to summer time leaves no gap.
@@ -109,7 +120,8 @@ def from_arrays(value: Any, label: str) -> Measured:
     if times.ndim != 1 or values.shape[:1] != times.shape or values.ndim > 2:
         raise InputError(f"{label}: there are {times.size} times and {values.size} values. Give one value for each.")
     columns = values if values.ndim == 2 else values[:, None]
-    return replace(Measured.tidied(times, columns, label, names, "date" if dated else ""), zone=zone)
+    record = Measured.of_arrays(times, columns, names, "date" if dated else "")
+    return replace(record, calendar=Calendar(zone=zone)).tidied(label)
 
 
 def tabulated(times: Array, values: Array, label: str) -> Tabulated:

@@ -16,6 +16,7 @@ from ..expressions.python_functions import PythonFunction
 from ..expressions.spelling import NAME
 from ..expressions.tree import Node
 from ..io.arrays import ARRAY_FILE, CellArray, MeshArray
+from ..io.measured.selection import Selection
 from ..mesh.source import MeshSource
 from ..model.functions import AXES, Array, CellValues, Field, Function
 from ..model.subdivision import Subdivided, Subdivision
@@ -25,7 +26,7 @@ from .lists import is_ragged, names_a_file, read_numbers, split_groups
 from .petsc import is_viewer_option
 from .reader import Entries, Entry
 from .table import OPTIONS, PREFIX, option_of
-from .tabulation import has_shape_of_field, is_table, read_table
+from .tabulation import has_shape_of_field, is_table, names_matlab_columns, read_table
 
 FROM_PYTHON = "<python>"  # The stored options hold this in place of a function or an array that Python gave.
 _FLAGS = {**dict.fromkeys(("", "1", "true", "yes", "on"), True), **dict.fromkeys(("0", "false", "no", "off"), False)}
@@ -266,8 +267,9 @@ class Values:
             raise self.error(name, f"a table is a function of t, which this option cannot be. {cure}")
         origin = entry.value if isinstance(entry.value, str | os.PathLike) else FROM_PYTHON
         self.record(name, entry.stands_for or origin)
+        defaults = Selection(sheet=self.get("sheet") or "", interval=self.get("interval"))
         if name not in self.tables:
-            self.tables[name] = read_table(entry.value, entry.label, entry.folder, self.warnings)
+            self.tables[name] = read_table(entry.value, entry.label, entry.folder, defaults, self.warnings)
         return self.tables[name]
 
     def field(self, name: str, cells: tuple[int, ...], flow_axis: int | None = None, also: Sequence[str] = ()) -> Field:
@@ -281,7 +283,7 @@ class Values:
         source = os.fspath(entry.value) if isinstance(entry.value, os.PathLike) else entry.value
         if isinstance(source, CellValues):
             self.record(name, entry.stands_for)
-        elif isinstance(source, str) and ARRAY_FILE.fullmatch(source):
+        elif isinstance(source, str) and ARRAY_FILE.fullmatch(source) and not names_matlab_columns(source):
             self.record(name, source)
         elif is_table(source) and not has_shape_of_field(source, cells, flow_axis):
             return self.function(name, space, also)

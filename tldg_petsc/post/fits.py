@@ -14,9 +14,18 @@ _MOST_POINTS = 3000
 
 
 def draw_fit(
-    times: Array, observed: Array, models: Mapping[str, Array], names: Sequence[str], time_unit: str, quantity: str
+    times: Array,
+    observed: Array,
+    censored: Array,
+    models: Mapping[str, Array],
+    names: Sequence[str],
+    time_unit: str,
+    quantity: str,
 ) -> Any:
-    """Return the figure. Each array has a column for each of the `names`, and the first model is the best."""
+    """Return the figure. Each array has a column for each of the `names`, and the first model is the best.
+
+    A reading that is `censored` is drawn as a triangle at its limit, and has no residual.
+    """
     figure = matplotlib().figure.Figure((10, 5.2))
     places = {"left": 0.08, "right": 0.985, "top": 0.97, "bottom": 0.095, "wspace": 0.2, "hspace": 0.08}
     grid = figure.add_gridspec(2, 2, height_ratios=(2.4, 1), **places)
@@ -24,10 +33,15 @@ def draw_fit(
     rows = slice(None, None, 1 + len(times) // _MOST_POINTS)
     t = times[rows]
     several = observed.shape[1] > 1
-    for i, values in enumerate(observed[rows].T):
+    for i, values in enumerate(np.where(censored, np.nan, observed)[rows].T):
         dots = {"linestyle": "", "marker": "o", "markersize": 3, "markerfacecolor": "none", "markeredgewidth": 0.7}
+        colour = f"C{i}" if several else "0.35"
+        below = censored[rows, i]
         for axes in (linear, log):
-            axes.plot(t, values, color=f"C{i}" if several else "0.35", label=plain(names[i]), **dots)
+            axes.plot(t, values, color=colour, label=plain(names[i]), **dots)
+            if below.any():
+                label = None if several else "below this limit"
+                axes.plot(t[below], observed[rows, i][below], color=colour, label=label, **dots | {"marker": "v"})
         for j, (name, curves) in enumerate(models.items()):
             style = {"color": f"C{i if several else j}", "linestyle": _STYLES[j], "zorder": 5 - j}
             for axes in (linear, log):
@@ -36,7 +50,7 @@ def draw_fit(
             residual.plot(t[known], (values - curves[rows, i])[known], linewidth=0.8, **style)
     label = f"$t$ ({plain(time_unit)})" if time_unit else "$t$"
     linear.set(ylabel=plain(quantity), xticklabels=[])
-    named = linear.lines[:: 2 if several else 1]
+    named = [line for line in linear.lines if not line.get_label().startswith("_child")]
     # Without the space, matplotlib would drop a label that begins with an underscore.
     linear.legend(named, [f" {line.get_label()}" for line in named], frameon=False)
     residual.axhline(0, color="0.3", linewidth=0.6)

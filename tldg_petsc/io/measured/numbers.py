@@ -8,7 +8,7 @@ import numpy as np
 from ...model.functions import Array
 
 # Loggers and data formats commonly write these numbers for a missing value.
-SENTINELS = (-999, -999.9, -999.99, -999.25, -6999, -7999, -9999, -9999.9, -9999.99, -99999, -999999)
+SENTINELS = (-999, -999.9, -999.99, -999.25, -6999, -7999, -9999, -9999.9, -9999.99, -99999, -999999, -(2**31))
 _MISSING = re.compile(
     r"|-+|\.|\?|[-+]?(nan|inf|infinity)|n\.?/?a\.?|n\.?d\.?|null|none|missing|nat|#[a-z/0]+[!?]?", re.I
 )
@@ -17,6 +17,12 @@ _GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}([{groups} ']\d{{3}})+(\{mark}\d*)?" for
 _NUMBER = re.compile("|".join([_PLAIN, *_GROUPED.values()]), re.ASCII)
 # In such a number, the mark could be a decimal one, or could separate thousands.
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# A reading may be written as lying below a limit, as in <0.01, or as a percentage.
+_READING = re.compile(rf"(?P<below>(?:<=?|\u2264)\s*)?(?P<number>{_NUMBER.pattern})(?:\s*%)?", re.ASCII)
+# Laboratories write these words for a reading below their detection limit.
+_NOT_DETECTED = re.compile(r"(?i)(<|below)?\s*(lod|loq|m?dl)|b\.?d\.?(l\.?)?|n\.?d\.?")
+# A workbook's cell is read as this text if it holds a formula that has no stored result.
+UNCALCULATED = "=(not calculated)"
 
 
 class Ambiguous(Exception):
@@ -29,6 +35,21 @@ class Ambiguous(Exception):
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
+
+
+def is_reading(cell: str) -> bool:
+    """Return whether a cell belongs in a column of values: it is a number, a percentage, a limit or a formula."""
+    return _READING.fullmatch(cell) is not None or cell == UNCALCULATED
+
+
+def split_reading(cell: str) -> tuple[str, bool]:
+    """Return the number in a cell, as text, and whether the reading lies below that number."""
+    match = _READING.fullmatch(cell)
+    return (match["number"], bool(match["below"])) if match else (cell, False)
+
+
+def is_not_detected(cell: str) -> bool:
+    return _NOT_DETECTED.fullmatch(cell) is not None
 
 
 def is_missing(cell: str) -> bool:

@@ -12,9 +12,17 @@ from ...model.functions import Array
 from .numbers import Ambiguous
 
 DAY = 86400.0
-ORDERS = ("dmy", "mdy")
+ORDERS = ("dmy", "mdy", "ymd")
+# A logger's software writes AM and PM in the language of its computer. These are English and Spanish, Swedish, German,
+# Finnish, Czech, Hungarian, Greek, Chinese, Japanese and Korean.
+_AM = r"a\.? ?m|f\.?m|vorm|ap|dop|de|\u03c0\.?\u03bc|\u4e0a\u5348|\u5348\u524d|\uc624\uc804"
+_PM = r"p\.? ?m|e\.?m|nachm|ip|odp|du|\u03bc\.?\u03bc|\u4e0b\u5348|\u5348\u5f8c|\uc624\ud6c4"
+HALF_OF_DAY = rf"(?:{_AM}|{_PM})\.?"
+_AFTERNOON = re.compile(rf"(?:{_PM})\.?", re.IGNORECASE)
 _CLOCK = (
-    r"(?P<hours>\d{1,4}):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-6]\d(?:[.,]\d+)?))?\s*(?P<half>[ap]\.?m\.?)?"
+    rf"(?:(?P<half_before>{HALF_OF_DAY})\s*)?"
+    r"(?P<hours>\d{1,4}):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-6]\d(?:[.,]\d+)?))?"
+    rf"\s*(?P<half>{HALF_OF_DAY})?"
     r"\s*(?P<zone>z|(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?|utc|gmt)?"
 )
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -23,15 +31,17 @@ _DATE = (
     rf"|(?:[a-z]+,? )?(?:\d\d?(?:st|nd|rd|th|\.)?[- ]?{_MONTH}|{_MONTH}[- ]\d\d?(?:st|nd|rd|th)?),?[- ]?(?:\d\d){{1,2}}"
 )
 _STAMP = re.compile(rf"(?:(?P<date>{_DATE})(?:,?[ T_]\s*|$))?(?:{_CLOCK})?", re.IGNORECASE | re.ASCII)
-_EPOCH = datetime.datetime(1970, 1, 1)
+# A file needs this many rows before an unbroken run of times settles the order of its dates.
+_LOGGED_ROWS = 10
+EPOCH = datetime.datetime(1970, 1, 1)
 
 
-class Dated(NamedTuple):
-    """Dates as seconds, with what they have shown of how they are written."""
+class Calendar(NamedTuple):
+    """What the dates of a file have shown of how they are written."""
 
-    seconds: Array  # These are in the time zone of the first date.
-    order: str  # This is the order of day and month, if it is known. It need not be if all the dates are one day.
-    zone: float | None  # This is that zone's lead over UTC in seconds.
+    order: str = ""  # This is one of `ORDERS`, if the order is known. It need not be if all the dates are one day.
+    zone: float | None = None  # This is the clock's lead over UTC in seconds, if that is known.
+    only_day: str = ""  # If all the dates are one day, which has several readings, this is its text.
 
 
 def kind_of_time(cell: str) -> str:
@@ -42,31 +52,62 @@ def kind_of_time(cell: str) -> str:
     return "date" if match["date"] else "clock"
 
 
-def from_dates(cells: Sequence[str], order: str = "") -> Dated:
-    """Return the dates as seconds. Unless the `order` of day and month is given, only one must be possible."""
+def from_dates(cells: Sequence[str], order: str = "", hint: str = "") -> tuple[Array, Calendar]:
+    """Return the dates as seconds in the time zone of the first, and what they show of how they are written.
+
+    The `order` of their parts is binding, whereas a `hint` counts only where the dates themselves leave it open.
+    """
     stamps = [_stamp(cell) for cell in cells]
-    dates = list(dict.fromkeys(stamp["date"] for stamp in stamps))
-    readings = {own: [_day(date, own) for date in dates] for own in ([order] if order else ORDERS)}
-    possible = {own: days for own, days in readings.items() if not np.isnan(days).any()}
-    if not possible:
-        worst = dates[max(int(np.isnan(days).argmax()) for days in readings.values())]
-        index = [stamp["date"] for stamp in stamps].index(worst)
-        raise Ambiguous(index, f"'{worst}' is no date, in the way that the others are written. Correct it")
-    differences = np.ptp(list(possible.values()), axis=0)
-    if differences.any() and len(dates) > 1:
-        doubtful = dates[int(differences.argmax())]
-        raise Ambiguous(
-            [stamp["date"] for stamp in stamps].index(doubtful),
-            f"'{doubtful}' may have the day or the month first. Add dmy or mdy after the columns, as in 1,2,dmy; "
-            "or write dates as 2024-03-12",
-        )
-    order, days = next(iter(possible.items()))
-    day_of = dict(zip(dates, days))
-    seconds = np.array([day_of[stamp["date"]] + _seconds(stamp) for stamp in stamps])
+    of_day = np.array([_seconds(stamp) for stamp in stamps])
     zone = _offset(stamps[0]["zone"])
     if zone is not None:
-        seconds += zone - np.array([_offset(stamp["zone"] or stamps[0]["zone"]) for stamp in stamps], float)
-    return Dated(seconds, order if len(possible) == 1 else "", zone)
+        of_day += zone - np.array([_offset(stamp["zone"] or stamps[0]["zone"]) for stamp in stamps], float)
+    dates = [stamp["date"] for stamp in stamps]
+    readings = {own: of_day + np.array([_day(date, own) for date in dates]) for own in ([order] if order else ORDERS)}
+    likely = _likely_orders(readings, dates, hint)
+    seconds = readings[likely[0]]
+    if (readings[likely[-1]] != seconds).any() and len(set(dates)) > 1:
+        doubtful = int(np.abs(readings[likely[-1]] - seconds).argmax())
+        raise Ambiguous(
+            doubtful,
+            f"'{dates[doubtful]}' may have the day or the month first. Add dmy or mdy after the columns, as in "
+            "1,2,dmy; or write dates as 2024-03-12",
+        )
+    is_open = len(set(dates)) == 1 and len({own[0] for own in readings.values() if not np.isnan(own[0])}) > 1
+    return seconds, Calendar(likely[0] if len(likely) == 1 else "", zone, dates[0] if is_open else "")
+
+
+def _likely_orders(readings: dict[str, Array], dates: list[str], hint: str) -> list[str]:
+    """Return the orders in which the dates may be meant, given the seconds that each order makes of them.
+
+    If a logger runs through midnight in one order, and skips a month or a year in the others, that order is the one.
+    Without that or a hint, the year is taken to come last, and a date with full stops to begin with the day.
+    """
+    possible = [order for order, seconds in readings.items() if not np.isnan(seconds).any()]
+    if not possible:
+        worst = max(int(np.isnan(seconds).argmax()) for seconds in readings.values())
+        raise Ambiguous(worst, f"'{dates[worst]}' is no date, in the way that the others are written. Correct it")
+    if len(dates) >= _LOGGED_ROWS:
+        unbroken = [order for order in possible if np.diff(np.sort(readings[order])).max() < DAY / 2]
+        if len(unbroken) == 1:
+            return unbroken
+    if hint in possible:
+        return [hint]
+    usual = ["dmy"] if "." in dates[0] else ["dmy", "mdy"]
+    return [order for order in possible if order in usual] or possible[:1]
+
+
+def order_in(heading: str) -> str:
+    """Return the order of a date's parts that a heading such as "Date (MM/DD/YYYY)" or "y/m/d" states, or ""."""
+    match = re.search(r"(?i)(?<![a-z])([dmy])\1*[-/.]([dmy])\2*[-/.]([dmy])\3*(?![a-z])", heading)
+    order = "".join(match.groups()).lower() if match else ""
+    return order if order in ORDERS else ""
+
+
+def zone_in(heading: str) -> float | None:
+    """Return the lead over UTC that a heading such as "Date Time, GMT-04:00" states, or None."""
+    match = re.search(r"(?:GMT|UTC) ?([-+]\d\d?(?::?\d\d)?)", heading)
+    return _offset(match[1]) if match else None
 
 
 def _stamp(cell: str) -> re.Match[str]:
@@ -82,16 +123,13 @@ def _day(date: str, order: str) -> float:
         if re.search("[a-zA-Z]", date):
             from dateutil.parser import parse
 
-            return (parse(date, dayfirst=True) - _EPOCH).total_seconds()
+            return (parse(date, dayfirst=True) - EPOCH).total_seconds()
         first, second, third = map(int, re.split(r"\D", date))
         if first > 999:
-            year = first
-            month = second
-            day = third
-        else:
-            day, month = (first, second) if order == "dmy" or "." in date else (second, first)
-            year = third if third > 99 else 1969 + (third - 69) % 100
-        return (datetime.datetime(year, month, day) - _EPOCH).total_seconds()
+            order = "ymd"
+        parts = dict(zip(order, (first, second, third)))
+        year = parts["y"] if parts["y"] > 99 else 1969 + (parts["y"] - 69) % 100
+        return (datetime.datetime(year, parts["m"], parts["d"]) - EPOCH).total_seconds()
     except ValueError:
         return np.nan
 
@@ -101,7 +139,8 @@ def _seconds(stamp: re.Match[str]) -> float:
     hours, minutes, seconds, half = stamp.group("hours", "minutes", "seconds", "half")
     if hours is None:
         return 0.0
-    hours = int(hours) % 12 + 12 * (half[0] in "pP") if half else int(hours)
+    half = half or stamp["half_before"]
+    hours = int(hours) % 12 + 12 * bool(_AFTERNOON.fullmatch(half)) if half else int(hours)
     return 3600.0 * hours + 60 * int(minutes) + float(seconds.replace(",", ".") if seconds else 0)
 
 

@@ -1,4 +1,8 @@
-"""Converts a time that the user names, as in --start and --until, to the clock of some measurements."""
+"""Converts the times that the user names, in --start, --from and --until, to the clock of a record, and back to text.
+
+On a record with dates or times of day, a plain number counts seconds, and a time of day alone leaves the day open. If
+that time of day occurs once in the record, it means that moment. Each function says how it chooses among several.
+"""
 
 import datetime
 import math
@@ -7,16 +11,67 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from .columns import Measured
+from ...model.functions import Array
 from .numbers import Ambiguous
-from .times import DAY, from_clock, from_dates, kind_of_time
+from .record import Measured
+from .times import DAY, EPOCH, ORDERS, from_clock, from_dates, kind_of_time
+
+# A stretch of a record holds a signal if its values range over this fraction of the whole record's range.
+_SIGNAL = 0.1
+# A logger may be started this many seconds after the release.
+_LATE_START = DAY / 4
 
 
-def moment(given: Any, data: Measured, label: str, origin: float | None = None) -> float:
-    """Return the `given` time on the data's clock.
+def start_time(given: Any, data: Measured, label: str = "--start") -> float:
+    """Return the time of the release. Of several days, it takes the last that puts it before the highest peak."""
+    candidates = _candidates(given, data, label, data.times[0])
+    if len(candidates) == 1:
+        return float(candidates[0])
+    peak = data.times[np.nan_to_num(data.detected, nan=-np.inf).max(axis=1).argmax()]
+    before_peak = candidates[candidates <= peak][-1]
+    inside = _inside(candidates, data)
+    if before_peak in inside or not len(inside):
+        return float(before_peak)
+    # A record of a day or more that began just after the release has the same time again, long after the signal.
+    began_late = data.times[0] - before_peak < _LATE_START and not _has_signal(data, inside[0], math.inf)
+    return float(before_peak if began_late else inside[0])
 
-    If the data have clock times or dates, a plain number means seconds after the `origin`, or else after the first row.
-    """
+
+def first_time(given: Any, data: Measured, origin: float | None) -> float:
+    """Return the time of the first row to use. Of several days, it takes the nearest to the release at `origin`."""
+    if origin is None:
+        return start_time(given, data, "--from")
+    candidates = _candidates(given, data, "--from", origin)
+    inside = _inside(candidates, data)
+    return float(min(inside if len(inside) else candidates, key=lambda t: abs(t - origin)))
+
+
+def end_time(given: Any, data: Measured, origin: float) -> float:
+    """Return the time of the last row to use. Of several days, it takes the first by which a signal has come."""
+    candidates = _candidates(given, data, "--until", origin)
+    later = candidates[candidates > max(origin, data.times[0])]
+    if len(later) < 2:
+        return float(candidates[-1])
+    inside = _inside(later, data)
+    is_plain = len(inside) == 1 and np.ptp(data.times) < DAY
+    return float(next((t for t in later if is_plain or _has_signal(data, origin, t)), later[0]))
+
+
+def describe_time(t: float, data: Measured) -> str:
+    """Return a time as the record's clock shows it."""
+    if not data.clock:
+        return f"{t:.9g}"
+    moment = EPOCH + datetime.timedelta(seconds=round(t, 3))
+    of_day = moment.time().isoformat("milliseconds" if moment.microsecond else "seconds")
+    days = int(t // DAY - data.times[0] // DAY)
+    if data.clock == "date" and not data.calendar.only_day:
+        return f"{moment.date()} {of_day}"
+    day = f"{data.calendar.only_day} " if data.calendar.only_day else ""
+    return f"{day}{of_day}" + (f" ({days:+d} day{'s' * (abs(days) > 1)})" if days else "")
+
+
+def _candidates(given: Any, data: Measured, label: str, origin: float) -> Array:
+    """Return the times that the user may mean, in order. A plain number counts from the `origin`, on a clock."""
     text = str(given).strip()
     kind = kind_of_time(text)
     if not kind:
@@ -26,29 +81,50 @@ def moment(given: Any, data: Measured, label: str, origin: float | None = None) 
             number = math.nan
         if not math.isfinite(number):
             raise InputError(f"{label}: '{text}' is not a time. Write one like 8.5, 08:30 or '2024-03-12 08:30'.")
-        return float(number + ((data.times[0] if origin is None else origin) if data.clock else 0))
+        return np.array([number + (origin if data.clock else 0)])
     if not data.clock or (kind, data.clock) == ("date", "clock"):
         have = "times of day, with no dates" if data.clock else "plain numbers"
         raise InputError(f"{label}: the file's times are {have}. Write {text} in the same way.")
     try:
-        seconds = _dated(text, data) if kind == "date" else float(from_clock([text])[0])
+        if kind == "date":
+            return np.array([_dated(text, data)])
+        seconds = float(from_clock([text])[0])
     except Ambiguous as doubt:
         raise InputError(f"{label}: {doubt.complaint}.") from None
-    if kind == "date":
-        return seconds
-    # A release comes before the peak that it causes, and the rows worth keeping reach beyond that.
-    days = (data.times[np.nan_to_num(data.values, nan=-np.inf).max(axis=1).argmax()] - seconds) / DAY
-    return seconds + DAY * (math.floor(days) if origin is None else math.ceil(days))
+    if seconds > DAY and data.clock == "clock":  # These are elapsed hours.
+        return np.array([seconds])
+    first, last = (data.times[[0, -1]] - seconds) // DAY
+    return np.asarray(seconds + DAY * np.arange(first, last + 2))
 
 
 def _dated(text: str, data: Measured) -> float:
-    """Return a date in seconds. Of the two orders of day and month, that which is nearer to the data is taken."""
-    found = []
-    for order in ("dmy", "mdy"):
+    """Return a date in seconds. If it or the record's only day has several readings, the nearest pair is taken."""
+    readings = _readings(text, data)
+    if not readings:
+        raise Ambiguous(0, f"'{text}' is no date. Correct it")
+    own_day = data.times[0] // DAY * DAY
+    shifts = [own_day - day for day in _readings(data.calendar.only_day, data)] if data.calendar.only_day else [0.0]
+    return min((t + shift for t in readings for shift in shifts), key=lambda t: abs(t - data.times[0]))
+
+
+def _readings(text: str, data: Measured) -> list[float]:
+    """Return the seconds, in the record's time zone, that a date stands for in each order in which it is one."""
+    readings = []
+    for order in ORDERS:
         try:
-            (seconds,), _, zone = from_dates([text], order)
-            found.append(seconds + (0 if zone is None or data.zone is None else data.zone - zone))
+            (seconds,), calendar = from_dates([text], order)
         except Ambiguous:
-            if order == "mdy" and not found:
-                raise
-    return float(found[np.abs(np.array(found) - data.times[0]).argmin()])
+            continue
+        is_zoned = calendar.zone is not None and data.calendar.zone is not None
+        readings.append(float(seconds) + ((data.calendar.zone or 0) - (calendar.zone or 0) if is_zoned else 0))
+    return readings
+
+
+def _inside(times: Array, data: Measured) -> Array:
+    return np.asarray(times[(times >= data.times[0]) & (times <= data.times[-1])])
+
+
+def _has_signal(data: Measured, start: float, end: float) -> bool:
+    highest = np.nanmax(data.detected, axis=1)
+    within = highest[(data.times >= start) & (data.times <= end)]
+    return bool(len(within) and np.ptp(within) > _SIGNAL * np.ptp(highest))

@@ -1,0 +1,103 @@
+"""The account that a fit gives of its data: which rows it used, and their backgrounds and detection limits."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..model.functions import Array
+from .background import Background
+from .observations import Observations
+from .residuals import Residuals
+
+
+@dataclass(frozen=True)
+class Account:
+    """What a fit made of its data."""
+
+    sentences: tuple[str, ...]
+    facts: dict[str, Any]  # These say the same, for the JSON file.
+    observed: Array = field(repr=False)  # These are the readings above the background, as [time, curve].
+    censored: Array = field(repr=False)  # Where this is true, the file gave only the limit that stands in `observed`.
+    names: tuple[str, ...]
+    time_unit: str
+
+
+def account_of(
+    observations: Observations, residuals: Residuals, model: Array, upstream: Observations | None = None
+) -> Account:
+    """Return the account of a fit whose best `model` has these residuals. `upstream` is any measured inlet."""
+    curves = observations.curves
+    names = observations.record.names or ("",) * len(curves)
+    labels = ["the curve"] if len(curves) == 1 else [name or f"curve {i}" for i, name in enumerate(names, 1)]
+    sentences = [_describe_rows(observations, names)]
+    facts: dict[str, Any] = _rows(observations) | {"backgrounds": [], "detection_limits": [], "censored": []}
+    observed = observations.values
+    tracer = np.split(residuals.tracer_in_anchors(model), np.cumsum([len(own.background.anchors) for own in curves]))
+    limits, censored = (np.split(own, np.cumsum(residuals.lengths)) for own in (residuals.limits, residuals.censored))
+    for i, (curve, label) in enumerate(zip(curves, labels)):
+        # The tracer that the model has in the rows of an anchor is no part of the background.
+        anchors = [own._replace(level=own.level - part) for own, part in zip(curve.background.anchors, tracer[i])]
+        observed[:, i] += curve.background.shapes(observations.times) @ tracer[i]
+        sentences += _describe_background(Background(tuple(anchors)), label, observations)
+        facts["backgrounds"].append(_anchors(Background(tuple(anchors))))
+        limit = float(np.median(limits[i]))
+        facts["detection_limits"].append(limit if np.isfinite(limit) else None)
+        facts["censored"].append(int(censored[i].sum()))
+        if censored[i].any():
+            source = "as the noise suggests" if limit == curve.estimated_limit else "as stated"
+            sentences.append(
+                f"{censored[i].sum():,} readings of {label} count as censored, since they do not exceed the detection "
+                f"limit. That is {limit:.3g} above the background, {source}."
+            )
+    if upstream:
+        background = upstream.curves[0].background
+        inlet = _rows(upstream)
+        sentences.append(f"The inlet has {inlet['rows']:,} rows, from {inlet['from']} to {inlet['until']}.")
+        sentences += _describe_background(background, "the inlet", upstream)
+        facts["inlet"] = inlet | {"background": _anchors(background)}
+    record = observations.record
+    return Account(tuple(sentences), facts, observed, record.censored, names, record.time_unit)
+
+
+def _rows(observations: Observations) -> dict[str, Any]:
+    """Return the numbers of the rows that were used, and their times as the file's clock shows them."""
+    lines = observations.record.lines
+    return {
+        "rows": len(lines),
+        "rows_in_file": observations.rows_in_file,
+        "lines": [int(lines.min()), int(lines.max())],
+        "start": observations.describe_time(0),
+        "from": observations.describe_time(observations.times[0]),
+        "until": observations.describe_time(observations.times[-1]),
+    }
+
+
+def _describe_rows(observations: Observations, names: tuple[str, ...]) -> str:
+    rows = _rows(observations)
+    columns = f" of {', '.join(filter(None, names))}" if any(names) else ""
+    return (
+        f"Used {rows['rows']:,} of {rows['rows_in_file']:,} rows{columns}: lines {rows['lines'][0]} to "
+        f"{rows['lines'][1]}, from {rows['from']} to {rows['until']}. Time counts from {rows['start']}"
+        f"{', in seconds' if observations.record.clock else ''}."
+    )
+
+
+def _anchors(background: Background) -> list[dict[str, Any]]:
+    return [
+        {"time": own.time, "level": own.level, "interval": [own.level - own.width, own.level + own.width]}
+        for own in background.anchors
+    ]
+
+
+def _describe_background(background: Background, label: str, observations: Observations) -> list[str]:
+    """Return a sentence on a background that was estimated, and none on one that was stated."""
+    clock = observations.describe_time
+    parts = [
+        f"{own.level:.5g} +/- {own.width:.2g} ({len(own.rows):,} rows, {clock(own.rows[0])} to {clock(own.rows[-1])})"
+        for own in background.anchors
+        if len(own.rows)
+    ]
+    if len(parts) == 2:
+        return [f"The background of {label} drifts from {parts[0]} to {parts[1]}."]
+    return [f"The background of {label} is {part}." for part in parts]

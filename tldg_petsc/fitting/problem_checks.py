@@ -1,0 +1,61 @@
+"""The checks of a problem that was fitted through the solver."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..model.functions import Array
+from .checks import Doubt, check_curve, check_variance
+from .free import Free
+from .observations import Observations
+from .residuals import Residuals
+
+# A parameter is at its bound if the optimiser's variable, which is about its relative change, lies this close to it.
+_NEAR_BOUND = 5e-3
+
+
+def check_problem(data: Observations, scale: Residuals, model: Array) -> list[Doubt]:
+    """Return the doubts about the best curves of a problem, which are indexed by [time, curve]."""
+    cure = "Try --residuals log, or sqrt" if scale.kind == "linear" else "Try another memory"
+    doubts = []
+    for i, readings in enumerate(data.curves):
+        name = (data.record.names and data.record.names[i]) or f"curve {i + 1}"
+        own = model[data.used[:, i], i]
+        # The problem's initial state may account for the first readings, and then they are no background.
+        offset = readings.offset
+        if offset and readings.is_felt(offset) and abs(own[0]) < abs(offset) / 2:
+            warning = (
+                f"{name} has a baseline of {readings.background.anchors[0].level + offset:.5g} before the arrival, "
+                "which the problem does not explain. Give it with --background, or give --background auto."
+            )
+            doubts.append(Doubt("the data have another background", warning))
+        doubts += check_curve(readings, own, name, data.describe_time, f"{cure}, and check --background.")
+    return doubts + check_variance(
+        scale(model), scale.data, "try other starting values, since it may be a false minimum."
+    )
+
+
+def check_bounds(
+    free: Sequence[Free], x: Array, jacobian: Array, residuals: Array, widths: Array
+) -> tuple[list[Doubt], list[str]]:
+    """Return a doubt for each parameter that a bound holds back, and a remark for each that merely rests on one.
+
+    A bound holds a parameter back if the step of Gauss and Newton would take it beyond by more than the half-width of
+    its interval. The interval comes from the same residuals, so a step of a tenth of the parameter counts as well.
+    """
+    steps = -np.linalg.lstsq(jacobian, residuals, rcond=None)[0]
+    doubts = []
+    remarks = []
+    for own, entry, step, width in zip(free, x.tolist(), steps.tolist(), widths.tolist()):
+        for bound, sign in ((own.low, -1), (own.high, 1)):
+            if abs(entry - own.x(bound)) > _NEAR_BOUND:
+                continue
+            if sign * step > min(width, 0.1 * own.step(entry) if width < 1 else width):
+                warning = (
+                    f"{own.name} has run to its bound of {bound:g}, and the data ask for a value beyond it. Widen its "
+                    "range in --free if you can, or change the model."
+                )
+                doubts.append(Doubt(f"{own.name} is at its bound", warning))
+            else:
+                remarks.append(f"{own.name} is at its bound of {bound:g}, and the data ask for no value beyond it.")
+    return doubts, remarks
