@@ -5,6 +5,7 @@ import signal
 import numpy as np
 import pandas
 import pytest
+from curves import step
 from truth import words
 
 from tldg_petsc import InputError, fit, ml
@@ -142,3 +143,49 @@ def test_the_cells_follow_the_misfit_on_two_ranks(shell):
     own = ["--observed", "data.csv", "--free", "kappa", "--json", "fit.json"]
     assert "Pass 2" in shell("fit", *words(**WALL, kappa=1e-3, cells=10), *own, ranks=2).stdout
     assert_recovers(json.loads((shell.folder / "fit.json").read_text())["models"]["problem"], kappa=1e-4)
+
+
+SPHERE = {"coordinates": "spherical", "bc_xmax": "dirichlet", "initial": "3/(4*pi)", "cells": 6, "degree": 4}
+
+
+def released(alpha, kappa=0.2):
+    """Crank's series for a sphere, with Mittag-Leffler's function in place of the exponential."""
+    n = np.pi * np.arange(1, 3000)[:, None]
+    exact = 1 - np.sum(6 / n**2 * ml(alpha, -kappa * n**2 * TIMES**alpha), axis=0)
+    return pandas.DataFrame({"t": TIMES, "Out": exact + 5e-4 * np.random.default_rng(3).standard_normal(30)})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("alpha", "series"), [(1, "cumulative_flux_xmax"), (0.6, "mass_lost")])
+def test_a_release_curve(alpha, series, sound):
+    found = fit(observed=released(alpha), columns=f"t,{series}=Out", free="kappa", kappa=0.1, alpha=alpha, **SPHERE)
+    assert_recovers(found.to_dict()["models"]["problem"], kappa=0.2)
+    assert "is not the amount" not in " ".join(found.remarks)
+
+
+@pytest.mark.slow
+def test_a_cumulative_flux_under_a_fractional_derivative_is_no_amount():
+    columns = "t,cumulative_flux_xmax=Out"
+    found = fit(observed=released(0.9), columns=columns, free="kappa", kappa=0.2, alpha=0.9, **SPHERE)
+    assert "compare the data with mass_lost" in " ".join(found.remarks)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("free", "is_held_back"), [("kappa=0.1:0.18", True), ("alpha", False)])
+def test_a_parameter_at_its_bound(free, is_held_back):
+    start = {"kappa": 0.15, "alpha": 1} if is_held_back else {"kappa": 0.2, "alpha": 0.9}
+    found = fit(observed=(TIMES, measured(alpha=1)), free=free, **start, **MODE)
+    assert "at its bound" in " ".join(found.remarks)
+    assert bool(found.warnings) == is_held_back
+
+
+@pytest.mark.slow
+def test_each_probe_has_its_own_background(sound):
+    t = np.linspace(0, 2, 81)
+    values = np.column_stack([step(t / 0.8, 48), step(t, 60)]) + np.array([3, 5])
+    values += 1e-3 * np.random.default_rng(0).standard_normal(values.shape)
+    column = {"alpha": 1, "domain": "0,1.5", "cells": 16, "degree": 4, "velocity_x": 1, "probes": "0.8,1"}
+    ends = {"bc_xmin": "dirichlet", "bc_xmin_value": 1, "bc_xmax": "neumann"}
+    found = fit(observed=(t, values), background="auto", free="kappa", kappa=0.02, **column, **ends)
+    assert_recovers(found.to_dict()["models"]["problem"], kappa=1 / 60)
+    assert "background of curve 2 is 5" in found.data_used[2].replace("4.999", "5")

@@ -2,8 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from scipy.signal import lfilter
-from scipy.special import erfc, erfcx
+from curves import holds, noise, slug, step
 from truth import OPTIONS, ROOT, invert
 
 from tldg_petsc import InputError, fit, load, solve
@@ -12,25 +11,6 @@ from tldg_petsc.model.tabulated import Tabulated
 
 LOGGER = [OPTIONS / "data" / "logger.csv", "--distance", 120, "--start", "22:30", "--background", 1.8]
 PECLET = [1, 10, 100, 1000]
-
-
-def slug(t, peclet):
-    """At unit distance and velocity."""
-    return np.sqrt(peclet / (4 * np.pi * t**3)) * np.exp(-peclet * (1 - t) ** 2 / (4 * t))
-
-
-def step(t, peclet):
-    """Ogata and Banks's solution."""
-    root = np.sqrt(4 * t.clip(min=1e-12) / peclet)
-    return (erfc((1 - t) / root) + np.exp(-(((1 - t) / root) ** 2)) * erfcx((1 + t.clip(min=0)) / root)) / 2
-
-
-def noise(rng, count, correlation):
-    return lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], rng.standard_normal(count + 100))[100:]
-
-
-def holds(interval, value):
-    return (interval[0] or -np.inf) <= value <= (interval[1] or np.inf)
 
 
 @pytest.mark.parametrize("peclet", [*PECLET, 1e5])
@@ -43,21 +23,22 @@ def test_the_transform_against_closed_forms(peclet):
         np.testing.assert_allclose(Transform(t, 1, release, 1e-4)(ade), exact, atol=3e-6 * exact.max())
 
 
-@pytest.mark.parametrize("alpha", [-1, -0.4, 0, 0.6])
-def test_the_transform_with_exchange_and_its_derivatives(alpha):
+@pytest.mark.parametrize(("alpha", "decay"), [(-1, 0), (-0.4, 0.2), (0, 0), (0.6, 0.05)])
+def test_the_transform_with_exchange_and_its_derivatives(alpha, decay):
     import mpmath
 
     def exact(s):
+        s = s + decay
         symbol = s + 0.7 * 0.3 * (((1 + s / 0.3) ** alpha - 1) / alpha if alpha else mpmath.log(1 + s / 0.3))
         return 3 * mpmath.exp(-4 * symbol / (1.5 + mpmath.sqrt(1.5**2 + 0.8 * symbol)))
 
     t = np.array([0.7, 1.5, 4, 12])
-    p = np.array([1.5, 0.2, 0.7, 0.3, alpha, 3])
+    p = np.array([1.5, 0.2, 0.7, 0.3, alpha, 3, decay])
     transform = Transform(t, 2, Release(), 1e-3)
     np.testing.assert_allclose(transform(Parameters(*p)), [invert(exact, time) for time in t], atol=1e-6)
-    steps = 1e-4 * np.diag(np.where(np.arange(6) == 4, 1, p))
+    steps = 1e-4 * np.diag(np.where(np.arange(7) == 4, 1, p))
     differences = [(transform(Parameters(*p + d)) - transform(Parameters(*p - d))) / 2e-4 for d in steps]
-    np.testing.assert_allclose(transform.derivatives(Parameters(*p), list(range(6))).T, differences, atol=1e-5)
+    np.testing.assert_allclose(transform.derivatives(Parameters(*p), list(range(7))).T, differences, atol=1e-5)
 
 
 @pytest.mark.sample(every=3)
@@ -79,23 +60,32 @@ def test_recovery_from_the_solvers_curves(model, alpha, peclet):
     assert ("A power-law tail is justified" in found.remarks[0]) == (model == "power_law")
 
 
-@pytest.mark.sample(every=3, start=1)
+@pytest.mark.sample(every=2, start=1)
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["white", "correlated", "proportional"])
+@pytest.mark.parametrize("kind", ["white", "correlated", "proportional", "auto", "drift", "censored"])
 def test_the_intervals_cover_the_truth(kind):
     rng = np.random.default_rng(1)
     covered = []
     widths = []
-    for peclet in PECLET * 30:
+    # At the Peclet number 1, the tracer arrives before a background can be measured.
+    for peclet in PECLET[1:] * 40 if kind in ("auto", "drift") else PECLET * 30:
         t = np.linspace(0, 1.2 + 8 / np.sqrt(peclet), 301)[1:]
         exact = slug(t, peclet)
         size = 0.03 * exact + 1e-3 * exact.max() if kind == "proportional" else 0.01 * exact.max()
-        model = fit((t, exact + size * noise(rng, 300, 0.8 * (kind == "correlated"))), distance=1, model="ade")
+        values = exact + size * noise(rng, 300, 0.8 * (kind == "correlated"))
+        options = {}
+        if kind in ("auto", "drift"):
+            values += 3 + (kind == "drift") * 0.05 * exact.max() * t
+            options = {"background": kind}
+        elif kind == "censored":
+            values[values < 2 * size] = 0
+            options = {"detection_limit": 2 * size, "residuals": "log"}
+        model = fit((t, values), distance=1, model="ade", **options)
         for name, true in (("velocity_x", 1), ("kappa", 1 / peclet), ("gain", 1)):
             covered.append(holds(model.models["ade"].intervals[name], true))
             widths.append(np.ptp(model.models["ade"].intervals[name]) / true)
     assert 0.9 < np.mean(covered) < 0.99
-    assert np.median(widths) < 0.05
+    assert np.median(widths) < (0.1 if kind == "censored" else 0.05)
 
 
 @pytest.mark.parametrize("correlation", [0, 0.9])

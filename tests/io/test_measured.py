@@ -10,7 +10,7 @@ from tldg_petsc import InputError
 from tldg_petsc.io.measured import cells
 from tldg_petsc.io.measured.reader import read_measured
 from tldg_petsc.io.measured.selection import Selection
-from tldg_petsc.io.measured.window import end_time, start_time
+from tldg_petsc.io.measured.window import describe_time, end_time, first_time, start_time
 
 TIMES = [0, 60, 120, 1800]
 VALUES = [0.5, 1234.25, -0.125, 3]
@@ -51,6 +51,12 @@ SAVED = {
     "named by its distance": "time,38\n" + lines(),
     "R": '"t" "c"\n' + "".join(f'"{i}" {row}\n' for i, row in enumerate(lines(between=" ").splitlines(), 1)),
     "an unnamed Series": ",0\n" + lines(),
+    "a separator at the end": "No;t;c\n"
+    + "".join(f"{i};{row};\n" for i, row in enumerate(lines(between=";").split(), 1)),
+    "a note over two lines": "t,note,c\n" + lines(values=[f'"pump\nchecked",{value}' for value in VALUES]),
+    "a last note over lines": "t,c,note\n" + lines(values=[f'{value},"a, b\n\n1,2"' for value in VALUES]),
+    "ditto marks": "t,c,note\n" + lines(values=[f'{value},"' for value in VALUES]),
+    "percentages": "t,c\n" + lines(values=[f"{value} %" for value in VALUES]),
     "a stopwatch": "Time (mm:ss),c\n" + lines(["00:00", "01:00", "02:00", "30:00"]),
     "swapped": "c,time\n" + lines(VALUES, TIMES),
     "backwards": lines(TIMES[::-1], VALUES[::-1]),
@@ -111,6 +117,26 @@ def test_a_start_is_on_the_files_clock_and_before_the_peak(tmp_path):
         assert start_time(start, found) == found.times[1] - 1800
 
 
+def test_a_time_of_day_in_a_record_of_several_days(tmp_path):
+    hours = np.arange(8, 60)
+    values = 1.0 * (hours == 10) + 3.0 * (hours == 40)
+    stamps = [f"2024-06-{3 + hour // 24:02} {hour % 24:02}:00" for hour in hours]
+    found = read(tmp_path, lines(stamps, values))
+    assert describe_time(start_time("15:00", found), found) == "2024-06-04 15:00:00"
+    early = start_time("2024-06-03 09:00", found)
+    assert describe_time(end_time("12:00", found, early), found) == "2024-06-03 12:00:00"
+    assert describe_time(first_time("08:30", found, early), found) == "2024-06-03 08:30:00"
+    late_logger = read(tmp_path, lines(stamps[:26], values[:26]))
+    assert describe_time(start_time("07:55", late_logger), found) == "2024-06-03 07:55:00"
+
+
+def test_a_start_settles_the_order_of_the_only_day(tmp_path):
+    found = read(tmp_path, SAVED["one day"])
+    for start in ("2024-01-02 09:59", "2024-02-01 09:59"):
+        assert start_time(start, found) == found.times[0] - 60
+    assert describe_time(found.times[0], found) == "01/02/2024 10:00:00"
+
+
 def test_a_workbook(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Notes only"])
@@ -140,6 +166,8 @@ TWO_DAYS = lines([f"0{day}/03/2024 {time}" for day, time in zip([1, 2, 2, 2], CL
         (lines() + "2o00,1\n2100,4\n", "line 5: '2o00'"),
         (lines(["11:59", "12:30", "1:01", "1:29"]), "12-hour"),
         (lines([3, 1, 4, 1, 5, 9], range(6)), "which column is the time"),
+        (lines([f"20/06/24 7:0{i} xy" for i in range(4)]), "line 3: .* is not read as a time"),
+        ("c\n1.5\n2.5\n3.5\n", "--interval"),
         ("nothing here\n", "no rows"),
         ("", "no rows"),
     ],

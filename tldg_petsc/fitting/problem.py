@@ -21,7 +21,7 @@ from .free import Free, free_parameters
 from .levels import FIRST_TOL, settings_for
 from .observations import Observations
 from .outcome import Fit, Interval, Table, model_fit, undetermined
-from .problem_checks import check_bounds, check_problem
+from .problem_checks import check_bounds, check_problem, remarks_on_series
 from .residuals import Residuals
 from .trials import Stopped, Trial, Trials
 from .uncertainty import uncertainty
@@ -129,6 +129,7 @@ class _Descent:
         model = model_fit(Table(values, self._intervals(best, widths)), best.residuals, len(values), best.curves)
         failed = f", of which {self.failures} failed and were stepped back from" if self.failures else ""
         remarks.append(f"It took {self.trials.count} runs{failed}.")
+        remarks += remarks_on_series(self.trials.settings, [name for name, _ in self.trials.series])
         doubts: list[Doubt] = []
         if best.jacobian is not None:
             doubts, at_bounds = check_bounds(self.free, best.x, best.jacobian, best.residuals, widths)

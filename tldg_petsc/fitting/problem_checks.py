@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..model.functions import Array
+from ..model.settings import Settings
 from .checks import Doubt, check_curve, check_variance
 from .free import Free
 from .observations import Observations
@@ -12,6 +13,8 @@ from .residuals import Residuals
 
 # A parameter is at its bound if the optimiser's variable, which is about its relative change, lies this close to it.
 _NEAR_BOUND = 5e-3
+# A step removes most of the misfit if it leaves less than this fraction of the sum of squares.
+_MISFIT_LEFT = 0.5
 
 
 def check_problem(data: Observations, scale: Residuals, model: Array) -> list[Doubt]:
@@ -35,22 +38,36 @@ def check_problem(data: Observations, scale: Residuals, model: Array) -> list[Do
     )
 
 
+def remarks_on_series(settings: Settings, series: Sequence[str]) -> list[str]:
+    """Return a remark if a cumulative flux is compared with data under a model in which it is no amount of matter."""
+    return [
+        f"In this model {name} is not the amount that has left, because the flux drives a fractional derivative. For a "
+        f"release, compare the data with {prefix}mass_lost, or use -tldg_model mobile_immobile."
+        for prefix, problem in zip(settings.prefixes, settings.problems)
+        for name in dict.fromkeys(series)
+        if name.startswith(f"{prefix}cumulative_flux_")
+        and not problem.has_immobile_zone
+        and problem.fractional_order != 1
+    ]
+
+
 def check_bounds(
     free: Sequence[Free], x: Array, jacobian: Array, residuals: Array, widths: Array
 ) -> tuple[list[Doubt], list[str]]:
     """Return a doubt for each parameter that a bound holds back, and a remark for each that merely rests on one.
 
     A bound holds a parameter back if the step of Gauss and Newton would take it beyond by more than the half-width of
-    its interval. The interval comes from the same residuals, so a step of a tenth of the parameter counts as well.
+    its interval. A systematic misfit widens that interval, so a step that would remove most of the misfit counts too.
     """
     steps = -np.linalg.lstsq(jacobian, residuals, rcond=None)[0]
+    removes_most = np.sum((residuals + jacobian @ steps) ** 2) < _MISFIT_LEFT * np.sum(residuals**2)
     doubts = []
     remarks = []
     for own, entry, step, width in zip(free, x.tolist(), steps.tolist(), widths.tolist()):
         for bound, sign in ((own.low, -1), (own.high, 1)):
             if abs(entry - own.x(bound)) > _NEAR_BOUND:
                 continue
-            if sign * step > min(width, 0.1 * own.step(entry) if width < 1 else width):
+            if sign * step > (_NEAR_BOUND if removes_most else max(width, _NEAR_BOUND)):
                 warning = (
                     f"{own.name} has run to its bound of {bound:g}, and the data ask for a value beyond it. Widen its "
                     "range in --free if you can, or change the model."

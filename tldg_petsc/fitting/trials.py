@@ -68,7 +68,13 @@ class Trials:
         self.times = data.times
         self.comm = comm
         self.stop = stop
-        self.series = series_for(data.record, base.prefixes, len(base.output.probes), series_layout(base))
+        # A fit offers one series that a run does not record: the mass lost since t = 0. This gives its species' prefix.
+        self._losses = {f"{prefix}mass_lost": prefix for prefix in base.prefixes}
+        offered = [*series_layout(base), *self._losses]
+        self.series = series_for(data.record, base.prefixes, len(base.output.probes), offered)
+        self._recorded = sorted(
+            {name.removesuffix("_lost") if name in self._losses else name for name, _ in self.series}
+        )
         self.count = 0
         self.settings = base  # These have the present cells.
         self._cells = ChosenCells()
@@ -111,13 +117,13 @@ class Trials:
         except Abandoned:
             raise Stopped from None
         ours, better = map(self._curves, comparison.series)
-        return ours - better, max(comparison.errors[name].relative for name, _ in self.series)
+        return ours - better, max(comparison.errors[name].relative for name in self._recorded)
 
     def _search(self, trial: Trial, space_tol: float) -> None:
         changes = {"space_tol": space_tol, "degree": self.settings.problem.degree}
         entries, settings = self._resolved(trial, changes, self.comm)
         try:
-            choice = choose_cells(entries, settings, self.comm, self.stop, sorted({name for name, _ in self.series}))
+            choice = choose_cells(entries, settings, self.comm, self.stop, self._recorded)
         except Abandoned:
             raise Stopped from None
         self._cells = ChosenCells(self._cells.options | choice.options, choice.settings.problem)
@@ -133,6 +139,9 @@ class Trials:
 
     def _curves(self, series: dict[str, Array]) -> Array:
         """Return the observed series at the times of the observations, as [time, curve]."""
+        for name, prefix in self._losses.items():
+            held = series[f"{prefix}mass"] + series.get(f"{prefix}immobile_mass", 0)
+            series = series | {name: held[0] - held}
         levels = np.searchsorted(series["time"], self.times * (1 - 1e-12))
         return np.column_stack(
             [series[name][levels] if i is None else series[name][levels, i] for name, i in self.series]

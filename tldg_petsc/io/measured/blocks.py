@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...model.functions import Array
-from .cells import Row, kind_of
-from .layout import TIME_NAME, Layout, without_unit
+from .cells import Row
+from .layout import Layout, without_unit
 from .record import Measured
 
 # Time starts again only if it runs forwards for this many rows on both sides of the step back. A shorter run is taken
@@ -19,7 +19,7 @@ def new_headers(layout: Layout) -> list[int]:
     lines = []
     names = layout.names
     for row in layout.rows:
-        if _names_a_time(row, layout):
+        if layout.names_a_time(row.cells):
             differs = (without_unit(old) != without_unit(new) for old, new in zip(names, row.cells) if old and new)
             if any(differs):
                 lines.append(row.line)
@@ -27,33 +27,28 @@ def new_headers(layout: Layout) -> list[int]:
     return lines
 
 
-def _names_a_time(row: Row, layout: Layout) -> bool:
-    """Return whether a row is a header with a column of times."""
-    names = [cell for cell in row.cells if cell]
-    return any(map(TIME_NAME.match, names)) and layout.is_header(row.cells) and not any(map(kind_of, names))
-
-
 def restarts(record: Measured) -> tuple[list[int], list[int]]:
     """Return the lines at which time starts again, and those at which it only steps back a little.
 
     The record is in the file's order. A clock steps back a little at the end of summer time, and so does a file that
-    was joined from downloads that overlap. Rows that repeat earlier ones exactly count for neither.
+    was joined from downloads that overlap. A run that only repeats earlier rows exactly counts for neither.
     """
-    rows = np.column_stack([record.times, np.nan_to_num(record.values, nan=np.inf)])
     steps = np.diff(record.times)
     if (steps >= 0).all() or (steps <= 0).all():
         return [], []
-    record = record.rows(np.sort(np.unique(rows, axis=0, return_index=True)[1]))
     times = record.times * (np.sign(np.nansum(np.sign(steps))) or 1)  # A file may have its newest row first.
     firsts = 1 + np.flatnonzero(np.diff(times) < 0)
     if _RUN * len(firsts) > len(times):  # The rows are in no order at all.
         return [], []
+    rows = np.column_stack([times, np.nan_to_num(record.values, nan=np.inf)])
+    is_new = np.isin(np.arange(len(rows)), np.unique(rows, axis=0, return_index=True)[1])
     runs = np.split(times, firsts)
     again: list[int] = []
     back: list[int] = []
-    for line, before, after in zip(record.lines[firsts].tolist(), runs, runs[1:]):
-        if min(len(before), len(after)) >= _RUN and (overlap := _overlap(before, after)) > 0:
-            (again if overlap > 0.5 else back).append(line)
+    for first, before, after in zip(firsts, runs, runs[1:]):
+        contradicts = is_new[first : first + len(after)] & (after <= before[-1])
+        if min(len(before), len(after)) >= _RUN and contradicts.any() and (overlap := _overlap(before, after)) > 0:
+            (again if overlap > 0.5 else back).append(int(record.lines[first]))
     return again, back
 
 
@@ -72,7 +67,7 @@ def rows_of_block(rows: list[Row], layout: Layout, starts: list[int], number: in
     bounds = [0, *ends, rows[-1].line]
     own = [row for row in rows if bounds[number - 1] < row.line <= bounds[number]]
     top = [row for row in rows if row.line < layout.rows[0].line]
-    if any(_names_a_time(row, layout) for row in own) or not any(_names_a_time(row, layout) for row in top):
+    if any(layout.names_a_time(row.cells) for row in own) or not any(layout.names_a_time(row.cells) for row in top):
         return own
     data = [row for row in own if layout.is_data(row.cells)]
     return top + [row for row in own if row.line >= data[0].line]

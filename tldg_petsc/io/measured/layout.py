@@ -130,7 +130,8 @@ class Layout:
         starts = (i for i, row in enumerate(rows) if self.is_data(row.cells) and (row.line > 1 or row.cells[0]))
         first = next(starts, 0)
         for i, row in enumerate(rows[first : first + 3], first):
-            if any(TIME_NAME.match(cell) for cell in row.cells) and self.is_header(row.cells):
+            is_repeated = any(row.cells == above.cells for above in rows[:first])
+            if any(map(TIME_NAME.match, row.cells)) and self.is_header(row.cells) and not is_repeated:
                 return i + 1 + self._first_of_data(rows[i + 1 :])
         return first
 
@@ -138,6 +139,10 @@ class Layout:
         if cells[0].endswith((":", "=")):  # This is a setting, as in "Unit: time".
             return False
         return sum(i < len(cells) and bool(cells[i]) for i in self.kinds) >= self.fewest and not self.is_data(cells)
+
+    def names_a_time(self, cells: list[str]) -> bool:
+        """Return whether a row is a header of words alone, one of which names a time."""
+        return any(map(TIME_NAME.match, cells)) and self.is_header(cells) and not any(map(kind_of, cells))
 
     def _heading(self, cells: list[str], data: list[Row], delimiter: str) -> list[str]:
         """Return a line above the data, with its cells moved over the columns that they name."""
@@ -155,6 +160,8 @@ class Layout:
         headers = [cells for cells in self.headings if self.is_header(cells)]
         timed = [cells for cells in headers if any(TIME_NAME.match(cell) for cell in cells)]
         wide = [cells for cells in timed or headers if len(cells) >= width]
+        if timed and not wide and any(self.names_a_time(row.cells) for row in self.rows):  # A later block is wider.
+            return timed[-1] + [""] * width
         if timed and not wide and len(timed[-1]) == 2 and set(self.kinds.values()) == {"number"}:
             raise self.error(
                 f"the header has 2 columns and the rows have {width}. If commas stand both in the numbers and between "
