@@ -47,6 +47,10 @@ def test_the_page_on_fitting(shell):
     assert done.returncode == 0, done.stderr
     assert done.stderr.count("warning") == done.stderr.count("dropped 2 row") == 2, done.stderr
     assert all(line in done.stdout for line in blocks("fitting.md", "text")[0].splitlines())
+    release = done.stdout.partition("problem:")[2]
+    for name, true in (("kappa", 2e-3), ("alpha", 0.4), ("beta", 0.6)):
+        low, high = map(float, re.search(rf"{name} .* 95%: (\S+) to (\S+)", release).groups())
+        assert low < true < high
 
 
 def test_the_page_on_geometry(shell):
