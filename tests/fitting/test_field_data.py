@@ -198,6 +198,11 @@ def test_from_chooses_rows_and_leaves_the_release_alone(sound):
     assert found.times[0] == pytest.approx(0.3)
 
 
+def test_a_spreadsheets_serial_dates_need_a_start():
+    assert "--start" in ade(slug(T, 50), 45463.5 + T / 100).warnings[0]
+    assert not ade(slug(T, 50), 45463.5 + T / 100, start=45463.5).warnings
+
+
 def test_readings_at_an_interval(sound):
     found = fit(slug(T, 50), interval=0.01, distance=1, model="ade")
     assert found.models["ade"].parameters["velocity_x"] == pytest.approx(1, rel=1e-5)

@@ -227,6 +227,7 @@ def test_what_is_not_a_second_block(tmp_path):
         ("Logger 7\nEC (uS)\n0.5\n1.5\n\n2.5\nEnd\n", None),
         ("EC\n0,5\n1,5\n# moved\nNA\n2,5\n", None),
         ("0.5\n\n1.5\n\nNA\n\n2.5\n", None),
+        ("T,EC\n9,0.5\n#N/A,1.5\n9,\n9,2.5\n", "EC"),
         ("No,EC\n1,0.5\n2,1.5\n3,\n4,2.5\n", None),
         ("Clock,T,EC\n10:00,9,0.5\n10:00,9,1.5\n10:00,9,-9999\n10:00,9,2.5\n", "EC"),
     ],

@@ -55,6 +55,7 @@ SAVED = {
     + "".join(f"{i};{row};\n" for i, row in enumerate(lines(between=";").split(), 1)),
     "a note over two lines": "t,note,c\n" + lines(values=[f'"pump\nchecked",{value}' for value in VALUES]),
     "a last note over lines": "t,c,note\n" + lines(values=[f'{value},"a, b\n\n1,2"' for value in VALUES]),
+    "a total": "t,c\n" + lines() + "Total,1237.625\n",
     "ditto marks": "t,c,note\n" + lines(values=[f'{value},"' for value in VALUES]),
     "percentages": "t,c\n" + lines(values=[f"{value} %" for value in VALUES]),
     "a stopwatch": "Time (mm:ss),c\n" + lines(["00:00", "01:00", "02:00", "30:00"]),

@@ -15,6 +15,9 @@ from ..options.observations import measured_from
 from .background import read_backgrounds
 from .readings import Readings, readings_of
 
+# Times that begin this many times their own span after zero are unlikely to count from the release.
+_FAR_FROM_ZERO = 100
+
 
 @dataclass(frozen=True)
 class DataOptions:
@@ -76,6 +79,11 @@ def choose_window(data: Measured, options: DataOptions, inlet: Measured | None, 
                 f"the release is taken to begin at the first row, at {describe_time(origin, data)}. If it did not, "
                 "give its time with --start."
             )
+    elif origin is None and data.times[0] > _FAR_FROM_ZERO * np.ptp(data.times):
+        warnings.append(
+            f"the release is taken to begin at t = 0, but the rows run only from {data.times[0]:.12g} to "
+            f"{data.times[-1]:.12g}. If those are a spreadsheet's dates or another clock, give its time with --start."
+        )
     origin = origin or 0.0
     return Window(origin, first, math.inf if options.until is None else end_time(options.until, data, origin))
 

@@ -17,6 +17,11 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+def is_comment(cells: list[str]) -> bool:
+    """Return whether a row is a comment. A spreadsheet's #N/A begins in the same way, but is none."""
+    return cells[0].startswith(COMMENT) and not is_missing(cells[0])
+
+
 def kind_of(cell: str) -> str:
     """Return "number", "date" or "clock" for a cell that holds one of those, and otherwise ""."""
     return "number" if is_reading(cell) else kind_of_time(cell)

@@ -119,6 +119,8 @@ class _Table:
         stamps = []
         text_rows = 0
         untimed_rows = 0
+        # A last row such as "Total" has numbers too, but no digit in place of its time.
+        last = next((i for i in range(self.last, 0, -1) if re.search(r"\d", self.rows[i].cells[time])), 0)
         for i, row in enumerate(self.rows):
             stamp = row.cells[columns[-1]]
             if len(columns) == 2 and stamp:
@@ -128,7 +130,7 @@ class _Table:
                 stamps.append(stamp)
             elif is_missing(stamp.strip()) or stamp == "-9999":
                 untimed_rows += 1
-            elif i > self.last or not any(is_reading(row.cells[column]) for column in self.values):
+            elif i > last or not any(is_reading(row.cells[column]) for column in self.values):
                 text_rows += 1
             else:
                 self._require_calculated(stamp, row)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from ...errors import InputError
-from .cells import COMMENT, Row, kind_of
+from .cells import COMMENT, Row, is_comment, kind_of
 from .loggers import FRACTIONS_OF_SECONDS, without_serial_numbers
 from .numbers import decimal_marks, is_missing, is_not_detected, is_number, split_reading, to_numbers
 
@@ -53,11 +53,11 @@ class Layout:
         self.label = label
         self.filled_lines = [row.line for row in rows]
         self.fewest = 2 if has_times else 1  # A row of data has at least this many cells with data.
-        sample = [row.cells for row in rows[:: 1 + len(rows) // _SAMPLE] if not row.cells[0].startswith(COMMENT)]
+        sample = [row.cells for row in rows[:: 1 + len(rows) // _SAMPLE] if not is_comment(row.cells)]
         self.kinds = self._kinds(sample, rows)  # This gives the kind of each column that holds data.
         first = self._first_of_data(rows)
         self.headings = [self._heading(row.cells, rows[first:], delimiter) for row in rows[:first]]
-        self.rows = [row for row in rows[first:] if not row.cells[0].startswith(COMMENT) or is_missing(row.cells[0])]
+        self.rows = [row for row in rows[first:] if not is_comment(row.cells)]
         self.names = self._names()
         # These columns add to the time before them, and each maps to its unit in seconds.
         self.fractions = {
@@ -105,7 +105,7 @@ class Layout:
 
     def is_data(self, cells: list[str]) -> bool:
         """Return whether a row holds data, and is not a title, a header or a comment."""
-        if cells[0].startswith(COMMENT) or len(cells) < min(self.kinds) + self.fewest:
+        if is_comment(cells) or len(cells) < min(self.kinds) + self.fewest:
             return False
         own = [cells[i] if i < len(cells) else "" for i in self.kinds]
         fitting = [kind_of(cell) == kind for cell, kind in zip(own, self.kinds.values())]
