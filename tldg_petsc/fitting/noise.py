@@ -21,6 +21,8 @@ _MEDIAN_OF_PEAK = 0.25
 # The noise in a stretch may be correlated over this fraction of it. A longer correlation cannot be told from its trend,
 # and allowing for one made the intervals of estimated backgrounds cover 99.5% of the time.
 _LONGEST_CORRELATION = 0.1
+# To save time, long stretches are averaged in groups of readings. The shortest keeps at least this many averages.
+_FEWEST_AVERAGES = 200
 
 
 def scatter(times: Array, values: Array, chosen: Array) -> float:
@@ -81,6 +83,8 @@ def widths_of_means(stretches: Sequence[Stretch]) -> Array:
 
     The stretches share one kind of noise. A short stretch alone would say too little about its correlation.
     """
+    size = max(1, min(len(stretch.times) for stretch in stretches) // _FEWEST_AVERAGES)
+    stretches = [_averaged(stretch, size) for stretch in stretches]
     blocks = []
     for times, _, degree in stretches:
         centred = (times - times.mean()) / (np.ptp(times) or 1.0)
@@ -93,3 +97,10 @@ def widths_of_means(stretches: Sequence[Stretch]) -> Array:
     lengths = [len(block) for block in blocks]
     widths = uncertainty(design, residuals, np.ones(len(values)), lengths, longest=_LONGEST_CORRELATION).widths
     return np.asarray(widths[np.cumsum([0, *(block.shape[1] for block in blocks[:-1])])])
+
+
+def _averaged(stretch: Stretch, size: int) -> Stretch:
+    """Return the means of consecutive groups of `size` readings, without any readings that are left over."""
+    count = len(stretch.times) // size * size
+    times, values = (own[:count].reshape(-1, size).mean(axis=1) for own in (stretch.times, stretch.values))
+    return Stretch(times, values, stretch.degree)
