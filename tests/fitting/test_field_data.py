@@ -6,7 +6,6 @@ import pytest
 from curves import holds, noise, power_law, slug
 
 from tldg_petsc import InputError, fit
-from tldg_petsc.fitting import reach_checks
 
 T = np.linspace(0, 4, 401)
 LONG = np.append(np.linspace(0, 3, 101)[1:], np.geomspace(3.1, 300, 100))
@@ -74,6 +73,55 @@ def test_a_drift_does_not_eat_a_tail_that_outlasts_the_record(slope, size, sound
     for anchor in found.to_dict()["data"]["backgrounds"][0]:
         assert anchor["level"] == pytest.approx(3 + slope * anchor["time"] / 8, abs=2e-4)
     np.testing.assert_allclose(found.observed, found.models["power_law"].fitted, atol=6e-4)
+
+
+def test_replicates_count_once_each_in_a_background(sound):
+    t = np.repeat(np.linspace(0.02, 6, 150), 3)
+    found = fit((t, noisy(5 + power_law(t), 1e-4)), distance=1, background="drift", model="power_law")
+    assert found.models["power_law"].parameters["alpha"] == pytest.approx(0.35, abs=0.03)
+
+
+def test_rounding_that_hides_the_noise_widens_a_background(sound):
+    model = ade(noisy(400.4 + 20 * slug(T, 50), 0.03).round(), background="auto").models["ade"]
+    assert holds(model.intervals["gain"], 20)
+
+
+def test_a_dilution_is_the_mirror_image_of_a_slug(sound):
+    mirrored = {name: (t, noisy(400 - 1000 * values, 0.3)) for name, (t, values) in pair(0, 0).items()}
+    assert_holds(fit(**mirrored, distance=2, background="auto", model="ade").models["ade"], velocity_x=1, gain=1)
+
+
+def test_an_inlet_that_began_in_the_air():
+    t, values = pair()["inlet"]
+    inlet = (np.append([-0.3, -0.2, -0.1], t), np.append([0, 0, 0], 100 + values))
+    options = {"curve": pair()["curve"], "inlet": inlet, "distance": 2, "background": "auto", "model": "ade"}
+    assert_doubted(fit(**options), "the inlet has 3 reading(s) far off", "--start")
+    assert not fit(**options, start=0).warnings
+
+
+def test_an_inlet_that_lacks_its_beginning():
+    t, values = pair(0, 0)["inlet"]
+    options = {"curve": pair(0, 0)["curve"], "distance": 2, "model": "ade"}
+    assert_doubted(fit(**options, inlet=(t, values), start=0.7), "earlier --start")
+    assert_doubted(fit(**options, inlet=(t[18:], values[18:])), "started late")
+
+
+def test_a_spike_is_named_and_noise_on_the_peak_is_none():
+    values = slug(T, 20) * (1 + 0.2 * noise(np.random.default_rng(0), len(T)))
+    assert not ade(values).warnings
+    values[300] = 3
+    assert "1 reading(s) far off the rest, at 3," in ade(values).warnings[0]
+
+
+def test_noise_that_is_clipped_at_zero_is_no_tail(sound):
+    found = ade(noisy(slug(T, 50), 0.05).clip(min=0), model=None)
+    assert found.justified == "ade"
+    assert_holds(found.models["ade"], gain=1)
+
+
+def test_noise_alone_does_not_fail_a_long_record(sound):
+    t = np.linspace(0, 100, 4001)
+    assert_holds(ade(noisy(slug(t, 50), 0.08), t).models["ade"], velocity_x=1)
 
 
 def test_a_falling_background_is_named():
@@ -162,11 +210,10 @@ def test_a_parameter_at_its_bound():
     assert_doubted(ade(t**-1.5 * np.exp(-0.25 / t) * (1 + t) ** 0.1, t), "velocity_x has run to the bound")
 
 
-def test_a_curve_that_oscillates(monkeypatch):
+def test_a_curve_that_oscillates():
     values = np.zeros(401)
     values[100] = 1
-    monkeypatch.setattr(reach_checks, "_PECLET", (1e-3, 1e30))
-    assert_doubted(ade(values, fix={"kappa": 1e-12}), "oscillates")
+    assert_doubted(ade(values, fix={"kappa": 1e-12}), "oscillates", "a single reading")
 
 
 @pytest.mark.parametrize("correlation", [0, 0.8])
@@ -201,6 +248,19 @@ def test_from_chooses_rows_and_leaves_the_release_alone(sound):
 def test_a_spreadsheets_serial_dates_need_a_start():
     assert "--start" in ade(slug(T, 50), 45463.5 + T / 100).warnings[0]
     assert not ade(slug(T, 50), 45463.5 + T / 100, start=45463.5).warnings
+
+
+def test_a_clock_that_shows_only_minutes(tmp_path):
+    seconds = np.arange(30, 3000, 10)
+    rows = [f"10:{t // 60:02},{value:.5f}\n" for t, value in zip(seconds, slug(seconds / 1000, 50))]
+    (path := tmp_path / "coarse.csv").write_text("Time,EC\n" + "".join(rows))
+    options = {"distance": 1000, "start": "10:00", "model": "ade"}
+    assert "with --interval" in fit(path, **options).warnings[-1]
+    found = fit(path, interval=10, **options)
+    assert found.models["ade"].parameters["velocity_x"] == pytest.approx(1, rel=1e-4)
+    assert not found.warnings
+    path.write_text("Time,EC\n" + "".join(rows[:21] + rows[39:]))
+    assert "gap or a jump at line 23" in fit(path, interval=10, distance=1000, model="ade").warnings[0]
 
 
 def test_readings_at_an_interval(sound):

@@ -137,6 +137,7 @@ def test_bad_input(options, naming):
 
 def test_the_command_on_the_shipped_logger_file(shell):
     shell.refuses("fit", *LOGGER, naming=["Temperature", "Chloride", "--columns"], ranks=2)
+    shell.refuses("fit", *LOGGER, "--background", "-2e-3,-1", naming=["give one value"])
     done = shell("fit", *LOGGER, "--columns", "1,3", "--json", "fit.json", "--plot", "fit.svg", ranks=2)
     assert done.stdout.count("A power-law tail is justified") == done.stderr.count("warning") == 1
     written = json.loads((shell.folder / "fit.json").read_text())

@@ -92,6 +92,10 @@ def test_exchange_that_the_data_do_not_show_is_open():
     assert found.to_dict()["otis"]["parameters"]["AREA"] == pytest.approx(2, rel=0.01)
 
 
+def test_decay_in_the_storage_zone_leaves_out_the_model_without_one():
+    assert "ade" not in fit(otis(), distance=100, report="otis", discharge=0.05, fix={"LAMBDA2": 2e-4}).models
+
+
 def test_a_column_experiment_is_one_command(shell):
     np.savetxt(shell.folder / "column.txt", np.column_stack(cxtfit(mu1=0.1)))
     known = ["--report", "cxtfit", "--velocity", 38.5, "--fix", "R=3.9,gain=1", "--decay", "free"]

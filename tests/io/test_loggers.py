@@ -168,6 +168,8 @@ def test_matlab_files(tmp_path):
         savemat(path, variables)
         assert is_clean(found := read_file(path, columns))
     assert describe_time(found.times[0], found) == "2024-06-05 12:00:00"
+    savemat(path, {"data": np.column_stack([TIMES * 2, [9, 8, 7, 6, *VALUES]])}, format="4")
+    assert is_clean(read_file(path, "block=2"))
     savemat(path, {"t": TIMES, "c": [1, 2]})
     with pytest.raises(InputError, match="t has 4, c has 2"):
         read_file(path)
@@ -214,8 +216,13 @@ def test_what_is_not_a_second_block(tmp_path):
     assert len(read(tmp_path, OTHER + lines(), "block=all").times) == 8
     assert is_clean(read(tmp_path, lines() + lines()))
     assert is_clean(read(tmp_path, "t,c\n" + lines(TIMES[:2]) + "t,c\n" + lines(TIMES[2:], VALUES[2:])))
-    times = [*range(20), *np.arange(17.5, 40)]
+    times = [*range(20), *np.arange(15.5, 40)]
     assert "steps back at line 21" in read(tmp_path, lines(times, times)).notes[0]
+    assert len(read(tmp_path, lines(range(9), range(9)) + "-9999,-9999\n" + lines(range(9, 18), range(9))).times) == 18
+    misplaced = [0, 1, 2, *range(4, 11), 3, *range(11, 22)]
+    assert not read(tmp_path, lines(misplaced, misplaced)).notes
+    two_lines = "Time,EC\nminutes,uS/cm\n"
+    assert is_clean(read(tmp_path, two_lines + OTHER + two_lines + lines(), "block=2"))
     shuffled = np.random.default_rng(0).permutation(5000)
     assert not read(tmp_path, lines(shuffled, shuffled)).notes
 
@@ -236,6 +243,11 @@ def test_a_missing_reading_keeps_its_place_at_an_interval(tmp_path, text, column
     found = read(tmp_path, text, columns, interval=5)
     assert found.times.tolist() == [0, 5, 15]
     assert found.values[:, 0].tolist() == [0.5, 1.5, 2.5]
+
+
+@pytest.mark.parametrize("text", ["c\nNA\nNA\n1.5\n2.5\n", "c\n\n\n1.5\n2.5\n", "T,c\n,\n9,\n9,1.5\n9,2.5\n"])
+def test_the_first_readings_at_an_interval_may_be_missing(tmp_path, text):
+    assert read(tmp_path, text, "c", interval=5).times.tolist() == [10, 15]
 
 
 @pytest.mark.parametrize("form", ["keywords", "suffix", "MATLAB", "flags"])

@@ -131,6 +131,20 @@ def test_a_time_of_day_in_a_record_of_several_days(tmp_path):
     assert describe_time(start_time("07:55", late_logger), found) == "2024-06-03 07:55:00"
 
 
+def test_a_named_date_has_the_files_order_and_a_duration_counts_from_the_start(tmp_path):
+    days = [datetime.date(2024, 2, 1) + datetime.timedelta(i) for i in range(40)]
+    found = read(tmp_path, lines([f"{day:%d/%m/%Y} 08:00" for day in days], range(40)))
+    assert describe_time(end_time("02/03/2024", found, found.times[0]), found) == "2024-03-02 00:00:00"
+    assert end_time(datetime.timedelta(hours=2), found, found.times[0]) == found.times[0] + 7200
+
+
+def test_a_spike_does_not_choose_the_day(tmp_path):
+    minutes = np.arange(0, 3 * 1440, 10)
+    values = np.exp(-(((minutes - 660) / 30) ** 2)) + 9 * (minutes == 3600)
+    found = read(tmp_path, lines([f"2024-06-{13 + t // 1440} {t // 60 % 24:02}:{t % 60:02}" for t in minutes], values))
+    assert describe_time(start_time("10:00", found), found) == "2024-06-13 10:00:00"
+
+
 def test_a_start_settles_the_order_of_the_only_day(tmp_path):
     found = read(tmp_path, SAVED["one day"])
     for start in ("2024-01-02 09:59", "2024-02-01 09:59"):
@@ -169,6 +183,7 @@ TWO_DAYS = lines([f"0{day}/03/2024 {time}" for day, time in zip([1, 2, 2, 2], CL
         (lines([3, 1, 4, 1, 5, 9], range(6)), "which column is the time"),
         (lines([f"20/06/24 7:0{i} xy" for i in range(4)]), "line 3: .* is not read as a time"),
         ("c\n1.5\n2.5\n3.5\n", "--interval"),
+        ("0,5.5\nNo,Time,EC\n", "no rows"),
         ("nothing here\n", "no rows"),
         ("", "no rows"),
     ],

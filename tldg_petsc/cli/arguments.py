@@ -2,10 +2,11 @@
 
 import argparse
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from ..errors import InputError
 from ..post.canvas import DPI
@@ -17,6 +18,15 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, command: str, description: str | None) -> None:
         super().__init__(f"tldg {command}", description=description, add_help=False, allow_abbrev=False)
         self.add_argument("-h", "-help", "--help", action="help", help="show this and exit")
+
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Return the parsed arguments. Unlike argparse, this takes words such as -2e-3 and -5,-3 for values."""
+        words: list[str] = []
+        for word in args:
+            if words and re.fullmatch(r"--[\w-]+", words[-1]) and re.match(r"-\.?\d", word):
+                word = f"{words.pop()}={word}"
+            words.append(word)
+        return super().parse_args(words, namespace)
 
     def add_dpi(self) -> None:
         self.add_argument("--dpi", type=_dpi, default=DPI, help=f"dots per inch of the picture (default: {DPI})")

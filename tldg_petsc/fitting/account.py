@@ -41,11 +41,11 @@ def account_of(
         observed[:, i] += curve.background.shapes(observations.times) @ tracer[i]
         sentences += _describe_background(Background(tuple(anchors)), label, observations)
         facts["backgrounds"].append(_anchors(Background(tuple(anchors))))
-        limit = float(np.median(limits[i]))
+        limit = float(np.median(limits[i][censored[i]] if censored[i].any() else limits[i]))
         facts["detection_limits"].append(limit if np.isfinite(limit) else None)
         facts["censored"].append(int(censored[i].sum()))
         if censored[i].any():
-            source = "as the noise suggests" if limit == curve.estimated_limit else "as stated"
+            source = "as the noise suggests" if limit == curve.estimated_limit else "as the flag or the file gives it"
             sentences.append(
                 f"{censored[i].sum():,} readings of {label} count as censored, since they do not exceed the detection "
                 f"limit. That is {limit:.3g} above the background, {source}."
@@ -94,9 +94,10 @@ def _describe_background(background: Background, label: str, observations: Obser
     """Return a sentence on a background that was estimated, and none on one that was stated."""
     clock = observations.describe_time
     parts = [
-        f"{own.level:.5g} +/- {own.width:.2g} ({len(own.rows):,} rows, {clock(own.rows[0])} to {clock(own.rows[-1])})"
+        f"{own.level:.5g} +/- {own.width:.2g} "
+        f"({len(own.times):,} rows, {clock(own.times[0])} to {clock(own.times[-1])})"
         for own in background.anchors
-        if len(own.rows)
+        if len(own.times)
     ]
     if len(parts) == 2:
         return [f"The background of {label} drifts from {parts[0]} to {parts[1]}."]

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from ..errors import InputError
 from ..model.functions import Array
-from .noise import Stretch, smoothed, smoothing_width, widths_of_means
+from .noise import Stretch, noise_near_background, resolution, running_median, scatter, smoothed, widths_of_means
 
 ESTIMATES = ("auto", "drift")
 # The tracer has arrived only if the curve rises by this many standard deviations of the noise.
@@ -32,6 +32,13 @@ _LATE_PART = 0.5
 _FEWEST_LATE = 8
 # The anchor at the end takes this fraction of the time from the peak to the end.
 _LAST_PART = 0.15
+# A drift is estimated only if the end of the curve has come back to within this fraction of its height.
+_COME_BACK = 0.5
+# The tracer lowers the readings, as in a flushing, only if they rise by no more than this many standard deviations of
+# their noise, or this fraction of their fall. A logger that is taken out of the water also makes them fall far.
+_NO_RISE = (15.0, 0.002)
+# If this fraction of an anchor's readings are equal, their noise is too small to average out their rounding.
+_UNDITHERED = 0.75
 
 
 class Anchor(NamedTuple):
@@ -40,7 +47,7 @@ class Anchor(NamedTuple):
     time: float
     level: float
     width: float  # This is the half-width of the level's 95% interval.
-    rows: Array  # The level is the mean of the readings at these times. A stated level has none.
+    times: Array  # The level is the mean of the readings at these times. A stated level has none.
 
 
 @dataclass(frozen=True)
@@ -66,7 +73,11 @@ class Background:
 
     def weights(self, times: Array) -> Array:
         """Return the derivatives of the anchors' levels with respect to the readings, as [anchor, time]."""
-        return np.array([np.isin(times, anchor.rows) / max(len(anchor.rows), 1) for anchor in self.anchors])
+        weights = np.zeros((len(self.anchors), len(times)))
+        for row, anchor in zip(weights, self.anchors):
+            if (used := np.isin(times, anchor.times)).any():
+                row[used] = np.mean(anchor.times >= 0) / used.sum()  # The rest of its readings precede the release.
+        return weights
 
     @property
     def widths(self) -> Array:
@@ -92,48 +103,111 @@ def _number_or_estimate(word: str) -> float | str:
     raise InputError(f"--background: '{word}' is not a finite number, auto or drift. Give one of those.")
 
 
-def rows_before_arrival(times: Array, values: Array, noise: float) -> Array:
-    """Return the indices of the undisturbed readings before the highest peak after t = 0. There may be none."""
-    start = int(np.searchsorted(times, 0))
-    smooth = smoothed(values, smoothing_width(values[start:]))
-    peak = start + int(smooth[start:].argmax())
-    lowest = smooth[max(start - 1, 0) : peak + 1].min()
-    height = smooth[peak] - lowest
-    if not height > _LEAST_RISE * noise:
-        return np.empty(0, int)
-    low, high = (np.flatnonzero(smooth[:peak] <= lowest + part * height)[-1] for part in (0.1, 0.9))
-    rise = max(high - low, 1)  # This is the number of readings that the rise takes.
-    rows = np.arange(low + 1)
-    foot = np.flatnonzero(smooth[rows] - smooth[np.maximum(rows - rise, 0)] <= noise + _FLAT * height)[-1]
-    level = np.median(values[max(foot - rise, 0) : foot + 1])
-    is_disturbed = np.abs(smooth[: foot + 1] - level) > _OUTLIER * noise + _DISTURBED * height
-    first = np.flatnonzero(np.append(True, is_disturbed))[-1]
-    # The last readings before the foot may hold the first of the tracer.
-    rows = np.arange(first, foot + 1 - min(rise, (foot - first) // 2))
-    return _without_outliers(rows, values, noise) if len(rows) > 1 else np.empty(0, int)
+class Baseline:
+    """The stretches of a record that hold no tracer, and the levels that they give. The release is at t = 0."""
 
+    def __init__(self, times: Array, values: Array, censored: Array, stated: float | None) -> None:
+        """Where `censored` is true, the value is a limit. `stated` is the background, if the user has given it."""
+        self.times = times
+        self.limits = np.where(censored, values, 0.0)
+        self.values = values - self.limits  # A censored reading counts as 0, with its limit as its error.
+        self.resolution = resolution(self.values)
+        self._start = int(np.searchsorted(times, 0))
+        self.direction = self._direction(stated)  # This is -1 if the tracer lowers the readings, and otherwise 1.
+        rising = self.direction * self.values
+        self.noise = noise_near_background(times, rising)
+        self._smooth = smoothed(rising, like=rising[self._start :])
+        self._peak = self._start + int(self._smooth[self._start :].argmax())
+        self.blanks = self._rows_before_arrival()  # These are indices, and there may be none.
 
-def rows_at_end(times: Array, values: Array, noise: float, part: float = _LAST_PART) -> Array:
-    """Return the indices of the readings in the last `part` of the time after the peak, which are at least three."""
-    peak = times[np.where(times >= 0, smoothed(values, 3), -np.inf).argmax()]
-    first = min(int(np.searchsorted(times, times[-1] - part * (times[-1] - peak))), max(len(times) - 3, 0))
-    return _without_outliers(np.arange(first, len(times)), values, noise)
+    def estimate(self, kind: str, label: str) -> Background:
+        """Return the background that "auto" or "drift" asks for. Messages call the curve by its `label`."""
+        before = self.before(may_drift=kind == "drift")
+        if before is None:
+            raise InputError(
+                f"--background {kind}: {label} has no level stretch of readings before a rise. Give its background as "
+                "a number, or take in earlier rows."
+            )
+        if kind == "auto":
+            return Background((before,))
+        after = self.after(may_drift=True)
+        height = self._smooth[self._peak] - self.direction * before.level
+        if self.direction * (after.level - before.level) > _COME_BACK * height or after.time <= before.time:
+            raise InputError(
+                f"--background drift: {label} has not come back by its last row, so the background there is not "
+                "known. Give --background auto, or take in later rows."
+            )
+        return Background((before, after))
 
+    def before(self, may_drift: bool = False) -> Anchor | None:
+        """Return the anchor before the arrival, if there are readings for one."""
+        return self._anchor(self.blanks, self.noise, may_drift) if len(self.blanks) else None
 
-def _without_outliers(rows: Array, values: Array, noise: float) -> Array:
-    distances = np.abs(values[rows] - np.median(values[rows]))
-    # The upper quartile, unlike the median, is not zero if an instrument has set half of the readings to zero.
-    deviation = max(np.quantile(distances, 0.75) / ndtri(0.875), noise)
-    return np.asarray(rows[distances <= _OUTLIER * deviation])
+    def after(self, may_drift: bool = False, least_noise: float = 0.0) -> Anchor:
+        """Return the anchor at the end of the record."""
+        return self._anchor(self._rows_at_end(_LAST_PART), max(self.noise, least_noise), may_drift)
 
+    def _direction(self, stated: float | None) -> int:
+        """Return -1 if the readings only fall, from the stated background or else from the first of them."""
+        despiked = running_median(self.values, 3)[self._start :]
+        reference = despiked[0] if stated is None else stated
+        rise = despiked.max() - reference
+        fall = reference - despiked.min()
+        noise = max(scatter(self.times, self.values, np.ones(len(self.times), bool)), self.resolution / 4)
+        return -1 if 3 * rise < fall and rise < max(_NO_RISE[0] * noise, _NO_RISE[1] * fall) else 1
 
-def anchor_at(rows: Array, times: Array, values: Array, noise: float, may_drift: bool = False) -> Anchor:
-    """Return the anchor that these readings give. If the background `may_drift`, their trend is not noise."""
-    level = float(values[rows].mean())
-    stretches = [Stretch(times[rows], values[rows], int(may_drift and len(rows) > 3))]
-    late = np.setdiff1d(rows_at_end(times, values, noise, _LATE_PART), rows)
-    late = late[np.abs(smoothed(values, 5)[late] - level) < _DISTURBED * (values.max() - level)]
-    if len(late) >= _FEWEST_LATE:
-        stretches.append(Stretch(np.log(times[late].clip(min=1e-300)), values[late], 2))  # A tail may be left in them.
-    least = ndtri(0.975) * noise / math.sqrt(len(rows))  # A few readings may agree by chance.
-    return Anchor(float(times[rows].mean()), level, max(float(widths_of_means(stretches)[0]), least), times[rows])
+    def _rows_before_arrival(self) -> Array:
+        """Return the indices of the undisturbed readings before the peak.
+
+        The search goes back from the rise to its foot, where the curve is level, and on for as long as it stays so.
+        """
+        smooth = self._smooth
+        top = smooth[self._peak]
+        bottom = smooth[max(self._start - 1, 0) : self._peak + 1].min()
+        if not top - bottom > _LEAST_RISE * self.noise:
+            return np.empty(0, int)
+        # A logger that began in the air reads less than the background. The end of the record is then a better guide.
+        end = np.median(smooth[self._rows_at_end(_LAST_PART)])
+        if top - end > 3 * _LEAST_RISE * self.noise + _DISTURBED * (top - bottom):
+            bottom = max(bottom, end)
+        height = top - bottom
+        at_tenth = np.flatnonzero(smooth[: self._peak] <= bottom + 0.1 * height)[-1]
+        at_nine_tenths = np.flatnonzero(smooth[: self._peak] <= bottom + 0.9 * height)[-1]
+        rows_of_rise = max(at_nine_tenths - at_tenth, 1)
+        rows = np.arange(at_tenth + 1)
+        gains = smooth[rows] - smooth[np.maximum(rows - rows_of_rise, 0)]
+        foot = np.flatnonzero(gains <= self.noise + _FLAT * height)[-1]
+        level = np.median(self.direction * self.values[max(foot - rows_of_rise, 0) : foot + 1])
+        is_disturbed = np.abs(smooth[: foot + 1] - level) > _OUTLIER * self.noise + _DISTURBED * (top - level)
+        first = np.flatnonzero(np.append(True, is_disturbed))[-1]
+        # The last readings before the foot may hold the first of the tracer.
+        rows = np.arange(first, foot + 1 - min(rows_of_rise, (foot - first) // 2))
+        return self._without_outliers(rows) if len(rows) > 1 else np.empty(0, int)
+
+    def _rows_at_end(self, part: float) -> Array:
+        """Return the indices of the readings in the last `part` of the time after the peak. They are three or more."""
+        times = self.times
+        first = int(np.searchsorted(times, times[-1] - part * (times[-1] - times[self._peak])))
+        return self._without_outliers(np.arange(min(first, max(len(times) - 3, 0)), len(times)))
+
+    def _without_outliers(self, rows: Array) -> Array:
+        distances = np.abs(self.values[rows] - np.median(self.values[rows]))
+        # The upper quartile, unlike the median, is not zero if an instrument has set half of the readings to zero.
+        deviation = max(np.quantile(distances, 0.75) / ndtri(0.875), self.noise)
+        return np.asarray(rows[distances <= _OUTLIER * deviation])
+
+    def _anchor(self, rows: Array, noise: float, may_drift: bool) -> Anchor:
+        """Return the anchor that these readings give. If the background `may_drift`, their trend is not noise."""
+        values = self.values[rows]
+        level = float(values.mean())
+        stretches = [Stretch(self.times[rows], values, int(may_drift and len(rows) > 3))]
+        late = np.setdiff1d(self._rows_at_end(_LATE_PART), rows)
+        heights = self._smooth - self.direction * level
+        late = late[np.abs(heights[late]) < _DISTURBED * heights[self._peak]]
+        if len(late) >= _FEWEST_LATE:  # A parabola in the logarithm of time takes up any tail that is left in them.
+            stretches.append(Stretch(np.log(self.times[late].clip(min=1e-300)), self.values[late], 2))
+        least = ndtri(0.975) * noise / math.sqrt(len(rows))  # A few readings may agree by chance.
+        width = max(float(widths_of_means(stretches)[0]), least) + float(self.limits[rows].mean())
+        if np.mean(values == np.median(values)) >= _UNDITHERED:
+            width = max(width, self.resolution / 2)
+        return Anchor(float(self.times[rows].mean()), level, width, self.times[rows])

@@ -1,6 +1,6 @@
 """The checks that an expert would make on a picture of any fit, before believing its numbers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,13 +8,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..model.functions import Array
-from .noise import Stretch, smoothed, smoothing_width, widths_of_means
+from .noise import Stretch, smoothed, widths_of_means
 from .readings import Readings
 from .residuals import Residuals
 
 # A sound fit leaves less than this fraction of the data's variance unexplained.
 _UNEXPLAINED = 0.2
-# At the other's peak, each of two curves that agree has reached this fraction of its own. For bell-shaped curves, that
+# Noise may excuse at most this fraction of the variance. A record that is still noisier holds no signal to speak of.
+_MOSTLY_NOISE = 0.8
+# Where one curve peaks, the other must have reached this fraction of its own peak. For bell-shaped curves, that
 # allows a shift of a third of their width at half height.
 _NEAR_PEAK = 0.7
 # The heights of the peaks may differ by this factor.
@@ -23,7 +25,7 @@ _PEAK_FACTOR = 2.0
 _SECOND_PEAK = (0.05, 0.3)
 # A feature counts only if it exceeds this many standard deviations of its noise. That is more than a long record of
 # noise spans, and leaves room for correlation.
-_BEYOND_NOISE = 7.0
+BEYOND_NOISE = 7.0
 # The tail begins where the curve has fallen to this fraction of its peak.
 _TAIL = 0.2
 # The tail is compared in up to this many stretches, which are equally long on a logarithmic axis of time.
@@ -44,18 +46,25 @@ class Doubt(NamedTuple):
     is_about_tail: bool = False  # If so, the fit may still be right about the peak.
 
 
-def check_curve(
-    readings: Readings, model: Array, name: str, clock: Callable[[float], str], tail_cure: str
-) -> list[Doubt]:
+class Fitted(NamedTuple):
+    """The readings of one curve, and the model of them."""
+
+    readings: Readings
+    model: Array
+    errors: Array  # Its columns are independent changes in the model, each as large as the 95% intervals allow.
+
+
+def check_curve(curve: Fitted, name: str, clock: Callable[[float], str], tail_cure: str) -> list[Doubt]:
     """Return the doubts about a model of one curve, which messages call by this `name`.
 
     `clock` writes a time as the file does, and `tail_cure` says what to try if the tail is missed.
     """
+    readings = curve.readings
     if readings.changes_sign:  # It is no breakthrough curve, so it has neither a peak nor a tail.
         return []
-    width = smoothing_width(readings.detected)
-    data = smoothed(readings.detected, width)
-    fitted = smoothed(model, width)
+    model = readings.as_measured(curve.model)
+    data = smoothed(readings.detected)
+    fitted = smoothed(model, like=readings.detected)
     low = data <= np.median(data)
     noise = max(readings.noise, float(np.median(np.abs(readings.detected - model)[low]) / ndtri(0.75)))
     times = readings.times
@@ -73,7 +82,7 @@ def check_curve(
             "--start and --background."
         )
         return [Doubt("it misses the peak", warning)]
-    if miss := _missed_tail(readings, model, data):
+    if miss := _missed_tail(curve, data):
         first, last, ratio = miss
         side = "below" if ratio > 1 else "above"
         factor = max(ratio, 1 / ratio)
@@ -85,9 +94,18 @@ def check_curve(
     return []
 
 
-def check_variance(residuals: Array, data: Array, cure: str) -> list[Doubt]:
-    """Return a doubt if the residuals hold much of the variance of the data."""
-    unexplained = np.mean(residuals**2) / (np.var(data) or 1e-300)
+def check_variance(curves: Sequence[Fitted], cure: str) -> list[Doubt]:
+    """Return a doubt if the residuals hold much of the variance of the data. That of the blanks' noise is left out."""
+    misfit = np.concatenate(
+        [
+            np.maximum(own.values, own.limits) - np.maximum(own.as_measured(model), own.limits)
+            for own, model, _ in curves
+        ]
+    )
+    data = np.concatenate([curve.readings.detected for curve in curves])
+    noise = sum(len(curve.model) * curve.readings.noise**2 for curve in curves) / len(data)
+    noise = min(noise, _MOSTLY_NOISE * np.var(data))
+    unexplained = (np.mean(misfit**2) - noise) / (np.var(data) - noise or 1e-300)
     if unexplained < _UNEXPLAINED:
         return []
     share = f"{min(np.nan_to_num(unexplained, nan=1), 1):.0%} of the data's variance unexplained"
@@ -99,7 +117,7 @@ def _second_peak(data: Array, fitted: Array, noise: float) -> int | None:
     peak = int(data.argmax())
     for rows in (np.arange(peak, len(data)), np.arange(peak, -1, -1)):
         rises = data[rows] - np.minimum.accumulate(data[rows]).clip(min=0)
-        least = np.maximum(max(_SECOND_PEAK[0] * data[peak], _BEYOND_NOISE * noise), _SECOND_PEAK[1] * data[rows])
+        least = np.maximum(max(_SECOND_PEAK[0] * data[peak], BEYOND_NOISE * noise), _SECOND_PEAK[1] * data[rows])
         if (rises > least).any():
             step = int(np.where(rises > least, rises, 0).argmax())
             second = rows[step]
@@ -118,11 +136,12 @@ def _misses_peak(data: Array, fitted: Array, noise: float) -> bool:
     return bool(is_apart or not high - slack <= _PEAK_FACTOR * low)
 
 
-def _missed_tail(readings: Readings, model: Array, data: Array) -> tuple[float, float, float] | None:
+def _missed_tail(curve: Fitted, data: Array) -> tuple[float, float, float] | None:
     """Return the first and last time of the stretch of the tail that is missed the most, and data over model there.
 
-    A miss must be large, must be twice what the noise allows at 95%, and must exceed the doubt about the background.
+    A miss must be large. It must also exceed what the noise, the background's error and the intervals allow.
     """
+    readings = curve.readings
     times = readings.times
     peak = int(data.argmax())
     fallen = peak + np.flatnonzero(data[peak:] < _TAIL * data[peak])
@@ -131,21 +150,22 @@ def _missed_tail(readings: Readings, model: Array, data: Array) -> tuple[float, 
     # Noise about zero can be averaged as it is, unless the instrument has cut it off.
     is_cut_off = readings.values.min() >= 0
     scale = Residuals("log", [readings if is_cut_off else replace(readings, estimated_limit=-np.inf)])
-    residuals = scale(model[:, None])
-    background = readings.background
-    model = model - background.shapes(times) @ scale.tracer_in_anchors(model[:, None])
-    values, model = (np.maximum(own, scale.limits) for own in (readings.values, model))
-    doubt = 2 * np.abs(background.shapes(times)) @ background.widths + readings.resolution / 2 + _FAINTEST * data[peak]
+    residuals = scale(curve.model[:, None])
+    values, model = (np.maximum(own, scale.limits) for own in (readings.values, readings.as_measured(curve.model)))
+    background_error = 2 * np.abs(readings.background.shapes(times)) @ readings.background.widths
+    slack = background_error + readings.resolution / 2 + _FAINTEST * data[peak]
     stretches = _stretches(times - times[peak], fallen[0])
     parts = [Stretch(np.log(times[rows]), residuals[rows], 1) for rows in stretches]
     misses: list[tuple[float, float, float, float]] = []
     for rows, part, pooled_width in zip(stretches, parts, widths_of_means(parts)):
-        measured, fitted = (max(own[rows].mean(), doubt[rows].mean() / 100) for own in (values, model))
-        least = doubt[rows].mean() + _BEYOND_NOISE * readings.noise / np.sqrt(len(rows))
-        is_large = abs(measured - fitted) > least and not 1 / _MISSED < measured / fitted < _MISSED
-        size = abs(part.values.mean())
-        # On this scale a late stretch is noisier than the others, whereas a short one hides its correlation.
-        if is_large and size > 2 * max(pooled_width, *widths_of_means([part])):
+        measured, fitted = (max(own[rows].mean(), slack[rows].mean() / 100) for own in (values, model))
+        least_difference = slack[rows].mean() + BEYOND_NOISE * readings.noise / np.sqrt(len(rows))
+        least_logarithm = np.log(_MISSED) + np.linalg.norm(curve.errors[rows].mean(axis=0)) / fitted
+        if abs(measured - fitted) < least_difference or abs(np.log(measured / fitted)) < least_logarithm:
+            continue
+        # The pooled interval is too narrow for a late stretch, which is noisier than the others on this scale. Its own
+        # interval is too narrow for a short stretch, which hides its correlation.
+        if (size := abs(part.values.mean())) > 2 * max(pooled_width, *widths_of_means([part])):
             misses.append((size, times[rows[0]], times[rows[-1]], measured / fitted))
     return max(misses)[1:] if misses else None
 

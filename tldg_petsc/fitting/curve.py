@@ -15,13 +15,11 @@ from ..model.functions import Array
 from ..model.tabulated import Tabulated
 from ..options.tabulation import tabulated
 from .background import read_backgrounds
+from .checks import Doubt
+from .data_checks import background_warnings, check_inlet, dropout_warnings, outlasted_inlet_warnings
 from .observations import DataOptions, Observations, Window, choose_window, observe
 from .readings import Readings
 from .transform import Release
-
-# An inlet that ends within this fraction of its peak counts as back at the background. That is about the noise of a
-# field logger.
-_BACK_AT_BACKGROUND = 0.02
 
 
 @dataclass(frozen=True)
@@ -36,6 +34,7 @@ class Curve:
     # Each of these is the change in that inlet at the end of the 95% interval of one anchor of its background.
     inlet_errors: tuple[Tabulated, ...]
     warnings: tuple[str, ...]
+    doubts: tuple[Doubt, ...]  # These faults of the inlet put any fit in doubt.
 
     @property
     def times(self) -> Array:
@@ -64,19 +63,24 @@ def read_curve(source: Any, distance: float | None, pulse: float | None, inlet: 
             f"{describe_time(data.times[-1], data)}, and those options are read on the same clock."
         )
     observations = observe(data, window, backgrounds[:1], options.detection_limit, "the curve", warnings)
-    readings = observations.curves[0].doubting_background()
-    warnings = list(observations.warnings)
+    readings = observations.curves[0].with_offset_as_error()
+    warnings = [*observations.warnings, *dropout_warnings(observations, "the curve", "--from")]
     release = Release(duration=pulse)
     upstream = None
     errors: tuple[Tabulated, ...] = ()
+    doubts: list[Doubt] = []
     if measured_inlet:
         end = float(readings.times[-1])
         upstream = _observe_inlet(measured_inlet, window.origin, end, backgrounds[1])
-        warnings += upstream.warnings
-        release = Release(inlet=_inlet(measured_inlet, upstream, end, warnings))
-        errors = _inlet_errors(upstream.curves[0].doubting_background(), end)
-    warnings += _background_warnings([readings, *(upstream.curves if upstream else ())])
-    return Curve(observations, readings, distance, release, upstream, errors, tuple(warnings))
+        times = measured_inlet.times - window.origin
+        values = measured_inlet.values[:, 0] - upstream.curves[0].background(times)
+        values[measured_inlet.censored[:, 0]] = 0
+        warnings += [*upstream.warnings, *outlasted_inlet_warnings(times, values, end)]
+        doubts = check_inlet(upstream, times, values)
+        release = Release(inlet=_inlet(times, values, end))
+        errors = _inlet_errors(upstream.curves[0].with_offset_as_error(), end)
+    warnings += background_warnings([readings, *(upstream.curves if upstream else ())])
+    return Curve(observations, readings, distance, release, upstream, errors, tuple(warnings), tuple(doubts))
 
 
 def _both(source: Any, inlet: Any, options: DataOptions) -> tuple[Measured, Measured | None]:
@@ -98,7 +102,10 @@ def _both(source: Any, inlet: Any, options: DataOptions) -> tuple[Measured, Meas
         times = upstream.times + data.calendar.zone - upstream.calendar.zone
         upstream = replace(upstream, times=times, calendar=upstream.calendar._replace(zone=data.calendar.zone))
     if data.clock == "clock":  # The curve may begin after midnight, and the inlet before it.
-        data = replace(data, times=data.times + DAY * np.rint((upstream.times[0] - data.times[0]) / DAY))
+        days = np.rint((upstream.times[0] - data.times[0]) / DAY)
+        if data.times[-1] + DAY * days < upstream.times[upstream.detected.argmax()]:  # It cannot end before that peak.
+            days += 1
+        data = replace(data, times=data.times + DAY * days)
     return data, upstream
 
 
@@ -112,15 +119,8 @@ def _observe_inlet(inlet: Measured, origin: float, end: float, background: float
     return observe(inlet, window, [background], None, "the inlet", [])
 
 
-def _inlet(inlet: Measured, upstream: Observations, end: float, warnings: list[str]) -> Tabulated:
-    """Return the inlet above its background, as a table from 0 to `end`. It is 0 before its first row."""
-    times = inlet.times - upstream.window.origin
-    values = np.where(inlet.censored[:, 0], 0.0, inlet.values[:, 0] - upstream.curves[0].background(times))
-    if times[-1] < end and abs(values[-1]) > _BACK_AT_BACKGROUND * np.abs(values).max():
-        warnings.append(
-            f"--inlet: the curve outlasts it, and its last value, {inlet.values[-1, 0]:g}, is kept to the end. "
-            "Add a row to it, or give --until."
-        )
+def _inlet(times: Array, values: Array, end: float) -> Tabulated:
+    """Return the inlet as a table from 0 to `end`, given its values above the background. It is 0 before its rows."""
     if times[0] > 0:
         times = np.append([0, times[0]], times)
         values = np.append([0, 0], values)
@@ -141,23 +141,3 @@ def _inlet_errors(inlet: Readings, end: float) -> tuple[Tabulated, ...]:
     changes = inlet.background.shapes(times) * inlet.background.widths
     changes[:-2] = 0
     return tuple(Tabulated(times, change, "--inlet") for change in changes.T if change.any())
-
-
-def _background_warnings(curves: list[Readings]) -> list[str]:
-    """Return a warning for the curve, and for any inlet, whose readings disagree with the background that it has."""
-    levels = [own.before.level if own.offset and own.before else own.background.anchors[0].level for own in curves]
-    cure = ",".join(f"{level:.5g}" for level in levels)
-    warnings = []
-    for own, name in zip(curves, ("the curve", "the inlet")):
-        stated = own.background.anchors[0].level
-        if own.offset and own.is_felt(own.offset):
-            warnings.append(
-                f"{name} has a baseline of {stated + own.offset:.5g} before the arrival, but its background is taken "
-                f"as {stated:g}. If that baseline is the water's own level, give --background {cure}, or auto."
-            )
-        elif own.after and own.is_felt(own.after.level - stated):
-            warnings.append(
-                f"{name} ends at {own.after.level:.5g}, below its background of {stated:.5g}. If the background "
-                "changes, give --background drift; if the logger was taken out, give --until."
-            )
-    return warnings

@@ -14,9 +14,9 @@ from .uncertainty import uncertainty
 
 # Divided differences over this many readings remove any cubic, and so leave little of a smooth curve but its noise.
 _STENCIL = 5
-# A running median is at most this many readings wide, which already divides white noise by four.
-_WIDEST_MEDIAN = 25
-# It spans at most this fraction of the readings in the upper half of the peak, so it hardly lowers that.
+# A running median spans at most this many readings, which already divides white noise by four.
+_LONGEST_MEDIAN = 25
+# It spans about this fraction of the readings in the upper half of the peak, so it hardly lowers that.
 _MEDIAN_OF_PEAK = 0.25
 # The noise in a stretch may be correlated over this fraction of it. A longer correlation cannot be told from its trend,
 # and allowing for one made the intervals of estimated backgrounds cover 99.5% of the time.
@@ -53,21 +53,21 @@ def resolution(values: Array) -> float:
 
 def noise_near_background(times: Array, values: Array) -> float:
     """Return the standard deviation of the white noise, with that of rounding, in the lowest third of the readings."""
-    smooth = smoothed(values, smoothing_width(values))
+    smooth = smoothed(values)
     return max(scatter(times, values, smooth <= np.quantile(smooth, 1 / 3)), resolution(values) / math.sqrt(12))
 
 
-def smoothing_width(values: Array) -> int:
-    """Return the odd width of a running median that removes spikes and noise from a curve, but keeps its peak."""
-    despiked = smoothed(values, 3)
+def smoothed(values: Array, like: Array | None = None) -> Array:
+    """Return a running median that removes spikes and noise, but keeps the peak of the values or of those `like`."""
+    despiked = running_median(values if like is None else like, 3)
     in_peak = np.sum(despiked > (np.quantile(despiked, 0.25) + despiked.max()) / 2)
-    return int(min(_MEDIAN_OF_PEAK * in_peak, _WIDEST_MEDIAN)) // 2 * 2 + 1
+    return running_median(values, int(min(_MEDIAN_OF_PEAK * in_peak, _LONGEST_MEDIAN)) // 2 * 2 + 1)
 
 
-def smoothed(values: Array, width: int) -> Array:
-    """Return the running median of this odd width. At the ends, the curve is mirrored."""
-    padded = np.pad(values, width // 2, mode="symmetric")
-    return np.asarray(np.median(sliding_window_view(padded, width), axis=1))
+def running_median(values: Array, length: int) -> Array:
+    """Return the median of each `length` consecutive values, which is an odd number. The ends are mirrored."""
+    padded = np.pad(values, length // 2, mode="symmetric")
+    return np.asarray(np.median(sliding_window_view(padded, length), axis=1))
 
 
 class Stretch(NamedTuple):

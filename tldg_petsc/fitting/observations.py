@@ -125,6 +125,7 @@ def observe(
     # Readings from long before the release say little about the background after it.
     earliest = max(window.first, window.origin - (record.times[-1] - window.origin))
     wider = data.rows((data.times >= earliest) & (data.times <= window.end))
+    warnings = [*warnings, *_coarse_clock_warnings(record)]
     curves = []
     for i, background in enumerate(backgrounds):
         own = wider.rows(np.isfinite(wider.values[:, i]))
@@ -139,6 +140,17 @@ def observe(
             )
         curves.append(curve)
     return Observations(record, window, tuple(curves), len(data.times), (*data.notes, *warnings))
+
+
+def _coarse_clock_warnings(record: Measured) -> list[str]:
+    """Return a warning if a logger has written its times to the minute or the second, but has sampled faster."""
+    steps = np.diff(record.times)
+    if not record.clock or np.mean(steps == 0) < 1 / 5 or np.median(steps[steps > 0]) not in (1, 60):
+        return []
+    return [
+        "several rows share each time, as if the logger's times were cut short. If so, give the true time between rows "
+        "with --interval."
+    ]
 
 
 def read_observed(source: Any, options: DataOptions) -> Observations:

@@ -83,7 +83,7 @@ class Fit:
             models[name] = (
                 Table(model.parameters, model.intervals).to_dict() | {"rms": model.rms, "aic": model.aic} | own
             )
-            # The other programs have no power law, so they are given the best of the models that they do have.
+            # The other programs have no power law, so they are given the best other model, if one was fitted.
             if not reports or next(iter(reports.values()))["model"] == "power_law":
                 reports = {program: {"model": name} | table for program, table in own.items()}
         return {

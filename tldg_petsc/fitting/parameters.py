@@ -37,7 +37,8 @@ class Quantity:
 
         log(factor) + sum of power * point[entry] over the `powers` + retardation * log(1 + capacity).
 
-    Fixing the quantity determines the first entry among the `powers`, whose own power is 1 or -1.
+    Fixing the quantity determines the first entry among the `powers`, whose own power is 1 or -1. An entry
+    with the power 0 has no effect, but keeps the quantity out of the models that lack it.
     """
 
     name: str
@@ -104,7 +105,7 @@ class Constraints:
         """Return the point with the entries that are not free set so as to meet the constraints."""
         point = point.copy()
         point[[quantity.entry for quantity in self.targets]] = 0
-        # No two quantities depend on each other's entries, so each sweep settles at least one more.
+        # No two quantities each depend on the other's entry, so each sweep settles at least one more.
         for _ in self.targets:
             for quantity, target in self.targets.items():
                 point[quantity.entry] += (target - quantity.coordinate(point)) / quantity.powers[0][1]

@@ -24,7 +24,7 @@ from .outcome import Fit, Interval, Table, model_fit, undetermined
 from .problem_checks import check_bounds, check_problem, remarks_on_series
 from .residuals import Residuals
 from .trials import Stopped, Trial, Trials
-from .uncertainty import uncertainty
+from .uncertainty import Uncertainty, uncertainty
 
 # The tolerance is never tightened much beyond this value.
 _TIGHTEST = 1e-8
@@ -123,24 +123,29 @@ class _Descent:
             self.best.jacobian = None
             warn(comm, "the fit was stopped. These are the best values so far, and have no intervals.")
         assert self.best is not None
-        values = dict(zip((own.name for own in self.free), self._values(self.best.x)))
-        best = self.best
-        widths = self._widths(best)
-        model = model_fit(Table(values, self._intervals(best, widths)), best.residuals, len(values), best.curves)
         failed = f", of which {self.failures} failed and were stepped back from" if self.failures else ""
         remarks.append(f"It took {self.trials.count} runs{failed}.")
-        remarks += remarks_on_series(self.trials.settings, [name for name, _ in self.trials.series])
+        return self._checked_fit(self.best, remarks)
+
+    def _checked_fit(self, best: _Best, remarks: list[str]) -> Fit:
+        """Return the fit at the best point. Unless the fit was stopped, it has intervals and has been checked."""
+        values = dict(zip((own.name for own in self.free), self._values(best.x)))
+        remarks = [*remarks, *remarks_on_series(self.trials.settings, [name for name, _ in self.trials.series])]
+        intervals: dict[str, Interval] = dict.fromkeys(values, (None, None))
         doubts: list[Doubt] = []
         if best.jacobian is not None:
-            doubts, at_bounds = check_bounds(self.free, best.x, best.jacobian, best.residuals, widths)
-            doubts += check_problem(self.data, self.scale, best.curves)
+            linear = self._uncertainty(best, best.jacobian)
+            intervals = self._intervals(best, linear.widths)
+            doubts, at_bounds = check_bounds(self.free, best.x, best.jacobian, best.residuals, linear.widths)
+            doubts += check_problem(self.data, self.scale, best.curves, linear.changes)
             remarks += at_bounds
-            if doubts:
-                reasons = "; ".join(dict.fromkeys(doubt.summary for doubt in doubts))
-                remarks.append(f"This fit does not justify the model, and its intervals mean little: {reasons}.")
-            remarks += undetermined("problem", model)
+        if doubts:
+            reasons = "; ".join(dict.fromkeys(doubt.summary for doubt in doubts))
+            remarks.append(f"This fit does not justify the model, and its intervals mean little: {reasons}.")
         for doubt in doubts:
-            warn(comm, doubt.warning)
+            warn(self.trials.comm, doubt.warning)
+        model = model_fit(Table(values, intervals), best.residuals, len(values), best.curves)
+        remarks += undetermined("problem", model) if best.jacobian is not None else []
         account = account_of(self.data, self.scale, best.curves)
         warnings = (*self.data.warnings, *(doubt.warning for doubt in doubts))
         return Fit({"problem": model}, self.data.times, account.observed, tuple(remarks), None, warnings, account)
@@ -274,15 +279,13 @@ class _Descent:
             raise RunError(f"the runs fail on both sides of the best {free.name}. Start it elsewhere, or fix it.")
         return (self.scale(curves) - self.best.residuals) / step.sum()
 
-    def _widths(self, best: _Best) -> Array:
-        """Return the half-width of the 95% interval of each entry of x, from the linearised model."""
-        if best.jacobian is None:
-            return np.full(len(self.free), np.inf)
+    def _uncertainty(self, best: _Best, jacobian: Array) -> Uncertainty:
+        """Return the uncertainty of x, from the linearised model."""
         # What lies within the differences' own error is no effect, and cannot set parameters apart.
-        noise = 3 * math.sqrt(self.tol)
+        jacobian_error = 3 * math.sqrt(self.tol)
         spreads = self.scale.spreads(best.curves)
         shared_errors = self.scale.background_errors(best.curves)
-        return uncertainty(best.jacobian, best.residuals, spreads, self.scale.lengths, noise, shared_errors).widths
+        return uncertainty(jacobian, best.residuals, spreads, self.scale.lengths, jacobian_error, shared_errors)
 
     def _intervals(self, best: _Best, widths: Array) -> dict[str, Interval]:
         """Return the interval of each parameter, given the half-widths in x."""

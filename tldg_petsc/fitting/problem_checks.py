@@ -6,7 +6,7 @@ import numpy as np
 
 from ..model.functions import Array
 from ..model.settings import Settings
-from .checks import Doubt, check_curve, check_variance
+from .checks import Doubt, Fitted, check_curve, check_variance
 from .free import Free
 from .observations import Observations
 from .residuals import Residuals
@@ -17,25 +17,28 @@ _NEAR_BOUND = 5e-3
 _MISFIT_LEFT = 0.5
 
 
-def check_problem(data: Observations, scale: Residuals, model: Array) -> list[Doubt]:
-    """Return the doubts about the best curves of a problem, which are indexed by [time, curve]."""
+def check_problem(data: Observations, scale: Residuals, model: Array, changes: Array) -> list[Doubt]:
+    """Return the doubts about the best curves of a problem, which are indexed by [time, curve].
+
+    `changes` are those of its `Uncertainty`.
+    """
     cure = "Try --residuals log, or sqrt" if scale.kind == "linear" else "Try another memory"
+    errors = np.split(scale.in_model(model, changes), np.cumsum(scale.lengths))
+    curves = [Fitted(readings, model[data.used[:, i], i], errors[i]) for i, readings in enumerate(data.curves)]
     doubts = []
-    for i, readings in enumerate(data.curves):
+    for i, curve in enumerate(curves):
+        readings = curve.readings
         name = (data.record.names and data.record.names[i]) or f"curve {i + 1}"
-        own = model[data.used[:, i], i]
         # The problem's initial state may account for the first readings, and then they are no background.
         offset = readings.offset
-        if offset and readings.is_felt(offset) and abs(own[0]) < abs(offset) / 2:
+        if offset and readings.is_felt(offset) and abs(curve.model[0]) < abs(offset) / 2:
             warning = (
                 f"{name} has a baseline of {readings.background.anchors[0].level + offset:.5g} before the arrival, "
                 "which the problem does not explain. Give it with --background, or give --background auto."
             )
             doubts.append(Doubt("the data have another background", warning))
-        doubts += check_curve(readings, own, name, data.describe_time, f"{cure}, and check --background.")
-    return doubts + check_variance(
-        scale(model), scale.data, "try other starting values, since it may be a false minimum."
-    )
+        doubts += check_curve(curve, name, data.describe_time, f"{cure}, and check --background.")
+    return doubts + check_variance(curves, "try other starting values, since it may be a false minimum.")
 
 
 def remarks_on_series(settings: Settings, series: Sequence[str]) -> list[str]:

@@ -32,8 +32,8 @@ def fit_reach(curve: Curve, request: Request, residuals: str) -> Fit:
         ranked = dict(sorted(fits.items(), key=lambda item: item[1].aic))
         best = estimates[next(iter(ranked))]
         justified, verdict = _verdict(estimates, request)
-        is_needed = justified is None or list(MODELS).index(justified) >= list(MODELS).index(next(iter(ranked)))
-        doubts = check_reach(best, is_needed, "power_law" in request.models)
+        simplest = min(best, estimates[justified] if justified else best, key=lambda own: len(own.constraints.entries))
+        doubts = check_reach(best, simplest, "power_law" in request.models)
     if doubts:
         justified = None
         verdict = [_doubted(doubts, request)]
@@ -50,7 +50,7 @@ def _estimates(curve: Curve, request: Request, residuals: str) -> dict[str, Esti
     search = whole if stride == 1 else Search(curve, residuals, stride)
     count = int(np.sum(curve.readings.values > curve.readings.limits))
     found = None
-    estimates = {}
+    estimates: dict[str, Estimate] = {}
     for model in list(MODELS)[: 1 + list(MODELS).index(request.models[-1])]:
         constraints = request.constraints(model)
         if count <= len(constraints.free) + 1:
@@ -58,7 +58,8 @@ def _estimates(curve: Curve, request: Request, residuals: str) -> dict[str, Esti
             raise InputError(f"{count} values{above} are too few for {model}. Measure more, or give --model ade.")
         found = search.best(constraints, found)
         final = found if stride == 1 else whole.descend(found.point, constraints)
-        estimates[model] = Estimate(whole, constraints, final, [*request.ours(model), *request.theirs(model)])
+        ade = None if request.restricts("ade") else estimates.get("ade")
+        estimates[model] = Estimate(whole, constraints, final, [*request.ours(model), *request.theirs(model)], ade)
     return estimates
 
 
@@ -68,7 +69,6 @@ def _model_fit(model: str, estimates: dict[str, Estimate], request: Request) -> 
     simpler = list(estimates)[: list(estimates).index(model)]
     # A simpler model that fits as well is a case of this one, and so is all that its intervals hold.
     cases = [estimates[name] for name in simpler if not estimate.beats(estimates[name]) and not request.restricts(name)]
-    estimate.skips_profiles = estimates["ade"] in cases
 
     def table(quantities: list[Quantity]) -> Table:
         values = {own: request.fixed.get(own, own.to_value(own.coordinate(estimate.point))) for own in quantities}
@@ -78,7 +78,9 @@ def _model_fit(model: str, estimates: dict[str, Estimate], request: Request) -> 
     # All models use the same inflation, which is that of the one with the least systematic misfit.
     inflation = list(estimates.values())[-1].inflation
     free = len(estimate.constraints.free)
-    fit = model_fit(table(request.ours(model)), estimate.residuals, free, estimate.curve, estimate.floor, inflation)
+    fit = model_fit(
+        table(request.ours(model)), estimate.residuals, free, estimate.curve, estimate.squares_of_accuracy, inflation
+    )
     return replace(fit, reports={request.program: table(request.theirs(model))}) if request.program else fit
 
 

@@ -6,13 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from ..model.functions import Array
-from .checks import Doubt, check_curve, check_variance
+from .checks import Doubt, Fitted, check_curve, check_variance
+from .curve import Curve
+from .detection import BLANK_DEVIATIONS
 from .estimate import Estimate
 from .parameters import ALPHA, CAPACITY, DECAY, GAIN, KAPPA, LAMBDA, OURS, VELOCITY, parameters
 from .transform import Transform
 
-# Two loggers' calibrations may differ enough for the first of these recoveries, and dilution may explain the second.
-_RECOVERIES = (1.2, 0.01)
+# The calibrations of two loggers may differ enough to give this recovery.
+_HIGHEST_RECOVERY = 1.2
+# Dilution by other water may explain a recovery as low as this.
+_LOWEST_RECOVERY = 0.01
 # A gain is an extrapolation if the record shows less than this fraction of it.
 _LEAST_SHOWN = 0.1
 # The model's curve is looked at on a grid of this many times, which need not be those of the readings.
@@ -25,34 +29,34 @@ _NEAR_BOUND = 1.0
 _PECLET = (1e-3, 1e6)
 # At alpha = 1 the exchange is a mere retardation, so the velocity could be anything.
 _HIGHEST_ALPHA = 0.99
-# The tracer has arrived before the release if the curve has already reached this fraction of its peak by then.
-_ALREADY_THERE = 0.1
+# A reading belongs to the peak if it exceeds this fraction of it.
+_IN_PEAK = 0.1
 
 
-def check_reach(best: Estimate, is_needed: bool, tried_power_law: bool) -> list[Doubt]:
-    """Return the doubts about the best model of a reach. A missed tail is mentioned only if all else is well.
+def check_reach(best: Estimate, simplest: Estimate, tried_power_law: bool) -> list[Doubt]:
+    """Return the doubts about the fit of a reach. A missed tail is mentioned only if all else is well.
 
-    The model `is_needed` unless a simpler one fits as well. A needless one may drift to a bound without any harm.
+    `simplest` is the simplest model that fits as well as the `best`. The shape and the bounds are checked on that one,
+    because parameters that the data do not need may wander without any harm.
     """
-    search = best.search
-    curve = search.curve
-    model = best.curve[:, 0]
-    grid = np.linspace(0, curve.times[-1], _GRID)
-    fine = Transform(grid, curve.distance, curve.release, search.finest)(parameters(best.point)._replace(gain=1))
-    tail_cure = _tail_cure(search.residuals.kind, tried_power_law)
+    curve = best.search.curve
     readings = curve.readings
     if curve.upstream:  # The noise of a measured inlet passes into the model.
         passed_on = min(parameters(best.point).gain, 1) * curve.upstream.curves[0].noise
         readings = replace(readings, noise=math.hypot(readings.noise, passed_on))
+    fitted = Fitted(readings, simplest.curve[:, 0], simplest.model_errors)
+    tail_cure = _tail_cure(best.search.residuals.kind, tried_power_law)
+    grid = np.linspace(0, curve.times[-1], _GRID)
+    fine = Transform(grid, curve.distance, curve.release, best.search.finest)(parameters(best.point)._replace(gain=1))
     doubts = [
-        *_check_start(best),
-        *check_curve(readings, model, "the curve", curve.observations.describe_time, tail_cure),
+        *curve.doubts,
+        *_check_start(curve),
+        *_check_sampling(curve),
+        *check_curve(fitted, "the curve", curve.observations.describe_time, tail_cure),
         *(_check_gain(best, grid, fine) if GAIN in best.constraints.free else ()),
         *_check_ringing(best, fine),
-        *(_check_bounds(best) if is_needed else ()),
-        *check_variance(
-            model - curve.values, curve.values, "check the columns, --start, --background and the release."
-        ),
+        *_check_bounds(simplest),
+        *check_variance([fitted], "check the columns, --start, --background and the release."),
     ]
     return [doubt for doubt in doubts if not doubt.is_about_tail] or doubts
 
@@ -65,12 +69,11 @@ def _tail_cure(residuals: str, tried_power_law: bool) -> str:
     return f"{advice} If the background changes, give --background drift."
 
 
-def _check_start(best: Estimate) -> list[Doubt]:
+def _check_start(curve: Curve) -> list[Doubt]:
     """Return a doubt if the tracer is already there at the release, although the model has none then."""
-    curve = best.search.curve
     is_at_release = curve.times[0] < curve.times[1] / 4 and not curve.release.inlet
-    level = curve.readings.offset
-    if not is_at_release or curve.values[:2].min() - level < _ALREADY_THERE * (curve.values.max() - level):
+    heights = curve.values - curve.readings.offset
+    if not is_at_release or heights[:2].min() < _IN_PEAK * heights.max() + BLANK_DEVIATIONS * curve.readings.noise:
         return []
     warning = (
         f"the curve is already {curve.values[0]:.3g} above its background at the release, at "
@@ -79,14 +82,28 @@ def _check_start(best: Estimate) -> list[Doubt]:
     return [Doubt("the tracer is there before its release", warning)]
 
 
+def _check_sampling(curve: Curve) -> list[Doubt]:
+    """Return a doubt if the whole peak is one reading, which may as well be a spike."""
+    heights = np.abs(curve.values - curve.readings.offset)
+    if np.sum(heights > _IN_PEAK * heights.max()) > 1:
+        return []
+    time = curve.observations.describe_time(curve.times[heights.argmax()])
+    warning = (
+        f"the peak is a single reading, at {time}. If that is a spike, remove it or choose other rows. Otherwise the "
+        "curve is sampled too coarsely for a fit."
+    )
+    return [Doubt("its peak is a single reading", warning)]
+
+
 def _check_gain(best: Estimate, grid: Array, fine: Array) -> list[Doubt]:
     """Return a doubt if the recovery is impossible, or if the gain lies mostly beyond the record.
 
-    `fine` is the model's curve on the `grid`, for a gain of 1.
+    `fine` is the model's curve on the `grid`, for a gain of 1. The fraction of the gain that the record shows is the
+    area of that curve over the area of the release, or its peak over the release's if that is more, as for a step.
     """
     release = best.search.curve.release
     p = parameters(best.point)
-    if release.inlet and not _RECOVERIES[1] < p.gain < _RECOVERIES[0]:
+    if release.inlet and not _LOWEST_RECOVERY < p.gain < _HIGHEST_RECOVERY:
         warning = (
             f"the recovery is {p.gain:.3g} times what passed the inlet. Check that each file has its own background, "
             "as with --background auto, that both have one unit and one clock, and that the inlet is the upstream one."
@@ -95,10 +112,11 @@ def _check_gain(best: Estimate, grid: Array, fine: Array) -> list[Doubt]:
     if p.decay:  # What has decayed is accounted for.
         curve = best.search.curve
         fine = Transform(grid, curve.distance, release, best.search.finest)(p._replace(gain=1, decay=0))
+    fine = np.abs(fine)
     area = max(fine.sum() * grid[1], np.diff(best.search.curve.times) @ best.curve[1:, 0] / p.gain)
     if release.inlet:
-        inlet = release.inlet(t=grid)
-        shown = max(area / (np.abs(inlet).sum() * grid[1]), fine.max() / inlet.max())
+        inlet = np.abs(release.inlet(t=grid))
+        shown = max(area / (inlet.sum() * grid[1]), fine.max() / inlet.max())
     else:
         shown = max(area / release.duration, fine.max()) if release.duration else area
     if shown > _LEAST_SHOWN:
@@ -113,7 +131,7 @@ def _check_gain(best: Estimate, grid: Array, fine: Array) -> list[Doubt]:
 def _check_ringing(best: Estimate, fine: Array) -> list[Doubt]:
     """Return a doubt if the model's curve dips below zero by more than any dips of a measured inlet explain."""
     inlet = best.search.curve.release.inlet
-    if fine.min() >= min(inlet.values.min() if inlet else 0, 0) - _RINGING * fine.max():
+    if fine.min() >= min(inlet.values.min() if inlet else 0, 0) - _RINGING * np.abs(fine).max():
         return []
     warning = (
         "the fitted curve oscillates between the readings, because the model is far sharper than they are. Check "
@@ -125,8 +143,8 @@ def _check_ringing(best: Estimate, fine: Array) -> list[Doubt]:
 def _check_bounds(best: Estimate) -> list[Doubt]:
     """Return a doubt for each free parameter that has run to the end of its range.
 
-    Some bounds are no fault. At most of those of the exchange, a richer model merely turns into a simpler one. A power
-    law whose cut-off lies far beyond the record has a huge capacity, and a tracer need not decay at all.
+    Some bounds are no fault. At most of those of the exchange, a richer model merely turns into a simpler one. A huge
+    capacity is a fault only if the cut-off 1/lambda lies within the record. A tracer need not decay at all.
     """
     search = best.search
     point = best.point

@@ -82,8 +82,8 @@ def read_request(
 ) -> Request:
     """Return the checked request. The arguments are flags of `tldg fit`, and `known` has the discharge and velocity."""
     named = [name.strip().lower().replace("-", "_") for word in models for name in word.split(",")]
-    for name in set(named) - MODELS.keys():
-        raise InputError(f"--model: '{name}' is not one of {', '.join(MODELS)}.")
+    if unknown := set(named) - MODELS.keys():
+        raise InputError(f"--model: '{unknown.pop()}' is not one of {', '.join(MODELS)}.")
     program = (report or "").lower()
     reported = _reported(program, known, distance)
     fixed: dict[Quantity, float] = {}
@@ -100,10 +100,13 @@ def read_request(
         if "power_law" in named:
             raise InputError(f"--fix: {rate} is one rate of exchange, which power_law lacks. Give --model one_rate.")
         chosen = [name for name in chosen if name != "power_law"]
+    # Without this quantity, the rate of decay would be free in ade, which could not determine it.
+    if any(own.entry == DECAY and not own.belongs_to((*MODELS["ade"], DECAY)) for own in fixed):
+        chosen = [name for name in chosen if name != "ade"] or chosen
     request = Request(tuple(chosen), fixed, has_decay, program, reported)
-    for quantity in fixed.keys() - request.constraints(chosen[-1]).targets.keys():
+    if lacking := fixed.keys() - request.constraints(chosen[-1]).targets.keys():
         names = ", ".join(own.name for own in (*request.ours(chosen[-1]), *request.theirs(chosen[-1])))
-        raise InputError(f"--fix: these models have no {quantity.name}. Choose among {names}.")
+        raise InputError(f"--fix: these models have no {lacking.pop().name}. Choose among {names}.")
     return request
 
 
@@ -151,11 +154,13 @@ def _fixed(name: str, given: Any, reported: tuple[Quantity, ...], prefers_ours: 
         raise InputError(f"--fix: '{name}={given}' is not NAME=VALUE. Write one like gain=0.9, with a point.") from None
     is_allowed, allowed = {
         "identity": (-1 <= value <= 1, "in [-1, 1]"),
-        "logit": (0 < value < 1, "in (0, 1); for no exchange, use --model ade"),
-        "log": (0 < value < math.inf, "that is positive; for no exchange, use --model ade"),
+        "logit": (0 < value < 1, "in (0, 1)"),
+        "log": (0 < value < math.inf, "that is positive"),
     }[quantity.link]
     if not is_allowed:
-        raise InputError(f"--fix: {quantity.name} = {value:g} is out of range. Choose a value {allowed}.")
+        none = {CAPACITY: " For no exchange, use --model ade.", DECAY: " For no decay, leave it out."}
+        hint = none.get(CAPACITY if quantity.entry == LAMBDA else quantity.entry, "")
+        raise InputError(f"--fix: {quantity.name} = {value:g} is out of range. Choose a value {allowed}.{hint}")
     return quantity, value
 
 
@@ -172,7 +177,8 @@ def _joined(fixed: dict[Quantity, float], quantity: Quantity, value: float) -> d
 def _require_identifiable_decay(fixed: Mapping[Quantity, float]) -> None:
     """Refuse a free rate of decay unless the data can tell it apart.
 
-    A curve times exp(-k t) is exactly another curve of the same model without decay, with another gain and velocity.
+    The response to a slug, times exp(-k t), is exactly that of the same model without decay, but with another
+    gain and velocity.
     """
     entries = {quantity.entry: quantity.name for quantity in fixed}
     if DECAY in entries:

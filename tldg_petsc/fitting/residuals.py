@@ -19,11 +19,12 @@ from scipy.special import ndtr
 
 from ..errors import InputError
 from ..model.functions import Array
-from .readings import BLANK_DEVIATIONS, Readings
+from .detection import BLANK_DEVIATIONS
+from .readings import Readings
 
 KINDS = ("linear", "sqrt", "log")
-# Each scale turns linear below the detection limit, or else below this fraction of the peak.
-_FLOORS = {"linear": 1.0, "sqrt": 1e-4, "log": 1e-6}
+# The root and the logarithm turn linear below a threshold, which is at least this fraction of the peak.
+_THRESHOLDS = {"sqrt": 1e-4, "log": 1e-6}
 # An error may grow with the model's value plus one of these fractions of the peak.
 _NOISE_FLOORS = (1e-3, 1e-2, 0.03, 0.1, 0.3, 1.0)
 # Uneven errors are assumed only if they lower the deviance by this much, which is chi-squared at 95% for their two
@@ -70,8 +71,8 @@ class Residuals:
                 "and --start."
             )
         peaks = [np.abs(curve.values).max() or 1e-300 for curve in curves]
-        floors = [self._floor(*parts) for parts in zip(curves, limits, peaks)]
-        self._floors = np.repeat(floors, self.lengths)
+        thresholds = [self._threshold(*parts) for parts in zip(curves, limits, peaks)]
+        self._thresholds = np.repeat(thresholds, self.lengths)
         noise = np.repeat([max(curve.noise, 1e-12 * peak) for curve, peak in zip(curves, peaks)], self.lengths)
         self._limited = np.flatnonzero(np.isfinite(self.limits))
         self._noise = np.maximum(noise[self._limited], _LEAST_NOISE * self.limits[self._limited])
@@ -81,17 +82,16 @@ class Residuals:
         self.data = self._scaled(np.maximum(values, self.limits))
         self.size = float(np.abs(self.data).max())
 
-    def _floor(self, curve: Readings, limits: Array, peak: float) -> float:
+    def _threshold(self, curve: Readings, limits: Array, peak: float) -> float:
         """Return the value below which the scale of one curve turns linear."""
-        limit = float(np.median(limits))
-        return max(_FLOORS[self.kind] * peak, limit if limit > 0 else BLANK_DEVIATIONS * curve.noise)
+        return max(_THRESHOLDS.get(self.kind, 0) * peak, float(np.median(limits)), BLANK_DEVIATIONS * curve.noise)
 
     def __call__(self, curves: Array) -> Array:
         """Return the residuals of the model's curves, which are indexed by [time, curve]."""
         values = self._as_measured(self._flat(curves))
         if not len(self._limited):
             return np.asarray(self._scaled(values) - self.data)
-        # Gauss's rule with two points gives the expectation of the scale.
+        # Two points with the right mean and variance give the expectation, since the scale hardly bends over the noise.
         mean, deviation, _, _ = self._censored(values)
         return np.asarray((self._scaled(mean + deviation) + self._scaled(mean - deviation)) / 2 - self.data)
 
@@ -112,6 +112,10 @@ class Residuals:
     def background_errors(self, curves: Array) -> Array:
         """Return a column for each anchor of the backgrounds: how the residuals change at the end of its interval."""
         return np.asarray(self.slopes(curves)[:, None] * self._shapes * self._widths)
+
+    def in_model(self, curves: Array, changes: Array) -> Array:
+        """Return the changes in the model's values that make these changes in the residuals, column by column."""
+        return np.asarray(changes / self.slopes(curves).clip(min=1e-300)[:, None])
 
     def tracer_in_anchors(self, curves: Array) -> Array:
         """Return the part of each anchor's level that is tracer, according to the model."""
@@ -162,13 +166,13 @@ class Residuals:
     def _scaled(self, values: Array) -> Array:
         """Return the values on the chosen scale. The root and the logarithm turn linear near zero."""
         if self.kind == "sqrt":
-            return np.asarray(values / (np.sqrt(np.abs(values) + self._floors) + np.sqrt(self._floors)))
-        return np.asarray(np.arcsinh(values / self._floors)) if self.kind == "log" else values
+            return np.asarray(values / (np.sqrt(np.abs(values) + self._thresholds) + np.sqrt(self._thresholds)))
+        return np.asarray(np.arcsinh(values / self._thresholds)) if self.kind == "log" else values
 
     def _slopes_of_scale(self, values: Array) -> Array:
         if self.kind == "sqrt":
-            return np.asarray(0.5 / np.sqrt(np.abs(values) + self._floors))
-        return np.asarray(1 / np.hypot(values, self._floors)) if self.kind == "log" else np.ones(len(values))
+            return np.asarray(0.5 / np.sqrt(np.abs(values) + self._thresholds))
+        return np.asarray(1 / np.hypot(values, self._thresholds)) if self.kind == "log" else np.ones(len(values))
 
 
 def _likeliest(residuals: Array, values: Array, slopes: Array) -> Array:
@@ -178,7 +182,7 @@ def _likeliest(residuals: Array, values: Array, slopes: Array) -> Array:
     shapes += [slopes * (floor + fractions) ** power for floor in _NOISE_FLOORS for power in (0.5, 1)]
     spreads = [shape * np.sqrt(np.mean((residuals / shape) ** 2) + 1e-200) for shape in shapes]
     deviances = np.array([2 * np.log(spread).sum() for spread in spreads])
-    # Correlated residuals swell and shrink by chance.
+    # If residuals have the correlation r, their squares have r^2, and the evidence needed grows by (1+r^2)/(1-r^2).
     correlation = min(0.95, (residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300)) ** 2)
     deviances[1:] += _EVIDENCE * (1 + correlation) / (1 - correlation)
     return np.asarray(spreads[int(deviances.argmin())])

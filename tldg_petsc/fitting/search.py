@@ -65,7 +65,8 @@ class Search:
         times = self.curve.times
         highest = np.maximum.accumulate(self.curve.values)
         low, high = np.searchsorted(highest, np.array([0.25, 0.75]) * highest[-1]).clip(1, len(times) - 1)
-        return float(max(times[high] - times[low - 1], 1e-6 * self.end))
+        rise = times[high] - times[low - 1] or np.diff(np.unique(times)).min()  # Replicates share their times.
+        return float(max(rise, 1e-6 * self.end))
 
     def model(self, point: Array) -> Array:
         """Return the model's curve at a point, as a column."""

@@ -39,6 +39,8 @@ class Uncertainty:
     widths: Array  # These are the intervals' half-widths, which are huge for a quantity with no effect of its own.
     rises: Array  # At the ends, the sum of squares has risen by this much, once the other parameters are fitted again.
     inflation: float  # A typical variance is this many times what independent errors would give.
+    # The columns of this are independent changes in the residuals, each of which reaches about the intervals' ends.
+    changes: Array
 
 
 def uncertainty(
@@ -46,7 +48,7 @@ def uncertainty(
     residuals: Array,
     spreads: Array,
     lengths: Sequence[int],
-    noise: float = 0.0,
+    jacobian_error: float = 0.0,
     shared_errors: Array | None = None,
     gradients: Array | None = None,
     longest: float = _LONGEST,
@@ -54,7 +56,7 @@ def uncertainty(
     """Return the uncertainty of a fit's parameters, or of the quantities that have these `gradients` as columns.
 
     `spreads` are the relative sizes of the errors, and are 0 for values that tell nothing. `lengths` are the numbers
-    of values in the curves, and `noise` is the relative error of the Jacobian. Each column of `shared_errors` is the
+    of values in the curves, and `jacobian_error` is relative. Each column of `shared_errors` is the
     change in the residuals at the end of the 95% interval of an error that they have in common. The errors may be
     correlated over the fraction `longest` of a curve.
     """
@@ -63,13 +65,15 @@ def uncertainty(
     kept = spreads > 0
     count = int(kept.sum())
     if count <= free:
-        return Uncertainty(np.full(gradients.shape[1], 1e100), np.full(gradients.shape[1], 1e100), 1.0)
+        return Uncertainty(np.full(gradients.shape[1], 1e100), np.full(gradients.shape[1], 1e100), 1.0, 0 * jacobian)
     ends = np.cumsum(kept)[np.cumsum(lengths) - 1]
     norms = np.linalg.norm(jacobian[kept], axis=0).clip(min=1e-100)
     basis, values, right_vectors = np.linalg.svd(jacobian[kept] / norms, full_matrices=False)
     components = right_vectors @ (gradients / norms[:, None])
     # These quantities are part of a combination that has no effect.
-    lost = np.abs(components[values <= noise]).max(axis=0, initial=0) > 0.1 * np.linalg.norm(components, axis=0)
+    lost = np.abs(components[values <= jacobian_error]).max(axis=0, initial=0) > 0.1 * np.linalg.norm(
+        components, axis=0
+    )
     # This is the derivative of each estimate with respect to each residual.
     influence = basis @ (components / values.clip(min=_SINGULAR)[:, None])
     plain = np.sum(influence**2, axis=0)
@@ -95,7 +99,10 @@ def uncertainty(
     widths = np.hypot(widths, np.linalg.norm(shared.T @ influence, axis=0))
     widths[lost] = 1e100
     inflation = float(np.median(posterior @ np.array(variances) / plain)) * (total - free)
-    return Uncertainty(widths, widths**2 / plain, inflation if inflation > _FELT else 1.0)
+    rises = widths**2 / plain
+    changes = np.zeros(jacobian.shape)
+    changes[kept] = basis * np.sqrt(np.median(rises[~lost]) if not lost.all() else 0)
+    return Uncertainty(widths, rises, inflation if inflation > _FELT else 1.0, changes)
 
 
 def _mixtures(longest: float) -> list[tuple[float, float, float]]:

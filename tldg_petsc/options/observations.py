@@ -79,9 +79,9 @@ def series_for(
     if matched.count(None) not in (0, len(probes)):
         each = " for each species" if any(prefixes) else ""
         raise InputError(
-            f"--observed: it has {matched.count(None)} column(s) of values, and -tldg_probes records {len(probes)} "
+            f"--observed: {matched.count(None)} of its columns name no series, and -tldg_probes records {len(probes)} "
             f"curve(s). Give one column for each probe{each}; or match each column to a series, as in --columns "
-            f"1,{next(iter(known))}=2. The series are {', '.join(known)}."
+            f"1,{prefixes[0]}mass=2. The series are {', '.join(known)}."
         )
     remaining_probes = iter(probes)
     return [own or next(remaining_probes) for own in matched]

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ...errors import InputError
 from ...model.functions import Array
 from .cells import Row
 from .layout import TIME_NAME, Layout
@@ -28,6 +30,8 @@ from .times import Calendar, from_clock, from_dates, from_stopwatch, kind_of_tim
 T = TypeVar("T")
 # This matches a name that says that the times are minutes and seconds.
 _STOPWATCH = re.compile(r"(?i)(?<!:)\b(mm?|min):(ss?|sec)\b")
+# Times that were cut short to a clock's tick scatter by one tick about a line. They are uneven beyond this many ticks.
+_UNEVEN = 1.5
 
 
 class Converted(NamedTuple):
@@ -43,16 +47,49 @@ def convert(layout: Layout, selection: Selection) -> Converted:
     time, chosen = _chosen_columns(layout, selection)
     values = [column for _, column in chosen]
     table = _Table(layout, selection, values)
-    converted = table.at_intervals(selection.interval or 1.0) if time is None else table.at_times(time)
+    if time is not None:
+        converted = table.at_times(time)
+    else:
+        converted = table.at_intervals(selection.interval or 1.0)
+        for column in [column for column, kind in layout.kinds.items() if kind != "number"][:1]:
+            with suppress(InputError):  # The interval is there to stand in for times that cannot be used.
+                converted = converted._replace(
+                    record=_on_clock(converted.record, table.at_times(column).record, layout)
+                )
     names = tuple(without_serial_numbers(layout.names[column]) for column in values)
     record = replace(converted.record, names=names, series=tuple(series for series, _ in chosen))
     return converted._replace(record=record)
+
+
+def _on_clock(spaced: Measured, stamped: Measured, layout: Layout) -> Measured:
+    """Return evenly `spaced` readings on the clock of the same rows' own times, which may have been cut short.
+
+    If those times are not even, the readings keep theirs, and get a note. If the interval is not in seconds, they
+    keep theirs without one.
+    """
+    _, ours, theirs = np.intersect1d(spaced.lines, stamped.lines, return_indices=True)
+    times = spaced.times[ours]
+    stamps = stamped.times[theirs]
+    if len(np.unique(stamps)) < 2:
+        return spaced
+    tick = np.diff(np.unique(stamps)).min()  # The clock shows no shorter time than this.
+    lags = stamps - times
+    if np.ptp(lags) < tick:
+        return replace(spaced, times=spaced.times + lags.max(), clock=stamped.clock, calendar=stamped.calendar)
+    deviations = stamps - np.polyval(np.polyfit(times, stamps - stamps[0], 1), times)
+    if np.ptp(deviations) < _UNEVEN * tick:
+        return spaced
+    line = spaced.lines[ours][1 + np.abs(np.diff(deviations)).argmax()]
+    note = f"{layout.label}: its own times show a gap or a jump at line {line}, which the interval passes over."
+    return replace(spaced, notes=(note,))
 
 
 def _chosen_columns(layout: Layout, selection: Selection) -> tuple[int | None, list[tuple[str, int]]]:
     """Return the column of times if there is to be one, and each column of values with the series that it goes with."""
     chosen = [_named(layout, word) for word in selection.columns]
     time = None
+    if selection.interval and len(chosen) > 1 and layout.kinds[chosen[0][1]] != "number":
+        del chosen[0]  # Clock times and dates are used in any case, as far as they go.
     if not selection.interval:
         # The time may be left out before a single value, or before values that are all matched to series.
         time = chosen.pop(0)[1] if len(chosen) > 1 and not chosen[0][0] else layout.usual_time()
@@ -93,20 +130,20 @@ class _Table:
 
     def at_intervals(self, interval: float) -> Converted:
         """Return the readings at the times 0, `interval`, and so on. A reading that is missing keeps its place."""
-        rows = [row for row in self.rows[: self.last + 1] if not self._is_text(row)]
+        layout = self.layout
+        rows = [row for row, own in zip(self.rows[: self.last + 1], layout.rows) if own.cells not in layout.headings]
         lines = np.array([row.line for row in rows])
-        # In a single column, a missing reading is an empty line. Comments and text take up lines, but no time.
-        before = np.searchsorted(self.layout.filled_lines, lines)
-        steps = np.diff(lines) - np.diff(before) + 1
-        steps = steps // steps.min() if len(self.layout.kinds) == 1 and len(steps) else np.ones(len(steps), int)
-        record = self._record(interval * np.append(0, np.cumsum(steps)), rows)
-        return Converted(record, int((steps - 1).sum()), len(self.rows) - len(rows))
-
-    def _is_text(self, row: Row) -> bool:
-        """Return whether a row is a remark or a header, and not a sample."""
-        cells = [row.cells[column] for column in self.values]
-        return not self.layout.is_data(row.cells) and not any(
-            is_missing(cell) or is_not_detected(cell) for cell in cells
+        places = np.arange(len(rows))
+        if len(layout.kinds) == 1 and len(rows) > 1:
+            # In a single column, a missing reading is an empty line. Some files have one after every line, though.
+            empty_above = lines - 1 - np.searchsorted(layout.filled_lines, lines)
+            spacing = np.diff(empty_above).min()
+            header = [line for line in layout.filled_lines if line < lines[0]]
+            leading = lines[0] - header[-1] - 1 if header else 0
+            leading = leading if leading > spacing + 1 else 0  # One empty line merely sets a header apart.
+            places += (leading + empty_above - empty_above[0] - spacing * places) // (spacing + 1)
+        return Converted(
+            self._record(interval * places, rows), int(places[-1]) + 1 - len(rows), len(self.rows) - len(rows)
         )
 
     def at_times(self, time: int) -> Converted:

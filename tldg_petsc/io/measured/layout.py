@@ -51,13 +51,17 @@ class Layout:
 
     def __init__(self, rows: list[Row], delimiter: str, label: str, has_times: bool) -> None:
         self.label = label
-        self.filled_lines = [row.line for row in rows]
+        self.filled_lines = [row.line for row in rows]  # These are the lines that are not empty.
         self.fewest = 2 if has_times else 1  # A row of data has at least this many cells with data.
         sample = [row.cells for row in rows[:: 1 + len(rows) // _SAMPLE] if not is_comment(row.cells)]
         self.kinds = self._kinds(sample, rows)  # This gives the kind of each column that holds data.
         first = self._first_of_data(rows)
+        while not has_times and first and _lacks_readings(rows[first - 1].cells):  # These rows take up time too.
+            first -= 1
         self.headings = [self._heading(row.cells, rows[first:], delimiter) for row in rows[:first]]
         self.rows = [row for row in rows[first:] if not is_comment(row.cells)]
+        if not self.rows:
+            raise self._without_data(rows)
         self.names = self._names()
         # These columns add to the time before them, and each maps to its unit in seconds.
         self.fractions = {
@@ -127,6 +131,7 @@ class Layout:
 
     def _first_of_data(self, rows: list[Row]) -> int:
         """Return the index of the first row of data. A lone row of numbers above the header belongs to a title."""
+        # In the first line, pandas writes a header such as ",0" for columns that have no names.
         starts = (i for i, row in enumerate(rows) if self.is_data(row.cells) and (row.line > 1 or row.cells[0]))
         first = next(starts, 0)
         for i, row in enumerate(rows[first : first + 3], first):
@@ -226,6 +231,11 @@ class Layout:
     def _is_in_order(self, column: int) -> bool:
         cells = [cell for row in self.rows[:_SAMPLE] for cell in row.cells[column : column + 1] if is_number(cell)]
         return len(cells) > 4 and bool(np.all(np.diff(to_numbers(cells, self.marks or {","})) > 0))
+
+
+def _lacks_readings(cells: list[str]) -> bool:
+    """Return whether each cell of a row marks a reading as missing or as not detected. A ruled line does not count."""
+    return all((is_missing(cell) and not cell.startswith("--")) or is_not_detected(cell) for cell in cells)
 
 
 def _lacks_name_for_row_names(header: list[str], data: list[Row]) -> bool:

@@ -54,14 +54,14 @@ def read_matlab(path: Path, label: str, selection: Selection) -> Measured:
 
 
 def _variables(path: Path, label: str) -> Mapping[str, Any]:
-    """Return the file's variables, with each structure as a dictionary. From version 7.3 on, the file is HDF5."""
+    """Return the file's variables by name. From version 7.3 on, the file is HDF5."""
     from scipy.io import loadmat
 
     from ..opening import open_hdf5
 
     try:
         try:
-            return dict(loadmat(path, simplify_cells=True))
+            return dict(loadmat(path, squeeze_me=True, struct_as_record=False))
         except NotImplementedError:
             with open_hdf5(path) as file:
                 return _from_hdf5(file)
@@ -75,7 +75,11 @@ def _from_hdf5(group: Any) -> dict[str, Any]:
         kind = np.asarray(item.attrs.get("MATLAB_class", "")).astype(str).item()
         if kind == "struct":
             variables[name] = _from_hdf5(item)
-        elif kind.startswith(("double", "single", "int", "uint")) and hasattr(item, "shape"):
+        elif (
+            kind.startswith(("double", "single", "int", "uint"))
+            and hasattr(item, "shape")
+            and "MATLAB_empty" not in item.attrs
+        ):
             variables[name] = np.squeeze(item[()].T)  # MATLAB stores its columns one after another.
     return variables
 
@@ -89,6 +93,8 @@ def _columns(name: str, value: Any) -> Iterator[tuple[str, Array]]:
             yield from _columns(name, list(value if value.shape[0] < value.shape[1] else value.T))
     elif isinstance(value, np.ndarray) and value.dtype == object:  # This is a cell array.
         yield from _columns(name, list(value.flat))
+    elif hasattr(value, "_fieldnames"):  # This is how SciPy gives a structure.
+        yield from _columns(name, {field: getattr(value, field) for field in value._fieldnames})
     elif isinstance(value, Mapping | list):
         for key, item in value.items() if isinstance(value, Mapping) else enumerate(value, 1):
             if not str(key).startswith("__"):  # Such names are the bookkeeping of the file.

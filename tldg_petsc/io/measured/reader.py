@@ -4,6 +4,8 @@ import unicodedata
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from ...errors import InputError
 from ..text import read_text
 from . import cells
@@ -32,8 +34,8 @@ def read_measured(path: Path, label: str, selection: Selection) -> Measured:
     if magic.startswith(b"\xd0\xcf\x11\xe0") or path.suffix.lower() == ".ods":
         raise InputError(f"{label}: {path} is a kind of workbook that is not read. Save it as .xlsx or as CSV.")
     full_label = str(path) if label == str(path) else f"{label}: {path}"
-    if magic in (b"MATLAB 5", b"MATLAB 7"):
-        return read_matlab(path, full_label, selection).tidied(full_label)
+    if magic in (b"MATLAB 5", b"MATLAB 7") or (path.suffix.lower() == ".mat" and b"\0" in magic):
+        return _block_of(read_matlab(path, full_label, selection), full_label, selection.block).tidied(full_label)
     delimiter = ""
     if magic.startswith(b"PK\x03\x04"):
         rows = rows_of_workbook(path, label, selection.sheet, 1 if selection.interval else 2)
@@ -43,33 +45,40 @@ def read_measured(path: Path, label: str, selection: Selection) -> Measured:
         if not rows:
             rows, delimiter = rows_of_text(text, may_have_one_column=bool(selection.interval))
             rows = without_campbell_headings(rows)
-    return _read_rows([row for row in rows if any(row.cells)], delimiter, full_label, selection)
+    # At an interval, a row of empty cells is a missing reading, whereas an empty line may be nothing.
+    rows = [row for row in rows if any(row.cells) or (selection.interval and len(row.cells) > 1)]
+    return _read_rows(rows, delimiter, full_label, selection)
 
 
 def _read_rows(rows: list[Row], delimiter: str, label: str, selection: Selection) -> Measured:
     """Return the measurements in the rows of a file, or in the selected block if the file has several."""
     layout = Layout(rows, delimiter, label, has_times=not selection.interval)
-    if selection.block == "all":
-        record, untimed_rows, text_rows = convert(layout, selection)
-        return record.tidied(label, untimed_rows, text_rows)
-    cause = "a header with other names begins a new table"
-    merging = ""
-    if not (starts := new_headers(layout)):
-        record, untimed_rows, text_rows = convert(layout, selection)
-        starts, steps_back = restarts(record)
-        if steps_back:
-            note = f"{label}: time steps back at {describe_lines(steps_back)}, so the rows on both sides are mixed."
-            record = replace(record, notes=(note,))
-        if not starts and selection.block in ("", "1"):
-            return record.tidied(label, untimed_rows, text_rows)
-        cause = "time starts again"
-        merging = "; or merge them with block=all"
-    if not starts:
-        raise layout.error(f"it has only one block, and so no block {selection.block}. Leave that out")
-    if selection.block not in map(str, range(1, len(starts) + 2)):
-        raise layout.error(
-            f"{cause} at {describe_lines(starts)}, so it has {len(starts) + 1} blocks. Choose one, as in FILE:block=2 "
-            f"or --columns 1,2,block=2{merging}"
+    if selection.block != "all" and (starts := new_headers(layout)):
+        number = _block_number(selection.block, starts, label, "a header with other names begins a new table", "")
+        return _read_rows(rows_of_block(rows, starts, number), delimiter, label, replace(selection, block=""))
+    record, untimed_rows, text_rows = convert(layout, selection)
+    return _block_of(record, label, selection.block).tidied(label, untimed_rows, text_rows)
+
+
+def _block_of(record: Measured, label: str, block: str) -> Measured:
+    """Return the chosen block of a record in which time may start again. The record is in the file's order."""
+    starts, steps_back = ([], []) if block == "all" else restarts(record)
+    if starts:
+        number = _block_number(block, starts, label, "time starts again", "; or merge them with block=all")
+        return record.rows(np.searchsorted(starts, record.lines, "right") == number - 1)
+    if block not in ("", "1", "all"):
+        raise InputError(f"{label}: it has only one block, and so no block {block}. Leave that out.")
+    if steps_back:
+        note = f"{label}: time steps back at {describe_lines(steps_back)}, so the rows on both sides are mixed."
+        return replace(record, notes=(*record.notes, note))
+    return record
+
+
+def _block_number(block: str, starts: list[int], label: str, cause: str, other_cure: str) -> int:
+    """Return the number of the block that the user has chosen, given the lines at which the later blocks start."""
+    if block not in map(str, range(1, len(starts) + 2)):
+        raise InputError(
+            f"{label}: {cause} at {describe_lines(starts)}, so it has {len(starts) + 1} blocks. Choose one, as in "
+            f"FILE:block=2 or --columns 1,2,block=2{other_cure}."
         )
-    block = rows_of_block(rows, layout, starts, int(selection.block))
-    return _read_rows(block, delimiter, label, replace(selection, block="all"))
+    return int(block)
