@@ -18,6 +18,8 @@ from .noise import Stretch, noise_near_background, resolution, running_median, s
 ESTIMATES = ("auto", "drift")
 # The tracer has arrived only if the curve rises by this many standard deviations of the noise.
 _LEAST_RISE = 6.0
+# A peak stands clear of a plateau if it lies this many standard deviations above it, which its own noise never does.
+_CLEAR = 20.0
 # The search for the foot of the rise goes back until the curve falls by less than this fraction of its height in the
 # time that the rise takes. That leaves room for a drift.
 _FLAT = 0.01
@@ -166,10 +168,7 @@ class Baseline:
         bottom = smooth[max(self._start - 1, 0) : self._peak + 1].min()
         if not top - bottom > _LEAST_RISE * self.noise:
             return np.empty(0, int)
-        # A logger that began in the air reads less than the background. The end of the record is then a better guide.
-        end = np.median(smooth[self._rows_at_end(_LAST_PART)])
-        if top - end > 3 * _LEAST_RISE * self.noise + _DISTURBED * (top - bottom):
-            bottom = max(bottom, end)
+        bottom = self._level_in_water(bottom)
         height = top - bottom
         at_tenth = np.flatnonzero(smooth[: self._peak] <= bottom + 0.1 * height)[-1]
         at_nine_tenths = np.flatnonzero(smooth[: self._peak] <= bottom + 0.9 * height)[-1]
@@ -183,6 +182,18 @@ class Baseline:
         # The last readings before the foot may hold the first of the tracer.
         rows = np.arange(first, foot + 1 - min(rows_of_rise, (foot - first) // 2))
         return self._without_outliers(rows) if len(rows) > 1 else np.empty(0, int)
+
+    def _level_in_water(self, lowest: float) -> float:
+        """Return the level that the rise starts from, given the `lowest` before the peak.
+
+        A logger that began in the air jumps in one step to about the level at which the record ends. That level is
+        then the better guide, provided that the peak stands clear of it.
+        """
+        last = self._smooth[self._rows_at_end(_LAST_PART)]
+        end = float(np.median(last))
+        has_jumped = np.diff(self._smooth[: self._peak + 1]).max(initial=0) > (end - lowest) / 2 > 0
+        stands_clear = self._smooth[self._peak] - end > _CLEAR * max(self.noise, last.std())
+        return end if has_jumped and stands_clear else lowest
 
     def _rows_at_end(self, part: float) -> Array:
         """Return the indices of the readings in the last `part` of the time after the peak. They are three or more."""

@@ -14,6 +14,8 @@ BLANK_DEVIATIONS = 3.0
 _HIGHEST_LIMIT = 0.2
 # An instrument is taken to set negative readings to zero if there are none, and this fraction of the blanks are zero.
 _CLIPPED = 0.25
+# In a record of this many readings, their scatter is noise. In a sparser one, it may be the curve's own bends.
+_DENSE = 60
 # The noise near a limit is measured between these multiples of it, if at least ten readings lie there.
 _NEAR_LIMIT = (1.5, 5.0)
 
@@ -41,16 +43,21 @@ def is_clipped(above: Array, blanks: Array) -> bool:
     return len(blanks) > 0 and above.min() == 0 and bool(np.mean(above[blanks] == 0) > _CLIPPED)
 
 
-def detection_of(times: Array, above: Array, limits: Array, blanks: Array, is_stated: bool) -> Detection:
+def detection_of(
+    times: Array, above: Array, limits: Array, blanks: Array, low_noise: float, is_stated: bool
+) -> Detection:
     """Return the limits and the noise of readings and `limits` that are measured from the background.
 
     A reading that the file gives only as a limit is NaN here. If the user has stated a limit, none is estimated.
+    `low_noise` is the scatter of the lowest readings.
     """
     noise = _deviation_of_blanks(above, blanks)
     above = np.nan_to_num(above)
     if noise and is_clipped(above, blanks):
         limits = np.maximum(limits, 0)
         noise *= math.sqrt(2)  # Half of the errors have been set to zero.
+    if above.min() <= 0 and len(above) >= _DENSE:  # There may be only a few blanks, and they may agree by chance.
+        noise = max(noise, low_noise)
     estimated = -np.inf if is_stated else _estimated_limit(above, noise)
     near_limit = _scatter_near_limit(times, above, max(estimated, float(np.median(limits))))
     return Detection(limits, estimated, max(noise, near_limit))

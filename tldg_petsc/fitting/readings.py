@@ -83,7 +83,9 @@ def readings_of(
     else:
         is_stated = limit is not None and limits.max() > 0
         numbers = np.where(censored, np.nan, above)
-        limits, estimated_limit, noise = detection_of(times, numbers, limits, baseline.blanks, is_stated)
+        limits, estimated_limit, noise = detection_of(
+            times, numbers, limits, baseline.blanks, baseline.noise, is_stated
+        )
     readings = Readings(
         times[kept], above[kept], line, baseline.resolution, baseline.direction, limits[kept], estimated_limit, noise
     )
