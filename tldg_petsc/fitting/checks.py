@@ -105,7 +105,7 @@ def check_variance(curves: Sequence[Fitted], cure: str) -> list[Doubt]:
     data = np.concatenate([curve.readings.detected for curve in curves])
     noise = sum(len(curve.model) * curve.readings.noise**2 for curve in curves) / len(data)
     noise = min(noise, _MOSTLY_NOISE * np.var(data))
-    unexplained = (np.mean(misfit**2) - noise) / (np.var(data) - noise or 1e-300)
+    unexplained = (np.mean(misfit**2) - noise) / max(np.var(data) - noise, _FAINTEST**2 * np.mean(data**2), 1e-200)
     if unexplained < _UNEXPLAINED:
         return []
     share = f"{min(np.nan_to_num(unexplained, nan=1), 1):.0%} of the data's variance unexplained"

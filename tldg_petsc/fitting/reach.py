@@ -15,7 +15,7 @@ from .checks import Doubt
 from .curve import Curve
 from .estimate import Estimate
 from .outcome import Fit, Interval, ModelFit, Table, model_fit, undetermined
-from .parameters import ALPHA, MODELS, Quantity
+from .parameters import ALPHA, CAPACITY, MODELS, Quantity
 from .reach_checks import check_reach
 from .request import Request
 from .search import Search
@@ -93,9 +93,7 @@ def _interval(quantity: Quantity, value: float, estimate: Estimate, cases: list[
         if quantity.belongs_to(case.constraints.entries):
             ends += case.ends(quantity)
         else:  # Exchange at one rate is the power law with alpha = -1. Without exchange, nothing of it is known.
-            is_one_rate = quantity.entry == ALPHA and len(case.constraints.entries) + 1 == len(
-                estimate.constraints.entries
-            )
+            is_one_rate = quantity.entry == ALPHA and CAPACITY in case.constraints.entries
             ends += [-math.inf, -1.0 if is_one_rate else math.inf]
     low, high = (quantity.to_value(end) if math.isfinite(end) else None for end in (min(ends), max(ends)))
     return low, high

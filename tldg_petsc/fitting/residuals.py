@@ -70,7 +70,7 @@ class Residuals:
                 "the data are nowhere above the background and the detection limit. Check the columns, --background "
                 "and --start."
             )
-        peaks = [np.abs(curve.values).max() or 1e-300 for curve in curves]
+        peaks = [np.abs(curve.values).max() or np.abs(values).max() for curve in curves]
         thresholds = [self._threshold(*parts) for parts in zip(curves, limits, peaks)]
         self._thresholds = np.repeat(thresholds, self.lengths)
         noise = np.repeat([max(curve.noise, 1e-12 * peak) for curve, peak in zip(curves, peaks)], self.lengths)

@@ -51,11 +51,10 @@ def convert(layout: Layout, selection: Selection) -> Converted:
         converted = table.at_times(time)
     else:
         converted = table.at_intervals(selection.interval or 1.0)
-        for column in [column for column, kind in layout.kinds.items() if kind != "number"][:1]:
+        if stamps := [column for column, kind in layout.kinds.items() if kind != "number"]:
             with suppress(InputError):  # The interval is there to stand in for times that cannot be used.
-                converted = converted._replace(
-                    record=_on_clock(converted.record, table.at_times(column).record, layout)
-                )
+                stamped = table.at_times(stamps[0]).record
+                converted = converted._replace(record=_on_clock(converted.record, stamped, layout))
     names = tuple(without_serial_numbers(layout.names[column]) for column in values)
     record = replace(converted.record, names=names, series=tuple(series for series, _ in chosen))
     return converted._replace(record=record)
@@ -64,8 +63,8 @@ def convert(layout: Layout, selection: Selection) -> Converted:
 def _on_clock(spaced: Measured, stamped: Measured, layout: Layout) -> Measured:
     """Return evenly `spaced` readings on the clock of the same rows' own times, which may have been cut short.
 
-    If those times are not even, the readings keep theirs, and get a note. If the interval is not in seconds, they
-    keep theirs without one.
+    The readings stay as they are if the interval is not in seconds. They also do, but with a note, if the rows' own
+    times are uneven.
     """
     _, ours, theirs = np.intersect1d(spaced.lines, stamped.lines, return_indices=True)
     times = spaced.times[ours]
@@ -217,12 +216,11 @@ class _Table:
         for i in [i for i, cell in enumerate(cells) if not is_number(cell)]:
             cell = cells[i]
             cells[i], censored[i] = split_reading(cell)
+            is_usable = is_number(cells[i]) and (self.selection.allows_censored or not censored[i])
             if is_not_detected(cell) and limit is not None:
                 at_limit.append(i)
                 cells[i] = ""
-            elif not is_missing(cell) and (
-                not is_number(cells[i]) or (censored[i] and not self.selection.allows_censored)
-            ):
+            elif not is_usable and not is_missing(cell):
                 self._require_calculated(cell, rows[i])
                 cure = "Write one, or NA to leave the row out"
                 if is_not_detected(cell) and self.selection.allows_censored:
