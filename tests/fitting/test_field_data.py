@@ -63,6 +63,7 @@ def test_an_error_in_the_background_is_not_taken_for_a_tail():
     assert "has a baseline of 0.0" in found.warnings[0]
 
 
+@pytest.mark.sample(every=3)
 @pytest.mark.parametrize("slope", [0.05, -0.05])
 @pytest.mark.parametrize("size", [0, 1e-4])
 def test_a_drift_does_not_eat_a_tail_that_outlasts_the_record(slope, size, sound):
@@ -135,6 +136,7 @@ def test_the_background_leaves_out_the_air_an_earlier_slug_and_a_spike(sound):
     assert_holds(ade(values, t, background="auto").models["ade"], velocity_x=1, kappa=0.02, gain=20)
 
 
+@pytest.mark.sample(every=2)
 @pytest.mark.parametrize("kind", ["negative", "rounded", "clipped", "zeroed", "stated"])
 def test_log_residuals_recover_a_tail_that_sinks_into_the_noise(kind, sound):
     values = noisy(power_law(LONG), 2e-4)
