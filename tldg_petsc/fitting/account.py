@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..model.functions import Array
-from .background import Background
+from .background import Anchor
 from .observations import Observations
 from .residuals import Residuals
 
@@ -29,33 +29,34 @@ def account_of(
     """Return the account of a fit whose best `model` has these residuals. `upstream` is any measured inlet."""
     curves = observations.curves
     names = observations.record.names or ("",) * len(curves)
-    labels = ["the curve"] if len(curves) == 1 else [name or f"curve {i}" for i, name in enumerate(names, 1)]
     sentences = [_describe_rows(observations, names)]
     facts: dict[str, Any] = _rows(observations) | {"backgrounds": [], "detection_limits": [], "censored": []}
     observed = observations.values
-    tracer = np.split(residuals.tracer_in_anchors(model), np.cumsum([len(own.background.anchors) for own in curves]))
-    limits, censored = (np.split(own, np.cumsum(residuals.lengths)) for own in (residuals.limits, residuals.censored))
-    for i, (curve, label) in enumerate(zip(curves, labels)):
+    for i, (curve, rows) in enumerate(zip(curves, residuals.rows)):
+        label = "the curve" if len(curves) == 1 else observations.record.name_of(i)
         # The tracer that the model has in the rows of an anchor is no part of the background.
-        anchors = [own._replace(level=own.level - part) for own, part in zip(curve.background.anchors, tracer[i])]
-        observed[:, i] += curve.background.shapes(observations.times) @ tracer[i]
-        sentences += _describe_background(Background(tuple(anchors)), label, observations)
-        facts["backgrounds"].append(_anchors(Background(tuple(anchors))))
-        limit = float(np.median(limits[i][censored[i]] if censored[i].any() else limits[i]))
+        tracer = curve.tracer_in_anchors(model[observations.used[:, i], i])
+        anchors = [own._replace(level=own.level - part) for own, part in zip(curve.background.anchors, tracer)]
+        observed[:, i] += curve.background.shapes(observations.times) @ tracer
+        sentences += _describe_background(anchors, label, observations)
+        facts["backgrounds"].append(_anchor_facts(anchors))
+        censored = residuals.censored[rows]
+        limits = residuals.limits[rows]
+        limit = float(np.median(limits[censored] if censored.any() else limits))
         facts["detection_limits"].append(limit if np.isfinite(limit) else None)
-        facts["censored"].append(int(censored[i].sum()))
-        if censored[i].any():
+        facts["censored"].append(int(censored.sum()))
+        if censored.any():
             source = "as the noise suggests" if limit == curve.estimated_limit else "as the flag or the file gives it"
             sentences.append(
-                f"{censored[i].sum():,} readings of {label} count as censored, since they do not exceed the detection "
+                f"{censored.sum():,} readings of {label} count as censored, since they do not exceed the detection "
                 f"limit. That is {limit:.3g} above the background, {source}."
             )
     if upstream:
-        background = upstream.curves[0].background
+        anchors = list(upstream.curves[0].background.anchors)
         inlet = _rows(upstream)
         sentences.append(f"The inlet has {inlet['rows']:,} rows, from {inlet['from']} to {inlet['until']}.")
-        sentences += _describe_background(background, "the inlet", upstream)
-        facts["inlet"] = inlet | {"background": _anchors(background)}
+        sentences += _describe_background(anchors, "the inlet", upstream)
+        facts["inlet"] = inlet | {"background": _anchor_facts(anchors)}
     record = observations.record
     return Account(tuple(sentences), facts, observed, record.censored, names, record.time_unit)
 
@@ -83,20 +84,20 @@ def _describe_rows(observations: Observations, names: tuple[str, ...]) -> str:
     )
 
 
-def _anchors(background: Background) -> list[dict[str, Any]]:
+def _anchor_facts(anchors: list[Anchor]) -> list[dict[str, Any]]:
     return [
         {"time": own.time, "level": own.level, "interval": [own.level - own.width, own.level + own.width]}
-        for own in background.anchors
+        for own in anchors
     ]
 
 
-def _describe_background(background: Background, label: str, observations: Observations) -> list[str]:
+def _describe_background(anchors: list[Anchor], label: str, observations: Observations) -> list[str]:
     """Return a sentence on a background that was estimated, and none on one that was stated."""
     clock = observations.describe_time
     parts = [
         f"{own.level:.5g} +/- {own.width:.2g} "
         f"({len(own.times):,} rows, {clock(own.times[0])} to {clock(own.times[-1])})"
-        for own in background.anchors
+        for own in anchors
         if len(own.times)
     ]
     if len(parts) == 2:

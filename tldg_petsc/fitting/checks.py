@@ -152,7 +152,7 @@ def _missed_tail(curve: Fitted, data: Array) -> tuple[float, float, float] | Non
     scale = Residuals("log", [readings if is_cut_off else replace(readings, estimated_limit=-np.inf)])
     residuals = scale(curve.model[:, None])
     values, model = (np.maximum(own, scale.limits) for own in (readings.values, readings.as_measured(curve.model)))
-    background_error = 2 * np.abs(readings.background.shapes(times)) @ readings.background.widths
+    background_error = 2 * np.abs(readings.background_shapes) @ readings.background.widths
     slack = background_error + readings.resolution / 2 + _FAINTEST * data[peak]
     stretches = _stretches(times - times[peak], fallen[0])
     parts = [Stretch(np.log(times[rows]), residuals[rows], 1) for rows in stretches]

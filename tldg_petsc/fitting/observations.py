@@ -129,7 +129,7 @@ def observe(
     curves = []
     for i, background in enumerate(backgrounds):
         own = wider.rows(np.isfinite(wider.values[:, i]))
-        name = label if len(backgrounds) == 1 else (data.names and data.names[i]) or f"curve {i + 1}"
+        name = label if len(backgrounds) == 1 else data.name_of(i)
         if not window.holds(own.times).any():
             raise InputError(f"--observed: {name} has no value in the window. Leave that column out, with --columns.")
         curve = readings_of(own.times - window.origin, own.values[:, i], own.censored[:, i], background, limit, name)

@@ -62,8 +62,7 @@ def fit_problem(
         warn(comm, message)
     for i, (series, probe) in enumerate(trials.series):
         where = "" if probe is None else f" at {as_text(base.output.probes[probe])}"
-        name = data.record.names[i] if any(data.record.names) else f"curve {i + 1}"
-        notice(comm, f"Comparing {name} with {series}{where}")
+        notice(comm, f"Comparing {data.record.name_of(i)} with {series}{where}")
     fit = None
     error = None
     if comm.rank:

@@ -23,12 +23,14 @@ def check_problem(data: Observations, scale: Residuals, model: Array, changes: A
     `changes` are those of its `Uncertainty`.
     """
     cure = "Try --residuals log, or sqrt" if scale.kind == "linear" else "Try another memory"
-    errors = np.split(scale.in_model(model, changes), np.cumsum(scale.lengths))
-    curves = [Fitted(readings, model[data.used[:, i], i], errors[i]) for i, readings in enumerate(data.curves)]
+    errors = scale.in_model(model, changes)
+    curves = [
+        Fitted(readings, model[data.used[:, i], i], errors[scale.rows[i]]) for i, readings in enumerate(data.curves)
+    ]
     doubts = []
     for i, curve in enumerate(curves):
         readings = curve.readings
-        name = (data.record.names and data.record.names[i]) or f"curve {i + 1}"
+        name = data.record.name_of(i)
         # The problem's initial state may account for the first readings, and then they are no background.
         offset = readings.offset
         if offset and readings.is_felt(offset) and abs(curve.model[0]) < abs(offset) / 2:

@@ -1,6 +1,7 @@
 """The readings of one curve as a fit takes them: above their background, and with their noise and detection limit."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -24,6 +25,7 @@ class Readings:
     background: Background
     resolution: float  # The readings were rounded to this step, which may be 0.
     direction: int  # This is -1 if the tracer lowers the readings, and otherwise 1.
+    changes_sign: bool  # If so, the curve goes well below its background, as a wave or a flushing does.
     limits: Array  # This and the next two are the fields of a `Detection`.
     estimated_limit: float
     noise: float
@@ -37,14 +39,22 @@ class Readings:
         """Return the values, with 0 for each reading that is censored."""
         return np.where(self.values <= self.limits, 0.0, self.values)
 
-    @property
-    def changes_sign(self) -> bool:
-        """Return whether the curve goes well below its background, as a wave or a flushing does."""
-        return _changes_sign(self.detected)
+    @cached_property
+    def background_shapes(self) -> Array:
+        """Return the derivatives of the background at these times with respect to its anchors, as [time, anchor]."""
+        return self.background.shapes(self.times)
+
+    @cached_property
+    def _anchor_weights(self) -> Array:
+        return self.background.weights(self.times)
+
+    def tracer_in_anchors(self, model: Array) -> Array:
+        """Return how much of each anchor's level is tracer, according to a model's values at these times."""
+        return np.asarray(self._anchor_weights @ model)
 
     def as_measured(self, model: Array) -> Array:
-        """Return a model's values, less the background that would be estimated from them."""
-        return np.asarray(model - self.background.shapes(self.times) @ (self.background.weights(self.times) @ model))
+        """Return a model's values, less the background that would be estimated from them as it was from the data."""
+        return np.asarray(model - self.background_shapes @ self.tracer_in_anchors(model))
 
     def is_felt(self, error: float) -> bool:
         """Return whether an error of this size in the background matters to the area under the curve."""
@@ -74,10 +84,13 @@ def readings_of(
     """
     baseline = Baseline(times, values, censored, None if isinstance(background, str) else background)
     line = baseline.estimate(background, label) if isinstance(background, str) else Background.stated(background)
-    above = values - line(times)
-    limits = stated_limits(values, censored, limit) - line(times)
+    levels = line(times)
+    above = values - levels
+    limits = stated_limits(values, censored, limit) - levels
     kept = times >= 0
-    if _changes_sign(np.where(above <= limits, 0.0, above)[kept]):
+    smooth = smoothed(np.where(above <= limits, 0.0, above)[kept])
+    changes_sign = bool(-smooth.min() > _CHANGE_OF_SIGN * smooth.max())
+    if changes_sign:
         estimated_limit = -np.inf
         noise = baseline.noise
     else:
@@ -87,20 +100,24 @@ def readings_of(
             times, numbers, limits, baseline.blanks, baseline.noise, is_stated
         )
     readings = Readings(
-        times[kept], above[kept], line, baseline.resolution, baseline.direction, limits[kept], estimated_limit, noise
+        times[kept],
+        above[kept],
+        line,
+        baseline.resolution,
+        baseline.direction,
+        changes_sign,
+        limits[kept],
+        estimated_limit,
+        noise,
     )
     # Blanks that an instrument has censored, or has set to zero, say nothing of the level of the background.
     if background == "drift" or is_clipped(above, baseline.blanks) or (above <= limits)[baseline.blanks].any():
         return readings
     stated = line.anchors[0]
-    offset = _disagreement(baseline.before(), stated, baseline.resolution)
+    # An estimated background is the level before the arrival, so it cannot disagree with that.
+    offset = 0.0 if background == "auto" else _disagreement(baseline.before(), stated, baseline.resolution)
     overshoot = -baseline.direction * _disagreement(baseline.after(least_noise=noise), stated, baseline.resolution)
     return replace(readings, offset=offset, overshoot=max(overshoot, 0.0))
-
-
-def _changes_sign(values: Array) -> bool:
-    smooth = smoothed(values)
-    return bool(-smooth.min() > _CHANGE_OF_SIGN * smooth.max())
 
 
 def _disagreement(measured: Anchor | None, background: Anchor, resolution: float) -> float:

@@ -11,6 +11,7 @@ where g is the scale. Its mean is zero for the true model, so censoring causes n
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -56,7 +57,10 @@ class Residuals:
         if kind not in KINDS:
             raise InputError(f"--residuals: '{kind}' is not one of {', '.join(KINDS)}.")
         self.kind = kind
+        self._curves = curves
         self.lengths = [len(curve.times) for curve in curves]
+        # These slices give each curve's place among the residuals.
+        self.rows = [slice(end - length, end) for length, end in zip(self.lengths, accumulate(self.lengths))]
         self._used = np.ones((self.lengths[0], len(curves)), bool) if used is None else used
         # A linear scale takes the noise about zero as it is, so it has no need of an estimated limit.
         limits = [
@@ -76,9 +80,6 @@ class Residuals:
         noise = np.repeat([max(curve.noise, 1e-12 * peak) for curve, peak in zip(curves, peaks)], self.lengths)
         self._limited = np.flatnonzero(np.isfinite(self.limits))
         self._noise = np.maximum(noise[self._limited], _LEAST_NOISE * self.limits[self._limited])
-        self._shapes = block_diag(*(curve.background.shapes(curve.times) for curve in curves))
-        self._weights = block_diag(*(curve.background.weights(curve.times) for curve in curves))
-        self._widths = np.concatenate([curve.background.widths for curve in curves])
         self.data = self._scaled(np.maximum(values, self.limits))
         self.size = float(np.abs(self.data).max())
 
@@ -111,15 +112,12 @@ class Residuals:
 
     def background_errors(self, curves: Array) -> Array:
         """Return a column for each anchor of the backgrounds: how the residuals change at the end of its interval."""
-        return np.asarray(self.slopes(curves)[:, None] * self._shapes * self._widths)
+        errors = block_diag(*(curve.background_shapes * curve.background.widths for curve in self._curves))
+        return np.asarray(self.slopes(curves)[:, None] * errors)
 
     def in_model(self, curves: Array, changes: Array) -> Array:
         """Return the changes in the model's values that make these changes in the residuals, column by column."""
         return np.asarray(changes / self.slopes(curves).clip(min=1e-300)[:, None])
-
-    def tracer_in_anchors(self, curves: Array) -> Array:
-        """Return the part of each anchor's level that is tracer, according to the model."""
-        return np.asarray(self._weights @ self._flat(curves))
 
     def spreads(self, curves: Array) -> Array:
         """Return the likeliest relative size of each error. It is even along a curve, or grows with the model.
@@ -145,8 +143,8 @@ class Residuals:
         return np.asarray(curves.T[self._used.T])
 
     def _as_measured(self, values: Array) -> Array:
-        """Return values less the background that would be estimated from them."""
-        return np.asarray(values - self._shapes @ (self._weights @ values))
+        """Return `Readings.as_measured` of values that run through one curve after another."""
+        return np.concatenate([curve.as_measured(values[rows]) for curve, rows in zip(self._curves, self.rows)])
 
     def _censored(self, values: Array) -> _Censored:
         """Return the moments of the censored normal distribution. A reading without a limit has no deviation here."""

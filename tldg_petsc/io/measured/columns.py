@@ -51,7 +51,7 @@ def convert(layout: Layout, selection: Selection) -> Converted:
         converted = table.at_times(time)
     else:
         converted = table.at_intervals(selection.interval or 1.0)
-        if stamps := [column for column, kind in layout.kinds.items() if kind != "number"]:
+        if stamps := list(filter(layout.holds_clock_times, layout.kinds)):
             with suppress(InputError):  # The interval is there to stand in for times that cannot be used.
                 stamped = table.at_times(stamps[0]).record
                 converted = converted._replace(record=_on_clock(converted.record, stamped, layout))
@@ -87,14 +87,14 @@ def _chosen_columns(layout: Layout, selection: Selection) -> tuple[int | None, l
     """Return the column of times if there is to be one, and each column of values with the series that it goes with."""
     chosen = [_named(layout, word) for word in selection.columns]
     time = None
-    if selection.interval and len(chosen) > 1 and layout.kinds[chosen[0][1]] != "number":
+    if selection.interval and len(chosen) > 1 and layout.holds_clock_times(chosen[0][1]):
         del chosen[0]  # Clock times and dates are used in any case, as far as they go.
     if not selection.interval:
         # The time may be left out before a single value, or before values that are all matched to series.
         time = chosen.pop(0)[1] if len(chosen) > 1 and not chosen[0][0] else layout.usual_time()
     chosen = chosen or [("", column) for column in layout.usual_values(time, selection.several)]
     for _, column in chosen:
-        is_time = layout.kinds[column] != "number" or column == time
+        is_time = layout.holds_clock_times(column) or column == time
         if selection.interval and (is_time or (len(chosen) > 1 and TIME_NAME.match(layout.names[column]))):
             raise layout.error(f"column {column + 1} holds times. Leave out --interval, or name only the values")
         if is_time:

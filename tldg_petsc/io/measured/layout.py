@@ -117,7 +117,9 @@ class Layout:
             return False
         # Above a column of dates or of times of day, a row of numbers is a summary, such as YSI's row of means.
         stamps = [
-            fits or _SPOILT.fullmatch(cell) for fits, cell, i in zip(fitting, own, self.kinds) if self._is_stamp(i)
+            fits or _SPOILT.fullmatch(cell)
+            for fits, cell, i in zip(fitting, own, self.kinds)
+            if self.holds_clock_times(i)
         ]
         if stamps and not any(stamps) and any(cell.endswith(":") for cell in cells):
             return False
@@ -126,7 +128,8 @@ class Layout:
         spoilt = all(is_missing(cell) or is_not_detected(cell) or _SPOILT.fullmatch(cell) for cell in unfit)
         return sum(fitting) > 1 or (any(fitting) and spoilt)
 
-    def _is_stamp(self, column: int) -> bool:
+    def holds_clock_times(self, column: int) -> bool:
+        """Return whether a column holds dates or times of day."""
         return self.kinds[column] != "number"
 
     def _first_of_data(self, rows: list[Row]) -> int:
@@ -210,7 +213,7 @@ class Layout:
     def usual_time(self) -> int:
         """Return the column of times, if the user has not named it."""
         columns = self._useful_columns()
-        stamps = [i for i in columns if self._is_stamp(i)]
+        stamps = [i for i in columns if self.holds_clock_times(i)]
         named = [i for i in columns if TIME_NAME.match(self.names[i])]
         if not stamps and not named and (error := self._unreadable_time(self.rows)):
             raise error
@@ -222,7 +225,7 @@ class Layout:
 
     def usual_values(self, time: int | None, several: bool) -> list[int]:
         """Return the columns of values, if the user has not named them."""
-        values = [i for i in self._useful_columns() if i != time and not self._is_stamp(i)]
+        values = [i for i in self._useful_columns() if i != time and not self.holds_clock_times(i)]
         if not values or (len(values) > 1 and not several):
             cure = _CURE if time is not None else "With --interval, name the value alone, as in FILE:2 or --columns 2"
             raise self.error(f"it is not clear which columns to use, of {self.listing()}. {cure}")

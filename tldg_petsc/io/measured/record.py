@@ -42,6 +42,10 @@ class Measured:
         """Return the values, with 0 for each reading that is censored."""
         return np.where(self.censored, 0.0, self.values)
 
+    def name_of(self, column: int) -> str:
+        """Return what messages call a column of values: its name, or else "curve 1", "curve 2" and so on."""
+        return (self.names[column] if self.names else "") or f"curve {column + 1}"
+
     def rows(self, chosen: Array) -> "Measured":
         """Return the record of some rows, which are chosen by their indices or by a mask."""
         return replace(
