@@ -5,7 +5,7 @@ import pytest
 from curves import holds, noise, slug, step
 from truth import OPTIONS, ROOT, invert
 
-from tldg_petsc import InputError, fit, load, solve
+from tldg_petsc import Fit, InputError, fit, load, solve
 from tldg_petsc.fitting.transform import Parameters, Release, Transform
 from tldg_petsc.model.tabulated import Tabulated
 
@@ -108,6 +108,13 @@ def test_a_measured_inlet_with_a_background_and_a_fixed_gain(residuals):
     found = fit(curve, distance=2, inlet=inlet, background=2, fix={"gain": 1}, residuals=residuals, model="ade")
     assert found.models["ade"].parameters == pytest.approx({"velocity_x": 1, "kappa": 1 / 40, "gain": 1}, rel=1e-3)
     assert found.models["ade"].intervals["gain"] == (1, 1)
+
+
+def test_a_fit_can_still_be_built_from_its_four_first_fields():
+    t = np.linspace(0.01, 3, 100)
+    found = fit((t, slug(t, 50)), distance=1, model="ade")
+    rebuilt = Fit(found.models, found.times, found.observed, found.remarks)
+    assert rebuilt.to_dict()["models"] == found.to_dict()["models"]
 
 
 def test_a_forgotten_background_draws_a_warning(caplog):

@@ -15,12 +15,14 @@ from .residuals import Residuals
 class Account:
     """What a fit made of its data."""
 
-    sentences: tuple[str, ...]
-    facts: dict[str, Any]  # These say the same, for the JSON file.
-    observed: Array = field(repr=False)  # These are the readings above the background, as [time, curve].
-    censored: Array = field(repr=False)  # Where this is true, the file gave only the limit that stands in `observed`.
-    names: tuple[str, ...]
-    time_unit: str
+    sentences: tuple[str, ...] = ()
+    facts: dict[str, Any] = field(default_factory=dict)  # These say the same, for the JSON file.
+    # These are the readings above the background, as [time, curve].
+    observed: Array = field(default_factory=lambda: np.empty((0, 0)), repr=False)
+    # Where this is true, the file gave only the limit that stands in `observed`.
+    censored: Array = field(default_factory=lambda: np.empty((0, 0), bool), repr=False)
+    names: tuple[str, ...] = ()
+    time_unit: str = ""
 
 
 def account_of(

@@ -60,9 +60,9 @@ class Fit:
     times: Array = field(repr=False)
     observed: Array = field(repr=False)
     remarks: tuple[str, ...]
-    justified: str | None
-    warnings: tuple[str, ...]
-    _account: Account = field(repr=False)
+    justified: str | None = None
+    warnings: tuple[str, ...] = ()
+    _account: Account = field(default_factory=Account, repr=False)
 
     @property
     def best(self) -> str:
