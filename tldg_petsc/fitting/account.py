@@ -13,7 +13,7 @@ from .residuals import Residuals
 
 @dataclass(frozen=True)
 class Account:
-    """What a fit made of its data."""
+    """The data as a fit used them, with a description in words and another for the JSON file."""
 
     sentences: tuple[str, ...] = ()
     facts: dict[str, Any] = field(default_factory=dict)  # These say the same, for the JSON file.

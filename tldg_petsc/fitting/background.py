@@ -120,7 +120,8 @@ class Baseline:
         self.noise = noise_near_background(times, rising)
         self._smooth = smoothed(rising, like=rising[self._start :])
         self._peak = self._start + int(self._smooth[self._start :].argmax())
-        self.blanks = self._rows_before_arrival()  # These are indices, and there may be none.
+        # These are the indices of the readings before the tracer arrives. A record that begins late has none.
+        self.blanks = self._rows_before_arrival()
 
     def estimate(self, kind: str, label: str) -> Background:
         """Return the background that "auto" or "drift" asks for. Messages call the curve by its `label`."""

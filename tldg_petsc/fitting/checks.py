@@ -47,11 +47,12 @@ class Doubt(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """The readings of one curve, and the model of them."""
+    """One measured curve, with the fitted model's values at the same times."""
 
     readings: Readings
     model: Array
-    errors: Array  # Its columns are independent changes in the model, each as large as the 95% intervals allow.
+    # The norm of each row of this matrix is about the half-width of the 95% interval of the model's value there.
+    errors: Array
 
 
 def check_curve(curve: Fitted, name: str, clock: Callable[[float], str], tail_cure: str) -> list[Doubt]:
@@ -95,7 +96,10 @@ def check_curve(curve: Fitted, name: str, clock: Callable[[float], str], tail_cu
 
 
 def check_variance(curves: Sequence[Fitted], cure: str) -> list[Doubt]:
-    """Return a doubt if the residuals hold much of the variance of the data. That of the blanks' noise is left out."""
+    """Return a doubt if the model leaves much of the data's variance unexplained.
+
+    The variance of the noise is subtracted from those of the misfit and the data, since no model can explain it.
+    """
     misfit = np.concatenate(
         [
             np.maximum(own.values, own.limits) - np.maximum(own.as_measured(model), own.limits)
@@ -137,9 +141,10 @@ def _misses_peak(data: Array, fitted: Array, noise: float) -> bool:
 
 
 def _missed_tail(curve: Fitted, data: Array) -> tuple[float, float, float] | None:
-    """Return the first and last time of the stretch of the tail that is missed the most, and data over model there.
+    """Return the worst miss in the tail, as its first time, its last time, and the ratio of the data to the model.
 
-    A miss must be large. It must also exceed what the noise, the background's error and the intervals allow.
+    `data` are the smoothed readings. A miss must be large. It must also exceed what the noise, the background's error
+    and the parameters' intervals allow.
     """
     readings = curve.readings
     times = readings.times

@@ -24,12 +24,12 @@ def background_warnings(curves: list[Readings]) -> list[str]:
     warnings = []
     for own, name in zip(curves, ("the curve", "the inlet")):
         stated = own.background.anchors[0].level
-        if own.offset and own.is_felt(own.offset):
+        if own.offset and own.matters_to_area(own.offset):
             warnings.append(
                 f"{name} has a baseline of {stated + own.offset:.5g} before the arrival, but its background is taken "
                 f"as {stated:g}. If that baseline is the water's own level, give --background {cure}, or auto."
             )
-        elif own.overshoot and own.is_felt(own.overshoot):
+        elif own.overshoot and own.matters_to_area(own.overshoot):
             warnings.append(
                 f"{name} ends {own.overshoot:.3g} beyond its background of {stated:.5g}. If the background changes, "
                 "give --background drift; if the logger was taken out, give --until."
@@ -69,7 +69,8 @@ def check_inlet(upstream: Observations, times: Array, values: Array) -> list[Dou
     if len(times) - first < _DENSE:
         return []
     sizes = np.abs(smoothed(values[first:]))
-    # A table may well begin with a step at t = 0, or with one that stays up.
+    # An inlet that begins high is sound if it is a step. So it is doubted only if it falls again, and if there are
+    # signs of earlier tracer: high rows before the release, or a logger's first row that is not at t = 0.
     if first:
         has_begun_earlier = np.median(np.abs(values[max(first - 3, 0) : first])) > _FAR_OFF * sizes[0]
     else:

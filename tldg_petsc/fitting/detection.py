@@ -46,10 +46,11 @@ def is_clipped(above: Array, blanks: Array) -> bool:
 def detection_of(
     times: Array, above: Array, limits: Array, blanks: Array, low_noise: float, is_stated: bool
 ) -> Detection:
-    """Return the limits and the noise of readings and `limits` that are measured from the background.
+    """Return the detection limits and the noise of a curve.
 
-    A reading that the file gives only as a limit is NaN here. If the user has stated a limit, none is estimated.
-    `low_noise` is the scatter of the lowest readings.
+    The readings `above` and their stated `limits` are measured from the background, and a reading that the file gives
+    only as a limit is NaN. `blanks` are the indices of the readings before the arrival, and `low_noise` is the scatter
+    of the lowest readings. If the user has stated a limit, none is estimated.
     """
     noise = _deviation_of_blanks(above, blanks)
     above = np.nan_to_num(above)
@@ -74,7 +75,8 @@ def _deviation_of_blanks(above: Array, blanks: Array) -> float:
     errors = np.abs(np.append(errors, above[np.setdiff1d(np.flatnonzero(above < 0), blanks)]))
     if not errors.any():
         return 0.0
-    usual = errors[errors <= 2 * BLANK_DEVIATIONS * np.quantile(errors, 0.9)]  # This leaves out any dropouts.
+    # An error far beyond nine tenths of the others is a dropout of the logger, and would dominate the mean square.
+    usual = errors[errors <= 2 * BLANK_DEVIATIONS * np.quantile(errors, 0.9)]
     return float(np.sqrt(np.mean(usual**2)))
 
 

@@ -43,7 +43,10 @@ class Estimate:
         quantities: Sequence[Quantity],
         ade: "Estimate | None",
     ) -> None:
-        """The `quantities` are those whose intervals are wanted. `ade` is that model, if it is a case of this one."""
+        """The `quantities` are those whose intervals are wanted.
+
+        `ade` is the estimate of the model without exchange, if that is a special case of this model.
+        """
         self.search = search
         self.constraints = constraints
         self.point = found.point

@@ -19,7 +19,7 @@ _LONGEST_MEDIAN = 25
 # It spans about this fraction of the readings in the upper half of the peak, so it hardly lowers that.
 _MEDIAN_OF_PEAK = 0.25
 # The noise in a stretch may be correlated over this fraction of it. A longer correlation cannot be told from its trend,
-# and allowing for one made the intervals of estimated backgrounds cover 99.5% of the time.
+# and allowing for one would make the interval of its mean far too wide.
 _LONGEST_CORRELATION = 0.1
 # To save time, long stretches are averaged in groups of readings. The shortest keeps at least this many averages.
 _FEWEST_AVERAGES = 200
@@ -58,7 +58,10 @@ def noise_near_background(times: Array, values: Array) -> float:
 
 
 def smoothed(values: Array, like: Array | None = None) -> Array:
-    """Return a running median that removes spikes and noise, but keeps the peak of the values or of those `like`."""
+    """Return a running median that removes spikes and noise, but is short enough to keep the peak.
+
+    If another curve is given as `like`, the length of the median is chosen for the peak of that one.
+    """
     despiked = running_median(values if like is None else like, 3)
     in_peak = np.sum(despiked > (np.quantile(despiked, 0.25) + despiked.max()) / 2)
     return running_median(values, int(min(_MEDIAN_OF_PEAK * in_peak, _LONGEST_MEDIAN)) // 2 * 2 + 1)

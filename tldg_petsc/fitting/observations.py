@@ -1,4 +1,4 @@
-"""The measurements that a fit uses: the window of rows, the readings of each curve, and an account of both."""
+"""Chooses the rows of a record that a fit uses, and prepares each of its columns as a curve of `Readings`."""
 
 import math
 from dataclasses import dataclass, fields
@@ -54,7 +54,7 @@ class DataOptions:
 
 
 class Window(NamedTuple):
-    """Three times on the clock of a record."""
+    """The time of the release and the range of the rows that are used, all on the record's own clock."""
 
     origin: float  # This is the time of the release, from which the models count.
     first: float  # No earlier row is used, not even to find the background.

@@ -57,7 +57,7 @@ class Quantity:
         return len(self.powers) == 1 and not self.retardation
 
     def belongs_to(self, entries: tuple[int, ...]) -> bool:
-        """Return whether a model with these entries has the quantity."""
+        """Return whether the quantity is defined in a model that has only these `entries` of the point."""
         return all(entry in entries for entry, _ in self.powers)
 
     def coordinate(self, point: Array) -> float:

@@ -20,7 +20,7 @@ _MISFIT_LEFT = 0.5
 def check_problem(data: Observations, scale: Residuals, model: Array, changes: Array) -> list[Doubt]:
     """Return the doubts about the best curves of a problem, which are indexed by [time, curve].
 
-    `changes` are those of its `Uncertainty`.
+    `changes` is the field of that name in the fit's `Uncertainty`, from which the errors of the curves follow.
     """
     cure = "Try --residuals log, or sqrt" if scale.kind == "linear" else "Try another memory"
     errors = scale.in_model(model, changes)
@@ -33,7 +33,7 @@ def check_problem(data: Observations, scale: Residuals, model: Array, changes: A
         name = data.record.name_of(i)
         # The problem's initial state may account for the first readings, and then they are no background.
         offset = readings.offset
-        if offset and readings.is_felt(offset) and abs(curve.model[0]) < abs(offset) / 2:
+        if offset and readings.matters_to_area(offset) and abs(curve.model[0]) < abs(offset) / 2:
             warning = (
                 f"{name} has a baseline of {readings.background.anchors[0].level + offset:.5g} before the arrival, "
                 "which the problem does not explain. Give it with --background, or give --background auto."

@@ -25,7 +25,7 @@ _SEARCHED = 2000
 
 
 def fit_reach(curve: Curve, request: Request, residuals: str) -> Fit:
-    """Return the fit of the requested models, with residuals on this scale."""
+    """Return the fit of the requested models. `residuals` is "linear", "sqrt" or "log"."""
     with np.errstate(all="ignore"):  # The search passes through wild values.
         estimates = _estimates(curve, request, residuals)
         fits = {model: _model_fit(model, estimates, request) for model in request.models}

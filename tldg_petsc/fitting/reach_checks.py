@@ -109,7 +109,7 @@ def _check_gain(best: Estimate, grid: Array, fine: Array) -> list[Doubt]:
             "as with --background auto, that both have one unit and one clock, and that the inlet is the upstream one."
         )
         return [Doubt("its recovery is impossible" if p.gain > 1 else "its recovery is next to nothing", warning)]
-    if p.decay:  # What has decayed is accounted for.
+    if p.decay:  # Tracer that has decayed is not missing from the record, so the curve is taken without decay.
         curve = best.search.curve
         fine = Transform(grid, curve.distance, release, best.search.finest)(p._replace(gain=1, decay=0))
     fine = np.abs(fine)
@@ -143,8 +143,8 @@ def _check_ringing(best: Estimate, fine: Array) -> list[Doubt]:
 def _check_bounds(best: Estimate) -> list[Doubt]:
     """Return a doubt for each free parameter that has run to the end of its range.
 
-    Some bounds are no fault. At most of those of the exchange, a richer model merely turns into a simpler one. A huge
-    capacity is a fault only if the cut-off 1/lambda lies within the record. A tracer need not decay at all.
+    Some bounds are no fault. With no capacity, an extreme lambda or alpha = -1, a model merely turns into a simpler
+    one. A huge capacity is a fault only if the cut-off 1/lambda lies within the record. A tracer need not decay at all.
     """
     search = best.search
     point = best.point

@@ -1,4 +1,4 @@
-"""The readings of one curve as a fit takes them: above their background, and with their noise and detection limit."""
+"""Prepares one measured curve for a fit, by subtracting its background and finding its noise and detection limit."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,7 +13,7 @@ from .noise import smoothed
 # A curve that falls below zero by this fraction of its peak truly changes sign, and has no detection limit.
 _CHANGE_OF_SIGN = 0.25
 # A wrong background matters if it changes the area under the curve by this fraction.
-_FELT_AREA = 0.005
+_AREA_THAT_MATTERS = 0.005
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,13 @@ class Readings:
     resolution: float  # The readings were rounded to this step, which may be 0.
     direction: int  # This is -1 if the tracer lowers the readings, and otherwise 1.
     changes_sign: bool  # If so, the curve goes well below its background, as a wave or a flushing does.
-    limits: Array  # This and the next two are the fields of a `Detection`.
-    estimated_limit: float
-    noise: float
+    limits: Array  # A reading at or below its limit is censored. The limit is -inf where none is known.
+    estimated_limit: float  # This is the detection limit that the noise suggests, or -inf if none is to be used.
+    noise: float  # This is the standard deviation of the readings near the background.
     # The readings before the arrival lie this far above the background. It is 0 if the difference could be chance.
     offset: float = 0.0
-    # The last readings lie this far beyond the background, on the side away from the peak. It is 0 likewise.
+    # The last readings lie this far below the background, or above it if the tracer lowers the readings. This too is
+    # 0 if the difference could be chance.
     overshoot: float = 0.0
 
     @property
@@ -56,11 +57,11 @@ class Readings:
         """Return a model's values, less the background that would be estimated from them as it was from the data."""
         return np.asarray(model - self.background_shapes @ self.tracer_in_anchors(model))
 
-    def is_felt(self, error: float) -> bool:
+    def matters_to_area(self, error: float) -> bool:
         """Return whether an error of this size in the background matters to the area under the curve."""
         heights = np.abs(self.detected - error)
         area = np.diff(self.times) @ (heights[1:] + heights[:-1]) / 2
-        return bool(abs(error) * np.ptp(self.times) > _FELT_AREA * area)
+        return bool(abs(error) * np.ptp(self.times) > _AREA_THAT_MATTERS * area)
 
     def with_offset_as_error(self) -> "Readings":
         """Return the readings with the error of a stated background set to its disagreement with the early readings."""

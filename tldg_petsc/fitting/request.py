@@ -8,7 +8,7 @@ from typing import Any
 from ..errors import InputError
 from .parameters import ALPHA, CAPACITY, DECAY, GAIN, KAPPA, LAMBDA, MODELS, OURS, VELOCITY, Constraints, Quantity
 
-# Each program that can be reported needs one measurement, which this flag gives.
+# For each value of --report, this names the flag that gives the one measurement which the conversion needs.
 PROGRAMS = {"otis": "discharge", "cxtfit": "velocity"}
 
 
@@ -52,7 +52,7 @@ class Request:
     reported: tuple[Quantity, ...]  # These are that program's parameters.
 
     def constraints(self, model: str) -> Constraints:
-        """Return a model's entries, with those of the fixed quantities that it has."""
+        """Return the constraints on a model, which hold each fixed quantity that is defined for it."""
         entries = (*MODELS[model], DECAY) if self.has_decay else MODELS[model]
         held = {own: own.to_coordinate(value) for own, value in self.fixed.items() if own.belongs_to(entries)}
         return Constraints(entries, held)
@@ -62,11 +62,14 @@ class Request:
         return len(self.constraints(model).targets) < len(self.fixed)
 
     def ours(self, model: str) -> list[Quantity]:
-        """Return a model's own parameters."""
+        """Return a model's parameters under this program's names, such as velocity_x and kappa."""
         return [own for own in OURS if own.belongs_to(self.constraints(model).entries)]
 
     def theirs(self, model: str) -> list[Quantity]:
-        """Return the other program's parameters that a model has. A power law has no single rate of exchange."""
+        """Return those parameters of OTIS or CXTFIT that are defined for a model.
+
+        OTIS's ALPHA and CXTFIT's omega describe exchange at one rate, so they are left out for a power law.
+        """
         entries = self.constraints(model).entries
         theirs = [own for own in self.reported if own.belongs_to(entries)]
         return [own for own in theirs if not (ALPHA in entries and own.entry == LAMBDA)]
@@ -100,7 +103,8 @@ def read_request(
         if "power_law" in named:
             raise InputError(f"--fix: {rate} is one rate of exchange, which power_law lacks. Give --model one_rate.")
         chosen = [name for name in chosen if name != "power_law"]
-    # Without this quantity, the rate of decay would be free in ade, which could not determine it.
+    # LAMBDA2, mu1 and mu2 are not defined for ade. If one of them fixes the decay, ade would be left with a free rate
+    # that it cannot determine, so it is not reported.
     if any(own.entry == DECAY and not own.belongs_to((*MODELS["ade"], DECAY)) for own in fixed):
         chosen = [name for name in chosen if name != "ade"] or chosen
     request = Request(tuple(chosen), fixed, has_decay, program, reported)

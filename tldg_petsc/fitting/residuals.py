@@ -35,8 +35,8 @@ _EVIDENCE = 6.0
 _CERTAIN = 7.0
 # The noise is taken to be at least this fraction of the limit, which keeps the residuals differentiable.
 _LEAST_NOISE = 0.02
-# Censoring shrinks an error, but it is taken to leave this fraction. A rare reading far above the model is then no
-# huge outlier.
+# Censoring reduces the standard deviation of a reading, but it is taken to be at least this fraction of the noise.
+# Otherwise a rare reading above the limit, where the model is far below it, would count as a huge outlier.
 _LEAST_SPREAD = 0.4
 
 
@@ -53,7 +53,7 @@ class Residuals:
     """The differences between a model and the data, on a linear, a square-root or a logarithmic scale."""
 
     def __init__(self, kind: str, curves: Sequence[Readings], used: Array | None = None) -> None:
-        """`used` says at which of the model's times each curve has its readings. By default, it has them at all."""
+        """`used[time, curve]` says whether a curve has a reading at a time of the model. By default, all do."""
         if kind not in KINDS:
             raise InputError(f"--residuals: '{kind}' is not one of {', '.join(KINDS)}.")
         self.kind = kind

@@ -81,9 +81,10 @@ def uncertainty(
     spreads = spreads[kept]
     shared = np.empty((count, 0)) if shared_errors is None else shared_errors[kept]
     shared = shared[:, shared.any(axis=0)]
-    # The trace of a shared error in the residuals must not be counted again, as a correlation of the noise.
+    # A shared error leaves a smooth pattern in the residuals, which would look like correlated noise and so be counted
+    # twice. The likelihood therefore treats it as one more fitted parameter, if there are enough values for that.
     explained = basis
-    if free < free + shared.shape[1] < count - 1:
+    if 0 < shared.shape[1] < count - free - 1:
         explained = orth(np.column_stack([basis, shared / np.linalg.norm(shared, axis=0)]), rcond=1e-6)
     standardised = residuals[kept] / (size or 1.0) / spreads
     weights = []

@@ -18,7 +18,7 @@ _LISTED = 10
 
 
 def new_headers(layout: Layout) -> list[int]:
-    """Return the lines among the data that are headers, and that name the columns otherwise than the one before."""
+    """Return the line of each header among the data whose names differ from those of the header before it."""
     lines = []
     seen = [cells for cells in layout.headings if layout.names_a_time(cells)]
     # A header may have several lines, so all the rows between two rows of data are taken together.
@@ -63,7 +63,7 @@ def restarts(record: Measured) -> tuple[list[int], list[int]]:
 
 
 def _overlap(before: Array, after: Array) -> float:
-    """Return the fraction of the shorter of two runs of times that the other also spans."""
+    """Return the length of the overlap of two increasing sequences of times, over the span of the shorter one."""
     shared = min(before[-1], after[-1]) - max(before[0], after[0])
     return float(shared / max(min(np.ptp(before), np.ptp(after)), 1e-300))
 

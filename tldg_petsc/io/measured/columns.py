@@ -90,7 +90,8 @@ def _chosen_columns(layout: Layout, selection: Selection) -> tuple[int | None, l
     if selection.interval and len(chosen) > 1 and layout.holds_clock_times(chosen[0][1]):
         del chosen[0]  # Clock times and dates are used in any case, as far as they go.
     if not selection.interval:
-        # The time may be left out before a single value, or before values that are all matched to series.
+        # The first column named is the time, unless it is the only one or is written as SERIES=COLUMN. The column of
+        # times is then found from the file.
         time = chosen.pop(0)[1] if len(chosen) > 1 and not chosen[0][0] else layout.usual_time()
     chosen = chosen or [("", column) for column in layout.usual_values(time, selection.several)]
     for _, column in chosen:

@@ -115,7 +115,7 @@ class Layout:
         fitting = [kind_of(cell) == kind for cell, kind in zip(own, self.kinds.values())]
         if any(map(TIME_NAME.match, own)):  # The other columns of a header may be named by their distances.
             return False
-        # Above a column of dates or of times of day, a row of numbers is a summary, such as YSI's row of means.
+        # A row with a label such as YSI's "MEAN VALUE:", and with no date or time of day, is a summary of the data.
         stamps = [
             fits or _SPOILT.fullmatch(cell)
             for fits, cell, i in zip(fitting, own, self.kinds)
@@ -194,7 +194,7 @@ class Layout:
         return int(name) - 1 if name.isdecimal() and int(name) - 1 in self.kinds else None
 
     def named(self, name: str) -> int:
-        """Return the column with this name or number, which must exist."""
+        """Return the column with this name or number, or raise an InputError that lists the columns."""
         column = self.find(name)
         if column is None:
             cause = self._unreadable_time(self.rows) if set(self.kinds.values()) == {"number"} else None

@@ -24,7 +24,7 @@ class Measured:
     clock: str = ""  # This is "clock" or "date" if the times were of that kind. They are now seconds.
     time_name: str = ""
     calendar: Calendar = Calendar()  # noqa: RUF009 (it is immutable)
-    notes: tuple[str, ...] = ()  # These sentences say which rows were dropped.
+    notes: tuple[str, ...] = ()  # These are warnings from the reading of the file, such as of rows that were dropped.
 
     @classmethod
     def of_arrays(cls, times: Array, values: Array, names: tuple[str, ...], clock: str) -> "Measured":

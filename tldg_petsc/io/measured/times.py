@@ -41,7 +41,7 @@ class Calendar(NamedTuple):
 
     order: str = ""  # This is one of `ORDERS`, if the order is known. It need not be if all the dates are one day.
     zone: float | None = None  # This is the clock's lead over UTC in seconds, if that is known.
-    only_day: str = ""  # If all the dates are one day, which has several readings, this is its text.
+    only_day: str = ""  # If all the dates are one day, which could be read in several orders, this is its text.
 
 
 def kind_of_time(cell: str) -> str:
@@ -63,32 +63,32 @@ def from_dates(cells: Sequence[str], order: str = "", hint: str = "") -> tuple[A
     if zone is not None:
         of_day += zone - np.array([_offset(stamp["zone"] or stamps[0]["zone"]) for stamp in stamps], float)
     dates = [stamp["date"] for stamp in stamps]
-    readings = {own: of_day + np.array([_day(date, own) for date in dates]) for own in ([order] if order else ORDERS)}
-    likely = _likely_orders(readings, dates, hint)
-    seconds = readings[likely[0]]
-    if (readings[likely[-1]] != seconds).any() and len(set(dates)) > 1:
-        doubtful = int(np.abs(readings[likely[-1]] - seconds).argmax())
+    by_order = {own: of_day + np.array([_day(date, own) for date in dates]) for own in ([order] if order else ORDERS)}
+    likely = _likely_orders(by_order, dates, hint)
+    seconds = by_order[likely[0]]
+    if (by_order[likely[-1]] != seconds).any() and len(set(dates)) > 1:
+        doubtful = int(np.abs(by_order[likely[-1]] - seconds).argmax())
         raise Ambiguous(
             doubtful,
             f"'{dates[doubtful]}' may have the day or the month first. Add dmy or mdy after the columns, as in "
             "1,2,dmy; or write dates as 2024-03-12",
         )
-    is_open = len(set(dates)) == 1 and len({own[0] for own in readings.values() if not np.isnan(own[0])}) > 1
+    is_open = len(set(dates)) == 1 and len({own[0] for own in by_order.values() if not np.isnan(own[0])}) > 1
     return seconds, Calendar(likely[0] if len(likely) == 1 else "", zone, dates[0] if is_open else "")
 
 
-def _likely_orders(readings: dict[str, Array], dates: list[str], hint: str) -> list[str]:
+def _likely_orders(by_order: dict[str, Array], dates: list[str], hint: str) -> list[str]:
     """Return the orders in which the dates may be meant, given the seconds that each order makes of them.
 
     If a logger runs through midnight in one order, and skips a month or a year in the others, that order is the one.
     Without that or a hint, the year is taken to come last, and a date with full stops to begin with the day.
     """
-    possible = [order for order, seconds in readings.items() if not np.isnan(seconds).any()]
+    possible = [order for order, seconds in by_order.items() if not np.isnan(seconds).any()]
     if not possible:
-        worst = max(int(np.isnan(seconds).argmax()) for seconds in readings.values())
+        worst = max(int(np.isnan(seconds).argmax()) for seconds in by_order.values())
         raise Ambiguous(worst, f"'{dates[worst]}' is no date, in the way that the others are written. Correct it")
     if len(dates) >= _LOGGED_ROWS:
-        unbroken = [order for order in possible if np.diff(np.sort(readings[order])).max() < DAY / 2]
+        unbroken = [order for order in possible if np.diff(np.sort(by_order[order])).max() < DAY / 2]
         if len(unbroken) == 1:
             return unbroken
     if hint in possible:

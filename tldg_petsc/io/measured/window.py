@@ -1,4 +1,4 @@
-"""Converts the times that the user names, in --start, --from and --until, to the clock of a record, and back to text.
+"""Converts the values of --start, --from and --until to times on a record's clock, and writes such times for messages.
 
 On a record with dates or times of day, a plain number counts seconds, and a time of day alone leaves the day open. If
 that time of day occurs once in the record, it means that moment. Each function says how it chooses among several.
