@@ -165,9 +165,10 @@ class _TwoSolutions:
         steps = 0
         for event in self._stepper.levels_and_steps():
             if isinstance(event, TakenStep):
-                steps += 1
                 for recorder, u in zip(self._recorders, event.u):
                     recorder.note_step(u, event.elapsed_fraction)
+            if not isinstance(event, list):
+                steps += 1
                 if steps % _STOP_CHECK_INTERVAL == 1 and self._comm.allreduce(stop(steps), MPI.LOR):
                     raise Abandoned("it has run out of time.")
                 continue

@@ -21,7 +21,7 @@ from .shared_file import SharedFile, reserve
 from .stored_space import StoredSpace
 
 FORMAT = "tldg-history"
-_NEWEST_VERSION = 2  # A file of a later format version is refused.
+_NEWEST_VERSION = 3  # A file of a later format version is refused.
 # A rank reads or writes about this many numbers at a time, or one vector if that has more. A larger number would need
 # larger buffers for the exchange, and a smaller one more collective calls.
 _NUMBERS_AT_A_TIME = 2**20

@@ -26,6 +26,11 @@ class Kernel(ABC):
     def symbol(self, s: Any) -> Any:
         """Return S(s), for a number or an array, which may be complex."""
 
+    @property
+    def abscissa(self) -> float:
+        """Return the rightmost singularity of the symbol, or -inf if it has none. All lie on the real axis."""
+        return -np.inf
+
     def effective_order(self, s: float) -> float:
         """Return the slope of the symbol on log axes: 1 where it acts like d/dt, and alpha where it acts like s^alpha.
 
@@ -75,6 +80,10 @@ class PowerLaw(Kernel):
         """Return the sum of power laws that are each scaled so that S(s) / s tends to 1 as s tends to 0."""
         return cls(np.array(orders), cutoff ** (1 - np.array(orders)), cutoff)
 
+    @property
+    def abscissa(self) -> float:
+        return -np.inf if np.all(self.orders == 1) else -self.cutoff
+
     def symbol(self, s: Any) -> Any:
         column = np.asarray(s)[..., None]
         orders = np.where(self.orders == 0, _TINY, self.orders)
@@ -91,6 +100,10 @@ class FirstOrderExchange(Kernel):
     rates: Array
     capacities: Array
 
+    @property
+    def abscissa(self) -> float:
+        return -float(self.rates.min())
+
     def symbol(self, s: Any) -> Any:
         column = np.asarray(s)[..., None]
         return column / (column + self.rates) @ (self.capacities * self.rates)
@@ -101,6 +114,10 @@ class KernelSum(Kernel):
     """A linear combination of kernels. Each of its `parts` is a coefficient and a kernel."""
 
     parts: tuple[tuple[float, Kernel], ...]
+
+    @property
+    def abscissa(self) -> float:
+        return max(kernel.abscissa for _, kernel in self.parts)
 
     def symbol(self, s: Any) -> Any:
         return sum(coefficient * kernel.symbol(s) for coefficient, kernel in self.parts)

@@ -129,6 +129,14 @@ class SpaceAccuracy:
 
 
 @dataclass(frozen=True)
+class Reduction:
+    """Whether a run with a tolerance is to be solved on a small basis."""
+
+    choice: str  # This is the value of -tldg_reduction.
+    obstacle: str  # This clause says why the problem does not qualify, and is empty if it does.
+
+
+@dataclass(frozen=True)
 class Output:
     """What a run stores and prints."""
 
@@ -155,6 +163,7 @@ class Settings:
     space: SpaceAccuracy
     output: Output
     solver: str
+    reduction: Reduction
     petsc: dict[str, str]
     may_go_unused: frozenset[str]  # These options of PETSc's draw no warning if it never reads them.
     cell_fields: dict[str, CellValues]  # The result stores these arrays, under their options' names.

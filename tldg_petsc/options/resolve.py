@@ -16,6 +16,7 @@ from .models import read_model
 from .petsc import TYPES, check_types
 from .pieces import read_coordinates, read_pieces
 from .reader import Entries
+from .reduction import read_reduction
 from .space_accuracy import fill_in_cells, read_degree, read_space_accuracy
 from .species import read_species, require_known_options, species_view, warn_of_periodic_species
 from .storage import check_chains, read_parent, read_porosity, with_storage
@@ -50,6 +51,7 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
         raise values.error(
             "step_monitor", "it shows adaptive steps, and these are uniform. Remove it, or give -tldg_tol."
         )
+    reduction = read_reduction(values, problems, stepping)
     solver = values.get("solver")
     # The option -pc_type overrides -tldg_solver, unless it comes from a lower layer.
     if "solver" in values.given and "pc_type" in entries and entries["pc_type"].layer < values.given["solver"].layer:
@@ -65,6 +67,7 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
         space=space,
         output=output,
         solver=solver,
+        reduction=reduction,
         petsc=values.petsc,
         may_go_unused=standing.union(TYPES, [f"{PARTITIONER_PREFIX}type"] if problems[0].mesh else []),
         cell_fields=values.cell_fields,

@@ -198,6 +198,9 @@ SECTIONS = {
     "Solver": (
         Option("solver", "choice", "preconditioner; -pc_type overrides it", "auto",
                choices=("auto", "diagonalisation", "multigrid", "direct"), restart="free"),
+        Option("reduction", "choice", "krylov solves a linear problem with a tolerance on a small basis, in place of "
+               "steps; auto does where that applies and should pay", "auto", choices=("auto", "krylov", "none"),
+               restart="free"),
     ),
     "Output": (
         Option("output", "path", "result file", "tldg.h5", restart="fresh"),
@@ -229,6 +232,7 @@ TABLE_OPTIONS = ("sheet", "interval")  # These say how to read every table of a 
 # adding an option does not invalidate the names in existing files.
 RESERVED = OPTIONS.keys() - {
     "writer",
+    "reduction",
     "step_monitor",
     "immobile_field",
     *TABLE_OPTIONS,

@@ -58,6 +58,23 @@ def without_warnings() -> Iterator[None]:
         log.setLevel(usual)
 
 
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Yield a list that collects the warnings of the block, which are then not given."""
+    held: list[str] = []
+
+    def hold(record: logging.LogRecord) -> bool:
+        if record.levelno == logging.WARNING:
+            held.append(record.getMessage())
+        return record.levelno != logging.WARNING
+
+    log.filters.insert(0, hold)  # An inner block takes its warnings before an outer one sees them.
+    try:
+        yield held
+    finally:
+        log.removeFilter(hold)
+
+
 def abort(comm: Comm, message: str) -> NoReturn:
     """End the whole job from one rank, when the others wait in a library's collective call and cannot be told."""
     if comm.rank:

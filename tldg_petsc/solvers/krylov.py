@@ -60,14 +60,18 @@ class Krylov:
         with self.setting_up():
             known = self._preconditioner
             if known and known.update(system):
-                if "ksp_rtol" not in self.settings.petsc:
-                    self.ksp.setTolerances(rtol=tolerance)
+                self.set_tolerance(tolerance)
                 with temporary_options(self._defaults, False):
                     self._set_up()
             elif known and not np.ndim(system.shift):
                 self._build(type(known)(system), system, tolerance, adopt)
             else:  # How far the shift is from uniform changes with the step, and so does the best choice.
                 self._build(choose(system, self.settings.solver), system, tolerance, adopt)
+
+    def set_tolerance(self, tolerance: float) -> None:
+        """Solve to this relative tolerance from now on, unless the user has given one."""
+        if "ksp_rtol" not in self.settings.petsc:
+            self.ksp.setTolerances(rtol=tolerance)
 
     def _build(
         self, preconditioner: Preconditioner, system: System, tolerance: float, adopt: Callable[[Any], None]

@@ -58,8 +58,8 @@ class Precision:
         return self.space.row_sums()
 
     @cached_property
-    def _product(self) -> "_Differences":
-        return _Differences(self.solver.matrix, self.space.one, self.cleanup)
+    def _product(self) -> "DifferenceProduct":
+        return DifferenceProduct(self.solver.matrix, self.space.one, self.cleanup)
 
     def solver_for(
         self, shift: float | Array, least: float, error_accumulation: float, size: float
@@ -104,7 +104,7 @@ def _measure(solver: LevelSolver, one: Array, rates: Array, shift: float | Array
     return float(error), float(1 - kept)
 
 
-class _Differences:
+class DifferenceProduct:
     """The product sum_j a_ij (u_j - u_i) + (row sum) u_i for nodal values u, as the context of a PETSc Mat."""
 
     def __init__(self, matrix: Any, one: Array, cleanup: ExitStack) -> None:
@@ -170,7 +170,7 @@ class IterativeRefinement:
     def __init__(
         self,
         solver: LevelSolver,
-        product: _Differences,
+        product: DifferenceProduct,
         shift: float,
         error: float,
         tolerance: float,

@@ -1,18 +1,29 @@
-"""Chooses between uniform and adaptive steps. The other scheme is not even imported, to save a short run that time."""
+"""Chooses between uniform steps, adaptive steps and a small basis. A short run is spared importing the others."""
 
 from pathlib import Path
 
 from ..model.settings import AdaptiveSteps, Settings
-from ..runtime.parallel import Comm
+from ..runtime.parallel import Comm, on_root
 from .interface import Scheme
+from .reduced.payoff import obstacle_to_reduction
 
 
 def scheme_for(settings: Settings, comm: Comm, restart: tuple[Path, str] | None = None) -> Scheme:
     """Return the scheme that the settings ask for. For a restart, give the history file and the run's id."""
-    if isinstance(settings.stepping, AdaptiveSteps):
-        from .bdf.scheme import AdaptiveScheme
+    stepping = settings.stepping
+    if not isinstance(stepping, AdaptiveSteps):
+        from .cq.scheme import UniformScheme
 
-        return AdaptiveScheme(settings, settings.stepping, comm, restart)
-    from .cq.scheme import UniformScheme
+        return UniformScheme(settings, stepping, comm, restart)
+    from .bdf.checkpoint import read_state
+    from .bdf.scheme import AdaptiveScheme
 
-    return UniformScheme(settings, settings.stepping, comm, restart)
+    checkpoint = on_root(comm, lambda: read_state(*restart)) if restart else None
+    obstacle = obstacle_to_reduction(settings)
+    if checkpoint and not checkpoint.has_basis:
+        return AdaptiveScheme(settings, stepping, comm, checkpoint, obstacle or "the checkpoint is one of steps")
+    if obstacle and not checkpoint:
+        return AdaptiveScheme(settings, stepping, comm, None, obstacle)
+    from .reduced.scheme import ReducedScheme
+
+    return ReducedScheme(AdaptiveScheme(settings, stepping, comm, None, obstacle), checkpoint)

@@ -24,6 +24,15 @@ def outflow_shapes(outlets: Sequence[str]) -> SeriesShapes:
     return {f"{kind}_{outlet}": () for kind in ("flux", "cumulative_flux") for outlet in outlets}
 
 
+def adaptive_shapes(spaces: Sequence[Space]) -> list[SeriesShapes]:
+    """Return the series that a run with a tolerance computes itself: those of the whole run, then of each species."""
+    shapes: list[SeriesShapes] = [{"steps": ()}]
+    for space in spaces:
+        immobile = {"immobile_mass": (), "immobile_probes": (len(space.at_probes(space.one)),)}
+        shapes.append({name: immobile[name] for name in space.problem.immobile_names} | outflow_shapes(space.outlets))
+    return shapes
+
+
 class TimeLevel(NamedTuple):
     """The solution at a level, which is a time at which the series are recorded.
 
@@ -56,8 +65,11 @@ class SharedSteps(Protocol):
 
     series_shapes: list[SeriesShapes]
 
-    def levels_and_steps(self) -> Iterator[list[TimeLevel] | TakenStep]:
-        """Yield the solutions of all the discretisations at each level, and that of the last one between the steps."""
+    def levels_and_steps(self) -> Iterator[list[TimeLevel] | TakenStep | None]:
+        """Yield the solutions of all the discretisations at each level, and that of the last one between the steps.
+
+        None marks a piece of work that has given no solution, after which the caller may stop.
+        """
 
     def raise_errors(self) -> None:
         """Raise on all ranks any error that a user's function has raised on one."""
@@ -124,15 +136,19 @@ class SteppingProgress:
     expected: float  # This is the number of steps that the whole run is expected to take.
     t: float
     is_guess: bool  # This says whether `expected` is only an estimate.
+    is_reduced: bool = False  # If so, the steps are the solves that build a small basis.
 
 
 class Scheme(Protocol):
     """One kind of stepper, with all that goes with it."""
 
-    krylov: Krylov
     checkpoint: Checkpoint | None  # A restart goes on from this.
     history_size: HistorySize
     ceiling: float  # A norm above this shows that the scheme is unstable, and stops the run.
+
+    @property
+    def krylov(self) -> Krylov:
+        """Return the linear solver, once a stepper has been built."""
 
     def build(self, spaces: Sequence[Space], ram: RamBudget, cleanup: ExitStack) -> Stepper:
         """Return the stepper with its solver, checked and ready. There is a space for each species."""

@@ -12,6 +12,7 @@ from ...solvers.interface import Workload
 from ...solvers.krylov import Krylov
 from ...solvers.linear import ShiftedSolver
 from ...solvers.newton import Newton
+from ..interface import adaptive_shapes
 from .breakpoints import Breakpoints
 from .equation import StepEquation
 from .events import Events, detect_events
@@ -57,7 +58,7 @@ def adaptive_stepper(
     equation = equations[0] if len(systems) == 1 else JointEquation(equations, [len(spaces) for spaces in systems])
     # All the systems have the same data, so those of the last one give the events.
     breakpoints = _breakpoints(systems[-1], events_of_memories, integrators[-1], stepping)
-    stepper = AdaptiveStepper(integrators, equation, breakpoints, settings.output)
+    stepper = AdaptiveStepper(integrators, equation, breakpoints, settings.output, adaptive_shapes(systems[0]))
     return stepper, krylovs[0]
 
 

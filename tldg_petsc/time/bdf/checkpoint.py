@@ -34,6 +34,11 @@ class SavedState:
         return int(self.numbers["level"].item()) - 1
 
     @property
+    def has_basis(self) -> bool:
+        """Return whether the vectors are the basis of a reduced run, whose checkpoint is laid out in the same way."""
+        return "rounds" in self.numbers
+
+    @property
     def record(self) -> list[int]:
         """Return the dataset `checkpoint`: the number of steps taken, and a checksum of all the rest."""
         return [int(self.numbers["steps"].item()), self._seal]
@@ -57,7 +62,28 @@ def read_state(path: Path, run_id: str) -> SavedState | None:
     return saved
 
 
-class AdaptiveHistoryFile(VectorFile):
+class StateFile(VectorFile):
+    """A history file that holds one `SavedState` with its vectors."""
+
+    def _save(self, version: int, numbers: dict[str, Array], blocks: list[Array]) -> None:
+        """Replace the file by one with these datasets in the group `state`, and these blocks of vectors."""
+
+        def lay_out_record(file: Any) -> None:
+            file["checkpoint"] = np.zeros(2, np.uint64)
+            for name, values in numbers.items():
+                file[f"state/{name}"] = values
+
+        file = self._new_file(version, sum(map(len, blocks)), lay_out_record)
+        for rows in blocks:
+            self._write(file, rows)
+        record = SavedState(numbers, np.array(self.checksums, np.uint64)).record
+        file.write(0, {"checkpoint": np.array(record, np.uint64)})
+        file.sync()
+        file.publish()
+        self.close()
+
+
+class AdaptiveHistoryFile(StateFile):
     """The file of all that an `AdaptiveStepper` needs to take the same steps as if it had never stopped."""
 
     def __init__(self, path: Path, space: StoredSpace, run_id: str, writer: str, stepper: AdaptiveStepper) -> None:
@@ -71,23 +97,8 @@ class AdaptiveHistoryFile(VectorFile):
 
     def save(self) -> None:
         """Make a checkpoint, unless no step has been taken yet."""
-        if not self.stepper.state.steps:
-            return
-        numbers, blocks = _gather(self.stepper)
-
-        def lay_out_record(file: Any) -> None:
-            file["checkpoint"] = np.zeros(2, np.uint64)
-            for name, values in numbers.items():
-                file[f"state/{name}"] = values
-
-        file = self._new_file(VERSION, sum(map(len, blocks)), lay_out_record)
-        for rows in blocks:
-            self._write(file, rows)
-        record = SavedState(numbers, np.array(self.checksums, np.uint64)).record
-        file.write(0, {"checkpoint": np.array(record, np.uint64)})
-        file.sync()
-        file.publish()
-        self.close()
+        if self.stepper.state.steps:
+            self._save(VERSION, *_gather(self.stepper))
 
     def restore(self, saved: SavedState) -> None:
         """Put the stepper back as it was, and check every vector against its checksum."""

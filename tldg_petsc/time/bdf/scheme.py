@@ -10,12 +10,20 @@ import numpy as np
 from ...ldg.interface import Space
 from ...model.settings import AdaptiveSteps, Settings
 from ...runtime.budget import HistorySize, RamBudget
-from ...runtime.parallel import Comm, on_root
+from ...runtime.parallel import Comm
 from ...solvers.interface import Workload
 from ..interface import Checkpoint, HistoryFile, SharedSteps, SnapshotCheck, Stepper, SteppingProgress
 from .assemble import adaptive_stepper
 from .auxiliary_variables import most_vectors
-from .checkpoint import AdaptiveHistoryFile, read_state
+from .checkpoint import AdaptiveHistoryFile
+
+
+def describe_levels(stepping: AdaptiveSteps, after_tolerance: str = "") -> str:
+    """Return the words of the summary that give the final time, the tolerance and the levels."""
+    return (
+        f"to t = {stepping.final_time:g}, tolerance {stepping.tol:g}{after_tolerance}; "
+        f"{stepping.last_level:,} level(s) from t = {stepping.levels[1]:g}"
+    )
 
 
 class AdaptiveScheme:
@@ -25,12 +33,14 @@ class AdaptiveScheme:
     """
 
     def __init__(
-        self, settings: Settings, stepping: AdaptiveSteps, comm: Comm, restart: tuple[Path, str] | None
+        self, settings: Settings, stepping: AdaptiveSteps, comm: Comm, checkpoint: Checkpoint | None, obstacle: str
     ) -> None:
+        """The `obstacle` is a clause for the summary, which says why the problem is not solved on a small basis."""
+        self.obstacle = obstacle
         self.settings = settings
         self.stepping = stepping
         self.comm = comm
-        self.checkpoint: Checkpoint | None = on_root(comm, lambda: read_state(*restart)) if restart else None
+        self.checkpoint = checkpoint
         # In a run without switches, each doubling of t takes one rebuild and a few dozen steps. About eight doublings
         # come before the first level.
         doublings = 8 + np.log2(stepping.final_time / stepping.levels[1])
@@ -64,16 +74,16 @@ class AdaptiveScheme:
 
     def opening_summary(self) -> dict[str, str]:
         stepping = self.stepping
-        return {
-            "Time": f"adaptive steps to t = {stepping.final_time:g}, tolerance {stepping.tol:g}, order up to "
-            f"{stepping.order}; {stepping.last_level:,} level(s) from t = {stepping.levels[1]:g}"
-        }
+        return {"Time": f"adaptive steps {describe_levels(stepping, f', order up to {stepping.order}')}"}
 
     def closing_summary(self) -> dict[str, str]:
         state = self.stepper.state
         solves = "" if self.settings.is_linear else f", {state.solves / max(1, state.steps):.2f} linear solves a step"
-        return {
+        summary = {
             "Steps": f"{state.steps:,} steps, {state.rejections:,} rejected, "
             f"{state.rebuilds:,} rebuilds of the solver{solves}",
             "History": f"at most {state.vectors} vectors in memory",
         }
+        if self.settings.is_linear and self.settings.reduction.choice != "none":
+            summary["Basis"] = f"none, so ordinary steps were taken: {self.obstacle}"
+        return summary

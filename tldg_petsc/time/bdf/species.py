@@ -13,7 +13,6 @@ from ...ldg.medium import is_one
 from ...model.functions import Array
 from ...model.settings import MIN_TOL, AdaptiveSteps
 from ...runtime.parallel import MPI, allreduce
-from ..interface import SeriesShapes, outflow_shapes
 from .error_budget import ErrorBudget, undamped_fraction
 from .forcing import AdaptiveForcing
 from .memory import Memory
@@ -76,7 +75,6 @@ class SpeciesIntegrator:
             *([self.outflow] if space.outlets else []),
         ]
         self._one = space.one
-        self._probe_count = len(space.at_probes(space.one))
         self._to_nodal_values = 1 / space.one
         self._nodal_values = np.empty(space.size)
         self._difference = np.empty(space.size)
@@ -215,17 +213,8 @@ class SpeciesIntegrator:
             else:
                 scale.expected = max(scale.expected, self._tried_size)
 
-    @property
-    def series_shapes(self) -> SeriesShapes:
-        """Return the names and the shapes of the `stepper_series`."""
-        zones = self.memory.zones
-        shapes: SeriesShapes = {"immobile_mass": ()} if zones else {}
-        if zones and zones.has_concentration:
-            shapes["immobile_probes"] = (self._probe_count,)
-        return shapes | outflow_shapes(self.outlets)
-
     def stepper_series(self, theta: float) -> list[float]:
-        """Return this rank's part of each series, at the fraction theta of the last step."""
+        """Return this rank's part of each series in `adaptive_shapes`, at the fraction theta of the last step."""
         series = []
         for own in self._series:
             series += own.interpolate(theta, self.state.order, np.empty(len(own.u))).tolist()

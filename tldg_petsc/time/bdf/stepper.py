@@ -53,6 +53,7 @@ class AdaptiveStepper:
         equation: StepEquation,
         breakpoints: Breakpoints,
         output: Output,
+        series_shapes: list[SeriesShapes],
     ) -> None:
         integrators = [own for system in systems for own in system]
         self._systems = systems
@@ -64,7 +65,7 @@ class AdaptiveStepper:
         self.state = integrators[0].state
         self.estimator = ErrorEstimator(integrators, equation)
         self.controller = StepController(integrators, equation, breakpoints, self.estimator)
-        self.series_shapes: list[SeriesShapes] = [{"steps": ()}, *(own.series_shapes for own in systems[0])]
+        self.series_shapes = series_shapes
         self._stores_immobile_field = output.immobile_field
         self._is_monitored = output.step_monitor and self.comm.rank == 0
         self._step = Step(0.0, 1, "")
@@ -263,7 +264,7 @@ class AdaptiveStepper:
                 if own.isotherm:
                     stored[i] = u.copy()
                     u[:] = own.isotherm.inverse(u).u
-                if self._stores_immobile_field and own.immobile and "immobile_probes" in own.series_shapes:
+                if self._stores_immobile_field and own.immobile and "immobile_probes" in self.series_shapes[1 + i]:
                     immobile[i] = own.immobile.concentration(theta, state.order)
             state_of_system = solution if len(system) > 1 else solution[0]
             levels.append(TimeLevel(state.level, state_of_system, state.iterations, series, stored, immobile))

@@ -1,0 +1,7 @@
+"""The way in which a reduction gives up."""
+
+from ...errors import RunError
+
+
+class NotReducible(RunError):
+    """The problem cannot be solved on a small basis. The message is a clause that gives the reason."""

@@ -1,0 +1,41 @@
+"""Whether a run with a tolerance is to try a small basis, and how large that may grow before steps would be quicker."""
+
+from ...model.settings import AdaptiveSteps, Settings
+
+# The work of ordinary steps is their number times the unknowns. A step's fixed cost counts as this many unknowns.
+_OVERHEAD = 3000
+# A run takes about this many steps, and the next number more for each row of a table.
+_USUAL_STEPS = 400
+_STEPS_FOR_A_ROW = 10
+# A run of less work than this takes about a tenth of a second, so a basis would save little.
+_LEAST_WORK = _USUAL_STEPS * (_OVERHEAD + 1000)
+# A basis of this size costs about as much as that work. Its dense algebra grows with the cube of its size.
+_VECTORS_FOR_LEAST_WORK = 72
+# Beyond this size, orthogonalising the vectors costs as much as ordinary steps with a fast solver, on any problem.
+_MOST_VECTORS = 280
+
+
+def obstacle_to_reduction(settings: Settings) -> str:
+    """Return a clause that says why the run is not to try a small basis, or "" if it is to."""
+    reduction = settings.reduction
+    stepping = settings.stepping
+    assert isinstance(stepping, AdaptiveSteps)
+    if reduction.choice == "none":
+        return "-tldg_reduction is none"
+    if reduction.obstacle or reduction.choice == "krylov":
+        return reduction.obstacle
+    if settings.output.step_monitor or stepping.max_dt < stepping.final_time or stepping.order < 5:
+        return "-tldg_step_monitor, -tldg_max_dt and -tldg_order ask for steps"
+    return "the problem is too small to gain from one" if _work_of_steps(settings) < _LEAST_WORK else ""
+
+
+def most_vectors_that_pay(settings: Settings) -> int:
+    """Return the size at which a basis is given up."""
+    if settings.reduction.choice == "krylov":
+        return _MOST_VECTORS
+    return min(_MOST_VECTORS, int(_VECTORS_FOR_LEAST_WORK * (_work_of_steps(settings) / _LEAST_WORK) ** (1 / 3)))
+
+
+def _work_of_steps(settings: Settings) -> float:
+    rows = sum((table.times < settings.stepping.final_time).sum() for table in settings.tables.values())
+    return float((_USUAL_STEPS + _STEPS_FOR_A_ROW * rows) * (_OVERHEAD + settings.problem.unknowns))
