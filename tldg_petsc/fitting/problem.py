@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,10 +52,11 @@ def fit_problem(
 
     Once `stop()` is true on any rank, it returns the best fit so far.
     """
+    cleanup = ExitStack()
     with collective_errors(comm):
         base = settings_for(entries, data.times)
         free = free_parameters(names, base)
-        trials = Trials(entries, base, free, data, comm, stop)
+        trials = Trials(entries, base, free, data, comm, stop, cleanup)
         scale = Residuals(residuals, data.curves, data.used)
         if len(scale.data) <= len(free):
             raise InputError(f"--observed: {len(scale.data)} values cannot determine {len(free)}. Free fewer.")
@@ -73,6 +75,7 @@ def fit_problem(
         except Exception as caught:  # The other ranks must hear of it.
             error = caught
         trials.close()
+    cleanup.close()
     raise_if_any(comm, error)
     return comm.bcast(fit)
 
@@ -207,7 +210,7 @@ class _Descent:
             self.trials.refine_cells(Trial(self._values(x), self.tol), space_tol)
         return self.trials.settings.problem.cells != before
 
-    def _finished(self, trial: Trial) -> tuple[Array, int]:
+    def _finished(self, trial: Trial) -> tuple[Array, float]:
         """Return the curves and the number of steps of a run that must not fail."""
         ((curves, steps, failure),) = self.trials.run([trial])
         if curves is None:

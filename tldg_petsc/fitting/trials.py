@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
@@ -18,11 +18,13 @@ from ..model.settings import Settings
 from ..options.observations import series_for
 from ..options.reader import Entries, overridden
 from ..options.resolve import resolve
-from ..runtime.parallel import MPI, Comm, cleanup_stack, collective_errors, without_warnings
+from ..runtime.parallel import MPI, Comm, cleanup_stack, collective_errors, warn, without_warnings
+from ..time.reduced.payoff import obstacle_to_reduction
 from .cells import ChosenCells
 from .free import Free, with_values
 from .levels import for_times
 from .observations import Observations
+from .shared_basis import SharedBasis, frees_only_memory
 
 T = TypeVar("T")
 
@@ -43,7 +45,7 @@ class Outcome(NamedTuple):
     """The curves and the number of steps of a trial, or else the reason why it failed."""
 
     curves: Array | None  # These are at the times of the observations.
-    steps: int = 0
+    steps: float = 0  # This is inf if a small basis has served, which says nothing of the steps that others may need.
     failure: InputError | RunError | None = None
 
 
@@ -62,6 +64,7 @@ class Trials:
         data: Observations,
         comm: Comm,
         stop: Callable[[], bool],
+        cleanup: ExitStack,
     ) -> None:
         self.entries = entries
         self.free = free
@@ -78,6 +81,10 @@ class Trials:
         self.count = 0
         self.settings = base  # These have the present cells.
         self._cells = ChosenCells()
+        self._may_share_basis = frees_only_memory(entries, free)
+        self._shared: SharedBasis | None = None
+        self._cleanup_of_shared = cleanup.enter_context(ExitStack())
+        self._takes_steps = False  # This is set once a trial with a basis of its own has had to give that up.
 
     def serve(self) -> None:
         """Carry out the trials that rank 0 asks for, until it calls `close`. Every other rank calls this."""
@@ -127,7 +134,10 @@ class Trials:
         except Abandoned:
             raise Stopped from None
         self._cells = ChosenCells(self._cells.options | choice.options, choice.settings.problem)
+        self._takes_steps = False
         self.settings = choice.settings
+        self._shared = None
+        self._cleanup_of_shared.close()
 
     def _resolved(self, trial: Trial, changes: Mapping[str, object], comm: Comm) -> tuple[Entries, Settings]:
         """Return the options of a trial on the present cells, with some `changes`, and their settings."""
@@ -158,15 +168,37 @@ class Trials:
         """Run one trial, and return its outcome, or None if the user has stopped it."""
         try:
             _, settings = self._resolved(trial, {}, comm)
-            with nullcontext() if trial.judged else without_warnings(), cleanup_stack(comm) as cleanup:
-                job = Job(settings, comm, cleanup, judged=trial.judged)
-                progress = job.simulation.scheme.progress
-                for _ in job.levels(lambda: self.stop() or progress().steps > trial.most_steps):
-                    pass
-                series = job.store.result().series
+            if self._takes_steps or obstacle_to_reduction(settings):
+                return self._outcome_of_job(trial, _with_steps(settings), comm)
+            if not self._may_share_basis:
+                return self._outcome_of_job(trial, settings, comm)
+            with suppress(RunError):
+                return self._outcome_on_shared_basis(trial, settings, comm)
+            return self._outcome_of_job(trial, _with_steps(settings), comm)
         except (InputError, RunError) as error:
             return Outcome(None, failure=error)
+
+    def _outcome_on_shared_basis(self, trial: Trial, settings: Settings, comm: Comm) -> Outcome | None:
+        self._shared = self._shared or SharedBasis(settings, comm, self._cleanup_of_shared)
+        with without_warnings():
+            series = self._shared.series(settings, self.stop)
+        for message in self._shared.warnings if trial.judged else ():
+            warn(comm, message)
+        return None if series is None else Outcome(self._curves(series), math.inf)
+
+    def _outcome_of_job(self, trial: Trial, settings: Settings, comm: Comm) -> Outcome | None:
+        with nullcontext() if trial.judged else without_warnings(), cleanup_stack(comm) as cleanup:
+            job = Job(settings, comm, cleanup, judged=trial.judged)
+            progress = job.simulation.scheme.progress
+            for _ in job.levels(lambda: self.stop() or progress().steps > trial.most_steps):
+                pass
+            series = job.store.result().series
         if job.status != "finished":
             too_long = progress().steps > trial.most_steps
             return Outcome(None, failure=RunError("the run takes too many steps.")) if too_long else None
-        return Outcome(self._curves(series), progress().steps)
+        self._takes_steps |= not (progress().is_reduced or self._may_share_basis)
+        return Outcome(self._curves(series), math.inf if progress().is_reduced else progress().steps)
+
+
+def _with_steps(settings: Settings) -> Settings:
+    return replace(settings, reduction=replace(settings.reduction, choice="none"))
