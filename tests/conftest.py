@@ -7,6 +7,7 @@ CLEAN = dict(os.environ)
 prepare_process()
 
 import logging  # noqa: E402
+import math  # noqa: E402
 import subprocess  # noqa: E402
 import sys  # noqa: E402
 from collections import Counter  # noqa: E402
@@ -104,6 +105,29 @@ def second_solve_only_where_it_is_seen(request, monkeypatch):
     sees_it = {"caplog", "capsys", "capfd", "shell"} & set(request.fixturenames)
     if not sees_it and request.path.parent.name not in ("diagnostics", "adaptivity"):
         monkeypatch.setattr("tldg_petsc.diagnostics.resolution._SMALL_WORK", 0)
+
+
+@pytest.fixture(params=["steps", "basis"])
+def both_ways(request, monkeypatch):
+    """Run a test with adaptive steps, and again on a Krylov basis. That must serve, however small the problem is."""
+    if request.param == "steps":
+        monkeypatch.setattr("tldg_petsc.time.reduced.payoff._LEAST_WORK", math.inf)
+        yield
+        return
+    from tldg_petsc.time.reduced.attempt import Attempt
+
+    outcomes = []
+    raise_errors = Attempt.raise_errors
+
+    def noting(self):  # Only a run that is still reduced asks its attempt for errors.
+        outcomes.append("reduced")
+        raise_errors(self)
+
+    monkeypatch.setattr("tldg_petsc.time.reduced.payoff._LEAST_WORK", 1)
+    monkeypatch.setattr(Attempt, "raise_errors", noting)
+    monkeypatch.setattr(Attempt, "give_up", lambda self, failure: pytest.fail(f"no basis, because {failure}"))
+    yield
+    assert outcomes
 
 
 @pytest.fixture

@@ -55,7 +55,7 @@ def test_the_moments_of_a_matrix_hold_for_any_rates():
     ("decay", "immobile_decay", "production"), [(0.7, None, 0), (0.7, 0.1, 0.3), (0, 0, "0.3*exp(-t)")]
 )
 @each_kind
-def test_a_batch_against_laplace_inversion(options, g, capacity, decay, immobile_decay, production, start):
+def test_a_batch_against_laplace_inversion(both_ways, options, g, capacity, decay, immobile_decay, production, start):
     rates = {"decay": decay, "immobile_decay": immobile_decay, "immobile_source": production, "immobile_start": start}
     result = solve(
         **MIM,
@@ -233,7 +233,7 @@ def test_an_infinite_zone_in_one_reach_leaves_the_others_their_concentration():
     np.testing.assert_allclose(series["immobile_probes"][-1], [0, expected], atol=1e-5)
 
 
-def test_the_mean_age_of_water():
+def test_the_mean_age_of_water(both_ways):
     """Water ages at the rate 1 in both zones, so at the outlet it is as old as the pore volume over the discharge."""
     options = {"rates": 0.5, "capacities": 3, "source": 1, "immobile_source": 1, "porosity": 0.1, "discharge_x": 0.2}
     series = solve(
@@ -251,7 +251,7 @@ def test_the_mean_age_of_water():
 
 
 @each_kind
-def test_a_pulse_of_production_in_si_units(options, g, capacity):
+def test_a_pulse_of_production_in_si_units(both_ways, options, g, capacity):
     year = 3e7
     scaled = {name: np.divide(options[name], year) for name in ("lambda_", "rates") if name in options}
     scaled |= {"beta": options["beta"] * year ** (options["alpha"] - 1)} if "beta" in options else {}
@@ -269,7 +269,7 @@ BATCH = {"model": "mobile_immobile", "cells": 1, "degree": 0, "probes": [0.5]}
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-6])
 @pytest.mark.parametrize("capacity", [1e-3, 1e-6])
-def test_zones_that_hold_little_have_an_accurate_concentration(capacity, tol):
+def test_zones_that_hold_little_have_an_accurate_concentration(both_ways, capacity, tol):
     result = solve(**BATCH, alpha=-1, lambda_=1, capacity=capacity, initial=1, final_time=1, tol=tol)
     expected = -np.expm1(-(1 + capacity) * result.series["time"]) / (1 + capacity)
     np.testing.assert_allclose(result.series["immobile_probes"][:, 0], expected, atol=10 * tol)

@@ -86,7 +86,7 @@ def test_cxtfit_at_equilibrium(sound):
     assert column(p, **from_rows("CXTFIT", "Either", "Equilibrium"))["probes"][-1, 0] == expected
 
 
-def test_cxtfit_out_of_equilibrium(sound):
+def test_cxtfit_out_of_equilibrium(both_ways, sound):
     p = SimpleNamespace(v=0.8, D=0.1, C0=3, R=2.5, b=0.6, omega=1.2, L=2, mu1=0.3, mu2=0.7, g1=0.4, g2=0.9)
     scale = p.v / p.L
 
@@ -129,7 +129,7 @@ def test_modflows_isotherms(row, sorbed):
     assert series["mass"][-1] == pytest.approx(0.75 * (0.3 * 3 + 1.6 * sorbed))
 
 
-def test_two_regions():
+def test_two_regions(both_ways):
     mobile = 0.25
     immobile = 0.1
     k = 0.3
@@ -137,7 +137,7 @@ def test_two_regions():
     assert ours("Two regions", theta_m=mobile, theta_im=immobile, k=k) == pytest.approx(expected, rel=1e-5)
 
 
-def test_multi_rate():
+def test_multi_rate(both_ways):
     a1 = 0.5
     a2 = 7
     b1 = 2
@@ -151,12 +151,12 @@ def with_memory_function(transform):
     return invert(lambda s: 1 / (s + s * transform(s) + LOSS), 2)
 
 
-def test_fractional():
+def test_fractional(both_ways):
     expected = with_memory_function(lambda s: 1.5 * s ** (0.3 - 1))  # of b t^-g / gamma(1 - g)
     assert ours("Fractional", b=1.5, g=0.3) == pytest.approx(expected, rel=1e-5)
 
 
-def test_tempered():
+def test_tempered(both_ways):
     b = 1.5
     g = 0.3
     rate = 0.8

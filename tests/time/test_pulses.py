@@ -41,22 +41,27 @@ def on_a_slope(t):
             lambda t: np.tanh(100 * t - 4998) - np.tanh(100 * t - 5000),
             0.02,
         ),
-        ("exp(-((t - 50)/0.01)^2 - 0*x*t)", bump(50, 0.01), 0.01),
         ("(t - 50)^2 < 1e-10", lambda t: abs(t - 50) < 1e-5, 1e-5),
         (bump(50, 0.01), bump(50, 0.01), 0.01),
         (on_a_slope, on_a_slope, 0.01),
     ],
 )
 @pytest.mark.slow
-def test_a_pulse_after_a_long_quiet(caplog, alpha, given, source, width):
+def test_a_pulse_after_a_long_quiet(both_ways, caplog, alpha, given, source, width):
     result = solve(alpha=alpha, **ode(source=given, times=[50.1, 53.7]))
     assert_follows(result, convolved(alpha, source, 50 + width * np.array([-10, -3, -1, 0, 1, 3, 10])), 1e-6)
     assert result.series["steps"][-1] < 1200
     assert not caplog.text
 
 
+@pytest.mark.parametrize("alpha", [0.5, 1])
+@pytest.mark.slow
+def test_a_pulse_that_does_not_separate(caplog, alpha):
+    test_a_pulse_after_a_long_quiet(None, caplog, alpha, "exp(-((t - 50)/0.01)^2 - 0*x*t)", bump(50, 0.01), 0.01)
+
+
 @pytest.mark.parametrize("given", ["1 + tanh(1e4*(t - 50))", lambda t: 1 + np.tanh(1e4 * (t - 50))])
-def test_a_steep_ramp_just_before_the_only_level(given):
+def test_a_steep_ramp_just_before_the_only_level(both_ways, given):
     result = solve(alpha=0.5, **ode(source=given, initial=1e-3, times=[50.001]))
     forced = convolved(0.5, lambda t: 1 + np.tanh(1e4 * (t - 50)), [49.998, 50])
     assert_follows(result, lambda t: forced(t) + 1e-3 * ml(0.5, -(t**0.5)), 1e-6)
@@ -64,7 +69,7 @@ def test_a_steep_ramp_just_before_the_only_level(given):
 
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.slow
-def test_a_pulse_anywhere_before_the_first_level(seed):
+def test_a_pulse_anywhere_before_the_first_level(both_ways, seed):
     chance = np.random.default_rng(seed)
     centre = chance.uniform(0.1, 9)
     tol = (1e-3, 1e-6)[seed % 2]
@@ -83,11 +88,11 @@ def test_a_pulse_anywhere_before_the_first_level(seed):
         ("t^-0.8", 0, gamma(0.2) / gamma(0.7)),
     ],
 )
-def test_a_burst_at_the_start_or_at_a_switch(source, rate, exact):
+def test_a_burst_at_the_start_or_at_a_switch(both_ways, source, rate, exact):
     assert solve(alpha=0.5, **ode(rate, source=source, times=[1])).u(0) == pytest.approx(exact, rel=1e-5)
 
 
-def test_later_and_larger_values_of_a_function_excuse_no_error():
+def test_later_and_larger_values_of_a_function_excuse_no_error(both_ways):
     result = solve(alpha=0.5, **ode(source=lambda t: t**3, first_time=1e-3, final_time=1e6))
     assert_follows(result, lambda t: 6 * t**3.5 * ml(0.5, 4.5, -(t**0.5)), 1e-6)
     result = solve(
@@ -106,7 +111,7 @@ def test_max_dt_finds_what_sampling_cannot():
 
 
 @pytest.mark.parametrize("source", ["mod(t, 1) < 0.3", lambda t: float(t % 1 < 0.3)])
-def test_a_train_of_pulses(source):
+def test_a_train_of_pulses(both_ways, source):
     def exact(t):
         edges = [(k + offset, sign) for k in range(4) for offset, sign in ((0, 1), (0.3, -1))]
         return sum(sign * (1 - ml(0.3, -((t - time) ** 0.3))) for time, sign in edges if t > time * (1 + 1e-12))
@@ -114,14 +119,14 @@ def test_a_train_of_pulses(source):
     assert_follows(solve(alpha=0.3, **ode(source=source, final_time=4, steps=40, tol=1e-6)), exact, 1e-6, samples=40)
 
 
-def test_the_published_kink():
+def test_the_published_kink(both_ways):
     source = "t^0.3/gamma(1.3) - 2*max(t - 1, 0)^1.3/gamma(2.3)"
     result = solve(alpha=0.7, **ode(0, source=source, final_time=2, tol=1e-8))
     assert_follows(result, lambda t: t - max(t - 1, 0) ** 2, 1e-8, samples=200)
 
 
 @pytest.mark.parametrize("power", [-0.2, 0.3, 5])
-def test_a_source_that_is_a_power_of_time(caplog, power):
+def test_a_source_that_is_a_power_of_time(both_ways, caplog, power):
     result = solve(alpha=0.3, **ode(source=f"t^({power})", final_time=5))
     assert_follows(result, lambda t: gamma(power + 1) * t ** (0.3 + power) * ml(0.3, 1.3 + power, -(t**0.3)), 1e-6)
     assert not caplog.text
@@ -136,7 +141,7 @@ def test_a_source_that_is_a_power_of_time(caplog, power):
         ("exp(-1/t)", lambda t: np.exp(-1 / t)),
     ],
 )
-def test_rounding_and_underflow_in_the_data_are_not_chased(given, source):
+def test_rounding_and_underflow_in_the_data_are_not_chased(both_ways, given, source):
     series = solve(alpha=0.5, **ode(source=given, times=[1e-6, 6])).series
     assert series["mass"][-1] == pytest.approx(convolved(0.5, source, [4, 5])(6), rel=1e-5)
     assert series["steps"][-1] < 1200

@@ -30,7 +30,7 @@ def relaxing(model, kernel, lam, rate=3, beta=1):
 
 @pytest.mark.parametrize("lam", [0, 2])
 @pytest.mark.parametrize("model", ["tempered", "conservative", "mobile_immobile"])
-def test_multi_term(caplog, model, lam):
+def test_multi_term(both_ways, caplog, model, lam):
     def kernel(shift):
         return lambda s: 2 * power(0.2, shift)(s) + 0.5 * power(0.7, shift)(s) + 0.1 * s
 
@@ -60,7 +60,7 @@ def window(a, b):
 )
 @pytest.mark.parametrize(("model", "lam"), [("tempered", 0), ("conservative", 1e-2), ("mobile_immobile", 0.5)])
 @pytest.mark.slow
-def test_distributed_order(model, lam, density, integral):
+def test_distributed_order(both_ways, model, lam, density, integral):
     def kernel(shift):
         return lambda s: integral(s + shift) - integral(mpmath.mpf(shift))
 
@@ -73,7 +73,7 @@ def test_distributed_order(model, lam, density, integral):
 @pytest.mark.parametrize("start", ["empty", "equilibrium"])
 @pytest.mark.parametrize("alpha", [-1, -0.999, -0.5, 0, 1e-9, 0.6, 1])
 @pytest.mark.slow
-def test_the_capacity_family(alpha, start):
+def test_the_capacity_family(both_ways, alpha, start):
     def exchange(s):
         return 2 * 0.3 * (((1 + s / 0.3) ** alpha - 1) / alpha if alpha else mpmath.log(1 + s / 0.3))
 
@@ -89,7 +89,7 @@ def test_the_capacity_family(alpha, start):
     np.testing.assert_allclose(result.series["immobile_mass"][[0, -1]], held, atol=2e-5)
 
 
-def test_several_rates():
+def test_several_rates(both_ways):
     rates = np.array([1e-3, 1, 1e5])
     capacities = np.array([5, 0.5, 1])
     options = ode(3, initial=1, first_time=1e-3, final_time=1e4, rates=rates, capacities=capacities)
@@ -104,7 +104,7 @@ def test_several_rates():
     ("memory", "kept"),
     [({"rates": 1, "capacities": 1}, 1 / 2), ({"alpha": 0.5, "beta": 1, "lambda_": 1}, 2 / 3)],
 )
-def test_zones_that_fill_long_before_the_first_level(memory, kept):
+def test_zones_that_fill_long_before_the_first_level(both_ways, memory, kept):
     assert solve(**MOBILE, **memory, **ode(0, initial=1, times=[1e9], tol=1e-3)).u(0) == pytest.approx(kept, rel=1e-2)
 
 
@@ -212,7 +212,7 @@ def series_ml(a, b, z):
 @pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-9])
 @pytest.mark.parametrize(("alpha", "lam"), [(1.01, 0), (1.3, 0.5), (1.8, 0), (1.99, 0)])
 @pytest.mark.slow
-def test_a_wave(caplog, alpha, lam, tol):
+def test_a_wave(both_ways, caplog, alpha, lam, tol):
     series = solve(
         alpha=alpha, lambda_=lam, **ode(10, initial=1, initial_rate=2, final_time=3, tol=tol, steps=6)
     ).series
@@ -225,7 +225,7 @@ def test_a_wave(caplog, alpha, lam, tol):
 @pytest.mark.sample(every=2)
 @pytest.mark.parametrize("cells", [[8], [4, 1]])
 @pytest.mark.slow
-def test_a_stiff_wave_stays_stable_down_to_its_tail(cells):
+def test_a_stiff_wave_stays_stable_down_to_its_tail(both_ways, cells):
     options = {"alpha": 1.8, "degree": 5, "bc": "neumann", "initial": "sin(pi*x)", "times": [0.5, 1e4], "tol": 1e-5}
     result = solve(**options, cells=cells, bc_xmin="dirichlet", bc_xmax="dirichlet")
     point = [0.5] * len(cells)
@@ -235,7 +235,7 @@ def test_a_stiff_wave_stays_stable_down_to_its_tail(cells):
     assert result.series["steps"][-1] < 10_000  # no instability holds the steps back
 
 
-def test_a_wave_driven_by_a_pulse():
+def test_a_wave_driven_by_a_pulse(both_ways):
     result = solve(alpha=1.5, **ode(4, source="0.5 < t < 1", final_time=3, steps=6, tol=1e-7))
 
     def step(t):

@@ -54,7 +54,7 @@ def test_two_values_at_one_time_are_a_jump(stepper):
 @pytest.mark.slow
 @pytest.mark.parametrize(("rows", "noise", "levels"), [(8, 0.3, 20), (120, 0.02, 17), (101, 0.02, 100), (500, 0, 17)])
 @pytest.mark.parametrize("kind", ["dirichlet", "flux"])
-def test_a_measured_inlet_against_laplace_inversion(kind, rows, noise, levels):
+def test_a_measured_inlet_against_laplace_inversion(both_ways, kind, rows, noise, levels):
     def ramp(x, t):
         def transform(s):
             root = (1 - np.sqrt(1 + 0.2 * (s + 0.5 * s**0.6))) / 0.1
@@ -153,7 +153,7 @@ def test_a_restart_needs_no_file(shell, stepper):
 
 
 @pytest.mark.parametrize("foot", [0, 1])
-def test_a_long_table_that_rises_from_nothing(foot):
+def test_a_long_table_that_rises_from_nothing(both_ways, foot):
     times = np.linspace(0, 4, 200)
     values = np.exp(-60 * (times - 2) ** 2) * (foot | (np.abs(times - 2) < 0.5))
     options = CLOSED | {"bc_xmin": "dirichlet", "bc_xmin_value": (times, values), "probes": 0.2}
@@ -163,7 +163,7 @@ def test_a_long_table_that_rises_from_nothing(foot):
 
 
 @pytest.mark.parametrize("tol", [1e-4, 1e-6])
-def test_a_memory_keeps_what_lone_spikes_delivered(tol):
+def test_a_memory_keeps_what_lone_spikes_delivered(both_ways, tol):
     times = np.linspace(0, 100, 2001)
     values = np.zeros(2001)
     values[300:335] = np.random.default_rng(1).random(35)

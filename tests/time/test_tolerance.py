@@ -17,7 +17,7 @@ NINE_DECADES = {"first_time": 1e-3, "final_time": 1e6}
 @pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-9])
 @pytest.mark.parametrize("alpha", [0.05, 0.5, 0.95, 1])
 @pytest.mark.parametrize("model", MODELS)
-def test_relaxation(caplog, model, alpha, tol):
+def test_relaxation(both_ways, caplog, model, alpha, tol):
     result = solve(**model_options(model, alpha, 2), **ode(8, initial=1, final_time=1, tol=tol))
     assert_follows(result, lambda t: relaxation(model, alpha, 2, 8, t), tol, samples=4)
     assert not caplog.text
@@ -26,27 +26,31 @@ def test_relaxation(caplog, model, alpha, tol):
 @pytest.mark.parametrize("lam", [0, 1e-9, 1e4, 1e9])
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.slow
-def test_a_lasting_source_at_any_tempering(model, lam):
+def test_a_lasting_source_at_any_tempering(both_ways, model, lam):
     result = solve(**model_options(model, 0.6, lam), **ode(3, source=1, final_time=1))
     assert_follows(result, lambda t: relaxation(model, 0.6, lam, 3, t, 0, lambda s: 1 / s), 1e-6, samples=4)
 
 
 def run(**options):
-    """Every level's values at the nodes, with the matrix, the data and the stepper's counts."""
+    """Every level's values at the nodes, with the matrix, the data and the stepper."""
     settings, comm = prepare(None, None, {}, options)
     with cleanup_stack(comm) as cleanup:
         job = Job(settings, comm, cleanup)
         space = job.simulation.space
-        stepper = job.simulation.stepper
         values = np.array([u / space.one for _, u in job.levels()])
         matrix = space.matrix(0.0).convert("dense").getDenseArray().copy()
-        load = sum(load.vector for load in stepper.integrators[0].forcing.loads)
-        return settings.stepping.levels, values, (matrix, space.initial_state(), load, space.one), stepper.state
+        load = sum(load.vector for load in space.loads([]))
+        return (
+            settings.stepping.levels,
+            values,
+            (matrix, space.initial_state(), load, space.one),
+            job.simulation.stepper,
+        )
 
 
 def errors(model, alpha, lam, jumps=(), **options):
     """Against the same matrix's modes, each inverted. `jumps` are the times and heights of the load's steps."""
-    times, values, (matrix, initial, load, one), at = run(**model_options(model, alpha, lam), **options)
+    times, values, (matrix, initial, load, one), stepper = run(**model_options(model, alpha, lam), **options)
     rates, modes = np.linalg.eigh(matrix)
     rates[np.abs(rates) < 1e-13 * rates.max()] = 0
 
@@ -65,13 +69,13 @@ def errors(model, alpha, lam, jumps=(), **options):
                 exact += height * talbot(lambda s: 1 / s / (shifted(s) + rates), t - start) * (modes.T @ load)
         exact = modes @ exact / one
         found.append(np.abs(u - exact).max() / max(np.abs(exact).max(), 1e-5 * np.abs(values).max()))
-    return np.array(found), at
+    return np.array(found), stepper
 
 
 @pytest.mark.parametrize("kind", ["dirichlet", "neumann", "robin", "flux"])
 @pytest.mark.parametrize(("model", "alpha"), [("tempered", 0.05), ("conservative", 0.7), ("mobile_immobile", 0.9)])
 @pytest.mark.slow
-def test_a_pulse_through_every_boundary(model, alpha, kind):
+def test_a_pulse_through_every_boundary(both_ways, model, alpha, kind):
     options = {"cells": 8, "bc": "dirichlet", "bc_xmin": kind, "bc_xmin_value": "0.3 < t < 0.5", "initial": "x*(1 - x)"}
     options |= {"bc_robin": 2 if kind == "robin" else None, "times": [0.1, 0.3, 0.300001, 0.4, 0.5, 0.51, 1, 2]}
     assert errors(model, alpha, 1, [(0.3, 1), (0.5, -1)], **options)[0].max() < 1e-5
@@ -81,7 +85,10 @@ def test_a_pulse_through_every_boundary(model, alpha, kind):
 @pytest.mark.parametrize("model", ["conservative", "mobile_immobile"])
 @pytest.mark.slow
 def test_nine_decades(model, alpha):
-    found, at = errors(model, alpha, 0, cells=8, initial="sin(2*pi*x)", **NINE_DECADES)
+    options = {"cells": 8, "initial": "sin(2*pi*x)", **NINE_DECADES}
+    assert errors(model, alpha, 0, **options, reduction="krylov")[0].max() < 1e-5
+    found, stepper = errors(model, alpha, 0, **options)
+    at = stepper.state
     assert found.max() < 1e-5
     assert at.steps < 1000
     assert at.vectors <= 100
@@ -89,12 +96,12 @@ def test_nine_decades(model, alpha):
 
 
 @pytest.mark.parametrize("alpha", [0.1, 0.9])
-def test_a_tail_is_right_relative_to_itself(alpha):
+def test_a_tail_is_right_relative_to_itself(both_ways, alpha):
     result = solve(alpha=alpha, **ode(100, initial=1, **NINE_DECADES))
     assert_follows(result, lambda t: ml(alpha, -100 * t**alpha), 1e-6, samples=200)
 
 
-def test_the_tail_of_a_pulse_long_before_the_first_level():
+def test_the_tail_of_a_pulse_long_before_the_first_level(both_ways):
     result = solve(alpha=0.4, **ode(source="t < 1e-4", first_time=1, final_time=100, steps=5))
 
     def since(t):
@@ -129,7 +136,7 @@ def test_atol_ends_the_pursuit_of_a_decay():
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1e30])
-def test_units_do_not_matter(scale):
+def test_units_do_not_matter(both_ways, scale):
     result = solve(alpha=0.5, **ode(scale**-0.5, initial=scale, final_time=scale))
     assert_follows(result, lambda t: scale * ml(0.5, -((t / scale) ** 0.5)), 1e-6)
 
@@ -150,14 +157,14 @@ def test_mobile_and_immobile_mass(alpha):
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-6])
 @pytest.mark.parametrize(("alpha", "beta", "rate"), [(0.1, 1, 0), (0.05, 1e3, 1), (0.9, 100, 0)])
-def test_an_initial_state_that_vanishes_into_the_immobile_zone(alpha, beta, rate, tol):
+def test_an_initial_state_that_vanishes_into_the_immobile_zone(both_ways, alpha, beta, rate, tol):
     result = solve(
         model="mobile_immobile", alpha=alpha, beta=beta, **ode(rate, initial=1, times=[1e5], tol=tol, atol=0)
     )
     assert result.u(0) == pytest.approx(invert(lambda s: 1 / (s + beta * s**alpha + rate), 1e5), rel=10 * tol)
 
 
-def test_a_closed_box_at_enormous_steps(caplog):
+def test_a_closed_box_at_enormous_steps(both_ways, caplog):
     result = solve(alpha=1, cells=100, bc="neumann", initial="1 + cos(pi*x)", first_time=1e-3, final_time=1e12)
     np.testing.assert_allclose(result.u([0, 0.3, 1]), 1, rtol=1e-9)
     assert result.series["steps"][-1] < 400
@@ -168,24 +175,26 @@ def test_a_closed_box_at_enormous_steps(caplog):
 @pytest.mark.slow
 def test_a_fast_flow_stays_stable(alpha, most):
     options = {"cells": 20, "kappa": 1e-4, "velocity_x": 1, "initial": "exp(-50*(x - 0.5)^2)", "alpha": alpha}
-    times, values, (matrix, initial, _, one), at = run(**options, times=[0.5, 5] if alpha == 1 else [1000], tol=1e-4)
+    times, values, (matrix, initial, _, one), stepper = run(
+        **options, times=[0.5, 5] if alpha == 1 else [1000], tol=1e-4
+    )
     rates, modes = np.linalg.eig(matrix)
     # Later on, a mode is the first terms of the Mittag-Leffler function's asymptotic series.
     z = rates * times[-1] ** alpha
     kept = np.exp(-z) if alpha == 1 else np.where(abs(z) < 1e-6, 1, 1 / (z * 4.590844) + 1 / (z**2 * 3.696933))
     exact = (modes @ (kept * np.linalg.solve(modes, initial))).real / one
     assert np.abs(values[-1] - exact).max() < 1e-3 * exact.max()
-    assert at.steps < most
-    assert at.rejections < 20
+    assert stepper.state.steps < most
+    assert stepper.state.rejections < 20
 
 
-def test_growth_from_a_tiny_seed_is_followed():
+def test_growth_from_a_tiny_seed_is_followed(both_ways):
     options = {"alpha": 1, "cells": 8, "degree": 4, "bc": "neumann", "reaction": -1, "final_time": 30, "atol": 1e-3}
     result = solve(**options, initial="cos(pi*x) + 1e-12")
     assert result.u(0.5) == pytest.approx(1e-12 * np.exp(30), rel=0.1)
 
 
-def test_a_negative_reaction_that_diffusion_outweighs_costs_nothing():
+def test_a_negative_reaction_that_diffusion_outweighs_costs_nothing(both_ways):
     result = solve(alpha=0.4, cells=8, bc="dirichlet", reaction=-3, initial="sin(pi*x)", final_time=1e6)
     assert result.u(0.4) == pytest.approx(np.sin(0.4 * np.pi) * ml(0.4, (3 - np.pi**2) * 1e6**0.4), rel=1e-3)
     assert result.series["steps"][-1] < 600

@@ -210,7 +210,7 @@ class _Descent:
             self.trials.refine_cells(Trial(self._values(x), self.tol), space_tol)
         return self.trials.settings.problem.cells != before
 
-    def _finished(self, trial: Trial) -> tuple[Array, float]:
+    def _finished(self, trial: Trial) -> tuple[Array, int]:
         """Return the curves and the number of steps of a run that must not fail."""
         ((curves, steps, failure),) = self.trials.run([trial])
         if curves is None:

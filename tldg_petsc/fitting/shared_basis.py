@@ -12,6 +12,7 @@ from itertools import chain
 import numpy as np
 
 from ..diagnostics.series import Series
+from ..job import limit_blas_threads
 from ..model.functions import Array
 from ..model.settings import AdaptiveSteps, Settings
 from ..options.reader import Entries
@@ -24,9 +25,10 @@ from ..time.reduced.levels import ReducedRun
 from ..time.reduced.scheme import ReducedScheme
 from .free import Free
 
-# These options change only the terms in time. Other expressions may use the first three by their names.
+# These options change only the terms in time. Other expressions may use the `_PARAMETERS` by their names.
+_PARAMETERS = ("alpha", "lambda", "beta")
 _MEMORY_OPTIONS = (
-    "alpha", "lambda", "beta", "alphas", "weights", "alpha_density", "capacity", "rates", "capacities", "immobile_decay"
+    *_PARAMETERS, "alphas", "weights", "alpha_density", "capacity", "rates", "capacities", "immobile_decay"
 )  # fmt: skip
 
 
@@ -34,7 +36,7 @@ def frees_only_memory(entries: Entries, free: Sequence[Free]) -> bool:
     """Return whether the operator and the data are sure to be the same for all values of the free parameters."""
     if not all(own.is_constant or own.name in _MEMORY_OPTIONS for own in free):
         return False
-    names = [*_MEMORY_OPTIONS[:3], *(own.name for own in free if own.is_constant)]
+    names = [*_PARAMETERS, *(own.name for own in free if own.is_constant)]
     use = re.compile(rf"\b({'|'.join(names)})_?\b(?!\s*=[^=])")  # The definition of a constant is no use of it.
     others = [entry.value for name, entry in entries.items() if name.removeprefix(PREFIX) not in _MEMORY_OPTIONS]
     return not any(use.search(str(value)) for value in others if isinstance(value, str | list | tuple | dict))
@@ -44,11 +46,14 @@ class SharedBasis:
     """A simulation of the first trial, whose spaces and reduced model serve the others too.
 
     Attributes:
+        has_served: whether any trial has been solved on it.
         warnings: those that the set-up has given. They are held back, since a trial is silent as a rule.
     """
 
     def __init__(self, settings: Settings, comm: Comm, cleanup: ExitStack) -> None:
         self._comm = comm
+        self.has_served = False
+        limit_blas_threads(comm, cleanup)
         with held_warnings() as self.warnings:
             self._simulation = Simulation(settings, comm, cleanup)
 
@@ -71,4 +76,6 @@ class SharedBasis:
             series.record(level)
             if level.n % MAX_BATCH == MAX_BATCH - 1 or level.n == stepping.last_level:
                 batches.append(series.collect()[1])
+        simulation.stepper.raise_errors()
+        self.has_served = True
         return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}

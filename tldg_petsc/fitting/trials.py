@@ -19,7 +19,7 @@ from ..options.observations import series_for
 from ..options.reader import Entries, overridden
 from ..options.resolve import resolve
 from ..runtime.parallel import MPI, Comm, cleanup_stack, collective_errors, warn, without_warnings
-from ..time.reduced.payoff import obstacle_to_reduction
+from ..time.reduced.payoff import obstacle_to_reduction, usual_steps
 from .cells import ChosenCells
 from .free import Free, with_values
 from .levels import for_times
@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
     """The curves and the number of steps of a trial, or else the reason why it failed."""
 
     curves: Array | None  # These are at the times of the observations.
-    steps: float = 0  # This is inf if a small basis has served, which says nothing of the steps that others may need.
+    steps: int = 0  # If a small basis has served, these are the steps that the trial would usually have taken.
     failure: InputError | RunError | None = None
 
 
@@ -84,7 +84,7 @@ class Trials:
         self._may_share_basis = frees_only_memory(entries, free)
         self._shared: SharedBasis | None = None
         self._cleanup_of_shared = cleanup.enter_context(ExitStack())
-        self._takes_steps = False  # This is set once a trial with a basis of its own has had to give that up.
+        self._takes_steps = False  # This is set once a basis has had to be given up on the present cells.
 
     def serve(self) -> None:
         """Carry out the trials that rank 0 asks for, until it calls `close`. Every other rank calls this."""
@@ -134,8 +134,11 @@ class Trials:
         except Abandoned:
             raise Stopped from None
         self._cells = ChosenCells(self._cells.options | choice.options, choice.settings.problem)
-        self._takes_steps = False
         self.settings = choice.settings
+        self._takes_steps = False
+        self._drop_shared_basis()
+
+    def _drop_shared_basis(self) -> None:
         self._shared = None
         self._cleanup_of_shared.close()
 
@@ -174,6 +177,8 @@ class Trials:
                 return self._outcome_of_job(trial, settings, comm)
             with suppress(RunError):
                 return self._outcome_on_shared_basis(trial, settings, comm)
+            self._takes_steps = not (self._shared and self._shared.has_served)  # Otherwise only this trial is hard.
+            self._drop_shared_basis()
             return self._outcome_of_job(trial, _with_steps(settings), comm)
         except (InputError, RunError) as error:
             return Outcome(None, failure=error)
@@ -184,7 +189,7 @@ class Trials:
             series = self._shared.series(settings, self.stop)
         for message in self._shared.warnings if trial.judged else ():
             warn(comm, message)
-        return None if series is None else Outcome(self._curves(series), math.inf)
+        return None if series is None else Outcome(self._curves(series), usual_steps(settings))
 
     def _outcome_of_job(self, trial: Trial, settings: Settings, comm: Comm) -> Outcome | None:
         with nullcontext() if trial.judged else without_warnings(), cleanup_stack(comm) as cleanup:
@@ -197,7 +202,7 @@ class Trials:
             too_long = progress().steps > trial.most_steps
             return Outcome(None, failure=RunError("the run takes too many steps.")) if too_long else None
         self._takes_steps |= not (progress().is_reduced or self._may_share_basis)
-        return Outcome(self._curves(series), math.inf if progress().is_reduced else progress().steps)
+        return Outcome(self._curves(series), usual_steps(settings) if progress().is_reduced else progress().steps)
 
 
 def _with_steps(settings: Settings) -> Settings:

@@ -16,6 +16,8 @@ SOLVER_PREFIXES = ("ksp_", "pc_", "mg_", "sub_", "mat_", "vec_", "redundant_", "
 PARTITIONER_PREFIX = "petscpartitioner_"
 # This is the smallest tolerance in time that is accepted. Below it, rounding hides the error of a step.
 MIN_TOL = 1e-12
+# Unless -tldg_atol is given, it is this fraction of the largest size so far. The help quotes the value.
+DEFAULT_ATOL = 1e-9
 # A change in u by a factor of e takes about tol^(-1/order) steps. A tolerance that needs more than this is refused.
 _MAX_STEPS_PER_E_FOLD = 1e6
 

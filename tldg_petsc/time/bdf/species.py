@@ -11,7 +11,7 @@ from ...ldg.interface import Vectors
 from ...ldg.isotherm import Isotherm
 from ...ldg.medium import is_one
 from ...model.functions import Array
-from ...model.settings import MIN_TOL, AdaptiveSteps
+from ...model.settings import DEFAULT_ATOL, MIN_TOL, AdaptiveSteps
 from ...runtime.parallel import MPI, allreduce
 from .error_budget import ErrorBudget, undamped_fraction
 from .forcing import AdaptiveForcing
@@ -24,8 +24,6 @@ from .state import ErrorScale, IntegratorState
 # The early part of a segment is this fraction of the time to its first output. By its end, u has most of its size, and
 # the fastest parts of the memory have come to equilibrium.
 EARLY = 1 / 30
-# Unless -tldg_atol is given, it is this fraction of the largest size so far. The help quotes the value.
-_DEFAULT_ATOL = 1e-9
 # A rejected trial may overstate u by far, so only this fraction of its size is taken as the scale of u.
 _TRUST_IN_REJECTED = 1e-5
 # Under an isotherm, the error of u is held to the tolerance too, wherever u is above this fraction of its size.
@@ -260,7 +258,7 @@ class SpeciesIntegrator:
     @property
     def atol(self) -> float:
         """Return the size below which errors count as absolute."""
-        return _DEFAULT_ATOL * self.scale.largest if self.stepping.atol is None else self.stepping.atol
+        return DEFAULT_ATOL * self.scale.largest if self.stepping.atol is None else self.stepping.atol
 
     def note_damping(self, error: Array, damped: Array) -> None:
         """Update the undamped fraction, given a local error and what is left of it after one more step."""

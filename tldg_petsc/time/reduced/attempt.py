@@ -1,4 +1,4 @@
-"""The attempt to reduce a problem, which holds all the RAM that must be freed if ordinary steps are to take over."""
+"""The attempt to reduce a problem. If it fails, its bases are freed, and adaptive steps take over."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager

@@ -4,9 +4,9 @@ The basis spans a rational Krylov space and the function 1, with which Galerkin'
 inner product is weighted by the capacity C, so that the small system has a unit capacity.
 
 A new vector is (A + shift C)^-1 r, where r is the residual of Galerkin's solution of (A + z C) u = b in the Krylov
-space so far. With exact solves, that gives the same space as Arnoldi's recurrence. But here the error of an inexact
-solve stays in the residual, so later vectors remove it, and the test of the basis sees it. This is the residual Arnoldi
-method of Lee and Stewart (University of Maryland, TR-4890, 2007), with a random combination of several z and b.
+space so far. With exact solves and one datum, that gives the space of Ruhe's rational Arnoldi recurrence. But here the
+error of an inexact solve stays in the residual, so later vectors remove it, and the test of the basis sees it. This
+adapts the residual Arnoldi method of Lee and Stewart, by taking a random combination of several z and b.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from ...model.functions import Array
 from ...runtime.norms import norm
 from ...runtime.parallel import allreduce
 from .failure import NotReducible
-from .operator import Operator
+from .operator import ShiftedOperator
 
 # A vector lies in the span of the basis if orthogonalisation leaves less than this fraction of it.
 _DEPENDENT = 1e-13
@@ -29,25 +29,25 @@ class Basis:
 
     Attributes:
         size: the number of vectors so far.
-        most: the number of vectors that there is room for.
+        max_size: the number of vectors that there is room for.
         normal: the coordinates of the unit vector in the span of V that is orthogonal to the Krylov space. They are
             zero if that space contains the function 1.
     """
 
-    def __init__(self, space: Space, operator: Operator, data: Sequence[Array], most: int) -> None:
-        """The `data` are the vectors b_j. A shift must have been set, and there is room for the `most` vectors."""
+    def __init__(self, space: Space, operator: ShiftedOperator, data: Sequence[Array], max_size: int) -> None:
+        """The `data` are the vectors b_j. A shift must have been set, and there is room for `max_size` vectors."""
         self._space = space
         self._operator = operator
         self._data = np.reshape(data, (-1, space.size))
         self._root_of_capacity = np.sqrt(operator.capacity)
         self._data_norms = np.array([self.norm(b / operator.capacity) for b in data])
-        self.most = most
+        self.max_size = max_size
         self.size = 0
         # The system gives these rows RAM only once they are written to.
-        self._vectors = np.empty((most, space.size))
-        self._images = np.empty((most, space.size))
-        self._matrix = np.zeros((most, most))
-        self._projected_data = np.zeros((len(data), most))
+        self._vectors = np.empty((max_size, space.size))
+        self._images = np.empty((max_size, space.size))
+        self._matrix = np.zeros((max_size, max_size))
+        self._projected_data = np.zeros((len(data), max_size))
         self.normal = np.ones(1)
         self._append(space.one / self.norm(space.one))
 
@@ -71,10 +71,10 @@ class Basis:
 
     def extend(self, v: Array) -> bool:
         """Add v to the Krylov space, by classical Gram-Schmidt done twice. Return whether that space has grown."""
-        size = self.norm(v)
-        if not np.isfinite(size):
+        length = self.norm(v)
+        if not np.isfinite(length):
             raise NotReducible("a solve has given values that are not finite")
-        v = v / (size or 1.0)
+        v = v / (length or 1.0)
         coordinates = np.zeros(self.size)
         for _ in range(2):
             part = allreduce(self._space.comm, self.vectors @ (self._operator.capacity * v))
@@ -85,6 +85,7 @@ class Basis:
             has_grown = bool(self.normal.any())
             self.normal[:] = 0.0
             return has_grown
+        # The Krylov space is the hyperplane normal . y = 0. It must now hold the point (coordinates, remainder) too.
         self.normal = np.append(remainder * self.normal, -coordinates @ self.normal)
         self.normal /= np.linalg.norm(self.normal) or 1.0
         self._append(v / remainder)
@@ -132,10 +133,11 @@ class Basis:
         bordered[:, m, m] = not self.normal.any()
         data = np.pad(self.projected_data, [(0, 0), (0, 1)]).T
         y = np.linalg.solve(bordered, np.broadcast_to(data, (len(z), *data.shape)))[:, :m]  # It is y[z, vector, datum].
-        # A datum may be orthogonal to the Krylov space so far. Its true u is no smaller than the second term.
+        # A datum may be orthogonal to the Krylov space so far. The second term bounds its true u from below:
+        # |u| >= |b| / (|A| + |z|).
         sizes = np.abs(y).max(axis=1) + self._data_norms / (self._operator.norm + np.abs(z[:, None]))
         phases = np.exp(2j * np.pi * np.random.default_rng(self.size).random(sizes.shape))
-        weights = phases / sizes
+        weights = phases / sizes.clip(min=1e-300)
         of_images = np.einsum("kij,kj->i", y, weights).real
         of_vectors = np.einsum("kij,kj,k->i", y, weights, z).real
         residual = weights.sum(axis=0).real @ self._data - of_images @ self._images[: self.size]

@@ -13,7 +13,7 @@ import numpy as np
 from ...ldg.interface import Space
 from ..bdf.checkpoint import SavedState, StateFile
 from ..interface import HistoryFile
-from .model import EXPECTED_SOLVES, SymbolRange
+from .model import EXPECTED_SOLVES, ShiftRange
 from .stepper import ReducedStepper
 
 VERSION = 3
@@ -44,7 +44,7 @@ class ReducedHistoryFile(StateFile):
             "level": [self._stepper.next_level],
             "steps": [runs[0].steps],
             "rounds": model.rounds,
-            "symbols": model.served,
+            "shifts": model.shift_range,
             "normal": model.basis.normal,
         }
         self._save(VERSION, {name: np.array(values, float) for name, values in numbers.items()}, [model.basis.vectors])
@@ -54,14 +54,14 @@ class ReducedHistoryFile(StateFile):
         self._stepper.next_level = saved.level + 1
         runs = self._stepper.attempt.runs
         size = len(saved.checksums)
-        if not runs or size > runs[0].model.basis.most:
+        if not runs or size > runs[0].model.basis.max_size:
             return
         model = runs[0].model
         self._read_checked(0, model.basis.room_for(size), saved.checksums)
         model.basis.normal = saved.numbers["normal"].copy()
         model.basis.project_all()
         model.rounds = saved.numbers["rounds"].astype(int).tolist()
-        model.served = SymbolRange(*saved.numbers["symbols"].tolist())
+        model.shift_range = ShiftRange(*saved.numbers["shifts"].tolist())
         runs[0].t = float(self._stepper.attempt.steps.stepping.levels[saved.level])
 
     def close(self) -> None:

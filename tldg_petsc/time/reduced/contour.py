@@ -1,8 +1,8 @@
 """The contour along which the small system's transform is inverted, and its quadrature rule.
 
-It is the hyperbola of Lopez-Fernandez, Palencia and Schaedle (SIAM J. Numer. Anal. 44, 2006),
+It is a hyperbola of the form used by Lopez-Fernandez, Palencia and Schaedle (SIAM J. Numer. Anal. 44, 2006),
 
-    s(x) = apex + (1 + sin(i x - delta)) / T,
+    s(x) = offset + (1 + sin(i x - delta)) / T,
 
 whose asymptotes lean to the left by the angle delta. The trapezoidal rule in x errs by about exp(-2 pi delta / h) if
 the transform is analytic as far as the hyperbola that leans twice as much. The nodes spread geometrically, so one
@@ -25,30 +25,31 @@ from .failure import NotReducible
 from .transform import Transform
 
 # The step h makes the error of the trapezoidal rule exp(-this), which is the rounding error.
-_DIGITS = 37.0
-# These are the angles that are tried for the sector that is free of poles. Below the last, the nodes are too many.
-_SECTORS = 1.4 / np.sqrt(2) ** np.arange(15)
-# These are the values of T times the apex that are tried. Beyond 700, exp(s T) overflows. A negative apex need only be
-# right to a few per cent, since a solution is followed over no more than some twenty factors of e.
-_APEXES = np.concatenate([-np.geomspace(1e12, 1, 600), np.arange(700)])
+_EXPONENT = 37.0
+# These are the values of 2 delta that are tried. The first keeps clear of the branch cut, which lies at pi / 2. Below
+# the last, the nodes are too many.
+_SECTOR_ANGLES = 1.4 / np.sqrt(2) ** np.arange(15)
+# These are the values of T times the offset that are tried. Beyond 700, exp(s T) overflows. A negative offset need only
+# be right to a few per cent, since a solution is followed over no more than some twenty factors of e.
+_OFFSETS = np.concatenate([-np.geomspace(1e12, 1, 600), np.arange(700)])
 
 
 @dataclass(frozen=True)
 class Contour:
-    """A hyperbola's upper half, as far as the real part -`reach`. The lower half gives the conjugate terms."""
+    """A hyperbola's upper half, up to the real part `offset` - `reach`. The lower half gives the conjugate terms."""
 
-    apex: float
+    offset: float
     final_time: float
     angle: float  # This is delta.
     reach: float
     refinement: int = 1  # The step h is divided by this.
 
     def points(self, x: Array) -> Array:
-        return np.asarray(self.apex + (1 + np.sin(1j * x - self.angle)) / self.final_time)
+        return np.asarray(self.offset + (1 + np.sin(1j * x - self.angle)) / self.final_time)
 
     @cached_property
     def _step(self) -> float:
-        return 2 * math.pi * self.angle / _DIGITS / self.refinement
+        return 2 * math.pi * self.angle / _EXPONENT / self.refinement
 
     @cached_property
     def _x(self) -> Array:
@@ -76,39 +77,39 @@ class Singularities:
         self._eigenvalues = eigenvalues
         self._final_time = final_time
 
-    def contour(self, apex: float, reach: float) -> Contour:
-        """Return the contour with this apex that leans furthest, and so needs the fewest nodes."""
-        first = 0 if self._lie_left_of(apex, _SECTORS[0]) else self._first_free_sector(apex)
-        return Contour(apex, self._final_time, _SECTORS[first] / 2, reach)
+    def contour(self, offset: float, reach: float) -> Contour:
+        """Return the contour with this offset that leans furthest, and so needs the fewest nodes."""
+        first = 0 if self._lie_left_of(offset, _SECTOR_ANGLES[0]) else self._first_free_sector(offset)
+        return Contour(offset, self._final_time, _SECTOR_ANGLES[first] / 2, reach)
 
-    def _first_free_sector(self, apex: float) -> int:
-        first = bisect_left(_SECTORS.tolist(), True, key=lambda sector: self._lie_left_of(apex, sector))
-        if first == len(_SECTORS):
+    def _first_free_sector(self, offset: float) -> int:
+        first = bisect_left(_SECTOR_ANGLES.tolist(), True, key=lambda sector: self._lie_left_of(offset, sector))
+        if first == len(_SECTOR_ANGLES):
             raise NotReducible("the solution oscillates too often")
         return first
 
-    def least_apex(self, at_least: float = -math.inf) -> float:
+    def least_offset(self, at_least: float = -math.inf) -> float:
         """Return about the real part of the rightmost singularity, which is the solution's rate of growth."""
-        apexes = _APEXES / self._final_time
-        apexes = apexes[apexes >= max(at_least, self._transform.abscissa)].tolist()
+        offsets = _OFFSETS / self._final_time
+        offsets = offsets[offsets >= max(at_least, self._transform.abscissa)].tolist()
 
-        def is_free(apex: float) -> bool:
-            # This hyperbola is nearly a vertical line, half way between the apex and the contour.
-            return self._lie_left_of(apex - 0.5 / self._final_time, _SECTORS[-1])
+        def is_free(offset: float) -> bool:
+            # This hyperbola is nearly a vertical line, half way between the offset and the contour.
+            return self._lie_left_of(offset - 0.5 / self._final_time, _SECTOR_ANGLES[-1])
 
-        first = 0 if is_free(apexes[0]) else bisect_left(apexes, True, key=is_free)
-        if first == len(apexes):
+        first = 0 if is_free(offsets[0]) else bisect_left(offsets, True, key=is_free)
+        if first == len(offsets):
             raise NotReducible("the solution grows or oscillates too quickly")
-        return float(apexes[first])
+        return float(offsets[first])
 
-    def _lie_left_of(self, apex: float, angle: float) -> bool:
+    def _lie_left_of(self, offset: float, angle: float) -> bool:
         """Return whether no pole lies to the right of a hyperbola, by the argument principle.
 
         Along its upper half, the argument of each S(s) + eigenvalue must then come to that of S(s), which lies between
         0 and 2 pi. The conjugate eigenvalues account for the lower half.
         """
         eigenvalues = self._eigenvalues
-        symbols = self._transform.symbol(Contour(apex, self._final_time, angle, math.inf).points(_PATH))
+        symbols = self._transform.symbol(Contour(offset, self._final_time, angle, math.inf).points(_PATH))
         if np.any(symbols[0].real + eigenvalues.real[eigenvalues.imag == 0] <= 0):  # A real pole lies beyond it.
             return False
         last_near = np.flatnonzero(np.abs(symbols) <= 2 * np.abs(eigenvalues).max()).max(initial=0)

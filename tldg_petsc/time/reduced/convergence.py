@@ -1,11 +1,11 @@
 """The test that decides when the basis is large enough.
 
-The small system is solved with and without the vectors of the last round. At each level, the difference stands for the
-error of the smaller basis, and must be within the tolerance. The larger basis is then used. The test is made first in
-the norm of the basis, which costs nothing, and then in the maximum norm, to which the tolerance refers.
+The small system is solved with and without the vectors of the last round. At each of the tested levels, the difference
+stands for the error of the smaller basis, and must be within the tolerance. The larger basis is then used. The test is
+made first in the norm of the basis, which costs nothing, and then in the maximum norm at the worst of those levels.
 
 The error of a step lies where u itself does, but that of a basis is spread over the whole domain. So the probes and the
-fluxes are tested too, each relative to its own size, since they may lie where u is small.
+fluxes are tested too, since they may lie where u is small. Each is held relative to its own largest value in the run.
 """
 
 import math
@@ -20,8 +20,8 @@ from ...runtime.parallel import MPI, allreduce, on_root
 from ...solvers.precision import EPS
 from .failure import NotReducible
 from .inversion import Projection, SmallSolution, norms, reference_sizes
-from .model import ReducedModel, SymbolRange
-from .signals import Signals
+from .model import ReducedModel, ShiftRange
+from .time_factors import TimeFactors
 from .transform import Transform
 
 # The estimate of the rounding in the inversion is a bound, and so may take this many times the tolerance.
@@ -30,12 +30,14 @@ _MOST_NOISE = 5.0
 _PEAKED_NOISE = 4.0
 # If the rounding in the matrix exceeds this fraction of the slowest rate, the solves cannot find that rate's mode.
 _SOLVABLE = 1e-2
-# A basis that was built for another range of symbols is tested as it is, if that range is off by at most this factor.
+# A basis that was built for another range of shifts is tested as it is, if that range is off by at most this factor.
 _NEAR_RANGE = 10.0
 # The basis is given up if its error has been below `_CONVERGING`, and has not then halved in `_STALLED_ROUNDS` rounds.
 # In a flow, larger errors may stand still until the basis can carry a front across the domain.
 _CONVERGING = 1e-3
 _STALLED_ROUNDS = 3
+# The rounds of a basis that is smaller than this are too short to show that.
+_LARGE_BASIS = 50
 # A last round is shortened, but it is still expected to reduce the error by this factor.
 _CONFIRMING_GAIN = 30.0
 # The maximum norm is taken at the worst level in each of this many groups of consecutive levels.
@@ -56,43 +58,48 @@ class _Comparison(NamedTuple):
     difference: Array
     noise: Array  # Rounding and quadrature may have caused a difference of this norm, which is twice their error.
     references: Array
-    slowest_rate: float  # This is the least |eigenvalue + S(1 / T)|, apart from that of a mass which is conserved.
-    fastest_rate: float
+    eigenvalues: Array  # These leave out the 0 of a mass that is conserved.
 
 
 class Convergence:
     """Grows a model's basis until it serves one memory at one tolerance.
 
     Attributes:
-        error: the largest relative change in u that the last round has made, or inf before the first test.
+        has_passed: whether the basis is known to be large enough.
+        change: the largest relative change in u that the last round has made, once a test has been made.
     """
 
-    def __init__(self, model: ReducedModel, transform: Transform, signals: Signals, space_tol: float | None) -> None:
+    def __init__(
+        self, model: ReducedModel, transform: Transform, factors: TimeFactors, space_tol: float | None
+    ) -> None:
         self._model = model
         self._transform = transform
-        self._stepping = signals.stepping
+        self._stepping = factors.stepping
         self._space_tol = space_tol
-        self._signals = signals
+        self._factors = factors
         self._comm = model.space.comm
-        self._slowest_symbol = float(transform.symbol(np.array(1 / signals.stepping.final_time)))
+        self._slowest_symbol = float(transform.symbol(np.array(1 / factors.stepping.final_time)))
         self._solutions: dict[int, SmallSolution] = {}  # Only rank 0 has these, by the size of their basis.
-        self.error = np.inf
+        self.has_passed = False
+        self.change = math.inf
+        self._least_eigenvalue = 0.0
 
     def run(self) -> Iterator[None]:
         """Add rounds until the test is passed, and yield before each solve. Raise `NotReducible` if that fails."""
         model = self._model
-        symbols = model.symbol_range(self._transform)
+        shifts = model.shifts_for(self._transform)
         tol = self._stepping.tol
-        if model.basis.size > model.rounds[-1] or not _covers(model.served, symbols):
-            yield from model.grow(symbols, tol)
+        if model.basis.size > model.rounds[-1] or not _covers(model.shift_range, shifts):
+            yield from model.grow(shifts, tol)
         while len(model.rounds) < 3:
-            yield from model.grow(symbols, tol)
-        errors = []
-        while not self._passes():
-            errors.append(self.error)
-            if _has_stalled(errors):
+            yield from model.grow(shifts, tol)
+        errors = [self._error()]
+        while errors[-1] > tol:
+            if model.basis.size > _LARGE_BASIS and _has_stalled(errors):
                 raise NotReducible(f"the basis has stopped converging at {model.basis.size} vectors")
-            yield from model.grow(symbols, tol, _vectors_to_confirm(errors, model.rounds, tol))
+            yield from model.grow(shifts, tol, _vectors_to_confirm(errors, model.rounds, tol), self._least_eigenvalue)
+            errors.append(self._error())
+        self.has_passed = True
 
     def solution(self) -> SmallSolution:
         """Return the solution on the whole basis. Only rank 0 calls this."""
@@ -100,7 +107,7 @@ class Convergence:
 
     def _solution(self, projection: Projection, size: int) -> SmallSolution:
         if size not in self._solutions:
-            self._solutions[size] = SmallSolution(projection.leading(size), self._transform, self._signals)
+            self._solutions[size] = SmallSolution(projection.leading(size), self._transform, self._factors)
         return self._solutions[size]
 
     def _compare(self, projection: Projection) -> _Comparison:
@@ -117,47 +124,51 @@ class Convergence:
             difference=difference,
             noise=2 * larger.noise,
             references=larger.references,
-            slowest_rate=np.abs(eigenvalues + self._slowest_symbol).min(initial=np.inf),
-            fastest_rate=np.abs(eigenvalues).max(initial=0),
+            eigenvalues=eigenvalues,
         )
 
-    def _passes(self) -> bool:
-        """Return whether the basis is large enough. Raise `NotReducible` if rounding rules the tolerance out."""
+    def _error(self) -> float:
+        """Return the error that must be within the tolerance. Raise `NotReducible` if rounding rules that out."""
         model = self._model
         tol = self._stepping.tol
         comparison = on_root(self._comm, partial(self._compare, model.projection()))
-        if EPS * model.operator.norm > _SOLVABLE * comparison.slowest_rate:
+        moduli = np.abs(comparison.eigenvalues)
+        self._least_eigenvalue = float(moduli.min(initial=np.inf))
+        # An error in an eigenvalue changes u by about its ratio to this rate.
+        slowest_rate = np.abs(comparison.eigenvalues + self._slowest_symbol).min(initial=np.inf)
+        if EPS * model.operator.norm > _SOLVABLE * slowest_rate:
             raise NotReducible("the operator's rates span too many decades for double precision")
-        if model.operator.rounding > tol * comparison.slowest_rate:
+        if model.operator.rounding > tol * slowest_rate:
             model.operator.use_differences()
             model.basis.project_all()
             self._solutions = {}
-            return self._passes()
-        errors = (norms(comparison.difference) - comparison.noise) / comparison.references
-        self.error = max(0.0, errors.max())
-        if self.error > tol:
-            return False
+            return self._error()
+        changes = (norms(comparison.difference) - comparison.noise) / comparison.references
+        self.change = max(0.0, float(changes.max()))
+        error = max(self.change, self._error_of_series(comparison, model.operator.rounding / slowest_rate))
+        if self._comm.bcast(error > tol):  # The ranks must agree, even if their machines round differently.
+            return float(self._comm.bcast(error))
         if np.any(comparison.noise / 2 > _MOST_NOISE * tol * comparison.references):
             raise NotReducible("the solution falls too far for a transform to be inverted within the tolerance")
-        if EPS * comparison.fastest_rate > tol * comparison.slowest_rate:
+        if EPS * moduli.max(initial=0) > tol * slowest_rate:
             raise NotReducible("rounding in the small system would exceed the tolerance")
-        # The ranks must agree, even if their machines round differently.
-        if not self._comm.bcast(self._series_pass(comparison)):
-            return False
-        self.error = self._comm.bcast(self._error_in_maximum_norm(comparison, errors))
-        return self.error <= tol
+        self.change = self._comm.bcast(self._change_in_maximum_norm(comparison, changes))
+        return self.change
 
-    def _series_pass(self, comparison: _Comparison) -> bool:
-        """Return whether the last round has changed each probe and each flux by little."""
+    def _error_of_series(self, comparison: _Comparison, rounding: float) -> float:
+        """Return the tolerance times the largest change in a probe or a flux, over what is allowed for that.
+
+        The matrix's own `rounding` leaves this relative error in u.
+        """
         model = self._model
         space = model.space
         size = model.basis.size
         to_outflows = allreduce(self._comm, model.outflows())
         to_probes = allreduce(self._comm, [space.at_probes(vector) for vector in model.basis.vectors])
-        fluxes = np.hstack([comparison.u, self._signals.values(self._signals.test_times)]) @ to_outflows
+        fluxes = np.hstack([comparison.u, self._factors.values(self._factors.test_times)]) @ to_outflows
         magnitudes = np.abs(np.hstack([fluxes, comparison.u @ to_probes])).max(axis=0)
         # A typical probe is the root mean square of u. A typical flux would move all the mass within the run.
-        norm_of_one = model.projection().norm_of_one
+        norm_of_one = model.norm_of_one
         largest = norms(comparison.u).max()
         typical = np.full(len(magnitudes), largest / norm_of_one)
         typical[: len(space.outlets)] = np.abs(fluxes).max(initial=self._slowest_symbol * largest * norm_of_one)
@@ -165,14 +176,15 @@ class Convergence:
         if self._space_tol:
             allowed = np.minimum(allowed, self._space_tol * np.maximum(magnitudes, _SMALLEST_SERIES * typical))
         functionals = np.hstack([to_outflows[:size], to_probes])
-        noise = np.outer(comparison.noise, norms(functionals.T))
-        return bool(np.all(np.abs(comparison.difference @ functionals) <= allowed + noise))
+        noise = np.outer(comparison.noise + rounding * norms(comparison.u), norms(functionals.T))
+        changes = np.abs(comparison.difference @ functionals) - noise
+        return float(self._stepping.tol * np.max(changes / allowed.clip(min=1e-300), initial=0))
 
-    def _error_in_maximum_norm(self, comparison: _Comparison, errors: Array) -> float:
-        """Return the largest relative error at any node, at some of the levels that have the largest `errors`."""
+    def _change_in_maximum_norm(self, comparison: _Comparison, changes: Array) -> float:
+        """Return the largest relative change at any node, at some of the levels that have the largest `changes`."""
         model = self._model
-        groups = np.array_split(np.arange(len(errors)), min(len(errors), _GROUPS))
-        levels = np.unique([0, *(group[errors[group].argmax()] for group in groups)])
+        groups = np.array_split(np.arange(len(changes)), min(len(changes), _GROUPS))
+        levels = np.unique([0, *(group[changes[group].argmax()] for group in groups)])
         u = comparison.u[levels]
         sizes, differences = np.split(_maximum_norms(model, np.vstack([u, comparison.difference[levels]])), 2)
         noise = _PEAKED_NOISE * comparison.noise[levels] * (sizes / norms(u).clip(min=1e-300))
@@ -210,5 +222,5 @@ def _vectors_to_confirm(errors: Sequence[float], rounds: Sequence[int], tol: flo
     return math.log(_CONFIRMING_GAIN) / rate if is_enough else math.inf
 
 
-def _covers(served: SymbolRange, wanted: SymbolRange) -> bool:
-    return served.low <= _NEAR_RANGE * wanted.low and wanted.high <= _NEAR_RANGE * served.high
+def _covers(built: ShiftRange, wanted: ShiftRange) -> bool:
+    return built.low <= _NEAR_RANGE * wanted.low and wanted.high <= _NEAR_RANGE * built.high

@@ -4,7 +4,7 @@ If H(s) is the transform of the response to an impulse, then the response to g(t
 
     (1 / (2 pi i))  times the integral of  H(s) z(s, t) ds,      with z = the integral of exp(s (t - tau)) g(tau) dtau.
 
-This is the formula behind Lubich's convolution quadrature, but here z is exact. Far out on the contour, z tends to
+This is the formula behind Lubich and Schaedle's fast convolution, but z is exact. Far out on the contour, z tends to
 -g(t) / s, which decays too slowly. So Z = z + g(t) / s takes its place. That adds nothing to the integral, since
 H(s) / s is analytic to the right of the contour. For a constant g, Z is g exp(s t) / s, as in any Laplace inversion.
 """
@@ -86,7 +86,8 @@ class Convolution:
 def _moments(w: Array, exponentials: Array, count: int) -> list[Array]:
     """Return the integrals m_p of exp(w (1 - x)) x^p over [0, 1] for p < `count`, given exp(w).
 
-    Integration by parts gives the recurrence w m_p = p m_(p-1) - 1.
+    They are p! times the phi functions of exponential integrators, and satisfy w m_p = p m_(p-1) - 1. The quadrature
+    in `bdf.responses.moments` would take twenty more exponentials of each of these many complex w.
     """
     if not count:
         return []

@@ -2,9 +2,9 @@
 
 The coordinates y of u in the basis have the transform
 
-    y^(s) = the sum over j of  f_j(s) g_j^(s) (S(s) + A)^-1 b_j,
+    y^(s) = the sum over j of  f_j(s) g_j^(s) (S(s) + V' A V)^-1 V' b_j.
 
-where A and the b_j are now the small matrix and vectors. One Schur decomposition of A serves all the nodes s.
+One Schur decomposition of the small matrix serves all the nodes s of the contour.
 
 Rounding leaves an error of a few machine epsilons times the terms of the quadrature. That would swamp a solution which
 has decayed exponentially. Such levels take a second contour, which is moved to the left as far as the singularities
@@ -18,19 +18,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.functions import Array
-from ...model.settings import AdaptiveSteps
+from ...model.settings import DEFAULT_ATOL, AdaptiveSteps
+from ...solvers.precision import EPS
 from .contour import Contour, Singularities
 from .failure import NotReducible
-from .signals import Signals
+from .time_factors import TimeFactors
 from .transform import Role, Transform
 
-_EPS = float(np.finfo(float).eps)
-# Unless -tldg_atol is given, it is this fraction of the largest size so far, as it is with adaptive steps.
-_DEFAULT_ATOL = 1e-9
 # The quadrature's error is held to this fraction of the tolerance, unless rounding is larger.
 _QUADRATURE_SHARE = 0.01
-# The nodes times the data may be this many. Their convolutions for a batch of levels then take 200 MB.
-_MOST_NODES = 50_000
+# The contour's nodes times the data may be this many. Their convolutions and responses then take 400 MB on rank 0.
+_MOST_NODES = 25_000
 
 
 class Projection(NamedTuple):
@@ -58,7 +56,7 @@ class Coordinates(NamedTuple):
 
 def reference_sizes(sizes: Array, initial_size: float, atol: float | None) -> Array:
     """Return the sizes that the errors of successive levels are relative to, given the solution's own sizes."""
-    floor = _DEFAULT_ATOL * np.maximum.accumulate(sizes).clip(min=initial_size) if atol is None else atol
+    floor = DEFAULT_ATOL * np.maximum.accumulate(sizes).clip(min=initial_size) if atol is None else atol
     return np.asarray(np.maximum(sizes, floor).clip(min=1e-280))
 
 
@@ -70,35 +68,35 @@ def norms(rows: Array) -> Array:
 
 
 class SmallSolution:
-    """The solution of one projection, at any times up to the last level.
+    """The solution of one projection, at the levels. At a time closer to a jump than any level is, it is only rough.
 
     Attributes:
         eigenvalues: those of the small matrix.
-        tested: the coordinates of u at the signals' `test_times`.
+        tested: the coordinates of u at the time factors' `test_times`.
         noise: an estimate of their errors from rounding and quadrature.
         references: the norms that their errors are relative to.
     """
 
-    def __init__(self, projection: Projection, transform: Transform, signals: Signals) -> None:
+    def __init__(self, projection: Projection, transform: Transform, factors: TimeFactors) -> None:
         self._projection = projection
         self._transform = transform
-        self._signals = signals
+        self._factors = factors
         self._schur = _Schur(projection)
         self.eigenvalues = self._schur.eigenvalues
-        stepping = signals.stepping
+        stepping = factors.stepping
         singularities = Singularities(transform, self.eigenvalues, stepping.final_time)
         self._rules: list[_Rule] = []
-        self._add_rule(singularities, singularities.least_apex(at_least=0.0), stepping)
-        if np.any(self.noise > stepping.tol * self.references) and (apex := singularities.least_apex()) < 0:
-            self._add_rule(singularities, apex, stepping)
+        self._add_rule(singularities, singularities.least_offset(at_least=0.0), stepping)
+        if np.any(self.noise > stepping.tol * self.references) and (offset := singularities.least_offset()) < 0:
+            self._add_rule(singularities, offset, stepping)
 
-    def _add_rule(self, singularities: Singularities, apex: float, stepping: AdaptiveSteps) -> None:
-        """Add the quadrature on the contour with this apex, and evaluate the tested levels again."""
-        times = self._signals.test_times
+    def _add_rule(self, singularities: Singularities, offset: float, stepping: AdaptiveSteps) -> None:
+        """Add the quadrature on the contour with this offset, and evaluate the tested levels again."""
+        times = self._factors.test_times
         projection = self._projection
-        contour = singularities.contour(apex, self._signals.reach_for(apex))
+        contour = singularities.contour(offset, self._factors.reach_for(offset))
         while len(contour.nodes) * len(projection.roles) <= _MOST_NODES:
-            rule = _Rule(contour, self._schur, projection.roles, self._transform, self._signals)
+            rule = _Rule(contour, self._schur, projection.roles, self._transform, self._factors)
             self.tested, rounding, quadrature = _best([own.inverted(times) for own in (*self._rules, rule)])[1]
             atol = None if stepping.atol is None else stepping.atol * projection.norm_of_one
             self.references = reference_sizes(norms(self.tested), projection.initial_norm, atol)
@@ -137,7 +135,7 @@ def _best(candidates: Sequence[_Inverted]) -> tuple[Array, _Inverted]:
 
 
 class _Schur:
-    """The decomposition A = Q T Q* with a unitary Q and a triangular T, and the vectors Q* b_j."""
+    """The decomposition V' A V = Q R Q* with a unitary Q and a triangular R, and the vectors Q* V' b_j."""
 
     def __init__(self, projection: Projection) -> None:
         self._triangle = None
@@ -152,7 +150,7 @@ class _Schur:
         self.data = projection.data @ self.vectors.conj()
 
     def solve(self, symbols: Array, b: Array) -> Array:
-        """Return (symbol + T)^-1 b, with a column for each of the symbols."""
+        """Return (symbol + R)^-1 b, with a column for each of the symbols."""
         if self._triangle is None:
             return np.asarray(b[:, None] / (self.eigenvalues[:, None] + symbols))
         x = np.repeat(b[:, None], len(symbols), axis=1).astype(complex)
@@ -161,7 +159,7 @@ class _Schur:
 
 
 def _back_substitute(triangle: Array, symbols: Array, x: Array) -> None:
-    """Replace each column of x by (symbol + T)^-1 times it. The recursion turns the work into matrix products."""
+    """Replace each column of x by (symbol + R)^-1 times it. The recursion turns the work into matrix products."""
     half = len(x) // 2
     if not half:
         x /= triangle[0, 0] + symbols
@@ -175,13 +173,13 @@ class _Rule:
     """The quadrature on one contour."""
 
     def __init__(
-        self, contour: Contour, schur: _Schur, roles: Sequence[Role], transform: Transform, signals: Signals
+        self, contour: Contour, schur: _Schur, roles: Sequence[Role], transform: Transform, factors: TimeFactors
     ) -> None:
         self._contour = contour
         self._schur = schur
         self._roles = roles
         self._transform = transform
-        self._signals = signals
+        self._factors = factors
         s = contour.nodes
         symbols = transform.symbol(s)
         # For each datum, this is the weighted transform of its impulse response, as [node, Schur vector].
@@ -200,12 +198,12 @@ class _Rule:
         The even and the odd nodes each make a rule with twice the step. The trapezoidal rule converges geometrically,
         so its relative error is the square of theirs.
         """
-        convolved = self._signals.convolved(self._contour, times)
+        convolved = self._factors.convolved(self._contour, times)
         even, odd = (self._sum(convolved, nodes=slice(first, None, 2)) for first in (0, 1))
         magnitude = np.sum([np.abs(own) @ sizes for own, sizes in zip(convolved, self._response_norms)], axis=0)
         # The conjugate of an even node is an odd one, so the two rules differ by an imaginary amount.
         coarse_error = norms((even - odd).imag)
-        return _Inverted((even + odd).real, _EPS * magnitude, coarse_error * (coarse_error / magnitude.clip(1e-300)))
+        return _Inverted((even + odd).real, EPS * magnitude, coarse_error * (coarse_error / magnitude.clip(1e-300)))
 
     def _sum(self, convolved: Sequence[Array], factor: Array | None = None, nodes: slice = slice(None)) -> Array:
         """Return the quadrature's terms for u on some of the nodes, times any factor, summed over the nodes."""
@@ -228,6 +226,6 @@ class _Rule:
 
     def _extended(self, times: Array, of_u: Array, of_data: Sequence[Array]) -> Array:
         """Return the inverse transforms of `of_u` times the coordinates, and then of each datum times its factor."""
-        convolved = self._signals.convolved(self._contour, times)
+        convolved = self._factors.convolved(self._contour, times)
         data = [own @ (self._contour.weights * factor) for own, factor in zip(convolved, of_data)]
         return np.column_stack([self._sum(convolved, of_u), *data]).real

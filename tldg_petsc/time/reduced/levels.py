@@ -13,7 +13,7 @@ from ..interface import TimeLevel
 from .convergence import Convergence
 from .inversion import Coordinates
 from .model import ReducedModel
-from .signals import BATCH
+from .time_factors import BATCH
 from .transform import Transform
 
 # The states of this many levels are formed by one matrix product, which reads the basis only once for them all.
@@ -37,8 +37,8 @@ class ReducedRun:
         self._problem = settings.problem
         self._stores_immobile_field = settings.output.immobile_field
         self._transform = Transform(settings.problem)
-        self.signals = model.signals(stepping)
-        self.convergence = Convergence(model, self._transform, self.signals, settings.space.tol)
+        self.factors = model.time_factors(stepping)
+        self.convergence = Convergence(model, self._transform, self.factors, settings.space.tol)
         # This turns an amount in the immobile zones, for a unit capacity, into their mean concentration.
         self._per_zone_capacity = 1 / (self._transform.zone_capacity or np.inf)
 
@@ -73,7 +73,7 @@ class ReducedRun:
         for start in range(0, len(times), BATCH):
             batch = times[start : start + BATCH]
             coordinates = on_root(comm, partial(self._coordinates, batch))
-            values = self.signals.values(batch)
+            values = self.factors.values(batch)
             series = np.column_stack(
                 [
                     np.full(len(batch), self.steps if comm.rank == 0 else 0),

@@ -18,17 +18,22 @@ from ...model.functions import Array, Function
 from ...model.settings import AdaptiveSteps, Settings
 from ...runtime.parallel import MPI, STAGES, allreduce
 from ...solvers.interface import Workload
+from ..bdf.mode_limits import GROWTH_MARGIN
 from ..forcing import Forcing, trial_times
 from .basis import Basis
 from .failure import NotReducible
 from .inversion import Projection
-from .operator import Operator
-from .signals import Signals
+from .operator import ShiftedOperator
+from .time_factors import TimeFactors
 from .transform import Role, Transform
 
-# The preconditioner is chosen for this many solves, which is typical.
+# The preconditioner is chosen for this many solves with each shift, and for this many rounds, which are typical.
 EXPECTED_SOLVES = 40
-# One shift serves a range of symbols that spans up to this factor. Another costs a new preconditioner in each round.
+_EXPECTED_ROUNDS = 4
+# A change within the time t is best served by about this many times S(1 / t) as a shift. The value is empirical, and
+# `scripts/benchmark reduction` shows the sizes of the bases that it gives.
+_SHIFT_FACTOR = 3.0
+# One shift serves a range of shifts that spans up to this factor. Another costs a new preconditioner in each round.
 _RANGE_OF_A_SHIFT = 1e4
 # A round adds this fraction to the basis, so that the change that it makes is most of the error that was there.
 _GROWTH = 0.25
@@ -53,17 +58,17 @@ class Datum(NamedTuple):
     outflow: Array | float = 0.0  # A boundary value adds g(t) times this to the outflows.
 
 
-class SymbolRange(NamedTuple):
-    """The least and the greatest value of S(s) for the rates s at which the solution changes."""
+class ShiftRange(NamedTuple):
+    """The least and the greatest shift that would suit any of the rates at which the solution changes."""
 
     low: float
     high: float
 
-    def bands(self) -> list["SymbolRange"]:
+    def bands(self) -> list["ShiftRange"]:
         """Return the parts of the range that each get one shift."""
         count = max(1, math.ceil(math.log(self.high / self.low) / math.log(_RANGE_OF_A_SHIFT)))
         edges = np.geomspace(self.low, self.high, count + 1).tolist()
-        return [SymbolRange(*pair) for pair in pairwise(edges)]
+        return [ShiftRange(*pair) for pair in pairwise(edges)]
 
     @property
     def middle(self) -> float:
@@ -75,53 +80,54 @@ class ReducedModel:
 
     Attributes:
         rounds: the size of the basis after each round that has been completed, starting with 1 for the function 1.
-        served: the range of symbols that the last of those rounds was made for.
+        shift_range: the range of shifts that the last of those rounds was made for.
         iterations: the KSP's iterations that no level has yet reported.
     """
 
     def __init__(
-        self, space: Space, settings: Settings, stepping: AdaptiveSteps, most: int, ram: float, cleanup: ExitStack
+        self, space: Space, settings: Settings, stepping: AdaptiveSteps, max_size: int, ram: float, cleanup: ExitStack
     ) -> None:
-        """The basis may have the `most` vectors, and a preconditioner may take `ram` bytes on each rank."""
+        """The basis may have `max_size` vectors, and a preconditioner may take `ram` bytes on each rank."""
         self.space = space
         self.forcing = Forcing(space, stepping)
         self.initial_state = space.initial_state()
         self.data = _data(space, self.initial_state, self.forcing, stepping)
-        self._signals = Signals([datum.function for datum in self.data], space, stepping)
-        self._growth = 2 * max(0.0, growth_rate(space))  # Adding this to a shift keeps the matrix definite.
+        self._factors = TimeFactors([datum.function for datum in self.data], space, stepping)
+        # Adding this to a shift keeps the matrix definite if the reaction is negative.
+        self._growth = GROWTH_MARGIN * max(0.0, growth_rate(space))
         transform = Transform(space.problem)
-        bands = len(self._symbol_range(transform, math.inf).bands())
-        workload = Workload(EXPECTED_SOLVES * bands, shifts=4 * bands - 3, tolerance=stepping.tol)
-        self.operator = Operator(space, settings, workload, ram, cleanup)
-        self.served = self.symbol_range(transform)
-        self.operator.set_shift(self._growth + self.served.bands()[0].middle)
-        self.basis = Basis(space, self.operator, [datum.vector for datum in self.data], most)
+        bands = len(self._shifts_for(transform, math.inf).bands())
+        workload = Workload(EXPECTED_SOLVES * bands, shifts=1 + _EXPECTED_ROUNDS * (bands - 1), tolerance=stepping.tol)
+        self.operator = ShiftedOperator(space, settings, workload, ram, cleanup)
+        self.shift_range = self.shifts_for(transform)
+        self.operator.set_shift(self._growth + self.shift_range.bands()[0].middle)
+        self.basis = Basis(space, self.operator, [datum.vector for datum in self.data], max_size)
         self.rounds = [1]
         self.iterations = 0
-        self._corrections: dict[SymbolRange, float] = {}  # These are the last ones, relative to u, for each shift.
+        self._corrections: dict[ShiftRange, float] = {}  # These are the last ones, relative to u, for each shift.
         self._initial_norm = self.basis.norm(self.initial_state)
-        self._norm_of_one = self.basis.norm(space.one)
+        self.norm_of_one = self.basis.norm(space.one)
 
-    def signals(self, stepping: AdaptiveSteps) -> Signals:
+    def time_factors(self, stepping: AdaptiveSteps) -> TimeFactors:
         """Return the data's functions of time. The levels must be the first ones, but the tolerance may differ."""
-        if stepping.tol != self._signals.stepping.tol:
-            self._signals = Signals([datum.function for datum in self.data], self.space, stepping)
-        return self._signals
+        if stepping.tol != self._factors.stepping.tol:
+            self._factors = TimeFactors([datum.function for datum in self.data], self.space, stepping)
+        return self._factors
 
-    def symbol_range(self, transform: Transform) -> SymbolRange:
+    def shifts_for(self, transform: Transform) -> ShiftRange:
         """Return the range that the shifts must serve. No shift needs to exceed the operator's own eigenvalues."""
-        return self._symbol_range(transform, self.operator.norm or math.inf)
+        return self._shifts_for(transform, self.operator.norm or math.inf)
 
-    def _symbol_range(self, transform: Transform, most: float) -> SymbolRange:
-        slowest = 1 / self._signals.stepping.final_time
-        low, high = 3 * transform.symbol(np.array([slowest, max(slowest, self._signals.fastest_rate)]))
-        return SymbolRange(min(low, most), min(high, most))
+    def _shifts_for(self, transform: Transform, cap: float) -> ShiftRange:
+        slowest = 1 / self._factors.stepping.final_time
+        low, high = _SHIFT_FACTOR * transform.symbol(np.array([slowest, max(slowest, self._factors.fastest_rate)]))
+        return ShiftRange(min(low, cap), min(high, cap))
 
     def projection(self) -> Projection:
         basis = self.basis
         roles = [datum.role for datum in self.data]
         return Projection(
-            basis.matrix, self.space.symmetric, basis.projected_data, roles, self._initial_norm, self._norm_of_one
+            basis.matrix, self.space.symmetric, basis.projected_data, roles, self._initial_norm, self.norm_of_one
         )
 
     def outflows(self) -> Array:
@@ -132,28 +138,34 @@ class ReducedModel:
         of_data = [np.zeros(len(space.outlets)) + datum.outflow for datum in self.data]
         return np.array([*map(space.outflow, self.basis.vectors), *of_data])
 
-    def grow(self, symbols: SymbolRange, tol: float, enough: float = math.inf) -> Iterator[None]:
+    def grow(
+        self, shifts: ShiftRange, tol: float, enough: float = math.inf, least_eigenvalue: float = 0.0
+    ) -> Iterator[None]:
         """Complete a round, which adds vectors for each shift in turn. Yield before each solve.
 
-        The caller may know that fewer vectors than usual are `enough`.
+        The caller may know that fewer vectors than usual are `enough`. It may also know the `least_eigenvalue`, far
+        below which all shifts give the same vectors.
         """
-        bands = symbols.bands()
+        *lower, highest = shifts.bands()
+        bands = [band for band in lower if band.high > least_eigenvalue] + [highest]
         if len(self.rounds) % 2 == 0:  # A round begins with the shift that the last one ended with.
             bands.reverse()
         start = self.rounds[-1]
         least = max(_LEAST_ROUND * min(2, len(bands)), 2 * len(self.data))
         each = max(least, math.ceil(min(_GROWTH * start, enough) / len(bands)))
-        if start + each * len(bands) > self.basis.most:
-            raise NotReducible(f"the basis would need more than {self.basis.most} vectors")
-        for place in range(self.basis.size - start, each * len(bands)):
-            yield
-            if not self._add_vector(bands[place // each], tol):
-                self.rounds.append(self.basis.size)  # The basis is complete, so another round would change nothing.
-                break
+        if start + each * len(bands) > self.basis.max_size:
+            raise NotReducible(f"the basis would need more than {self.basis.max_size} vectors")
+        before_restart = self.basis.size - start
+        for i, band in enumerate(bands):
+            for _ in range(min(each, (i + 1) * each - before_restart)):
+                yield
+                if not self._add_vector(band, tol):  # The basis already holds all that this shift can give.
+                    break
         self.rounds.append(self.basis.size)
-        self.served = symbols
+        self.shift_range = shifts
 
-    def _add_vector(self, band: SymbolRange, tol: float) -> bool:
+    def _add_vector(self, band: ShiftRange, tol: float) -> bool:
+        """Solve for one more vector with the shift of this band, and return whether it has added anything."""
         with STAGES["assembly"]:
             self.operator.set_shift(self._growth + band.middle)
         with STAGES["history"]:

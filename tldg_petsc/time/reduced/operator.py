@@ -16,7 +16,7 @@ from ...solvers.precision import EPS, DifferenceProduct
 _TOLERANCES = (1e-13, 1e-2)
 
 
-class Operator:
+class ShiftedOperator:
     """A + k C, where C is the capacity and k is the rate of decay in the mobile water. This package calls it A.
 
     Attributes:

@@ -1,6 +1,7 @@
 """Whether a run with a tolerance is to try a small basis, and how large that may grow before steps would be quicker."""
 
 from ...model.settings import AdaptiveSteps, Settings
+from ..bdf.differences import HIGHEST_ORDER
 
 # The work of ordinary steps is their number times the unknowns. A step's fixed cost counts as this many unknowns.
 _OVERHEAD = 3000
@@ -24,8 +25,10 @@ def obstacle_to_reduction(settings: Settings) -> str:
         return "-tldg_reduction is none"
     if reduction.obstacle or reduction.choice == "krylov":
         return reduction.obstacle
-    if settings.output.step_monitor or stepping.max_dt < stepping.final_time or stepping.order < 5:
-        return "-tldg_step_monitor, -tldg_max_dt and -tldg_order ask for steps"
+    if settings.output.step_monitor:
+        return "-tldg_step_monitor asks to see them"
+    if stepping.max_dt < stepping.final_time or stepping.order < HIGHEST_ORDER:
+        return f"-tldg_{'order' if stepping.order < HIGHEST_ORDER else 'max_dt'} prescribes them"
     return "the problem is too small to gain from one" if _work_of_steps(settings) < _LEAST_WORK else ""
 
 
@@ -36,6 +39,11 @@ def most_vectors_that_pay(settings: Settings) -> int:
     return min(_MOST_VECTORS, int(_VECTORS_FOR_LEAST_WORK * (_work_of_steps(settings) / _LEAST_WORK) ** (1 / 3)))
 
 
-def _work_of_steps(settings: Settings) -> float:
+def usual_steps(settings: Settings) -> int:
+    """Return about how many adaptive steps the run would take."""
     rows = sum((table.times < settings.stepping.final_time).sum() for table in settings.tables.values())
-    return float((_USUAL_STEPS + _STEPS_FOR_A_ROW * rows) * (_OVERHEAD + settings.problem.unknowns))
+    return int(_USUAL_STEPS + _STEPS_FOR_A_ROW * rows)
+
+
+def _work_of_steps(settings: Settings) -> int:
+    return usual_steps(settings) * (_OVERHEAD + settings.problem.unknowns)

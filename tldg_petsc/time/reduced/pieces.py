@@ -16,18 +16,21 @@ from ...expressions.signal import values_at
 from ...model.functions import Array, Function
 from ...model.settings import AdaptiveSteps
 from ...model.tabulated import Tabulated
+from ...solvers.precision import EPS
 from ..bdf.breakpoints import Breakpoints
 from ..bdf.events import Events
 from .failure import NotReducible
 
-_EPS = float(np.finfo(float).eps)
 # At this degree, a piece spans about one radian of a sine at the default tolerance. A higher one would make the
 # coefficients of the powers ill-conditioned.
 _DEGREE = 7
 # The polynomials err by this fraction of the tolerance. It is small, because several loads may nearly cancel.
 _ACCURACY = 1e-3
-# Unless -tldg_atol is given, a function counts as zero below this fraction of about its mean up to twice that time.
+# Unless -tldg_atol is given, g counts as zero where t |g(t)| is below this fraction of the most that any piece delivers
+# up to the time 2 t. So the foot of a pulse is not followed down to underflow.
 _FAINT = 1e-20
+# The values and the modes of a piece are taken to have up to this many rounding errors.
+_ROUNDINGS = 16
 _MOST_PIECES = 10**6
 # This many halvings of the first piece reach the range of underflow, as a source like t^-0.95 needs.
 _MOST_HALVINGS = 900
@@ -81,9 +84,15 @@ class PiecewisePolynomial:
         return np.asarray(self.up_to(*self.locate(times)).sum(axis=1))
 
 
+def first_levels_after(jumps: Array, stepping: AdaptiveSteps) -> Array:
+    """Return the time of the first level after each jump. A level that is at a jump, but for rounding, is before it."""
+    levels = stepping.levels
+    return np.asarray(levels[np.searchsorted(levels[:-1], jumps * (1 + 2 * SAME_TIME), "right")])
+
+
 def interpolate(function: Function, events: Events, stepping: AdaptiveSteps) -> PiecewisePolynomial:
     """Return the piecewise polynomial that matches a function of t, relative to the function's size on each piece."""
-    accuracy = max(_ACCURACY * stepping.tol, 30 * _EPS)
+    accuracy = max(_ACCURACY * stepping.tol, 2 * _ROUNDINGS * EPS)
     pieces = _first_pieces(function, events, stepping, accuracy)
     finished_starts: list[Array] = []
     finished_modes = []
@@ -107,9 +116,11 @@ def interpolate(function: Function, events: Events, stepping: AdaptiveSteps) -> 
         is_short = is_shortest | (lengths <= accuracy * pieces["first_length"])
         is_negligible = is_short & (lengths * sizes <= accuracy * pieces["first_mass"])
         # The error on a smooth function falls 256-fold with each halving, whereas noise stays as it is.
-        is_noise = (errors > pieces["error"] / 8) & (errors <= 16 * _rounding(function, times, events)) & (starts > 0)
+        is_noise = (
+            (errors > pieces["error"] / 8) & (errors <= _ROUNDINGS * _rounding(function, times, events)) & (starts > 0)
+        )
         is_done = (errors <= accuracy * sizes) | is_faint | is_negligible | is_noise
-        modes[is_faint[:, None] | (np.abs(modes) < 8 * _EPS * sizes[:, None])] = 0.0
+        modes[is_faint[:, None] | (np.abs(modes) < _ROUNDINGS / 2 * EPS * sizes[:, None])] = 0.0
         finished_starts.append(starts[is_done])
         finished_modes.append(modes[is_done])
 
@@ -129,8 +140,7 @@ def _first_pieces(function: Function, events: Events, stepping: AdaptiveSteps, a
     starts, ends = np.transpose(Breakpoints([events], stepping, []).segments)
     # After the start or a jump, the function may grow from nothing, and each level needs its own relative accuracy.
     # So the pieces grow geometrically from the first level there, or from any burst that comes earlier.
-    first_levels = stepping.levels[np.searchsorted(stepping.levels[:-1], starts * (1 + 2 * SAME_TIME), "right")]
-    waits = _burst_times(function, starts, np.minimum(first_levels, ends) - starts, accuracy)
+    waits = _burst_times(function, starts, np.minimum(first_levels_after(starts, stepping), ends) - starts, accuracy)
     growing = starts + waits * 4.0 ** np.arange(np.log(end / waits.min()) / np.log(4))[:, None]
     peaks = events.peaks
     if end > _MOST_PIECES * stepping.max_dt:
@@ -151,9 +161,10 @@ def _first_pieces(function: Function, events: Events, stepping: AdaptiveSteps, a
 
 
 def _burst_times(function: Function, starts: Array, waits: Array, accuracy: float) -> Array:
-    """Return the shortest time after each start in which the function delivers something unseen, or else the wait.
+    """Return the time within which the function has a burst after each start, or else the wait for the first level.
 
-    A piece's check sees the function only from a small fraction of its length on. A burst may come even earlier.
+    The check of a piece sees g only from the fraction `_INSET` of its length on. There is a burst at an earlier time
+    tau if tau times the departure of g from that value is not negligible beside the largest tau |g|.
     """
     ahead = np.outer(_BURST_FRACTIONS, waits)
     values = np.nan_to_num(values_at(function, (starts + ahead).ravel()).reshape(ahead.shape), posinf=0, neginf=0)
@@ -184,7 +195,7 @@ def _rounding(function: Function, times: Array, events: Events) -> Array | float
     """Return the usual rounding error on each piece. A Python function may be a difference of its largest values."""
     rounding = function.rounding(t=times)
     if rounding is None:
-        return _EPS * float(events.sizes.max())
+        return EPS * float(events.sizes.max())
     return np.asarray(np.median(np.broadcast_to(rounding, times.shape), axis=1))
 
 

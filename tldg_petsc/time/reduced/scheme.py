@@ -66,7 +66,8 @@ class ReducedScheme:
         if not self._attempt.runs:
             return self._steps.progress()
         run = self._attempt.runs[-1]
-        return SteppingProgress(run.steps, max(EXPECTED_SOLVES, 1.5 * run.steps), run.t, is_guess=True, is_reduced=True)
+        expected = max(EXPECTED_SOLVES, run.steps + EXPECTED_SOLVES / 2)  # This only scales the display.
+        return SteppingProgress(run.steps, expected, run.t, is_guess=True, is_reduced=True)
 
     def opening_summary(self) -> dict[str, str]:
         if not self._attempt.runs:
@@ -78,7 +79,7 @@ class ReducedScheme:
             return self._steps.closing_summary()
         (run,) = self._attempt.runs
         model = run.model
-        text = f"reduced to {model.basis.size} Krylov vectors, with {len(model.served.bands())} shift(s)"
-        if run.convergence.error <= self._stepping.tol:
-            text += f"; the last {model.rounds[-1] - model.rounds[-2]} changed u by {run.convergence.error:.0e}"
+        text = f"reduced to {model.basis.size} Krylov vectors, with {len(model.shift_range.bands())} shift(s)"
+        if run.convergence.has_passed:
+            text += f"; the last {model.rounds[-1] - model.rounds[-2]} changed u by {run.convergence.change:.0e}"
         return {"Basis": text}

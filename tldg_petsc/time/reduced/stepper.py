@@ -87,7 +87,7 @@ class SharedReduction:
     def _reduced_levels(self) -> Iterator[list[TimeLevel] | TakenStep]:
         """Yield the last discretisation's solution at times that stand for the steps, and then all the levels."""
         runs = self._attempt.runs
-        times, fractions = runs[-1].signals.sample_times()
+        times, fractions = runs[-1].factors.sample_times()
         for level, fraction in zip(runs[-1].levels(1, times), fractions.tolist()):
             yield TakenStep([level.u], fraction)
         yield [run.first_level() for run in runs]

@@ -1,12 +1,14 @@
 """The terms in time of a linear problem in the Laplace domain, for a unit capacity.
 
-Let K be the kernel's symbol, and let r = s + lambda. Without immobile zones, lambda is the tempering, and the terms are
+Let K be the kernel's symbol, and let r = s + lambda. Without immobile zones, lambda is the tempering, and
 
-    K(r) (u^ - u0 / r),      less K(r) (v0 + lambda u0) / r^2 for a wave with the initial rate v0.
+    K(r) (u^ - u0 / r - v / r^2) + A u^ = F^.
 
-With immobile zones of the strength beta, lambda is their rate of decay. If p is produced in them, the terms are
+Only a wave has the term in v, which is its initial rate plus lambda u0.
 
-    s u^ - u0 + beta K(r) (u^ - u0 / r - p^ / r),
+With immobile zones of the strength beta, lambda is their rate of decay. If p is produced in them, then
+
+    s u^ - u0 + beta K(r) (u^ - u0 / r - p^ / r) + A u^ = F^,
 
 where the second u0 is left out if the zones start empty.
 """

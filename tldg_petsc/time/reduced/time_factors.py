@@ -16,9 +16,9 @@ from ...runtime.parallel import on_root
 from ..bdf.events import detect_events
 from .contour import Contour
 from .convolution import Convolution
-from .pieces import PiecewisePolynomial, interpolate
+from .pieces import PiecewisePolynomial, first_levels_after, interpolate
 
-# The basis is tested on up to this many levels, and the levels are computed in batches of as many.
+# The levels are computed in batches of this many. A basis is tested on one batch, so a short run computes it only once.
 BATCH = 256
 # A contour is cut off where the rest of it would change a level by this fraction of the tolerance.
 _TRUNCATION = 1e-3
@@ -31,7 +31,7 @@ _SAMPLES = 32
 _EARLY_FRACTIONS = 0.5 ** np.arange(7)
 
 
-class Signals:
+class TimeFactors:
     """The data as piecewise polynomials, on every rank.
 
     Attributes:
@@ -48,14 +48,15 @@ class Signals:
         fastest_rates, self.reach = on_root(space.comm, self._rates)
         self.fastest_rate = float(fastest_rates.max())
         self.test_times = stepping.levels[1:][_tested_levels(fastest_rates)]
-        # These are kept for the last few contours, since each test of a basis needs them, and each trial of a fit.
+        # These are kept for the last two contours, since each test of a basis needs them, and each trial of a fit.
         self._convolutions: dict[Contour, list[Convolution]] = {}
         self._latest: dict[Contour, tuple[Array, list[Array]]] = {}
 
     def _rates(self) -> tuple[Array, float]:
         """Return the `fastest_rate` for each level, and the `reach`.
 
-        At s = -rho, s Z(s, t) is the change in g over about the time 1 / rho before t.
+        At s = -rho, s Z(s, t) is the integral of exp(-rho (t - tau)) dg(tau). That is the change in g over about the
+        time 1 / rho before t.
         """
         times = self.stepping.levels[1:]
         count = math.ceil(2 * math.log10(times[-1] / times[0] / (SAME_TIME * self._truncation)))
@@ -74,10 +75,13 @@ class Signals:
                 fastest[rows] = np.maximum(fastest[rows], np.max(rates * (changes > _SIZEABLE * largest), axis=1))
         return fastest, float(np.sqrt(10) * reach)  # That is the first of the rates at which nothing matters.
 
-    def reach_for(self, apex: float) -> float:
-        """Return how far a contour with this apex must go. To the left of 0, a constant datum is a change too."""
+    def reach_for(self, offset: float) -> float:
+        """Return how far a contour with this offset must go.
+
+        A negative offset moves the pole of g(t) / s, which leaves a term like offset g(t) / s^2 in Z.
+        """
         is_impulsive = not any(g.coefficients.any() for g in self.polynomials)
-        return self.reach if is_impulsive else max(self.reach, -apex / self._truncation)
+        return self.reach if is_impulsive else max(self.reach, -offset / self._truncation)
 
     def sample_times(self) -> tuple[Array, Array]:
         """Return times that sample the whole run as steps would, and for each its `TakenStep.elapsed_fraction`.
@@ -86,7 +90,7 @@ class Signals:
         """
         levels = self.stepping.levels
         starts = np.unique([0.0, *(time for g in self.polynomials for time in g.jumps)])
-        first_levels = levels[np.searchsorted(levels[:-1], starts * (1 + 2 * SAME_TIME), "right")]
+        first_levels = first_levels_after(starts, self.stepping)
         after_jumps = _thinned(starts) + np.outer(_EARLY_FRACTIONS, _thinned(first_levels - starts))
         edges = [_thinned(g.edges[1:]) for g in self.polynomials]
         spread = [spacing(levels[1], levels[-1], _SAMPLES) for spacing in (np.linspace, np.geomspace)]
@@ -110,8 +114,8 @@ class Signals:
 
     def _convolve(self, contour: Contour, times: Array) -> list[Array]:
         convolved = [convolution(times) for convolution in self._convolutions[contour]]
-        if contour.apex < 0:  # The pole of the term g(t) / s must stay to the left of the contour, so it is moved.
-            moved = 1 / (contour.nodes - contour.apex) - 1 / contour.nodes
+        if contour.offset < 0:  # The pole of the term g(t) / s must stay to the left of the contour, so it is moved.
+            moved = 1 / (contour.nodes - contour.offset) - 1 / contour.nodes
             convolved = [own + np.outer(values, moved) for own, values in zip(convolved, self.values(times).T)]
         return convolved
 
