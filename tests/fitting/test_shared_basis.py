@@ -52,6 +52,7 @@ def test_a_free_kappa_needs_a_basis_for_each_trial(models):
     [
         ("alpha", {"source": "x*t"}, True),
         ("alpha", {"source": "t^alpha"}, False),
+        ("lambda", {"reaction": "-Lambda"}, False),
         ("kappa", {}, False),
         ("r", {"constants": "r=1, k=2", "rates": "r,10*r", "kappa": "k"}, True),
         ("r", {"constants": "r=1", "rates": "r,10*r", "kappa": "2*r"}, False),

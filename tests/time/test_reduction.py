@@ -98,6 +98,24 @@ def test_a_flow_against_the_matrix_exponential(flow):
     assert run.error(np.array([np.linalg.matrix_power(step, n) @ run.initial for n in range(1, 11)])) < 1e-5
 
 
+def test_a_wave_packet_that_enters_between_two_levels_is_carried_to_the_second():
+    inlet = "1 + 1e-2*sin(50*t)*exp(-((t - 3)/0.2)^2)"
+    column = COLUMN | {"cells": 60, "degree": 5, "kappa": 1e-3, "initial": 1, "bc_xmin_value": inlet, "tol": 1e-4}
+    run = Run(**column, times=[3.8], probes=0.8)
+    # The inlet is a Fourier integral, and each of its waves travels as exp(i omega t + root x).
+    omega = np.linspace(0, 100, 1001)
+    root = (1 - np.sqrt(1 + 4e-3j * omega)) / 2e-3
+    spectrum = 0.1 / np.sqrt(np.pi) * np.exp(-0.01 * (omega - 50) ** 2 + 150j + 0.8j * omega)
+    packet = 1e-2 * 0.1 * np.sum(spectrum * np.exp(0.8 * root) / (1 - 1e-3 * root)).imag
+    assert run.summary.startswith("reduced")
+    assert run.series["probes"][-1, 0] - 1 == pytest.approx(packet, rel=0.02)
+
+
+def test_a_source_that_grows_by_many_decades_is_followed_from_its_start():
+    series = solve(alpha=1, cells=2, source="exp(60*t)", final_time=1, reduction="krylov").series
+    np.testing.assert_allclose(series["mass"], np.expm1(60 * series["time"]) / 60, rtol=1e-6)
+
+
 def test_a_wave_has_poles_beside_the_imaginary_axis():
     run = Run(**BLOB | {"alpha": 1.8, "cells": 10, "initial": "sin(pi*x)^3", "final_time": 2, "steps": 8})
     assert run.error(run.by_modes(1.8)) < 1e-5
@@ -239,6 +257,19 @@ def test_a_problem_that_does_not_qualify_is_refused(options, reason):
         ({"cells": 400, "alpha": "0.5 + 0.1*(x > 0.5)"}, "makes the memory vary"),
         ({"cells": 400, "initial": 0}, "no data"),
         (COLUMN | {"cells": 350, "kappa": 3e-4, "initial": "x < 0.2", "final_time": 0.5}, "would need more than"),
+        (
+            {
+                "cells": 400,
+                "alpha": 1,
+                "bc": None,
+                "kappa": 1e-4,
+                "velocity_x": 1,
+                "steps": 5000,
+                "initial": "sin(2*pi*x)",
+                "final_time": 5,
+            },
+            "too many nodes",
+        ),
     ],
 )
 def test_the_default_says_what_it_has_done(options, line):

@@ -37,7 +37,7 @@ def frees_only_memory(entries: Entries, free: Sequence[Free]) -> bool:
     if not all(own.is_constant or own.name in _MEMORY_OPTIONS for own in free):
         return False
     names = [*_PARAMETERS, *(own.name for own in free if own.is_constant)]
-    use = re.compile(rf"\b({'|'.join(names)})_?\b(?!\s*=[^=])")  # The definition of a constant is no use of it.
+    use = re.compile(rf"\b({'|'.join(names)})_?\b(?!\s*=[^=])", re.IGNORECASE)  # A definition is no use.
     others = [entry.value for name, entry in entries.items() if name.removeprefix(PREFIX) not in _MEMORY_OPTIONS]
     return not any(use.search(str(value)) for value in others if isinstance(value, str | list | tuple | dict))
 

@@ -153,7 +153,7 @@ class Coefficient:
 
     def _unusable(self, result: Array) -> Array | None:
         """Return a mask of the values that cannot be used, or None if there are none."""
-        if np.isfinite(result.sum()) and not (self.non_negative and result.min(initial=0) < 0):
+        if math.isfinite(result.sum()) and not (self.non_negative and result.min(initial=0) < 0):
             return None
         bad = ~np.isfinite(result) | (self.non_negative & (result < 0))
         return bad if bad.any() else None

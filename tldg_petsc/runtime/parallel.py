@@ -114,7 +114,8 @@ def on_root(comm: Comm, task: Callable[[], T]) -> T:
 def allreduce(comm: Comm, values: Any, op: Any = MPI.SUM) -> Any:
     """Return the values reduced over the ranks, element by element."""
     values = np.array(values, order="C")
-    comm.Allreduce(MPI.IN_PLACE, values, op)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, values, op)
     return values
 
 

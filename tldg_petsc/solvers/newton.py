@@ -234,14 +234,14 @@ class Newton:
         That of the changes gives a factor of at most 1, which also holds before it has been measured. That of the
         residual exposes a change that is small only because of damping, a failed linear solve or a wrong Jacobian.
         """
-        if self._evaluated and allreduce(self.comm, np.array_equal(self._evaluated[0], x), MPI.LAND):
+        if self._evaluated and allreduce(self.comm, (self._evaluated[0] == x).all(), MPI.LAND):
             residual = self._evaluated[1]
         else:
             residual = self._equations.residual(x)
         before = residual if self._iterate_residual is None else self._iterate_residual
         tolerance, rounding = self._equations.tolerances(x)
         nodal = np.abs([x - self._iterate, residual / self._shifts, before / self._shifts, residual]) * self._to_nodes
-        sizes = allreduce(self.comm, np.nan_to_num(nodal.max(axis=2), nan=np.inf), MPI.MAX)
+        sizes = allreduce(self.comm, np.fmin(nodal.max(axis=2), np.inf), MPI.MAX)  # This turns NaN into inf.
         relative = sizes[:3] / tolerance.T
         change, bound, bound_before = relative.max(axis=1).tolist()
         beyond_rounding = float(relative[1].max(initial=0.0, where=sizes[3] > rounding[:, 0]))

@@ -40,10 +40,12 @@ class NonlinearChecks:
 
         Uptake like u / (K + u) looks constant until u is near K, so a step can leap to the far side of its pole.
         """
-        one = self.operator.spaces[0].one
+        changes_sign = before * after < 0
+        if not self.operator.varying or not allreduce(self.comm, changes_sign.any(), MPI.LOR):
+            return False
         least = np.array([[integrator.threshold(0.0)] for integrator in self.integrators])
-        crossing = (before * after < 0) & (np.abs(after) > least * one)
-        if not self.operator.varying or not allreduce(self.comm, crossing.any(), MPI.LOR):
+        crossing = changes_sign & (np.abs(after) > least * self.operator.spaces[0].one)
+        if not allreduce(self.comm, crossing.any(), MPI.LOR):
             return False
         fraction = np.where(crossing, before / (before - after), 1.0).min(axis=0)
         at_zero = np.where(crossing, 0.0, before + fraction * (after - before))

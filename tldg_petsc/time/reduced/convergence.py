@@ -1,8 +1,8 @@
 """The test that decides when the basis is large enough.
 
-The small system is solved with and without the vectors of the last round. At each of the tested levels, the difference
+The small system is solved with and without the vectors of the last round. At each of the tested times, the difference
 stands for the error of the smaller basis, and must be within the tolerance. The larger basis is then used. The test is
-made first in the norm of the basis, which costs nothing, and then in the maximum norm at the worst of those levels.
+made first in the norm of the basis, which costs nothing, and then in the maximum norm at the worst of those times.
 
 The error of a step lies where u itself does, but that of a basis is spread over the whole domain. So the probes and the
 fluxes are tested too, since they may lie where u is small. Each is held relative to its own largest value in the run.
@@ -87,7 +87,7 @@ class Convergence:
     def run(self) -> Iterator[None]:
         """Add rounds until the test is passed, and yield before each solve. Raise `NotReducible` if that fails."""
         model = self._model
-        shifts = model.shifts_for(self._transform)
+        shifts = model.shifts_for(self._transform, self._factors)
         tol = self._stepping.tol
         if model.basis.size > model.rounds[-1] or not _covers(model.shift_range, shifts):
             yield from model.grow(shifts, tol)

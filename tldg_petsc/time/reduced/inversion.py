@@ -27,8 +27,6 @@ from .transform import Role, Transform
 
 # The quadrature's error is held to this fraction of the tolerance, unless rounding is larger.
 _QUADRATURE_SHARE = 0.01
-# The contour's nodes times the data may be this many. Their convolutions and responses then take 400 MB on rank 0.
-_MOST_NODES = 25_000
 
 
 class Projection(NamedTuple):
@@ -94,8 +92,8 @@ class SmallSolution:
         """Add the quadrature on the contour with this offset, and evaluate the tested levels again."""
         times = self._factors.test_times
         projection = self._projection
-        contour = singularities.contour(offset, self._factors.reach_for(offset))
-        while len(contour.nodes) * len(projection.roles) <= _MOST_NODES:
+        contour = self._factors.cheapest_for(singularities.contour(offset, self._factors.reach_for(offset)))
+        while len(contour.nodes) <= self._factors.max_nodes:
             rule = _Rule(contour, self._schur, projection.roles, self._transform, self._factors)
             self.tested, rounding, quadrature = _best([own.inverted(times) for own in (*self._rules, rule)])[1]
             atol = None if stepping.atol is None else stepping.atol * projection.norm_of_one
@@ -108,7 +106,7 @@ class SmallSolution:
                 self._rules.append(rule)
                 return
             contour = contour.refined()
-        raise NotReducible("the solution oscillates too often")
+        raise NotReducible("inverting the transform would take too many nodes")
 
     def at(self, times: Array, with_immobile: bool) -> Coordinates:
         """Return the solution at some increasing times after 0."""

@@ -37,7 +37,7 @@ class ReducedRun:
         self._problem = settings.problem
         self._stores_immobile_field = settings.output.immobile_field
         self._transform = Transform(settings.problem)
-        self.factors = model.time_factors(stepping)
+        self.factors = model.time_factors(self._transform, stepping)
         self.convergence = Convergence(model, self._transform, self.factors, settings.space.tol)
         # This turns an amount in the immobile zones, for a unit capacity, into their mean concentration.
         self._per_zone_capacity = 1 / (self._transform.zone_capacity or np.inf)

@@ -24,7 +24,8 @@ from .basis import Basis
 from .failure import NotReducible
 from .inversion import Projection
 from .operator import ShiftedOperator
-from .time_factors import TimeFactors
+from .oscillation import complex_eigenvalues, shortest_period
+from .time_factors import TimeFactors, polynomial_of
 from .transform import Role, Transform
 
 # The preconditioner is chosen for this many solves with each shift, and for this many rounds, which are typical.
@@ -92,15 +93,17 @@ class ReducedModel:
         self.forcing = Forcing(space, stepping)
         self.initial_state = space.initial_state()
         self.data = _data(space, self.initial_state, self.forcing, stepping)
-        self._factors = TimeFactors([datum.function for datum in self.data], space, stepping)
+        self._settings = settings
+        self._in_flow = complex_eigenvalues(space)
+        self._factors: TimeFactors | None = None
         # Adding this to a shift keeps the matrix definite if the reaction is negative.
         self._growth = GROWTH_MARGIN * max(0.0, growth_rate(space))
+        self.operator = ShiftedOperator(space, settings, ram, cleanup)
         transform = Transform(space.problem)
-        bands = len(self._shifts_for(transform, math.inf).bands())
-        workload = Workload(EXPECTED_SOLVES * bands, shifts=1 + _EXPECTED_ROUNDS * (bands - 1), tolerance=stepping.tol)
-        self.operator = ShiftedOperator(space, settings, workload, ram, cleanup)
-        self.shift_range = self.shifts_for(transform)
-        self.operator.set_shift(self._growth + self.shift_range.bands()[0].middle)
+        self.shift_range = self.shifts_for(transform, self.time_factors(transform, stepping))
+        bands = self.shift_range.bands()
+        workload = Workload(EXPECTED_SOLVES * len(bands), 1 + _EXPECTED_ROUNDS * (len(bands) - 1), stepping.tol)
+        self.operator.plan(workload, self._growth + bands[0].middle)
         self.basis = Basis(space, self.operator, [datum.vector for datum in self.data], max_size)
         self.rounds = [1]
         self.iterations = 0
@@ -108,20 +111,20 @@ class ReducedModel:
         self._initial_norm = self.basis.norm(self.initial_state)
         self.norm_of_one = self.basis.norm(space.one)
 
-    def time_factors(self, stepping: AdaptiveSteps) -> TimeFactors:
-        """Return the data's functions of time. The levels must be the first ones, but the tolerance may differ."""
-        if stepping.tol != self._factors.stepping.tol:
-            self._factors = TimeFactors([datum.function for datum in self.data], self.space, stepping)
-        return self._factors
+    def time_factors(self, transform: Transform, stepping: AdaptiveSteps) -> TimeFactors:
+        """Return the data's functions of time. The levels must be the model's own, but the tolerance may differ."""
+        comm = self.space.comm
+        period = comm.bcast(shortest_period(self._in_flow, self.operator.norm, transform, stepping))
+        factors = self._factors
+        if not factors or (stepping.tol, period) != (factors.stepping.tol, factors.period):
+            polynomials = [polynomial_of(datum.function, self.space, stepping) for datum in self.data]
+            factors = self._factors = TimeFactors(polynomials, self._settings, stepping, period, comm)
+        return factors
 
-    def shifts_for(self, transform: Transform) -> ShiftRange:
+    def shifts_for(self, transform: Transform, factors: TimeFactors) -> ShiftRange:
         """Return the range that the shifts must serve. No shift needs to exceed the operator's own eigenvalues."""
-        return self._shifts_for(transform, self.operator.norm or math.inf)
-
-    def _shifts_for(self, transform: Transform, cap: float) -> ShiftRange:
-        slowest = 1 / self._factors.stepping.final_time
-        low, high = _SHIFT_FACTOR * transform.symbol(np.array([slowest, max(slowest, self._factors.fastest_rate)]))
-        return ShiftRange(min(low, cap), min(high, cap))
+        rates = np.array([1 / factors.stepping.final_time, factors.fastest_rate])
+        return ShiftRange(*np.minimum(_SHIFT_FACTOR * transform.symbol(rates), self.operator.norm or math.inf).tolist())
 
     def projection(self) -> Projection:
         basis = self.basis

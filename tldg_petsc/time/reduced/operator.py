@@ -25,7 +25,7 @@ class ShiftedOperator:
         rounding: about the error that rounding in a product makes in such an eigenvalue.
     """
 
-    def __init__(self, space: Space, settings: Settings, workload: Workload, ram: float, cleanup: ExitStack) -> None:
+    def __init__(self, space: Space, settings: Settings, ram: float, cleanup: ExitStack) -> None:
         """The preconditioner may take `ram` bytes on each rank."""
         self._space = space
         self._cleanup = cleanup
@@ -34,7 +34,9 @@ class ShiftedOperator:
         self._loss = decay * self.capacity
         fastest_decay = extremes(space.comm, decay)[1]
         self.is_closed = space.closed and not fastest_decay
-        self.solver = LevelSolver(space, (np.zeros(space.size), np.zeros(space.size)), settings, workload, ram, cleanup)
+        arrays = np.zeros(space.size), np.zeros(space.size)
+        # A tolerance in the workload tells the KSP that it is given its guess. `plan` gives the true workload.
+        self.solver = LevelSolver(space, arrays, settings, Workload(1, tolerance=1.0), ram, cleanup)
         self.norm = self.solver.norm_of_a / space.medium.least_capacity + fastest_decay
         self.rounding = EPS * self.norm
         self.shift: float | None = None
@@ -42,6 +44,11 @@ class ShiftedOperator:
         self._vector, self._image = self.solver.operator.action.createVecs()
         for item in (self._vector, self._image):
             cleanup.callback(item.destroy)
+
+    def plan(self, workload: Workload, shift: float) -> None:
+        """Choose the preconditioner for this workload, and set it up for the first shift."""
+        self.solver.workload = workload
+        self.set_shift(shift)
 
     def set_shift(self, shift: float) -> None:
         if shift != self.shift:

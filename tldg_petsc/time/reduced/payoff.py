@@ -1,4 +1,6 @@
-"""Whether a run with a tolerance is to try a small basis, and how large that may grow before steps would be quicker."""
+"""Whether a run with a tolerance is to try a small basis, and how large it may grow before steps would be quicker."""
+
+from collections.abc import Sequence
 
 from ...model.settings import AdaptiveSteps, Settings
 from ..bdf.differences import HIGHEST_ORDER
@@ -14,6 +16,11 @@ _LEAST_WORK = _USUAL_STEPS * (_OVERHEAD + 1000)
 _VECTORS_FOR_LEAST_WORK = 72
 # Beyond this size, orthogonalising the vectors costs as much as ordinary steps with a fast solver, on any problem.
 _MOST_VECTORS = 280
+# Steps also take about this much work for each level, and the next amount for each piece of the data's polynomials.
+_WORK_FOR_A_LEVEL = 1500
+_WORK_FOR_A_PIECE = 5 * _OVERHEAD
+# A contour's nodes times the data may be this many. Their convolutions and responses then take 500 MB on rank 0.
+_MOST_NODES = 25_000
 
 
 def obstacle_to_reduction(settings: Settings) -> str:
@@ -37,6 +44,19 @@ def most_vectors_that_pay(settings: Settings) -> int:
     if settings.reduction.choice == "krylov":
         return _MOST_VECTORS
     return min(_MOST_VECTORS, int(_VECTORS_FOR_LEAST_WORK * (_work_of_steps(settings) / _LEAST_WORK) ** (1 / 3)))
+
+
+def most_nodes_that_pay(settings: Settings, shapes: Sequence[tuple[int, ...]]) -> float:
+    """Return the number of a contour's nodes at which a basis is given up, given each datum's pieces and coefficients.
+
+    At each node, each level and each piece cost about one unit of work for every two coefficients.
+    """
+    most = _MOST_NODES / len(shapes)
+    if settings.reduction.choice == "krylov":
+        return most
+    levels = settings.stepping.last_level
+    work = _work_of_steps(settings) + _WORK_FOR_A_LEVEL * levels + _WORK_FOR_A_PIECE * sum(n for n, _ in shapes)
+    return min(most, work / sum((levels + pieces) * (1 + count) / 2 for pieces, count in shapes))
 
 
 def usual_steps(settings: Settings) -> int:

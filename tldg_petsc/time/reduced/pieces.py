@@ -26,9 +26,10 @@ from .failure import NotReducible
 _DEGREE = 7
 # The polynomials err by this fraction of the tolerance. It is small, because several loads may nearly cancel.
 _ACCURACY = 1e-3
-# Unless -tldg_atol is given, g counts as zero where t |g(t)| is below this fraction of the most that any piece delivers
-# up to the time 2 t. So the foot of a pulse is not followed down to underflow.
+# Unless -tldg_atol is given, g counts as zero where t |g(t)| is below this fraction of its largest value up to the time
+# 2 t. So the foot of a pulse is followed as far down as adaptive steps follow it, and not to underflow.
 _FAINT = 1e-20
+_UNDERFLOW = 1e-290
 # The values and the modes of a piece are taken to have up to this many rounding errors.
 _ROUNDINGS = 16
 _MOST_PIECES = 10**6
@@ -108,10 +109,13 @@ def interpolate(function: Function, events: Events, stepping: AdaptiveSteps) -> 
         sizes = np.abs(inner).max(axis=1)
         errors = np.abs(modes @ _AT_CHECKS - at_checks).max(axis=1)
         if not finished_starts:
-            _note_first_sizes(pieces, sizes, faint=_FAINT if stepping.atol is None else 0.0)
+            pieces["first_length"] = lengths
+            pieces["first_mass"] = lengths * sizes
+            sample_times = np.append(events.times, pieces["end"])
+            delivered = np.append(events.times * events.sizes, pieces["first_mass"]) * (stepping.atol is None)
 
         is_shortest = lengths < SAME_TIME * pieces["end"]
-        is_faint = np.abs(values).max(axis=1) < pieces["faint"]
+        is_faint = np.abs(values).max(axis=1) < _UNDERFLOW + _faint_values(starts, sample_times, delivered)
         # At a singularity no polynomial fits, but the piece becomes so short that it delivers nothing.
         is_short = is_shortest | (lengths <= accuracy * pieces["first_length"])
         is_negligible = is_short & (lengths * sizes <= accuracy * pieces["first_mass"])
@@ -152,7 +156,7 @@ def _first_pieces(function: Function, events: Events, stepping: AdaptiveSteps, a
     cuts = np.unique(cuts[is_inside])
     cuts = cuts[np.diff(cuts, prepend=0) > SAME_TIME * cuts]
 
-    fields = ("start", "end", "first_length", "first_mass", "faint", "error")
+    fields = ("start", "end", "first_length", "first_mass", "error")
     pieces = np.zeros(len(starts) + len(cuts), [(name, float) for name in fields])
     pieces["start"] = np.sort(np.append(starts, cuts))
     pieces["end"] = np.sort(np.append(ends, cuts))
@@ -174,13 +178,11 @@ def _burst_times(function: Function, starts: Array, waits: Array, accuracy: floa
     return np.asarray(np.where(matters & (ahead > SAME_TIME * starts), ahead, waits).min(axis=0))
 
 
-def _note_first_sizes(pieces: Array, sizes: Array, faint: float) -> None:
-    """Record the first pieces' lengths and masses, and the values below which the function counts as zero on each."""
-    ends = pieces["end"]
-    pieces["first_length"] = ends - pieces["start"]
-    pieces["first_mass"] = pieces["first_length"] * sizes
-    delivered = np.maximum.accumulate(pieces["first_mass"])
-    pieces["faint"] = np.maximum(faint * delivered[np.searchsorted(ends[:-1], 2 * ends)] / ends, 1e-290)
+def _faint_values(starts: Array, times: Array, delivered: Array) -> Array:
+    """Return the values below which g counts as zero from these starts on, given samples of t |g| at some times."""
+    order = np.argsort(times)
+    largest = np.append(0.0, np.maximum.accumulate(delivered[order]))
+    return np.asarray(_FAINT * largest[np.searchsorted(times[order], 2 * starts)] / starts.clip(min=_UNDERFLOW))
 
 
 def _halved(pieces: Array) -> Array:
@@ -202,6 +204,9 @@ def _rounding(function: Function, times: Array, events: Events) -> Array | float
 def _joined(starts: Array, modes: Array, end: float) -> PiecewisePolynomial:
     """Return the pieces in order, with their Legendre modes turned into powers up to the highest that occurs."""
     order = np.argsort(starts)
+    # A piece that only continues a constant is dropped. Beside a pulse in a formula, that may be nearly all of them.
+    is_constant = ~modes[order, 1:].any(axis=1)
+    order = order[np.append(True, ~(is_constant[1:] & is_constant[:-1] & (np.diff(modes[order, 0]) == 0)))]
     count = 1 + np.flatnonzero(modes.any(axis=0)).max(initial=0)
     to_powers = np.zeros((count, count))
     for degree in range(count):

@@ -10,12 +10,13 @@ import numpy as np
 from ...expressions.jumps import SAME_TIME
 from ...ldg.interface import Vectors
 from ...model.functions import Array, Function
-from ...model.settings import AdaptiveSteps
+from ...model.settings import AdaptiveSteps, Settings
 from ...model.tabulated import Tabulated
-from ...runtime.parallel import on_root
+from ...runtime.parallel import Comm, on_root
 from ..bdf.events import detect_events
 from .contour import Contour
 from .convolution import Convolution
+from .payoff import most_nodes_that_pay
 from .pieces import PiecewisePolynomial, first_levels_after, interpolate
 
 # The levels are computed in batches of this many. A basis is tested on one batch, so a short run computes it only once.
@@ -26,9 +27,10 @@ _TRUNCATION = 1e-3
 _DECAYED = 1e-12
 # A change counts for the choice of the shifts if it is at least this fraction of the largest before the same level.
 _SIZEABLE = 0.3
-# Each sequence of `sample_times` has this many members. After a jump, they lie at these fractions of the next wait.
+# Each sequence of times between the levels has up to this many members.
 _SAMPLES = 32
-_EARLY_FRACTIONS = 0.5 ** np.arange(7)
+# The solution is too rough to judge the cells by before this fraction of the time from a jump to the next level.
+_EARLIEST_FRACTION = 0.01
 
 
 class TimeFactors:
@@ -37,28 +39,41 @@ class TimeFactors:
     Attributes:
         fastest_rate: about the reciprocal of the shortest time in which any datum changes much, just before a level.
         reach: a rate beyond which no change matters at the tolerance. The contours go that far.
-        test_times: the times of the levels on which a basis is tested.
+        test_times: the times at which a basis is tested. They are levels, and with a finite `period` some others too.
+        max_nodes: the number of a contour's nodes beyond which steps would be quicker.
     """
 
-    def __init__(self, functions: Sequence[Function | None], space: Vectors, stepping: AdaptiveSteps) -> None:
-        """A function that is None stands for an impulse at t = 0, which is how an initial state enters."""
+    def __init__(
+        self,
+        polynomials: Sequence[PiecewisePolynomial],
+        settings: Settings,
+        stepping: AdaptiveSteps,
+        period: float,
+        comm: Comm,
+    ) -> None:
+        """The `period` is that of the fastest oscillation that can outlast the gap between two levels."""
+        self.polynomials = polynomials
         self.stepping = stepping
-        self.polynomials = [_polynomial(function, space, stepping) for function in functions]
+        self.period = period
+        self.max_nodes = most_nodes_that_pay(settings, [g.coefficients.shape for g in polynomials])
         self._truncation = max(_TRUNCATION * stepping.tol, 1e-14)
-        fastest_rates, self.reach = on_root(space.comm, self._rates)
+        self._starts = np.unique([0.0, *(time for g in polynomials for time in g.jumps)])
+        levels = stepping.levels[1:]
+        between = self._times_between_levels(period) if period < math.inf else np.zeros(0)
+        times = np.union1d(levels, between)
+        fastest_rates, self.reach = on_root(comm, partial(self._rates, times))
         self.fastest_rate = float(fastest_rates.max())
-        self.test_times = stepping.levels[1:][_tested_levels(fastest_rates)]
+        self.test_times = np.union1d(levels[_tested_levels(fastest_rates[np.searchsorted(times, levels)])], between)
         # These are kept for the last two contours, since each test of a basis needs them, and each trial of a fit.
         self._convolutions: dict[Contour, list[Convolution]] = {}
         self._latest: dict[Contour, tuple[Array, list[Array]]] = {}
 
-    def _rates(self) -> tuple[Array, float]:
-        """Return the `fastest_rate` for each level, and the `reach`.
+    def _rates(self, times: Array) -> tuple[Array, float]:
+        """Return the `fastest_rate` for each of these times, and the `reach`.
 
         At s = -rho, s Z(s, t) is the integral of exp(-rho (t - tau)) dg(tau). That is the change in g over about the
         time 1 / rho before t.
         """
-        times = self.stepping.levels[1:]
         count = math.ceil(2 * math.log10(times[-1] / times[0] / (SAME_TIME * self._truncation)))
         rates = np.sqrt(10) ** np.arange(count) / times[-1]
         fastest = np.full(len(times), rates[0])
@@ -83,24 +98,41 @@ class TimeFactors:
         is_impulsive = not any(g.coefficients.any() for g in self.polynomials)
         return self.reach if is_impulsive else max(self.reach, -offset / self._truncation)
 
-    def sample_times(self) -> tuple[Array, Array]:
-        """Return times that sample the whole run as steps would, and for each its `TakenStep.elapsed_fraction`.
+    def _times_between_levels(self, earliest: float) -> Array:
+        """Return times that sample the whole run as steps would, each at least this long after the start or a jump.
 
-        They include some of the pieces' edges, which crowd where the data change, and a sequence after some jumps.
+        They are spread evenly and geometrically, follow some of the jumps, and lie where the data are steepest.
         """
+        end = self.stepping.final_time
+        starts = self._starts[:: math.ceil(len(self._starts) / _SAMPLES)]
+        waits = first_levels_after(starts, self.stepping) - starts
+        after_starts = np.outer(0.5 ** np.arange(1, _SAMPLES), waits)
+        growing = np.geomspace(self.stepping.levels[1], end, _SAMPLES)
+        steepest = [_ends_of_steep_pieces(g) for g in self.polynomials]
+        evenly = np.linspace(0, end, _SAMPLES + 1)[1:]
+        times = np.unique(np.concatenate([(starts + after_starts).ravel(), evenly, growing, *steepest]).clip(max=end))
+        return np.asarray(times[times - self._last_starts(times) >= earliest])
+
+    def _last_starts(self, times: Array) -> Array:
+        return np.asarray(self._starts[np.searchsorted(self._starts[1:], times * (1 - 2 * SAME_TIME))])
+
+    def sample_times(self) -> tuple[Array, Array]:
+        """Return times that stand for the ends of steps, and for each its `TakenStep.elapsed_fraction`."""
         levels = self.stepping.levels
-        starts = np.unique([0.0, *(time for g in self.polynomials for time in g.jumps)])
-        first_levels = first_levels_after(starts, self.stepping)
-        after_jumps = _thinned(starts) + np.outer(_EARLY_FRACTIONS, _thinned(first_levels - starts))
-        edges = [_thinned(g.edges[1:]) for g in self.polynomials]
-        spread = [spacing(levels[1], levels[-1], _SAMPLES) for spacing in (np.linspace, np.geomspace)]
-        times = np.unique(np.concatenate([after_jumps.ravel(), *edges, *spread]).clip(max=levels[-1]))
-        since = starts[np.searchsorted(starts, times) - 1]
-        return times, (times - since) / (levels[np.searchsorted(levels, times)] - since)
+        times = self._times_between_levels(0.0)
+        starts = self._last_starts(times)
+        fractions = (times - starts) / (levels[np.searchsorted(levels, times)] - starts)
+        is_kept = fractions >= _EARLIEST_FRACTION
+        return times[is_kept], fractions[is_kept]
 
     def values(self, times: Array) -> Array:
         """Return the g_j as [time, datum]."""
         return np.reshape([g(times) for g in self.polynomials], (-1, len(times))).T
+
+    def cheapest_for(self, contour: Contour) -> Contour:
+        """Return a contour whose convolutions are at hand, if it leans no further than this one, or else this one."""
+        known = (own for own in self._latest if own.offset == contour.offset and own.angle <= contour.angle)
+        return next((own for own in known if len(own.nodes) <= 2 * len(contour.nodes)), contour)
 
     def convolved(self, contour: Contour, times: Array) -> list[Array]:
         """Return Z at a contour's nodes as [time, node], for each datum. See the module `convolution`."""
@@ -120,7 +152,8 @@ class TimeFactors:
         return convolved
 
 
-def _polynomial(function: Function | None, space: Vectors, stepping: AdaptiveSteps) -> PiecewisePolynomial:
+def polynomial_of(function: Function | None, space: Vectors, stepping: AdaptiveSteps) -> PiecewisePolynomial:
+    """Return a datum's g on every rank. None stands for an impulse at t = 0, which is how an initial state enters."""
     end = stepping.final_time
     if function is None:
         return PiecewisePolynomial.constant(0.0, end, impulse=1.0)
@@ -132,8 +165,11 @@ def _polynomial(function: Function | None, space: Vectors, stepping: AdaptiveSte
     return on_root(space.comm, partial(interpolate, function, events, stepping))
 
 
-def _thinned(values: Array) -> Array:
-    return np.asarray(values[:: math.ceil(len(values) / _SAMPLES)])
+def _ends_of_steep_pieces(g: PiecewisePolynomial) -> Array:
+    """Return the end of the piece with the largest mean |slope|, in each of some groups of consecutive pieces."""
+    slopes = np.abs(g.coefficients[:, 1:]).sum(axis=1) / np.diff(g.edges)
+    groups = np.array_split(np.arange(len(slopes)), min(len(slopes), _SAMPLES))
+    return np.asarray(g.edges[[1 + group[slopes[group].argmax()] for group in groups]])
 
 
 def _tested_levels(fastest_rates: Array) -> Array:
