@@ -28,7 +28,7 @@ def compare(monkeypatch, capsys):
         result = solve(**options, step_monitor=True)
         assert constraint.name in monitored(capsys.readouterr().out)[-1]
         monkeypatch.setattr(constraint, "max_step", lambda self, h, order: h)
-        without = solve(**options)
+        without = solve(**options, reduction="none")
         monkeypatch.undo()
         return result, without
 

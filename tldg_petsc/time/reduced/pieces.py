@@ -105,7 +105,8 @@ def interpolate(function: Function, events: Events, stepping: AdaptiveSteps) -> 
         inner, at_checks = np.split(values, [_DEGREE + 1], axis=1)
         if not np.isfinite(inner).all():
             raise NotReducible(f"{function.label} is not finite")
-        modes = inner @ _TO_MODES
+        modes = (inner - inner[:, :1]) @ _TO_MODES  # In this way a constant has no rounding in its modes.
+        modes[:, 0] += inner[:, 0]
         sizes = np.abs(inner).max(axis=1)
         errors = np.abs(modes @ _AT_CHECKS - at_checks).max(axis=1)
         if not finished_starts:

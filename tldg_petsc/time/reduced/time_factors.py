@@ -21,8 +21,9 @@ from .pieces import PiecewisePolynomial, first_levels_after, interpolate
 
 # The levels are computed in batches of this many. A basis is tested on one batch, so a short run computes it only once.
 BATCH = 256
-# A contour is cut off where the rest of it would change a level by this fraction of the tolerance.
-_TRUNCATION = 1e-3
+# A contour is cut off where the rest of it would change a level by this fraction of the tolerance. It is so small
+# because the error lies in the cells at a boundary, where a flux magnifies it by the reciprocal of their width.
+_TRUNCATION = 1e-6
 # A datum that has died away is followed down to this fraction of what it has delivered.
 _DECAYED = 1e-12
 # A change counts for the choice of the shifts if it is at least this fraction of the largest before the same level.
