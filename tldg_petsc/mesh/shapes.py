@@ -133,8 +133,8 @@ def _broadcast_to_points(gradients: Array, x: Array) -> Array:
 
 def _cofactors(rows: Array) -> tuple[Array, Array]:
     """Return the cofactors and determinants of 2 x 2 or 3 x 3 matrices. LAPACK is slow on many small matrices."""
-    if rows.shape[-1] == 2:
-        cofactors = rows[..., ::-1, ::-1] * [[1, -1], [-1, 1]]
-    else:
-        cofactors = np.cross(np.roll(rows, -1, axis=-2), np.roll(rows, -2, axis=-2))
+    if rows.shape[-1] == 2:  # NumPy's loops over an axis of length 2 are slow too, so the entries are taken one by one.
+        a, b, c, d = (rows[..., i, j] for i in (0, 1) for j in (0, 1))
+        return np.stack([d, -c, -b, a], axis=-1).reshape(rows.shape), a * d - b * c
+    cofactors = np.cross(np.roll(rows, -1, axis=-2), np.roll(rows, -2, axis=-2))
     return cofactors, np.sum(cofactors[..., 0, :] * rows[..., 0, :], axis=-1)
