@@ -1,5 +1,6 @@
 """Running measurements in processes of their own, and printing ratios."""
 
+import itertools
 import json
 import math
 import os
@@ -8,6 +9,8 @@ import sys
 import time
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 HERE = Path(__file__).resolve().parent
 ENVIRONMENT = os.environ | {
@@ -24,6 +27,29 @@ BLOB: dict[str, Any] = {"bc": "dirichlet", "initial": "exp(-30*(x - 0.4)^2)"}
 BLOB_2D = BLOB | {"initial": "exp(-30*((x - 0.4)^2 + (y - 0.6)^2))"}
 BLOB_3D = BLOB | {"initial": "exp(-30*((x - 0.4)^2 + (y - 0.6)^2 + (z - 0.5)^2))"}
 WAVE = {"initial": "sin(2*pi*x)", "exact": "ml(alpha, -4*pi^2*t^alpha) * sin(2*pi*x)"}
+
+
+def blocks(cells: int, dimension: int) -> str:
+    """A file of kappa, constant on each of 8 blocks an axis, and log-uniform over a contrast of 1e4."""
+    values = 1e4 ** np.random.default_rng(0).random([8] * dimension) / 100
+    np.save(f"kappa{dimension}.npy", np.kron(values, np.ones([cells // 8] * dimension)))
+    return f"kappa{dimension}.npy"
+
+
+def cube(n: int) -> str:
+    """A file of the unit cube, in six tetrahedra for each of n^3 small ones."""
+    strides = np.array([(n + 1) ** 2, n + 1, 1])
+    points = np.indices([n + 1] * 3).reshape(3, -1).T
+    corners = 1 + points[(points < n).all(axis=1)] @ strides
+    paths = np.array([np.cumsum([0, *strides[list(axes)]]) for axes in itertools.permutations(range(3))])
+    cells = (corners[:, None, None] + paths).reshape(-1, 4)
+    with open(f"cube{n}.msh", "w") as file:
+        print(f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n{len(points)}", file=file)
+        np.savetxt(file, np.column_stack([1 + np.arange(len(points)), points / n]), "%.17g")
+        print(f"$EndNodes\n$Elements\n{len(cells)}", file=file)
+        np.savetxt(file, np.column_stack([1 + np.arange(len(cells)), np.tile([4, 0], (len(cells), 1)), cells]), "%d")
+        print("$EndElements", file=file)
+    return file.name
 
 
 def process(*command: Any, **environment: str) -> tuple[float, str]:

@@ -9,21 +9,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from harness import BLOB, BLOB_2D, BLOB_3D, HERE, WAVE, agree, compare, measure, process, report
+from harness import BLOB, BLOB_2D, BLOB_3D, HERE, WAVE, agree, blocks, compare, measure, process, report
 from paths import adaptive, fit, largest, meshes, multigrid, sorption, tables
-from peers import allen_cahn, disc, pycaputo, scipy
+from peers import allen_cahn, contour, disc, fourier, pycaputo, scipy
+from reduction import reduction, shared_basis, small_steps
 from traffic import traffic
 
 SMOOTH = "2.5 + 1.5*sin(2*pi*x)*sin(2*pi*y)*sin(2*pi*z)"
 AMG = {"ksp_type": "cg", "pc_type": "hypre"}
-
-
-def blocks(cells: int, dimension: int) -> str:
-    """A file of kappa, constant on each of 8 blocks an axis, and log-uniform over a contrast of 1e4."""
-    values = 1e4 ** np.random.default_rng(0).random([8] * dimension) / 100
-    np.save("kappa.npy", np.kron(values, np.ones([cells // 8] * dimension)))
-    return "kappa.npy"
 
 
 def has(package: str) -> bool:
@@ -92,7 +85,7 @@ def choice(quick: bool) -> None:
 def ranks(quick: bool) -> None:
     n, steps = (24, 60) if quick else (32, 150)
     for title, options, target, within in (
-        (f"3D, {n}^3 cells", BLOB_3D | {"cells": [n] * 3}, ">= 1.6", 1e-10),
+        (f"3D, {n}^3 cells", BLOB_3D | {"cells": [n] * 3}, ">= 1.7", 1e-10),
         # So fine a grid has a condition number of 1e12.
         ("1D, a million unknowns", BLOB | {"cells": 333334}, ">= 1", 1e-4),
     ):
@@ -218,6 +211,7 @@ def memories(quick: bool) -> None:
     }
     # With so small a kappa, no solve needs correcting for rounding.
     problem = BLOB | {"cells": 3000 if quick else 10000, "kappa": 1e-3, "tol": 1e-6, "steps": 1, "final_time": 1}
+    problem["reduction"] = "none"
     single, *others = compare(1 if quick else 3, problem, *(problem | options for options, _ in cases.values()))
     for (title, (_, target)), run in zip(cases.items(), others):
         detail = f"{run['step'] / run['unknowns'] * 1e9:.0f} against {single['step'] / run['unknowns'] * 1e9:.0f} ns"
@@ -247,6 +241,11 @@ TARGETS: tuple[Callable[[bool], None], ...] = (
     pycaputo,
     allen_cahn,
     disc,
+    contour,
+    fourier,
+    reduction,
+    shared_basis,
+    small_steps,
     scipy,
     adaptive,
     multigrid,

@@ -6,7 +6,7 @@ import sys
 from typing import Any
 
 import numpy as np
-from harness import BLOB_2D, BLOB_3D, HERE, agree, compare, measure, process, report, require
+from harness import BLOB_2D, BLOB_3D, HERE, agree, compare, cube, measure, process, report, require
 from scipy.special import erfcx
 
 OPTIONS = HERE.parent.parent / "options"
@@ -39,7 +39,9 @@ def adaptive(quick: bool) -> None:
     )
 
     box = BLOB_3D | {"cells": [12 if quick else 24] * 3}
-    uniform, ours = compare(1 if quick else 3, box | {"steps": 300}, box | {"tol": 1e-6, "steps": 1})
+    uniform, ours = compare(
+        1 if quick else 3, box | {"steps": 300}, box | {"tol": 1e-6, "steps": 1, "reduction": "none"}
+    )
     agree(uniform["norm"], ours["norm"], within=1e-5)
     each = 1e9 / ours["unknowns"]
     detail = f"{each * ours['step']:.0f} against {each * uniform['step']:.0f} ns an unknown"
@@ -64,10 +66,19 @@ def tables(quick: bool) -> None:
     for rows in (100, 1000) if quick else (1000, 10000):
         t = np.linspace(0, 1, rows)
         np.savetxt("inlet.txt", np.column_stack([t, 1 + 0.01 * np.random.default_rng(0).standard_normal(rows)]))
-        runs.append(measure({"cells": 50, "bc": "dirichlet", "bc_xmin_value": "inlet.txt", "tol": 1e-6}))
+        inlet = {"cells": 50, "bc": "dirichlet", "bc_xmin_value": "inlet.txt", "tol": 1e-6}
+        runs.append(measure(inlet, reduction="none"))
     detail = "; ".join(f"{run['steps']:,} steps in {run['total']:.1f} s" for run in runs)
     report(
         f"Ten times the rows of a noisy table, to {rows:,}: time", runs[1]["total"] / runs[0]["total"], "<= 10", detail
+    )
+    reduced = measure(inlet)
+    agree(reduced["norm"], runs[1]["norm"], within=1e-5)
+    report(
+        "Ordinary steps over the reduced run: the same",
+        runs[1]["total"] / reduced["total"],
+        "",
+        f"{reduced['total']:.2f} s",
     )
 
 
@@ -87,25 +98,9 @@ def fit(quick: bool) -> None:
     )
 
 
-def _cube(n: int) -> str:
-    """A file of the unit cube, in six tetrahedra for each of n^3 small ones."""
-    strides = np.array([(n + 1) ** 2, n + 1, 1])
-    points = np.indices([n + 1] * 3).reshape(3, -1).T
-    corners = 1 + points[(points < n).all(axis=1)] @ strides
-    paths = np.array([np.cumsum([0, *strides[list(axes)]]) for axes in itertools.permutations(range(3))])
-    cells = (corners[:, None, None] + paths).reshape(-1, 4)
-    with open(f"cube{n}.msh", "w") as file:
-        print(f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n{len(points)}", file=file)
-        np.savetxt(file, np.column_stack([1 + np.arange(len(points)), points / n]), "%.17g")
-        print(f"$EndNodes\n$Elements\n{len(cells)}", file=file)
-        np.savetxt(file, np.column_stack([1 + np.arange(len(cells)), np.tile([4, 0], (len(cells), 1)), cells]), "%d")
-        print("$EndElements", file=file)
-    return file.name
-
-
 def meshes(quick: bool) -> None:
     options = BLOB_3D | {"steps": 1, "order": 1, "solver": "multigrid", "output": "mesh.h5", "overwrite": True}
-    small, large = (measure(options, 2, mesh=_cube(n)) for n in ((6, 13) if quick else (12, 26)))
+    small, large = (measure(options, 2, mesh=cube(n)) for n in ((6, 13) if quick else (12, 26)))
     agree(small["norm"], large["norm"], within=1e-2)
     title = f"{large['unknowns']:,} unknowns on tetrahedra, 2 ranks"
     report(f"Seconds to set up: {title}", large["setup"], "<= 60", "")

@@ -1,11 +1,12 @@
 """Other people's programs over ours, at equal accuracy."""
 
+import itertools
 import json
 import sys
 from typing import Any
 
 import numpy as np
-from harness import BLOB, HERE, WAVE, agree, measure, peer_python, process, report, require
+from harness import BLOB, BLOB_2D, HERE, WAVE, agree, measure, peer_python, process, report, require
 
 from tldg_petsc import load
 
@@ -52,13 +53,50 @@ def allen_cahn(quick: bool) -> None:
 
 def disc(quick: bool) -> None:
     """The peer's script also writes its mesh for us, and has the series solution."""
-    peer = _peer("with_skfem.py")
-    options = {"mesh": "disc.msh", "bc": "dirichlet", "initial": "1 - x^2 - y^2", "degree": 3, "order": 4, "steps": 32}
+    peer = _peer("with_skfem.py", "disc")
+    options = {"mesh": "disc.msh", "bc": "dirichlet", "initial": "1 - x^2 - y^2", "degree": 3, "tol": 1e-5, "steps": 1}
     measure(options, output="disc.h5", overwrite=True)
     rule = np.load("rule.npz")
     squares = [rule["weights"] @ u**2 for u in (load("disc.h5").u(rule["points"]) - rule["exact"], rule["exact"])]
     require(float(np.sqrt(squares[0] / squares[1])), 1e-5, "our")
-    _report("a disc, to 1e-5", peer, measure(options, repeats=10)["total"], ">= 30")
+    ours = measure(options, repeats=20)["total"]
+    detail = f"{1e3 * ours:.1f} against {1e3 * peer['time']:.1f} ms"
+    report(f"Ours over {peer['title']}: a disc, to 1e-5", ours / peer["time"], "<= 1.5", detail)
+
+
+def contour(quick: bool) -> None:
+    """Both have the same cells of degree 2, on which the peer's continuous elements have fewer unknowns.
+
+    The box is separable, which we exploit and the peer cannot. So we are also timed with a sparse direct solver.
+    """
+    cells = 40 if quick else 106
+    peer = _peer("with_skfem.py", "decades", cells)
+    options = BLOB_2D | {"cells": [cells] * 2, "first_time": 1e-4, "tol": 1e-6}
+    options["norms_at"] = np.geomspace(1e-4, 1, 200)[[100, -1]].tolist()
+    for solver, target in (("auto", "" if quick else ">= 20"), ("direct", "")):
+        ours = measure(options, solver=solver, repeats=3)
+        for pair in zip(ours["norms"], peer["norms"]):
+            agree(*pair, within=1e-5)
+        _report(f"{ours['unknowns']:,} unknowns, four decades, {ours['solver']}", peer, ours["total"], target)
+
+
+def fourier(quick: bool) -> None:
+    """Allen-Cahn on a periodic square. Each is held against the peer's own run with far more modes and steps."""
+    most = 1e-3 if quick else 1e-4
+    peer = _peer("with_fourier.py", most)
+    true = np.load("fourier.npz")
+    options = {"alpha": 0.6, "kappa": 2e-3, "source": "u - u^3", "final_time": 2, "steps": 1}
+    options["initial"] = "0.5*sin(2*pi*x)*sin(2*pi*y) + 0.2*cos(4*pi*x)*sin(2*pi*y)"
+    times = {}
+    for degree in (4, 6, 8):
+        for cells, tol in itertools.product(range(3, 20), (10 * most, 3 * most, most)):
+            choice = {"degree": degree, "cells": [cells] * 2, "tol": tol}
+            measure(options | choice, output="cahn.h5", overwrite=True)
+            if np.linalg.norm(load("cahn.h5").u(true["points"]) - true["u"]) <= most * np.linalg.norm(true["u"]):
+                times[f"{cells}^2 cells of degree {degree}"] = measure(options | choice, repeats=3)["total"]
+                break
+    best = min(times, key=times.__getitem__)
+    _report(f"Allen-Cahn in 2D, to {most:g}, {best}", peer, times[best], "")
 
 
 def scipy(quick: bool) -> None:

@@ -1,18 +1,23 @@
-"""Time scikit-fem to a relative error of 1e-5 on D^(1/2) u = div grad u in the unit disc, from 1 - r^2 to t = 1.
+"""Time a scikit-fem script that inverts the Laplace transform of D^(1/2) u = div grad u on a contour.
 
-It takes graded L1 steps, each with a sparse LU. The element, the curved mesh, the grading and the number of steps are
-the quickest that reach the error. Runs in the peers' environment, and writes disc.msh and rule.npz for our side.
+Each node of the contour takes one complex sparse LU. The element, the mesh and the number of nodes are the quickest
+that reach the error. The script runs in the peers' environment, and has two cases:
+
+    with_skfem.py disc          The unit disc, from 1 - r^2 to t = 1, to 1e-5. It writes disc.msh and rule.npz for us.
+    with_skfem.py decades N     The unit square with N^2 cells, at 200 levels from t = 1e-4 to 1, each to 1e-6.
 """
 
 import itertools
 import json
 import math
+import sys
 import time
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import skfem
+from scipy.optimize import minimize
 from scipy.sparse.linalg import splu
 from scipy.special import erfcx, j0, j1, jn_zeros
 from skfem.models.poisson import laplace, mass
@@ -26,26 +31,47 @@ def exact(x: Any) -> Any:
     return j0(np.hypot(*x)[..., None] * ZEROS) @ (8 * erfcx(ZEROS**2) / (ZEROS**3 * j1(ZEROS)))
 
 
-def run(refinements: int, degree: int, grading: float, steps: int) -> tuple[float, float]:
-    """The time taken and the relative error."""
-    began = time.perf_counter()
-    basis = skfem.Basis(skfem.MeshTri2.init_circle(refinements), getattr(skfem, f"ElementTriP{degree}")())
+def talbot(count: int) -> tuple[Any, Any]:
+    """Return the upper nodes and the weights for t = 1 (Trefethen, Weideman and Schmelzer, BIT 46, 2006)."""
+    theta = np.pi * (np.arange(count) + 0.5) / count
+    angle = 0.6407 * theta
+    nodes = 2 * count * (0.5017 * theta / np.tan(angle) - 0.6122 + 0.2645j * theta)
+    slopes = 0.5017 * (1 / np.tan(angle) - angle / np.sin(angle) ** 2) + 0.2645j
+    return nodes, 2 * slopes / 1j
+
+
+def hyperbola(count: int, angle: float, step: float, scale: float) -> tuple[Any, Any]:
+    """Return the same for one hyperbola that serves a range of times (Weideman and Trefethen, Math. Comp. 76, 2007)."""
+    x = 1j * step * (np.arange(count) + 0.5) - angle
+    return scale * (1 + np.sin(x)), scale * step / np.pi * np.cos(x)
+
+
+def inverted(stiffness: Any, masses: Any, load: Any, rule: tuple[Any, Any], times: Any) -> Any:
+    """Return the solution at the times, as rows. The matrices are symmetric, so SuperLU needs no pivoting."""
+    nodes, weights = rule
+    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    transforms = np.array([splu(stiffness + s**ALPHA * masses, **options).solve(load + 0j) for s in nodes])
+    return (np.exp(np.outer(times, nodes)) * (weights * nodes ** (ALPHA - 1)) @ transforms).real
+
+
+def system(basis: Any, initial: Any) -> tuple[Any, Any, Any, Any]:
+    """Return the free unknowns, and the two matrices and the load of the initial state on those."""
     free = basis.complement_dofs(basis.get_dofs())
     stiffness, masses = (form.assemble(basis)[free][:, free].tocsc() for form in (laplace, mass))
-    u = basis.project(lambda x: 1 - x[0] ** 2 - x[1] ** 2)[free]
-    t = np.linspace(0, 1, steps + 1) ** grading
-    increments = np.empty((steps, len(u)))
-    for n in range(1, steps + 1):
-        weights = -np.diff((t[n] - t[: n + 1]) ** (1 - ALPHA)) / np.diff(t[: n + 1]) / math.gamma(2 - ALPHA)
-        load = masses @ (weights[-1] * u - weights[:-1] @ increments[: n - 1])
-        increments[n - 1] = splu(stiffness + weights[-1] * masses, "MMD_AT_PLUS_A").solve(load) - u
-        u = u + increments[n - 1]
+    return free, stiffness, masses, skfem.LinearForm(lambda v, w: initial(*w.x) * v).assemble(basis)[free]
+
+
+def run_disc(refinements: int, degree: int, count: int) -> tuple[float, float]:
+    """Return the time taken and the relative error."""
+    began = time.perf_counter()
+    basis = skfem.Basis(skfem.MeshTri2.init_circle(refinements), getattr(skfem, f"ElementTriP{degree}")())
+    free, stiffness, masses, load = system(basis, lambda x, y: 1 - x**2 - y**2)
+    u = basis.zeros()
+    u[free] = inverted(stiffness, masses, load, talbot(count), [1.0])[0]
     elapsed = time.perf_counter() - began
-    whole = basis.zeros()
-    whole[free] = u
     fine = skfem.Basis(basis.mesh, basis.elem, intorder=2 * degree + 2)
     true = exact(fine.global_coordinates().value)
-    return elapsed, math.sqrt(np.sum(fine.dx * (fine.interpolate(whole).value - true) ** 2) / np.sum(fine.dx * true**2))
+    return elapsed, math.sqrt(np.sum(fine.dx * (fine.interpolate(u).value - true) ** 2) / np.sum(fine.dx * true**2))
 
 
 def write_for_us(refinements: int) -> None:
@@ -61,31 +87,50 @@ def write_for_us(refinements: int) -> None:
     np.savez("rule.npz", points=x.T, weights=basis.dx.ravel(), exact=exact(x))
 
 
-def search() -> tuple[int, int, float, int]:
-    """The cells may take 0.7 of the error, which leaves about as much for the steps."""
-    grading = min((1.5, 2.0, 3.0), key=lambda grading: run(3, 3, grading, 40)[1])
+def disc() -> dict[str, Any]:
+    write_for_us(3)
     found = []
-    for degree in (2, 3, 4):
-        refinements = next(n for n in itertools.count(2) if steady_error(n, degree) < 0.7 * MOST)
-        if refinements > 4:  # far behind, and slow to try
-            continue
-        steps = 100
-        while (timed := run(refinements, degree, grading, steps))[1] > MOST:
-            steps = round(steps * max(1.1, (timed[1] / MOST) ** 0.55))
-        found.append((timed[0], (refinements, degree, grading, steps)))
-    return min(found)[1]
+    for choice in itertools.product((2, 3, 4), (2, 3, 4), range(3, 8)):
+        elapsed, error = run_disc(*choice)
+        if error <= MOST:
+            found.append((elapsed, choice))
+    elapsed, (_, degree, count) = min((min(run_disc(*own)[0] for _ in range(10)), own) for _, own in sorted(found)[:4])
+    return {
+        "title": f"scikit-fem {version('scikit-fem')} (P{degree}, {count} nodes of Talbot's contour)",
+        "time": elapsed,
+    }
 
 
-def steady_error(refinements: int, degree: int) -> float:
-    """In space alone: that of the slowest mode, which is nearly all of the solution at the end."""
-    basis = skfem.Basis(skfem.MeshTri2.init_circle(refinements), getattr(skfem, f"ElementTriP{degree}")())
-    load = skfem.LinearForm(lambda v, w: j0(ZEROS[0] * np.hypot(*w.x)) * ZEROS[0] ** 2 * v).assemble(basis)
-    u = skfem.solve(*skfem.condense(laplace.assemble(basis), load, D=basis.get_dofs()))
-    true = j0(ZEROS[0] * np.hypot(*basis.global_coordinates().value))
-    return math.sqrt(np.sum(basis.dx * (basis.interpolate(u).value - true) ** 2) / np.sum(basis.dx * true**2))
+def fewest_nodes(times: Any, most: float) -> tuple[Any, Any]:
+    """Return the best hyperbola that gives the decay of every mode to this relative error, at all the times."""
+    rates = np.geomspace(2 * np.pi**2, 1e7, 12)
+    true = erfcx(np.outer(np.sqrt(times), rates))
+
+    def error(parameters: Any, count: int) -> float:
+        nodes, weights = hyperbola(count, *np.exp(parameters))
+        with np.errstate(all="ignore"):
+            factors = np.exp(np.outer(times, nodes)) * (weights * nodes ** (ALPHA - 1))
+            found = (factors @ (1 / (nodes[:, None] ** ALPHA + rates))).real
+        return float(np.log(np.nan_to_num(np.abs(found - true) / true[:, :1], nan=1e9).max()))
+
+    for count in itertools.count(16, 2):
+        best = minimize(error, np.log([0.9, 12 / count, 1.0]), (count,), "Nelder-Mead")
+        if best.fun <= math.log(most):
+            return hyperbola(count, *np.exp(best.x))
+    raise AssertionError
 
 
-best = search()
-write_for_us(3)
-title = f"scikit-fem {version('scikit-fem')} (P{best[1]}, {best[3]} L1 steps graded by {best[2]:g})"
-print(json.dumps({"title": title, "time": min(run(*best)[0] for _ in range(2))}))
+def decades(cells: int) -> dict[str, Any]:
+    times = np.geomspace(1e-4, 1, 200)
+    rule = fewest_nodes(times, 1e-6)
+    began = time.perf_counter()
+    edges = np.linspace(0, 1, cells + 1)
+    basis = skfem.Basis(skfem.MeshQuad.init_tensor(edges, edges), skfem.ElementQuad2())
+    _, stiffness, masses, load = system(basis, lambda x, y: np.exp(-30 * ((x - 0.4) ** 2 + (y - 0.6) ** 2)))
+    levels = inverted(stiffness, masses, load, rule, times)
+    elapsed = time.perf_counter() - began
+    title = f"scikit-fem {version('scikit-fem')} (Q2, {len(load):,} unknowns, {len(rule[0])} nodes of one hyperbola)"
+    return {"title": title, "time": elapsed, "norms": [math.sqrt(u @ (masses @ u)) for u in levels[[100, -1]]]}
+
+
+print(json.dumps(disc() if sys.argv[1] == "disc" else decades(int(sys.argv[2]))))
