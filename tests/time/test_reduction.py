@@ -9,7 +9,8 @@ import mpmath
 import numpy as np
 import pytest
 from scipy.linalg import expm
-from truth import MESHES, talbot, total_balance, words
+from scipy.special import erfc
+from truth import MESHES, total_balance, words
 
 from tldg_petsc import InputError, RunError, ml, solve
 from tldg_petsc.api import prepare
@@ -182,13 +183,17 @@ def test_all_the_series_and_fields_are_those_of_steps():
 
 
 def test_a_far_probe_is_right_relative_to_itself_under_a_tolerance_in_space(sound):
-    options = {"alpha": 0.5, "cells": 100, "degree": 5, "domain": [0, 20], "bc": "dirichlet", "bc_xmin_value": 1}
-    options |= {"first_time": 1e-2, "final_time": 1, "steps": 5, "probes": 8, "space_tol": 1e-3, "tol": 1e-3}
+    options = {"alpha": 1, "cells": 40, "degree": 5, "domain": [0, 20], "bc": "dirichlet", "bc_xmin_value": 1}
+    options |= {"first_time": 0.1, "final_time": 1, "steps": 3, "probes": 6, "space_tol": 1e-3, "tol": 1e-3}
     series = solve(**options, reduction="krylov").series
-    exact = [talbot(lambda s: np.exp(-8 * s**0.25) / s, t) for t in series["time"][1:]]
-    assert series["steps"][-1] < 40
-    assert exact[-1] < 1e-3
-    np.testing.assert_allclose(series["probes"][1:, 0], exact, atol=1e-3 * exact[-1])
+    assert len(set(series["steps"][1:])) == 1  # A basis has served.
+    np.testing.assert_allclose(series["probes"][1:, 0], erfc(3 / np.sqrt(series["time"][1:])), atol=1e-3 * erfc(3))
+
+
+def test_a_spike_in_tiny_cells_is_right_although_it_has_no_weight():
+    options = {"cells": None, "edges_x": np.r_[0, np.geomspace(1e-4, 1, 25)], "initial": "1 + x + (x < 3e-4)"}
+    run = Run(**options, alpha=1, bc="neumann", times=[1e-8, 1e-5], tol=1e-3)
+    assert run.error(run.by_modes(1)) < 3e-3
 
 
 def test_the_convolution_of_a_polynomial_is_exact():
