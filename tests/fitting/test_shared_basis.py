@@ -35,10 +35,13 @@ def models(monkeypatch):
 
 
 def test_the_memory_is_fitted_on_one_basis(models, caplog):
-    found = fit(observed=observed(), free="alpha,capacity", **SLAB, alpha=0.1, capacity=1, source="x > 2")
+    found = fit(
+        observed=observed(), free="alpha,capacity", **SLAB, alpha=0.1, capacity=1, source="x > 2", petsc={"ksp_typo": 1}
+    )
     assert len(models) == 1
     assert found.models["problem"].parameters == pytest.approx({"alpha": 0.4, "capacity": 2}, rel=0.02)
-    assert caplog.text.count("source is zero") == 1  # The warning of the set-up is not lost.
+    assert caplog.text.count("-ksp_typo") == 1
+    assert caplog.text.count("source is zero") == 1
 
 
 def test_a_free_kappa_needs_a_basis_for_each_trial(models):

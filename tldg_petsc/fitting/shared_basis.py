@@ -37,7 +37,8 @@ def frees_only_memory(entries: Entries, free: Sequence[Free]) -> bool:
     if not all(own.is_constant or own.name in _MEMORY_OPTIONS for own in free):
         return False
     names = [*_PARAMETERS, *(own.name for own in free if own.is_constant)]
-    use = re.compile(rf"\b({'|'.join(names)})_?\b(?!\s*=[^=])", re.IGNORECASE)  # A definition is no use.
+    # A name that is followed by a single = is being defined, and not used.
+    use = re.compile(rf"\b({'|'.join(names)})_?\b(?!\s*=[^=])", re.IGNORECASE)
     others = [entry.value for name, entry in entries.items() if name.removeprefix(PREFIX) not in _MEMORY_OPTIONS]
     return not any(use.search(str(value)) for value in others if isinstance(value, str | list | tuple | dict))
 
@@ -47,7 +48,7 @@ class SharedBasis:
 
     Attributes:
         has_served: whether any trial has been solved on it.
-        warnings: those that the set-up has given. They are held back, since a trial is silent as a rule.
+        warnings: those that the set-up and the solves have given. They are held back, since a trial is silent as a rule.
     """
 
     def __init__(self, settings: Settings, comm: Comm, cleanup: ExitStack) -> None:
@@ -59,6 +60,12 @@ class SharedBasis:
 
     def series(self, settings: Settings, stop: Callable[[], bool]) -> dict[str, Array] | None:
         """Return the series of a trial, or None once `stop()` is true on any rank. Raise `RunError` if that fails."""
+        with held_warnings() as warnings:
+            series = self._solve(settings, stop)
+        self.warnings = list(dict.fromkeys([*self.warnings, *warnings]))
+        return series
+
+    def _solve(self, settings: Settings, stop: Callable[[], bool]) -> dict[str, Array] | None:
         simulation = self._simulation
         scheme = simulation.scheme
         stepping = settings.stepping

@@ -185,8 +185,7 @@ class Trials:
 
     def _outcome_on_shared_basis(self, trial: Trial, settings: Settings, comm: Comm) -> Outcome | None:
         self._shared = self._shared or SharedBasis(settings, comm, self._cleanup_of_shared)
-        with without_warnings():
-            series = self._shared.series(settings, self.stop)
+        series = self._shared.series(settings, self.stop)
         for message in self._shared.warnings if trial.judged else ():
             warn(comm, message)
         return None if series is None else Outcome(self._curves(series), usual_steps(settings))

@@ -52,7 +52,7 @@ _SMALLEST_SERIES = 1e-5
 
 
 class _Comparison(NamedTuple):
-    """The solutions on the two bases at the tested levels, as all ranks know them."""
+    """The solutions on the two bases at the tested times, as all ranks know them."""
 
     u: Array  # These are the coordinates in the larger basis.
     difference: Array

@@ -24,7 +24,7 @@ from .basis import Basis
 from .failure import NotReducible
 from .inversion import Projection
 from .operator import ShiftedOperator
-from .oscillation import complex_eigenvalues, shortest_period
+from .oscillation import complex_eigenvalues, shortest_time_scale
 from .time_factors import TimeFactors, polynomial_of
 from .transform import Role, Transform
 
@@ -34,7 +34,7 @@ _EXPECTED_ROUNDS = 4
 # A change within the time t is best served by about this many times S(1 / t) as a shift. The value is empirical, and
 # `scripts/benchmark reduction` shows the sizes of the bases that it gives.
 _SHIFT_FACTOR = 3.0
-# One shift serves a range of shifts that spans up to this factor. Another costs a new preconditioner in each round.
+# One shift serves a band of the range that spans up to this factor. Another costs a new preconditioner in each round.
 _RANGE_OF_A_SHIFT = 1e4
 # A round adds this fraction to the basis, so that the change that it makes is most of the error that was there.
 _GROWTH = 0.25
@@ -114,11 +114,11 @@ class ReducedModel:
     def time_factors(self, transform: Transform, stepping: AdaptiveSteps) -> TimeFactors:
         """Return the data's functions of time. The levels must be the model's own, but the tolerance may differ."""
         comm = self.space.comm
-        period = comm.bcast(shortest_period(self._in_flow, self.operator.norm, transform, stepping))
+        time_scale = comm.bcast(shortest_time_scale(self._in_flow, self.operator.norm, transform, stepping))
         factors = self._factors
-        if not factors or (stepping.tol, period) != (factors.stepping.tol, factors.period):
+        if not factors or (stepping.tol, time_scale) != (factors.stepping.tol, factors.time_scale):
             polynomials = [polynomial_of(datum.function, self.space, stepping) for datum in self.data]
-            factors = self._factors = TimeFactors(polynomials, self._settings, stepping, period, comm)
+            factors = self._factors = TimeFactors(polynomials, self._settings, stepping, time_scale, comm)
         return factors
 
     def shifts_for(self, transform: Transform, factors: TimeFactors) -> ShiftRange:

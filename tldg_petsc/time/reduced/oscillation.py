@@ -24,7 +24,7 @@ def complex_eigenvalues(space: Space) -> Array:
     return np.zeros(0) if space.symmetric else eigenvalues_in_flow(space)
 
 
-def shortest_period(in_flow: Array, norm: float, transform: Transform, stepping: AdaptiveSteps) -> float:
+def shortest_time_scale(in_flow: Array, norm: float, transform: Transform, stepping: AdaptiveSteps) -> float:
     """Return about 1 / omega for the fastest oscillation that can outlast the gap between two levels, or else inf.
 
     Near the rate rho at which S(rho) = |a|, the symbol is like a power law of some order p. So the mode with the

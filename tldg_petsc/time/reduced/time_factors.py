@@ -40,7 +40,7 @@ class TimeFactors:
     Attributes:
         fastest_rate: about the reciprocal of the shortest time in which any datum changes much, just before a level.
         reach: a rate beyond which no change matters at the tolerance. The contours go that far.
-        test_times: the times at which a basis is tested. They are levels, and with a finite `period` some others too.
+        test_times: the times at which a basis is tested. They are levels and, in a flow or a wave, some others too.
         max_nodes: the number of a contour's nodes beyond which steps would be quicker.
     """
 
@@ -49,18 +49,18 @@ class TimeFactors:
         polynomials: Sequence[PiecewisePolynomial],
         settings: Settings,
         stepping: AdaptiveSteps,
-        period: float,
+        time_scale: float,
         comm: Comm,
     ) -> None:
-        """The `period` is that of the fastest oscillation that can outlast the gap between two levels."""
+        """The `time_scale` is 1 / omega for the fastest oscillation that can outlast the gap between two levels."""
         self.polynomials = polynomials
         self.stepping = stepping
-        self.period = period
+        self.time_scale = time_scale
         self.max_nodes = most_nodes_that_pay(settings, [g.coefficients.shape for g in polynomials])
         self._truncation = max(_TRUNCATION * stepping.tol, 1e-14)
         self._starts = np.unique([0.0, *(time for g in polynomials for time in g.jumps)])
         levels = stepping.levels[1:]
-        between = self._times_between_levels(period) if period < math.inf else np.zeros(0)
+        between = self._times_between_levels(time_scale) if time_scale < math.inf else np.zeros(0)
         times = np.union1d(levels, between)
         fastest_rates, self.reach = on_root(comm, partial(self._rates, times))
         self.fastest_rate = float(fastest_rates.max())
