@@ -79,6 +79,22 @@ def test_any_solver_builds_the_basis(solver):
     assert run.error(run.by_modes(0.5)) < 1e-5
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"alpha": 1, "initial": 0, "bc_xmin_value": "(t < 0.1)*sin(pi*y)", "first_time": 0.01},
+        {"alpha": 1, "cells": [20, 4], "kappa": 0.005, "velocity_x": "0.5 + 0.5*y", "bc": "neumann", "bc_xmin": "flux"},
+    ],
+)
+def test_inexact_solves_do_not_stall_the_basis_in_a_tail_or_a_flow(options):
+    direct, iterated = (
+        Run(**BLOB | {"cells": [14, 14], "kappa": "1 + x*y", "steps": 40} | options, solver=solver)
+        for solver in ("direct", "multigrid")
+    )
+    assert iterated.error(direct.values * direct.one) < 1e-5
+    assert iterated.series["steps"][-1] <= 1.3 * direct.series["steps"][-1]
+
+
 @pytest.mark.parametrize("space", [{"cells": None, "mesh": MESHES / "square.msh"}, {"cells": [3, 3, 3], "degree": 1}])
 def test_a_mesh_and_three_dimensions(space):
     run = Run(**BLOB | space | {"first_time": 1e-4, "steps": 5})

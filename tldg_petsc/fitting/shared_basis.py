@@ -48,7 +48,7 @@ class SharedBasis:
 
     Attributes:
         has_served: whether any trial has been solved on it.
-        warnings: those that the set-up and the solves have given. They are held back, since a trial is silent as a rule.
+        warnings: those of the set-up and the solves. They are held back, since a trial is silent as a rule.
     """
 
     def __init__(self, settings: Settings, comm: Comm, cleanup: ExitStack) -> None:

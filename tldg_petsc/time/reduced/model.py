@@ -45,6 +45,10 @@ _RESIDUALS = 3
 # A new vector is a correction to u, and its solve may err by this fraction of the tolerance. So the solves become less
 # accurate as the corrections shrink, as in inexact Krylov methods (Simoncini and Szyld, SIAM J. Sci. Comput. 25, 2003).
 _SOLVE_SHARE = 0.1
+# That fraction is smaller by these factors where an error in u^ is amplified, since the basis would otherwise stall. A
+# flow is far from normal. And data that vary may leave a tail that is a millionth of the terms which sum to it.
+_AMPLIFICATION_IN_A_FLOW = 1e3
+_AMPLIFICATION_IN_A_TAIL = 1e6
 # A correction is expected to be as large as the last. That counts as at least this fraction of the one before it, since
 # a random combination may be small by chance.
 _FASTEST_FALL = 0.1
@@ -107,6 +111,9 @@ class ReducedModel:
         self.basis = Basis(space, self.operator, [datum.vector for datum in self.data], max_size)
         self.rounds = [1]
         self.iterations = 0
+        self._solve_share = _SOLVE_SHARE / (1.0 if space.symmetric else _AMPLIFICATION_IN_A_FLOW)
+        if any(datum.function and datum.function.variables for datum in self.data):
+            self._solve_share /= _AMPLIFICATION_IN_A_TAIL
         self._corrections: dict[ShiftRange, float] = {}  # These are the last ones, relative to u, for each shift.
         self._initial_norm = self.basis.norm(self.initial_state)
         self.norm_of_one = self.basis.norm(space.one)
@@ -175,7 +182,7 @@ class ReducedModel:
             residual = self.basis.residual(self._growth + 1j * np.geomspace(*band, _RESIDUALS))
         expected = self._corrections.get(band, 1.0)
         with STAGES["solve"]:
-            vector, iterations = self.operator.solve(residual, _SOLVE_SHARE * tol / expected, self.basis.size)
+            vector, iterations = self.operator.solve(residual, self._solve_share * tol / expected, self.basis.size)
         self.iterations += iterations
         with STAGES["history"]:
             self._corrections[band] = min(1.0, max(self.basis.norm(vector), _FASTEST_FALL * expected, tol))
