@@ -173,7 +173,15 @@ def test_the_mass_balances_to_rounding_at_a_loose_tolerance():
 def test_a_closed_domain_keeps_its_mass_for_any_time():
     run = Run(**ROUGH | {"bc": "neumann", "alpha": 1, "first_time": 1e-3, "final_time": 1e12, "tol": 1e-4})
     assert run.summary.startswith("reduced")
+    assert run.series["steps"][-1] < 60  # The shifts far below the slowest rate have added next to nothing.
     np.testing.assert_allclose(run.series["mass"], 5 / 18, rtol=1e-12)
+
+
+@pytest.mark.parametrize("bc", ["neumann", "dirichlet"])
+def test_a_mode_that_is_a_million_times_slower_than_the_others_is_found(bc):
+    barriers = {"kappa": "where(abs(abs(x - 0.5) - 0.225) < 0.025, 1e-7, 1)", "initial": "sin(9*x) + 1e-3", "bc": bc}
+    run = Run(**BLOB | barriers | {"alpha": 1, "first_time": 1e-2, "final_time": 1e6, "steps": 9, "tol": 1e-4})
+    assert run.error(run.by_modes(1)) < 1e-3
 
 
 @pytest.mark.parametrize("end", [1e5, 1e10])

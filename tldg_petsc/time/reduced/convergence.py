@@ -82,7 +82,6 @@ class Convergence:
         self._solutions: dict[int, SmallSolution] = {}  # Only rank 0 has these, by the size of their basis.
         self.has_passed = False
         self.change = math.inf
-        self._least_eigenvalue = 0.0
 
     def run(self) -> Iterator[None]:
         """Add rounds until the test is passed, and yield before each solve. Raise `NotReducible` if that fails."""
@@ -97,7 +96,7 @@ class Convergence:
         while errors[-1] > tol:
             if model.basis.size > _LARGE_BASIS and _has_stalled(errors):
                 raise NotReducible(f"the basis has stopped converging at {model.basis.size} vectors")
-            yield from model.grow(shifts, tol, _vectors_to_confirm(errors, model.rounds, tol), self._least_eigenvalue)
+            yield from model.grow(shifts, tol, _vectors_to_confirm(errors, model.rounds, tol))
             errors.append(self._error())
         self.has_passed = True
 
@@ -132,8 +131,6 @@ class Convergence:
         model = self._model
         tol = self._stepping.tol
         comparison = on_root(self._comm, partial(self._compare, model.projection()))
-        moduli = np.abs(comparison.eigenvalues)
-        self._least_eigenvalue = float(moduli.min(initial=np.inf))
         # An error in an eigenvalue changes u by about its ratio to this rate.
         slowest_rate = np.abs(comparison.eigenvalues + self._slowest_symbol).min(initial=np.inf)
         if EPS * model.operator.norm > _SOLVABLE * slowest_rate:
@@ -150,7 +147,7 @@ class Convergence:
             return float(self._comm.bcast(error))
         if np.any(comparison.noise / 2 > _MOST_NOISE * tol * comparison.references):
             raise NotReducible("the solution falls too far for a transform to be inverted within the tolerance")
-        if EPS * moduli.max(initial=0) > tol * slowest_rate:
+        if EPS * np.abs(comparison.eigenvalues).max(initial=0) > tol * slowest_rate:
             raise NotReducible("rounding in the small system would exceed the tolerance")
         self.change = self._comm.bcast(self._change_in_maximum_norm(comparison, changes))
         return self.change

@@ -40,6 +40,8 @@ _RANGE_OF_A_SHIFT = 1e4
 _GROWTH = 0.25
 # It adds at least this many vectors for each shift, or twice as many if it must set up several preconditioners.
 _LEAST_ROUND = 3
+# The basis begins with the lowest shift. This many vectors find any mode that is far slower than the others.
+_INVERSE_ITERATIONS = 2
 # The residuals are taken at this many z in each shift's range.
 _RESIDUALS = 3
 # A new vector is a correction to u, and its solve may err by this fraction of the tolerance. So the solves become less
@@ -148,16 +150,13 @@ class ReducedModel:
         of_data = [np.zeros(len(space.outlets)) + datum.outflow for datum in self.data]
         return np.array([*map(space.outflow, self.basis.vectors), *of_data])
 
-    def grow(
-        self, shifts: ShiftRange, tol: float, enough: float = math.inf, least_eigenvalue: float = 0.0
-    ) -> Iterator[None]:
+    def grow(self, shifts: ShiftRange, tol: float, enough: float = math.inf) -> Iterator[None]:
         """Complete a round, which adds vectors for each shift in turn. Yield before each solve.
 
-        The caller may know that fewer vectors than usual are `enough`. It may also know the `least_eigenvalue`, far
-        below which all shifts give the same vectors.
+        The caller may know that fewer vectors than usual are `enough`.
         """
         *lower, highest = shifts.bands()
-        bands = [band for band in lower if band.high > least_eigenvalue] + [highest]
+        bands = [band for band in lower if not self._is_below_spectrum(band)] + [highest]
         if len(self.rounds) % 2 == 0:  # A round begins with the shift that the last one ended with.
             bands.reverse()
         start = self.rounds[-1]
@@ -167,12 +166,24 @@ class ReducedModel:
             raise NotReducible(f"the basis would need more than {self.basis.max_size} vectors")
         before_restart = self.basis.size - start
         for i, band in enumerate(bands):
-            for _ in range(min(each, (i + 1) * each - before_restart)):
+            for added in range(min(each, (i + 1) * each - before_restart)):
+                if band != highest and added in (0, _INVERSE_ITERATIONS) and self._is_below_spectrum(band):
+                    break
                 yield
                 if not self._add_vector(band, tol):  # The basis already holds all that this shift can give.
                     break
         self.rounds.append(self.basis.size)
         self.shift_range = shifts
+
+    def _is_below_spectrum(self, band: ShiftRange) -> bool:
+        """Return whether a band is known to lie below all the eigenvalues, apart from the 0 of a conserved mass.
+
+        The first few vectors settle u^ there. Any more would be rounding, which only slows the other bands down.
+        """
+        if self.basis.size <= _INVERSE_ITERATIONS:
+            return False
+        singular_values = np.linalg.svd(self.basis.matrix, compute_uv=False)
+        return bool(self.space.comm.bcast(band.high < singular_values[-1 - self.operator.is_closed]))
 
     def _add_vector(self, band: ShiftRange, tol: float) -> bool:
         """Solve for one more vector with the shift of this band, and return whether it has added anything."""
