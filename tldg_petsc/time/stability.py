@@ -54,3 +54,8 @@ def eigenvalues_in_flow(space: FourierAnalysis, varying: Sequence[FrozenCoeffici
     with collective_errors(space.comm):
         eigenvalues = np.concatenate(list(space.eigenvalues(varying)))
     return np.concatenate(space.comm.allgather(eigenvalues))
+
+
+def eigenvalues_of_linear_part(space: FourierAnalysis) -> Array:
+    """Return `eigenvalues_in_flow` for the steady operator A. Without a flow all are real, and none is returned."""
+    return np.zeros(0) if space.symmetric else eigenvalues_in_flow(space)

@@ -11,7 +11,7 @@ from ...model.functions import Array
 from ...model.settings import AdaptiveSteps
 from ...runtime.norms import norm
 from ...solvers.interface import Solver, SolveTolerance
-from ..stability import eigenvalues_in_flow
+from ..stability import eigenvalues_of_linear_part
 from .memory import Memory
 from .stability import StabilityRegion, wave_eigenvalues
 
@@ -61,7 +61,7 @@ def mode_limits_of(space: Space, solver: Solver, memory: Memory, stepping: Adapt
 
 def stability_of(space: Space, memory: Memory, slowest: float, fastest: float) -> StabilityRegion:
     """Return the stable steps, given the range of the magnitudes of the eigenvalues of A over the capacity."""
-    in_flow = np.zeros(0) if space.symmetric else eigenvalues_in_flow(space)
+    in_flow = eigenvalues_of_linear_part(space)
     return StabilityRegion(memory, np.append(in_flow, wave_eigenvalues(memory, slowest, fastest)))
 
 

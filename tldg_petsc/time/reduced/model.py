@@ -20,11 +20,12 @@ from ...runtime.parallel import MPI, STAGES, allreduce
 from ...solvers.interface import Workload
 from ..bdf.mode_limits import GROWTH_MARGIN
 from ..forcing import Forcing, trial_times
+from ..stability import eigenvalues_of_linear_part
 from .basis import Basis
 from .failure import NotReducible
 from .inversion import Projection
 from .operator import ShiftedOperator
-from .oscillation import complex_eigenvalues, shortest_time_scale
+from .oscillation import shortest_time_scale
 from .time_factors import TimeFactors, polynomial_of
 from .transform import Role, Transform
 
@@ -100,7 +101,7 @@ class ReducedModel:
         self.initial_state = space.initial_state()
         self.data = _data(space, self.initial_state, self.forcing, stepping)
         self._settings = settings
-        self._in_flow = complex_eigenvalues(space)
+        self._in_flow = eigenvalues_of_linear_part(space)
         self._factors: TimeFactors | None = None
         # Adding this to a shift keeps the matrix definite if the reaction is negative.
         self._growth = GROWTH_MARGIN * max(0.0, growth_rate(space))

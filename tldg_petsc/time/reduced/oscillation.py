@@ -9,19 +9,12 @@ import math
 
 import numpy as np
 
-from ...ldg.interface import Space
 from ...model.functions import Array
 from ...model.settings import AdaptiveSteps
-from ..stability import eigenvalues_in_flow
 from .transform import Transform
 
 # The symbol is inverted on these multiples of 1 / T, and the real eigenvalues of a wave are taken at its values there.
 _RATES = np.geomspace(1e-3, 1e15, 200)
-
-
-def complex_eigenvalues(space: Space) -> Array:
-    """Return the eigenvalues of A over the capacity by von Neumann's analysis, if there is a flow."""
-    return np.zeros(0) if space.symmetric else eigenvalues_in_flow(space)
 
 
 def shortest_time_scale(in_flow: Array, norm: float, transform: Transform, stepping: AdaptiveSteps) -> float:
