@@ -109,7 +109,10 @@ class Baseline:
     """The stretches of a record that hold no tracer, and the levels that they give. The release is at t = 0."""
 
     def __init__(self, times: Array, values: Array, censored: Array, stated: float | None) -> None:
-        """Where `censored` is true, the value is a limit. `stated` is the background, if the user has given it."""
+        """Where `censored` is true, the reading was below a detection limit, and `values` holds that limit.
+
+        `stated` is the background concentration, if the user has given one.
+        """
         self.times = times
         self.limits = np.where(censored, values, 0.0)
         self.values = values - self.limits  # A censored reading counts as 0, with its limit as its error.

@@ -52,7 +52,10 @@ def resolution(values: Array) -> float:
 
 
 def noise_near_background(times: Array, values: Array) -> float:
-    """Return the standard deviation of the white noise, with that of rounding, in the lowest third of the readings."""
+    """Return the standard deviation of the white noise in the lowest third of the readings.
+
+    It is never less than the standard deviation that the rounding of the readings alone would cause.
+    """
     smooth = smoothed(values)
     return max(scatter(times, values, smooth <= np.quantile(smooth, 1 / 3)), resolution(values) / math.sqrt(12))
 

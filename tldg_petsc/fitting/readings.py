@@ -80,8 +80,9 @@ def readings_of(
 ) -> Readings:
     """Return the readings of a record from t = 0 on. Any earlier ones serve to find its background and its noise.
 
-    Where `censored` is true, the value is a limit. `background` is a number, "auto" or "drift", and `limit` is the
-    detection limit that the user has stated. Both are on the scale of the file.
+    Where `censored` is true, the reading was below a detection limit, and `values` holds that limit. `background` is a
+    number, "auto" or "drift", and `limit` is the detection limit that the user has stated. Both are on the scale of
+    the file.
     """
     baseline = Baseline(times, values, censored, None if isinstance(background, str) else background)
     line = baseline.estimate(background, label) if isinstance(background, str) else Background.stated(background)

@@ -84,7 +84,8 @@ class Trials:
         self._may_share_basis = frees_only_memory(entries, free)
         self._shared: SharedBasis | None = None
         self._cleanup_of_shared = cleanup.enter_context(ExitStack())
-        self._takes_steps = False  # This is set once a basis has had to be given up on the present cells.
+        # Once a Krylov basis has failed to converge on the present cells, later trials take adaptive steps at once.
+        self._takes_steps = False
 
     def serve(self) -> None:
         """Carry out the trials that rank 0 asks for, until it calls `close`. Every other rank calls this."""
@@ -177,7 +178,8 @@ class Trials:
                 return self._outcome_of_job(trial, settings, comm)
             with suppress(RunError):
                 return self._outcome_on_shared_basis(trial, settings, comm)
-            self._takes_steps = not (self._shared and self._shared.has_served)  # Otherwise only this trial is hard.
+            # If the basis has served earlier trials, only these parameters defeat it, and the next trial builds anew.
+            self._takes_steps = not (self._shared and self._shared.has_served)
             self._drop_shared_basis()
             return self._outcome_of_job(trial, _with_steps(settings), comm)
         except (InputError, RunError) as error:

@@ -1,4 +1,7 @@
-"""Chooses between uniform steps, adaptive steps and a small basis. A short run is spared importing the others."""
+"""Chooses the scheme in time: uniform steps, adaptive steps, or a reduction to a small Krylov basis.
+
+Only the chosen scheme is imported, because the imports take a noticeable part of a short run.
+"""
 
 from pathlib import Path
 

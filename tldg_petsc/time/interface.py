@@ -25,7 +25,10 @@ def outflow_shapes(outlets: Sequence[str]) -> SeriesShapes:
 
 
 def adaptive_shapes(spaces: Sequence[Space]) -> list[SeriesShapes]:
-    """Return the series that a run with a tolerance computes itself: those of the whole run, then of each species."""
+    """Return the `Stepper.series_shapes` of a run with a tolerance.
+
+    The first entry has the count of steps. Each further one has a species' immobile series and its outflows.
+    """
     shapes: list[SeriesShapes] = [{"steps": ()}]
     for space in spaces:
         immobile = {"immobile_mass": (), "immobile_probes": (len(space.at_probes(space.one)),)}
@@ -68,7 +71,7 @@ class SharedSteps(Protocol):
     def levels_and_steps(self) -> Iterator[list[TimeLevel] | TakenStep | None]:
         """Yield the solutions of all the discretisations at each level, and that of the last one between the steps.
 
-        None marks a piece of work that has given no solution, after which the caller may stop.
+        A reduction also yields None before each solve for its basis, so that the caller may stop there.
         """
 
     def raise_errors(self) -> None:

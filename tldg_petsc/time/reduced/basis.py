@@ -43,7 +43,7 @@ class Basis:
         self._data_norms = np.array([self.norm(b / operator.capacity) for b in data])
         self.max_size = max_size
         self.size = 0
-        # The system gives these rows RAM only once they are written to.
+        # The operating system gives these rows RAM only once they are written to. The images are the products A v.
         self._vectors = np.empty((max_size, space.size))
         self._images = np.empty((max_size, space.size))
         self._matrix = np.zeros((max_size, max_size))
@@ -81,7 +81,7 @@ class Basis:
             v -= part @ self.vectors
             coordinates += part
         remainder = self.norm(v)
-        if remainder < _DEPENDENT:  # Then v has at most the normal to add.
+        if remainder < _DEPENDENT:  # Then v lies in the span of V, which becomes the Krylov space if it is not already.
             has_grown = bool(self.normal.any())
             self.normal[:] = 0.0
             return has_grown

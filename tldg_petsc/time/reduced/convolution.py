@@ -34,7 +34,7 @@ class Convolution:
         self._z = np.full_like(self._s, self._g.impulse)  # This is z at the start of that piece.
 
     def __call__(self, times: Array) -> Array:
-        """Return Z as [time, s], for increasing times after 0."""
+        """Return Z with a row for each of some increasing times after 0, and a column for each s."""
         g = self._g
         s = self._s
         pieces, x = g.locate(times)
@@ -71,7 +71,8 @@ class Convolution:
         """Return z at the end of each piece from `first` to before `stop`."""
         lengths = np.diff(self._g.edges[first : stop + 1])
         weights = self._g.coefficients[first:stop] * lengths[:, None]
-        distinct, kinds = np.unique(lengths, return_inverse=True)  # The rows of a table are often evenly spaced.
+        # The moments depend only on a piece's length. An evenly spaced table has few distinct lengths.
+        distinct, kinds = np.unique(lengths, return_inverse=True)
         w = np.outer(distinct, self._s)
         decays = np.exp(w)
         moments = _moments(w, decays, weights.shape[1])

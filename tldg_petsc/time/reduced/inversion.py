@@ -45,7 +45,10 @@ class Projection(NamedTuple):
 
 
 class Coordinates(NamedTuple):
-    """The solution at some times, with a row for each. The last two have a column for each vector, then each datum."""
+    """The solution at some times, with a row for each time.
+
+    Each array has a column for each vector of the basis. The last two also have a column for each datum after those.
+    """
 
     u: Array
     integrals: Array  # These are the integrals over time of the coordinates of u, and of the g_j.

@@ -21,7 +21,7 @@ STATES_AT_A_TIME = 16
 
 
 class ReducedRun:
-    """One memory and one tolerance, on a model that other runs may share.
+    """The solution on a `ReducedModel` for one kernel and one tolerance. The trials of a fit may share the model.
 
     A solve counts as a step, since it is the unit of work. So the series `steps` is the same at all levels after 0.
 

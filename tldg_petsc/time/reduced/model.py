@@ -58,7 +58,10 @@ _FASTEST_FALL = 0.1
 
 
 class Datum(NamedTuple):
-    """One of the terms f(s) g^(s) b on the right-hand side."""
+    """An initial value, a source or a boundary value, as a vector b in space times a function g(t).
+
+    Its `role` decides the factor f(s) in its term f(s) g^(s) b of the transformed equation.
+    """
 
     role: Role
     vector: Array
@@ -117,7 +120,8 @@ class ReducedModel:
         self._solve_share = _SOLVE_SHARE / (1.0 if space.symmetric else _AMPLIFICATION_IN_A_FLOW)
         if any(datum.function and datum.function.variables for datum in self.data):
             self._solve_share /= _AMPLIFICATION_IN_A_TAIL
-        self._corrections: dict[ShiftRange, float] = {}  # These are the last ones, relative to u, for each shift.
+        # For each band, this is the norm of its last new vector, which is a correction relative to u.
+        self._corrections: dict[ShiftRange, float] = {}
         self._initial_norm = self.basis.norm(self.initial_state)
         self.norm_of_one = self.basis.norm(space.one)
 
@@ -165,6 +169,7 @@ class ReducedModel:
         each = max(least, math.ceil(min(_GROWTH * start, enough) / len(bands)))
         if start + each * len(bands) > self.basis.max_size:
             raise NotReducible(f"the basis would need more than {self.basis.max_size} vectors")
+        # A restart may begin within a round, whose first vectors are then in the basis already.
         before_restart = self.basis.size - start
         for i, band in enumerate(bands):
             for added in range(min(each, (i + 1) * each - before_restart)):
@@ -179,7 +184,8 @@ class ReducedModel:
     def _is_below_spectrum(self, band: ShiftRange) -> bool:
         """Return whether a band is known to lie below all the eigenvalues, apart from the 0 of a conserved mass.
 
-        The first few vectors settle u^ there. Any more would be rounding, which only slows the other bands down.
+        For such shifts, u^ converges to rounding within a few vectors. Further vectors would hold only rounding errors,
+        and those slow down the convergence for the other shifts.
         """
         if self.basis.size <= _INVERSE_ITERATIONS:
             return False

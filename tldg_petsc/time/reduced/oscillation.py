@@ -13,7 +13,8 @@ from ...model.functions import Array
 from ...model.settings import AdaptiveSteps
 from .transform import Transform
 
-# The symbol is inverted on these multiples of 1 / T, and the real eigenvalues of a wave are taken at its values there.
+# The symbol S is tabulated at these multiples of 1 / T, in order to solve S(rho) = |a| by interpolation. The tabulated
+# values also stand for the real eigenvalues, which make a wave oscillate.
 _RATES = np.geomspace(1e-3, 1e15, 200)
 
 
@@ -30,7 +31,8 @@ def shortest_time_scale(in_flow: Array, norm: float, transform: Transform, stepp
     moduli = np.interp(np.abs(eigenvalues), symbols, rates)
     angles = (math.pi - np.abs(np.angle(eigenvalues))) / np.interp(moduli, rates, orders).clip(min=0.1)
     poles = moduli * np.exp(1j * angles.clip(max=math.pi))
-    # A mode counts if it turns about as quickly as it decays, and if it turns by a radian within some gap.
+    # A mode counts if its frequency is at least half its rate of decay, if it is still above the tolerance after the
+    # shortest gap between two levels, and if its phase advances by a radian within the longest.
     lifetimes = math.log(stepping.tol) / poles.real.clip(max=-1e-9 * rates[0])
     gaps = np.diff(stepping.levels)
     lasts = (poles.imag > -poles.real / 2) & (lifetimes > gaps.min()) & (poles.imag * gaps.max() > 1)

@@ -26,7 +26,7 @@ class ReducedStepper:
     def levels(self) -> Iterator[TimeLevel | None]:
         if self.next_level == len(self._times):
             return
-        # Both kinds of run begin with level 0, and steps repeat all the levels before a restart.
+        # Levels that have been yielded before are skipped. They come again if steps take over, since those start at 0.
         for level in self._levels_with_repeats():
             if level is None:
                 yield None

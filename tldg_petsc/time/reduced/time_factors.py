@@ -127,16 +127,19 @@ class TimeFactors:
         return times[is_kept], fractions[is_kept]
 
     def values(self, times: Array) -> Array:
-        """Return the g_j as [time, datum]."""
+        """Return the values g_j(t), with a row for each of the times and a column for each datum j."""
         return np.reshape([g(times) for g in self.polynomials], (-1, len(times))).T
 
     def cheapest_for(self, contour: Contour) -> Contour:
-        """Return a contour whose convolutions are at hand, if it leans no further than this one, or else this one."""
+        """Return a contour whose convolutions are known already, if it can replace this one, or else this one.
+
+        A contour that leans less is further from the poles, so it is valid too. It must not have many more nodes.
+        """
         known = (own for own in self._latest if own.offset == contour.offset and own.angle <= contour.angle)
         return next((own for own in known if len(own.nodes) <= 2 * len(contour.nodes)), contour)
 
     def convolved(self, contour: Contour, times: Array) -> list[Array]:
-        """Return Z at a contour's nodes as [time, node], for each datum. See the module `convolution`."""
+        """Return each datum's Z(s, t) of the module `convolution`, with a row for each time and a column for each s."""
         if contour not in self._convolutions:
             for old in list(self._convolutions)[:-1]:
                 del self._convolutions[old], self._latest[old]
