@@ -28,7 +28,7 @@ def opening_summary(job: Job) -> None:
     ranks = " x ".join(map(str, space.cell_layout.pieces)) + (" ranks" if job.comm.size > 1 else " rank")
     krylov = job.simulation.scheme.krylov
     unknowns = len(job.settings.problems) * space.global_size
-    solver = f"{'' if job.settings.is_linear else 'SNES over '}{krylov.name}, KSP {krylov.ksp.getType()}"
+    solver = f"{'SNES over ' if job.settings.needs_newton else ''}{krylov.name}, KSP {krylov.ksp.getType()}"
     if job.settings.solver == "auto" and "pc_type" not in job.settings.petsc:
         solver += " (chosen automatically)"
     options = parse_options(job.settings.text)

@@ -11,6 +11,7 @@ from typing import Any
 from ..model.functions import Array, ArrayVariable, CellValues, Constant, Field, Function, depends_on, inputs_of
 from . import structure
 from .parser import Expression
+from .separation import separate
 from .tree import Node, make, variables_of
 
 
@@ -72,6 +73,17 @@ class Combination(Function):
 
     def __call__(self, **coordinates: Any) -> Array:
         return self._formula(**coordinates, **{name: name.function(**coordinates) for name in self._functions})
+
+    def products(self) -> list[list[Function]]:
+        terms = []
+        for factors in separate(self.tree):
+            timed = [factor for factor in factors if "t" in _variables_behind(factor)]
+            steady = [factor for factor in factors if factor not in timed]
+            trees = [times(*own) for own in (timed, steady) if own]
+            if len(trees) == 2 and _variables_behind(trees[0]) & _variables_behind(trees[1]):
+                trees = [times(*trees)]
+            terms.append([Combination(tree, self.label, self._inputs) for tree in trees])
+        return [list(term) for term in terms]
 
     def parts(self, variable: str) -> list[Function] | None:
         return super().parts(variable) if self._hides(variable) else self._formula.parts(variable)

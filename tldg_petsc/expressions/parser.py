@@ -9,7 +9,7 @@ import ast
 import difflib
 import re
 import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -32,6 +32,10 @@ MAX_DEPTH = 150
 
 # These constants, the model's parameters, may be written in any case. The case of all other constants matters.
 _CASELESS_CONSTANTS = ("alpha", "lambda", "beta")
+
+# Python's parser raises one of these if a text is not an expression, or is too large a one.
+SYNTAX_ERRORS = (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError)
+MALFORMED = "it is malformed. Check the brackets, and write every product with *, as in 2*sin(pi*x)"
 
 _DECIMAL = re.compile(r"-?(0|[1-9][0-9]{0,20})(\.[0-9]{1,20})?(e-?[0-9]{1,2})?")
 _OPERATORS: dict[type, str] = {
@@ -78,6 +82,9 @@ class Expression(Function):
     def parameters(self, variable: str) -> list[Function]:
         return self._distinct(structure.parameters(self.tree, variable))
 
+    def free_of(self, variables: Collection[str]) -> list[Function]:
+        return self._distinct(structure.parameters(self.tree, *variables))
+
     def rounding(self, **coordinates: Any) -> Array:
         with np.errstate(all="ignore"):
             return np.asarray(with_rounding(self.tree, coordinates)[1], dtype=float)
@@ -120,17 +127,9 @@ def parse(
     """
     if _DECIMAL.fullmatch(text):  # Most texts are plain numbers, for which the full parser is needlessly slow.
         return Expression(float(text), label)
-    known: dict[str, Node] = {"pi": np.pi, "e": np.e, **(constants or {}), **{name: name for name in variables}}
     try:
-        if len(text) > MAX_LENGTH:
-            raise InputError(f"it is over {MAX_LENGTH} characters long. Shorten it, or give the values in a file")
-        case_sensitive = [name for name in constants or () if name not in _CASELESS_CONSTANTS]
-        case_sensitive += [name for name in variables if name != name.lower()]
-        source = normalise(text, case_sensitive, variables)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            syntax = ast.parse(source, mode="eval").body
-        tree = _convert(syntax, known, 0)
+        source, syntax = python_syntax(text, variables, constants or {})
+        tree = convert(syntax, known_names(variables, constants or {}), 0)
         forbidden = variables_of(tree) - set(variables)
         if forbidden:
             name = next(iter(forbidden))
@@ -141,24 +140,44 @@ def parse(
         return Expression(tree, label)
     except InputError as error:
         reason = str(error)
-    except (SyntaxError, ValueError, RecursionError, MemoryError, OverflowError):
-        reason = "it is malformed. Check the brackets, and write every product with *, as in 2*sin(pi*x)"
+    except SYNTAX_ERRORS:
+        reason = MALFORMED
     if re.search(r"\s(%|!|//)\s*[A-Za-z]{2}", text) and "#" not in reason:
         reason += ". If the end is a comment, start it with #"
     shown = text if len(text) <= 70 else text[:67] + "..."
     raise InputError(f"{label}: cannot use '{shown}': {reason}.")
 
 
-def _convert(syntax: ast.expr, known: Mapping[str, Node], depth: int) -> Node:
+def known_names(variables: Sequence[str], constants: Mapping[str, Node]) -> dict[str, Node]:
+    """Return the tree that each permitted name stands for."""
+    return {"pi": np.pi, "e": np.e, **constants, **{name: name for name in variables}}
+
+
+def python_syntax(text: str, variables: Sequence[str], constants: Collection[str]) -> tuple[str, ast.expr]:
+    """Return a formula as Python would write it, and its syntax tree."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"it is over {MAX_LENGTH} characters long. Shorten it, or give the values in a file")
+    case_sensitive = [name for name in constants if name not in _CASELESS_CONSTANTS]
+    case_sensitive += [name for name in variables if name != name.lower()]
+    source = normalise(text, case_sensitive, variables)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return source, ast.parse(source, mode="eval").body
+
+
+def convert(
+    syntax: ast.expr, known: Mapping[str, Node], depth: int, of_child: Callable[[ast.expr, int], Node] | None = None
+) -> Node:
     """Return the expression tree for a node of Python's syntax tree, which lies `depth` operations below the root.
 
-    `known` gives the tree that each permitted name stands for.
+    `known` gives the tree that each permitted name stands for. A parser that knows more operations gives `of_child`,
+    which converts the node's children, given their depth.
     """
     if depth > MAX_DEPTH:
         raise InputError(f"it nests more than {MAX_DEPTH} operations. Simplify it")
 
-    def convert(child: ast.expr) -> Node:
-        return _convert(child, known, depth + 1)
+    def converted(child: ast.expr, below: int = 1) -> Node:
+        return of_child(child, depth + below) if of_child else convert(child, known, depth + below)
 
     match syntax:
         case ast.Constant(value=int() | float() as value):
@@ -169,28 +188,28 @@ def _convert(syntax: ast.expr, known: Mapping[str, Node], depth: int) -> Node:
                 raise InputError(f"there is no '{name}' here. The names you can use are {', '.join(sorted(known))}")
             return known[name]
         case ast.UnaryOp(op=ast.UAdd()):
-            return convert(syntax.operand)
+            return converted(syntax.operand)
         case ast.UnaryOp(op=ast.USub()):
-            return make("*", -1.0, convert(syntax.operand))
+            return make("*", -1.0, converted(syntax.operand))
         case ast.UnaryOp():  # Both `not` and MATLAB's ~ are logical negation.
-            return make("==", convert(syntax.operand), 0.0)
+            return make("==", converted(syntax.operand), 0.0)
         case ast.BinOp(op=op) if type(op) in _OPERATORS:
-            return make(_OPERATORS[type(op)], convert(syntax.left), convert(syntax.right))
+            return make(_OPERATORS[type(op)], converted(syntax.left), converted(syntax.right))
         case ast.BoolOp(op=op) if depth + len(syntax.values) <= MAX_DEPTH:
             # Python keeps `a and b and c` flat, but our tree nests it, so each operand adds to the depth.
-            parts = [_convert(value, known, depth + len(syntax.values)) for value in syntax.values]
+            parts = [converted(value, len(syntax.values)) for value in syntax.values]
             return reduce(lambda a, b: make(_OPERATORS[type(op)], a, b), parts)
         case ast.Compare(ops=ops) if len(ops) <= 2 and all(type(op) in _OPERATORS for op in ops):
-            sides = [convert(syntax.left), *map(convert, syntax.comparators)]
+            sides = [converted(syntax.left), *map(converted, syntax.comparators)]
             if len(ops) == 2 and any(isinstance(part, ast.Compare) for part in ast.walk(syntax.comparators[0])):
                 # The middle is evaluated twice, so nesting there would double the time at each level.
                 raise InputError("it nests comparisons inside a chained one. Write a < b < c as (a < b) & (b < c)")
             tests = [make(_OPERATORS[type(op)], a, b) for op, a, b in zip(ops, sides, sides[1:])]
             return reduce(lambda a, b: make("and", a, b), tests)
         case ast.IfExp():
-            return make("where", convert(syntax.test), convert(syntax.body), convert(syntax.orelse))
+            return make("where", converted(syntax.test), converted(syntax.body), converted(syntax.orelse))
         case ast.Call(func=ast.Name(id=name), keywords=[]):
-            arguments = [convert(argument) for argument in syntax.args]
+            arguments = [converted(argument) for argument in syntax.args]
             foreign = _foreign_call(name, arguments)
             return _call(SYNONYMS.get(name, name), arguments) if foreign is None else foreign
         case ast.Tuple():

@@ -3,7 +3,7 @@
 These generators lie behind the methods of `parser.Expression`. They may yield the same subtree more than once.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from .tree import COMPARISONS, Node, make, variables_of
 
@@ -39,14 +39,14 @@ def subtrees(tree: Node, variable: str) -> Iterator[Node]:
     yield tree
 
 
-def parameters(tree: Node, variable: str) -> Iterator[Node]:
-    """Yield the largest subtrees that are free of the variable and are not constant."""
-    variables = variables_of(tree)
-    if variables and variable not in variables:
+def parameters(tree: Node, *variables: str) -> Iterator[Node]:
+    """Yield the largest subtrees that are free of the variables and are not constant."""
+    own = variables_of(tree)
+    if own and own.isdisjoint(variables):
         yield tree
     elif isinstance(tree, tuple):
         for argument in tree[1:]:
-            yield from parameters(argument, variable)
+            yield from parameters(argument, *variables)
 
 
 def parts(tree: Node, variable: str) -> Iterator[Node]:
@@ -106,8 +106,8 @@ def is_proportional(tree: Node, variable: str) -> bool:
     return is_multiple[0] and ((name == "/" and is_free[1]) or (name == "pow" and arguments[1] == 1.0))
 
 
-def renamed(tree: Node, old: str, new: str) -> Node:
-    """Return the tree with one variable in place of another."""
+def substituted(tree: Node, replacements: Mapping[str, Node]) -> Node:
+    """Return the tree with other trees in place of some of its variables."""
     if isinstance(tree, tuple):
-        return (tree[0], *(renamed(argument, old, new) for argument in tree[1:]))
-    return new if tree == old else tree
+        return make(tree[0], *(substituted(argument, replacements) for argument in tree[1:]))
+    return replacements.get(tree, tree) if isinstance(tree, str) else tree

@@ -38,11 +38,11 @@ class EvaluationContext:
         """Return how far below zero a species may dip at a front. Faces have no limit, as faults show at the nodes."""
         if on_faces:
             return np.inf
-        return np.maximum(_UNDERSHOOT * self.sizes[name], _RINGING * self.cell_ranges(values))
+        return np.maximum(_UNDERSHOOT * self.sizes.get(name, 0.0), _RINGING * self.cell_ranges(values))
 
     def perturbed(self, name: str, values: Array) -> Array:
         """Return a species' values, increased by the step of a difference quotient."""
-        return np.asarray(values + _STEP * np.maximum(np.abs(values), 1e-3 * self.sizes[name] or 1e-100))
+        return np.asarray(values + _STEP * np.maximum(np.abs(values), 1e-3 * self.sizes.get(name, 0.0) or 1e-100))
 
 
 class Coefficient:

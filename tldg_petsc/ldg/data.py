@@ -1,6 +1,7 @@
 """The pointwise data of a problem on either space: its initial state, its sources and its reaction."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -33,6 +34,11 @@ def initial_state(space: Space) -> Array:
     if problem.initial_point:
         state = state + space.point_mass(problem.initial_point) / space.medium.capacity
     return state
+
+
+def marked_boundary_loads(space: Space, loads: Iterable[Load]) -> list[Load]:
+    """Return the terms of the boundary values, each of which says whether it goes into a formula with the flux."""
+    return [replace(load, is_in_formula=space.problem.coupling.is_flux_in_formula) for load in loads]
 
 
 def source_loads(space: Space, trial_times: Sequence[float]) -> list[Load]:

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from ..model.functions import Array
-from .operators import DiscreteOperator
 
-# The keys are an operator and the number of a species. The mapping is empty if only values are wanted.
-Slopes = dict[tuple[DiscreteOperator, int], Any]
+# In the weak form, the keys are an operator and the number of a species. In `formulas.py`, each is the number of a
+# matrix. The mapping is empty if only values are wanted.
+Slopes = dict[Any, Any]
 
 
 class Dual:

@@ -22,6 +22,8 @@ class Load:
     add: Callable[[float, float, Array], None] | None = None
     outflow: Array | float = 0.0
     outflow_at: Callable[[float], Array] | None = None
+    # This marks a boundary value that enters the equations only through the `OwnDivergence` in some formula.
+    is_in_formula: bool = False
 
     def add_to(self, out: Array, t: float, weight: float = 1.0) -> None:
         """Add a multiple of the term at time t to `out`."""

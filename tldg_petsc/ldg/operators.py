@@ -88,21 +88,21 @@ class OperatorMatrix:
         count, width = operator.values.shape
         global_size = comm.allreduce(size)
         nonzeros = min(width, size), min(width, global_size - size)
-        self._matrix = PETSc.Mat().createAIJ([(count, None), (size, global_size)], nnz=nonzeros, comm=comm)
+        self.entries = PETSc.Mat().createAIJ([(count, None), (size, global_size)], nnz=nonzeros, comm=comm)
         if count:  # petsc4py 3.18 divides by the number of rows.
-            rows = np.arange(*self._matrix.getOwnershipRange(), dtype=PETSc.IntType).reshape(-1, operator.group)
+            rows = np.arange(*self.entries.getOwnershipRange(), dtype=PETSc.IntType).reshape(-1, operator.group)
             columns = np.ascontiguousarray(operator.columns, PETSc.IntType)
             values = np.ascontiguousarray(operator.values).reshape(len(rows), -1)
-            self._matrix.setValuesRCV(rows, columns, values, PETSc.InsertMode.ADD_VALUES)
-        self._matrix.assemble()
-        self._state, self._image = self._matrix.createVecs()
-        for item in (self._matrix, self._state, self._image):
+            self.entries.setValuesRCV(rows, columns, values, PETSc.InsertMode.ADD_VALUES)
+        self.entries.assemble()
+        self._state, self._image = self.entries.createVecs()
+        for item in (self.entries, self._state, self._image):
             cleanup.callback(item.destroy)
 
     def apply(self, state: Array, g: Array | None = None) -> Array:
         """Return the operator's values for this state, and for the boundary values g, which are zero by default."""
         self._state.array_w[:] = state
-        self._matrix.mult(self._state, self._image)
+        self.entries.mult(self._state, self._image)
         image = np.array(self._image.array_r)
         if g is not None and len(self._boundary.rows):
             image += self._boundary.apply(g, len(image))
@@ -111,5 +111,5 @@ class OperatorMatrix:
     def apply_transpose(self, values: Array) -> Array:
         """Return the state that tests these values with each basis function."""
         self._image.array_w[:] = values
-        self._matrix.multTranspose(self._image, self._state)
+        self.entries.multTranspose(self._image, self._state)
         return np.array(self._state.array_r)

@@ -96,11 +96,10 @@ def diffusivities_in(kappa: Tensor, problem: Problem) -> list[Field]:
 def frozen_terms(problem: Problem, final_time: float) -> list[tuple[Function, bool]]:
     """Return each varying term as a function of place alone, if it can be had so, and whether it is a kappa."""
     varying = problem.varying
-    if not varying:
-        return []
     terms = []
-    kappas = diffusivities_in(varying.kappa, problem)
-    functions = [own for own in dict.fromkeys([*kappas, varying.reaction, varying.source]) if isinstance(own, Function)]
+    kappas = diffusivities_in(varying.kappa, problem) if varying else []
+    fields = [*kappas, *((varying.reaction, varying.source) if varying else ()), *problem.formula_functions]
+    functions = [own for own in dict.fromkeys(fields) if isinstance(own, Function)]
     for function in functions:
         for frozen in in_space_alone(function, problem.coupling.unknowns, final_time)[-1:]:
             with suppress(InputError):  # A Python function may refuse the value at which the unknowns are frozen.

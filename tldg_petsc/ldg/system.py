@@ -82,15 +82,19 @@ class SystemOperator:
         }
         self._linear = [_Linear(space, cleanup) for space in spaces]
         self._identity = DiagonalOperator(self.comm, np.ones(first.size))
-        self.matrix = self._new_matrix()
-        cleanup.callback(self.matrix.destroy)
+        self._assembled = self._new_matrix()
+        cleanup.callback(self._assembled.destroy)
+        self.matrix = self._assembled  # This is the whole Jacobian. A subclass may have more terms, and so another Mat.
+        self.capacities = [space.medium.capacity for space in spaces]  # These are the factors of the terms in time.
         # The following describe the last Jacobian. `local` is that of the pointwise terms, as [species, species, node].
         self.local = np.zeros((count, count, first.size))
         self.frozen: dict[int, list[FrozenCoefficients]] = {}
         self.slopes: list[Array | float] = [1.0] * count  # Each is du/dm(u) at the nodes, or 1 without an isotherm.
+        self.flux_factors: list[Array | float] = [1.0] * count  # Each multiplies a species' own flux in its own row.
         self.steepest = [1.0] * count  # These are the largest of those on any rank.
         self._size_ratios = np.ones(count)  # Each is the size of u over that of the unknown.
         self.linear_norms = [linear.norm for linear in self._linear]
+        self.flux_norms = self.linear_norms  # These are the `norms` of the terms that the spaces discretise.
         self.norms = self.linear_norms  # These bound each species' diagonal block, without the shift.
         self.sensitivities = np.zeros(count)  # Each is a species' largest |u dA/du| at any node.
 
@@ -141,19 +145,19 @@ class SystemOperator:
         Its pattern never changes, so the transfers must always join the same species.
         """
         count = len(shifts)
-        if self.matrix.isAssembled():
-            self.matrix.zeroEntries()
+        if self._assembled.isAssembled():
+            self._assembled.zeroEntries()
         self.local[:] = 0
         self._states = np.nan_to_num(states)
         self.__dict__.pop("local_rates", None)
         u = self.concentrations(states)
         for i, linear in enumerate(self._linear):
             linear.centre(u[i])
-            linear.insert(self.matrix, i, count)
+            linear.insert(self._assembled, i, count)
             self.local[i, i] = linear.reaction
             if i in self.varying:
                 for blocks in element_matrices(self._linearised_terms(i, context, u)):
-                    blocks.add_to(self.matrix, i, count)
+                    blocks.add_to(self._assembled, i, count)
         of_unknowns = [Transfer(i, i, shift, 0.0, False) for i, shift in enumerate(shifts)]
         of_unknowns += [own for own in transfers if not own.acts_on_u]
         self._add_transfers([own for own in transfers if own.acts_on_u])
@@ -162,23 +166,24 @@ class SystemOperator:
             self._add_transfers([own._replace(factor=0.0) for own in of_unknowns])
             self._apply_chain_rule(states, u)
         self._add_transfers(of_unknowns)
-        self.matrix.assemble()
-        diagonal = self.matrix.getDiagonal()
+        self._assembled.assemble()
+        diagonal = self._assembled.getDiagonal()
         slopes = np.abs([diagonal.array_r[i::count] - shift for i, shift in enumerate(shifts)])
         diagonal.destroy()
         effects = slopes * np.abs(self._states / self.one)
         largest, self.sensitivities = allreduce(self.comm, [slopes.max(axis=1), effects.max(axis=1)], MPI.MAX)
         self.linear_norms = [linear.norm * steepest for linear, steepest in zip(self._linear, self.steepest)]
         self.norms = np.maximum(self.linear_norms, largest).tolist()
+        self.flux_norms = self.norms
 
     def _add_transfers(self, transfers: Sequence[Transfer]) -> None:
         for own in transfers:
             for blocks in element_matrices([(self._identity, Dual(self.one, {(self._identity, own.of): own.factor}))]):
-                blocks.add_to(self.matrix, own.to, len(self.spaces))
+                blocks.add_to(self._assembled, own.to, len(self.spaces))
 
     def _apply_chain_rule(self, states: Array, u: Array) -> None:
         """Turn the derivatives with respect to u into those with respect to the unknowns."""
-        columns = self.matrix.createVecRight()
+        columns = self._assembled.createVecRight()
         columns.set(1.0)
         for i, isotherm in self.isotherms.items():
             slope = np.nan_to_num(isotherm.inverse(states[i]).slope, posinf=0.0)
@@ -188,8 +193,8 @@ class SystemOperator:
             maxima = [slope.max(), *np.abs(np.nan_to_num([u[i], states[i]]) / self.one).max(axis=1)]
             self.steepest[i], of_u, of_unknown = allreduce(self.comm, maxima, MPI.MAX).tolist()
             self._size_ratios[i] = of_u / of_unknown if of_u and of_unknown else 1.0
-        self.matrix.assemble()
-        self.matrix.diagonalScale(None, columns)
+        self._assembled.assemble()
+        self._assembled.diagonalScale(None, columns)
         columns.destroy()
 
     def _linearised_terms(self, i: int, context: EvaluationContext, states: Array) -> Iterator[Term]:
@@ -212,7 +217,7 @@ class SystemOperator:
         A species that feeds itself counts as growing, because diffusion may remove the species that restrain it, as in
         Turing's instability. A decay is weighted by the species' relative size, since a root is infinitely steep at 0.
         """
-        capacities = np.array([np.broadcast_to(space.medium.capacity, space.size) for space in self.spaces])
+        capacities = np.array([np.broadcast_to(capacity, len(self.one)) for capacity in self.capacities])
         local = self.local / capacities[:, None]
         own = np.einsum("iin->in", local)
         values = np.abs(self._states / self.spaces[0].one)

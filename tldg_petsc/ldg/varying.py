@@ -16,6 +16,7 @@ from ..model.splitting import VaryingPart
 from ..runtime.parallel import MPI
 from .coefficient import Coefficient, EvaluationContext
 from .definiteness import SINGULAR, complaint, least_minors
+from .dirichlet import DirichletValues
 from .duals import ZERO, Dual
 from .evaluation import Evaluation, Matrices
 from .faces import Faces
@@ -61,16 +62,8 @@ class VaryingTerms:
             varying.lateral_inflow, varying.velocity, self.operators, self.matrices, nodes, self._face_points, space.one
         )
         self._inflows = {i: Coefficient(inflow, names) for i, inflow in varying.inflows.items()}
-        self._dirichlet_values = [
-            (faces, faces.boundary == i, Coefficient(boundary.value, ()))
-            for faces in self.operators.faces
-            for i, boundary in enumerate(problem.linear.boundaries)
-            if boundary.kind == "dirichlet" and i in faces.boundary
-        ]
-        # This is the number of the boundary to which each entry of g belongs.
-        self._boundary_of_g = np.concatenate(
-            [np.zeros(0, int), *(faces.boundary[faces.boundary_points] for faces in self.operators.faces)]
-        )
+        self._dirichlet_values = DirichletValues(problem, self._face_points)
+        self._boundary_of_g = self._dirichlet_values.boundaries
         # These are the terms of the last residual, with the context and the states that it was evaluated for.
         self._last: tuple[EvaluationContext, Array, list[Term]] | None = None
 
@@ -96,7 +89,7 @@ class VaryingTerms:
 
     def terms(self, context: EvaluationContext, states: Array, with_slopes: bool) -> list[Term]:
         """Return the terms that add to A(u), given a row of `states` for each species."""
-        u = self._evaluation(context, states, with_slopes, self._boundary_values(context))
+        u = self._evaluation(context, states, with_slopes, self._dirichlet_values(context))
         terms = [(self.operators.values, self.volumes * loss) for loss in self._losses(u)]
         velocity = self._velocity if self._velocity.axes else None
         terms += ldg_terms(u, self.operators, self._diffusivities, velocity, self._inflow if self._inflows else None)
@@ -162,14 +155,6 @@ class VaryingTerms:
     ) -> Evaluation:
         g = np.zeros(len(self._boundary_of_g)) if g is None else g
         return Evaluation(context, dict(zip(self._names, states)), self._problem.name, g, self.matrices, with_slopes)
-
-    def _boundary_values(self, context: EvaluationContext) -> Array:
-        """Return g at the context's time. Only its Dirichlet values matter to the varying terms."""
-        g = np.zeros(len(self._boundary_of_g))
-        for faces, mask, value in self._dirichlet_values:
-            points, _ = self._face_points[faces]
-            g[faces.places_in_g] += value(context, points, {}, mask).value[faces.boundary_points]
-        return g
 
     def _losses(self, u: Evaluation) -> Iterator[Dual]:
         values = self.operators.values

@@ -66,6 +66,10 @@ class Function(ABC):
         """
         return None
 
+    def free_of(self, variables: Collection[str]) -> list["Function"]:
+        """Return the largest parts that are known to be free of all these variables, and are not constant."""
+        return [self] if self.variables and self.variables.isdisjoint(variables) else []
+
     def rounding(self, **coordinates: Any) -> Array | None:
         """Return an estimate of the rounding error in the values, or None if there is none."""
         return None

@@ -8,7 +8,7 @@ Everything else that the package knows of a memory is derived from these classes
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,7 @@ import numpy as np
 from .functions import Array, Field
 
 _TINY = 1e-100  # This stands for zero in a limit, and leaves room for its square and for its reciprocal's.
+_HUGE = 1e30  # In any system of units, a rate this large is far beyond those of a kernel.
 
 
 class Kernel(ABC):
@@ -30,6 +31,11 @@ class Kernel(ABC):
     def abscissa(self) -> float:
         """Return the rightmost singularity of the symbol, or -inf if it has none. All lie on the real axis."""
         return -np.inf
+
+    @property
+    def order(self) -> float:
+        """Return the order of the kernel at short times, which is the power of s that S(s) grows like as s grows."""
+        return round(float(np.log10(abs(self.symbol(_HUGE**2) / self.symbol(_HUGE))) / np.log10(_HUGE)), 3)
 
     def effective_order(self, s: float) -> float:
         """Return the slope of the symbol on log axes: 1 where it acts like d/dt, and alpha where it acts like s^alpha.
@@ -80,6 +86,14 @@ class PowerLaw(Kernel):
         """Return the sum of power laws that are each scaled so that S(s) / s tends to 1 as s tends to 0."""
         return cls(np.array(orders), cutoff ** (1 - np.array(orders)), cutoff)
 
+    def over_s(self) -> "PowerLaw":
+        """Return S(s) / s for Caputo derivatives of orders above 1. This is the kernel that acts on u'."""
+        return PowerLaw.caputo(self.orders - 1, self.strengths / self.orders, self.cutoff)
+
+    @property
+    def order(self) -> float:
+        return max(0.0, float(self.orders.max()))
+
     @property
     def abscissa(self) -> float:
         return -np.inf if np.all(self.orders == 1) else -self.cutoff
@@ -107,6 +121,35 @@ class FirstOrderExchange(Kernel):
     def symbol(self, s: Any) -> Any:
         column = np.asarray(s)[..., None]
         return column / (column + self.rates) @ (self.capacities * self.rates)
+
+
+@dataclass(frozen=True)
+class Integral(Kernel):
+    """S(s) = s^-power, the integral of Riemann and Liouville. Its term starts empty, so it needs no initial value."""
+
+    power: float
+
+    @property
+    def order(self) -> float:
+        return -self.power
+
+    @property
+    def abscissa(self) -> float:
+        return 0.0
+
+    def symbol(self, s: Any) -> Any:
+        return s**-self.power
+
+
+@dataclass(frozen=True)
+class GivenSymbol(Kernel):
+    """A kernel of which only the `values` of its symbol are known. The `label` names it in messages."""
+
+    values: Callable[[Array], Array]
+    label: str
+
+    def symbol(self, s: Any) -> Any:
+        return self.values(np.asarray(s))
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 from .boundaries import Boundary
 from .functions import CellValues, Field, Function, arrays_among, depends_on, inputs_of
 from .geometry import MAX_SIMPLEX_DEGREE, Axis, Coordinate, Triangulation
-from .kernels import Derivative, FirstOrderExchange, PowerLaw, VaryingPowerLaw
+from .kernels import Derivative, FirstOrderExchange, Integral, PowerLaw, VaryingPowerLaw
 from .splitting import Coupling, LinearPart, VaryingPart, split_linear_part
-from .terms import Advection, Diffusion, LateralInflow, Storage, Term
+from .terms import Advection, Argument, Diffusion, Divergence, Formula, Gradient, LateralInflow, Storage, Term
 
 AT_PROBES = ("probes", "immobile_probes")  # These series have a column for each probe.
 
@@ -39,6 +39,9 @@ class Problem:
     initial: Field
     initial_point: tuple[float, ...]  # A unit mass is added to the initial state here, unless this is empty.
     exact: Function | None
+    equation_label: str = ""  # This names the option that gave the equation, if it was typed.
+    # This is set if the equation was typed, and is linear with coefficients that do not depend on t.
+    is_typed_linear: bool = False
 
     @property
     def name(self) -> str:
@@ -47,13 +50,46 @@ class Problem:
 
     @property
     def time_terms(self) -> tuple[Term, ...]:
-        """Return the terms that a stepper discretises. A space discretises the others, as `linear` and `varying`."""
+        """Return the kernels that act on what is stored. There are none if the `formula` has the terms in time.
+
+        A stepper discretises these. A space discretises the others, as `linear` and `varying`.
+        """
         return tuple(term for term in self.terms if term.acts_in_time)
 
     @property
     def storage(self) -> Storage:
         """Return what the mobile water holds, together with whatever is in equilibrium with it."""
-        return next(term.storage for term in self.time_terms if not term.storage.is_immobile)
+        return next((term.storage for term in self.time_terms if not term.storage.is_immobile), Storage())
+
+    @property
+    def formula(self) -> Formula | None:
+        """Return the part of the equation that no other operand can state, if there is one."""
+        return next((term.operand for term in self.terms if isinstance(term.operand, Formula)), None)
+
+    @cached_property
+    def formulas(self) -> list[Formula]:
+        """Return that formula and all those within it, the innermost first."""
+        return list(self.formula.walk()) if self.formula else []
+
+    @property
+    def arguments(self) -> list[Argument]:
+        """Return the arguments of all the `formulas`, each of them once."""
+        return list({id(own): own for formula in self.formulas for own in formula.arguments.values()}.values())
+
+    @property
+    def kernel_terms(self) -> list[Term]:
+        """Return the terms within the formula that act in time. A checkpoint stores them in this order."""
+        return [argument for argument in self.arguments if isinstance(argument, Term)]
+
+    @property
+    def is_constraint(self) -> bool:
+        """Return whether the equation fixes the species at t = 0. It then has no operator in time but integrals."""
+        return not self.time_terms and all(isinstance(term.kernel, Integral) for term in self.kernel_terms)
+
+    @property
+    def initial_rate(self) -> Field | None:
+        """Return du/dt at t = 0, if the equation needs it."""
+        return next((term.initial_rate for term in self.terms if term.initial_rate is not None), None)
 
     @property
     def exchange(self) -> Term | None:
@@ -91,7 +127,17 @@ class Problem:
         """Return whether the species diffuses or is carried along an axis."""
         is_steady_mover = not (self.linear.kappa[a, a].is_zero and self.linear.velocity[a].is_zero)
         varying = self.varying
-        return is_steady_mover or bool(varying and ((a, a) in varying.kappa or a in varying.velocity))
+        in_formula = any(
+            (isinstance(own, Gradient) and own.axis == a and own.species == self.name)
+            or (isinstance(own, Divergence) and a in own.flux)
+            for own in self.arguments
+        )
+        return is_steady_mover or in_formula or bool(varying and ((a, a) in varying.kappa or a in varying.velocity))
+
+    @property
+    def diffuses(self) -> bool:
+        """Return whether the species' own flux has a diffusive part."""
+        return not all(entry.is_zero for entry in self.diffusion.kappa.values())
 
     @property
     def has_flow(self) -> bool:
@@ -114,7 +160,8 @@ class Problem:
         initial point mass leaves such a point too, unless the equation has an ordinary derivative in time, because a
         fractional derivative goes on releasing it.
         """
-        has_derivative = self.fractional_order == 1 or any(isinstance(t.kernel, Derivative) for t in self.time_terms)
+        terms = (*self.time_terms, *self.kernel_terms)
+        has_derivative = self.fractional_order == 1 or any(isinstance(term.kernel, Derivative) for term in terms)
         points = [source.point for source in self.linear.point_sources] if has_derivative else self.release_points
         is_radial = any(axis.curvature for axis in self.axes)
         return [point for point in points if self.dimension > 1 or (is_radial and point[0] == 0)]
@@ -148,7 +195,8 @@ class Problem:
     @property
     def memory_fields(self) -> list[Field]:
         """Return the coefficients of the terms in time that are not plain numbers."""
-        laws = [term.kernel for term in self.time_terms if isinstance(term.kernel, VaryingPowerLaw)]
+        terms = (*self.time_terms, *self.kernel_terms)
+        laws = [term.kernel for term in terms if isinstance(term.kernel, VaryingPowerLaw)]
         coefficients = [*(law.order for law in laws), *(law.cutoff for law in laws), self.porosity]
         for term in self.time_terms:
             coefficients += [term.storage.capacity, term.storage.decay]
@@ -160,13 +208,19 @@ class Problem:
         linear = self.linear
         fields = [*linear.kappa.values(), *linear.velocity, linear.reaction, linear.source, self.initial]
         fields += [*self.memory_fields, *(boundary.value for boundary in self.boundaries)]
+        fields += [*filter(None, [self.initial_rate]), *self.formula_functions]
         for term in self.time_terms:
-            fields += filter(None, [term.initial_rate, term.storage.isotherm, term.storage.production])
+            fields += filter(None, [term.storage.isotherm, term.storage.production])
         if linear.lateral_inflow:
             fields.append(linear.lateral_inflow)
         if self.varying:
             fields += [*self.varying.functions, *self.varying.steady_kappa.values()]
         return [field for field in inputs_of(fields) if isinstance(field, Function) and field.variables]
+
+    @property
+    def formula_functions(self) -> list[Function]:
+        """Return the parts of the formulas that are free of their arguments, and so can be sampled beforehand."""
+        return [part for formula in self.formulas for part in formula.function.free_of(formula.arguments.keys())]
 
     @property
     def dimension(self) -> int:

@@ -192,5 +192,11 @@ class Settings:
 
     @property
     def is_linear(self) -> bool:
-        """Return whether there is a single species, whose equation is linear with steady coefficients."""
-        return len(self.problems) == 1 and self.problem.varying is None and not self.problem.storage.isotherm
+        """Return whether there is a single species, whose terms in space are one steady linear operator."""
+        problem = self.problem
+        return len(self.problems) == 1 and not (problem.varying or problem.storage.isotherm or problem.formula)
+
+    @property
+    def needs_newton(self) -> bool:
+        """Return whether a step is solved by SNES, and not by a KSP alone."""
+        return not (self.is_linear or all(problem.is_typed_linear for problem in self.problems))

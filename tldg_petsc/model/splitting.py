@@ -82,6 +82,7 @@ class Coupling(NamedTuple):
     name: str
     unknowns: tuple[str, ...]  # These are the names of all the species.
     is_read_at_boundaries: bool = False  # This says whether another species' boundary value depends on this one.
+    is_flux_in_formula: bool = False  # This says whether some formula has this species' `OwnDivergence` in it.
 
 
 def split_linear_part(

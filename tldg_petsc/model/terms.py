@@ -16,14 +16,21 @@ A porous medium has a porosity theta, and a stream has a cross-section in its pl
 operand, since those are given for a unit volume of water. The operands in divergence form hold the true fluxes, so
 their kappa and b already include theta.
 
-The package `options` builds the list from a named model. No other package knows the models' names.
+The package `options` builds the list from a named model, and `equations` builds it from an equation that is typed. No
+other package knows the models' names. Whatever a typed equation has beyond the operands above becomes one `Formula`,
+which is a tree whose branches may be terms again. For example, u_t = rl(u_xx, 0.4) is
+
+    Term(Diffusion(1))                                     This only defines the own flux, -grad u.
+    Term(Formula(a + b)), with the arguments
+        a = Term(Formula(u), Derivative())                 du/dt
+        b = Term(Formula(c), PowerLaw(...), starts_empty)  -D^0.4 u_xx, where c = OwnDivergence("u")
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 from .functions import Field, Function
-from .kernels import Identity, Kernel, VaryingPowerLaw
+from .kernels import Derivative, Identity, Kernel, VaryingPowerLaw
 
 # A tensor holds a symmetric matrix's entries by their two axes. It has the whole diagonal, and both of any other pair
 # of entries unless they are zero.
@@ -95,7 +102,67 @@ class PointSource:
     rate: Function
 
 
-Operand = Storage | Diffusion | Advection | LateralInflow | Reaction | Source | PointSource
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A pointwise `function` of place, time, the species and some `arguments`, which are the results of operators.
+
+    A formula that `transports` a species is a sum of the terms of its equation, or of those under a kernel. Any first
+    derivatives in it are upwinded.
+    """
+
+    function: Function
+    arguments: Mapping[str, "Argument"] = field(default_factory=dict)
+    transports: str = ""
+    species: str = ""  # This is set if the function is just that species.
+
+    def walk(self) -> Iterator["Formula"]:
+        """Yield every formula in this tree once, each after those in its own arguments."""
+        inner = (formula for argument in self.arguments.values() for formula in operands_of(argument))
+        yield from dict.fromkeys(own for formula in inner for own in formula.walk())
+        yield self
+
+
+@dataclass(frozen=True, eq=False)
+class Gradient:
+    """The derivative of an operand along one axis, by the discrete gradient of this species.
+
+    The operand is the species itself, unless the domain is periodic and needs no boundary values.
+    """
+
+    operand: Formula
+    axis: int
+    species: str
+
+
+@dataclass(frozen=True, eq=False)
+class Divergence:
+    """The divergence of a flux, which has a component along some axes, by the discrete operators of this species.
+
+    The flux passes through the `open_boundaries`, and is zero on the others. It stands in the equation of the species
+    that it `transports`, and is upwinded in that.
+    """
+
+    flux: Mapping[int, Formula]
+    species: str
+    open_boundaries: frozenset[int]
+    transports: str
+    is_recorded: bool  # This says whether it counts in the series of that species' outflows.
+    label: str
+
+
+@dataclass(frozen=True, eq=False)
+class OwnDivergence:
+    """The divergence of a species' own flux, which is the flux to which its boundary conditions refer.
+
+    It is the sum of that species' `Diffusion` and `Advection`. Once any formula has it as an argument, those two
+    operands count only there, and no longer as terms of their own.
+    """
+
+    species: str
+    label: str
+
+
+Operand = Storage | Diffusion | Advection | LateralInflow | Reaction | Source | PointSource | Formula
 
 
 @dataclass(frozen=True)
@@ -119,6 +186,32 @@ class Term:
 
     @property
     def storage(self) -> Storage:
-        """Return the operand of a term that acts in time. The steppers apply kernels only to what is stored."""
+        """Return the operand of one of a problem's `time_terms`."""
         assert isinstance(self.operand, Storage)
         return self.operand
+
+    @property
+    def formula(self) -> Formula:
+        """Return the operand of a term that is the argument of a formula."""
+        assert isinstance(self.operand, Formula)
+        return self.operand
+
+    @property
+    def fixed_kernel(self) -> Kernel:
+        """Return the kernel. If its order varies, return the ordinary derivative, whose order bounds it."""
+        return Derivative() if isinstance(self.kernel, VaryingPowerLaw) else self.kernel
+
+
+Argument = Gradient | Divergence | OwnDivergence | Term
+
+
+def operands_of(argument: Argument) -> list[Formula]:
+    """Return the formulas on which the operator of an argument acts."""
+    match argument:
+        case Gradient():
+            return [argument.operand]
+        case Divergence():
+            return list(argument.flux.values())
+        case Term():
+            return [argument.formula]
+    return []

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..expressions.algebra import Composition, node_of
 from ..expressions.parser import Expression
-from ..expressions.structure import is_proportional, renamed
+from ..expressions.structure import is_proportional, substituted
 from ..model.functions import AXES, CellValues, Field
 from ..model.kernels import Derivative, FirstOrderExchange, Kernel, PowerLaw, VaryingPowerLaw
 from ..model.problem import Parent, Problem
@@ -62,7 +62,7 @@ def _storage(values: Values, axes: Sequence[str], name: str) -> Storage:
     if "u" in m.variables - set(values.unknowns):
         itself = Expression(name, m.label)
         m = (
-            Expression(renamed(m.tree, "u", name), m.label)
+            Expression(substituted(m.tree, {"u": name}), m.label)
             if isinstance(m, Expression)
             else Composition(m, "u", itself)
         )

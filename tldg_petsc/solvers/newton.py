@@ -10,7 +10,7 @@ import math
 import weakref
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -18,13 +18,13 @@ from ..errors import InputError, RunError
 from ..model.functions import Array
 from ..model.settings import Settings
 from ..runtime.parallel import MPI, PETSc, allreduce, petsc_errors
-from .interface import Assembled, System, Workload
-from .krylov import Krylov, reason_of
+from .interface import Workload
+from .jacobian import Equations, JacobianSolver
+from .krylov import reason_of
 from .line_search import step_length
 from .operators import Jacobian
 from .options import temporary_options
 
-_LINEAR_TOLERANCE = 1e-4  # It is relative, and loose because a correction is itself no larger than a step's error.
 _DEFAULTS = {"snes_max_it": "6", "snes_linesearch_type": "basic"}
 _USER_TESTS = ("snes_rtol", "snes_atol", "snes_stol", "snes_convergence_test")
 _USER_JACOBIANS = ("snes_lag_jacobian", "snes_test_jacobian")
@@ -38,64 +38,30 @@ _DOUBT = 1.3
 _DAMPED_ITERATIONS = 12
 
 
-class Equations(Protocol):
-    """The nonlinear equation of a step. Its arrays have a row for each species."""
-
-    def residual(self, x: Array) -> Array:
-        """Return the residual for the increment x."""
-
-    def linearise(self, x: Array) -> Array:
-        """Update the operator's matrix to the Jacobian at x, and return the shift at each node."""
-
-    def tolerances(self, x: Array) -> tuple[Array, Array]:
-        """Return the error that may be left in x, and the rounding in the residual, as columns of one per species."""
-
-
-class Newton:
+class Newton(JacobianSolver):
     """The SNES, with its KSP and our test of convergence."""
 
     def __init__(
         self, operator: Jacobian, settings: Settings, workload: Workload, spare_ram: float, cleanup: ExitStack
     ) -> None:
-        self.operator = operator
-        self.workload = workload
-        self.spare_ram = spare_ram
-        self.comm = operator.comm
         if "snes_mf" in settings.petsc:  # It leaves no matrix to factorise.
             settings = replace(settings, petsc={"pc_type": "none"} | settings.petsc)
+        super().__init__(operator, settings, workload, spare_ram, cleanup)
         self._options = settings.petsc
-        self.krylov = Krylov(self.comm, settings, "zero", cleanup)
         self.snes = PETSc.SNES().create(self.comm)
         self._x, self._f = operator.matrix.createVecs()
-        self._response, self._load = operator.matrix.createVecs()
-        for item in (self.snes, self._x, self._f, self._response, self._load):
+        for item in (self.snes, self._x, self._f):
             cleanup.callback(item.destroy)
         self.snes.setFunction(self._residual, self._f)
         self.snes.setJacobian(self._jacobian, operator.matrix)
-        self._to_nodes = 1 / operator.one
         self._always = bool(settings.petsc.keys() & set(_USER_JACOBIANS))
         self._has_user_test = bool(settings.petsc.keys() & set(_USER_TESTS))
         self._configured = False
         self._has_solved = False
         self._rate = 1.0  # Each iteration's change is this fraction of the one before.
 
-    def _rows(self, vector: Any) -> Array:
-        """Return a copy of a Vec, in which the species alternate, with a row for each species."""
-        return np.array(vector.array_r.reshape(-1, len(self.operator.species)).T, order="C")
-
     def refresh(self, equations: Equations, x: Array) -> None:
-        """Take the Jacobian at x, and set the preconditioner up for it."""
-        matrix = self.operator.matrix
-        self._shifts = equations.linearise(x)
-        system = System(
-            self.operator,
-            self._shifts.T.ravel(),
-            Assembled(matrix, matrix),
-            max(self.operator.norms),
-            self.workload,
-            self.spare_ram,
-        )
-        self.krylov.update(system, _LINEAR_TOLERANCE, self._adopt)
+        super().refresh(equations, x)
         self._rate = 1.0
 
     def _adopt(self, ksp: Any) -> None:
@@ -186,13 +152,9 @@ class Newton:
         return f"the nonlinear solve {outcome}. Check that the terms are finite and smooth there"
 
     def response(self, loads: Array) -> Array:
-        """Return the Jacobian's inverse applied to the loads, or NaN if that solve fails."""
-        ksp = self.krylov.ksp
         if self._options.keys() & {"snes_mf", "snes_mf_operator"}:  # Their differences hold only within an iteration.
-            ksp.setOperators(self.operator.matrix)
-        self._load.array_w[:] = loads.T.ravel()
-        ksp.solve(self._load, self._response)
-        return self._rows(self._response) * (1 if ksp.getConvergedReason() > 0 else np.nan)
+            self.krylov.ksp.setOperators(self.operator.matrix)
+        return super().response(loads)
 
     def _residual(self, snes: Any, x: Any, f: Any) -> None:
         point = self._rows(x)
@@ -251,7 +213,7 @@ class Newton:
         self._iterate = x
         self._iterate_residual = residual
         self._change = max(change, 1e-300)
-        if bound <= 1:
+        if bound <= 1 or (self._equations.ends_at_rounding and np.all(sizes[3] <= rounding[:, 0])):
             return True
         if not beyond_rounding < bound_before:
             return False

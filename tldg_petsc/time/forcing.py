@@ -5,6 +5,7 @@ anew at each time. Each stepper derives a class from `Forcing` that says how its
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -47,13 +48,17 @@ class Forcing:
         """Return the names of the options that vary in time, for messages."""
         return [load.function.label for load in self.loads if load.function.variables]
 
-    def add_at(self, t: float, out: Array, factors: Mapping[int, float] = {}) -> None:
-        """Add F(t) to `out`. `factors` may replace g(t) for some of the loads, by their numbers."""
+    def add_at(self, t: float, out: Array, factors: Mapping[int, float] = {}, in_formula: Array | None = None) -> None:
+        """Add F(t) to `out`. `factors` may replace g(t) for some of the loads, by their numbers.
+
+        The boundary values that go into a formula are added to `in_formula` instead, if that is given.
+        """
         for i, load in enumerate(self.loads):
+            total = in_formula if load.is_in_formula and in_formula is not None else out
             if i in factors:
-                out += np.multiply(np.asarray(load.vector), factors[i], self._work)
+                total += np.multiply(np.asarray(load.vector), factors[i], self._work)
             else:
-                self.add_load(load, t, 1.0, out)
+                self.add_load(load, t, 1.0, total)
 
     def add_load(self, load: Load, t: float, weight: float, out: Array) -> None:
         """Add a multiple of one load at time t to `out`."""
@@ -122,9 +127,9 @@ def spread_levels(levels: TimeLevels, count: int) -> Array:
 
 
 def _with_steady_ones_summed(loads: list[Load]) -> list[Load]:
-    steady = [load for load in loads if not load.function.variables]
-    varying = [load for load in loads if load.function.variables]
-    if not steady:
-        return varying
-    vector = np.sum([np.asarray(load.vector) for load in steady], axis=0)
-    return [*varying, Load(steady[0].function, vector, outflow=sum(load.outflow for load in steady))]
+    summed = [load for load in loads if load.function.variables]
+    for is_in_formula in (False, True):
+        if steady := [load for load in loads if not load.function.variables and load.is_in_formula == is_in_formula]:
+            vector = np.sum([np.asarray(load.vector) for load in steady], axis=0)
+            summed.append(replace(steady[0], vector=vector, outflow=sum(load.outflow for load in steady)))
+    return summed

@@ -51,7 +51,7 @@ def _separates(problem: Problem) -> bool:
     own = [(field, AXES[a]) for a in range(problem.dimension) for field in (linear.kappa[a, a], linear.velocity[a])]
     alike = all(isinstance(field, Function) and field.variables <= {name} for field, name in own)
     is_large = problem.dimension > 1 and problem.unknowns >= _LARGE
-    return alike and is_large and not (problem.varying or linear.cross_entries)
+    return alike and is_large and not (problem.varying or problem.formula or linear.cross_entries)
 
 
 def _row_lengths(problem: Problem) -> tuple[int, int]:
@@ -160,7 +160,9 @@ class Box:
     def loads(self, trials: Sequence[float]) -> list[Load]:
         sources = data.source_loads(self, trials)
         of_boundaries = list(loads.boundary_loads(self.grid, self.line_operators, -1.0, trials, self._outflow))
-        return sources + (self._cross_terms.with_loads(of_boundaries) if self._cross_terms else of_boundaries)
+        if self._cross_terms:
+            of_boundaries = self._cross_terms.with_loads(of_boundaries)
+        return sources + data.marked_boundary_loads(self, of_boundaries)
 
     def volume_loads(self, density: Function, trial_times: Sequence[float]) -> list[Load]:
         return loads.volume_loads(self.grid, density, trial_times)

@@ -133,7 +133,8 @@ class MeshSpace:
         return -float(low), float(high)
 
     def loads(self, trials: Sequence[float]) -> list[Load]:
-        return [*data.source_loads(self, trials), *loads.boundary_loads(self._boundary, self.problem, trials)]
+        sources = data.source_loads(self, trials)
+        return sources + data.marked_boundary_loads(self, loads.boundary_loads(self._boundary, self.problem, trials))
 
     def volume_loads(self, density: Function, trial_times: Sequence[float]) -> list[Load]:
         return loads.volume_loads(self.cells, density, trial_times)

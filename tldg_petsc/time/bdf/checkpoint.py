@@ -130,7 +130,10 @@ def _gather(stepper: AdaptiveStepper) -> tuple[dict[str, Array], list[Array]]:
     numbers["mass"] = allreduce(stepper.comm, masses)
     if stepper.estimator.tables:
         numbers["delivered"] = np.array([table.saved() for table in stepper.estimator.tables])
-    return numbers, [rows for of_species in blocks for rows in of_species]
+    of_stages = [stage.save() for own in integrators for stage in own.memory_term.stages]
+    if of_stages:
+        numbers["kernels"] = np.array([own for own, _ in of_stages])
+    return numbers, [rows for each in (*blocks, *(own for _, own in of_stages)) for rows in each]
 
 
 def _scatter(stepper: AdaptiveStepper, numbers: dict[str, Array]) -> list[Array]:
@@ -156,6 +159,9 @@ def _scatter(stepper: AdaptiveStepper, numbers: dict[str, Array]) -> list[Array]
     blocks = []
     for own, memory in zip(integrators, numbers["memory"].tolist()):
         blocks += own.memory_term.restore(t, memory)
+    stages = [stage for own in integrators for stage in own.memory_term.stages]
+    for stage, of_stage in zip(stages, numbers.get("kernels", np.zeros(0)).tolist()):
+        blocks += stage.restore(t, of_stage)
     return blocks
 
 

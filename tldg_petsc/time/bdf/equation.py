@@ -3,6 +3,7 @@
     shift * d + history + A(u + d) = F(t).
 
 `linear.py` solves it for one species with a fixed linear operator A, and `nonlinear.py` solves every other case.
+`formula_step.py` extends the latter to equations that have a formula.
 """
 
 from collections.abc import Sequence
@@ -31,6 +32,9 @@ class StepEquation(Protocol):
 
     def response(self, loads: Sequence[Array], guesses: Sequence[Array]) -> Sequence[Array]:
         """Return (A' + shift)^-1 loads to a few digits, where A' is the Jacobian of A."""
+
+    def rounding_loads(self) -> Sequence[Array | None]:
+        """Return, for each species, a load as large as the rounding in its equation, or None if that cannot matter."""
 
     def outflows(self) -> Sequence[Array]:
         """Return this rank's part of each species' outflows at its `solution`, without those due to loads."""

@@ -68,6 +68,7 @@ class ErrorBudget:
         self, memory: Memory, stepping: AdaptiveSteps, limits: ModeLimits, state: IntegratorState, scale: ErrorScale
     ) -> None:
         self._symbol = memory.symbol
+        self._accumulates_fully = memory.accumulates_fully
         self._tol = stepping.tol
         self._limits = limits
         self._state = state
@@ -98,7 +99,7 @@ class ErrorBudget:
         # Over times shorter than the delay, the kernel acts like d/dt, so its symbol is continued as a multiple of s.
         resolved = np.maximum(times, self._scale.delay)
         of_one_step, of_all_steps = self._symbol(1 / resolved) * resolved / times
-        factor = min(steps, float(of_one_step / of_all_steps))
+        factor = steps if self._accumulates_fully else min(steps, float(of_one_step / of_all_steps))
         return Accumulation(factor, math.log(max(factor, 1.0)) / math.log(steps))
 
     def error_decay(self, until: float, time_to_output: float) -> float:

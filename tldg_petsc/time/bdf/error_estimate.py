@@ -63,13 +63,16 @@ class ErrorEstimator:
             own.note_damping(error, damped)
 
     def _noise_floors(self, t: float) -> list[float]:
-        """Return each species' noise floor: the size of its response to the rounding and roughness in the forcing."""
+        """Return each species' noise floor: the size of its response to rounding, and to rough data."""
         span = (self._state.order + 1) * self._state.h
-        noises = [own.forcing.noise(t, span) for own in self._integrators]
-        if all(noise is None for noise in noises):
+        noises = [
+            [noise for noise in (own.forcing.noise(t, span), rounding) if noise is not None]
+            for own, rounding in zip(self._integrators, self._equation.rounding_loads())
+        ]
+        if not any(noises):
             return [0.0] * len(noises)
         zeros = [np.zeros_like(own.solution) for own in self._integrators]
-        loads = [zero if noise is None else noise for noise, zero in zip(noises, zeros)]
+        loads = [sum(own, zero) for own, zero in zip(noises, zeros)]
         responses = self._equation.response(loads, zeros)
         sizes = [own.sizes(response)[0] for own, response in zip(self._integrators, responses)]
         return [size if math.isfinite(size) else 0.0 for size in sizes]

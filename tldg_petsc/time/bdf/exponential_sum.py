@@ -60,10 +60,11 @@ class ExponentialSum:
 
     @cached_property
     def rates(self) -> Array:
-        slow = self._nodes(self.low - 1, self.low) * (1 - np.cos(np.linspace(0, np.pi, self.slow_count))) / 2
-        return np.concatenate([slow, self._nodes(self.low, self.high)])
+        slow = self.nodes(self.low - 1, self.low) * (1 - np.cos(np.linspace(0, np.pi, self.slow_count))) / 2
+        return np.concatenate([slow, self.nodes(self.low, self.high)])
 
-    def _nodes(self, first: int, stop: int) -> Array:
+    def nodes(self, first: int, stop: int) -> Array:
+        """Return the nodes with the indices from `first` up to, but without, `stop`."""
         return np.exp(self.spacing * np.arange(first, stop))
 
     def interpolation(self, rates: Array) -> Array:
@@ -88,23 +89,32 @@ class ExponentialSum:
             bends = np.rint(np.log(np.extract(cutoff, cutoff)) / spacing)
             first = min(first, int(bends.min()) - margin)
             stop = max(stop, int(bends.max()) + margin)
-        nodes = self._nodes(first, stop)[:, None]
+        nodes = self.nodes(first, stop)[:, None]
         size = np.abs(alpha).clip(1e-100, _NEARLY_ONE)  # Thus the limits at -1, 0 and 1 need no formulas.
         alpha = np.copysign(size, alpha)
         sinc = np.sin(np.pi * np.minimum(size, 1 - size)) / (np.pi * size)
         weights = nodes**alpha * (nodes / (cutoff + nodes)) * (spacing * sinc)
 
+        table = self.folded(first, weights, cutoff)
+        table[1] += weights[0] / np.expm1(spacing * (alpha + (cutoff > 0)))
+        last_capacity = weights[-1] / (cutoff + nodes[-1])
+        table[0] += last_capacity / np.expm1(spacing * (1 - alpha))
+        self._add_delay(table, last_capacity / (cutoff + nodes[-1]) / np.expm1(spacing * (2 - alpha)), cutoff)
+        return table
+
+    def folded(self, first: int, weights: Array, cutoff: Array | float = 0.0) -> Array:
+        """Return a table as `power_law` does, given rows of weights for a longer range of nodes, from `first` on."""
+        nodes = self.nodes(first, first + len(weights))[:, None]
         low = self.low - first
         high = self.high - first
-        slow = self.interpolation(nodes[:low, 0]).T @ weights[:low]
-        slow[0] += weights[0] / np.expm1(spacing * (alpha + (cutoff > 0)))
         capacities = weights[high:] / (cutoff + nodes[high:])
-        delays = capacities / (cutoff + nodes[high:])
-        fast = capacities.sum(axis=0) + capacities[-1] / np.expm1(spacing * (1 - alpha))
-        delay = delays.sum(axis=0) + delays[-1] / np.expm1(spacing * (2 - alpha))
-        # The highest rate takes over just so much from row 0 that the next term, in s^2, of the symbol is right too.
-        table = np.vstack([fast, slow, weights[low:high]])
+        slow = self.interpolation(nodes[:low, 0]).T @ weights[:low]
+        table = np.vstack([capacities.sum(axis=0), slow, weights[low:high]])
+        self._add_delay(table, np.sum(capacities / (cutoff + nodes[high:]), axis=0), cutoff)
+        return table
+
+    def _add_delay(self, table: Array, delay: Array, cutoff: Array | float) -> None:
+        """Add the term -`delay` s^2 to the symbol, by moving some of the weight of row 0 to the highest rate."""
         top = cutoff + self.rates[-1]
         table[0] -= delay * top
         table[-1] += delay * top**2
-        return table

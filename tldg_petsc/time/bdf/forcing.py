@@ -56,9 +56,9 @@ class AdaptiveForcing(Forcing):
         for table in self.tables.values():
             table.accept()
 
-    def add(self, t: float, out: Array) -> None:
-        """Add F for the step that has been prepared, which ends at t."""
-        self.add_at(t, out, self._factors)
+    def add(self, t: float, out: Array, in_formula: Array | None = None) -> None:
+        """Add F for the step that has been prepared, which ends at t. See `add_at` for `in_formula`."""
+        self.add_at(t, out, self._factors, in_formula)
 
     def outflow(self, t: float) -> Array:
         """Return what the boundary values add to the outflows at the end of that step. Before any step, t is 0."""

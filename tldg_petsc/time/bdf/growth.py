@@ -52,8 +52,13 @@ def fastest_growth(operator: SystemOperator, damped: Callable[[Array], Array]) -
 
 def _disturbance(operator: SystemOperator) -> Array:
     """Return a starting vector, which is a constant plus noise that is the same on any number of ranks."""
+    return np.asarray(0.3 * operator.one + noise_pattern(operator))
+
+
+def noise_pattern(operator: SystemOperator) -> Array:
+    """Return a state for each species, whose values lie between -1 and 1 and look random."""
     space = operator.spaces[0]
     spread = space.sample_points(8)
     names = [name for name in AXES if name in spread]
     phase = sum((a + 1) ** 0.5 * operator.nodes[name] / np.ptp(spread[name]) for a, name in enumerate(names))
-    return np.array([space.one * (0.3 + np.sin(_SCRAMBLE * (phase + i))) for i in range(len(operator.spaces))])
+    return np.array([space.one * np.sin(_SCRAMBLE * (phase + i)) for i in range(len(operator.spaces))])

@@ -32,6 +32,9 @@ class JointEquation:
             for response in equation.response(loads[species], guesses[species])
         ]
 
+    def rounding_loads(self) -> Sequence[Array | None]:
+        return [load for equation in self._equations for load in equation.rounding_loads()]
+
     def outflows(self) -> Sequence[Array]:
         return [outflow for equation in self._equations for outflow in equation.outflows()]
 

@@ -86,6 +86,9 @@ class LinearStep:
         self.state.iterations += self.solver.solve(self.state.steps + 1)
         self.state.solves += 1
 
+    def rounding_loads(self) -> Sequence[Array | None]:
+        return [None]
+
     def outflows(self) -> Sequence[Array]:
         return [self.integrator.forcing.space.outflow(self.integrator.solution)]
 

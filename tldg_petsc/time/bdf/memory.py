@@ -56,10 +56,9 @@ class Memory:
     reference_approximation: RationalApproximation
     tempering: float  # Each d/dt stands for d/dt + tempering.
     initial_rate: Array | None  # Only a wave has one.
-
-    @property
-    def is_wave(self) -> bool:
-        return self.initial_rate is not None
+    is_wave: bool
+    # If the equation has further kernels, its errors are taken to accumulate as under d/dt, which is the worst case.
+    accumulates_fully: bool = False
 
     @property
     def decays(self) -> bool:
@@ -92,6 +91,8 @@ class Memory:
         times = longest * _TRIAL_TIMES
         weakest = np.min([kernel.symbol(1 / times + self.tempering) for kernel in self.reference_kernels], axis=0)
         is_short = weakest >= eigenvalue
+        if not is_short.any() and self.reference_kernels[0].order <= 0:  # The mode follows the data without delay.
+            return np.inf
         return np.inf if is_short[0] else float(times[is_short.argmax() if is_short.any() else -1])
 
 
@@ -113,7 +114,7 @@ def memory_of(
         kernels = [term.kernel.frozen_at(alpha, cutoff) for alpha in orders] if isinstance(cutoff, float) else []
     else:
         kernels = [term.kernel]
-        approximation = approximate(term.kernel if term.initial_rate is None else _over_s(term.kernel))
+        approximation = approximate(term.kernel if term.initial_rate is None else _power_law(term).over_s())
     zones = _zones(spaces, i, term, stepping, stores_immobile_field) if problem.exchange else None
     if zones and (problem.storage.isotherm or not kernels):  # Somewhere the zones may count for nothing.
         kernels = [PowerLaw.caputo([1.0], 1.0, 0.0)]
@@ -134,6 +135,7 @@ def memory_of(
         reference_approximation=reference,
         tempering=term.tempering,
         initial_rate=None if term.initial_rate is None else space.projected(term.initial_rate),
+        is_wave=term.initial_rate is not None,
     )
     return memory, events
 
@@ -153,7 +155,6 @@ def _zones(spaces: Sequence[Space], i: int, exchange: Term, stepping: AdaptiveSt
     )
 
 
-def _over_s(kernel: Kernel) -> Kernel:
-    """Return S(s) / s for a Caputo derivative of an order above 1. This is the kernel that acts on u'."""
-    assert isinstance(kernel, PowerLaw)
-    return PowerLaw.caputo(kernel.orders - 1, kernel.strengths / kernel.orders, kernel.cutoff)
+def _power_law(term: Term) -> PowerLaw:
+    assert isinstance(term.kernel, PowerLaw)
+    return term.kernel

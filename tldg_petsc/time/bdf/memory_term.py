@@ -6,6 +6,7 @@ terms are C S(d/dt) x + C k x. If there are immobile zones, S(d/dt) is the ordin
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,11 +19,12 @@ from ...runtime.parallel import MPI, allreduce, collective_errors
 from .auxiliary_variables import AuxiliaryVariables
 from .differences import KEPT, BackwardDifferences, RollingDifferences, bdf_weights
 from .exchange import Exchange, ImmobileSeries
+from .kernel_terms import Stage
 from .memory import Memory
 from .waves import WaveAuxiliaryVariables
 
 # The sum of exponentials has this fraction of the tolerance as its accuracy, so that it adds little to the error.
-_ACCURACY = 0.1
+ACCURACY = 0.1
 # The first step is at most this fraction of the time in which the fastest empty zone fills, so that it resolves that.
 _FIRST_STEP = 0.1
 
@@ -48,7 +50,7 @@ class MemoryTerm:
         self.exchange = None
         self.immobile = None
         self.variables: AuxiliaryVariables
-        accuracy = _ACCURACY * tol
+        accuracy = ACCURACY * tol
         if memory.zones:
             if isotherm:
                 self.of_u = BackwardDifferences(self.concentration(self.differences.u))
@@ -65,6 +67,7 @@ class MemoryTerm:
         self.fills_zones = starts_empty and bool(allreduce(space.comm, self.of_u.u.any(), MPI.LOR))
         self.h = 0.0
         self.order = 1
+        self.stages: Sequence[Stage] = ()  # These belong to the kernels in a formula, which only a subclass has.
 
     def concentration(self, x: Array) -> Array:
         """Return u, given the stepper's unknown."""

@@ -1,7 +1,8 @@
 """The equation of a step for several species, or for an operator that depends on t or u.
 
 It is solved for the increments by the modified Newton method, starting from the predictor. As in CVODE, the Jacobian is
-kept from step to step until the step changes, the iteration slows down, or it has grown old.
+kept from step to step until the step changes, the iteration slows down, or it has grown old. A typed equation
+that is linear needs only one solve with that Jacobian.
 """
 
 import math
@@ -15,7 +16,7 @@ from ...ldg.system import SystemOperator, Transfer
 from ...model.functions import Array
 from ...runtime.parallel import MPI, allreduce, raise_if_any
 from ...solvers.interface import SolveTolerance
-from ...solvers.newton import Newton
+from ...solvers.jacobian import JacobianSolver
 from ..stability import eigenvalues_in_flow
 from .growth import fastest_growth
 from .mode_limits import GROWTH_MARGIN
@@ -47,9 +48,13 @@ _SPEED_CHANGE = 1.2
 class NonlinearStep:
     """The nonlinear system for the increments over a step. It supplies Newton's method with residuals and Jacobians."""
 
-    def __init__(self, operator: SystemOperator, newton: Newton, integrators: Sequence[SpeciesIntegrator]) -> None:
+    ends_at_rounding = False
+
+    def __init__(
+        self, operator: SystemOperator, solver: JacobianSolver, integrators: Sequence[SpeciesIntegrator]
+    ) -> None:
         self.operator = operator
-        self.newton = newton
+        self.solver = solver
         self.integrators = integrators
         self.state = integrators[0].state
         self.comm = operator.comm
@@ -59,7 +64,8 @@ class NonlinearStep:
         self.suspects = " and ".join(dict.fromkeys(labels))
         self._memory_terms = [own.memory_term for own in integrators]
         self._transfers: list[Transfer] = []
-        self._has_boundary_source = any(terms.has_boundary_source for terms in operator.varying.values())
+        # This says whether a mode may grow although the pointwise terms do not make it.
+        self._may_grow_unseen = any(terms.has_boundary_source for terms in operator.varying.values())
         self.checks = NonlinearChecks(operator, integrators)
         self._shifts: list[Array | float] = []
         self._set_time(0.0)
@@ -91,10 +97,11 @@ class NonlinearStep:
         )
         self._shifts = [integrator.memory.shift_for(long_step) for integrator in self.integrators]
         self._transfers += exchanges(self._memory_terms)
-        self.operator.apply(self._context, self._u)
+        with np.errstate(all="ignore"):
+            self.operator.apply(self._context, self._u)
         if fault := self._first_fault():
             raise InputError(f"at t = 0, {fault}.")
-        self.newton.refresh(self, np.zeros_like(self._u))
+        self.solver.refresh(self, np.zeros_like(self._u))
 
     def expected_changes(self, time: float) -> list[float]:
         """Return the size of the increments after a few sweeps of Richardson's iteration for one step of this length.
@@ -105,12 +112,23 @@ class NonlinearStep:
         self._shifts = [own.memory.capacity * own.memory.symbol_at_time(time) for own in self.integrators]
         self._right_side = np.zeros_like(self._u)
         x = np.zeros_like(self._u)
-        for integrator, known in zip(self.integrators, self._right_side):
-            integrator.forcing.add_at(self._context.t, known)
-        rates = np.array([np.full(x.shape[1], norm) + shift for shift, norm in zip(self._shifts, self.operator.norms)])
+        self._add_forcing(self._context.t, is_estimate=True)
+        norms = self.operator.norms
+        rates = np.array(
+            [np.full(x.shape[1], norm) + self._shift_for_estimate(i, time) for i, norm in enumerate(norms)]
+        )
         for _ in self.integrators:
             x = self._relaxed(x, rates)
         return [integrator.sizes(change)[0] for integrator, change in zip(self.integrators, x)]
+
+    def _shift_for_estimate(self, i: int, time: float) -> Array | float:
+        """Return about the factor of the increment of species i in its terms in time, for one step of this length."""
+        return self._shifts[i]
+
+    def _add_forcing(self, t: float, is_estimate: bool) -> None:
+        """Add F to the right-hand side. Outside a step, the tables are only sampled."""
+        for integrator, known in zip(self.integrators, self._right_side):
+            (integrator.forcing.add_at if is_estimate else integrator.forcing.add)(t, known)
 
     def _relaxed(self, x: Array, rates: Array) -> Array:
         """Return x - residual / `rates`, with each species' move shortened until it does not overshoot.
@@ -147,8 +165,7 @@ class NonlinearStep:
         self._shifts = [integrator.memory_term.shift for integrator in integrators]
         self._transfers += exchanges(self._memory_terms)
         self._right_side = np.array([-integrator.history for integrator in integrators])
-        for integrator, known in zip(integrators, self._right_side):
-            integrator.forcing.add(t, known)
+        self._add_forcing(t, is_estimate=False)
         guess = np.array([integrator.differences.next for integrator in integrators])
         self._is_stale |= self.state.steps >= self._jacobian_step + _OLDEST_JACOBIAN
         was_stale = self._is_stale
@@ -160,7 +177,7 @@ class NonlinearStep:
         if increments is None and self._failed and not self._overfull_isotherm():
             fault = self._context.fault  # A line search may try any value, so what it meets is no fault.
             with np.errstate(all="ignore"):
-                guess = self.newton.better_guess(self, guess)
+                guess = self.solver.better_guess(self, guess)
             self._context.fault = fault
             self._is_stale = True
             increments = self._solved(guess)
@@ -185,13 +202,13 @@ class NonlinearStep:
     def _solved(self, guess: Array) -> Array | None:
         """Return the increments that Newton's method finds from this guess, or None if it fails."""
         if self._is_stale:
-            self.newton.refresh(self, guess)
+            self.solver.refresh(self, guess)
             self._is_stale = False
             self._wasted = 0
             self.state.rebuilds += 1
             self._jacobian_step = self.state.steps
-        increments = self.newton.solve(self, guess)
-        solves, iterations = self.newton.iterations
+        increments = self.solver.solve(self, guess)
+        solves, iterations = self.solver.iterations
         self.state.solves += solves
         self.state.iterations += iterations
         self._wasted = self._wasted + solves - 1 if solves > 1 else max(0, self._wasted - 1)
@@ -232,12 +249,18 @@ class NonlinearStep:
         if measure == before or (before and 1 / _SPEED_CHANGE < measure / before < _SPEED_CHANGE):
             return
         self._speeds[i] = measure
-        integrator = self.integrators[i]
-        in_flow = eigenvalues_in_flow(self.operator.spaces[i], frozen) if has_flow else np.zeros(0)
-        eigenvalues = np.append(
-            self.operator.steepest[i] * in_flow, wave_eigenvalues(integrator.memory, 0, self.fastest_rate(i))
-        )
-        integrator.limits.stability = StabilityRegion(integrator.memory, eigenvalues)
+        self.integrators[i].limits.stability = self._stability_region(i, self._in_flow(i))
+
+    def _in_flow(self, i: int) -> Array:
+        """Return the eigenvalues of species i where its flow is strongest. There are none without a flow."""
+        space = self.operator.spaces[i]
+        if space.symmetric and not self._speeds.get(i):
+            return np.zeros(0)
+        return self.operator.steepest[i] * eigenvalues_in_flow(space, self.operator.frozen.get(i, []))
+
+    def _stability_region(self, i: int, in_flow: Array) -> StabilityRegion:
+        memory = self.integrators[i].memory
+        return StabilityRegion(memory, np.append(in_flow, wave_eigenvalues(memory, 0, self.fastest_rate(i))))
 
     def tolerances(self, x: Array) -> tuple[Array, Array]:
         """Return, for each species, the correction and the residual that are small enough to end the iteration."""
@@ -247,6 +270,9 @@ class NonlinearStep:
         fraction = _NEWTON_TOLERANCE * self.integrators[0].stepping.solve_margin
         return (fraction * thresholds + 1e-15 * sizes)[:, None], _ROUNDING * terms[:, None]
 
+    def rounding_loads(self) -> Sequence[Array | None]:
+        return [None] * len(self.integrators)
+
     def outflows(self) -> Sequence[Array]:
         with np.errstate(all="ignore"):
             return self.operator.outflows(
@@ -255,7 +281,7 @@ class NonlinearStep:
 
     def response(self, loads: Sequence[Array], guesses: Sequence[Array]) -> Sequence[Array]:
         self.state.solves += 1
-        return list(self.newton.response(np.array(loads)))
+        return list(self.solver.response(np.array(loads)))
 
     def fastest_time_scale(self) -> float:
         _, rate = self.operator.local_rates
@@ -271,7 +297,7 @@ class NonlinearStep:
         if is_recent and (wanted <= self._growth_checked or limit < wanted):
             return limit
         limit = math.inf
-        safe = 0.0 if self._has_boundary_source else self._max_step_at_rate(self.operator.local_rates[0])
+        safe = 0.0 if self._may_grow_unseen else self._max_step_at_rate(self.operator.local_rates[0])
         if safe < wanted:  # A source would make some mode grow, unless diffusion or a flow outweighs it.
             relative_rate = fastest_growth(self.operator, self._damped)
             # The shift of BDF is about the symbol at half the step.
@@ -290,9 +316,11 @@ class NonlinearStep:
     def _damped(self, states: Array) -> Array:
         """Return shift (Jacobian + shift)^-1 applied to states that are relative to each species' largest size."""
         sizes = np.array([[integrator.scale.largest or 1.0] for integrator in self.integrators])
-        return (
-            np.array(self.response([shift * state for shift, state in zip(self._shifts, sizes * states)], ())) / sizes
-        )
+        return np.array(self.response(list(self._times_shifts(sizes * states)), ())) / sizes
+
+    def _times_shifts(self, states: Array) -> Array:
+        """Return what the terms in time make of these increments."""
+        return np.array([shift * state for shift, state in zip(self._shifts, states)])
 
     def _first_fault(self) -> str:
         raise_if_any(self.comm, self._context.error)
@@ -305,4 +333,4 @@ class NonlinearStep:
             return runaway
         if not failed or self._passed_zero:
             return ""
-        return self._first_fault() or self.newton.failure()
+        return self._first_fault() or self.solver.failure()

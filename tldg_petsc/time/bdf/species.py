@@ -8,14 +8,12 @@ import math
 import numpy as np
 
 from ...ldg.interface import Vectors
-from ...ldg.isotherm import Isotherm
 from ...ldg.medium import is_one
 from ...model.functions import Array
 from ...model.settings import DEFAULT_ATOL, MIN_TOL, AdaptiveSteps
 from ...runtime.parallel import MPI, allreduce
 from .error_budget import ErrorBudget, undamped_fraction
 from .forcing import AdaptiveForcing
-from .memory import Memory
 from .memory_term import MemoryTerm
 from .mode_limits import ModeLimits
 from .outflows import Outflows
@@ -43,19 +41,19 @@ class SpeciesIntegrator:
     def __init__(
         self,
         space: Vectors,
-        memory: Memory,
+        memory_term: MemoryTerm,
         stepping: AdaptiveSteps,
         limits: ModeLimits,
         state: IntegratorState,
-        isotherm: Isotherm | None = None,
     ) -> None:
+        memory = memory_term.memory
         self.comm = space.comm
         self.memory = memory
         self.stepping = stepping
         self.limits = limits
         self.state = state
-        self.memory_term = MemoryTerm(memory, space, stepping.tol, isotherm)
-        self.isotherm = isotherm
+        self.memory_term = memory_term
+        self.isotherm = memory_term.isotherm
         self.immobile = self.memory_term.immobile
         self.differences = self.memory_term.differences
         self.forcing = AdaptiveForcing(space, stepping, memory.zones.production if memory.zones else ())

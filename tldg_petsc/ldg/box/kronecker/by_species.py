@@ -69,7 +69,7 @@ class BySpecies:
             for a, b in (varying.kappa if varying else ())
             if a == b
         ]
-        slope = self._mean(np.broadcast_to(operator.slopes[i], operator.spaces[i].size))
+        slope = self._mean(np.broadcast_to(operator.slopes[i] * operator.flux_factors[i], operator.spaces[i].size))
         return max(1e-100, slope * float(np.mean(factors or [1.0])))
 
     def cost(self) -> float:

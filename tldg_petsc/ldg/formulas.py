@@ -1,0 +1,279 @@
+"""The LDG form of a `Formula`. Each part of its tree becomes a field of values at the nodes, as a dual number.
+
+A gradient is the discrete gradient D of `weak_form.py`, and the divergence of a flux F is -D^T F. On each face, both
+take their values from one side: D takes the jump [u] into the inner cell, and D^T takes F from that cell. Terms
+<c [u], [v]> on the faces then give the usual numerical fluxes:
+
+- Diffusion gets the penalty of the weak form, for the diffusivity -dF_a / d(du/dx_a).
+- Advection is upwinded. With the normal speed a = d(F.n)/du, c = (|a| - a) / 2 gives Roe's flux. A term H(grad u) that
+  is no divergence has the speed a = n.dH/d(grad u), and c = (|a| + a) / 2.
+- A first derivative of another species has no upwind side. It gets the central flux, which leaves out |a|.
+
+The Jacobian takes c for a constant. That omits a term of the size of the jump, which hardly slows Newton's method.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import ExitStack
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.functions import Array, Constant
+from ..model.terms import Argument, Divergence, Formula, Gradient, OwnDivergence, Term
+from .chain_rule import ChainRule
+from .coefficient import Coefficient, EvaluationContext
+from .dirichlet import DirichletValues
+from .duals import ZERO, Dual, chain_rule
+from .evaluation import Matrices
+from .faces import INTERIOR, Faces
+from .interface import Space
+from .operators import DiscreteOperator
+
+# The stepper supplies this function. Given a term and the values of its operand, it returns the values of the term, and
+# their derivative with respect to those of the operand, which is called the gain.
+KernelAction = Callable[[Term, Array], tuple[Array, Array | float]]
+
+
+class SpeciesOperators:
+    """The discrete operators of one species along all axes, with its boundary conditions."""
+
+    def __init__(self, space: Space) -> None:
+        problem = space.problem
+        axes = range(problem.dimension)
+        # The fluxes take the directions that they have in the species' own flux. Without one, any direction serves.
+        steady = problem.varying.steady_kappa if problem.varying else problem.linear.kappa
+        kappa = {(a, a): Constant(1.0, "") if steady[a, a].is_zero else steady[a, a] for a in axes}
+        self.operators = space.operators(kappa, axes, {}, ())
+        self.dirichlet_values = DirichletValues(problem, {faces: faces.points() for faces in self.operators.faces})
+        self.dirichlet_boundaries = {i for i, own in enumerate(problem.boundaries) if own.kind == "dirichlet"}
+        self.diffuses = problem.diffuses
+
+
+class DiscreteFormulas:
+    """All that the formulas of a system need of its spaces."""
+
+    def __init__(self, spaces: Sequence[Space], nodes: dict[str, Array], cleanup: ExitStack) -> None:
+        first = spaces[0]
+        self.names = tuple(space.problem.name for space in spaces)
+        self.nodes = nodes
+        self.one = first.one
+        self.matrices = Matrices(first.comm, first.size, cleanup)
+        self.coefficients = {
+            formula: Coefficient(formula.function, (*self.names, *formula.arguments))
+            for space in spaces
+            for formula in space.problem.formulas
+        }
+        arguments = [argument for space in spaces for argument in space.problem.arguments]
+        has_derivatives = any(isinstance(own, Gradient | Divergence) for own in arguments)
+        self.species = {space.problem.name: SpeciesOperators(space) for space in spaces if has_derivatives}
+
+
+class _Jumps(NamedTuple):
+    """A field whose jumps enter the terms on the faces. On a boundary, only a species' Dirichlet value makes one."""
+
+    field: Dual
+    g: Array | None = None
+    boundaries: Collection[int] = ()
+
+
+class FormulaFields:
+    """The fields of the formulas for one state of the species. Each is computed once. All ranks must ask alike.
+
+    Attributes:
+        partials: the derivatives of each formula with respect to its variables. They are all there if a `ChainRule`
+            has been given, and otherwise only where the terms on the faces need them.
+        gains: the gain of each kernel, by its operand.
+        outflows: this rank's part of the recorded fluxes, by species, as pairs of boundaries' numbers and amounts.
+    """
+
+    def __init__(
+        self,
+        discrete: DiscreteFormulas,
+        context: EvaluationContext,
+        species: Mapping[str, Dual],
+        own_divergences: Mapping[str, Dual],
+        apply_kernel: KernelAction,
+        chain: ChainRule | None,
+    ) -> None:
+        self._discrete = discrete
+        self._context = context
+        self._species = species
+        self._own_divergences = own_divergences
+        self._apply_kernel = apply_kernel
+        self._chain = chain
+        self._formulas: dict[Formula, Dual] = {}
+        self._arguments: dict[int, Dual] = {}
+        self._dirichlet_values: dict[str, Array] = {}
+        self.partials: dict[Formula, dict[str, Array]] = {}
+        self.gains: dict[Formula, Array | float] = {}
+        self.outflows: dict[str, list[tuple[Array, Array]]] = {}
+
+    def of(self, formula: Formula, with_partials: bool = False) -> Dual:
+        """Return the field of a formula."""
+        if formula not in self._formulas:
+            gradients = self._upwinded_gradients(formula)
+            field = self._pointwise(formula, with_partials or bool(gradients))
+            for name, gradient in gradients.items():
+                field += self._upwinding(formula, name, gradient)
+            self._formulas[formula] = field
+        return self._formulas[formula]
+
+    def _pointwise(self, formula: Formula, with_partials: bool) -> Dual:
+        if formula.species:
+            self.partials[formula] = {formula.species: np.ones(len(self._discrete.one))}
+            return self._species[formula.species]
+        coefficient = self._discrete.coefficients[formula]
+        fields = {name: self._variable(formula, name) for name in coefficient.unknowns}
+        with_partials = with_partials or self._chain is not None
+        variables = {name: Dual(own.value, {name: 1.0} if with_partials else {}) for name, own in fields.items()}
+        result = coefficient(self._context, self._discrete.nodes, variables)
+        self.partials[formula] = result.slopes
+        return Dual(result.value, chain_rule((partial, fields[name]) for name, partial in result.slopes.items()))
+
+    def _variable(self, formula: Formula, name: str) -> Dual:
+        if name not in formula.arguments:
+            return self._species[name]
+        argument = formula.arguments[name]
+        if id(argument) not in self._arguments:
+            self._arguments[id(argument)] = self._argument(argument)
+        return self._arguments[id(argument)]
+
+    def _argument(self, argument: Argument) -> Dual:
+        match argument:
+            case Term():
+                operand = self.of(argument.formula)
+                values, gain = self._apply_kernel(argument, operand.value)
+                self.gains[argument.formula] = gain
+                return Dual(values, chain_rule([(gain, operand)]))
+            case OwnDivergence():
+                return self._own_divergences[argument.species]
+            case Gradient():
+                gradient = self._discrete.species[argument.species].operators.gradient[argument.axis]
+                field, g, _ = self._jumps_of(argument.operand)
+                return self._through(field, trial=gradient, g=g)[0]
+        return self._divergence(argument)
+
+    def _divergence(self, divergence: Divergence) -> Dual:
+        """Return -D^T F, with the flux through the boundary and the terms on the faces."""
+        operators = self._discrete.species[divergence.species].operators
+        total = ZERO
+        for a, component in divergence.flux.items():
+            flux = self.of(component, with_partials=True)
+            total -= self._through(flux, test=operators.gradient[a])[0]
+            for faces in (faces for faces in operators.faces if a in faces.normal):
+                is_open = np.isin(faces.boundary, list(divergence.open_boundaries))
+                if faces.has_boundary:  # D^T lets the flux through the Dirichlet boundaries, and through no others.
+                    weights = faces.areas * faces.normal[a]
+                    changes = weights * (1.0 * is_open - faces.is_dirichlet)
+                    term, traces = self._through(flux, faces.inner, changes, faces.inner)
+                    total += term
+                    self._record(divergence, faces, weights * is_open * traces)
+                for jumps, factors in self._face_factors(divergence, a, faces):
+                    factors = factors * (is_open | ~faces.is_on_boundary)
+                    term, fluxes = self._on_jumps(jumps, factors, faces)
+                    total += term
+                    self._record(divergence, faces, fluxes)
+        return total
+
+    def _face_factors(self, divergence: Divergence, a: int, faces: Faces) -> list[tuple[_Jumps, Array]]:
+        """Return the fields whose jumps one component of a flux must add on some faces, each with its factor c."""
+        component = divergence.flux[a]
+        kappa = self._discrete.species[divergence.species].operators.kappa[a, a]
+        inner = [own for formula in component.walk() for own in formula.arguments.values()]
+        differentiated = {own.species for own in inner if isinstance(own, Gradient)}
+        factors = []
+        for name, partial in self.partials[component].items():
+            argument = component.arguments.get(name)
+            if isinstance(argument, Gradient):
+                if argument.axis == a and argument.species == divergence.species:
+                    relative = np.divide(-partial, kappa, out=np.zeros(len(kappa)), where=kappa > 0)
+                    factor = faces.penalty[a] * self._traces(relative, faces)[0]
+                    factors.append((self._jumps_of(argument.operand), factor))
+                continue
+            carried = self._carried_species(component, name)
+            is_upwinded = carried == divergence.transports and carried not in differentiated
+            if is_upwinded or not differentiated:
+                jumps = self._jumps_of_species(name) if argument is None else _Jumps(self._variable(component, name))
+                factors.append((jumps, self._centring(-partial, a, faces, is_upwinded)))
+        return factors
+
+    @staticmethod
+    def _carried_species(component: Formula, name: str) -> str:
+        """Return the species that a variable of a flux is, or is a kernel's image of, or else ""."""
+        argument = component.arguments.get(name)
+        if argument is None:
+            return name
+        return argument.formula.species if isinstance(argument, Term) else ""
+
+    def _upwinded_gradients(self, formula: Formula) -> dict[str, Gradient]:
+        """Return the arguments that are first derivatives, other than those of another species that diffuses.
+
+        The gradient of such a species is a coefficient, such as a velocity. It is most accurate as D gives it.
+        """
+        if not formula.transports:
+            return {}
+        return {
+            name: own
+            for name, own in formula.arguments.items()
+            if isinstance(own, Gradient)
+            and (own.species == formula.transports or not self._discrete.species[own.species].diffuses)
+        }
+
+    def _upwinding(self, formula: Formula, name: str, gradient: Gradient) -> Dual:
+        """Return the terms on the faces that turn one derivative into an upwind or a central one."""
+        is_upwinded = gradient.operand.species == formula.transports
+        total = ZERO
+        for faces in self._discrete.species[gradient.species].operators.faces:
+            if gradient.axis in faces.normal:
+                factors = self._centring(self.partials[formula][name], gradient.axis, faces, is_upwinded)
+                total += self._on_jumps(self._jumps_of(gradient.operand), factors, faces)[0]
+        return total
+
+    def _centring(self, speed: Array, a: int, faces: Faces, is_upwinded: bool) -> Array:
+        """Return half the mean of the normal speed on the two sides. For upwinding, add half its largest magnitude."""
+        inner, outer = (faces.normal[a] * own for own in self._traces(speed, faces))
+        return np.asarray((inner + outer) / 4 + is_upwinded * np.maximum(np.abs(inner), np.abs(outer)) / 2)
+
+    def _traces(self, values: Array, faces: Faces) -> tuple[Array, Array]:
+        """Return a field on the inner and the outer side. Beyond a boundary, it is taken to continue."""
+        matrices = self._discrete.matrices
+        inner, outer = (matrices[side].apply(values * self._discrete.one) for side in (faces.inner, faces.outer))
+        return inner, np.where(faces.is_on_boundary, inner, outer)
+
+    def _jumps_of(self, formula: Formula) -> _Jumps:
+        field = self.of(formula)
+        return self._jumps_of_species(formula.species) if formula.species else _Jumps(field)
+
+    def _jumps_of_species(self, name: str) -> _Jumps:
+        species = self._discrete.species[name]
+        if name not in self._dirichlet_values:
+            self._dirichlet_values[name] = species.dirichlet_values(self._context)
+        return _Jumps(self._species[name], self._dirichlet_values[name], species.dirichlet_boundaries)
+
+    def _on_jumps(self, jumps: _Jumps, factors: Array, faces: Faces) -> tuple[Dual, Array]:
+        """Return the field of the term <c [u], [v]>, and the flux that it stands for at each point of the faces."""
+        weights = faces.areas * factors * np.isin(faces.boundary, [INTERIOR, *jumps.boundaries])
+        term, values = self._through(jumps.field, faces.jump, weights, faces.jump, jumps.g)
+        return term, weights * values
+
+    def _through(
+        self,
+        field: Dual,
+        trial: DiscreteOperator | None = None,
+        weights: Array | None = None,
+        test: DiscreteOperator | None = None,
+        g: Array | None = None,
+    ) -> tuple[Dual, Array]:
+        """Return the field test^T diag(weights) trial f, and the values of trial f. None stands for the identity."""
+        matrices = self._discrete.matrices
+        one = self._discrete.one
+        values = matrices[trial].apply(field.value * one, g) if trial else field.value * one
+        state = values if weights is None else weights * values
+        if test:
+            state = matrices[test].apply_transpose(state)
+        return Dual(state / one, self._chain.through(field.slopes, trial, weights, test) if self._chain else {}), values
+
+    def _record(self, divergence: Divergence, faces: Faces, fluxes: Array) -> None:
+        if divergence.is_recorded:
+            points = faces.boundary_points
+            self.outflows.setdefault(divergence.transports, []).append((faces.boundary[points], fluxes[points]))

@@ -1,0 +1,101 @@
+"""The refusal of an equation whose diffusion runs backwards.
+
+With the coefficients frozen at a node, the mode exp(s t + i k x) solves the system if det M(s, k) = 0, where the matrix
+M holds the symbols of all the terms. For a fixed k, the sign of det M at a large enough s is that of the terms that
+lead in time. If the sign is the opposite at a large enough k, then a real root s lies in between, and it grows without
+bound as k does. So ever shorter waves grow ever faster, and the problem is ill-posed.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.dependence import Dependence
+from ..model.functions import Array
+from ..runtime.parallel import allreduce
+from .formula_system import FormulaOperator
+from .medium import place_of_least
+
+# The rate s is this multiple of the run's rates, which exceeds any bounded growth. The wave number is the second
+# multiple of one over the domain's length, so that k^2 outweighs s^2 in any system of units.
+_FAST = 1e30
+_SHORT = 1e45
+
+_Terms = list[tuple[Dependence, Array]]
+
+
+def require_forward_diffusion(operator: FormulaOperator, first_time: float) -> None:
+    """Refuse the system if it is ill-posed at its initial state, at which the operator must have been linearised."""
+    rows = [_all_terms(operator, i) for i in range(len(operator.spaces))]
+    # Two faults would cancel in the determinant, so each equation that has no other species' derivatives is tested too.
+    names = operator.species
+    alone = [[i] for i, row in enumerate(rows) if all(own.species == names[i] or not own.axes for own, _ in row)]
+    for block in [*alone, list(range(len(rows)))]:
+        for a, axis in enumerate(operator.problems[0].coordinates):
+            terms = [rows[i] for i in block]
+            species = [names[i] for i in block]
+            k = _SHORT / (axis.end - axis.start)
+            signs = _sign_at_short_waves(terms, species, a, k, _FAST / first_time) * _leading_sign(terms, species, a)
+            _refuse_if_negative(operator, signs, block, terms)
+
+
+def _all_terms(operator: FormulaOperator, i: int) -> _Terms:
+    """Return the linearisation of one equation, including the terms that are not in its formula."""
+    problem = operator.problems[i]
+    ones = np.ones(len(operator.one))
+    terms = [(Dependence(problem.name, (term,)), ones) for term in problem.time_terms]
+    terms += [(Dependence(name), slopes) for name, slopes in zip(operator.species, operator.local[i])]
+    if not problem.coupling.is_flux_in_formula:
+        terms += [(Dependence(problem.name, axes=(a, a), is_own_flux=True), ones) for a in range(problem.dimension)]
+    terms += [(own, values) for own, values in operator.linearisation[i] if own.axes or own.is_derivative]
+    return [
+        (own, -values * operator.own_kappa(operator.species.index(own.species), own.axes[-1]))
+        if own.is_own_flux
+        else (own, values)
+        for own, values in terms
+    ]
+
+
+def _sign_at_short_waves(rows: Sequence[_Terms], species: Sequence[str], a: int, k: float, s: float) -> Array:
+    """Return the sign of det M at each node, for a wave along axis a. It is 0 where that is not mainly real."""
+    matrix = np.zeros((len(rows[0][0][1]), len(rows), len(rows)), complex)
+    with np.errstate(all="ignore"):
+        for i, row in enumerate(rows):
+            for own, values in row:
+                if own.species in species and set(own.axes) <= {a}:
+                    factor = own.symbol(s) * np.power(1j * k, len(own.axes))
+                    matrix[:, i, species.index(own.species)] += factor * values
+        phases = np.linalg.slogdet(np.nan_to_num(matrix))[0]
+    return np.asarray(np.round(np.nan_to_num(phases).real))
+
+
+def _leading_sign(rows: Sequence[_Terms], species: Sequence[str], a: int) -> Array:
+    """Return the product, over the equations, of the sign of the term that leads in time, and then in space."""
+
+    def rank(term: Dependence) -> tuple[bool, float, int]:
+        return term.is_derivative, term.order, len(term.axes)
+
+    signs = np.ones(len(rows[0][0][1]))
+    for name, row in zip(species, rows):
+        own = [(term, values) for term, values in row if term.species == name and set(term.axes) <= {a}]
+        leading = np.zeros(len(signs))
+        for level in sorted({rank(term) for term, _ in own}):
+            total = sum(values * np.sign(term.symbol(_FAST)) for term, values in own if rank(term) == level)
+            leading = np.where(total != 0, np.sign(total) * (1j ** level[2]).real, leading)
+        signs *= leading
+    return signs
+
+
+def _refuse_if_negative(operator: FormulaOperator, signs: Array, block: Sequence[int], rows: Sequence[_Terms]) -> None:
+    """Refuse a negative sign. If the coefficients depend on the solution, an undershoot may cause a few of them."""
+    is_linear = all(operator.problems[i].is_typed_linear for i in block)
+    negative, positive = allreduce(operator.comm, [np.sum(signs < 0), np.sum(signs > 0)])
+    if negative > (0 if is_linear else positive):
+        terms = [own for row in rows for own, _ in row if own.label]
+        label = max(terms, key=lambda own: len(own.axes)).label if terms else operator.problems[block[0]].equation_label
+        place = place_of_least(operator.comm, operator.nodes, signs)
+        raise InputError(
+            f"{label}: the diffusion runs backwards near {place}, so the shortest waves would grow fastest, and the "
+            "problem is ill-posed. Check the sign of this term."
+        )
