@@ -10,7 +10,7 @@ from ..io.opening import open_hdf5
 from ..io.paths import history_path
 from ..io.result import Result, load
 from ..mesh.names import listing
-from ..post.describe import describe_cells, describe_memories
+from ..post.describe import describe_cells, describe_model
 from .arguments import Parser
 
 # A result with more snapshots than this lists only the first few times and the last, to keep its line short.
@@ -43,7 +43,7 @@ def _describe(path: Path, result: Result) -> str:
         facts["Continue"] = f"tldg restart {path}"
     versions = {name: value for name, value in result._attributes.items() if name.endswith("_version")}
     facts["Made with"] = ", ".join(f"{name.removesuffix('_version')} {value}" for name, value in versions.items())
-    lines = [f"{name:12}{text}" for name, text in facts.items()]
+    lines = [f"{name:12}{text}".replace("\n", "\n" + 12 * " ") for name, text in facts.items()]
     options = [_shortened(line) for line in result._attributes["options"].splitlines()]
     return "\n".join([*lines, "Options", *(f"  {line}" for line in options)])
 
@@ -80,7 +80,7 @@ def _problem_facts(result: Result) -> dict[str, str]:
     times = [f"{t:g}" for t in result.times]
     shown = times if len(times) <= _MAX_LISTED_TIMES else [*times[:8], "...", times[-1]]
     return {
-        "Model": describe_memories(options),
+        **describe_model(options, result._dimension),
         "Space": f"{cells} of degree {result.degree} on {box}",
         **groups,
         "Snapshots": f"{len(times)}, at t = {', '.join(shown)}",

@@ -10,7 +10,7 @@ from ..diagnostics.space_error import describe, describe_unbounded
 from ..io.result import parse_options
 from ..io.result_file import ResultFile
 from ..job import Job
-from ..post.describe import describe_cells, describe_memories
+from ..post.describe import describe_cells, describe_model
 from ..runtime.parallel import notice
 from ..runtime.startup import launched
 
@@ -33,8 +33,10 @@ def opening_summary(job: Job) -> None:
         solver += " (chosen automatically)"
     options = parse_options(job.settings.text)
     cells = describe_cells(problem.cells, problem.dimension, options)
+    conditions = [own.natural_conditions for own in job.settings.problems if own.natural_conditions]
     facts = {
-        "Model": describe_memories(options),
+        **describe_model(options, problem.dimension),
+        **({"Boundary": "\n".join(conditions)} if conditions else {}),
         "Space": f"{cells} of degree {problem.degree}, {unknowns:,} unknowns, on {ranks}",
         **job.simulation.scheme.opening_summary(),
         "Solver": solver,
@@ -77,7 +79,7 @@ def closing_summary(
 
 
 def _table(facts: dict[str, str]) -> str:
-    return "\n".join(f"{name:9}{text}" for name, text in facts.items())
+    return "\n".join(f"{name:9}{text}".replace("\n", "\n" + 9 * " ") for name, text in facts.items())
 
 
 def _on_terminal() -> bool:

@@ -50,7 +50,7 @@ class FormulaOperator(SystemOperator):
         self._cleanup = cleanup
         self._dependences = [dependences(problem) for problem in self.problems]
         self._in_formulas = [i for i, problem in enumerate(self.problems) if problem.coupling.is_flux_in_formula]
-        self._discrete = DiscreteFormulas(spaces, self.nodes, cleanup)
+        self._discrete = DiscreteFormulas(spaces, self.nodes, final_time, cleanup)
         self._steady = SteadyMatrices(self.comm, size, count, self._discrete.matrices, cleanup)
         self._outflows: Mapping[str, list[tuple[Array, Array]]] = {}
         self._has_matrix = False

@@ -12,7 +12,7 @@ take their values from one side: D takes the jump [u] into the inner cell, and D
 The Jacobian takes c for a constant. That omits a term of the size of the jump, which hardly slows Newton's method.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from typing import NamedTuple
 
@@ -20,9 +20,9 @@ import numpy as np
 
 from ..model.functions import Array, Constant
 from ..model.terms import Argument, Divergence, Formula, Gradient, OwnDivergence, Term
+from .boundary_values import BoundaryValues
 from .chain_rule import ChainRule
 from .coefficient import Coefficient, EvaluationContext
-from .dirichlet import DirichletValues
 from .duals import ZERO, Dual, chain_rule
 from .evaluation import Matrices
 from .faces import INTERIOR, Faces
@@ -44,7 +44,19 @@ class SpeciesOperators:
         steady = problem.varying.steady_kappa if problem.varying else problem.linear.kappa
         kappa = {(a, a): Constant(1.0, "") if steady[a, a].is_zero else steady[a, a] for a in axes}
         self.operators = space.operators(kappa, axes, {}, ())
-        self.dirichlet_values = DirichletValues(problem, {faces: faces.points() for faces in self.operators.faces})
+        points = {faces: faces.points() for faces in self.operators.faces}
+        self.dirichlet_values = BoundaryValues(problem, points)
+        # These conditions give kappa du/dn, from which du/dn follows if kappa is known and has no preferred direction.
+        kinds = ("neumann", "robin") if problem.has_flow else ("neumann", "robin", "flux")
+        linear = problem.linear
+        is_scalar = not (linear.cross_entries or (problem.mesh and len(set(linear.kappa.values())) > 1))
+        is_known = is_scalar and not any(linear.kappa[a, a].is_zero for a in axes)
+        self.natural_values = BoundaryValues(problem, points, kinds)
+        self.gradient_boundaries = [
+            i
+            for i, own in enumerate(problem.boundaries)
+            if is_known and own.kind in kinds and own.value.variables.isdisjoint(problem.coupling.unknowns)
+        ]
         self.dirichlet_boundaries = {i for i, own in enumerate(problem.boundaries) if own.kind == "dirichlet"}
         self.diffuses = problem.diffuses
 
@@ -52,8 +64,9 @@ class SpeciesOperators:
 class DiscreteFormulas:
     """All that the formulas of a system need of its spaces."""
 
-    def __init__(self, spaces: Sequence[Space], nodes: dict[str, Array], cleanup: ExitStack) -> None:
+    def __init__(self, spaces: Sequence[Space], nodes: dict[str, Array], final_time: float, cleanup: ExitStack) -> None:
         first = spaces[0]
+        self.final_time = final_time
         self.names = tuple(space.problem.name for space in spaces)
         self.nodes = nodes
         self.one = first.one
@@ -108,11 +121,11 @@ class FormulaFields:
         self.gains: dict[Formula, Array | float] = {}
         self.outflows: dict[str, list[tuple[Array, Array]]] = {}
 
-    def of(self, formula: Formula, with_partials: bool = False) -> Dual:
+    def of(self, formula: Formula) -> Dual:
         """Return the field of a formula."""
         if formula not in self._formulas:
             gradients = self._upwinded_gradients(formula)
-            field = self._pointwise(formula, with_partials or bool(gradients))
+            field = self._pointwise(formula, bool(gradients) or not formula.transports)
             for name, gradient in gradients.items():
                 field += self._upwinding(formula, name, gradient)
             self._formulas[formula] = field
@@ -158,7 +171,7 @@ class FormulaFields:
         operators = self._discrete.species[divergence.species].operators
         total = ZERO
         for a, component in divergence.flux.items():
-            flux = self.of(component, with_partials=True)
+            flux = self.of(component)
             total -= self._through(flux, test=operators.gradient[a])[0]
             for faces in (faces for faces in operators.faces if a in faces.normal):
                 is_open = np.isin(faces.boundary, list(divergence.open_boundaries))
@@ -168,11 +181,44 @@ class FormulaFields:
                     term, traces = self._through(flux, faces.inner, changes, faces.inner)
                     total += term
                     self._record(divergence, faces, weights * is_open * traces)
+                    if divergence.has_given_gradient:
+                        total += self._with_given_gradient(divergence, component, weights * is_open, faces)
                 for jumps, factors in self._face_factors(divergence, a, faces):
                     factors = factors * (is_open | ~faces.is_on_boundary)
                     term, fluxes = self._on_jumps(jumps, factors, faces)
                     total += term
                     self._record(divergence, faces, fluxes)
+        return total
+
+    def _with_given_gradient(self, divergence: Divergence, component: Formula, weights: Array, faces: Faces) -> Dual:
+        """Return the change of a flux through the boundary if du/dn is taken from the natural conditions of u.
+
+        Next to such a boundary, the trace of the discrete gradient may be one order less accurate.
+        """
+        species = self._discrete.species[divergence.species]
+        if not species.gradient_boundaries:
+            return ZERO
+        operators = species.operators
+        slope = np.zeros(len(weights))  # This is the derivative of the flux with respect to du/dn.
+        for name, own in component.arguments.items():
+            if isinstance(own, Gradient) and own.operand.species == divergence.species and own.axis in faces.normal:
+                slope += faces.normal[own.axis] * self._traces(self.partials[component][name], faces)[0]
+        weights = weights * slope * np.isin(faces.boundary, species.gradient_boundaries)
+        kappa = sum(n**2 * self._traces(operators.kappa[a, a], faces)[0] for a, n in faces.normal.items())
+        per_kappa = np.divide(weights, kappa, out=np.zeros(len(weights)), where=weights != 0)
+        g = np.zeros(len(weights))
+        g[faces.boundary_points] = species.natural_values(self._context)[faces.places_in_g]
+        u, dirichlet_values, _ = self._jumps_of_species(divergence.species)
+        fluxes = per_kappa * g
+        total = Dual(self._discrete.matrices[faces.inner].apply_transpose(fluxes) / self._discrete.one, {})
+        fields = [(u, per_kappa * faces.robin)]
+        for a, n in faces.normal.items():
+            fields.append((self._through(u, operators.gradient[a], g=dirichlet_values)[0], weights * n))
+        for field, factors in fields:
+            term, traces = self._through(field, faces.inner, factors, faces.inner)
+            total -= term
+            fluxes = fluxes - factors * traces
+        self._record(divergence, faces, fluxes)
         return total
 
     def _face_factors(self, divergence: Divergence, a: int, faces: Faces) -> list[tuple[_Jumps, Array]]:
@@ -182,13 +228,13 @@ class FormulaFields:
         inner = [own for formula in component.walk() for own in formula.arguments.values()]
         differentiated = {own.species for own in inner if isinstance(own, Gradient)}
         factors = []
+        for gradient, slope in self._slopes_by_gradients(component):
+            if gradient.axis == a and gradient.species == divergence.species:
+                relative = np.divide(-slope, kappa, out=np.zeros(len(kappa)), where=kappa > 0)
+                factors.append((self._jumps_of(gradient.operand), faces.penalty[a] * self._traces(relative, faces)[0]))
         for name, partial in self.partials[component].items():
             argument = component.arguments.get(name)
             if isinstance(argument, Gradient):
-                if argument.axis == a and argument.species == divergence.species:
-                    relative = np.divide(-partial, kappa, out=np.zeros(len(kappa)), where=kappa > 0)
-                    factor = faces.penalty[a] * self._traces(relative, faces)[0]
-                    factors.append((self._jumps_of(argument.operand), factor))
                 continue
             carried = self._carried_species(component, name)
             is_upwinded = carried == divergence.transports and carried not in differentiated
@@ -196,6 +242,19 @@ class FormulaFields:
                 jumps = self._jumps_of_species(name) if argument is None else _Jumps(self._variable(component, name))
                 factors.append((jumps, self._centring(-partial, a, faces, is_upwinded)))
         return factors
+
+    def _slopes_by_gradients(self, formula: Formula) -> Iterator[tuple[Gradient, Array]]:
+        """Yield each gradient in a flux, with the derivative of the flux with respect to it.
+
+        A kernel on the way counts with its symbol on the time scale of the run, so that no penalty depends on the step.
+        """
+        for name, argument in formula.arguments.items():
+            if isinstance(argument, Gradient):
+                yield argument, self.partials[formula][name]
+            elif isinstance(argument, Term):
+                symbol = argument.fixed_kernel.symbol(1 / self._discrete.final_time + argument.tempering)
+                for gradient, slope in self._slopes_by_gradients(argument.formula):
+                    yield gradient, self.partials[formula][name] * symbol * slope
 
     @staticmethod
     def _carried_species(component: Formula, name: str) -> str:

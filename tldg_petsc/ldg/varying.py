@@ -14,9 +14,9 @@ import numpy as np
 from ..model.functions import AXES, Array, Function
 from ..model.splitting import VaryingPart
 from ..runtime.parallel import MPI
+from .boundary_values import BoundaryValues
 from .coefficient import Coefficient, EvaluationContext
 from .definiteness import SINGULAR, complaint, least_minors
-from .dirichlet import DirichletValues
 from .duals import ZERO, Dual
 from .evaluation import Evaluation, Matrices
 from .faces import Faces
@@ -62,7 +62,7 @@ class VaryingTerms:
             varying.lateral_inflow, varying.velocity, self.operators, self.matrices, nodes, self._face_points, space.one
         )
         self._inflows = {i: Coefficient(inflow, names) for i, inflow in varying.inflows.items()}
-        self._dirichlet_values = DirichletValues(problem, self._face_points)
+        self._dirichlet_values = BoundaryValues(problem, self._face_points)
         self._boundary_of_g = self._dirichlet_values.boundaries
         # These are the terms of the last residual, with the context and the states that it was evaluated for.
         self._last: tuple[EvaluationContext, Array, list[Term]] | None = None

@@ -147,6 +147,8 @@ class Divergence:
     open_boundaries: frozenset[int]
     transports: str
     is_recorded: bool  # This says whether it counts in the series of that species' outflows.
+    # This says whether the natural conditions of `species` give its normal gradient, which the flux then takes.
+    has_given_gradient: bool
     label: str
 
 

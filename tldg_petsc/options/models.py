@@ -9,6 +9,7 @@ With G(s) = (s + lambda)^alpha - lambda^alpha, the models' Laplace symbols are:
 Several orders, a density of orders, an order that varies, or a list of exchange rates can each take the place of alpha.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -59,16 +60,20 @@ def read_model(values: Values, cells: tuple[int, ...]) -> TimeTerms:
         values.discard("immobile_start")  # Earlier releases, which lack this option, can then read the stored ones.
     initial_rate = _initial_rate(values, kernel, model, lambda_, cells)
 
-    is_single_order = isinstance(kernel, PowerLaw) and len(kernel.orders) == 1 and kernel.strengths == kernel.orders
-    is_plain = bool(is_single_order) and initial_rate is None and not by_capacity
+    terms: tuple[Term, ...] = (Term(Storage(), kernel, tempering, initial_rate=initial_rate),)
     if has_immobile_zone:
-        is_plain = is_plain and starts_empty and isinstance(strength, float)
-    needs_adaptive = "" if is_plain else "this memory"
-    if not has_immobile_zone:
-        return TimeTerms((Term(Storage(), kernel, tempering, initial_rate=initial_rate),), needs_adaptive)
-    mobile = Term(Storage(), Derivative())
-    immobile = Term(Storage(strength, is_immobile=True), kernel, starts_empty=starts_empty)
-    return TimeTerms((mobile, immobile), needs_adaptive)
+        immobile = Term(Storage(strength, is_immobile=True), kernel, starts_empty=starts_empty)
+        terms = (Term(Storage(), Derivative()), immobile)
+    return TimeTerms(terms, "" if is_plain_model(terms) and not by_capacity else "this memory")
+
+
+def is_plain_model(terms: Sequence[Term]) -> bool:
+    """Return whether the terms in time have a single order up to 1, and any immobile zone is uniform and empty."""
+    last = terms[-1]
+    kernel = last.kernel
+    is_single_order = isinstance(kernel, PowerLaw) and len(kernel.orders) == 1 and kernel.strengths == kernel.orders
+    is_plain_zone = last.starts_empty and isinstance(last.storage.capacity, float)
+    return bool(is_single_order) and last.initial_rate is None and (len(terms) == 1 or is_plain_zone)
 
 
 def exclusive_option(values: Values, names: tuple[str, ...], clash: str) -> str | None:

@@ -26,6 +26,8 @@ def _obstacle(problems: Sequence[Problem]) -> str:
     if len(problems) > 1:
         return "it has several species"
     (problem,) = problems
+    if problem.formula:
+        return f"{problem.equation_label} has terms that no named model has"
     if isotherm := problem.storage.isotherm:
         return f"{isotherm.label} is not linear"
     if problem.varying:

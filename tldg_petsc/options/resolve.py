@@ -1,28 +1,21 @@
 """The resolution of entries into `Settings`, which fills in the defaults and checks the options against each other."""
 
-import math
 import re
 
-from ..errors import InputError
 from ..model.functions import AXES
-from ..model.problem import Problem, coupled
+from ..model.problem import Problem
 from ..model.settings import PARTITIONER_PREFIX, AdaptiveSteps, Output, Settings, UniformSteps
-from ..model.splitting import Coupling
-from ..model.terms import Term
 from .adaptive import read_adaptive, wants_adaptive
-from .geometry import read_axes, read_cells, read_extra_edges, read_point, read_points
+from .geometry import read_extra_edges, read_points
 from .mesh import read_mesh
-from .models import read_model
 from .petsc import TYPES, check_types
-from .pieces import read_coordinates, read_pieces
+from .problems import read_problems
 from .reader import Entries
 from .reduction import read_reduction
-from .space_accuracy import fill_in_cells, read_degree, read_space_accuracy
-from .species import read_species, require_known_options, species_view, warn_of_periodic_species
-from .storage import check_chains, read_parent, read_porosity, with_storage
+from .space_accuracy import fill_in_cells, read_space_accuracy
+from .species import read_species, require_known_options
 from .table import is_species_option
 from .tabulation import coverage_warnings
-from .transport import read_operands
 from .uniform import read_uniform
 from .values import Values
 
@@ -40,7 +33,7 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
     space = read_space_accuracy(values)
     if not values.mesh:
         values.subdivision = read_extra_edges(values)
-    problems, needs_adaptive = _problems(values, species)
+    problems, needs_adaptive = read_problems(values, species)
     problem = problems[0]
     immobile_field = _wants_immobile_field(values, problems)
     stepping, snapshots = _stepping(values, needs_adaptive or ("-tldg_immobile_field" if immobile_field else ""))
@@ -79,25 +72,6 @@ def resolve(entries: Entries, default_output: bool = True) -> Settings:
     )
 
 
-def _problems(values: Values, species: tuple[str, ...]) -> tuple[tuple[Problem, ...], str]:
-    """Return the problem of each species, and the name of whatever rules out uniform steps, or ""."""
-    if not species:
-        problem, needs_adaptive = _problem(values, Coupling("u", ("u",)))
-        for (a, b), kappa in problem.linear.kappa.items():
-            if a == b and kappa.is_zero and not problem.varying:
-                raise InputError(f"{kappa.label}: it falls to 0. Make it positive everywhere.")
-        if problem.varying:
-            needs_adaptive = f"a {problem.varying.inputs[0].label} that varies like this"
-        return (problem,), needs_adaptive
-    problems = []
-    for name in species:
-        with species_view(values, name, species) as view:
-            problems.append(_problem(view, Coupling(name, species))[0])
-    warn_of_periodic_species(values, problems)
-    check_chains(values, problems)
-    return coupled(problems), "-tldg_species"
-
-
 def _record_overridden(values: Values) -> None:
     """Record the plain options that went unread because species override them.
 
@@ -120,38 +94,6 @@ def _report_unread(values: Values, dimension: int) -> None:
             raise values.error(name, f"the problem has no {axis[1]} axis. {cure}")
     for name in sorted(unread):
         values.warnings.append(f"{values.label(name)} has no effect with this model and these boundaries.")
-
-
-def _problem(values: Values, coupling: Coupling) -> tuple[Problem, str]:
-    """Return the problem of one species, and the name of any term in time that rules out uniform steps."""
-    mesh = values.mesh
-    cells, edges = ((mesh.cells,), {}) if mesh else read_cells(values)
-    model = read_model(values, cells)
-    degree = read_degree(values, mesh.dimension if mesh else len(cells), math.prod(cells))
-    if mesh:
-        coordinates = read_coordinates(values, mesh, degree)
-        boundaries = read_pieces(values, mesh)
-    else:
-        coordinates, boundaries = read_axes(values, cells, edges)
-    if "bc" in values.given:  # A general option that is overridden everywhere is no mistake, so it counts as read.
-        values.get("bc")
-    variables = (*AXES[: len(coordinates)], "t")
-    porosity = read_porosity(values, cells)
-    model = with_storage(values, model, cells, len(coordinates), coupling.name)
-    problem = Problem(
-        coupling=coupling,
-        terms=(*model.terms, *map(Term, read_operands(values, cells, coordinates, porosity))),
-        porosity=porosity,
-        parent=read_parent(values, model.terms[0], coupling.name),
-        coordinates=coordinates,
-        boundaries=boundaries,
-        mesh=mesh,
-        degree=degree,
-        initial=values.field("initial", cells),
-        initial_point=read_point(values, "initial_point", coordinates),
-        exact=values.function("exact", variables) if "exact" in values.given else None,
-    )
-    return problem, model.needs_adaptive
 
 
 def _stepping(values: Values, needs_adaptive: str) -> tuple[UniformSteps | AdaptiveSteps, tuple[int, ...]]:

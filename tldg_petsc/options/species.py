@@ -105,6 +105,7 @@ def species_view(values: Values, species: str, names: tuple[str, ...]) -> Iterat
     view.mesh = values.mesh
     view.cells_in_file = values.cells_in_file
     view.has_default_cells = values.has_default_cells
+    view.is_manufactured = values.is_manufactured
     view.subdivision = values.subdivision
     # An inherited table that another species has read is not read again.
     view.tables = {name: values.tables[name] for name in inherited.keys() & values.tables.keys() - specific.keys()}
@@ -128,14 +129,24 @@ def species_view(values: Values, species: str, names: tuple[str, ...]) -> Iterat
 def _is_displaced(name: str, specific: dict[str, Entry]) -> bool:
     """Return whether the options that are `specific` to a species keep it from inheriting this plain option.
 
-    For example, a_kappa displaces kappa_x and kappa_xy, and an a_model that has no immobile zone displaces beta.
+    For example, a_kappa displaces kappa_x and kappa_xy, and an a_model displaces the equation, and also beta if it
+    has no immobile zone.
     """
     general = "kappa" if name.startswith("kappa_") else general_name(name)
     if general != name and general in specific:
         return True
+    if name == "equation":
+        return "model" in specific
     return (
         name in _EXCHANGE_OPTIONS and "model" in specific and "mobile" not in as_text(specific["model"].value).lower()
     )
+
+
+def has_equation(values: Values, species: str) -> bool:
+    """Return whether a species has a typed equation, of its own or by inheritance."""
+    prefix = f"{species.lower()}_"
+    given = values.given
+    return f"{prefix}equation" in given or ("equation" in given and f"{prefix}model" not in given)
 
 
 def warn_of_periodic_species(values: Values, problems: Sequence[Problem]) -> None:

@@ -3,7 +3,7 @@
 import difflib
 
 from ..errors import InputError
-from .table import OPTIONS, POROUS_OPTIONS, PREFIX, plain_name
+from .table import OPTIONS, POROUS_OPTIONS, PREFIX, TYPING_OPTIONS, plain_name
 
 # These options of PETSc's include further options.
 INCLUDES = ("options_file", "options_file_yaml", "options_string_yaml")
@@ -23,6 +23,7 @@ _OPTION_SYNONYMS = {
     "longitudinal_dispersivity": "dispersivity_l", "transverse_dispersivity": "dispersivity_t",
     "kappa_yx": "kappa_xy", "kappa_zx": "kappa_xz", "kappa_zy": "kappa_yz", "kappa_xx": "kappa_x",
     "kappa_yy": "kappa_y", "kappa_zz": "kappa_z", "exchange_rate": "lambda", "branching_ratio": "yield",
+    "pde": "equation",
 }  # fmt: skip
 # The value of these is not that of the option that they point to. The message then says how to convert it.
 _CONVERSIONS = {
@@ -74,7 +75,7 @@ def check_name(given: str, label: str) -> None:
     if given.startswith(PREFIX) and plain_name(given.removeprefix(PREFIX)):
         return  # Whether such a species or physical group exists is known only later.
     # A program that shares the options may well have its own -porosity or -decay, and those were never refused.
-    ours = OPTIONS.keys() - POROUS_OPTIONS
+    ours = OPTIONS.keys() - {*POROUS_OPTIONS, *TYPING_OPTIONS}
     if name.startswith(PREFIX[:-1]) or stem in ours or f"{stem}_x" in ours:
         nearest = [closest_option(stem)]
     else:

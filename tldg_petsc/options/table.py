@@ -26,7 +26,11 @@ With hats for Laplace transforms in time and G(s) = (s + lambda)^alpha - lambda^
     mobile_immobile    (s + beta G(s)) u^ - u0 = L u^ + f^
 
 The power of s + lambda may also be a sum or an integral over orders, vary in space and time, or be a wave's.
-A porosity or a cross-section theta weighs the volume: L u = div(theta kappa grad u - theta b u) / theta - c u."""
+A porosity or a cross-section theta weighs the volume: L u = div(theta kappa grad u - theta b u) / theta - c u.
+Or type any equation, with -tldg_equation and these operators, which may stand on any term:
+
+    dt(E)  u_t  u_tt  caputo(E, a[, lambda])  rl(E, a[, lambda])  integral(E, a[, lambda])  distributed(E, W(alpha))
+    memory(E, S(s))  grad  div  laplacian  dot  [a, b]  dx(E)  u_x  u_xx  u_xy"""
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ class Option:
 
     name: str
     # The kind is number, integer, numbers, integers, choice, flag, path, word, expression, expressions, field,
-    # definitions or names.
+    # equation, definitions or names.
     kind: str
     help: str
     default: str | None = None
@@ -73,10 +77,12 @@ SECTIONS = {
         Option("capacities", "numbers", "R of each of those zones", interval=NON_NEGATIVE),
         Option("immobile_start", "choice", "state of the immobile zone at t = 0", "empty",
                choices=("empty", "equilibrium")),
-        Option("initial_rate", "field", "du/dt at t = 0, for alpha above 1", "0"),
+        Option("initial_rate", "field", "du/dt at t = 0, for an order above 1", "0"),
     ),
     "Equation": (
         Option("species", "names", "several unknowns, as in a,b, which take the place of u", absent="one, called u"),
+        Option("equation", "equation", "the whole equation, as in \"u_t = rl(u_xx, 0.4) + 1\", in place of the model, "
+               "its orders and its terms", absent="the named model"),
         Option("kappa", "field", "diffusivity, > 0; may use t and u", "1"),
         Option("kappa_{}", "field", "diffusivity along one axis", absent="-tldg_kappa", variants=AXES),
         Option("velocity_{}", "field", "velocity b along one axis; may use t and u, or lie on the faces", "0",
@@ -94,6 +100,7 @@ SECTIONS = {
         Option("interval", "number", "the time between the rows of tables that have no times; also written --interval",
                interval=POSITIVE),
         Option("exact", "expression", "exact solution, to report the error; may use t", restart="free"),
+        Option("manufacture", "flag", "derive the source, the boundary values and the start from -tldg_exact", "false"),
     ),
     "Porous media and streams": (
         Option("porosity", "field", "theta > 0, which weighs the volume, so that masses and fluxes are true amounts",
@@ -227,10 +234,18 @@ _OPTIONS_AND_TEMPLATES = {name: option for section in SECTIONS.values() for opti
 # The rows that hold NAME are templates for the boundaries of a mesh, and are not options themselves.
 OPTIONS = {name: option for name, option in _OPTIONS_AND_TEMPLATES.items() if "NAME" not in name}
 POROUS_OPTIONS = [name for option in SECTIONS["Porous media and streams"] for name in option.names]
+TYPING_OPTIONS = ("equation", "manufacture")
+# An equation that is typed takes the place of these options.
+REPLACED_BY_EQUATION = [
+    *(option.name for option in SECTIONS["Memory"] if option.name != "initial_rate"),
+    *(name for name in OPTIONS if name.startswith(("kappa", "velocity")) or name in ("reaction", "source")),
+    *(name for name in POROUS_OPTIONS if not name.startswith("kappa")),
+]
 TABLE_OPTIONS = ("sheet", "interval")  # These say how to read every table of a run.
 # No species may be named after these options. Options that are newer than species and constants are left out, so that
 # adding an option does not invalidate the names in existing files.
 RESERVED = OPTIONS.keys() - {
+    *TYPING_OPTIONS,
     "writer",
     "reduction",
     "step_monitor",
@@ -247,7 +262,7 @@ SPECIES_OPTIONS = [
     for section in ("Memory", "Equation", "Porous media and streams", "Boundaries")
     for option in SECTIONS[section]
     for name in option.names
-    if name in OPTIONS and name not in ("species", "constants", *TABLE_OPTIONS)
+    if name in OPTIONS and name not in ("species", "constants", "manufacture", *TABLE_OPTIONS)
 ]
 
 

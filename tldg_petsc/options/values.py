@@ -87,6 +87,7 @@ class Values:
         self.mesh: MeshSource | None = None
         self.cells_in_file = 0  # A mesh's file has this many cells.
         self.has_default_cells = False  # If so, no option has given the cells, so an array cannot refer to them.
+        self.is_manufactured = False  # If so, the data are derived from the exact solution.
         self.subdivision: Subdivision | None = None  # This splits the cells that arrays refer to.
         self.constants = self._constants()
 
@@ -241,12 +242,9 @@ class Values:
         """
         entry = self._entry(name)
         assert entry is not None
-        aliases: dict[str, Node] = {}
-        if self.mesh and "x" in variables:
-            # Each region of a mesh is a variable, which may also be written by its number.
+        has_regions = "x" in variables
+        if self.mesh and has_regions:
             also = (*also, *self.mesh.regions)
-            aliases = {f"region_{group.number}": variable for variable, group in self.mesh.regions.items()}
-            aliases = {alias: variable for alias, variable in aliases.items() if alias not in also}
         if is_table(entry.value):
             return self._table(name, entry, allowed="t" in (*variables, *also))
         if callable(entry.value):
@@ -258,7 +256,14 @@ class Values:
         if ARRAY_FILE.fullmatch(text) or np.ndim(entry.value):
             raise self.error(name, "it takes an expression, or a table of t as (times, values), not an array.")
         self.record(name, text)
-        return parse(text, entry.label, (*variables, *also), {**aliases, **self.constants, **self.parameters})
+        return parse(text, entry.label, (*variables, *also), self.names_in_expressions(has_regions))
+
+    def names_in_expressions(self, has_regions: bool = True) -> dict[str, Node]:
+        """Return the constants and the model's parameters. A region of a mesh may also be written by its number."""
+        regions = self.mesh.regions if self.mesh and has_regions else {}
+        numbered = {f"region_{group.number}": variable for variable, group in regions.items()}
+        aliases = {alias: own for alias, own in numbered.items() if alias not in (*regions, *self.unknowns)}
+        return {**aliases, **self.constants, **self.parameters}
 
     def _table(self, name: str, entry: Entry, allowed: bool) -> Tabulated:
         """Return the table that an entry gives. A table is `allowed` only if the option may depend on t."""

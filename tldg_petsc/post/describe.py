@@ -1,7 +1,8 @@
-"""Short descriptions of a run's memory and cells, from its resolved options."""
+"""Short descriptions of a run's equations and cells, from its resolved options."""
 
 from collections.abc import Mapping
 
+from ..equations.named import printed_equation
 from ..io.result import options_of
 
 _NAMES = ("alpha", "alphas", "weights", "alpha_density", "rates", "capacities", "lambda", "beta", "capacity")
@@ -14,12 +15,28 @@ def memory_facts(options: Mapping[str, str]) -> list[tuple[str, str]]:
     return [(name, _short(options[f"tldg_{name}"])) for name in _NAMES if f"tldg_{name}" in options]
 
 
-def describe_memories(options: Mapping[str, str]) -> str:
-    """Return the model and the parameters of u, or of each species."""
-    species = options.get("tldg_species")
-    if not species:
-        return _described(options)
-    return "; ".join(f"{name}: {_described(options_of(name, options))}" for name in species.split(","))
+def describe_model(options: Mapping[str, str], dimension: int) -> dict[str, str]:
+    """Return the lines of a summary on the named models and on the equations, by their headings."""
+    species = options.get("tldg_species", "")
+    each = {name: options_of(name, options) for name in species.split(",")} if species else {"u": options}
+    models = []
+    equations = []
+    for name, own in each.items():
+        prefix = f"{name}: " if species else ""
+        plain = {option.removeprefix("tldg_"): text for option, text in own.items()}
+        if not is_typed(options, name):
+            plain.pop("equation", None)
+            models.append(prefix + ", ".join([plain["model"], *(f"{key} = {text}" for key, text in memory_facts(own))]))
+        equations.append(f"{prefix}{printed_equation(plain, name, dimension)}")
+    if options.get("tldg_manufacture") == "true":
+        equations.append("with the source that -tldg_manufacture derives")
+    return ({"Model": "; ".join(models)} if models else {}) | {"Equation": "\n".join(equations)}
+
+
+def is_typed(options: Mapping[str, str], name: str) -> bool:
+    """Return whether a species has a typed equation. Its own model displaces an equation that all share."""
+    prefix = f"tldg_{name.lower()}_"
+    return f"{prefix}equation" in options or ("tldg_equation" in options and f"{prefix}model" not in options)
 
 
 def describe_cells(counts: tuple[int, ...], dimension: int, options: Mapping[str, str]) -> str:
@@ -27,10 +44,6 @@ def describe_cells(counts: tuple[int, ...], dimension: int, options: Mapping[str
     if "tldg_mesh" in options:
         return f"{counts[0]:,} {'triangles' if dimension == 2 else 'tetrahedra'}"
     return " ".join([" x ".join(map(str, counts)), *options.get("tldg_coordinates", "").split(), "cells"])
-
-
-def _described(options: Mapping[str, str]) -> str:
-    return ", ".join([options["tldg_model"], *(f"{name} = {value}" for name, value in memory_facts(options))])
 
 
 def _short(value: str) -> str:

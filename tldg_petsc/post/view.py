@@ -11,6 +11,9 @@ from .canvas import plain
 from .colours import Scale
 from .describe import memory_facts
 
+# A longer equation is cut to this many characters, so that it fits in a title.
+_LONGEST_EQUATION = 70
+
 
 @dataclass(frozen=True)
 class View:
@@ -74,7 +77,9 @@ def equation(name: str, value: float, precision: int = 4) -> str:
 
 
 def caption(result: Result) -> str:
-    """Return a result's model and its parameters, as a title."""
+    """Return a result's model and its parameters, or its typed equation, as a title."""
+    if text := result.options.get("tldg_equation"):
+        return plain(text if len(text) <= _LONGEST_EQUATION else text[: _LONGEST_EQUATION - 3] + "...")
     facts = [result.options["tldg_model"].replace("_", "-")]
     for name, value in memory_facts(result.options):
         symbol = rf"\{name}" if name in ("alpha", "lambda", "beta") else "R" if name == "capacity" else ""

@@ -92,7 +92,9 @@ class ErrorBudget:
         """
         state = self._state
         span = _ACCUMULATING_STEPS * (_LONGER_IF_CARRIED if self._limits.stability.is_bounded else 1)
-        steps = min(state.elapsed / h + order + 1, span * self._tol ** (-1 / order))
+        # A kernel on a flux makes u singular over many decades of time, and the errors of all those steps remain.
+        so_far = max(state.elapsed / h, state.steps * self._accumulates_fully)
+        steps = min(so_far + order + 1, span * self._tol ** (-1 / order))
         # A low order that serves only for a few steps, as at a kink, has no time to accumulate more.
         steps = min(steps, span * self._tol ** (-1 / HIGHEST_ORDER) + state.steps)
         times = np.array([h, steps * h])

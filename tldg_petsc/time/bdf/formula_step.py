@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...ldg.formula_system import FormulaOperator
-from ...ldg.well_posedness import require_forward_diffusion
+from ...ldg.fourier_analysis import oscillating_eigenvalues, require_forward_diffusion
 from ...model.functions import Array
 from ...runtime.parallel import MPI, allreduce
 from ...solvers.jacobian import JacobianSolver
@@ -51,6 +51,7 @@ class FormulaStep(NonlinearStep):
         labels = [problem.equation_label for problem in operator.problems if problem.formula]
         self.suspects = " and ".join(dict.fromkeys(filter(None, [*labels, self.suspects])))
         self._may_grow_unseen = True
+        self._oscillating: Array = np.zeros(0)
         self._noise = noise_pattern(operator)
         self._flux_norms = list(operator.flux_norms)
 
@@ -60,7 +61,8 @@ class FormulaStep(NonlinearStep):
         self._kernels.time = long_step
         super().prepare(long_step)
         require_forward_diffusion(self.operator, self.integrators[0].stepping.levels[1])
-        for i in self._modes:
+        self._oscillating = oscillating_eigenvalues(self.operator)
+        for i in range(len(self.integrators)) if len(self._oscillating) else self._modes:
             self.integrators[i].limits.stability = self._stability_region(i, self._in_flow(i))
 
     def expected_changes(self, time: float) -> list[float]:
@@ -83,6 +85,7 @@ class FormulaStep(NonlinearStep):
 
     def solve(self, t: float) -> bool:
         self._kernels.time = None
+        self._kernels.is_first_step = not self.state.steps
         if not super().solve(t):
             return False
         # The kernels keep the operands of their last evaluation, which must be that at the solution.
@@ -134,6 +137,7 @@ class FormulaStep(NonlinearStep):
         return self._flux_norms[i] / self.integrators[i].memory.least_capacity
 
     def _stability_region(self, i: int, in_flow: Array) -> StabilityRegion:
+        in_flow = np.append(in_flow, self._oscillating)
         if i not in self._modes:
             return super()._stability_region(i, in_flow)
         memory = self.integrators[i].memory

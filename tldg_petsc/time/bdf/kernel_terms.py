@@ -245,15 +245,18 @@ class KernelActions:
         time: None within a step. Otherwise the kernels are estimated for one step of this length, or, if it is 0, have
             their values at t = 0.
         increments: the nodal increments of the species over the step, where they are those of u itself.
+        is_first_step: whether the step begins at t = 0, where the operand of a term that starts empty jumps.
     """
 
     def __init__(self, terms: Sequence[KernelTerm]) -> None:
         self.by_operand = {own.term.formula: own for own in terms}
         self.time: float | None = 0.0
         self.increments: dict[str, Array] = {}
+        self.is_first_step = True
 
     def __call__(self, term: Term, operand: Array) -> tuple[Array, Array | float]:
         kernel = self.by_operand[term.formula]
         if self.time is None:
-            return kernel(operand, self.increments.get(term.formula.species))
+            jumps = term.starts_empty and self.is_first_step
+            return kernel(operand, None if jumps else self.increments.get(term.formula.species))
         return kernel.estimate(operand, self.time) if self.time else (kernel.initial_value, 0.0)

@@ -1,4 +1,4 @@
-"""The refusal of an equation whose diffusion runs backwards.
+"""The Fourier analysis of a system with formulas: whether it is well posed, and whether its modes oscillate.
 
 With the coefficients frozen at a node, the mode exp(s t + i k x) solves the system if det M(s, k) = 0, where the matrix
 M holds the symbols of all the terms. For a fixed k, the sign of det M at a large enough s is that of the terms that
@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import InputError
 from ..model.dependence import Dependence
 from ..model.functions import Array
-from ..runtime.parallel import allreduce
+from ..runtime.parallel import MPI, allreduce
 from .formula_system import FormulaOperator
 from .medium import place_of_least
 
@@ -21,6 +21,10 @@ from .medium import place_of_least
 # multiple of one over the domain's length, so that k^2 outweighs s^2 in any system of units.
 _FAST = 1e30
 _SHORT = 1e45
+# The eigenvalues are sampled at these multiples of one over the domain's length, which reach beyond any cells.
+_WAVE_NUMBERS = np.geomspace(1, 1e7, 400)
+# A mode oscillates if its eigenvalue is further than this angle from the real axis. Below it, BDF5 is always stable.
+_STABLE_ANGLE = np.radians(51)
 
 _Terms = list[tuple[Dependence, Array]]
 
@@ -38,6 +42,41 @@ def require_forward_diffusion(operator: FormulaOperator, first_time: float) -> N
             k = _SHORT / (axis.end - axis.start)
             signs = _sign_at_short_waves(terms, species, a, k, _FAST / first_time) * _leading_sign(terms, species, a)
             _refuse_if_negative(operator, signs, block, terms)
+
+
+def oscillating_eigenvalues(operator: FormulaOperator) -> Array:
+    """Return the eigenvalues of the terms in space that dispersion or a coupling of species turns off the real axis.
+
+    Each coefficient is replaced by its mean, and the constraints are eliminated. Upwinded terms are left out.
+    """
+    names = operator.species
+    evolves = np.array([not problem.is_constraint for problem in operator.problems])
+    capacities = [np.sum(np.broadcast_to(own, len(operator.one))) for own in operator.capacities]
+    capacities = allreduce(operator.comm, capacities)[evolves] / operator.spaces[0].global_size
+    found = [np.zeros(0)]
+    for a, axis in enumerate(operator.problems[0].coordinates if evolves.any() else ()):
+        k = _WAVE_NUMBERS / (axis.end - axis.start)
+        matrix = np.zeros((len(k), len(names), len(names)), complex)
+        for i, name in enumerate(names):
+            for own, values in _all_terms(operator, i):
+                mean = allreduce(operator.comm, values.sum()) / operator.spaces[0].global_size
+                is_upwinded = own.species == name and len(own.axes) == 1
+                if set(own.axes) <= {a} and not (own.kernels or is_upwinded) and (own.axes or not evolves.all()):
+                    matrix[:, i, names.index(own.species)] += np.nan_to_num(mean) * (1j * k) ** len(own.axes)
+        of_evolving, of_constraints = matrix[:, evolves], matrix[:, ~evolves]
+        reduced = of_evolving[:, :, evolves]
+        if not evolves.all():
+            inverse = np.linalg.pinv(of_constraints[:, :, ~evolves])
+            reduced = reduced - of_evolving[:, :, ~evolves] @ inverse @ of_constraints[:, :, evolves]
+        found.append(np.linalg.eigvals(reduced / capacities[:, None]).ravel())
+    eigenvalues = np.concatenate(found)
+    oscillates = np.abs(eigenvalues.imag) > np.tan(_STABLE_ANGLE) * np.abs(eigenvalues.real)
+    # A constraint may raise the order of the system, and then the norms of its rows bound nothing.
+    largest = (
+        allreduce(operator.comm, operator.row_norms.max(), MPI.MAX) / capacities.min() if evolves.all() else np.inf
+    )
+    eigenvalues = eigenvalues[oscillates & (np.abs(eigenvalues) <= largest)]
+    return np.asarray(np.abs(eigenvalues.real) + 1j * np.abs(eigenvalues.imag))
 
 
 def _all_terms(operator: FormulaOperator, i: int) -> _Terms:

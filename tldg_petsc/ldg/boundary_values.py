@@ -1,6 +1,6 @@
-"""The Dirichlet values of one species, at the quadrature points of its boundary faces."""
+"""The boundary values of one species, at the quadrature points of its boundary faces."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -12,20 +12,25 @@ from .faces import Faces
 Points = dict[str, Array]
 
 
-class DirichletValues:
-    """The vector g on which discrete operators act. It is zero on every boundary that has another condition.
+class BoundaryValues:
+    """The vector g on which discrete operators act. It is zero but on the boundaries of some kinds.
 
     Attributes:
         boundaries: the number of the boundary to which each entry of g belongs.
     """
 
-    def __init__(self, problem: Problem, face_points: Mapping[Faces, tuple[Points, Points]]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        face_points: Mapping[Faces, tuple[Points, Points]],
+        kinds: Collection[str] = ("dirichlet",),
+    ) -> None:
         """`face_points` has the points on the inner and the outer side of each set of faces."""
         self._values = [
             (faces, points, faces.boundary == i, Coefficient(boundary.value, ()))
             for faces, (points, _) in face_points.items()
             for i, boundary in enumerate(problem.linear.boundaries)
-            if boundary.kind == "dirichlet" and i in faces.boundary
+            if boundary.kind in kinds and i in faces.boundary
         ]
         self.boundaries = np.concatenate(
             [np.zeros(0, int), *(faces.boundary[faces.boundary_points] for faces in face_points)]
