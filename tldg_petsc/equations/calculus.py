@@ -113,9 +113,13 @@ def divergence(flux: Sequence[Node], domain: Domain, place: str, is_nested: bool
     """Return the divergence of a flux.
 
     If it `is_nested` within another derivative in space, and the flux has no gradient, the chain rule is used. The
-    whole is then the divergence of first derivatives, which is the form that the LDG method needs.
+    whole is then the divergence of first derivatives, which is the form that the LDG method needs. The chain rule
+    also serves a flux that is known beforehand.
     """
-    if is_nested and not _has_gradient(*flux):
+    is_known = all(
+        variables_of(own) <= domain.of_data and _jump(own, {*domain.of_place}, domain) is None for own in flux
+    )
+    if is_known or (is_nested and not _has_gradient(*flux)):
         return divergence_by_chain_rule(flux, domain, place)
     plain: list[list[Node]] = [[] for _ in flux]
     moved: list[list[Node]] = [[] for _ in flux]

@@ -16,7 +16,7 @@ from ..expressions.structure import substituted
 from ..expressions.tree import Node
 from ..model.terms import Argument, Divergence, Formula, Gradient, OwnDivergence, Term
 from .domain import Domain
-from .fluxes import FluxTerm, OwnFlux, Species, flux_terms, prescribed_terms, standard_flux
+from .fluxes import FluxTerm, OwnFlux, Species, flux_terms, is_advective, prescribed_terms, standard_flux
 from .notation import printed_vector
 from .operators import Div, InTime, Operator, Partial, leaves
 from .sums import product
@@ -145,18 +145,24 @@ class FormulaBuilder:
         own = self._own_fluxes.get(species.name)
         if kind != "dirichlet" and own and own.home == species.name:
             prescribed = prescribed_terms(own, species.name, kind, self._domain)
-            if (div == own.div and term in prescribed) or (self._is_part_of(own, term) and term.gradient_of):
+            if (div == own.div and term in prescribed) or (
+                self._is_part_of(own, term) and (kind == "flux" or not is_advective(term, species.name))
+            ):
                 return False
+        # A term of the species' own that stands outside its own flux can be shut off, but no data are given for it.
+        is_carried = kind == "flux" and is_advective(term, species.name)
+        if kind != "dirichlet" and (is_carried or term.gradient_of == species.name):
+            if species.has_data_at(i):
+                raise InputError(
+                    f"{term.flux.place}: the {kind} condition gives the flux in another divergence, and leaves this "
+                    "one undetermined. Put both into one div, or use dirichlet or homogeneous conditions."
+                )
+            return False
         if not term.gradient_of:
-            return kind != "flux"
+            return True
         owner = self._system[term.gradient_of]
-        if owner is species and species.has_data_at(i):
-            raise InputError(
-                f"{term.flux.place}: the {kind} condition gives the flux in an earlier divergence, and leaves this one "
-                "undetermined. Put both into one div, or use dirichlet or homogeneous conditions."
-            )
-        is_carried = owner.boundaries[i].kind == "flux" and self._has_velocity(owner)
-        return owner.boundaries[i].kind == "dirichlet" or owner.has_data_at(i) or (is_carried and owner is not species)
+        of_owner = owner.boundaries[i].kind
+        return of_owner == "dirichlet" or owner.has_data_at(i) or (of_owner == "flux" and self._has_velocity(owner))
 
     def _has_velocity(self, species: Species) -> bool:
         """Return whether a flux condition on a species may leave it a gradient at the boundary."""

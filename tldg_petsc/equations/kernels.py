@@ -30,7 +30,7 @@ def power_law(name: str, order: Node, tempering: Node, place: str) -> TimeOperat
     if not isinstance(order, float):
         if name == "integral":
             raise InputError(f"{place}: the order of an integral cannot vary. Give a number in (0, 1].")
-        law = VaryingPowerLaw(Expression(order, f"the order in {place}"), 0.0, has_unit_capacity=False)
+        law = VaryingPowerLaw(Expression(order, place), 0.0, has_unit_capacity=False)
         return TimeOperator(notation, law, rate, starts_empty=name == "rl")
     interval, end, has_end = _ORDERS[name]
     if not (0 < order < end or (has_end and order == end)):
@@ -60,7 +60,7 @@ def caputo_of_order(operator: TimeOperator, more: float) -> TimeOperator | None:
 def distributed(density: Node, tempering: Node, place: str) -> TimeOperator:
     """Return the integral over alpha in (0, 1) of the density times Caputo's derivative."""
     rate = _tempering(tempering, place)
-    kernel = PowerLaw.caputo(*order_rule(Expression(density, f"the weight in {place}")), 0.0)
+    kernel = PowerLaw.caputo(*order_rule(Expression(density, place)), 0.0)
     return TimeOperator(f"distributed({{}}, {printed(density)}{f', {printed(rate)}' if rate else ''})", kernel, rate)
 
 
