@@ -33,7 +33,9 @@ def opening_summary(job: Job) -> None:
         solver += " (chosen automatically)"
     options = parse_options(job.settings.text)
     cells = describe_cells(problem.cells, problem.dimension, options)
-    conditions = [own.natural_conditions for own in job.settings.problems if own.natural_conditions]
+    prefixes = [f"{name}: " for name in job.settings.species] or [""]
+    described = (own.natural_conditions for own in job.settings.problems)
+    conditions = [prefix + text for prefix, text in zip(prefixes, described) if text]
     facts = {
         **describe_model(options, problem.dimension),
         **({"Boundary": "\n".join(conditions)} if conditions else {}),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -105,14 +106,15 @@ def _known_terms(factors: list[Node]) -> Iterator[tuple[float, TimeOperator, flo
             yield 1 / slope, TimeOperator(f"memory({{}}, s/(s + {rate}))", zone), 0.0
 
 
-def _given_symbol(symbol: Node, place: str) -> TimeOperator:
-    def values(s: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.asarray(evaluate(symbol, {"s": s}) + 0 * s)
+def _values(symbol: Node, s: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return np.asarray(evaluate(symbol, {"s": s}) + 0 * s)
 
-    kernel = GivenSymbol(values, place)
+
+def _given_symbol(symbol: Node, place: str) -> TimeOperator:
+    kernel = GivenSymbol(partial(_values, symbol), place)
     try:
-        values(np.array([1 + 1j]))
+        kernel.symbol(np.array([1 + 1j]))
     except (TypeError, ValueError):
         raise InputError(f"{place}: the symbol has no values at complex s. Use analytic functions only.") from None
     with np.errstate(all="ignore"):

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Collection
 
+from ..expressions import structure
 from ..expressions.algebra import plus, times
-from ..expressions.structure import factors
 from ..expressions.tree import Node, make, variables_of
 
 # A number that a few operations have computed may be wrong by this fraction.
@@ -13,7 +13,7 @@ _ROUNDING = 1e-14
 
 def number_and_factors(*trees: Node) -> tuple[float, list[Node]]:
     """Return the number in the product of some trees, and its other factors."""
-    found = [factor for tree in trees for factor in factors(tree)]
+    found = [factor for tree in trees for factor in structure.factors(tree)]
     numbers = [factor for factor in found if isinstance(factor, float)]
     return math.prod(numbers, start=1.0), [factor for factor in found if not isinstance(factor, float)]
 
@@ -111,3 +111,14 @@ def raised(base: Node, power: float) -> Node:
     if power == 0:
         return 1.0
     return base if power == 1 else make("pow", base, power)
+
+
+def simplified(tree: Node) -> Node:
+    """Return the tree without factors of 0 and 1, and with its like terms collected."""
+    if not isinstance(tree, tuple):
+        return tree
+    operation, *arguments = tree
+    tree = make(operation, *map(simplified, arguments))
+    if operation in ("+", "-"):
+        return sum_of_like_terms(*structure.summands(tree, 1.0))
+    return product(tree) if operation in ("*", "/") else tree

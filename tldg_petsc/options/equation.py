@@ -110,7 +110,7 @@ def _with_equation(problem: Problem, species: Species, equation: Equation, domai
         kinds = dict.fromkeys(own.kind for i, own in enumerate(boundaries) if species.has_data_at(i))
         fluxes = {kind: prescribed_flux(equation.own_flux, problem.name, kind, domain) for kind in kinds}
         described = "; ".join(
-            f"{kind}: dot({printed_vector(flux)}, n){f' + r*{problem.name}' * (kind == 'robin')} = g"
+            f"{kind} means dot({printed_vector(flux)}, n){f' + r*{problem.name}' * (kind == 'robin')} = g"
             for kind, flux in fluxes.items()
         )
     has_fixed_boundaries = all(own.value.variables.isdisjoint(domain.species) for own in boundaries)

@@ -9,7 +9,7 @@ from ..equations.manufactured import ExactSolution
 from ..equations.named import printed_equation
 from ..equations.operators import Partial
 from ..equations.parser import parse_equation
-from ..equations.sums import product
+from ..equations.sums import product, simplified
 from ..equations.terms import Equation
 from ..errors import InputError
 from ..expressions.algebra import Combination, node_of, plus
@@ -83,6 +83,7 @@ class _Derivation:
 
     def _function(self, tree: Node, what: str) -> Function:
         label = f"the {what} in {_LABEL}"
+        tree = simplified(tree)
         if variables_of(tree) <= {*self._domain.of_data, *self._domain.species}:
             return Expression(tree, label)
         assert self._problem.exact is not None
