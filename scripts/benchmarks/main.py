@@ -14,6 +14,7 @@ from paths import adaptive, fit, largest, meshes, multigrid, sorption, tables
 from peers import allen_cahn, contour, disc, fourier, pycaputo, scipy
 from reduction import reduction, shared_basis, small_steps
 from traffic import traffic
+from typed import typed
 
 SMOOTH = "2.5 + 1.5*sin(2*pi*x)*sin(2*pi*y)*sin(2*pi*z)"
 AMG = {"ksp_type": "cg", "pc_type": "hypre"}
@@ -246,6 +247,7 @@ TARGETS: tuple[Callable[[bool], None], ...] = (
     reduction,
     shared_basis,
     small_steps,
+    typed,
     scipy,
     adaptive,
     multigrid,
