@@ -15,7 +15,7 @@ def printed(tree: Node, binding: int = 0) -> str:
         return str(tree)
     if isinstance(tree, float):
         text = repr(tree).removesuffix(".0")
-        return f"({text})" if tree < 0 and binding > _BINDING["*"] else text
+        return f"({text})" if text.startswith("-") and binding > _BINDING["*"] else text
     operation, *arguments = tree
     if operation not in _BINDING:
         return f"{operation}({', '.join(map(printed, arguments))})"

@@ -1,0 +1,153 @@
+"""Terms in space converge at the order k + 1, and the boundary conditions mean what the manual says."""
+
+import numpy as np
+import pytest
+from truth import MESHES, orders
+
+from tldg_petsc import solve
+
+IN_1D = "(1 + t^2)*(2 + cos(2*x + 0.3))"
+IN_2D = "(1 + t^2)*cos(2*x + 0.3)*exp(y/2)"
+PAIR = {"species": "a,b", "a_exact": IN_1D, "b_exact": "(1 + t)*exp(x)"}
+
+
+def assert_third_order(grids, **options):
+    options = {"manufacture": True, "degree": 2, "bc": "dirichlet", "final_time": 0.5, "tol": 1e-7} | options
+    errors = [solve(**grid, **options).error for grid in grids]
+    assert orders(errors)[0] > 2.8, errors
+    assert errors[-1] < 2e-3
+
+
+LINES = [{"cells": 6}, {"cells": 12}]
+
+
+@pytest.mark.parametrize(
+    "equation",
+    [
+        "u_t = (1 + x^2)*u_xx",
+        "u_t + (1 + x)*u_x = 0",
+        "u_t - (1 + x)*u_x = 0",
+        "-u_t = (x - 0.5)*u_x",
+        "u_t + dx(sin(u/4)) = 0",
+        "caputo(u, 0.5) = u_xx + u_x^2",
+        "u_t = dx((1 + u_x^2)*u_x)",
+        "u_t = div((1 + u^2)*rl(grad(u), 0.5))",
+        "u_t = rl(u_xx, 0.3 + 0.2*t)",
+        "u - u_xx = 0",
+    ],
+)
+def test_order_in_one_dimension(equation):
+    assert_third_order(LINES, equation=equation, exact=IN_1D)
+
+
+@pytest.mark.parametrize("kind", ["neumann", "robin", "flux"])
+@pytest.mark.parametrize(
+    "equation",
+    [
+        "u_t = div((1 + x)*grad(u) + rl(grad(u), 0.4) - [2]*u)",
+        "u_t = (1 + x^2)*u_xx",
+        "u_t = laplacian(u) + 2*laplacian(u_t)",
+        "u_t + dx(sin(u)) = u_xx",
+    ],
+)
+@pytest.mark.sample(every=2)
+def test_order_with_natural_conditions(equation, kind):
+    assert_third_order(LINES, equation=equation, exact=IN_1D, bc=kind, bc_robin=2 if kind == "robin" else None)
+
+
+@pytest.mark.parametrize("equation", ["caputo(u, 0.5) = -0.01*u_xxxx", "caputo(u, 0.7) + u*u_x + 0.01*u_xxx = 0"])
+def test_order_of_higher_derivatives(equation):
+    grids = [{"cells": 10}, {"cells": 20}]
+    assert_third_order(grids, equation=equation, exact="(1 + t^2)*sin(2*pi*x)", bc="periodic", tol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["dirichlet", "neumann", "flux"])
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("caputo(a, 0.5) = laplacian(b)", "b = a^3 - a - 0.1*laplacian(a)"),
+        ("a_t = div(grad(a) - a*grad(b))", "0 = 2*laplacian(b) - b + a"),
+        ("a_t = laplacian(a) + 0.5*laplacian(b)", "caputo(b, 0.5) = laplacian(b)"),
+    ],
+)
+def test_order_of_pairs(first, second, kind):
+    assert_third_order(LINES, a_equation=first, b_equation=second, bc=kind, **PAIR)
+
+
+def test_order_beside_a_named_model():
+    assert_third_order(LINES, a_equation="a_t = div(grad(a) - a*grad(b))", b_alpha=0.5, b_source="a", **PAIR)
+
+
+def test_order_in_a_flow_that_a_potential_drives():
+    ends = {"a_bc_xmin": "dirichlet", "a_bc_xmax": "neumann", "b_bc_xmin": "neumann", "b_bc_xmax": "dirichlet"}
+    assert_third_order(LINES, a_equation="a_t + div(a*grad(b)) = 0", b_equation="laplacian(b) = 0", **ends, **PAIR)
+
+
+@pytest.mark.parametrize("equation", ["u_t = rl(laplacian(u), 0.5)", "u_t = (1 + x)*(u_xx + 2*u_x/x)"])
+def test_order_along_a_radius(equation):
+    assert_third_order(LINES, equation=equation, exact="(1 + t^2)*cos(2*x)", coordinates="spherical")
+
+
+@pytest.mark.parametrize(
+    "grids",
+    [[{"cells": "3,3"}, {"cells": "6,6"}], [{"mesh": MESHES / "square.msh", "refine": n} for n in (0, 1)]],
+    ids=["box", "mesh"],
+)
+@pytest.mark.parametrize(
+    "equation",
+    [
+        "u_t = (1 + x)*u_xx + (1 + y)*u_yy + 0.5*u_xy + dot([1 + x, y], grad(u))",
+        pytest.param("u_t = rl(u_xx + u_xy + 2*u_yy, 0.5)", marks=pytest.mark.exhaustive),
+        pytest.param("u_t = div(dot([[1, 0.3], [0, 1]], grad(u)))", marks=pytest.mark.exhaustive),
+    ],
+)
+def test_order_in_two_dimensions(equation, grids):
+    assert_third_order(grids, equation=equation, exact=IN_2D, tol=1e-6)
+
+
+# Each equation has the steady solution u = 1 + x, or a = 1 + x and b = 2 x. Its data at x = 1 are worked out by hand.
+@pytest.mark.parametrize(
+    ("equation", "neumann", "flux"),
+    [
+        ("a_t = 2*a_xx", "2", "2"),
+        ("2*a_xx = a_t", "2", "2"),
+        ("a_t = (1 + x)*a_xx", "1", "1"),
+        ("a_t + 3*a_x = 2*a_xx + 3", "2", "-4"),
+        ("a_t + x*a_x = a_xx + x", "1", "1"),
+        ("a_t = rl(a_xx, 0.4)", "1", "1"),
+        ("a_t = div(grad(a) + integral(grad(a), 1))", "1 + t", "1 + t"),
+        ("a_t = div(grad(a) - a*grad(b)) + 2", "1", "-3"),
+        ("a_t = div(grad(a) + grad(b))", "3", "3"),
+        ("a_t = laplacian(a) + laplacian(b)", "1", "3"),
+    ],
+)
+def test_what_the_natural_conditions_give(equation, neumann, flux):
+    options = {"species": "a,b", "a_equation": equation, "b_equation": "b_xx = 0", "a_initial": "1 + x", "cells": 3}
+    options |= {"bc": "dirichlet", "a_bc_value": 1, "b_bc_value": "2*x", "final_time": 1, "steps": 2, "tol": 1e-4}
+    for kind, value in (("neumann", neumann), ("flux", flux)):
+        result = solve(**options, a_bc_xmax=kind, a_bc_xmax_value=value)
+        np.testing.assert_allclose(result.u([0.5, 1.0], species="a"), [1.5, 2], atol=1e-4, err_msg=kind)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_gradient_term_is_upwinded_in_both_directions(sign):
+    """The solution of u_t + x u_x = 0 is u0(x exp(-t)). A downwind flux would blow up, and a central one would ring."""
+    options = {"domain": sorted([0, 2 * sign]), "cells": 40, "bc": "neumann", "final_time": 0.5, "tol": 1e-4}
+    result = solve(equation="u_t + x*u_x = 0", initial="abs(x) < 0.5", **options)
+    x = sign * np.array([0.325, 0.525, 1.125, 1.825])
+    np.testing.assert_allclose(result.u(x), [1, 1, 0, 0], atol=2e-3)
+
+
+def test_chemotaxis_keeps_its_mass_and_records_what_leaves():
+    equations = {"n_equation": "n_t = div(grad(n) - 3*n*grad(c))", "c_equation": "0 = laplacian(c) - c + n"}
+    options = {"bc": "dirichlet", "n_bc_xmin": "flux", "n_bc_xmax_value": 1, "c_bc_xmax_value": 0.5, "cells": 8}
+    series = solve(species="n,c", **equations, **options, n_initial="1 + sin(pi*x)", final_time=0.3, tol=1e-6).series
+    assert np.abs(series["n_flux_xmin"]).max() < 1e-12
+    assert abs(series["n_cumulative_flux_xmax"][-1]) > 0.1
+    np.testing.assert_allclose(series["n_mass"] + series["n_cumulative_flux_xmax"], series["n_mass"][0], atol=1e-5)
+
+
+def test_a_shared_condition_does_not_feed_a_species_that_stays_put():
+    equations = {"a_equation": "a_t = a_xx", "b_equation": "b = 2*a"}
+    series = solve(species="a,b", **equations, bc="neumann", bc_value=1, cells=4, final_time=1, tol=1e-4).series
+    assert series["b_mass"][-1] == pytest.approx(4)
