@@ -7,10 +7,12 @@ from mpmath import log, sqrt, tanh
 from truth import invert
 
 from tldg_petsc import solve
+from tldg_petsc.errors import RunError
 
 K = np.pi**2  # This is the eigenvalue of sin(pi x).
 TIMES = [0.02, 0.2, 0.6, 1.2]
 MODE = {"cells": 1, "degree": 14, "bc": "dirichlet", "initial": "sin(pi*x)", "probes": 0.5, "times": TIMES}
+ODE = {"cells": 1, "degree": 0, "initial": 1, "tol": 1e-6}
 
 
 def relaxing(symbol, rate=lambda s: K):
@@ -25,7 +27,9 @@ def assert_follows(result, transform, tol):
 
 
 FIRST_ORDER = {
-    "u_t = rl(u_xx, 0.4)": lambda s: 1 / (s + K * s**0.4),
+    "u_t = rl(u_xx, 0.4) + sin(pi*x)": lambda s: (1 + 1 / s) / (s + K * s**0.4),
+    "u_t = 0.1*rl(u_xx, 0.99)": lambda s: 1 / (s + 0.1 * K * s**0.99),
+    "u_t = rl(u_xx, 0.95) - rl(u, 0.3) + u": lambda s: 1 / (s + K * s**0.95 + s**0.3 - 1),
     "u_t = rl(u_xx, 0.4, 2)": lambda s: 1 / (s + K * (s + 2) ** 0.4),
     "u_t = u_xx + rl(u_xx, 0.5)": lambda s: 1 / (s + K + K * s**0.5),
     "u_t = u_xx + caputo(u_xx, 0.5)": lambda s: (1 + K * s**-0.5) / (s + K + K * s**0.5),
@@ -75,8 +79,51 @@ def test_an_order_above_one_follows_the_tolerance(equation, tol):
 
 
 def test_the_errors_of_seventy_decades_do_not_add_up():
-    result = solve(equation="u_t = -rl(u, 0.9)*10", cells=1, degree=0, initial=1, probes=0.5, times=TIMES, tol=1e-6)
-    assert_follows(result, lambda s: 1 / (s + 10 * s**0.9), 1e-6)
+    result = solve(equation="u_t = -5*rl(u, 0.9, 1) - 5*rl(u, 0.9)", times=TIMES, probes=0.5, **ODE)
+    assert_follows(result, lambda s: 1 / (s + 5 * (s + 1) ** 0.9 + 5 * s**0.9), 1e-6)
+
+
+def test_a_start_that_no_step_resolves_is_a_failure():
+    with pytest.raises(RunError, match="collapsed"):
+        solve(equation="u_t = -rl(u, 0.98) - rl(u, 0.5, 1)", final_time=1, **ODE)
+
+
+@pytest.mark.parametrize(
+    ("equation", "expected"),
+    [
+        ("u_t + caputo(1 + t, 1.5) = 0", 1),
+        ("caputo(u*(1 + t^1.2), 1.5) = 0", 0.5),
+        ("u_t = integral(1/sqrt(t), 0.5)", 1 + np.sqrt(np.pi)),
+        ("memory(u, s^-0.5) = -u", 1 - np.e * mpmath.erfc(1)),
+    ],
+)
+def test_operands_that_are_singular_at_the_start(equation, expected):
+    result = solve(equation=equation, initial_rate=0, final_time=1, steps=4, **ODE)
+    assert result.series["mass"][-1] == pytest.approx(float(expected), rel=1e-5)
+
+
+def test_the_first_level_after_a_steep_decay():
+    result = solve(species="a,b", a_equation="caputo(a, 0.7) = b", b_equation="b = -1e4*a", times=[1], **ODE)
+    assert result.series["a_mass"][1] == pytest.approx(invert(relaxing(lambda s: s**0.7, lambda s: 1e4), 1), rel=1e-5)
+
+
+def test_a_boundary_value_that_is_switched_on_under_a_kernel(caplog):
+    """This is Stokes' first problem for a second-grade fluid."""
+    options = {"equation": "u_t = u_xx + caputo(u_xx, 0.5)", "cells": 4, "degree": 5, "bc": "dirichlet", "tol": 1e-4}
+    options |= {"bc_xmin_value": 1, "final_time": 0.25, "steps": 1}
+    expected = invert(
+        lambda s: mpmath.sinh(0.9 * sqrt(s / (1 + sqrt(s)))) / mpmath.sinh(sqrt(s / (1 + sqrt(s)))) / s, 0.25
+    )
+    assert solve(**options).u(0.1) == pytest.approx(expected, abs=1e-3)
+    assert not caplog.text
+    solve(**options, initial="0.5*(1 - x)")
+    assert "differs from the dirichlet value by 0.5" in caplog.text
+
+
+def test_a_chain_of_decay_beside_a_formula():
+    options = {"species": "a,b,c", "alpha": 1, "a_decay": 1, "b_parent": "a", "c_equation": "c_t = integral(b, 1)"}
+    series = solve(**options, final_time=1, **ODE).series
+    assert series["c_mass"][-1] == pytest.approx(2 - 1 / np.e, rel=1e-5)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])

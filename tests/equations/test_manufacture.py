@@ -85,6 +85,7 @@ def test_a_named_model_with_a_porosity_and_a_nonlinear_source(tmp_path):
         ({"initial": 1}, "-tldg_initial: .* derives all the data"),
         ({"bc_value": 1}, "-tldg_bc_value: .* derives all the data"),
         ({"exact": "log(1 + t)"}, r"cannot derive the term at 'caputo\(u, 0.5\)'"),
+        ({"exact": "abs(t - 0.5)", "equation": "u_tt = u_xx"}, "a jump or a kink in t"),
         ({"exact": "sqrt(t)", "equation": "u_tt = u_xx"}, "no finite rate"),
         ({"mesh": MESHES / "square.msh", "bc": "neumann"}, "only dirichlet"),
         ({"equation": None, "alpha": 1, "velocity_x": 1, "dispersivity_l": 1}, "-tldg_dispersivity_l"),

@@ -68,10 +68,14 @@ def test_a_mistake_is_pointed_at(equation, place, naming):
         *(({name: 1}, f"-tldg_{name}: .* replaces") for name in ("alpha", "kappa", "velocity_x", "source", "porosity")),
         ({"initial_rate": 1}, "only an equation of an order above 1"),
         ({"equation": "u_t"}, "one equals sign"),
+        ({"equation": "u_x = 1"}, "which way u is carried"),
+        ({"equation": "u_t = u_xxxxxxxx", "bc": "periodic"}, "runs backwards"),
+        ({"equation": "u_t = (2 + x)*u_xx + u_yy + 8*u_xy", "cells": "2,2"}, "runs backwards"),
+        ({"species": "a,b", "a_equation": "a_t = caputo(b, 1.5)", "initial_rate": 0}, "needs the rate of b"),
         ({"equation": "0 = x"}, "does not have u in it"),
         ({"equation": "u_xx = 1", "bc": "neumann"}, "only up to a constant"),
-        ({"equation": "u_t = u_xx + (1 + x)*dx(u_x^3)", "bc": "neumann", "bc_value": 1}, "undetermined"),
-        ({"equation": "u_t = rl(u_xx, 0.5)", "reduction": "krylov"}, "terms that no named model has"),
+        ({"equation": "u_t = dx(u*u_x) + (1 + x)*u_xx", "bc": "neumann", "bc_value": 1}, "undetermined"),
+        ({"equation": "u_t = rl(u_xx, 0.5) + 1", "reduction": "krylov"}, "terms that no named model has"),
         ({"equation": "u_t = rl(u_xx, 0.5)", "steps": 9, "start": "plain"}, "belongs to uniform steps"),
         ({"species": "a,b", "equation": "u_t = a_x + b_x", "b_bc": "periodic"}, "periodic along the same axes"),
     ],
@@ -89,6 +93,7 @@ def test_cahn_hilliard_with_the_wrong_sign_is_refused():
 
 NAMED = [
     {"alpha": 0.5, "lambda_": 1, "kappa": "1 + x", "velocity_x": -1, "reaction": "2 + y", "source": "-x + alpha*t"},
+    {"alpha": 1, "source": "1 if x else 2"},
     {"model": "conservative", "alphas": (0.3, 0.6), "lambda_": 2, "storage": "2*u"},
     {"alphas": (0.3, 1), "weights": (2, 1), "kappa_x": 2, "kappa_xy": 0.2},
     {"alpha_density": "2*alpha", "lambda_": 1},
@@ -132,9 +137,18 @@ def test_the_names_that_a_user_has_chosen_win():
     options = {"cells": 1, "degree": 0, "initial": 1, "final_time": 1, "tol": 1e-6}
     series = solve(equation="dt(u) = -(dt + u_x + alpha)*u", constants="dt=1,u_x=2", alpha=0.5, **options).series
     assert series["mass"][-1] == pytest.approx(np.exp(-3.5), rel=1e-4)
-    series = solve(species="equation,div,N", alpha=1, equation_reaction=1, n_equation="N_t = -2*N", **options).series
+    series = solve(
+        species="equation,div,tree,N", alpha=1, equation_reaction=1, n_equation="N_t = -2*N", **options
+    ).series
     assert series["equation_mass"][-1] == pytest.approx(np.exp(-1), rel=1e-4)
     assert series["N_mass"][-1] == pytest.approx(np.exp(-2), rel=1e-4)
+
+
+def test_a_negated_species_need_not_be_quoted():
+    assert (
+        gather(["-tldg_equation", "u_t", "=", "-u", "-u_xx", "-tldg_cells", "4"])["tldg_equation"].value
+        == "u_t = -u -u_xx"
+    )
 
 
 def test_a_printed_tree_is_read_back_as_the_same_function():

@@ -129,13 +129,111 @@ def test_what_the_natural_conditions_give(equation, neumann, flux):
         np.testing.assert_allclose(result.u([0.5, 1.0], species="a"), [1.5, 2], atol=1e-4, err_msg=kind)
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_a_gradient_term_is_upwinded_in_both_directions(sign):
-    """The solution of u_t + x u_x = 0 is u0(x exp(-t)). A downwind flux would blow up, and a central one would ring."""
-    options = {"domain": sorted([0, 2 * sign]), "cells": 40, "bc": "neumann", "final_time": 0.5, "tol": 1e-4}
-    result = solve(equation="u_t + x*u_x = 0", initial="abs(x) < 0.5", **options)
-    x = sign * np.array([0.325, 0.525, 1.125, 1.825])
-    np.testing.assert_allclose(result.u(x), [1, 1, 0, 0], atol=2e-3)
+def test_a_gradient_term_ignores_a_value_at_its_outflows():
+    """The solution of u_t + x u_x = 0 is u0(x exp(-t)), which leaves at both ends."""
+    result = solve(
+        equation="u_t + x*u_x = 0", initial="sin(2*x)", domain="-1,1", cells=16, bc="dirichlet", final_time=0.4
+    )
+    x = np.linspace(-1, 1, 41)
+    np.testing.assert_allclose(result.u(x), np.sin(2 * x * np.exp(-0.4)), atol=2e-4)
+
+
+def test_a_kink_on_a_face_opens_into_the_viscosity_solution():
+    options = {"initial": "abs(x)", "domain": "-1,1", "cells": 32, "bc": "neumann", "final_time": 0.4, "tol": 1e-3}
+    np.testing.assert_allclose(
+        solve(equation="u_t + abs(u_x) = 0", **options).u([0.01, -0.2, 0.6]), [0, 0, 0.2], atol=5e-3
+    )
+
+
+def test_a_speed_that_is_a_polynomial_in_u_conserves_mass():
+    series = solve(
+        equation="u_t + (1 - 2*u)*u_x = 0", initial="0.4 + 0.3*sin(2*pi*x)", cells=16, final_time=0.5, tol=1e-3
+    ).series
+    assert np.ptp(series["mass"]) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("equation", "expected"), [("u_x = u", np.exp(0.7)), ("2*x = u_x", 1.49), ("1 = (1 + x)*u_x", 1 + np.log(1.7))]
+)
+def test_a_steady_flow_enters_at_its_dirichlet_end(equation, expected):
+    result = solve(equation=equation, cells=16, bc="neumann", bc_xmin="dirichlet", bc_xmin_value=1, final_time=1)
+    assert result.u(0.7) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("equation", "exact", "cells"),
+    [
+        (
+            "u_t = x*u_xy + (1 + x)*laplacian(u) + pi^2*(2*(1 + x)*cos(pi*x)*cos(pi*y) - x*sin(pi*x)*sin(pi*y))",
+            "cos(pi*x)*cos(pi*y)",
+            {"cells": "4,4"},
+        ),
+        ("u_t = (2 + x)*(u_xx + 6*x) + (2 + y)*(u_yy + 2*x)", "x*(3 - x^2 - y^2)", {"mesh": MESHES / "disc.msh"}),
+    ],
+)
+def test_neumann_means_no_normal_derivative_for_all_the_terms(equation, exact, cells):
+    result = solve(
+        equation=equation, initial=exact, exact=exact, bc="neumann", degree=3, final_time=0.3, tol=1e-3, **cells
+    )
+    assert result.error < 1e-3
+
+
+@pytest.mark.parametrize("carried", ["n*(1 - n)", "(n - n^2)", "tanh(n)"])
+def test_neumann_lets_what_is_carried_pass(carried):
+    equations = {"n_equation": f"n_t = div(grad(n) - {carried}*grad(c))", "c_equation": "c_xx = 0"}
+    options = {
+        "c_bc": "dirichlet",
+        "c_bc_value": "2*x",
+        "n_bc": "neumann",
+        "n_initial": 0.3,
+        "cells": 4,
+        "final_time": 1,
+    }
+    assert solve(species="n,c", **equations, **options).u(0.9, species="n") == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize(
+    ("typed", "named", "shared"),
+    [
+        ("u_t = div(-log(u)*grad(u))", {"kappa": "-log(u)"}, {"cells": 8, "initial": "0.3 + 0.1*sin(2*pi*x)"}),
+        ("u_t + (t - 2)*u_xx = 0", {"kappa": "2 - t"}, {"cells": 8, "initial": "sin(2*pi*x)"}),
+        (
+            "u_t = div((12 - 11*coarse_sand - 2*clay)*grad(u))",
+            {"kappa": "12 - 11*coarse_sand - 2*clay"},
+            {"mesh": MESHES / "square.msh", "bc": "neumann", "initial": "x"},
+        ),
+    ],
+)
+def test_a_coefficient_takes_its_sign_from_the_initial_state(typed, named, shared):
+    shared = shared | {"final_time": 0.01, "tol": 1e-4}
+    np.testing.assert_allclose(
+        solve(equation=typed, **shared).coefficients(), solve(alpha=1, **named, **shared).coefficients(), atol=1e-9
+    )
+
+
+def test_a_thin_layer_in_a_nonlinear_flux_draws_a_warning(caplog):
+    equation = "u_t = dx(where(abs(x - 0.51) < 0.002, 1e-3, 1)*u_x^3)"
+    solve(equation=equation, cells=16, bc="dirichlet", bc_value="x", initial="x", final_time=1)
+    assert "thinner than the cells near x = 0.51" in caplog.text
+
+
+def test_an_outflow_under_a_kernel_is_not_made_up():
+    options = {
+        "bc": "flux",
+        "bc_xmin": "dirichlet",
+        "bc_xmin_value": "t",
+        "bc_xmax_value": 0.1,
+        "cells": 4,
+        "tol": 1e-3,
+    }
+    series = solve(equation="u_t = div(rl(grad(u), 0.5))", final_time=1, **options).series
+    assert np.isnan(series["flux_xmin"]).all()
+    assert series["cumulative_flux_xmax"][-1] == pytest.approx(-0.1)
+
+
+def test_one_kernel_both_within_a_flux_and_outside():
+    equations = {"a_equation": "a_t + rl(b_x, 0.5) = div(grad(a) - a*rl(grad(b), 0.5))", "b_equation": "b_t = b_xx"}
+    assert_third_order(LINES, **equations, **PAIR)
 
 
 def test_chemotaxis_keeps_its_mass_and_records_what_leaves():

@@ -36,15 +36,15 @@ def check_equation(species: Species, system: Mapping[str, Species]) -> None:
 def _check_boundaries(leaf: Partial | Div, species: Species, system: Mapping[str, Species]) -> None:
     if order_in_space(leaf) > 2 and not (species.periodic and all(species.periodic)):
         raise InputError(
-            f"{leaf.place}: a derivative of order {order_in_space(leaf)} needs more boundary conditions than one "
-            "species has. Make the domain periodic, or write a pair of equations, as in -tldg_species u,w with "
+            f"{leaf.location}: a derivative of order {order_in_space(leaf)} needs more boundary conditions than "
+            "one species has. Make the domain periodic, or write a pair of equations, as in -tldg_species u,w with "
             '-tldg_w_equation "w = laplacian(u)".'
         )
     for other in (system[name] for name in all_leaves(leaf, str) if name in system):
         if other.periodic != species.periodic and (isinstance(leaf, Partial) or not all_leaves(leaf, Partial)):
             raise InputError(
-                f"{leaf.place}: {other.name} is differentiated in the equation of {species.name}, so the two must be "
-                "periodic along the same axes. Give both boundary conditions; -tldg_bc is periodic by default."
+                f"{leaf.location}: {other.name} is differentiated in the equation of {species.name}, so the two must "
+                "be periodic along the same axes. Give both boundary conditions; -tldg_bc is periodic by default."
             )
 
 
@@ -67,7 +67,7 @@ def _is_read_elsewhere(species: Species, system: Mapping[str, Species]) -> bool:
 
 
 def needed_rates(tree: Node, domain: Domain) -> dict[str, str]:
-    """Return the species whose rates at t = 0 an equation needs, each with the place of a term that needs it."""
+    """Return the species whose rates at t = 0 an equation needs, each with the location of a term that needs it."""
     needed: dict[str, str] = {}
     for leaf in all_leaves(tree, InTime):
         operator = leaf.operator
@@ -76,7 +76,7 @@ def needed_rates(tree: Node, domain: Domain) -> dict[str, str]:
         inner = [own for own in all_leaves(leaf.operand, InTime) if own.operator.is_ordinary]
         is_wave = isinstance(operator.kernel, PowerLaw) and operator.order > 1
         for operand in [leaf.operand] if is_wave else inner:
-            needed = {name: leaf.place for name in all_leaves(operand, str) if name in domain.species} | needed
+            needed = {name: leaf.location for name in all_leaves(operand, str) if name in domain.species} | needed
     return needed
 
 

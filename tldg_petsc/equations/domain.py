@@ -1,5 +1,7 @@
 """What the operators of an equation must know of the problem."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,10 +9,6 @@ import numpy as np
 from ..expressions.tree import Node, evaluate, variables_of
 from ..model.functions import AXES
 from ..model.geometry import Axis, Coordinate
-from .sums import number_and_factors
-
-# The sign of a coefficient is sampled at this fraction of each axis. The very middle is too often a zero.
-_SAMPLED_AT = 0.5137
 
 
 @dataclass(frozen=True)
@@ -20,6 +18,8 @@ class Domain:
     coordinates: tuple[Coordinate, ...]
     regions: tuple[str, ...]
     species: tuple[str, ...]
+    # These are the coordinates and the regions' indicators at some point of the domain, maybe with the initial state.
+    inside: Mapping[str, float]
     of_time: tuple[str, ...] = ("t",)  # These variables depend on the time alone.
 
     @property
@@ -50,24 +50,23 @@ class Domain:
         first = self.coordinates[0]
         return first.curvature if isinstance(first, Axis) else 0
 
-    def sample(self, tree: Node, **others: float) -> float:
-        """Return the value of a tree near the middle of the domain. All regions count as present there."""
-        point = {own.name: own.start + _SAMPLED_AT * (own.end - own.start) for own in self.coordinates}
+    def sample(self, tree: Node) -> float:
+        """Return the value of a tree at the point `inside`."""
         with np.errstate(all="ignore"):
-            return float(evaluate(tree, point | dict.fromkeys(self.regions, 1.0) | others))
+            return float(evaluate(tree, self.inside))
 
     def sign_of(self, tree: Node) -> float:
-        """Return -1 if the tree is plainly negative, and otherwise 1. Time and the species count as positive."""
-        if variables_of(tree) <= self.of_place:
-            return -1.0 if self.sample(tree) < 0 else 1.0
+        """Return the sign that a coefficient is taken to have, which is -1 or 1.
+
+        That is the sign of its `sample`. Where it has none, or that is zero, time and the species count as positive.
+        """
+        if variables_of(tree) <= self.inside.keys() and abs(value := self.sample(tree)) > 0:
+            return math.copysign(1.0, value)
         match tree:
             case ("+", first, second):
                 return max(self.sign_of(first), self.sign_of(second))
             case ("-", first, second):
                 return max(self.sign_of(first), -self.sign_of(second))
-            case ("/", first, second):
+            case ("*" | "/", first, second):
                 return self.sign_of(first) * self.sign_of(second)
-            case ("*", *_):
-                number, others = number_and_factors(tree)
-                return float(np.prod([self.sign_of(factor) for factor in (number, *others)]))
         return 1.0

@@ -6,8 +6,8 @@ into the inverse transform of
     S(r) (g^ - g(0) / r - (g'(0) + lambda g(0)) / r^2),      g^ = Gamma(p + 1) / (s - mu)^(p + 1),
 
 where the kernel says how many of the initial values count. That is a closed form for a power law if mu = -lambda.
-Otherwise it is found by the trapezoidal rule on Talbot's contour, with the parameters of Trefethen, Weideman and
-Schmelzer. A pole off the real axis lies outside that contour, so its principal part is inverted exactly.
+Otherwise it is found by the trapezoidal rule on Talbot's contour. A pole off the real axis lies outside that contour,
+so its principal part is inverted exactly.
 """
 
 import math
@@ -20,6 +20,7 @@ from ..expressions.algebra import plus
 from ..expressions.tree import Node, make, variables_of
 from ..model.functions import Array, Function
 from ..model.kernels import Kernel
+from ..model.talbot import talbot_rule
 from .sums import linear_form, product, raised
 
 # Talbot's contour has this many points. Fewer would lose digits for t^10, and more would amplify rounding.
@@ -191,12 +192,10 @@ class KernelImage(Function):
 
 def _talbot(transform: Callable[[Array], Array], t: Array, shift: float) -> Array:
     """Return the inverse of a transform whose singularities lie on the real axis, to the left of `shift`."""
-    theta = np.pi * (2 * np.arange(_POINTS) + 1 - _POINTS) / _POINTS
-    z = _POINTS * (0.5017 * theta / np.tan(0.6407 * theta) - 0.6122 + 0.2645j * theta)
-    slope = 0.5017 / np.tan(0.6407 * theta) - 0.5017 * 0.6407 * theta / np.sin(0.6407 * theta) ** 2 + 0.2645j
+    z, of_rule = talbot_rule(_POINTS)
     # Nearby times share a contour, since a symbol may be costly.
     bands, band = np.unique(np.ceil(_BANDS * np.log2(t)), return_inverse=True)
     scales = 2 ** (bands / _BANDS)
-    weights = transform(shift + z / scales[:, None]) * slope / (1j * scales[:, None])
+    weights = transform(shift + z / scales[:, None]) * of_rule / scales[:, None]
     band = band.reshape(t.shape)
     return np.asarray(np.sum(weights[band] * np.exp(z * (t / scales[band])[..., None]), axis=-1) * np.exp(shift * t))

@@ -3,7 +3,8 @@
 A species' own flux is the one to which its natural boundary conditions refer. The part of it that has the form
 -kappa grad u + b u becomes the `Diffusion` and the `Advection` of a named model, with all their fast paths. It is
 
-1. in the outermost divergence of the species' equation that has the species' gradient; or else
+1. in the outermost divergence of the species' equation that has the species' gradient, if possible along all axes;
+   or else
 2. in such a divergence of another equation that has no gradient of its own species, as with Cahn-Hilliard; or else
 3. in the outermost divergence of the species' equation.
 """
@@ -14,11 +15,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..expressions.algebra import plus
-from ..expressions.tree import Node, variables_of
+from ..expressions.structure import substituted
+from ..expressions.tree import Node
 from ..model.boundaries import Boundary
 from .domain import Domain
-from .operators import Div, Flux, Operator, Partial, all_leaves, leaves, order_in_space
-from .sums import multiple_of, number_and_factors, power_of, product, raised, summands
+from .operators import Div, Flux, InTime, Operator, Partial, all_leaves, leaves, order_in_space
+from .sums import expanded_terms, multiple_of, number_and_factors, power_of, product, raised, simplified
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,9 @@ class Species:
     boundaries: tuple[Boundary, ...]
     periodic: tuple[bool, ...]  # This has an entry for each axis of a box.
     is_manufactured: bool = False  # If so, the values of the boundary conditions are yet to be derived.
+    has_point_source: bool = False
+    # For a named model, these kinds of natural condition determine the normal derivative of the species.
+    kinds_that_give_gradient: tuple[str, ...] = ()
 
     def has_data_at(self, i: int) -> bool:
         """Return whether a boundary has a natural condition that lets some diffusive flux through."""
@@ -56,10 +61,10 @@ def flux_terms(div: Div, name: str, domain: Domain) -> list[FluxTerm]:
     terms = []
     for flux in div.fluxes:
         for a, component in enumerate(flux.components):
-            for of_operators in summands(component, leaves(component, Operator)):
+            for of_operators in expanded_terms(component, leaves(component, Operator)):
                 operands = [own.operand for own in all_leaves(of_operators, Partial) if own.operand in domain.species]
                 owner = name if name in operands else next(iter(operands), "")
-                trees = [of_operators] if owner else summands(of_operators, domain.species)
+                trees = [of_operators] if owner else expanded_terms(of_operators, domain.species)
                 terms += [FluxTerm(a, tree, owner, flux) for tree in trees]
     return terms
 
@@ -122,15 +127,27 @@ def _is_tensor_of_diffusion(kappa: Mapping[tuple[int, int], Node], domain: Domai
 
 
 class OwnFlux(NamedTuple):
-    """A species' own flux, which is in the divergence `div` of the equation of the species `home`.
+    """A species' own flux, which is in the divergence `div`, in the equation of the species `equation_of`.
 
-    That divergence has `sign` times the `standard` flux in it, whose kappa is positive.
+    That divergence has `sign` times the `standard` flux in it, whose kappa is positive. The flux `is_partial` if it
+    leaves some axes to other divergences, as that of a u_xx does in a u_xx + b u_yy.
     """
 
-    home: str
+    equation_of: str
     div: Div
     sign: float
     standard: StandardFlux
+    is_partial: bool
+
+    @property
+    def has_kernel(self) -> bool:
+        """Return whether a kernel in time has been factored out of the flux."""
+        return any(flux.role != "plain" for flux in self.div.fluxes)
+
+    def has_had_factored_out(self, term: FluxTerm) -> bool:
+        """Return whether a term was written within this flux, and has left it together with a kernel."""
+        locations = {flux.location for flux in self.div.fluxes if flux.role == "for boundaries"}
+        return term.flux.role == "under a kernel" and term.flux.location in locations
 
 
 def own_flux(species: Species, system: Sequence[Species], domain: Domain) -> OwnFlux | None:
@@ -139,56 +156,78 @@ def own_flux(species: Species, system: Sequence[Species], domain: Domain) -> Own
     assert species.tree is not None
     if order_in_space(species.tree) > 2:  # The domain is periodic, and no part of the flux is the leading one.
         return None
-    lenders = [other for other in system if other.tree is not None and not _with_gradient(other, other, domain)]
-    candidates = [(name, div) for div in _with_gradient(species, species, domain)]
-    candidates += [(other.name, div) for other in lenders for div in _with_gradient(other, species, domain)]
-    candidates += [(name, div) for div in all_leaves(species.tree, Div)]
-    if not candidates:
+    first = [(name, div) for div in _divergences_with_gradient(species, species, domain)]
+    first.sort(key=lambda candidate: not _spans_all_axes(candidate[1], name, domain))
+    others = [
+        other for other in system if other.tree is not None and not _divergences_with_gradient(other, other, domain)
+    ]
+    second = [(other.name, div) for other in others for div in _divergences_with_gradient(other, species, domain)]
+    third = [(name, div) for div in all_leaves(species.tree, Div)]
+    if not (candidates := first or second or third):
         return None
-    home, div = candidates[0]
-    terms = [own for own in flux_terms(div, home, domain) if _may_be_own(own, species)]
-    standard = standard_flux([own for own in terms if own.flux.role != "moved"], name, home == name, domain)
+    equation_of, div = candidates[0]
+    terms = [term for term in flux_terms(div, equation_of, domain) if _may_be_own(term, species)]
+    terms = [term for term in terms if term.flux.role != "for boundaries"]
+    standard = standard_flux(terms, name, equation_of == name, domain)
     sign = next((domain.sign_of(entry) for (a, b), entry in standard.kappa.items() if a == b), 1.0)
-    return OwnFlux(home, div, sign, standard.times(sign))
+    is_partial = len(first) > 1 and not _spans_all_axes(div, name, domain)
+    return OwnFlux(equation_of, div, sign, standard.times(sign), is_partial)
 
 
 def _may_be_own(term: FluxTerm, species: Species) -> bool:
-    """Return whether the conditions may refer to a term. With a kernel on it, only homogeneous ones mean the same."""
-    return term.flux.role != ("under a kernel" if species.has_natural_data else "moved")
+    """Return whether the conditions may refer to a term that has the flux F of div(K[F]), or that has K[F].
+
+    With boundary data, they refer to K[F]. Without data, K[F].n = 0 is the same as F.n = 0, so F is used.
+    """
+    return term.flux.role != ("under a kernel" if species.has_natural_data else "for boundaries")
 
 
-def _with_gradient(home: Species, species: Species, domain: Domain) -> list[Div]:
-    """Return the divergences in the equation of `home` whose flux has the gradient of a species."""
-    assert home.tree is not None
-    if order_in_space(home.tree) > 2:
+def _divergences_with_gradient(equation_of: Species, species: Species, domain: Domain) -> list[Div]:
+    """Return the divergences in one species' equation whose flux has the gradient of a species."""
+    assert equation_of.tree is not None
+    if order_in_space(equation_of.tree) > 2:
         return []
     return [
         div
-        for div in all_leaves(home.tree, Div)
+        for div in all_leaves(equation_of.tree, Div)
         if any(
-            own.gradient_of == species.name and _may_be_own(own, species) for own in flux_terms(div, home.name, domain)
+            term.gradient_of == species.name and _may_be_own(term, species)
+            for term in flux_terms(div, equation_of.name, domain)
         )
     ]
+
+
+def _spans_all_axes(div: Div, name: str, domain: Domain) -> bool:
+    """Return whether the flux along each axis has the species' derivative along that axis."""
+    terms = flux_terms(div, name, domain)
+    axes = {term.axis for term in terms if Partial.of(name, term.axis, "") in all_leaves(term.tree, Partial)}
+    return len(axes) == domain.dimension
+
+
+def vanishes_with(tree: Node, variable: str) -> bool:
+    """Return whether a tree is plainly zero if a variable is zero at all times."""
+    kernels = [leaf for leaf in leaves(tree, InTime) if vanishes_with(leaf.operand, variable)]
+    return simplified(substituted(tree, dict.fromkeys([variable, *kernels], 0.0))) == 0.0
 
 
 def is_advective(term: FluxTerm, name: str) -> bool:
     """Return whether a term carries the species `name` along, so that a neumann or a robin condition leaves it out."""
     if not term.gradient_of:
         return name in all_leaves(term.tree, str)
-    return term.gradient_of != name and name in variables_of(term.tree) and power_of(term.tree, name)[0] >= 1
+    return term.gradient_of != name and vanishes_with(term.tree, name)
 
 
 def prescribed_terms(own: OwnFlux, name: str, kind: str, domain: Domain) -> list[FluxTerm]:
     """Return the terms of the own flux whose normal component a natural condition of this kind prescribes."""
-    terms = flux_terms(own.div, own.home, domain)
-    if own.home != name:
+    terms = flux_terms(own.div, own.equation_of, domain)
+    if own.equation_of != name:
         return [term for term in terms if term.gradient_of == name]
-    # A divergence of its own, as in laplacian(u) + laplacian(v), follows the conditions of its own species.
-    places = {term.flux.place for term in terms if term.gradient_of == name}
-    is_apart = {term.flux.place: bool(places) and term.flux.place not in places for term in terms}
     if kind == "flux":
         return terms
-    return [term for term in terms if not (is_advective(term, name) or is_apart[term.flux.place])]
+    # A divergence that is written apart, as in laplacian(u) + laplacian(v), follows the conditions of its own species.
+    locations = {term.flux.location for term in terms if term.gradient_of == name}
+    written_together = [term for term in terms if term.flux.location in locations or not locations]
+    return [term for term in written_together if not is_advective(term, name)]
 
 
 def prescribed_flux(own: OwnFlux, name: str, kind: str, domain: Domain) -> list[Node]:

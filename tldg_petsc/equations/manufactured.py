@@ -33,7 +33,7 @@ class ExactSolution:
         if isinstance(leaf, Partial):
             return partial(self.value_of(leaf.operand), leaf.axis, self._with_images(), self._label)
         if isinstance(leaf, Div):
-            fluxes = [[*map(self.value_of, own.components)] for own in leaf.fluxes if own.role != "moved"]
+            fluxes = [[*map(self.value_of, own.components)] for own in leaf.fluxes if own.role != "for boundaries"]
             return plus(*(divergence_by_chain_rule(own, self._with_images(), self._label) for own in fluxes))
         if isinstance(leaf, InTime):
             return self._in_time(leaf)
@@ -85,7 +85,7 @@ class ExactSolution:
             groups = grouped(expansion(operand))
             return plus(*(product(factor, self._image(operator, terms)) for factor, terms in groups.items()))
         except NoExpansion:
-            raise self._refusal(f"the term at {leaf.place.partition(', at ')[2]}") from None
+            raise self._refusal(f"the term at {leaf.location.partition(', at ')[2]}") from None
 
     def _image(self, operator: TimeOperator, terms: dict[tuple[float, complex], complex]) -> Node:
         """Return the result of an operator on a sum of terms c t^p exp(mu t)."""
@@ -98,7 +98,7 @@ class ExactSolution:
         order: Node | None = None
         if isinstance(kernel, VaryingPowerLaw):
             order = node_of(kernel.order)
-        elif isinstance(kernel, Integral) or (isinstance(kernel, PowerLaw) and _is_one_power(kernel)):
+        elif isinstance(kernel, Integral) or (isinstance(kernel, PowerLaw) and kernel.is_one_power):
             order = kernel.order
         if order is not None and all(rate == -operator.tempering for _, rate in terms):
             powers = [product(c.real, power_law_of(p, order, initial_values)) for (p, _), c in terms.items()]
@@ -108,7 +108,3 @@ class ExactSolution:
         label = f"{self._label}, term {len(self._images) + 1}"
         self._images[label] = KernelImage(terms, kernel, operator.tempering, initial_values, label)
         return node_of(self._images[label])
-
-
-def _is_one_power(kernel: PowerLaw) -> bool:
-    return not kernel.cutoff and kernel.orders.tolist() == kernel.strengths.tolist() == [kernel.order]

@@ -12,6 +12,7 @@ from ..model.functions import AXES
 
 # The notation has no words for what these options add to an equation.
 _LEFT_OUT = ("dispersivity_l", "dispersivity_t", "dispersivity_v", "immobile_source", "parent", "source_point")
+_LOOSER_THAN_A_SUM = re.compile(r"[<>=?&|]|\b(if|and|or|not|lt|le|gt|ge|eq|ne)\b", re.IGNORECASE)
 
 
 class PrintedEquation(NamedTuple):
@@ -50,7 +51,7 @@ def _product(*factors: str) -> str:
 
 
 def _sum(added: Sequence[str], subtracted: Sequence[str] = ()) -> str:
-    terms = [own if re.fullmatch(r"[^<>=?&|]*", own) else _bracketed(own) for own in added if own != "0"]
+    terms = [_bracketed(own) if _LOOSER_THAN_A_SUM.search(own) else own for own in added if own != "0"]
     text = " + ".join(terms).replace(" + -", " - ")
     return (text + "".join(f" - {_bracketed(own)}" for own in subtracted if own != "0")).strip() or "0"
 

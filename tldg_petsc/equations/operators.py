@@ -14,9 +14,9 @@ from .notation import printed, printed_vector
 
 
 class Operator(str):
-    """The result of an operator. Its `place` says where it stands in the user's text, and begins any message."""
+    """The result of an operator. Its `location` says where it stands in the user's text, and begins any message."""
 
-    place: str
+    location: str
 
     @property
     def operands(self) -> tuple[Node, ...]:
@@ -30,11 +30,11 @@ class Partial(Operator):
     axis: int
 
     @classmethod
-    def of(cls, operand: str, axis: int, place: str) -> "Partial":
+    def of(cls, operand: str, axis: int, location: str) -> "Partial":
         leaf = cls(f"d{AXES[axis]}({operand})")
         leaf.operand = operand
         leaf.axis = axis
-        leaf.place = place
+        leaf.location = location
         return leaf
 
     @property
@@ -43,15 +43,16 @@ class Partial(Operator):
 
 
 class Flux(NamedTuple):
-    """The vector within one div, laplacian or dx of the user's text, which stands at `place`.
+    """The vector within one div, laplacian or dx of the user's text, which stands at `location`.
 
-    In div(K[F]), a kernel K in time is moved outside, to give K[div(F)]. A boundary condition still refers to K[F], so
-    that flux is "moved" and stays behind, although it adds nothing to the divergence. The flux F is "under a kernel".
+    A kernel K in time is factored out of a divergence, so that div(K[F]) becomes K[div(F)]. The flux F then has the
+    role "under a kernel". The boundary conditions still refer to K[F], so that flux is kept outside the kernel as well,
+    with the role "for boundaries". It adds nothing to its divergence.
     """
 
     components: tuple[Node, ...]
-    place: str
-    role: Literal["plain", "moved", "under a kernel"] = "plain"
+    location: str
+    role: Literal["plain", "for boundaries", "under a kernel"] = "plain"
 
 
 class Div(Operator):
@@ -64,12 +65,14 @@ class Div(Operator):
         texts = [printed_vector(own.components) + ("" if own.role == "plain" else f" ({own.role})") for own in fluxes]
         leaf = cls(f"div({' + '.join(texts)})")
         leaf.fluxes = fluxes
-        leaf.place = fluxes[0].place
+        leaf.location = fluxes[0].location
         return leaf
 
     @property
     def operands(self) -> tuple[Node, ...]:
-        return tuple(component for flux in self.fluxes if flux.role != "moved" for component in flux.components)
+        return tuple(
+            component for flux in self.fluxes if flux.role != "for boundaries" for component in flux.components
+        )
 
 
 class TimeOperator(NamedTuple):
@@ -101,11 +104,11 @@ class InTime(Operator):
     operand: Node
 
     @classmethod
-    def of(cls, operator: TimeOperator, operand: Node, place: str) -> "InTime":
+    def of(cls, operator: TimeOperator, operand: Node, location: str) -> "InTime":
         leaf = cls(operator.notation.format(printed(operand)))
         leaf.operator = operator
         leaf.operand = operand
-        leaf.place = place
+        leaf.location = location
         return leaf
 
     @property

@@ -41,8 +41,8 @@ _FRACTIONAL_IN_SPACE = "fractional derivatives in space are not supported. The o
 _MOST_LETTERS = 8
 
 
-class _Placed(InputError):
-    """An error whose message already points at its place in the text."""
+class _Located(InputError):
+    """An error whose message already points at its location in the text."""
 
 
 def parse_equation(text: str, label: str, name: str, domain: Domain, constants: Mapping[str, Node]) -> Node:
@@ -79,14 +79,14 @@ class _Converter:
         return list(value)  # type: ignore[arg-type]
 
     def _error(self, syntax: ast.expr, message: str) -> InputError:
-        return _Placed(f"{self._side.place(syntax)}: {message}.")
+        return _Located(f"{self._side.location(syntax)}: {message}.")
 
     def _value(self, syntax: ast.expr, depth: int) -> Value:
         try:
             return self._converted(syntax, depth)
         except InputError as error:
-            is_placed = isinstance(error, _Placed) or " (character " in str(error)
-            raise _Placed(str(error)) if is_placed else self._error(syntax, str(error).rstrip(".")) from None
+            is_located = isinstance(error, _Located) or " (character " in str(error)
+            raise _Located(str(error)) if is_located else self._error(syntax, str(error).rstrip(".")) from None
 
     def _converted(self, syntax: ast.expr, depth: int) -> Value:
         match syntax:
@@ -113,12 +113,12 @@ class _Converter:
         if tree not in self._domain.species or not re.fullmatch(f"[xyzt]{{1,{_MOST_LETTERS}}}", letters):
             raise InputError(_unknown_name(name.removesuffix("_"), self._known))
         assert tree is not None
-        place = self._side.place(syntax)
+        location = self._side.location(syntax)
         for letter in sorted(letters, key=lambda own: (own == "t", letters.count(own) % 2, own)):
             if letter == "t":
-                tree = calculus.in_time(kernels.DERIVATIVE, tree, place)
+                tree = calculus.in_time(kernels.DERIVATIVE, tree, location)
             else:
-                tree = calculus.partial(tree, self._axis(letter), self._domain, place)
+                tree = calculus.partial(tree, self._axis(letter), self._domain, location)
         return tree
 
     def _axis(self, letter: str) -> int:
@@ -138,14 +138,14 @@ class _Converter:
             raise InputError(f"{name} takes no order, and {_FRACTIONAL_IN_SPACE}")
         if not least <= len(syntax.args) <= most:
             raise InputError(f"{name} cannot take {len(syntax.args)} argument(s). Write it as in {example}")
-        place = self._side.place(syntax)
+        location = self._side.location(syntax)
         if name == "dot":
             return _dot(*(self._value(argument, depth) for argument in syntax.args))
         if name not in _IN_TIME:
-            return self._in_space(name, syntax.args[0], depth, place)
-        operators = self._time_operators(name, syntax.args[1:], depth, place)
+            return self._in_space(name, syntax.args[0], depth, location)
+        operators = self._time_operators(name, syntax.args[1:], depth, location)
         return _each(
-            lambda own: plus(*(product(weight, calculus.in_time(each, own, place)) for weight, each in operators)),
+            lambda own: plus(*(product(weight, calculus.in_time(each, own, location)) for weight, each in operators)),
             self._value(syntax.args[0], depth),
         )
 
@@ -161,34 +161,34 @@ class _Converter:
             raise InputError("a vector lists scalars, and a matrix lists its rows, as in [[a, b], [b, c]]")
         return values
 
-    def _in_space(self, name: str, operand: ast.expr, depth: int, place: str) -> Value:
+    def _in_space(self, name: str, operand: ast.expr, depth: int, location: str) -> Value:
         domain = self._domain
         inner = _Converter(self._side, domain, self._known, is_nested=True)
         if name == "div":
-            return calculus.divergence(inner._vector(operand, depth), domain, place, self._is_nested)
+            return calculus.divergence(inner._vector(operand, depth), domain, location, self._is_nested)
         tree = inner.scalar(operand, depth)
         if name not in ("grad", "laplacian"):
-            return calculus.along(tree, self._axis(name[1]), domain, place, self._is_nested)
-        gradient = [calculus.partial(tree, a, domain, place) for a in range(domain.dimension)]
-        return list(gradient) if name == "grad" else calculus.divergence(gradient, domain, place, self._is_nested)
+            return calculus.conservative_partial(tree, self._axis(name[1]), domain, location, self._is_nested)
+        gradient = [calculus.partial(tree, a, domain, location) for a in range(domain.dimension)]
+        return list(gradient) if name == "grad" else calculus.divergence(gradient, domain, location, self._is_nested)
 
     def _time_operators(
-        self, name: str, parameters: Sequence[ast.expr], depth: int, place: str
+        self, name: str, parameters: Sequence[ast.expr], depth: int, location: str
     ) -> list[tuple[float, TimeOperator]]:
         """Return the operators that a call stands for, each with its weight."""
         if name == "dt":
             return [(1.0, kernels.DERIVATIVE)]
         if name == "memory":
-            return kernels.memory(self._function_of("s", parameters[0], depth), place)
+            return kernels.memory(self._function_of("s", parameters[0], depth), location)
         tempering = self.scalar(parameters[1], depth) if len(parameters) > 1 else 0.0
         if tempering in self._domain.axes:
             raise InputError(_FRACTIONAL_IN_SPACE)
         if name == "distributed":
-            return [(1.0, kernels.distributed(self._function_of("alpha", parameters[0], depth), tempering, place))]
+            return [(1.0, kernels.distributed(self._function_of("alpha", parameters[0], depth), tempering, location))]
         order = self.scalar(parameters[0], depth)
         if not variables_of(order) <= self._domain.of_data:
             raise self._error(parameters[0], "an order may depend on place and time, but not on the solution")
-        return [(1.0, kernels.power_law(name, order, tempering, place))]
+        return [(1.0, kernels.power_law(name, order, tempering, location))]
 
     def _function_of(self, variable: str, syntax: ast.expr, depth: int) -> Node:
         tree = _Converter(self._side, self._domain, {**self._known, variable: variable}).scalar(syntax, depth)

@@ -39,7 +39,7 @@ class Side:
                 whole = self._at(min(self._position(error.offset - 1), len(text.rstrip()) - 1), len(text))
             raise InputError(f"{whole}: {MALFORMED}.") from None
 
-    def place(self, syntax: ast.expr) -> str:
+    def location(self, syntax: ast.expr) -> str:
         """Return the words with which a message points at a node."""
         first, end = (
             len(self._source.encode()[:offset].decode()) for offset in (syntax.col_offset, syntax.end_col_offset)

@@ -45,7 +45,7 @@ def split_product(tree: Node, variables: Collection[str]) -> tuple[Node, Node]:
     return times(number, *chosen), times(*(factor for factor in others if factor not in chosen))
 
 
-def summands(tree: Node, variables: Collection[str]) -> list[Node]:
+def expanded_terms(tree: Node, variables: Collection[str]) -> list[Node]:
     """Return terms whose sum is the tree. A sum that has any of the variables is multiplied out by a factor without."""
 
     def is_free(part: Node) -> bool:
@@ -55,15 +55,17 @@ def summands(tree: Node, variables: Collection[str]) -> list[Node]:
         case _ if is_free(tree):
             return [] if tree == 0.0 else [tree]
         case ("+", first, second):
-            return summands(first, variables) + summands(second, variables)
+            return expanded_terms(first, variables) + expanded_terms(second, variables)
         case ("-", first, second):
-            return summands(first, variables) + [product(-1.0, term) for term in summands(second, variables)]
+            return expanded_terms(first, variables) + [
+                product(-1.0, term) for term in expanded_terms(second, variables)
+            ]
         case ("*", factor, rest) if is_free(factor):
-            return [product(factor, term) for term in summands(rest, variables)]
+            return [product(factor, term) for term in expanded_terms(rest, variables)]
         case ("*", rest, factor) if is_free(factor):
-            return [product(factor, term) for term in summands(rest, variables)]
+            return [product(factor, term) for term in expanded_terms(rest, variables)]
         case ("/", rest, divisor) if is_free(divisor):
-            return [product(term, make("/", 1.0, divisor)) for term in summands(rest, variables)]
+            return [product(term, make("/", 1.0, divisor)) for term in expanded_terms(rest, variables)]
     return [tree]
 
 
@@ -80,7 +82,7 @@ def linear_form(tree: Node, variables: Collection[str]) -> tuple[dict[str, Node]
     """Return the coefficient of each variable in the terms that are linear in them, and the sum of the other terms."""
     found_of: dict[str, list[Node]] = {}
     rest = []
-    for term in summands(tree, variables):
+    for term in expanded_terms(tree, variables):
         if found := multiple_of(term, variables):
             variable, coefficient = found
             found_of.setdefault(variable, []).append(coefficient)

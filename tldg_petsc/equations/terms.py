@@ -10,19 +10,16 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from ..expressions.algebra import plus
-from ..expressions.derivatives import NoDerivativeRule, derivative
 from ..expressions.parser import Expression
 from ..expressions.tree import Node, variables_of
 from ..model.functions import Field
-from ..model.kernels import PowerLaw
 from ..model.terms import Advection, Diffusion, Reaction, Source, Term
-from .calculus import collected
 from .checks import check_equation, is_linear_and_steady, needed_rates
 from .domain import Domain
 from .fluxes import OwnFlux, Species, own_flux
 from .formulas import FormulaBuilder, own_divergence
-from .operators import InTime, leaves
-from .sums import linear_form, product, sum_of_like_terms, summands
+from .normal_form import in_normal_form
+from .sums import expanded_terms, linear_form, product, sum_of_like_terms
 from .time_terms import recognise
 
 
@@ -39,14 +36,14 @@ class Equation(NamedTuple):
 
 def build_equations(given: Sequence[Species], rates: Mapping[str, Field], domain: Domain) -> dict[str, Equation]:
     """Return the equation of each species that has a typed one. `rates` has the initial rates that are given."""
-    system = {own.name: _in_normal_form(own, domain) for own in given}
+    system = {own.name: in_normal_form(own, domain) for own in given}
     trees = {name: own.tree for name, own in system.items() if own.tree is not None}
     for name in trees:
         check_equation(system[name], system)
-    needed = {name: place for tree in trees.values() for name, place in needed_rates(tree, domain).items()}
-    _require_rates(needed, rates, system)
+    needed = {name: location for tree in trees.values() for name, location in needed_rates(tree, domain).items()}
+    _require_rates(needed, rates, system, domain)
     own_fluxes = {name: own for name in trees if (own := own_flux(system[name], list(system.values()), domain))}
-    parts = {name: _Parts(system[name], system, own_fluxes, domain, name in needed) for name in trees}
+    parts = {name: _Parts(system[name], system, own_fluxes, domain) for name in trees}
     in_formulas = {name for own in parts.values() for name in own.fluxes_in_formula()}
     return {
         name: Equation(
@@ -61,44 +58,20 @@ def build_equations(given: Sequence[Species], rates: Mapping[str, Field], domain
     }
 
 
-def _in_normal_form(species: Species, domain: Domain) -> Species:
-    """Return the species with its like terms collected, and with the sign that makes the leading term positive.
-
-    The sign decides which side is upwind. The leading term is the highest derivative of the species in time. In a
-    constraint, it is minus the laplacian, or else the species itself.
-    """
-    if species.tree is None:
-        return species
-    name = species.name
-    alone = replace(species, tree=collected(species.tree, name, domain))
-    assert alone.tree is not None
-    coefficients, _ = linear_form(alone.tree, leaves(alone.tree, InTime))
-    in_time = [own for own in leaves(alone.tree, InTime) if own in coefficients and name in variables_of(own.operand)]
-    if derivatives := [own for own in in_time if not own.operator.is_integral]:
-        leading = max(derivatives, key=lambda own: own.operator.order)
-        sign = domain.sign_of(coefficients[leading]) * _sign_of_slope(leading.operand, name, domain)
-    elif (own := own_flux(alone, [alone], domain)) and own.standard.kappa:
-        sign = own.sign
-    else:
-        sign = _sign_of_slope(alone.tree, name, domain)
-    return replace(species, tree=collected(product(sign, species.tree), name, domain))
-
-
-def _sign_of_slope(tree: Node, name: str, domain: Domain) -> float:
-    try:
-        return domain.sign_of(derivative(tree, name))
-    except NoDerivativeRule:
-        return 1.0
-
-
-def _require_rates(needed: Mapping[str, str], rates: Mapping[str, Field], system: Mapping[str, Species]) -> None:
-    for name, place in needed.items():
-        if system[name].tree is None:
-            raise InputError(f"{place}: this needs the rate of {name} at t = 0. Type the equation of {name} too.")
+def _require_rates(
+    needed: Mapping[str, str], rates: Mapping[str, Field], system: Mapping[str, Species], domain: Domain
+) -> None:
+    for name, location in needed.items():
+        tree = system[name].tree
+        if tree is None or name not in needed_rates(tree, domain):
+            raise InputError(
+                f"{location}: this needs the rate of {name} at t = 0, which is given only for an equation of an order "
+                f"above 1. Write the term with d{name}/dt taken from the equation of {name}."
+            )
         if name not in rates:
             option = f"-tldg_{name.lower()}_initial_rate" if len(system) > 1 else "-tldg_initial_rate"
             raise InputError(
-                f"{place}: an order above 1 needs the rate d{name}/dt at t = 0. Give it, as in {option} 0."
+                f"{location}: an order above 1 needs the rate d{name}/dt at t = 0. Give it, as in {option} 0."
             )
 
 
@@ -111,7 +84,6 @@ class _Parts:
         system: Mapping[str, Species],
         own_fluxes: Mapping[str, OwnFlux],
         domain: Domain,
-        needs_rate: bool,
     ) -> None:
         assert species.tree is not None
         self._name = species.name
@@ -120,8 +92,6 @@ class _Parts:
         self._own_flux = own_fluxes.get(species.name)
         self._builder = FormulaBuilder(species, system, own_fluxes, domain)
         found = recognise(species.tree, species.name, domain, species.label)
-        if found and needs_rate and not _is_wave(found.terms[0]):  # Only a formula can hold the rate for others.
-            found = None
         self._time_terms = found.terms if found else ()
         self._tree = self._builder.with_arguments(found.rest if found else species.tree)
 
@@ -135,11 +105,15 @@ class _Parts:
         return self._builder.own_fluxes_in(self._without_own_flux())
 
     def terms(self, is_flux_in_formula: bool, rate: Field | None) -> tuple[Term, ...]:
-        """Return all the terms. An own flux that is in a formula must be alone outside it, but for the data."""
+        """Return all the terms.
+
+        If a formula uses the own flux, the row that the space assembles must hold only that flux. Reactions then go
+        into the formula, and only the sources in x and t stay outside.
+        """
         domain = self._domain
         tree = self._tree if is_flux_in_formula else self._without_own_flux()
         allowed = domain.of_data if is_flux_in_formula else {*domain.of_data, *domain.species}
-        terms = summands(tree, variables_of(tree) - domain.of_data)
+        terms = expanded_terms(tree, variables_of(tree) - domain.of_data)
         pointwise = [term for term in terms if variables_of(term) <= allowed]
         rest = plus(*(term for term in terms if not variables_of(term) <= allowed))
         time_terms = [replace(term, initial_rate=rate) for term in self._time_terms]
@@ -173,7 +147,3 @@ class _Parts:
             Term(Reaction(Expression(sum_of_like_terms(*rates), f"the rate of loss in {self._label}"))),
             Term(Source(Expression(plus(*(product(-1.0, own) for own in others)), f"the source in {self._label}"))),
         ]
-
-
-def _is_wave(term: Term) -> bool:
-    return isinstance(term.kernel, PowerLaw) and term.kernel.order > 1

@@ -25,7 +25,7 @@ from .operators import InTime, all_leaves, leaves
 from .sums import linear_form, number_and_factors, product
 
 
-class _Found(NamedTuple):
+class _KernelTerm(NamedTuple):
     """The term weight * factor * S[amount], where the weight is a number and the factor depends on the place."""
 
     weight: float
@@ -55,7 +55,11 @@ def recognise(tree: Node, name: str, domain: Domain, label: str) -> Recognised |
             return None
         number, others = number_and_factors(coefficient)
         operator = leaf.operator
-        found.append(_Found(number, product(*others), *operator[1:], leaf.operand))
+        found.append(
+            _KernelTerm(
+                number, product(*others), operator.kernel, operator.tempering, operator.starts_empty, leaf.operand
+            )
+        )
     builder = _Builder(name, domain, label)
     if terms := builder.of_one_zone(found):
         return Recognised(terms, rest)
@@ -67,10 +71,13 @@ def _is_stored(amount: Node, name: str, domain: Domain) -> bool:
     variables = variables_of(amount)
     if name not in variables or not variables <= domain.of_place | {name}:
         return False
-    return domain.sample(substituted(amount, {name: 0.0})) == 0 and domain.sample(amount, **{name: 1e-9}) > 0
+    at_zero, at_small = (domain.sample(substituted(amount, {name: value})) for value in (0.0, 1e-9))
+    return at_zero == 0 and at_small > 0
 
 
 class _Builder:
+    """The builder of the terms in time of one species, for each of the forms above."""
+
     def __init__(self, name: str, domain: Domain, label: str) -> None:
         self._name = name
         self._domain = domain
@@ -87,10 +94,11 @@ class _Builder:
         capacity = product(factor, coefficients[self._name])
         return Storage(capacity if isinstance(capacity, float) else Expression(capacity, label))
 
-    def of_one_zone(self, found: Sequence[_Found]) -> tuple[Term, ...]:
+    def of_one_zone(self, found: Sequence[_KernelTerm]) -> tuple[Term, ...]:
         """Return the one term of a sum of Caputo derivatives of one amount, or no term if that is not what is found."""
         first = found[0]
-        alike = all(own[3:] == (first.tempering, False, first.amount) and own.factor == first.factor for own in found)
+        shared = {(own.factor, own.tempering, own.amount) for own in found}
+        alike = len(shared) == 1 and not any(own.starts_empty for own in found)
         kernel = _sum_of_power_laws(found)
         factor = first.factor
         if len(found) == 1 and isinstance(first.kernel, VaryingPowerLaw):
@@ -103,14 +111,16 @@ class _Builder:
             return ()
         return (Term(storage, kernel, first.tempering),)
 
-    def of_two_zones(self, found: Sequence[_Found], rest: Node) -> Recognised | None:
+    def of_two_zones(self, found: Sequence[_KernelTerm], rest: Node) -> Recognised | None:
         """Return the terms of the mobile-immobile model, if that is what is found."""
         mobile = [own for own in found if isinstance(own.kernel, Derivative)]
         others = [own for own in found if not isinstance(own.kernel, Derivative)]
         if len(mobile) != 1 or not others:
             return None
         first = others[0]
-        if any(own.amount != self._name or own[4] != first[4] or own.factor != first.factor for own in others):
+        if {(own.amount, own.starts_empty, own.factor) for own in others} != {
+            (self._name, first.starts_empty, first.factor)
+        }:
             return None
         exchanges = [_as_exchange(own) for own in others]
         kernels = [own for own, _ in exchanges]
@@ -133,7 +143,7 @@ class _Builder:
         return Recognised((Term(storage, Derivative()), exchange), plus(rest, loss))
 
 
-def _as_exchange(found: _Found) -> tuple[_Found, float]:
+def _as_exchange(found: _KernelTerm) -> tuple[_KernelTerm, float]:
     """Return a term as an exchange, whose symbol is 0 at s = 0, and the rate of the loss that makes up the difference.
 
     For rl and integral, the symbol (s + lambda)^a is split into (s + lambda)^a - lambda^a and lambda^a.
@@ -149,7 +159,7 @@ def _as_exchange(found: _Found) -> tuple[_Found, float]:
     return found._replace(weight=sign * found.weight, kernel=kernel, tempering=0.0), found.weight * rate**order
 
 
-def _sum_of_power_laws(found: Sequence[_Found]) -> Kernel | VaryingPowerLaw | None:
+def _sum_of_power_laws(found: Sequence[_KernelTerm]) -> Kernel | VaryingPowerLaw | None:
     """Return one kernel for some power laws that have positive weights and the same cutoff."""
     ordinary = PowerLaw.caputo([1.0], 1.0, 0.0)
     kernels = [ordinary if isinstance(own.kernel, Derivative) else own.kernel for own in found]
@@ -160,7 +170,7 @@ def _sum_of_power_laws(found: Sequence[_Found]) -> Kernel | VaryingPowerLaw | No
     return PowerLaw(np.concatenate([law.orders for law in laws]), np.concatenate(strengths), laws[0].cutoff)
 
 
-def _sum_of_zones(found: Sequence[_Found]) -> FirstOrderExchange | None:
+def _sum_of_zones(found: Sequence[_KernelTerm]) -> FirstOrderExchange | None:
     """Return one kernel for some zones of first-order exchange that have positive weights."""
     zones = [(own.weight, own.kernel) for own in found if isinstance(own.kernel, FirstOrderExchange) and own.weight > 0]
     if len(zones) < len(found):

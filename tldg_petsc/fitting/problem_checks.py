@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..model.functions import Array
+from ..model.kernels import Derivative, Integral
+from ..model.problem import Problem
 from ..model.settings import Settings
 from .checks import Doubt, Fitted, check_curve, check_variance
 from .free import Free
@@ -53,7 +55,14 @@ def remarks_on_series(settings: Settings, series: Sequence[str]) -> list[str]:
         if name.startswith(f"{prefix}cumulative_flux_")
         and not problem.has_immobile_zone
         and problem.fractional_order != 1
+        and not _has_ordinary_balance(problem)
     ]
+
+
+def _has_ordinary_balance(problem: Problem) -> bool:
+    """Return whether the flux of a typed equation drives an ordinary derivative, and only that."""
+    derivatives = [term.kernel for term in problem.kernel_terms if not isinstance(term.kernel, Integral)]
+    return derivatives == [Derivative()] and not problem.coupling.is_flux_in_formula
 
 
 def check_bounds(

@@ -48,7 +48,7 @@ class Faces(ABC):
         """
         self.boundary = boundary
         self.is_on_boundary = boundary != INTERIOR
-        self.has_boundary = bool(conditions)  # This is the same on all ranks.
+        self.problem_has_boundaries = bool(conditions)
         self.boundary_points = np.flatnonzero(self.is_on_boundary)
         self.places_in_g = first_in_g + np.arange(len(self.boundary_points))
         self.inner = inner

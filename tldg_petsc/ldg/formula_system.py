@@ -15,10 +15,11 @@ from ..model.dependence import Dependence, dependences
 from ..model.functions import Array
 from ..model.terms import Formula, Term
 from ..runtime.parallel import MPI, PETSc, allreduce
+from .boundary_values import initial_jump
 from .chain_rule import ChainRule, SteadyMatrices
 from .coefficient import EvaluationContext
 from .duals import ZERO, Dual, Slopes, chain_rule
-from .formulas import DiscreteFormulas, FormulaFields, KernelAction
+from .formulas import DiscreteFormulas, FormulaFields, KernelAction, SpeciesOperators
 from .interface import Space
 from .system import SystemOperator, Transfer
 
@@ -26,9 +27,12 @@ from .system import SystemOperator, Transfer
 class FormulaOperator(SystemOperator):
     """The operator A(u) of all the species. Its formulas have their kernels in them, and so depend on the step.
 
+    Its `matrix` is made by the first call of `linearise`, so a solver must be built after that.
+
     Attributes:
         apply_kernel: the action of the kernels in the present step.
         boundary_loads: for each species whose own flux is in a formula, the load of its boundary values.
+        at_rest: the species whose boundary values are left out for the time being.
         held: the numbers of the species whose equations are replaced by "no change".
         linearisation: for each species, the terms of its formula's last linearisation, with their coefficients.
         mass: the part of the last Jacobian that is due to the formulas' pointwise derivatives in time, as [i, j, node].
@@ -43,6 +47,7 @@ class FormulaOperator(SystemOperator):
         size = spaces[0].size
         self.apply_kernel = apply_kernel
         self.boundary_loads = np.zeros((count, size))
+        self.at_rest: set[str] = set()
         self.held: list[int] = []
         self.linearisation: list[list[tuple[Dependence, Array]]] = [[] for _ in spaces]
         self.mass = np.zeros((count, count, size))
@@ -89,6 +94,9 @@ class FormulaOperator(SystemOperator):
         for outflow, problem in zip(outflows, self.problems):
             for boundaries, fluxes in self._outflows.get(problem.name, ()):
                 outflow += [fluxes[np.isin(boundaries, outlet)].sum() for outlet in problem.outlets.values()]
+            if problem.has_kernel_in_flux:
+                kinds = [{problem.boundaries[i].kind for i in outlet} for outlet in problem.outlets.values()]
+                outflow[np.array(["dirichlet" in own for own in kinds], bool)] = np.nan
         return outflows
 
     def _fields(
@@ -105,12 +113,16 @@ class FormulaOperator(SystemOperator):
             )
             for i in self._in_formulas
         }
-        return FormulaFields(self._discrete, context, species, own_divergences, self.apply_kernel, chain)
+        own_divergences |= {name: Dual(np.zeros(len(self.one)), {}) for name in self.at_rest}
+        return FormulaFields(self._discrete, context, species, own_divergences, self.apply_kernel, chain, self.at_rest)
 
     def operands(self, context: EvaluationContext, states: Array, terms: Sequence[Term]) -> list[Array]:
-        """Return the field on which each of these kernels acts."""
+        """Return the field on which each of these kernels acts, with each formula replaced by its tangent at t = 0."""
+        self._discrete.is_linearised_in_time = context.t > 0
         fields = self._fields(context, states, super().apply(context, states), None)
-        return [fields.of(term.formula).value for term in terms]
+        operands = [fields.of(term.formula).value for term in terms]
+        self._discrete.is_linearised_in_time = False
+        return operands
 
     def changes_of_operands(
         self, context: EvaluationContext, states: Array, terms: Sequence[Term], direction: Array
@@ -164,14 +176,18 @@ class FormulaOperator(SystemOperator):
         offsets = columns - rows - (self.comm.exscan(self.size) or 0)
         if self.held:
             values = np.where(np.isin(rows % count, self.held), offsets == 0, values)
-        sums = np.bincount(rows * count + columns % count, np.abs(values), self.size * count)
+        sums = np.bincount(rows * count + columns % count, np.abs(np.nan_to_num(values)), self.size * count)
         self.row_norms = sums.reshape(-1, count, count).transpose(1, 2, 0)
         if self._has_matrix:
             self.matrix.setValuesCSR(starts, columns, values)
             self.matrix.assemble()
-            return
+        else:
+            self._create_matrix((starts, columns, values), offsets)
+
+    def _create_matrix(self, csr: tuple[Array, Array, Array], offsets: Array) -> None:
+        """Replace `matrix` by the first Jacobian, whose entries have these `offsets` from the diagonal."""
         sizes = [(self.size, self.global_size)] * 2
-        self.matrix = PETSc.Mat().createAIJ(sizes, bsize=count, csr=(starts, columns, values), comm=self.comm)
+        self.matrix = PETSc.Mat().createAIJ(sizes, bsize=len(self.spaces), csr=csr, comm=self.comm)
         self._cleanup.callback(self.matrix.destroy)
         self._has_matrix = True
         if self.bandwidth:  # On a periodic line, a row also couples to unknowns at the other end.
@@ -201,6 +217,12 @@ class FormulaOperator(SystemOperator):
         self.linear_norms = self.norms
         sizes = allreduce(self.comm, np.abs(np.nan_to_num(states) / self.one).max(axis=1), MPI.MAX)
         self.sensitivities = allreduce(self.comm, (sizes @ self.row_norms).max(axis=1), MPI.MAX)
+
+    def initial_jump(self, i: int) -> float:
+        """Return the largest difference between the Dirichlet values of species i and its initial state."""
+        operators = self._discrete.species.get(self.species[i]) or SpeciesOperators(self.spaces[i])
+        context = self.context(0.0, [0.0] * len(self.spaces))
+        return float(allreduce(self.comm, initial_jump(self.problems[i], operators.points, context), MPI.MAX))
 
     def own_kappa(self, i: int, a: int) -> Array:
         """Return the diffusivity along one axis in the own flux of species i, at the last linearisation."""

@@ -5,15 +5,20 @@ take their values from one side: D takes the jump [u] into the inner cell, and D
 <c [u], [v]> on the faces then give the usual numerical fluxes:
 
 - Diffusion gets the penalty of the weak form, for the diffusivity -dF_a / d(du/dx_a).
-- Advection is upwinded. With the normal speed a = d(F.n)/du, c = (|a| - a) / 2 gives Roe's flux. A term H(grad u) that
-  is no divergence has the speed a = n.dH/d(grad u), and c = (|a| + a) / 2.
-- A first derivative of another species has no upwind side. It gets the central flux, which leaves out |a|.
+- Advection is upwinded. With the speed a = d(F.n)/du, c = (max |a| - mean a) / 2 over the two sides gives the local
+  Lax-Friedrichs flux.
+- A flux in another species has no upwind side. It gets the central flux, which leaves out |a|.
+
+A term H(grad u) that is no divergence gets the numerical Hamiltonian of Lax and Friedrichs at each node. With the two
+one-sided derivatives p- and p+, that is H((p- + p+) / 2) - |dH/dp| (p+ - p-) / 2. The derivative of another species
+that does not diffuse is only centred.
 
 The Jacobian takes c for a constant. That omits a term of the size of the jump, which hardly slows Newton's method.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +37,8 @@ from .operators import DiscreteOperator
 # The stepper supplies this function. Given a term and the values of its operand, it returns the values of the term, and
 # their derivative with respect to those of the operand, which is called the gain.
 KernelAction = Callable[[Term, Array], tuple[Array, Array | float]]
+# This is the constant C of the entropy fix. A much smaller one rounds a kink off too slowly.
+_ENTROPY_FIX = 0.25
 
 
 class SpeciesOperators:
@@ -44,19 +51,17 @@ class SpeciesOperators:
         steady = problem.varying.steady_kappa if problem.varying else problem.linear.kappa
         kappa = {(a, a): Constant(1.0, "") if steady[a, a].is_zero else steady[a, a] for a in axes}
         self.operators = space.operators(kappa, axes, {}, ())
-        points = {faces: faces.points() for faces in self.operators.faces}
-        self.dirichlet_values = BoundaryValues(problem, points)
-        # These conditions give kappa du/dn, from which du/dn follows if kappa is known and has no preferred direction.
-        kinds = ("neumann", "robin") if problem.has_flow else ("neumann", "robin", "flux")
-        linear = problem.linear
-        is_scalar = not (linear.cross_entries or (problem.mesh and len(set(linear.kappa.values())) > 1))
-        is_known = is_scalar and not any(linear.kappa[a, a].is_zero for a in axes)
-        self.natural_values = BoundaryValues(problem, points, kinds)
-        self.gradient_boundaries = [
+        self.points = {faces: faces.points() for faces in self.operators.faces}
+        self.dirichlet_values = BoundaryValues(problem, self.points)
+        self.natural_values = BoundaryValues(problem, self.points, ("neumann", "robin", "flux"))
+        # On these boundaries du/dn can be found: either there are no data, or they and kappa are known beforehand.
+        has_steady_kappa = not any(problem.linear.kappa[a, a].is_zero for a in axes)
+        self.gradient_boundaries = {
             i
             for i, own in enumerate(problem.boundaries)
-            if is_known and own.kind in kinds and own.value.variables.isdisjoint(problem.coupling.unknowns)
-        ]
+            if own.value.variables.isdisjoint(problem.coupling.unknowns)
+            and (has_steady_kappa or (own.value.is_zero and not own.robin))
+        }
         self.dirichlet_boundaries = {i for i, own in enumerate(problem.boundaries) if own.kind == "dirichlet"}
         self.diffuses = problem.diffuses
 
@@ -70,15 +75,32 @@ class DiscreteFormulas:
         self.names = tuple(space.problem.name for space in spaces)
         self.nodes = nodes
         self.one = first.one
+        self.degree = first.problem.degree
         self.matrices = Matrices(first.comm, first.size, cleanup)
         self.coefficients = {
             formula: Coefficient(formula.function, (*self.names, *formula.arguments))
             for space in spaces
             for formula in space.problem.formulas
         }
+        self.nonlinear_variables = {formula: _nonlinear_variables(formula) for formula in self.coefficients}
+        # While this is set, each function is replaced by its tangent at t = 0. The `rates` are the tangents' slopes.
+        self.is_linearised_in_time = False
+        self.rates = {
+            formula: Coefficient(rate, tuple(own.unknowns))
+            for formula, own in self.coefficients.items()
+            if "t" in formula.function.variables and (rate := formula.function.derivative("t"))
+        }
         arguments = [argument for space in spaces for argument in space.problem.arguments]
         has_derivatives = any(isinstance(own, Gradient | Divergence) for own in arguments)
         self.species = {space.problem.name: SpeciesOperators(space) for space in spaces if has_derivatives}
+
+
+def _nonlinear_variables(formula: Formula) -> set[str]:
+    """Return the gradients in a formula in which it is not known to be linear."""
+    gradients = [name for name, argument in formula.arguments.items() if isinstance(argument, Gradient)]
+    return {
+        name for name in gradients if (slope := formula.function.derivative(name)) is None or name in slope.variables
+    }
 
 
 class _Jumps(NamedTuple):
@@ -107,6 +129,7 @@ class FormulaFields:
         own_divergences: Mapping[str, Dual],
         apply_kernel: KernelAction,
         chain: ChainRule | None,
+        at_rest: Collection[str],
     ) -> None:
         self._discrete = discrete
         self._context = context
@@ -114,6 +137,7 @@ class FormulaFields:
         self._own_divergences = own_divergences
         self._apply_kernel = apply_kernel
         self._chain = chain
+        self._at_rest = at_rest
         self._formulas: dict[Formula, Dual] = {}
         self._arguments: dict[int, Dual] = {}
         self._dirichlet_values: dict[str, Array] = {}
@@ -124,22 +148,35 @@ class FormulaFields:
     def of(self, formula: Formula) -> Dual:
         """Return the field of a formula."""
         if formula not in self._formulas:
-            gradients = self._upwinded_gradients(formula)
-            field = self._pointwise(formula, bool(gradients) or not formula.transports)
-            for name, gradient in gradients.items():
-                field += self._upwinding(formula, name, gradient)
-            self._formulas[formula] = field
+            self._formulas[formula] = self._field(formula)
         return self._formulas[formula]
 
-    def _pointwise(self, formula: Formula, with_partials: bool) -> Dual:
+    def _field(self, formula: Formula) -> Dual:
         if formula.species:
             self.partials[formula] = {formula.species: np.ones(len(self._discrete.one))}
             return self._species[formula.species]
-        coefficient = self._discrete.coefficients[formula]
-        fields = {name: self._variable(formula, name) for name in coefficient.unknowns}
-        with_partials = with_partials or self._chain is not None
+        fields = {name: self._variable(formula, name) for name in self._discrete.coefficients[formula].unknowns}
+        gradients = self._upwinded_gradients(formula)
+        for name, gradient in gradients.items():
+            fields[name] = fields[name] + self._lifted_jumps(gradient, lambda n: n / 2)
+        field = self._pointwise(formula, fields, bool(gradients or self._chain) or not formula.transports)
+        for name, gradient in gradients.items():
+            if gradient.operand.species == formula.transports:
+                speed = self.partials[formula][name]
+                field += self._lifted_jumps(gradient, lambda n: np.abs(n) / 2) * np.abs(speed)
+                if name in self._discrete.nonlinear_variables[formula]:
+                    field += self._entropy_fix(gradient, fields[name], speed)
+        return field
+
+    def _pointwise(self, formula: Formula, fields: Mapping[str, Dual], with_partials: bool) -> Dual:
+        """Return a formula's function of these fields, and note its `partials` if they are wanted."""
+        discrete = self._discrete
         variables = {name: Dual(own.value, {name: 1.0} if with_partials else {}) for name, own in fields.items()}
-        result = coefficient(self._context, self._discrete.nodes, variables)
+        rate = discrete.rates.get(formula) if discrete.is_linearised_in_time else None
+        context = replace(self._context, t=0.0) if rate else self._context
+        result = discrete.coefficients[formula](context, discrete.nodes, variables)
+        if rate:
+            result += rate(context, discrete.nodes, variables) * self._context.t
         self.partials[formula] = result.slopes
         return Dual(result.value, chain_rule((partial, fields[name]) for name, partial in result.slopes.items()))
 
@@ -175,13 +212,13 @@ class FormulaFields:
             total -= self._through(flux, test=operators.gradient[a])[0]
             for faces in (faces for faces in operators.faces if a in faces.normal):
                 is_open = np.isin(faces.boundary, list(divergence.open_boundaries))
-                if faces.has_boundary:  # D^T lets the flux through the Dirichlet boundaries, and through no others.
+                if faces.problem_has_boundaries:  # D^T lets the flux through Dirichlet boundaries, and no others.
                     weights = faces.areas * faces.normal[a]
                     changes = weights * (1.0 * is_open - faces.is_dirichlet)
                     term, traces = self._through(flux, faces.inner, changes, faces.inner)
                     total += term
                     self._record(divergence, faces, weights * is_open * traces)
-                    if divergence.has_given_gradient:
+                    if divergence.given_boundaries and divergence.species not in self._at_rest:
                         total += self._with_given_gradient(divergence, component, weights * is_open, faces)
                 for jumps, factors in self._face_factors(divergence, a, faces):
                     factors = factors * (is_open | ~faces.is_on_boundary)
@@ -193,19 +230,20 @@ class FormulaFields:
     def _with_given_gradient(self, divergence: Divergence, component: Formula, weights: Array, faces: Faces) -> Dual:
         """Return the change of a flux through the boundary if du/dn is taken from the natural conditions of u.
 
+        With the condition kappa du/dn + r u = g, that change is d(F.n)/d(du/dn) ((g - r u) / kappa - n.Du).
         Next to such a boundary, the trace of the discrete gradient may be one order less accurate.
         """
         species = self._discrete.species[divergence.species]
-        if not species.gradient_boundaries:
-            return ZERO
         operators = species.operators
         slope = np.zeros(len(weights))  # This is the derivative of the flux with respect to du/dn.
         for name, own in component.arguments.items():
             if isinstance(own, Gradient) and own.operand.species == divergence.species and own.axis in faces.normal:
                 slope += faces.normal[own.axis] * self._traces(self.partials[component][name], faces)[0]
-        weights = weights * slope * np.isin(faces.boundary, species.gradient_boundaries)
+        weights = (
+            weights * slope * np.isin(faces.boundary, list(divergence.given_boundaries & species.gradient_boundaries))
+        )
         kappa = sum(n**2 * self._traces(operators.kappa[a, a], faces)[0] for a, n in faces.normal.items())
-        per_kappa = np.divide(weights, kappa, out=np.zeros(len(weights)), where=weights != 0)
+        per_kappa = np.divide(weights, kappa, out=np.zeros(len(weights)), where=kappa != 0)
         g = np.zeros(len(weights))
         g[faces.boundary_points] = species.natural_values(self._context)[faces.places_in_g]
         u, dirichlet_values, _ = self._jumps_of_species(divergence.species)
@@ -231,7 +269,9 @@ class FormulaFields:
         for gradient, slope in self._slopes_by_gradients(component):
             if gradient.axis == a and gradient.species == divergence.species:
                 relative = np.divide(-slope, kappa, out=np.zeros(len(kappa)), where=kappa > 0)
-                factors.append((self._jumps_of(gradient.operand), faces.penalty[a] * self._traces(relative, faces)[0]))
+                factors.append(
+                    (self._jumps_of(gradient.operand), faces.penalty[a] * np.abs(self._traces(relative, faces)[0]))
+                )
         for name, partial in self.partials[component].items():
             argument = component.arguments.get(name)
             if isinstance(argument, Gradient):
@@ -240,7 +280,7 @@ class FormulaFields:
             is_upwinded = carried == divergence.transports and carried not in differentiated
             if is_upwinded or not differentiated:
                 jumps = self._jumps_of_species(name) if argument is None else _Jumps(self._variable(component, name))
-                factors.append((jumps, self._centring(-partial, a, faces, is_upwinded)))
+                factors.append((jumps, self._jump_coefficient(-partial, a, faces, is_upwinded)))
         return factors
 
     def _slopes_by_gradients(self, formula: Formula) -> Iterator[tuple[Gradient, Array]]:
@@ -278,17 +318,39 @@ class FormulaFields:
             and (own.species == formula.transports or not self._discrete.species[own.species].diffuses)
         }
 
-    def _upwinding(self, formula: Formula, name: str, gradient: Gradient) -> Dual:
-        """Return the terms on the faces that turn one derivative into an upwind or a central one."""
-        is_upwinded = gradient.operand.species == formula.transports
+    def _faces_across(self, gradient: Gradient) -> list[Faces]:
+        every = self._discrete.species[gradient.species].operators.faces
+        return [faces for faces in every if gradient.axis in faces.normal]
+
+    def _lifted_jumps(self, gradient: Gradient, factor: Callable[[Array], Array]) -> Dual:
+        """Return the field of <c [u], [v]>, where c is a `factor` of the normal's component along a gradient's axis."""
+        jumps = self._jumps_of(gradient.operand)
         total = ZERO
-        for faces in self._discrete.species[gradient.species].operators.faces:
-            if gradient.axis in faces.normal:
-                factors = self._centring(self.partials[formula][name], gradient.axis, faces, is_upwinded)
-                total += self._on_jumps(self._jumps_of(gradient.operand), factors, faces)[0]
+        for faces in self._faces_across(gradient):
+            total += self._on_jumps(jumps, factor(faces.normal[gradient.axis]), faces)[0]
         return total
 
-    def _centring(self, speed: Array, a: int, faces: Faces, is_upwinded: bool) -> Array:
+    def _entropy_fix(self, gradient: Gradient, derivative: Dual, speed: Array) -> Dual:
+        """Return a term, like Cheng and Wang's, that rounds off a kink on a face from which the characteristics spread.
+
+        It is <C h w n [p], v> on both sides, where p is the derivative, and w is the lesser of the two speeds.
+        """
+        a = gradient.axis
+        kappa = self._discrete.species[gradient.species].operators.kappa[a, a]
+        total = ZERO
+        for faces in self._faces_across(gradient):
+            inner, outer = (faces.normal[a] * own for own in self._traces(speed, faces))
+            spreading = np.maximum(np.minimum(-inner, outer), 0.0)
+            # The full penalty is (k + 1)^2 n^2 kappa / h, from which the width h of the cells follows.
+            penalty = faces.full_penalty[a]
+            scaled = (self._discrete.degree + 1) ** 2 * faces.normal[a] ** 2 * self._traces(kappa, faces)[0]
+            widths = np.divide(scaled, penalty, out=np.zeros(len(scaled)), where=penalty > 0)
+            weights = _ENTROPY_FIX * faces.areas * widths * spreading * faces.normal[a]
+            for side in (faces.inner, faces.outer):
+                total += self._through(derivative, faces.jump, weights, side)[0]
+        return total
+
+    def _jump_coefficient(self, speed: Array, a: int, faces: Faces, is_upwinded: bool) -> Array:
         """Return half the mean of the normal speed on the two sides. For upwinding, add half its largest magnitude."""
         inner, outer = (faces.normal[a] * own for own in self._traces(speed, faces))
         return np.asarray((inner + outer) / 4 + is_upwinded * np.maximum(np.abs(inner), np.abs(outer)) / 2)
@@ -306,7 +368,7 @@ class FormulaFields:
     def _jumps_of_species(self, name: str) -> _Jumps:
         species = self._discrete.species[name]
         if name not in self._dirichlet_values:
-            self._dirichlet_values[name] = species.dirichlet_values(self._context)
+            self._dirichlet_values[name] = species.dirichlet_values(self._context) * (name not in self._at_rest)
         return _Jumps(self._species[name], self._dirichlet_values[name], species.dirichlet_boundaries)
 
     def _on_jumps(self, jumps: _Jumps, factors: Array, faces: Faces) -> tuple[Dual, Array]:

@@ -6,7 +6,8 @@ lead in time. If the sign is the opposite at a large enough k, then a real root 
 bound as k does. So ever shorter waves grow ever faster, and the problem is ill-posed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import combinations
 
 import numpy as np
 
@@ -17,10 +18,9 @@ from ..runtime.parallel import MPI, allreduce
 from .formula_system import FormulaOperator
 from .medium import place_of_least
 
-# The rate s is this multiple of the run's rates, which exceeds any bounded growth. The wave number is the second
-# multiple of one over the domain's length, so that k^2 outweighs s^2 in any system of units.
-_FAST = 1e30
-_SHORT = 1e45
+_FAST = 1e30  # The rate s is this multiple of the run's rates, which exceeds any bounded growth.
+_SHORT = 1e45  # The wave number is this over the domain's size, so that k^2 outweighs s^2 in any system of units.
+_OBLIQUE_ANGLES = np.pi * np.arange(1, 16) / 16  # With mixed derivatives, waves in these directions are tested too.
 # The eigenvalues are sampled at these multiples of one over the domain's length, which reach beyond any cells.
 _WAVE_NUMBERS = np.geomspace(1, 1e7, 400)
 # A mode oscillates if its eigenvalue is further than this angle from the real axis. Below it, BDF5 is always stable.
@@ -31,17 +31,26 @@ _Terms = list[tuple[Dependence, Array]]
 
 def require_forward_diffusion(operator: FormulaOperator, first_time: float) -> None:
     """Refuse the system if it is ill-posed at its initial state, at which the operator must have been linearised."""
+    if not any(problem.moves_along(a) for problem in operator.problems for a in range(problem.dimension)):
+        return
     rows = [_all_terms(operator, i) for i in range(len(operator.spaces))]
     # Two faults would cancel in the determinant, so each equation that has no other species' derivatives is tested too.
     names = operator.species
     alone = [[i] for i, row in enumerate(rows) if all(own.species == names[i] or not own.axes for own, _ in row)]
     for block in [*alone, list(range(len(rows)))]:
-        for a, axis in enumerate(operator.problems[0].coordinates):
-            terms = [rows[i] for i in block]
-            species = [names[i] for i in block]
-            k = _SHORT / (axis.end - axis.start)
-            signs = _sign_at_short_waves(terms, species, a, k, _FAST / first_time) * _leading_sign(terms, species, a)
-            _refuse_if_negative(operator, signs, block, terms)
+        terms = [rows[i] for i in block]
+        species = [names[i] for i in block]
+        for direction in _directions(operator, terms):
+            at_short_waves = _sign_at_short_waves(terms, species, direction, _FAST / first_time)
+            _refuse_if_negative(operator, at_short_waves * _leading_sign(terms, species, direction), block, terms)
+
+
+def _directions(operator: FormulaOperator, rows: Sequence[_Terms]) -> Iterator[Array]:
+    """Yield wave vectors of about one over the domain's size: along each axis, and between axes that a term mixes."""
+    along_axes = np.diag([1 / (axis.end - axis.start) for axis in operator.problems[0].coordinates])
+    yield from along_axes
+    for a, b in sorted({pair for row in rows for own, _ in row for pair in combinations(sorted(set(own.axes)), 2)}):
+        yield from (np.cos(angle) * along_axes[a] + np.sin(angle) * along_axes[b] for angle in _OBLIQUE_ANGLES)
 
 
 def oscillating_eigenvalues(operator: FormulaOperator) -> Array:
@@ -96,32 +105,37 @@ def _all_terms(operator: FormulaOperator, i: int) -> _Terms:
     ]
 
 
-def _sign_at_short_waves(rows: Sequence[_Terms], species: Sequence[str], a: int, k: float, s: float) -> Array:
-    """Return the sign of det M at each node, for a wave along axis a. It is 0 where that is not mainly real."""
+def _sign_at_short_waves(rows: Sequence[_Terms], species: Sequence[str], direction: Array, s: float) -> Array:
+    """Return the sign of det M at each node, for a short wave in this direction. It is 0 unless that is mainly real."""
     matrix = np.zeros((len(rows[0][0][1]), len(rows), len(rows)), complex)
     with np.errstate(all="ignore"):
         for i, row in enumerate(rows):
-            for own, values in row:
-                if own.species in species and set(own.axes) <= {a}:
-                    factor = own.symbol(s) * np.power(1j * k, len(own.axes))
-                    matrix[:, i, species.index(own.species)] += factor * values
+            terms = [(own, values) for own, values in row if own.species in species and direction[[*own.axes]].all()]
+            # The symbols would overflow, so each row is scaled by its largest, by way of their logarithms.
+            logs = [np.log(own.symbol(s) + 0j) + np.log(1j * _SHORT * direction[[*own.axes]]).sum() for own, _ in terms]
+            for (own, values), factor in zip(terms, np.exp(np.subtract(logs, np.real(logs).max()))):
+                matrix[:, i, species.index(own.species)] += factor * values
         phases = np.linalg.slogdet(np.nan_to_num(matrix))[0]
     return np.asarray(np.round(np.nan_to_num(phases).real))
 
 
-def _leading_sign(rows: Sequence[_Terms], species: Sequence[str], a: int) -> Array:
+def _leading_sign(rows: Sequence[_Terms], species: Sequence[str], direction: Array) -> Array:
     """Return the product, over the equations, of the sign of the term that leads in time, and then in space."""
 
     def rank(term: Dependence) -> tuple[bool, float, int]:
         return term.is_derivative, term.order, len(term.axes)
 
+    def factor(term: Dependence) -> float:
+        return float(np.sign(term.symbol(_FAST)) * np.prod(1j * direction[[*term.axes]]).real)
+
     signs = np.ones(len(rows[0][0][1]))
     for name, row in zip(species, rows):
-        own = [(term, values) for term, values in row if term.species == name and set(term.axes) <= {a}]
+        own = [(term, values) for term, values in row if term.species == name and direction[[*term.axes]].all()]
         leading = np.zeros(len(signs))
         for level in sorted({rank(term) for term, _ in own}):
-            total = sum(values * np.sign(term.symbol(_FAST)) for term, values in own if rank(term) == level)
-            leading = np.where(total != 0, np.sign(total) * (1j ** level[2]).real, leading)
+            total = sum(values * factor(term) for term, values in own if rank(term) == level)
+            is_odd = level[2] % 2  # A leading term of an odd order has no sign.
+            leading = np.where((total != 0) | is_odd, np.sign(total), leading)
         signs *= leading
     return signs
 

@@ -7,10 +7,12 @@ from typing import TypeVar
 import numpy as np
 
 from ..errors import InputError
+from ..expressions.algebra import node_of, times
 from ..expressions.frozen import in_space_alone
+from ..expressions.parser import Expression
 from ..model.functions import Array, Constant, Field, Function, inputs_of
 from ..model.problem import Problem
-from ..model.terms import Tensor
+from ..model.terms import Divergence, Gradient, Tensor
 from ..runtime.parallel import Comm, allreduce, warn
 
 T = TypeVar("T")
@@ -93,11 +95,24 @@ def diffusivities_in(kappa: Tensor, problem: Problem) -> list[Field]:
     return [own for own in inputs_of(entry for (a, b), entry in kappa.items() if a == b) if own not in of_flow]
 
 
+def _diffusivities_in_formulas(problem: Problem) -> list[Function]:
+    """Return the magnitudes of the functions of place that stand in a flux with a gradient, and plainly keep a sign."""
+    fluxes = [flux for own in problem.arguments if isinstance(own, Divergence) for flux in own.flux.values()]
+    diffusive = [flux for flux in fluxes if any(isinstance(own, Gradient) for own in flux.arguments.values())]
+    box = {own.name: (own.start, own.end) for own in problem.coordinates}
+    magnitudes: list[Function] = []
+    for part in (part for flux in diffusive for part in flux.function.free_of(flux.arguments.keys())):
+        if part.variables <= box.keys() and (ends := part.bounds(**box)) and ends[0] * ends[1] > 0:
+            magnitudes.append(Expression(times(float(np.sign(ends[0])), node_of(part)), part.label))
+    return magnitudes
+
+
 def frozen_terms(problem: Problem, final_time: float) -> list[tuple[Function, bool]]:
     """Return each varying term as a function of place alone, if it can be had so, and whether it is a kappa."""
     varying = problem.varying
     terms = []
     kappas = diffusivities_in(varying.kappa, problem) if varying else []
+    kappas += _diffusivities_in_formulas(problem)
     fields = [*kappas, *((varying.reaction, varying.source) if varying else ()), *problem.formula_functions]
     functions = [own for own in dict.fromkeys(fields) if isinstance(own, Function)]
     for function in functions:

@@ -35,7 +35,7 @@ class Dependence(NamedTuple):
     @property
     def is_derivative(self) -> bool:
         """Return whether the term is a derivative in time. One with a bounded kernel is, although its order is 0."""
-        return self.order >= 0 and not all(isinstance(term.kernel, Integral) for term in self.kernels)
+        return self.order >= 0 and any(not isinstance(term.kernel, Integral) for term in self.kernels)
 
     def symbol(self, s: Any) -> Any:
         """Return the product of the symbols of the kernels."""

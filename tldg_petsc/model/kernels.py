@@ -86,6 +86,11 @@ class PowerLaw(Kernel):
         """Return the sum of power laws that are each scaled so that S(s) / s tends to 1 as s tends to 0."""
         return cls(np.array(orders), cutoff ** (1 - np.array(orders)), cutoff)
 
+    @property
+    def is_one_power(self) -> bool:
+        """Return whether S(s) is just s^alpha."""
+        return not self.cutoff and self.orders.tolist() == self.strengths.tolist() == [self.order]
+
     def over_s(self) -> "PowerLaw":
         """Return S(s) / s for Caputo derivatives of orders above 1. This is the kernel that acts on u'."""
         return PowerLaw.caputo(self.orders - 1, self.strengths / self.orders, self.cutoff)

@@ -42,6 +42,7 @@ class Problem:
     equation_label: str = ""  # This names the option that gave the equation, if it was typed.
     # This is set if the equation was typed, and is linear with coefficients that do not depend on t.
     is_typed_linear: bool = False
+    has_kernel_in_flux: bool = False  # If so, the outflow through a Dirichlet boundary is not known.
     natural_conditions: str = ""  # For a typed equation, this says which flux the boundary values give, if any do.
 
     @property

@@ -145,10 +145,10 @@ class Divergence:
     flux: Mapping[int, Formula]
     species: str
     open_boundaries: frozenset[int]
+    # On these open boundaries, the flux takes the normal derivative of `species` from its natural condition.
+    given_boundaries: frozenset[int]
     transports: str
     is_recorded: bool  # This says whether it counts in the series of that species' outflows.
-    # This says whether the natural conditions of `species` give its normal gradient, which the flux then takes.
-    has_given_gradient: bool
     label: str
 
 

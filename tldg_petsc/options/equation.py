@@ -11,16 +11,20 @@ from ..equations.operators import Partial, all_leaves
 from ..equations.parser import parse_equation
 from ..equations.terms import Equation, build_equations
 from ..errors import InputError
+from ..expressions.parser import Expression
 from ..expressions.spelling import NAME
 from ..expressions.tree import Node
 from ..model.functions import Constant, Field
 from ..model.geometry import Coordinate
 from ..model.problem import Problem
+from ..model.terms import PointSource
 from .table import REPLACED_BY_EQUATION
 from .values import FROM_PYTHON, Values
 
 # No constant can have these names, so their options define them, if an equation uses them.
 _PARAMETERS = ("alpha", "lambda", "beta")
+# The signs of coefficients are sampled at this fraction of each axis. The very middle is too often a zero.
+_NEAR_THE_MIDDLE = 0.5137
 
 
 class TypedEquation(NamedTuple):
@@ -32,7 +36,14 @@ class TypedEquation(NamedTuple):
 
 
 def domain_of(values: Values, coordinates: tuple[Coordinate, ...]) -> Domain:
-    return Domain(coordinates, tuple(values.mesh.regions) if values.mesh else (), values.unknowns)
+    """Return the domain. Its point inside is the centre of a mesh's first cell, or lies near the middle of a box."""
+    inside = {own.name: own.start + _NEAR_THE_MIDDLE * (own.end - own.start) for own in coordinates}
+    regions = values.mesh.regions if values.mesh else {}
+    if values.mesh:
+        mesh = values.mesh.read()
+        inside = dict(zip(inside, mesh.points[mesh.cells[0]].mean(axis=0).tolist()))
+        inside |= {name: float(mesh.zones[0] in group.members) for name, group in regions.items()}
+    return Domain(coordinates, tuple(regions), values.unknowns, inside)
 
 
 def read_equation_text(values: Values, shares_options: bool) -> str:
@@ -66,19 +77,40 @@ def read_equation(values: Values, text: str, name: str, domain: Domain, cells: t
     return TypedEquation(tree, label, values.field("initial_rate", cells) if has_rate else None)
 
 
-def species_of(problem: Problem, tree: Node | None, is_manufactured: bool) -> Species:
-    periodic = tuple(axis.periodic for axis in problem.axes)
-    return Species(problem.name, tree, problem.equation_label, problem.boundaries, periodic, is_manufactured)
+def _species_of(problem: Problem, tree: Node | None, is_manufactured: bool) -> Species:
+    kinds: tuple[str, ...] = ()
+    if tree is None:
+        kappa = problem.diffusion.kappa
+        if all(a == b for a, b in kappa) and (not problem.mesh or len(set(kappa.values())) == 1):
+            kinds = ("neumann", "robin") if problem.has_flow else ("neumann", "robin", "flux")
+    return Species(
+        name=problem.name,
+        tree=tree,
+        label=problem.equation_label,
+        boundaries=problem.boundaries,
+        periodic=tuple(axis.periodic for axis in problem.axes),
+        is_manufactured=is_manufactured,
+        has_point_source=any(isinstance(term.operand, PointSource) for term in problem.terms),
+        kinds_that_give_gradient=kinds,
+    )
+
+
+def _with_initial_state(domain: Domain, problems: Sequence[Problem]) -> Domain:
+    """Return the domain with t = 0 at its point inside, and with the initial values there that a formula gives."""
+    initial = {own.name: domain.sample(own.initial.tree) for own in problems if isinstance(own.initial, Expression)}
+    return replace(domain, inside={**domain.inside, "t": 0.0, **initial})
 
 
 def with_equations(
     problems: Sequence[Problem], typed: dict[str, TypedEquation], domain: Domain, is_manufactured: bool
 ) -> tuple[list[Problem], dict[str, Equation]]:
     """Return the problems with the terms of their typed equations, and those equations by their species."""
+    if not typed:
+        return list(problems), {}
     trees = {name: own.tree for name, own in typed.items()}
-    system = [species_of(problem, trees.get(problem.name), is_manufactured) for problem in problems]
+    system = [_species_of(problem, trees.get(problem.name), is_manufactured) for problem in problems]
     rates = {name: own.initial_rate for name, own in typed.items() if own.initial_rate is not None}
-    equations = build_equations(system, rates, domain)
+    equations = build_equations(system, rates, _with_initial_state(domain, problems))
     completed = []
     for problem, species in zip(problems, system):
         if equation := equations.get(problem.name):
@@ -106,8 +138,10 @@ def _with_equation(problem: Problem, species: Species, equation: Equation, domai
             )
         # Nothing moves, so a condition that the species shares with others is not for it.
         boundaries = tuple(replace(own, value=Constant(0.0, own.value.label), robin=0.0) for own in boundaries)
-    elif equation.own_flux and species.has_natural_data:
-        kinds = dict.fromkeys(own.kind for i, own in enumerate(boundaries) if species.has_data_at(i))
+    elif equation.own_flux:
+        kinds = dict.fromkeys(
+            own.kind for i, own in enumerate(boundaries) if species.has_data_at(i) or own.kind == "flux"
+        )
         fluxes = {kind: prescribed_flux(equation.own_flux, problem.name, kind, domain) for kind in kinds}
         described = "; ".join(
             f"{kind} means dot({printed_vector(flux)}, n){f' + r*{problem.name}' * (kind == 'robin')} = g"
@@ -121,4 +155,5 @@ def _with_equation(problem: Problem, species: Species, equation: Equation, domai
         boundaries=boundaries,
         is_typed_linear=equation.is_linear and has_fixed_boundaries,
         natural_conditions=described,
+        has_kernel_in_flux=bool(equation.own_flux and equation.own_flux.has_kernel),
     )

@@ -14,7 +14,7 @@ from ..equations.terms import Equation
 from ..errors import InputError
 from ..expressions.algebra import Combination, node_of, plus
 from ..expressions.parser import Expression
-from ..expressions.structure import substituted
+from ..expressions.structure import conditions, substituted
 from ..expressions.tree import Node, variables_of
 from ..model.boundaries import Boundary
 from ..model.functions import Function
@@ -35,6 +35,8 @@ def prepare_species(values: Values, problem: Problem, domain: Domain) -> Node | 
     """Check the options of one species, once they have been read. Return the tree of its named model, if it has one."""
     if not isinstance(problem.exact, Expression):
         raise InputError(f'{_LABEL}: it needs the exact solution of {problem.name}, as in -tldg_exact "t^2*sin(x)".')
+    if any("t" in variables_of(condition) for condition in conditions(problem.exact.tree)):
+        raise values.error("exact", f"{_LABEL} cannot differentiate a jump or a kink in t. Give a smooth solution.")
     for name in [name for name in {**values.given, **values.resolved} if name in _DERIVED or _is_boundary_value(name)]:
         if name in values.given:
             raise values.error(name, f"{_LABEL} derives all the data from the exact solution. Remove one of the two.")
@@ -110,10 +112,12 @@ class _Derivation:
             if axis == 0 and self._domain.curvature and i == 0 and problem.coordinates[0].start == 0:
                 return boundary  # The face at radius 0 has no area.
             outward = 1.0 if i % 2 else -1.0
-            tree = plus(product(outward, self._inward_flux(boundary.kind, axis)), product(boundary.robin, problem.name))
+            tree = plus(
+                product(outward, self._prescribed_component(boundary.kind, axis)), product(boundary.robin, problem.name)
+            )
         return replace(boundary, value=self._function(self._solution.value_of(tree), "boundary value"))
 
-    def _inward_flux(self, kind: str, axis: int) -> Node:
+    def _prescribed_component(self, kind: str, axis: int) -> Node:
         """Return one component of the vector whose outward normal component a natural condition gives."""
         problem = self._problem
         name = problem.name

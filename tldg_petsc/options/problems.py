@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..equations.domain import Domain
+from ..equations.operators import Div, InTime, all_leaves
 from ..errors import InputError
 from ..expressions.tree import Node
 from ..model.functions import AXES, Field
@@ -28,7 +29,7 @@ class _Read(NamedTuple):
     """What has been read of one species. The problem lacks the terms of a typed equation."""
 
     problem: Problem
-    needs_adaptive: str  # This names any term in time of a named model that rules out uniform steps.
+    needs_adaptive: str  # This names any term in time that rules out uniform steps.
     typed: TypedEquation | None
     domain: Domain
     named_tree: Node | None  # This is the equation of a named model, if its data are to be manufactured.
@@ -69,7 +70,7 @@ def _check_single(problem: Problem, needs_adaptive: str) -> str:
         in_time = problem.time_terms
         is_plain = not (problem.formula or problem.varying or problem.storage.isotherm) and is_plain_model(in_time)
         is_uniform = len(in_time) == 1 or isinstance(problem.storage.capacity, float)
-        return "" if is_plain and is_uniform else f"a {problem.equation_label} like this"
+        return needs_adaptive if is_plain and is_uniform else f"a {problem.equation_label} like this"
     for (a, b), kappa in problem.linear.kappa.items():
         if a == b and kappa.is_zero and not problem.varying:
             raise InputError(f"{kappa.label}: it falls to 0. Make it positive everywhere.")
@@ -116,4 +117,7 @@ def _read(values: Values, coupling: Coupling, shares_options: bool) -> _Read:
         equation_label=typed.label if typed else "",
     )
     named_tree = prepare_species(values, problem, domain) if values.is_manufactured else None
-    return _Read(problem, model.needs_adaptive if model else "", typed, domain, named_tree)
+    needs_adaptive = model.needs_adaptive if model else ""
+    if typed and any(all_leaves(leaf, Div) for leaf in all_leaves(typed.tree, InTime)):
+        needs_adaptive = "a kernel on the flux"  # It may be integrated into a named model, but is not typed as one.
+    return _Read(problem, needs_adaptive, typed, domain, named_tree)

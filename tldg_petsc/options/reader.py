@@ -265,6 +265,9 @@ def _continues_value(current: list[str], name: str, following: Sequence[str]) ->
     option = option_of(plain) if plain else OPTIONS.get(stem)
     if option is None or option.kind in ("flag", "choice", "path"):
         return False
+    named = {word.partition("_")[0] for word in re.findall(r"[a-z]\w*", " ".join(current[1:]).lower())}
+    if option.kind == "equation" and name.partition("_")[0] in named:
+        return True  # The word is a species that the equation has already named, or a derivative of one.
     if len(current) == 1 and not re.match(r"(tldg|ksp|snes|pc|mg|log|options?|prefix)_", name) and not _is_ours(name):
         return True  # The option has no value yet, so the word may be a user's constant with a minus sign.
     if len(current) > 1 and following and re.match(r"[\w.]", following[0]):

@@ -21,7 +21,7 @@ _MOST_CORRECTIONS = 5
 class Equations(Protocol):
     """The equation of a step. Its arrays have a row for each species."""
 
-    # If this is set, a residual at the level of rounding ends an iteration, even if the tolerance is not yet met.
+    # If this is set, a residual at the level of rounding ends Newton's method, even if the tolerance is not yet met.
     ends_at_rounding: bool
 
     def residual(self, x: Array) -> Array:
@@ -105,7 +105,7 @@ class JacobianSolver:
     def _is_within_tolerance(self, equations: Equations, x: Array, residual: Array, correction: Array) -> bool:
         tolerance, rounding = (column[:, 0] for column in equations.tolerances(x))
         nodal = np.abs([residual / self._shifts, correction, residual]) * self._to_nodes
-        bound, change, size = allreduce(self.comm, nodal.max(axis=2), MPI.MAX)
+        bound, change, size = allreduce(self.comm, np.fmin(nodal.max(axis=2), np.inf), MPI.MAX)
         return bool(np.all((bound <= tolerance) | (size <= rounding)) or np.all(change <= tolerance))
 
     def better_guess(self, equations: Equations, x: Array) -> Array:

@@ -18,7 +18,7 @@ from ..interface import adaptive_shapes
 from .breakpoints import Breakpoints
 from .equation import StepEquation
 from .events import Events, detect_events
-from .formula_memory import FormulaMemoryTerm, ModeEquation, mode_equations
+from .formula_memory import FormulaMemoryTerm, ModeEquation, linearise_at_start
 from .formula_step import FormulaStep
 from .joint_equation import JointEquation
 from .kernel_terms import KernelActions, KernelTerm
@@ -118,7 +118,10 @@ class _System:
         if any(problem.formula for problem in settings.problems):
             actions = KernelActions([kernel for kernels in self._kernels for kernel in kernels])
             operator = FormulaOperator(self._spaces, self._stepping.final_time, actions, self._cleanup)
-            modes = mode_equations(operator, actions, self._long_step)
+            linearise_at_start(operator, actions, self._long_step)
+            modes = {i: ModeEquation(operator, i) for i, own in enumerate(operator.problems) if not own.time_terms}
+            for i, mode in modes.items():
+                operator.capacities[i] = mode.capacity
             if settings.solver == "auto" and not operator.is_block_elliptic:
                 settings = replace(settings, solver="direct")
             solver = self._solver(operator, settings, workload, spare)

@@ -55,7 +55,8 @@ def give_up_or_sample(
         cause = f"Check that {culprits} is finite then" if culprits else "Check -tldg_reaction: u has overflowed"
         raise RunError(f"the solution is not finite at t = {t:.9g}. {cause}.")
     may_have_front = others or not all(own.forcing.separates for own in integrators)
-    if may_have_front and not state.sampling:
+    is_at_start = _MIN_STEP * state.elapsed < _MIN_FIRST_STEP * state.time_to_output  # No front has moved yet.
+    if may_have_front and not (state.sampling or (is_at_start and not state.start)):
         state.sampling = True
         warn(
             integrators[0].comm,

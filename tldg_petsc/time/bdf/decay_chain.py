@@ -14,6 +14,7 @@ import numpy as np
 from ...ldg.interface import Space
 from ...ldg.medium import sampled
 from ...model.functions import Array
+from ...model.talbot import talbot_rule
 
 # Talbot's rule has this many points, half of which are conjugates of the others. It then gives the first moment
 # to 3e-13. Each further moment loses a digit, but multiplies a far smaller coefficient of a step's polynomial.
@@ -52,16 +53,9 @@ class DecayChain:
 
 @cache
 def _talbot() -> tuple[Array, Array]:
-    """Return the points z and weights w for which the real part of sum(w F(z)) is the inverse transform of F at t = 1.
-
-    The contour is that of Trefethen, Weideman and Schmelzer (BIT 46, 2006).
-    """
-    n = _TALBOT_POINTS
-    theta = np.pi * (2 * np.arange(n // 2) + 1) / n
-    angle = 0.6407 * theta
-    points = n * (0.5017 * theta / np.tan(angle) - 0.6122 + 0.2645j * theta)
-    tangents = n * (0.5017 * (1 / np.tan(angle) - angle / np.sin(angle) ** 2) + 0.2645j)
-    return points, 2 * np.exp(points) * tangents / (1j * n)
+    """Return points z and weights w for which the real part of sum(w F(z)) is the inverse transform of F at t = 1."""
+    points, weights = (own[_TALBOT_POINTS // 2 :] for own in talbot_rule(_TALBOT_POINTS))
+    return points, 2 * np.exp(points) * weights
 
 
 def matrix_moments(x: Array, count: int) -> Array:

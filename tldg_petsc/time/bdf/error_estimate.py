@@ -10,11 +10,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...runtime.parallel import MPI, allreduce
 from .equation import StepEquation
-from .species import SpeciesIntegrator
+from .kernel_terms import Antiderivative
+from .species import EARLY, SpeciesIntegrator
 
 # If the shift is this many times the operator's largest eigenvalue, a step damps no error by more than 1%.
 _NOT_STIFF = 100
+# The errors of an antiderivative never decay, so each step may make only this fraction of the tolerance.
+_OF_INTEGRALS = 0.1
 
 
 class ErrorEstimator:
@@ -25,6 +29,8 @@ class ErrorEstimator:
         self._equation = equation
         self._state = integrators[0].state
         self.tables = [table for own in integrators for table in own.forcing.tables.values()]
+        stages = [stage for own in integrators for stage in own.memory_term.stages]
+        self._integrals = [stage for stage in stages if isinstance(stage, Antiderivative)]
 
     def error(self, t: float) -> float:
         """Return the error of the step to time t that has just been solved. The step passes if that is at most 1."""
@@ -34,7 +40,30 @@ class ErrorEstimator:
                 min(error, own.error_over_noise(noise))
                 for error, own, noise in zip(errors, self._integrators, self._noise_floors(t))
             ]
-        return max(errors + [table.error() for table in self.tables])
+        errors += [table.error() for table in self.tables]
+        return max([*errors, self._of_integrals(self._state.order, is_accepted=False)])
+
+    def _of_integrals(self, order: int, is_accepted: bool) -> float:
+        """Return the error in the antiderivatives within the kernels, of the last step or of the one being tried.
+
+        An operand such as 1 / sqrt(t) makes an error at the very start of a segment, which shows in u only later.
+        """
+        integrals = [integral for integral in self._integrals if integral.expected]
+        if not integrals or self._state.elapsed >= EARLY * self._state.time_to_output:
+            return 0.0
+        sizes = []
+        for integral in integrals:
+            y = integral.differences
+            difference = np.empty(len(y.u))
+            if is_accepted:
+                y.difference(order + 1, difference)
+            else:
+                y.predict(order, difference)
+                difference -= y.next
+            values = np.abs([difference, y.u])
+            sizes.append([values[0].max(), max(values[1].max(), integral.expected)])
+        differences, references = allreduce(self._integrators[0].comm, np.fmin(sizes, np.inf), MPI.MAX).T
+        return float(np.max(differences / references) / (_OF_INTEGRALS * self._integrators[0].stepping.tol))
 
     def errors_by_order(self) -> dict[int, float]:
         """Return the error that the last step would have had at each order that may serve for the next."""
@@ -49,6 +78,7 @@ class ErrorEstimator:
         orders = range(lowest, highest + 1)
         errors = [own.errors_at(orders, noise) for own, noise in zip(self._integrators, self._noise_floors(state.t))]
         errors += [[table.error_at(order) for order in orders] for table in self.tables]
+        errors.append([self._of_integrals(order, is_accepted=True) for order in orders])
         return {order: max(each) for order, each in zip(orders, zip(*errors))}
 
     def measure_damping(self) -> None:

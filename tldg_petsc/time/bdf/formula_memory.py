@@ -22,6 +22,7 @@ from .kernel_terms import KernelActions, KernelTerm
 from .memory import Memory
 from .memory_term import MemoryTerm
 from .stability import Locus
+from .transfers import empty_transfers
 
 _NOTHING = approximate(PowerLaw.caputo([1.0], 0.0, 0.0))
 
@@ -44,7 +45,7 @@ class _WeightedSum(Kernel):
 
 
 class ModeEquation:
-    """The equation P(s) + a Q(s) = 0 for the rates s of a mode in which the species' own flux has the eigenvalue a.
+    """The characteristic equation P(s) + a Q(s) = 0 of a mode in which the species' own flux has the eigenvalue a.
 
     P has the species' derivatives in time, and is divided by the `capacity`, which is the coefficient of the highest.
     Q has the kernels on the own flux.
@@ -62,23 +63,32 @@ class ModeEquation:
         self.capacity, leading = max(
             derivatives, key=lambda pair: (pair[1].order, -len(pair[1].axes)), default=(np.inf, Dependence(""))
         )
-        alike = [(weight / self.capacity, term) for weight, term in derivatives if term.axes == leading.axes]
+        # A further term that starts empty is left out, since it makes u decay just as it does the errors.
+        alike = [
+            (weight / self.capacity, term)
+            for weight, term in derivatives
+            if term is leading or (term.axes == leading.axes and not any(own.starts_empty for own in term.kernels))
+        ]
         self.p: Kernel = _WeightedSum(tuple(alike)) if alike else Identity()
-        self._of_u = _WeightedSum(tuple((weight, term) for weight, term in own if not term.axes))
+        pointwise = [(weight, term) for weight, term in own if not term.axes]
+        self._of_u = _WeightedSum(tuple([pair for pair in pointwise if pair[1].is_derivative] or pointwise))
         on_flux = [(weight, term) for weight, term in own if term.is_own_flux and term.axes == (0, 0)]
         if problem.diffuses and not problem.coupling.is_flux_in_formula:
             on_flux.append((1.0, Dependence(problem.name)))
         self._on_flux = _WeightedSum(tuple(on_flux))
-        orders = [term.order for _, term in own] + [0.0] * bool(on_flux or derivatives)
+        # The roots may leave the negative real axis for the imaginary one if two orders differ by more than 1.
+        orders = [term.order for _, term in own]
+        if on_flux or derivatives:  # The terms outside the formula have the order 0.
+            orders.append(0.0)
         self.is_wave = max(orders, default=0) - min(orders, default=0) > 1
         self.has_other_kernels = len(problem.kernel_terms) > sum(len(term.kernels) for _, term in alike)
 
     def locus(self, kernels: KernelActions) -> Locus | None:
-        """Return the discrete form of P / Q, without the capacity, or None if the equation has no such form."""
-        of_u = _WeightedSum(tuple(pair for pair in self._of_u.terms if pair[1].is_derivative)).terms or self._of_u.terms
-        if not (of_u and self._on_flux.terms and any(term.kernels for _, term in (*of_u, *self._on_flux.terms))):
+        """Return the discrete form of P / Q, with the pointwise terms of P alone, or None if there is none."""
+        above, below = self._of_u, self._on_flux
+        if not (above.terms and below.terms and any(term.kernels for _, term in (*above.terms, *below.terms))):
             return None
-        return lambda h, order: _WeightedSum(of_u).locus(kernels, h, order) / self._on_flux.locus(kernels, h, order)
+        return lambda h, order: above.locus(kernels, h, order) / below.locus(kernels, h, order)
 
     def memory(self) -> Memory:
         """Return a memory that adds nothing to the equation, and by which its steps are judged."""
@@ -97,16 +107,13 @@ class ModeEquation:
         )
 
 
-def mode_equations(operator: FormulaOperator, kernels: KernelActions, long_step: float) -> dict[int, ModeEquation]:
-    """Linearise the operator at the initial state. Return the equation of each species that has no `time_terms`."""
+def linearise_at_start(operator: FormulaOperator, kernels: KernelActions, long_step: float) -> None:
+    """Take the first Jacobian, at the initial state. That fixes its pattern, so a solver can be built afterwards."""
     states = np.array([space.initial_state() for space in operator.spaces])
-    kernels.time = long_step
+    zeros = [0.0] * len(states)
+    kernels.estimate_for(long_step)
     with np.errstate(all="ignore"):
-        operator.linearise(operator.context(long_step, [0.0] * len(states)), states, [0.0] * len(states), [])
-    modes = {i: ModeEquation(operator, i) for i, problem in enumerate(operator.problems) if not problem.time_terms}
-    for i, mode in modes.items():
-        operator.capacities[i] = mode.capacity
-    return modes
+        operator.linearise(operator.context(long_step, zeros), states, zeros, empty_transfers(operator.problems))
 
 
 class FormulaMemoryTerm(MemoryTerm):

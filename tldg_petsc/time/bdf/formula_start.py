@@ -7,22 +7,21 @@ import numpy as np
 from ...errors import InputError
 from ...ldg.coefficient import EvaluationContext
 from ...ldg.formula_system import FormulaOperator
-from ...model.functions import Array
-from ...runtime.parallel import MPI, allreduce, raise_if_any
+from ...model.functions import Array, Function
+from ...runtime.parallel import MPI, allreduce, raise_if_any, warn
 from ...solvers.jacobian import JacobianSolver
 from .kernel_terms import KernelActions
 from .species import SpeciesIntegrator
 
-# Newton's method has this many iterations, and may halve each of its steps the second number of times.
-_MOST_ITERATIONS = 60
-_MOST_HALVINGS = 30
-# It ends once a correction is below this fraction of the tolerance, or the residual is below the second fraction of the
-# largest terms in it, which is their rounding error.
-_ACCURACY = 1e-3
-_ROUNDING = 1e-14
+_MOST_ITERATIONS = 60  # Newton's method is given this many iterations, since its first guess may be far off.
+_MOST_HALVINGS = 30  # Each of its steps may be halved this many times.
+_ACCURACY = 1e-3  # It ends once a correction is below this fraction of the tolerance.
+_ROUNDING = 1e-14  # It also ends once the residual is below this fraction of the largest terms in it.
 # An operand is differentiated in t by a difference of second order, whose step is this fraction of the time of the
 # first level. That is the cube root of the machine precision, which balances truncation and rounding.
 _DIFFERENCE_STEP = 6e-6
+# Boundary values are compared just within the cells, so a smooth state may seem to jump by this fraction of its size.
+_LEAST_JUMP = 1e-6
 
 
 class Start:
@@ -43,7 +42,7 @@ class Start:
 
     def make_consistent(self, solver: JacobianSolver) -> None:
         """Give each constraint's species and each kernel its initial value."""
-        self._kernels.time = 0.0
+        self._kernels.act_at_start()
         with np.errstate(all="ignore"):
             if self._constraints:
                 self._operator.held = self._held
@@ -51,9 +50,10 @@ class Start:
                 self._operator.held = []
             for i in self._constraints:
                 self._integrators[i].differences.u[:] = self._states[i]
-            if any(problem.initial_rate is not None for problem in self._operator.problems):
+            if any(kernel.term.fixed_kernel.order >= 1 for kernel in self._kernels.by_operand.values()):
                 self._set_rates()
             self._set_operands()
+        self._warn_of_jumps()
 
     def _at(self, t: float, states: Array) -> tuple[EvaluationContext, Array]:
         """Give the operator the boundary values at time t. Return a context for that time, and the other loads."""
@@ -75,7 +75,8 @@ class Start:
         return np.asarray(np.einsum("iin->in", self._operator.row_norms) * np.finfo(float).eps)
 
     def tolerances(self, x: Array) -> tuple[Array, Array]:
-        return _ACCURACY * self._stepping.tol * self._sizes(x), _ROUNDING * self._operator.sensitivities
+        tolerance = _ACCURACY * self._stepping.tol * self._sizes(x)
+        return tolerance[:, None], _ROUNDING * self._operator.sensitivities[:, None]
 
     def _sizes(self, rows: Array) -> Array:
         return np.array(self._integrators[0].sizes(*rows))
@@ -89,7 +90,7 @@ class Start:
         for _ in range(_MOST_ITERATIONS):
             solver.refresh(self, x)
             correction = self._correction(solver, residual)
-            tolerance, rounding = self.tolerances(x - correction)
+            tolerance, rounding = (column[:, 0] for column in self.tolerances(x - correction))
             changes = self._sizes(correction)
             if np.all(self._sizes(residual) <= rounding):
                 return x
@@ -147,11 +148,37 @@ class Start:
             kernel.set_initial_rate(e0, change + (4 * (e1 - e0) - (e2 - e0)) / (2 * step))
 
     def _set_operands(self) -> None:
-        for kernel, operand in zip(self._kernels.by_operand.values(), self._operands(0.0)):
+        # A species that starts from zero has no derivatives in space at t = 0, whatever its boundary values are.
+        self._operator.at_rest = self._at_rest()
+        operands = self._operands(0.0)
+        self._operator.at_rest = set()
+        for kernel, operand in zip(self._kernels.by_operand.values(), operands):
             kernel.set_initial_operand(operand)
-            is_finite = all(np.isfinite(stage.differences.u).all() for stage in kernel.stages)
+            rates = [stage.differences.u for stage in kernel.stages[1:]]
+            is_finite = kernel.term.starts_empty or np.isfinite([operand, *rates]).all()
             if not allreduce(self._operator.comm, is_finite, MPI.LAND):
                 raise InputError(
-                    f"{kernel.term.formula.function.label}: this derivative needs the value of its operand at t = 0, "
-                    "which is not finite. Check the initial state, or use rl, which needs no initial value."
+                    f"{kernel.term.formula.function.label}: this derivative needs its operand's value or rate at "
+                    "t = 0, which is not finite. Check the initial state, or use rl, which needs neither."
                 )
+
+    def _at_rest(self) -> set[str]:
+        problems = [self._operator.problems[i] for i in self._held]
+        return {problem.name for problem in problems if problem.initial.is_zero and not problem.initial_point}
+
+    def _warn_of_jumps(self) -> None:
+        """Warn if a kernel needs a derivative in space at t = 0, where the species jumps at a Dirichlet boundary."""
+        operator = self._operator
+        terms = [term for row in operator.linearisation for term, _ in row if term.axes]
+        needed = {term.species for term in terms if any(not kernel.starts_empty for kernel in term.kernels)}
+        for i in self._held:
+            problem = operator.problems[i]
+            if problem.name in needed - self._at_rest() and isinstance(problem.initial, Function):
+                jump = operator.initial_jump(i)
+                if jump > max(self._stepping.tol, _LEAST_JUMP) * self._sizes(self._states)[i]:
+                    warn(
+                        operator.comm,
+                        f"{problem.initial.label} differs from the dirichlet value by {jump:.3g} at t = 0. A kernel in "
+                        "the equation remembers that jump, so the value is never reached. To switch it on, write it "
+                        "as where(t > 0, NEW, OLD).",
+                    )

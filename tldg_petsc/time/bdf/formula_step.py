@@ -26,6 +26,8 @@ from .stability import StabilityRegion, wave_eigenvalues
 _EPS = float(np.finfo(float).eps)
 # A residual is a sum of a few dozen terms, so rounding may leave this fraction of the sum of their magnitudes.
 _ROUNDING = 16 * _EPS
+# A species that changes by more than this multiple of its size must grow, whereas a smaller change may be a decay.
+_GROWTH = 2.0
 
 
 class FormulaStep(NonlinearStep):
@@ -58,7 +60,7 @@ class FormulaStep(NonlinearStep):
     def prepare(self, long_step: float) -> None:
         """Make the start consistent, and check the equation there."""
         Start(self.operator, self._kernels, self.integrators).make_consistent(self.solver)
-        self._kernels.time = long_step
+        self._kernels.estimate_for(long_step)
         super().prepare(long_step)
         require_forward_diffusion(self.operator, self.integrators[0].stepping.levels[1])
         self._oscillating = oscillating_eigenvalues(self.operator)
@@ -66,8 +68,20 @@ class FormulaStep(NonlinearStep):
             self.integrators[i].limits.stability = self._stability_region(i, self._in_flow(i))
 
     def expected_changes(self, time: float) -> list[float]:
-        self._kernels.time = time
-        return super().expected_changes(time)
+        """Return the size that one linearised step of this length gives each species, or 0 unless that is a growth.
+
+        Richardson's iteration alone overrates it, since it takes no account of the constraints.
+        """
+        self._kernels.estimate_for(time)
+        bounds = super().expected_changes(time)
+        zeros = np.zeros_like(self._u)
+        with np.errstate(all="ignore"):
+            self.solver.refresh(self, zeros)
+            self._is_stale = True
+            changes = self.solver.response(self.residual(zeros))
+        self._kernels.note_expected_integrals(time, self.comm)
+        sizes = [own.sizes(change, u) for own, change, u in zip(self.integrators, changes, self._u)]
+        return [min(bound, change) if change > _GROWTH * size else 0.0 for bound, (change, size) in zip(bounds, sizes)]
 
     def _shift_for_estimate(self, i: int, time: float) -> Array | float:
         if i not in self._modes:
@@ -84,8 +98,7 @@ class FormulaStep(NonlinearStep):
                 own.forcing.add(t, known, in_formula)
 
     def solve(self, t: float) -> bool:
-        self._kernels.time = None
-        self._kernels.is_first_step = not self.state.steps
+        self._kernels.act_in_step(is_first=not self.state.steps)
         if not super().solve(t):
             return False
         # The kernels keep the operands of their last evaluation, which must be that at the solution.
@@ -116,8 +129,8 @@ class FormulaStep(NonlinearStep):
         return shifts
 
     def outflows(self) -> Sequence[Array]:
-        if not self.state.steps and self._kernels.time is not None:  # These are the outflows of the initial state.
-            self._kernels.time = 0.0
+        if not self.state.steps and not self._kernels.is_in_step:  # These are the outflows of the initial state.
+            self._kernels.act_at_start()
             with np.errstate(all="ignore"):
                 self.operator.apply(self._context, self._u)
         return super().outflows()

@@ -10,6 +10,7 @@ is a chain of at most two stages, and each stage is affine in its input within a
 A term that starts empty takes E to be zero before t = 0, so that its first step carries the jump to E(0).
 """
 
+import math
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -20,6 +21,7 @@ from ...model.functions import Array
 from ...model.kernels import Derivative, GivenSymbol, Integral, PowerLaw, VaryingPowerLaw
 from ...model.settings import AdaptiveSteps
 from ...model.terms import Term
+from ...runtime.parallel import MPI, Comm, allreduce
 from .approximations import RationalApproximation, approximate
 from .auxiliary_variables import AuxiliaryVariables
 from .differences import KEPT, BackwardDifferences, RollingDifferences, bdf_weights
@@ -36,31 +38,42 @@ _ORDINARY = approximate(PowerLaw.caputo([1.0], 1.0, 0.0))
 
 
 class Stage(Protocol):
-    """An operator in time. Its `differences` hold the past that it needs of its input or of its output."""
+    """An operator in time. Its `differences` hold the past that it needs of its input or of its output.
+
+    After `start`, each step calls `set_step` if its length or order is new, then `predict`, then the stage itself for
+    each trial, and at last `accept`.
+    """
 
     @property
     def differences(self) -> BackwardDifferences: ...
 
     @property
-    def vectors(self) -> int: ...
+    def vectors(self) -> int:
+        """Return the number of vectors that the stage holds."""
 
-    def start(self, h: float, horizon: float) -> None: ...
+    def start(self, h: float, horizon: float) -> None:
+        """Prepare for a first step of length h, and for a first output after the time `horizon`."""
 
-    def set_step(self, t: float, h: float, order: int) -> None: ...
+    def set_step(self, t: float, h: float, order: int) -> None:
+        """Go on from the time t with steps of this length and order."""
 
-    def predict(self, t: float, end: float) -> None: ...
+    def predict(self, t: float, end: float) -> None:
+        """Compute the history term of the step from t to `end`."""
 
     def __call__(self, values: Array, increment: Array | None) -> tuple[Array, Array | float]:
         """Try the step that ends with this input. Return the output and its derivative with respect to the input."""
 
-    def accept(self) -> None: ...
+    def accept(self) -> None:
+        """Make the last trial part of the past."""
 
     def locus(self, h: float, order: int) -> Array:
         """Return the discrete symbol on the unit circle."""
 
-    def save(self) -> tuple[list[float], list[Array]]: ...
+    def save(self) -> tuple[list[float], list[Array]]:
+        """Return the numbers and the blocks of vectors that a checkpoint stores."""
 
-    def restore(self, t: float, numbers: list[float]) -> list[Array]: ...
+    def restore(self, t: float, numbers: list[float]) -> list[Array]:
+        """Take those numbers, and return the blocks that the stored vectors are to be read into."""
 
 
 class _Convolution:
@@ -117,12 +130,18 @@ class _Convolution:
         return [self.differences.u[None], self.differences.last(KEPT), *self._variables.restore(t, numbers)]
 
 
-class _Antiderivative:
-    """The solution y of y' + lambda y = E that starts from zero, by BDF."""
+class Antiderivative:
+    """The solution y of y' + lambda y = E - `offset` that starts from zero, by BDF.
+
+    Attributes:
+        expected: the size that y will soon reach, or 0 if its error need not be tested.
+    """
 
     def __init__(self, tempering: float, size: int) -> None:
         self.differences = RollingDifferences(np.zeros(size))
-        self.vectors = 1 + len(self.differences.rows)
+        self.offset = np.zeros(size)
+        self.expected = 0.0
+        self.vectors = 2 + len(self.differences.rows)
         self._tempering = tempering
         self._h = 0.0
         self._order = 1
@@ -139,7 +158,7 @@ class _Antiderivative:
         """Do nothing, since the few past increments are summed in each try."""
 
     def __call__(self, values: Array, increment: Array | None) -> tuple[Array, Array | float]:
-        self.differences.integrate(values, self._h, self._order, self._tempering)
+        self.differences.integrate(values - self.offset, self._h, self._order, self._tempering)
         gain = 1 / (bdf_weights(self._order)[-1] / self._h + self._tempering)
         return self.differences.u + self.differences.next, float(gain)
 
@@ -150,10 +169,12 @@ class _Antiderivative:
         return 1 / discrete_derivative(self._tempering, h, order)
 
     def save(self) -> tuple[list[float], list[Array]]:
-        return [0, 0, 0, self._h, self._order], [self.differences.u[None], self.differences.last(KEPT)]
+        # The two zeros pad the row to the length of a convolution's.
+        rows = [self.differences.u[None], self.differences.last(KEPT), self.offset[None]]
+        return [self.expected, 0, 0, self._h, self._order], rows
 
     def restore(self, t: float, numbers: list[float]) -> list[Array]:
-        *_, self._h, order = numbers
+        self.expected, _, _, self._h, order = numbers
         self._order = int(order)
         return self.save()[1]
 
@@ -165,12 +186,14 @@ class KernelTerm:
         stages: the operators that are applied in turn to the operand.
         events: those of an order that varies in time.
         initial_value: the value of the term at t = 0, where an equation needs that.
+        last_estimated: the operand that `estimate` was last given.
     """
 
     def __init__(self, term: Term, space: Vectors, stepping: AdaptiveSteps, accuracy: float) -> None:
         self.term = term
         self.events: list[Events] = []
         self.initial_value = np.zeros(space.size)
+        self.last_estimated = np.zeros(space.size)
         self._size = space.size
         self._accuracy = accuracy
         kernel = term.kernel
@@ -182,14 +205,16 @@ class KernelTerm:
         elif isinstance(kernel, GivenSymbol):
             self.stages = self._of_given_symbol(kernel)
         elif isinstance(kernel, Integral):
-            rest = [self._convolution(approximate(PowerLaw.caputo([1 - kernel.power], 1.0, 0.0)))]
-            self.stages = [_Antiderivative(term.tempering, space.size), *rest[: kernel.power < 1]]
+            self.stages = [Antiderivative(term.tempering, space.size)]
+            if kernel.power < 1:
+                self.stages.append(self._convolution(approximate(PowerLaw.caputo([1 - kernel.power], 1.0, 0.0))))
         elif isinstance(kernel, PowerLaw) and kernel.order > 1:
             self.stages = [self._convolution(_ORDINARY), self._convolution(approximate(kernel.over_s()))]
         else:
             self.stages = [self._convolution(_ORDINARY if isinstance(kernel, Derivative) else approximate(kernel))]
 
     def _convolution(self, approximation: RationalApproximation) -> _Convolution:
+        # A fit needs the nodes of a sum for the square of its accuracy, as `symbol_fit.py` explains.
         is_fitted = isinstance(approximation, FittedApproximation)
         accuracy = max(self._accuracy, _FINEST_FIT) ** 2 if is_fitted else self._accuracy
         return _Convolution(approximation, self.term.tempering, self._size, accuracy)
@@ -199,7 +224,7 @@ class KernelTerm:
         if kernel.order > 1 + _ORDER_SLACK:
             return [self._convolution(_ORDINARY), self._convolution(FittedApproximation(kernel, -1))]
         if kernel.order < -_ORDER_SLACK:
-            return [self._convolution(FittedApproximation(kernel, 1)), _Antiderivative(0.0, self._size)]
+            return [Antiderivative(0.0, self._size), self._convolution(FittedApproximation(kernel, 1))]
         return [self._convolution(FittedApproximation(kernel, 0))]
 
     def set_initial_rate(self, operand: Array, rate: Array) -> None:
@@ -213,7 +238,13 @@ class KernelTerm:
 
     def set_initial_operand(self, operand: Array) -> None:
         if not self.term.starts_empty:
-            self.stages[0].differences.u[:] = operand
+            self._subtracted[:] = operand
+
+    @property
+    def _subtracted(self) -> Array:
+        """Return what the first stage subtracts from its input. For a convolution, that is the last step's input."""
+        first = self.stages[0]
+        return first.offset if isinstance(first, Antiderivative) else first.differences.u
 
     def __call__(self, operand: Array, increment: Array | None) -> tuple[Array, Array | float]:
         """Try the step that ends with this operand. Return the term, and its derivative with respect to the operand.
@@ -230,8 +261,8 @@ class KernelTerm:
     def estimate(self, operand: Array, time: float) -> tuple[Array, float]:
         """Return roughly what `__call__` would for one step of this length, without the history."""
         gain = float(self.term.fixed_kernel.symbol(1 / time + self.term.tempering))
-        before = 0.0 if isinstance(self.term.kernel, Integral) else self.stages[0].differences.u
-        return gain * (operand - before), gain
+        self.last_estimated = operand
+        return gain * (operand - self._subtracted), gain
 
     def locus(self, h: float, order: int) -> Array:
         """Return the discrete symbol on the unit circle."""
@@ -239,24 +270,44 @@ class KernelTerm:
 
 
 class KernelActions:
-    """The `KernelAction` of all the formulas of a system.
+    """The `KernelAction` of all the formulas of a system. It acts at t = 0, within a step, or as an estimate.
 
     Attributes:
-        time: None within a step. Otherwise the kernels are estimated for one step of this length, or, if it is 0, have
-            their values at t = 0.
         increments: the nodal increments of the species over the step, where they are those of u itself.
-        is_first_step: whether the step begins at t = 0, where the operand of a term that starts empty jumps.
     """
 
     def __init__(self, terms: Sequence[KernelTerm]) -> None:
         self.by_operand = {own.term.formula: own for own in terms}
-        self.time: float | None = 0.0
         self.increments: dict[str, Array] = {}
-        self.is_first_step = True
+        self.is_in_step = False
+        self._is_first_step = True
+        self._estimated_step = 0.0
+
+    def act_at_start(self) -> None:
+        """Let each kernel give its value at t = 0."""
+        self.estimate_for(0.0)
+
+    def estimate_for(self, h: float) -> None:
+        """Let each kernel give a rough value for one step of this length."""
+        self.is_in_step = False
+        self._estimated_step = h
+
+    def note_expected_integrals(self, time: float, comm: Comm) -> None:
+        """Tell each antiderivative of a function of t what size it will have reached, by the last estimate."""
+        for kernel in self.by_operand.values():
+            first = kernel.stages[0]
+            if isinstance(first, Antiderivative) and "t" in kernel.term.formula.function.variables:
+                size = allreduce(comm, np.fmin(np.abs(kernel.last_estimated).max(), np.inf), MPI.MAX)
+                first.expected = time * size if math.isfinite(size) else 0.0
+
+    def act_in_step(self, is_first: bool) -> None:
+        """Let each kernel try the step that has been set."""
+        self.is_in_step = True
+        self._is_first_step = is_first
 
     def __call__(self, term: Term, operand: Array) -> tuple[Array, Array | float]:
         kernel = self.by_operand[term.formula]
-        if self.time is None:
-            jumps = term.starts_empty and self.is_first_step
+        if self.is_in_step:
+            jumps = term.starts_empty and self._is_first_step  # Its operand then rises from zero, and not from u0.
             return kernel(operand, None if jumps else self.increments.get(term.formula.species))
-        return kernel.estimate(operand, self.time) if self.time else (kernel.initial_value, 0.0)
+        return kernel.estimate(operand, self._estimated_step) if self._estimated_step else (kernel.initial_value, 0.0)

@@ -21,20 +21,19 @@ from ...model.kernels import GivenSymbol
 from .approximations import Weights
 from .exponential_sum import ExponentialSum
 
-# A fit serves all the sums whose highest node lies in one block of this many nodes, and whose lowest lies in one block
-# of the second length. So a run needs few fits, and a restart finds the same ones.
+# A fit serves all the sums whose highest node lies in one block of this many nodes. So a run needs few fits, and a
+# restart finds the same ones.
 _HIGH_BLOCK = 48
-_LOW_BLOCK = 8
+_LOW_BLOCK = 8  # This is the same for the lowest node, which changes seldom.
 # The rates reach beyond the fitted range by this factor at both ends, which lets them stand for all that lies beyond.
 _MARGIN = 300.0
 _SAMPLES_PER_NODE = 3
 # Tikhonov's regularisation keeps the weights from growing large and cancelling. Its parameter is this fraction of the
 # accuracy, so that it adds little to the error.
 _REGULARISATION = 1e-2
-# The approximation is refused if its error is this many times the accuracy, which is the tolerance of the run. Rounding
-# in the symbol may always cause an error of the second size.
+# The approximation is refused if its error is this many times its accuracy, and so reaches the tolerance of the run.
 _WORST_ERROR = 10.0
-_ROUNDING = 1e-10
+_ROUNDING = 1e-10  # Rounding in the symbol may always cause an error of this size.
 
 
 class FittedApproximation:
@@ -79,7 +78,7 @@ class FittedApproximation:
         count = _SAMPLES_PER_NODE * (fitted.high - fitted.low + margin)
         # Every other point of the line is kept back for the check, as are the points on the real axis.
         line = slowest + 1j * np.geomspace(slowest / _MARGIN, fastest, 2 * count)
-        s = np.append(line, np.abs(line) * 1.0)
+        s = np.append(line, np.abs(line))
         values = self._symbol(s)
         if not np.isfinite(values).all():
             raise self._refusal(f"is not finite at s = {s[~np.isfinite(values)][0]:.3g}")

@@ -31,3 +31,15 @@ def exchanges(terms: Sequence[MemoryTerm]) -> list[Transfer]:
             if species != source or term.isotherm:
                 transfers.append(Transfer(species, source, shift, 0.0 if species == source else history, True))
     return transfers
+
+
+def empty_transfers(problems: Sequence[Problem]) -> list[Transfer]:
+    """Return a transfer of nothing from each species to each of its descendants, which reserves their entries."""
+    names = [problem.name for problem in problems]
+    transfers = []
+    for descendant, problem in enumerate(problems):
+        while problem.parent:
+            ancestor = names.index(problem.parent.name)
+            transfers.append(Transfer(descendant, ancestor, 0.0, 0.0, acts_on_u=False))
+            problem = problems[ancestor]
+    return transfers
