@@ -19,7 +19,8 @@ from .boundary_values import initial_jump
 from .chain_rule import ChainRule, SteadyMatrices
 from .coefficient import EvaluationContext
 from .duals import ZERO, Dual, Slopes, chain_rule
-from .formulas import DiscreteFormulas, FormulaFields, KernelAction, SpeciesOperators
+from .field_operators import SpeciesOperators
+from .formulas import DiscreteFormulas, FormulaFields, KernelAction
 from .interface import Space
 from .system import SystemOperator, Transfer
 
@@ -85,7 +86,7 @@ class FormulaOperator(SystemOperator):
         for image, problem in zip(images, self.problems):
             if problem.formula:
                 image += self.one * fields.of(problem.formula).value
-        self._outflows = fields.outflows
+        self._outflows = fields.divergences.outflows
         return images
 
     def outflows(self, context: EvaluationContext, states: Array) -> list[Array]:
