@@ -15,6 +15,8 @@ _WORK_VECTORS = 28
 BYTES_PER_ENTRY = 32
 # A Jacobian takes another 32 bytes for each entry.
 _JACOBIAN_BYTES_PER_ENTRY = 32
+# That of a formula is a sum of products of matrices. Runs with 2D and 3D boxes took 270 to 630 bytes for each entry.
+_FORMULA_BYTES_PER_ENTRY = 600
 # A problem with fewer unknowns than this always fits, so a recent measurement of the free RAM serves for it.
 _SMALL = 10_000
 
@@ -64,7 +66,10 @@ def budget(settings: Settings, size: SpaceSize, history: HistorySize, comm: Comm
     count = len(settings.problems)
     vector = 8.0 * size.on_a_rank * count * copies
     free = free_ram(comm, lately=size.unknowns < _SMALL)
-    doubles_per_entry = (BYTES_PER_ENTRY + (0 if settings.is_linear else _JACOBIAN_BYTES_PER_ENTRY)) / 8
+    of_jacobian = 0 if settings.is_linear else _JACOBIAN_BYTES_PER_ENTRY
+    if any(problem.formula for problem in settings.problems):
+        of_jacobian = _FORMULA_BYTES_PER_ENTRY
+    doubles_per_entry = (BYTES_PER_ENTRY + of_jacobian) / 8
     entries = 0 if size.separates and not settings.asks_for_entries else size.row_length
     fixed = vector * (_WORK_VECTORS + doubles_per_entry * entries + _snapshots_in_memory(settings))
     fixed += history.other_bytes

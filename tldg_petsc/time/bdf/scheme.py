@@ -1,5 +1,6 @@
 """Adaptive steps as a `Scheme`: their stepper, history file, estimates of work, and lines in the summary."""
 
+import math
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ...ldg.interface import Space
+from ...model.kernels import GivenSymbol
 from ...model.settings import AdaptiveSteps, Settings
 from ...runtime.budget import HistorySize, RamBudget
 from ...runtime.parallel import Comm
@@ -24,6 +26,14 @@ def describe_levels(stepping: AdaptiveSteps, after_tolerance: str = "") -> str:
         f"to t = {stepping.final_time:g}, tolerance {stepping.tol:g}{after_tolerance}; "
         f"{stepping.last_level:,} level(s) from t = {stepping.levels[1]:g}"
     )
+
+
+def _histories_per_species(settings: Settings) -> float:
+    """Return the mean number of sums of exponentials that a species holds. A fitted one counts twice."""
+    kernels = [term.kernel for problem in settings.problems for term in problem.kernel_terms]
+    in_formulas = sum(2 if isinstance(kernel, GivenSymbol) else 1 for kernel in kernels)
+    named = sum(bool(problem.time_terms) for problem in settings.problems)
+    return max(1.0, (named + in_formulas) / len(settings.problems))
 
 
 class AdaptiveScheme:
@@ -47,7 +57,7 @@ class AdaptiveScheme:
         steps = max(2 * doublings * stepping.tol ** (-1 / (stepping.order + 1)), stepping.final_time / stepping.max_dt)
         self.workload = Workload(solves=int(steps), shifts=int(10 + doublings), tolerance=stepping.tol)
         self.ceiling = np.inf
-        self.history_size = HistorySize(most_vectors(stepping.tol))
+        self.history_size = HistorySize(math.ceil(_histories_per_species(settings) * most_vectors(stepping.tol)))
 
     def build(self, spaces: Sequence[Space], ram: RamBudget, cleanup: ExitStack) -> Stepper:
         self.stepper, self.krylov = adaptive_stepper(
