@@ -115,9 +115,23 @@ def test_a_boundary_value_that_is_switched_on_under_a_kernel(caplog):
         lambda s: mpmath.sinh(0.9 * sqrt(s / (1 + sqrt(s)))) / mpmath.sinh(sqrt(s / (1 + sqrt(s)))) / s, 0.25
     )
     assert solve(**options).u(0.1) == pytest.approx(expected, abs=1e-3)
+    assert solve(**options | {"bc_xmin_value": 38, "bc_xmax_value": 37}, initial=37).u(0.1) == pytest.approx(
+        37 + expected, abs=4e-2
+    )
+    solve(**options | {"bc": "neumann", "bc_xmin_value": 0}, initial="cos(pi*x)")
     assert not caplog.text
+    solve(**options | {"bc": "neumann"}, initial="cos(pi*x)")
+    assert "differs from that of the boundary condition by 1 " in caplog.text
     solve(**options, initial="0.5*(1 - x)")
     assert "differs from the dirichlet value by 0.5" in caplog.text
+
+
+def test_a_kernel_on_the_bending_moment_of_a_beam():
+    equations = {"u_equation": "u_t + v_xx + 0.1*caputo(v_xx, 0.5) = 0", "v_equation": "v = u_xx"}
+    options = MODE | {"cells": 2, "degree": 7, "times": [0.01]}
+    series = solve(species="u,v", **equations, **options, tol=1e-4).series
+    expected = invert(relaxing(lambda s: s + 0.1 * K**2 * sqrt(s), lambda s: K**2), 0.01)
+    assert series["u_probes"][-1, 0] == pytest.approx(expected, rel=1e-3)
 
 
 def test_a_chain_of_decay_beside_a_formula():

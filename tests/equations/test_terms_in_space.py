@@ -211,6 +211,12 @@ def test_a_coefficient_takes_its_sign_from_the_initial_state(typed, named, share
     )
 
 
+def test_the_guess_for_a_constraint_does_not_choose_the_upwind_side():
+    options = {"a_initial": "sin(2*pi*x)", "cells": 16, "final_time": 0.3, "tol": 1e-4}
+    result = solve(species="a,b", a_equation="(b - 1)*a_t + a_x = 0", b_equation="b = 2", **options)
+    assert result.u(0.53, species="a") == pytest.approx(np.sin(2 * np.pi * 0.23), abs=2e-3)
+
+
 def test_a_thin_layer_in_a_nonlinear_flux_draws_a_warning(caplog):
     equation = "u_t = dx(where(abs(x - 0.51) < 0.002, 1e-3, 1)*u_x^3)"
     solve(equation=equation, cells=16, bc="dirichlet", bc_value="x", initial="x", final_time=1)

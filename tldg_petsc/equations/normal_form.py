@@ -111,7 +111,13 @@ def _integrated(tree: Node, domain: Domain, label: str) -> Node:
     integrated = plus(*terms)
     has_integrals = any(leaf.operator.is_integral for leaf in leaves(integrated, InTime))
     is_mobile_immobile = not any(all_leaves(leaf, Div) for leaf in kernels)
-    return tree if is_mobile_immobile or (has_integrals and a <= _HIGH_ORDER) else integrated
+    # A named model would take a factor on the derivative for a storage, which changes the meaning of the mass.
+    derivatives = [leaf for leaf in kernels if not leaf.operator.starts_empty]
+    has_storage = not all(
+        isinstance(coefficients[leaf], float) and leaf.operand in domain.species for leaf in derivatives
+    )
+    pays = a > _HIGH_ORDER or not (has_integrals or has_storage)
+    return integrated if pays and not is_mobile_immobile else tree
 
 
 def _is_plain(leaf: InTime) -> bool:

@@ -1,11 +1,10 @@
 """The boundary values of one species, at the quadrature points of its boundary faces."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 
 import numpy as np
 
-from ..model.functions import Array, Function
+from ..model.functions import Array
 from ..model.problem import Problem
 from .coefficient import Coefficient, EvaluationContext
 from .faces import Faces
@@ -43,13 +42,3 @@ class BoundaryValues:
         for faces, points, mask, value in self._values:
             g[faces.places_in_g] += value(context, points, {}, mask).value[faces.boundary_points]
         return g
-
-
-def initial_jump(
-    problem: Problem, face_points: Mapping[Faces, tuple[Points, Points]], context: EvaluationContext
-) -> float:
-    """Return this rank's largest difference between the Dirichlet values and an initial state that is a function."""
-    assert isinstance(problem.initial, Function)
-    continued = replace(problem, boundaries=tuple(replace(own, value=problem.initial) for own in problem.boundaries))
-    given, initial = (BoundaryValues(own, face_points)(context) for own in (problem, continued))
-    return float(np.abs(np.nan_to_num(given - initial)).max(initial=0))

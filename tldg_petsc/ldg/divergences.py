@@ -50,7 +50,7 @@ class Divergences:
                     term, traces = self._operators.through(flux, faces.inner, changes, faces.inner)
                     total += term
                     self._record(divergence, faces, weights * is_open * traces)
-                    if divergence.given_boundaries and divergence.species not in self._operators.at_rest:
+                    if divergence.given_boundaries and divergence.species not in self._operators.uniform:
                         total += self._with_given_gradient(divergence, component, weights * is_open, faces)
                 for jumps, factors in self._face_factors(divergence, a, faces):
                     factors = factors * (is_open | ~faces.is_on_boundary)
@@ -102,7 +102,9 @@ class Divergences:
         for gradient, slope in self._slopes_by_gradients(component):
             if gradient.axis == a and gradient.species == divergence.species:
                 relative = np.divide(-slope, kappa, out=np.zeros(len(kappa)), where=kappa > 0)
-                penalty = faces.penalty[a] * np.abs(self._operators.traces(relative, faces)[0])
+                # The trace of a rough diffusivity may have the wrong sign, so the sign is taken from the nodes.
+                size, sign = (self._operators.traces(own, faces)[0] for own in (relative, np.sign(relative)))
+                penalty = faces.penalty[a] * np.abs(size) * np.sign(sign)
                 factors.append((self._fields.jumps_of(gradient.operand), penalty))
         for name, partial in self._fields.partials[component].items():
             argument = component.arguments.get(name)

@@ -62,7 +62,7 @@ class FieldOperators:
     context: EvaluationContext
     fields: Mapping[str, Dual]  # These are the species themselves.
     chain: ChainRule | None  # Without this, only values are computed.
-    at_rest: Collection[str]  # The boundary values of these species are left out.
+    uniform: Mapping[str, float]  # These species are taken to have one value everywhere, also on the boundary.
 
     def __post_init__(self) -> None:
         self._dirichlet_values: dict[str, Array] = {}
@@ -94,7 +94,8 @@ class FieldOperators:
         """Return a species with its Dirichlet values."""
         species = self.species[name]
         if name not in self._dirichlet_values:
-            self._dirichlet_values[name] = species.dirichlet_values(self.context) * (name not in self.at_rest)
+            g = species.dirichlet_values(self.context)
+            self._dirichlet_values[name] = np.full_like(g, self.uniform[name]) if name in self.uniform else g
         return Jumps(self.fields[name], self._dirichlet_values[name], species.dirichlet_boundaries)
 
     def on_jumps(self, jumps: Jumps, factors: Array, faces: Faces) -> tuple[Dual, Array]:

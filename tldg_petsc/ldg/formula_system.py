@@ -15,12 +15,12 @@ from ..model.dependence import Dependence, dependences
 from ..model.functions import Array
 from ..model.terms import Formula, Term
 from ..runtime.parallel import MPI, PETSc, allreduce
-from .boundary_values import initial_jump
 from .chain_rule import ChainRule, SteadyMatrices
 from .coefficient import EvaluationContext
 from .duals import ZERO, Dual, Slopes, chain_rule
 from .field_operators import SpeciesOperators
 from .formulas import DiscreteFormulas, FormulaFields, KernelAction
+from .initial_misfit import initial_misfits
 from .interface import Space
 from .system import SystemOperator, Transfer
 
@@ -33,7 +33,7 @@ class FormulaOperator(SystemOperator):
     Attributes:
         apply_kernel: the action of the kernels in the present step.
         boundary_loads: for each species whose own flux is in a formula, the load of its boundary values.
-        at_rest: the species whose boundary values are left out for the time being.
+        uniform: the species that are taken to have one value everywhere, whatever their boundary values are.
         held: the numbers of the species whose equations are replaced by "no change".
         linearisation: for each species, the terms of its formula's last linearisation, with their coefficients.
         mass: the part of the last Jacobian that is due to the formulas' pointwise derivatives in time, as [i, j, node].
@@ -48,7 +48,7 @@ class FormulaOperator(SystemOperator):
         size = spaces[0].size
         self.apply_kernel = apply_kernel
         self.boundary_loads = np.zeros((count, size))
-        self.at_rest: set[str] = set()
+        self.uniform: dict[str, float] = {}
         self.held: list[int] = []
         self.linearisation: list[list[tuple[Dependence, Array]]] = [[] for _ in spaces]
         self.mass = np.zeros((count, count, size))
@@ -114,8 +114,8 @@ class FormulaOperator(SystemOperator):
             )
             for i in self._in_formulas
         }
-        own_divergences |= {name: Dual(np.zeros(len(self.one)), {}) for name in self.at_rest}
-        return FormulaFields(self._discrete, context, species, own_divergences, self.apply_kernel, chain, self.at_rest)
+        own_divergences |= {name: Dual(np.zeros(len(self.one)), {}) for name in self.uniform}
+        return FormulaFields(self._discrete, context, species, own_divergences, self.apply_kernel, chain, self.uniform)
 
     def operands(self, context: EvaluationContext, states: Array, terms: Sequence[Term]) -> list[Array]:
         """Return the field on which each of these kernels acts, with each formula replaced by its tangent at t = 0."""
@@ -219,11 +219,13 @@ class FormulaOperator(SystemOperator):
         sizes = allreduce(self.comm, np.abs(np.nan_to_num(states) / self.one).max(axis=1), MPI.MAX)
         self.sensitivities = allreduce(self.comm, (sizes @ self.row_norms).max(axis=1), MPI.MAX)
 
-    def initial_jump(self, i: int) -> float:
-        """Return the largest difference between the Dirichlet values of species i and its initial state."""
+    def initial_misfits(self, i: int) -> Array:
+        """Return how far the initial state of species i is from its Dirichlet values, and from its other conditions."""
         operators = self._discrete.species.get(self.species[i]) or SpeciesOperators(self.spaces[i])
         context = self.context(0.0, [0.0] * len(self.spaces))
-        return float(allreduce(self.comm, initial_jump(self.problems[i], operators.points, context), MPI.MAX))
+        with np.errstate(all="ignore"):
+            misfits = initial_misfits(self.spaces[i], operators, self._discrete.matrices, context)
+        return np.asarray(allreduce(self.comm, misfits, MPI.MAX))
 
     def own_kappa(self, i: int, a: int) -> Array:
         """Return the diffusivity along one axis in the own flux of species i, at the last linearisation."""

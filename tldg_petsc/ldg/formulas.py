@@ -4,7 +4,7 @@ A gradient is the discrete gradient D of `weak_form.py`, and a function acts nod
 `hamiltonian.py` give the other derivatives in space their numerical fluxes, and the stepper applies the kernels.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
@@ -71,11 +71,11 @@ class FormulaFields:
         own_divergences: Mapping[str, Dual],
         apply_kernel: KernelAction,
         chain: ChainRule | None,
-        at_rest: Collection[str],
+        uniform: Mapping[str, float],
     ) -> None:
         self._discrete = discrete
         self.operators = FieldOperators(
-            discrete.species, discrete.matrices, discrete.one, context, species, chain, at_rest
+            discrete.species, discrete.matrices, discrete.one, context, species, chain, uniform
         )
         self._own_divergences = own_divergences
         self._apply_kernel = apply_kernel

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..equations.domain import Domain
 from ..equations.fluxes import Species, prescribed_flux
 from ..equations.notation import printed_vector
-from ..equations.operators import Partial, all_leaves
+from ..equations.operators import Partial, all_leaves, order_in_time
 from ..equations.parser import parse_equation
 from ..equations.terms import Equation, build_equations
 from ..errors import InputError
@@ -110,7 +110,9 @@ def with_equations(
     trees = {name: own.tree for name, own in typed.items()}
     system = [_species_of(problem, trees.get(problem.name), is_manufactured) for problem in problems]
     rates = {name: own.initial_rate for name, own in typed.items() if own.initial_rate is not None}
-    equations = build_equations(system, rates, _with_initial_state(domain, problems))
+    # The initial state of a constraint is only a guess, which says nothing of signs.
+    evolving = [own for own in problems if own.name not in trees or order_in_time(trees[own.name]) > 0]
+    equations = build_equations(system, rates, _with_initial_state(domain, evolving))
     completed = []
     for problem, species in zip(problems, system):
         if equation := equations.get(problem.name):

@@ -77,7 +77,7 @@ SECTIONS = {
         Option("capacities", "numbers", "R of each of those zones", interval=NON_NEGATIVE),
         Option("immobile_start", "choice", "state of the immobile zone at t = 0", "empty",
                choices=("empty", "equilibrium")),
-        Option("initial_rate", "field", "du/dt at t = 0, for an order above 1", "0"),
+        Option("initial_rate", "field", "du/dt at t = 0, for an order above 1; a typed equation requires it", "0"),
     ),
     "Equation": (
         Option("species", "names", "several unknowns, as in a,b, which take the place of u", absent="one, called u"),

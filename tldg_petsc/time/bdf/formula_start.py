@@ -20,8 +20,12 @@ _ROUNDING = 1e-14  # It also ends once the residual is below this fraction of th
 # An operand is differentiated in t by a difference of second order, whose step is this fraction of the time of the
 # first level. That is the cube root of the machine precision, which balances truncation and rounding.
 _DIFFERENCE_STEP = 6e-6
-# Boundary values are compared just within the cells, so a smooth state may seem to jump by this fraction of its size.
-_LEAST_JUMP = 1e-6
+# An initial state is uniform if its range is below this fraction of its size, which allows for rounding.
+_UNIFORM = 1e-12
+# Values are compared just within the cells, so a root may seem to miss its boundary value by this fraction of its size.
+_LEAST_MISFIT = 1e-4
+# A slope is compared by way of the trace of kappa, which is less accurate. Its scale is the size over the domain's.
+_LEAST_MISFIT_OF_SLOPE = 1e-2
 
 
 class Start:
@@ -39,6 +43,7 @@ class Start:
         self._constraints = [i for i, problem in enumerate(operator.problems) if problem.is_constraint]
         self._held = [i for i in range(len(integrators)) if i not in self._constraints]
         self._states = np.array([own.differences.u for own in integrators])
+        self._uniform = self._uniform_states()
 
     def make_consistent(self, solver: JacobianSolver) -> None:
         """Give each constraint's species and each kernel its initial value."""
@@ -53,7 +58,7 @@ class Start:
             if any(kernel.term.fixed_kernel.order >= 1 for kernel in self._kernels.by_operand.values()):
                 self._set_rates()
             self._set_operands()
-        self._warn_of_jumps()
+        self._warn_of_misfits()
 
     def _at(self, t: float, states: Array) -> tuple[EvaluationContext, Array]:
         """Give the operator the boundary values at time t. Return a context for that time, and the other loads."""
@@ -148,10 +153,10 @@ class Start:
             kernel.set_initial_rate(e0, change + (4 * (e1 - e0) - (e2 - e0)) / (2 * step))
 
     def _set_operands(self) -> None:
-        # A species that starts from zero has no derivatives in space at t = 0, whatever its boundary values are.
-        self._operator.at_rest = self._at_rest()
+        # A uniform initial state has no derivatives in space, whatever the boundary values are.
+        self._operator.uniform = self._uniform
         operands = self._operands(0.0)
-        self._operator.at_rest = set()
+        self._operator.uniform = {}
         for kernel, operand in zip(self._kernels.by_operand.values(), operands):
             kernel.set_initial_operand(operand)
             rates = [stage.differences.u for stage in kernel.stages[1:]]
@@ -162,23 +167,37 @@ class Start:
                     "t = 0, which is not finite. Check the initial state, or use rl, which needs neither."
                 )
 
-    def _at_rest(self) -> set[str]:
-        problems = [self._operator.problems[i] for i in self._held]
-        return {problem.name for problem in problems if problem.initial.is_zero and not problem.initial_point}
+    def _uniform_states(self) -> dict[str, float]:
+        """Return the value of each initial state that is uniform, and that no flow gives a divergence."""
+        uniform = {}
+        for i in self._held:
+            problem = self._operator.problems[i]
+            values = self._integrators[i].concentration / self._operator.one
+            highest, minus_lowest = allreduce(self._operator.comm, [values.max(), -values.min()], MPI.MAX)
+            if highest + minus_lowest <= _UNIFORM * abs(highest) and not (highest and problem.has_flow):
+                uniform[problem.name] = float(highest)
+        return uniform
 
-    def _warn_of_jumps(self) -> None:
-        """Warn if a kernel needs a derivative in space at t = 0, where the species jumps at a Dirichlet boundary."""
+    def _warn_of_misfits(self) -> None:
+        """Warn if a kernel needs a derivative in space at t = 0, where the species misses its boundary conditions."""
         operator = self._operator
         terms = [term for row in operator.linearisation for term, _ in row if term.axes]
         needed = {term.species for term in terms if any(not kernel.starts_empty for kernel in term.kernels)}
         for i in self._held:
             problem = operator.problems[i]
-            if problem.name in needed - self._at_rest() and isinstance(problem.initial, Function):
-                jump = operator.initial_jump(i)
-                if jump > max(self._stepping.tol, _LEAST_JUMP) * self._sizes(self._states)[i]:
-                    warn(
-                        operator.comm,
-                        f"{problem.initial.label} differs from the dirichlet value by {jump:.3g} at t = 0. A kernel in "
-                        "the equation remembers that jump, so the value is never reached. To switch it on, write it "
-                        "as where(t > 0, NEW, OLD).",
-                    )
+            if problem.name not in needed - self._uniform.keys() or not isinstance(problem.initial, Function):
+                continue
+            size = self._sizes(self._states)[i]
+            length = min(axis.end - axis.start for axis in problem.coordinates)
+            of_value, of_slope = operator.initial_misfits(i)
+            if of_value > max(self._stepping.tol, _LEAST_MISFIT) * size:
+                finding = f"differs from the dirichlet value by {of_value:.3g}"
+            elif of_slope > max(self._stepping.tol, _LEAST_MISFIT_OF_SLOPE) * size / length:
+                finding = f"has a slope that differs from that of the boundary condition by {of_slope:.3g}"
+            else:
+                continue
+            warn(
+                operator.comm,
+                f"{problem.initial.label} {finding} at t = 0. A kernel in the equation remembers that, so the "
+                "condition is not met later either. To switch it on, write its value as where(t > 0, NEW, OLD).",
+            )
