@@ -52,7 +52,6 @@ class FormulaStep(NonlinearStep):
         super().__init__(operator, solver, integrators)
         labels = [problem.equation_label for problem in operator.problems if problem.formula]
         self.suspects = " and ".join(dict.fromkeys(filter(None, [*labels, self.suspects])))
-        self._may_grow_unseen = True
         self._oscillating: Array = np.zeros(0)
         self._noise = noise_pattern(operator)
         self._flux_norms = list(operator.flux_norms)
@@ -64,6 +63,8 @@ class FormulaStep(NonlinearStep):
         super().prepare(long_step)
         require_forward_diffusion(self.operator, self.integrators[0].stepping.levels[1])
         self._oscillating = oscillating_eigenvalues(self.operator)
+        # A formula may make a mode grow, as in Cahn-Hilliard. But Arnoldi's process takes oscillation for growth too.
+        self._may_grow_unseen |= not len(self._oscillating)
         for i in range(len(self.integrators)) if len(self._oscillating) else self._modes:
             self.integrators[i].limits.stability = self._stability_region(i, self._in_flow(i))
 
