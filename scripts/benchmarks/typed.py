@@ -28,9 +28,10 @@ def typed(quick: bool) -> None:
         agree(named["norm"], as_typed["norm"], within=1e-9)
         detail = f"{as_typed['total']:.3f} against {named['total']:.3f} s"
         report(f"A typed equation over its named model: {title}", as_typed["total"] / named["total"], "<= 1.1", detail)
+    # The negligible source keeps the equation from being recognised as the named model.
     shared = BLOB | {"cells": 1000, "final_time": 1, "steps": 20, "tol": 1e-6, "reduction": "none"}
     named, on_flux = compare(
-        1 if quick else 3, shared | {"alpha": 0.6}, shared | {"equation": "u_t = rl(u_xx, 0.4)", "alpha": None}
+        1 if quick else 3, shared | {"alpha": 0.6}, shared | {"equation": "u_t = rl(u_xx, 0.4) + 1e-12", "alpha": None}
     )
     agree(named["norm"], on_flux["norm"], within=1e-5)
     detail = f"{on_flux['total']:.3f} against {named['total']:.3f} s"

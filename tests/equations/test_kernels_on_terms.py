@@ -103,8 +103,12 @@ def test_operands_that_are_singular_at_the_start(equation, expected):
 
 
 def test_the_first_level_after_a_steep_decay():
-    result = solve(species="a,b", a_equation="caputo(a, 0.7) = b", b_equation="b = -1e4*a", times=[1], **ODE)
-    assert result.series["a_mass"][1] == pytest.approx(invert(relaxing(lambda s: s**0.7, lambda s: 1e4), 1), rel=1e-5)
+    result = solve(
+        species="a,b", a_equation="caputo(a, 0.7) = b", b_equation="b = -1e4*a", final_time=1, steps=4, **ODE
+    )
+    assert result.series["a_mass"][1] == pytest.approx(
+        invert(relaxing(lambda s: s**0.7, lambda s: 1e4), 0.25), rel=1e-5
+    )
 
 
 def test_a_boundary_value_that_is_switched_on_under_a_kernel(caplog):
@@ -127,11 +131,21 @@ def test_a_boundary_value_that_is_switched_on_under_a_kernel(caplog):
 
 
 def test_a_kernel_on_the_bending_moment_of_a_beam():
-    equations = {"u_equation": "u_t + v_xx + 0.1*caputo(v_xx, 0.5) = 0", "v_equation": "v = u_xx"}
-    options = MODE | {"cells": 2, "degree": 7, "times": [0.01]}
-    series = solve(species="u,v", **equations, **options, tol=1e-4).series
-    expected = invert(relaxing(lambda s: s + 0.1 * K**2 * sqrt(s), lambda s: K**2), 0.01)
-    assert series["u_probes"][-1, 0] == pytest.approx(expected, rel=1e-3)
+    equations = {"u_equation": "u_tt + v_xx + 0.1*caputo(v_xx, 0.5) = 0", "v_equation": "v = u_xx"}
+    options = MODE | {"cells": 8, "degree": 5, "times": [1e-4]}
+    series = solve(species="u,v", **equations, **options, u_initial_rate=0, tol=1e-4).series
+    expected = invert(relaxing(lambda s: s**2 + 0.1 * K**2 * sqrt(s), lambda s: K**2), 1e-4)
+    assert series["u_probes"][-1, 0] == pytest.approx(expected, rel=1e-4)
+    assert series["u_l2_norm"][-1] < 0.71
+
+
+def test_modes_that_oscillate_keep_the_steps_stable():
+    """This is Schroedinger's equation. At an unstable order, its short waves would grow until they limit the step."""
+    equations = {"a_equation": "a_t = -0.1*b_xx", "b_equation": "b_t = 0.1*a_xx"}
+    options = MODE | {"initial": None, "a_initial": "sin(pi*x)", "cells": 8, "degree": 8}
+    series = solve(species="a,b", **equations, **options, tol=1e-3).series
+    assert series["a_probes"][-1, 0] == pytest.approx(np.cos(0.1 * K * TIMES[-1]), abs=1e-2)
+    assert series["steps"][-1] < 300
 
 
 def test_a_chain_of_decay_beside_a_formula():
