@@ -18,7 +18,7 @@ from collections.abc import Mapping, Sequence
 from enum import Enum
 
 from ..errors import InputError
-from ..expressions.tree import variables_of
+from ..expressions.tree import Node, variables_of
 from .domain import Domain
 from .fluxes import FluxTerm, OwnFlux, Species, flux_terms, is_advective, prescribed_terms, vanishes_with
 from .operators import Div, Partial
@@ -104,9 +104,9 @@ class BoundaryRules:
 
     def _siblings(self, term: FluxTerm, div: Div) -> list[FluxTerm]:
         """Return the terms of a divergence that have the same species' gradient as this one."""
-        terms = flux_terms(div, self._species.name, self._domain)
         if self._domain.is_box:  # Each face lies across one axis, so each term can be judged by itself.
             return [term]
+        terms = flux_terms(div, self._species.name, self._domain)
         return [
             other for other in terms if other.gradient_of == term.gradient_of and other.flux.role != "for boundaries"
         ]
@@ -116,9 +116,9 @@ class BoundaryRules:
         gradients = [Partial.of(term.gradient_of, term.axis, "") for term in terms]
         if self._domain.is_box:
             return all(vanishes_with(term.tree, gradient) for term, gradient in zip(terms, gradients))
-        factors: list[list[object]] = [[] for _ in self._domain.axes]
+        # A face of a mesh may have any direction, so the flux must be one factor times the gradient.
+        along_axes: list[list[tuple[float, Node]]] = [[] for _ in self._domain.axes]
         for term, gradient in zip(terms, gradients):
-            factors[term.axis].append(power_of(term.tree, gradient))
-        return all(of_axis == factors[0] for of_axis in factors) and all(
-            power_of(term.tree, gradient)[0] == 1 for term, gradient in zip(terms, gradients)
-        )
+            along_axes[term.axis].append(power_of(term.tree, gradient))
+        first = along_axes[0]
+        return all(of_axis == first for of_axis in along_axes) and all(power == 1 for power, _ in first)

@@ -139,11 +139,6 @@ class OwnFlux(NamedTuple):
     standard: StandardFlux
     is_partial: bool
 
-    @property
-    def has_kernel(self) -> bool:
-        """Return whether a kernel in time has been factored out of the flux."""
-        return any(flux.role != "plain" for flux in self.div.fluxes)
-
     def has_had_factored_out(self, term: FluxTerm) -> bool:
         """Return whether a term was written within this flux, and has left it together with a kernel."""
         locations = {flux.location for flux in self.div.fluxes if flux.role == "for boundaries"}

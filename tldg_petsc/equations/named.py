@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
@@ -201,3 +201,12 @@ class _Printer:
 def _grouped(text: str) -> str:
     """Return a text as a base, an exponent or a divisor: in brackets, unless it is one name or one positive number."""
     return text if re.fullmatch(r"[\w.]+", text) else f"({text})"
+
+
+def is_typed(options: Collection[str], species: str) -> bool:
+    """Return whether a species has a typed equation, given the names of all the options without their prefix.
+
+    An equation that all the species share does not hold for one that has a model of its own.
+    """
+    own = f"{species.lower()}_"
+    return f"{own}equation" in options or ("equation" in options and f"{own}model" not in options)

@@ -29,7 +29,7 @@ def in_normal_form(species: Species, domain: Domain) -> Species:
     sign = _leading_sign(replace(species, tree=collected(species.tree, name, domain)), domain)
     tree = collected(product(sign, species.tree), name, domain)
     # A point source, a derived source, and a flux that has a kernel in it would all have to be integrated too.
-    has_kernel_in_flux = any(flux.role != "plain" for div in all_leaves(tree, Div) for flux in div.fluxes)
+    has_kernel_in_flux = any(div.has_kernel for div in all_leaves(tree, Div))
     if not (species.has_point_source or species.is_manufactured or has_kernel_in_flux):
         tree = _integrated(tree, domain, species.label)
     return replace(species, tree=tree)
@@ -94,8 +94,7 @@ def _integrated(tree: Node, domain: Domain, label: str) -> Node:
     of_rl = [leaf for leaf in kernels if leaf.operator.starts_empty and leaf.operator.order > 0]
     if not of_rl or all_leaves(rest, InTime) or not all(_is_plain(leaf) for leaf in kernels):
         return tree
-    highest = max(of_rl, key=lambda leaf: leaf.operator.order)
-    a = highest.operator.order
+    a = max(leaf.operator.order for leaf in of_rl)
     terms = [in_time(power_law("integral", a, 0.0, label), rest, label)]
     for leaf in kernels:
         order = leaf.operator.order - a

@@ -69,6 +69,11 @@ class Div(Operator):
         return leaf
 
     @property
+    def has_kernel(self) -> bool:
+        """Return whether a kernel in time has been factored out of any of the fluxes."""
+        return any(flux.role != "plain" for flux in self.fluxes)
+
+    @property
     def operands(self) -> tuple[Node, ...]:
         return tuple(
             component for flux in self.fluxes if flux.role != "for boundaries" for component in flux.components

@@ -21,19 +21,18 @@ from .duals import ZERO, Dual
 from .faces import Faces
 from .field_operators import Fields, Jumps
 
+# For each species, this lists pairs of arrays: the numbers of some points' boundaries, and the fluxes through them.
+Outflows = dict[str, list[tuple[Array, Array]]]
+
 
 class Divergences:
-    """The divergences of one evaluation.
+    """The divergences within one evaluation of the formulas. Their fluxes through the boundary go into `outflows`."""
 
-    Attributes:
-        outflows: this rank's part of the recorded fluxes, by species, as pairs of boundaries' numbers and amounts.
-    """
-
-    def __init__(self, fields: Fields, final_time: float) -> None:
+    def __init__(self, fields: Fields, final_time: float, outflows: Outflows) -> None:
         self._fields = fields
         self._operators = fields.operators
         self._final_time = final_time
-        self.outflows: dict[str, list[tuple[Array, Array]]] = {}
+        self._outflows = outflows
 
     def of(self, divergence: Divergence) -> Dual:
         """Return -D^T F, with the flux through the boundary and the terms on the faces."""
@@ -150,4 +149,4 @@ class Divergences:
     def _record(self, divergence: Divergence, faces: Faces, fluxes: Array) -> None:
         if divergence.is_recorded:
             points = faces.boundary_points
-            self.outflows.setdefault(divergence.transports, []).append((faces.boundary[points], fluxes[points]))
+            self._outflows.setdefault(divergence.transports, []).append((faces.boundary[points], fluxes[points]))

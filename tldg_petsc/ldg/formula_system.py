@@ -17,6 +17,7 @@ from ..model.terms import Formula, Term
 from ..runtime.parallel import MPI, PETSc, allreduce
 from .chain_rule import ChainRule, SteadyMatrices
 from .coefficient import EvaluationContext
+from .divergences import Outflows
 from .duals import ZERO, Dual, Slopes, chain_rule
 from .field_operators import SpeciesOperators
 from .formulas import DiscreteFormulas, FormulaFields, KernelAction
@@ -58,8 +59,7 @@ class FormulaOperator(SystemOperator):
         self._in_formulas = [i for i, problem in enumerate(self.problems) if problem.coupling.is_flux_in_formula]
         self._discrete = DiscreteFormulas(spaces, self.nodes, final_time, cleanup)
         self._steady = SteadyMatrices(self.comm, size, count, self._discrete.matrices, cleanup)
-        self._outflows: Mapping[str, list[tuple[Array, Array]]] = {}
-        self._has_matrix = False
+        self._outflows: Outflows = {}
         if not self.is_block_elliptic:
             self.preconditioners = ()
 
@@ -86,7 +86,7 @@ class FormulaOperator(SystemOperator):
         for image, problem in zip(images, self.problems):
             if problem.formula:
                 image += self.one * fields.of(problem.formula).value
-        self._outflows = fields.divergences.outflows
+        self._outflows = fields.outflows
         return images
 
     def outflows(self, context: EvaluationContext, states: Array) -> list[Array]:
@@ -179,7 +179,7 @@ class FormulaOperator(SystemOperator):
             values = np.where(np.isin(rows % count, self.held), offsets == 0, values)
         sums = np.bincount(rows * count + columns % count, np.abs(np.nan_to_num(values)), self.size * count)
         self.row_norms = sums.reshape(-1, count, count).transpose(1, 2, 0)
-        if self._has_matrix:
+        if self.matrix is not self._assembled:
             self.matrix.setValuesCSR(starts, columns, values)
             self.matrix.assemble()
         else:
@@ -190,7 +190,6 @@ class FormulaOperator(SystemOperator):
         sizes = [(self.size, self.global_size)] * 2
         self.matrix = PETSc.Mat().createAIJ(sizes, bsize=len(self.spaces), csr=csr, comm=self.comm)
         self._cleanup.callback(self.matrix.destroy)
-        self._has_matrix = True
         if self.bandwidth:  # On a periodic line, a row also couples to unknowns at the other end.
             distances = np.minimum(np.abs(offsets), self.global_size - np.abs(offsets))
             self.bandwidth = max(self.bandwidth, int(allreduce(self.comm, distances.max(), MPI.MAX)))

@@ -14,7 +14,7 @@ from ..model.functions import Array
 from ..model.terms import Argument, Divergence, Formula, Gradient, OwnDivergence, Term
 from .chain_rule import ChainRule
 from .coefficient import Coefficient, EvaluationContext
-from .divergences import Divergences
+from .divergences import Divergences, Outflows
 from .duals import Dual, chain_rule
 from .evaluation import Matrices
 from .field_operators import FieldOperators, Jumps, SpeciesOperators
@@ -32,12 +32,12 @@ class DiscreteFormulas:
     def __init__(self, spaces: Sequence[Space], nodes: dict[str, Array], final_time: float, cleanup: ExitStack) -> None:
         first = spaces[0]
         self.final_time = final_time
-        self.names = tuple(space.problem.name for space in spaces)
+        names = tuple(space.problem.name for space in spaces)
         self.nodes = nodes
         self.one = first.one
         self.matrices = Matrices(first.comm, first.size, cleanup)
         self.coefficients = {
-            formula: Coefficient(formula.function, (*self.names, *formula.arguments))
+            formula: Coefficient(formula.function, (*names, *formula.arguments))
             for space in spaces
             for formula in space.problem.formulas
         }
@@ -61,6 +61,7 @@ class FormulaFields:
         partials: the derivatives of each formula with respect to its variables. They are all there if a `ChainRule`
             has been given, and otherwise only where the terms on the faces need them.
         gains: the gain of each kernel, by its operand.
+        outflows: this rank's part of the fluxes through the boundaries that the series record.
     """
 
     def __init__(
@@ -83,7 +84,7 @@ class FormulaFields:
         self._arguments: dict[int, Dual] = {}
         self.partials: dict[Formula, dict[str, Array]] = {}
         self.gains: dict[Formula, Array | float] = {}
-        self.divergences = Divergences(self, discrete.final_time)
+        self.outflows: Outflows = {}
 
     def of(self, formula: Formula) -> Dual:
         """Return the field of a formula."""
@@ -135,7 +136,7 @@ class FormulaFields:
                 gradient = self._discrete.species[argument.species].operators.gradient[argument.axis]
                 field, g, _ = self.jumps_of(argument.operand)
                 return self.operators.through(field, trial=gradient, g=g)[0]
-        return self.divergences.of(argument)
+        return Divergences(self, self._discrete.final_time, self.outflows).of(argument)
 
     def jumps_of(self, formula: Formula) -> Jumps:
         field = self.of(formula)

@@ -37,7 +37,8 @@ def require_forward_diffusion(operator: FormulaOperator, first_time: float) -> N
     # Two faults would cancel in the determinant, so each equation that has no other species' derivatives is tested too.
     names = operator.species
     alone = [[i] for i, row in enumerate(rows) if all(own.species == names[i] or not own.axes for own, _ in row)]
-    for block in [*alone, list(range(len(rows)))]:
+    whole = [list(range(len(rows)))] if len(rows) > 1 else []  # A single equation is among those alone.
+    for block in alone + whole:
         terms = [rows[i] for i in block]
         species = [names[i] for i in block]
         for direction in _directions(operator, terms):
@@ -62,13 +63,17 @@ def oscillating_eigenvalues(operator: FormulaOperator) -> Array:
     evolves = np.array([not problem.is_constraint for problem in operator.problems])
     capacities = [np.sum(np.broadcast_to(own, len(operator.one))) for own in operator.capacities]
     capacities = allreduce(operator.comm, capacities)[evolves] / operator.spaces[0].global_size
+    count = operator.spaces[0].global_size
+    rows = [
+        [(own, allreduce(operator.comm, values.sum()) / count) for own, values in _all_terms(operator, i)]
+        for i in range(len(names))
+    ]
     found = [np.zeros(0)]
     for a, axis in enumerate(operator.problems[0].coordinates if evolves.any() else ()):
         k = _WAVE_NUMBERS / (axis.end - axis.start)
         matrix = np.zeros((len(k), len(names), len(names)), complex)
         for i, name in enumerate(names):
-            for own, values in _all_terms(operator, i):
-                mean = allreduce(operator.comm, values.sum()) / operator.spaces[0].global_size
+            for own, mean in rows[i]:
                 is_upwinded = own.species == name and len(own.axes) == 1
                 if set(own.axes) <= {a} and not (own.kernels or is_upwinded) and (own.axes or not evolves.all()):
                     matrix[:, i, names.index(own.species)] += np.nan_to_num(mean) * (1j * k) ** len(own.axes)

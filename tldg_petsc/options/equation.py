@@ -157,5 +157,5 @@ def _with_equation(problem: Problem, species: Species, equation: Equation, domai
         boundaries=boundaries,
         is_typed_linear=equation.is_linear and has_fixed_boundaries,
         natural_conditions=described,
-        has_kernel_in_flux=bool(equation.own_flux and equation.own_flux.has_kernel),
+        has_kernel_in_flux=bool(equation.own_flux and equation.own_flux.div.has_kernel),
     )

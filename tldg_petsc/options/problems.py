@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..equations.domain import Domain
+from ..equations.named import is_typed
 from ..equations.operators import Div, InTime, all_leaves
 from ..errors import InputError
 from ..expressions.tree import Node
@@ -19,7 +20,7 @@ from .models import is_plain_model, read_model
 from .pieces import read_coordinates, read_pieces
 from .point_sources import read_point_sources
 from .space_accuracy import read_degree
-from .species import has_equation, species_view, warn_of_periodic_species
+from .species import species_view, warn_of_periodic_species
 from .storage import check_chains, read_parent, read_porosity, with_storage
 from .transport import read_operands
 from .values import Values
@@ -42,7 +43,7 @@ def read_problems(values: Values, species: tuple[str, ...]) -> tuple[tuple[Probl
         read = _read(values, Coupling("u", ("u",)), shares_options=False)
         (problem,) = _completed([read], values.is_manufactured)
         return (problem,), _check_single(problem, read.needs_adaptive)
-    shares_options = not all(has_equation(values, name) for name in species)
+    shares_options = not all(is_typed(values.given, name) for name in species)
     reads = []
     for name in species:
         with species_view(values, name, species) as view:

@@ -142,13 +142,6 @@ def _is_displaced(name: str, specific: dict[str, Entry]) -> bool:
     )
 
 
-def has_equation(values: Values, species: str) -> bool:
-    """Return whether a species has a typed equation, of its own or by inheritance."""
-    prefix = f"{species.lower()}_"
-    given = values.given
-    return f"{prefix}equation" in given or ("equation" in given and f"{prefix}model" not in given)
-
-
 def warn_of_periodic_species(values: Values, problems: Sequence[Problem]) -> None:
     """Warn where a species that moves wraps round an axis at which another has boundaries, unless it asks to."""
     for a, axis in enumerate(problems[0].axes):

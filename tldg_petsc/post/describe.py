@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ..equations.named import printed_equation
+from ..equations.named import is_typed, printed_equation
 from ..io.result import options_of
 
 _NAMES = ("alpha", "alphas", "weights", "alpha_density", "rates", "capacities", "lambda", "beta", "capacity")
@@ -19,24 +19,19 @@ def describe_model(options: Mapping[str, str], dimension: int) -> dict[str, str]
     """Return the lines of a summary on the named models and on the equations, by their headings."""
     species = options.get("tldg_species", "")
     each = {name: options_of(name, options) for name in species.split(",")} if species else {"u": options}
+    given = {option.removeprefix("tldg_") for option in options}
     models = []
     equations = []
     for name, own in each.items():
         prefix = f"{name}: " if species else ""
         plain = {option.removeprefix("tldg_"): text for option, text in own.items()}
-        if not is_typed(options, name):
+        if not is_typed(given, name):
             plain.pop("equation", None)
             models.append(prefix + ", ".join([plain["model"], *(f"{key} = {text}" for key, text in memory_facts(own))]))
         equations.append(f"{prefix}{printed_equation(plain, name, dimension)}")
     if options.get("tldg_manufacture") == "true":
         equations.append("with the source that -tldg_manufacture derives")
     return ({"Model": "; ".join(models)} if models else {}) | {"Equation": "\n".join(equations)}
-
-
-def is_typed(options: Mapping[str, str], name: str) -> bool:
-    """Return whether a species has a typed equation. Its own model displaces an equation that all share."""
-    prefix = f"tldg_{name.lower()}_"
-    return f"{prefix}equation" in options or ("tldg_equation" in options and f"{prefix}model" not in options)
 
 
 def describe_cells(counts: tuple[int, ...], dimension: int, options: Mapping[str, str]) -> str:
