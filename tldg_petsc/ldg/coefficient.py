@@ -12,6 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.functions import Array, Function
+from ..runtime.parallel import Comm, raise_if_any
 from .duals import Dual, chain_rule
 
 # A difference quotient takes this relative step. It is the root of the machine precision, which is the most accurate.
@@ -33,6 +34,11 @@ class EvaluationContext:
     cell_ranges: Callable[[Array], Array]  # This is `Space.cell_ranges`.
     fault: str = ""  # This describes the first unusable value.
     error: Exception | None = None  # This is the first error that a Python function raised.
+
+    def first_fault(self, comm: Comm) -> str:
+        """Return the first `fault` on any rank, or raise on every rank the `error` that one of them met."""
+        raise_if_any(comm, self.error)
+        return next(filter(None, comm.allgather(self.fault)), "")
 
     def undershoot(self, name: str, values: Array, on_faces: bool) -> Array | float:
         """Return how far below zero a species may dip at a front. Faces have no limit, as faults show at the nodes."""

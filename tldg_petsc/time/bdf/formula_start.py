@@ -8,7 +8,7 @@ from ...errors import InputError
 from ...ldg.coefficient import EvaluationContext
 from ...ldg.formula_system import FormulaOperator
 from ...model.functions import Array, Function
-from ...runtime.parallel import MPI, allreduce, raise_if_any, warn
+from ...runtime.parallel import MPI, allreduce, warn
 from ...solvers.jacobian import JacobianSolver
 from .kernel_terms import KernelActions
 from .species import SpeciesIntegrator
@@ -119,9 +119,7 @@ class Start:
         return correction
 
     def _first_fault(self) -> str:
-        comm = self._operator.comm
-        raise_if_any(comm, self._context.error)
-        return next(filter(None, comm.allgather(self._context.fault)), "").partition(". ")[0]
+        return self._context.first_fault(self._operator.comm).partition(". ")[0]
 
     def _failure(self, reason: str) -> InputError:
         problems = [self._operator.problems[i] for i in self._constraints]

@@ -14,7 +14,7 @@ from ...errors import InputError
 from ...ldg.isotherm import Isotherm
 from ...ldg.system import SystemOperator, Transfer
 from ...model.functions import Array
-from ...runtime.parallel import MPI, allreduce, raise_if_any
+from ...runtime.parallel import MPI, allreduce
 from ...solvers.interface import SolveTolerance
 from ...solvers.jacobian import JacobianSolver
 from ..stability import eigenvalues_in_flow
@@ -323,10 +323,10 @@ class NonlinearStep:
         return np.array([shift * state for shift, state in zip(self._shifts, states)])
 
     def _first_fault(self) -> str:
-        raise_if_any(self.comm, self._context.error)
+        fault = self._context.first_fault(self.comm)
         if isotherm := self._overfull_isotherm():
             return isotherm.failure()
-        return next(filter(None, self.comm.allgather(self._context.fault)), "")
+        return fault
 
     def fault(self, failed: bool) -> str:
         if self.suspects and (runaway := self.checks.runaway(self.state.t + self.state.h, self.suspects)):
