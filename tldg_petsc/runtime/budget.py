@@ -15,7 +15,7 @@ _WORK_VECTORS = 28
 BYTES_PER_ENTRY = 32
 # A Jacobian takes another 32 bytes for each entry.
 _JACOBIAN_BYTES_PER_ENTRY = 32
-# That of a formula is a sum of products of matrices. Runs with 2D and 3D boxes took 270 to 630 bytes for each entry.
+# That of a formula is a sum of products of matrices. Runs with 2D and 3D boxes took up to 530 bytes for each entry.
 _FORMULA_BYTES_PER_ENTRY = 600
 # A problem with fewer unknowns than this always fits, so a recent measurement of the free RAM serves for it.
 _SMALL = 10_000
