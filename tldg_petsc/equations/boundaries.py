@@ -64,7 +64,7 @@ class BoundaryRules:
         return self._shut(term, i) if owner is species else Passage.TRACE
 
     def _shut(self, term: FluxTerm, i: int) -> Passage:
-        """Return the passage of a term that the condition says nothing of. Only a wall has a meaning for it."""
+        """Return a flux of zero at a wall for a term that the condition does not mention. Refuse other boundaries."""
         kind = self._species.boundaries[i].kind
         if kind != "flux" or self._species.has_data_at(i):
             raise InputError(

@@ -49,7 +49,7 @@ def _check_boundaries(leaf: Partial | Div, species: Species, system: Mapping[str
 
 
 def _has_value_of(tree: Node, name: str) -> bool:
-    """Return whether adding a constant to a species may change the tree, or at least its initial value counts."""
+    """Return whether the species occurs in the tree other than through its derivatives in space."""
     for leaf in leaves(tree, str):
         inner = leaf.operands if isinstance(leaf, InTime | Div) else ()
         if leaf == name or any(_has_value_of(operand, name) for operand in inner):

@@ -119,7 +119,7 @@ def standard_flux(terms: Sequence[FluxTerm], name: str, with_velocity: bool, dom
 
 
 def _is_tensor_of_diffusion(kappa: Mapping[tuple[int, int], Node], domain: Domain) -> bool:
-    """Return whether the entries are symmetric, with a diagonal of one sign. Only a box may lack some of that."""
+    """Return whether kappa is symmetric, with a full diagonal of one sign. A diagonal one on a box may have gaps."""
     signs = [domain.sign_of(entry) for (a, b), entry in kappa.items() if a == b]
     is_diagonal = len(signs) == len(kappa)
     is_complete = len(signs) == domain.dimension or (is_diagonal and domain.is_box)

@@ -81,7 +81,7 @@ class FormulaBuilder:
         return self._divergence(leaf)
 
     def _divergence(self, div: Div) -> Node:
-        """Return the sum of the own fluxes in a divergence, and of its other terms."""
+        """Return a divergence as a sum of arguments: multiples of the species' own fluxes, and then all other terms."""
         name = self._species.name
         # A divergence that repeats that of an own flux, at another location in the text, is treated just as that is.
         div = next((flux.div for flux in self._own_fluxes.values() if (flux.equation_of, flux.div) == (name, div)), div)

@@ -50,7 +50,7 @@ def _tempering(tempering: Node, location: str) -> float:
 
 
 def composed_with_dt(operator: TimeOperator) -> TimeOperator | None:
-    """Return the derivative whose order is higher by 1, if the operator is a plain Caputo derivative."""
+    """Return caputo(E, a + 1), which equals caputo(dt(E), a), if the operator is caputo(E, a) with no tempering."""
     kernel = operator.kernel
     is_caputo = isinstance(kernel, PowerLaw) and kernel.is_one_power
     if operator.tempering or not (is_caputo or operator.is_ordinary):

@@ -132,7 +132,7 @@ def leaves(tree: Node, kind: type[Kind]) -> list[Kind]:
 
 
 def all_leaves(tree: Node, kind: type[Kind]) -> list[Kind]:
-    """Return those and the ones within the operands of operators, the outermost first."""
+    """Return the variables of this kind at any depth, also within the operands of operators, the outermost first."""
     return list(dict.fromkeys(leaf for level in _levels([tree]) for leaf in level if isinstance(leaf, kind)))
 
 

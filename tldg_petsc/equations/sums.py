@@ -70,7 +70,7 @@ def expanded_terms(tree: Node, variables: Collection[str]) -> list[Node]:
 
 
 def multiple_of(term: Node, variables: Collection[str]) -> tuple[str, Node] | None:
-    """Return one of the variables and a coefficient that is free of them all, if the term is their product."""
+    """Return v and c if the term is c * v, where v is one of the variables and c has none of them. Else return None."""
     number, others = number_and_factors(term)
     dependent = [factor for factor in others if not variables_of(factor).isdisjoint(variables)]
     if len(dependent) != 1 or not isinstance(dependent[0], str):

@@ -13,7 +13,7 @@ Points = dict[str, Array]
 
 
 class BoundaryValues:
-    """The vector g on which discrete operators act. It is zero but on the boundaries of some kinds.
+    """The vector g on which discrete operators act. It is zero except on boundaries of the given `kinds`.
 
     Attributes:
         boundaries: the number of the boundary to which each entry of g belongs.

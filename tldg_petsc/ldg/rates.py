@@ -30,5 +30,5 @@ def storage_rate(space: Space, duration: float) -> float:
         if isinstance(kernel, VaryingPowerLaw):
             kernel = kernel.frozen_at(largest(kernel.order), largest(kernel.cutoff))
         rate += largest(term.storage.capacity) * float(kernel.symbol(1 / duration + term.tempering))
-    # Without such terms the formula has the kernels, and their coefficients are unknown. An ordinary rate then serves.
+    # The rate is zero if all the kernels are within a formula. That of an ordinary derivative then takes its place.
     return space.medium.mean_porosity * rate or 1 / duration

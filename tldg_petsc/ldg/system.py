@@ -85,7 +85,8 @@ class SystemOperator:
         self._assembled = self._new_matrix()
         cleanup.callback(self._assembled.destroy)
         self.matrix = self._assembled  # This is the whole Jacobian. A subclass may have more terms, and so another Mat.
-        self.capacities = [space.medium.capacity for space in spaces]  # These are the factors of the terms in time.
+        # For each species, this is the coefficient of its leading derivative in time, at the nodes or as one number.
+        self.capacities = [space.medium.capacity for space in spaces]
         # The following describe the last Jacobian. `local` is that of the pointwise terms, as [species, species, node].
         self.local = np.zeros((count, count, first.size))
         self.frozen: dict[int, list[FrozenCoefficients]] = {}

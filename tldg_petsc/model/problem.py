@@ -75,7 +75,7 @@ class Problem:
 
     @property
     def arguments(self) -> list[Argument]:
-        """Return the arguments of all the `formulas`, each of them once."""
+        """Return every gradient, divergence and kernel that the formula applies, at any depth, each of them once."""
         return list({id(own): own for formula in self.formulas for own in formula.arguments.values()}.values())
 
     @property

@@ -18,8 +18,9 @@ their kappa and b already include theta.
 
 The package `options` builds the list from a named model, and `equations` builds it from an equation that is typed. No
 other package knows the models' names. Whatever a typed equation has beyond the operands above becomes one `Formula`,
-which is a tree whose branches may be terms again. For example, u_t = rl(u_xx, 0.4) is
+which is a tree whose branches may be terms again. For example, u_t = rl(u_xx, 0.4) + f is
 
+    Term(Source(f))                                        -f
     Term(Diffusion(1))                                     This only defines the own flux, -grad u.
     Term(Formula(a + b)), with the arguments
         a = Term(Formula(u), Derivative())                 du/dt

@@ -31,7 +31,7 @@ _GROWTH = 2.0
 
 
 class FormulaStep(NonlinearStep):
-    """The system for the increments over a step. Its solver is Newton's method, unless the system is linear."""
+    """The equations for each species' change over one step. Newton's method solves them unless they are linear."""
 
     operator: FormulaOperator
     # A constraint may fix its species as a small difference of large terms, which no iteration makes more accurate.

@@ -38,7 +38,9 @@ _ORDINARY = approximate(PowerLaw.caputo([1.0], 1.0, 0.0))
 
 
 class Stage(Protocol):
-    """An operator in time. Its `differences` hold the past that it needs of its input or of its output.
+    """One factor of a kernel: a convolution, or an antiderivative.
+
+    Its `differences` are the backward differences of a convolution's input, or of the antiderivative itself.
 
     After `start`, each step calls `set_step` if its length or order is new, then `predict`, then the stage itself for
     each trial, and at last `accept`.
@@ -293,7 +295,11 @@ class KernelActions:
         self._estimated_step = h
 
     def note_expected_integrals(self, time: float, comm: Comm) -> None:
-        """Tell each antiderivative of a function of t what size it will have reached, by the last estimate."""
+        """Set the `expected` size of each antiderivative whose operand E depends on t itself.
+
+        That size is `time` times the largest |E|, as `estimate` last saw it. The errors of the first steps are
+        measured against it.
+        """
         for kernel in self.by_operand.values():
             first = kernel.stages[0]
             if isinstance(first, Antiderivative) and "t" in kernel.term.formula.function.variables:

@@ -24,7 +24,8 @@ from .exponential_sum import ExponentialSum
 # A fit serves all the sums whose highest node lies in one block of this many nodes. So a run needs few fits, and a
 # restart finds the same ones.
 _HIGH_BLOCK = 48
-_LOW_BLOCK = 8  # This is the same for the lowest node, which changes seldom.
+# The lowest node is rounded down to a multiple of this likewise. It seldom changes, so a short block serves.
+_LOW_BLOCK = 8
 # The rates reach beyond the fitted range by this factor at both ends, which lets them stand for all that lies beyond.
 _MARGIN = 300.0
 _SAMPLES_PER_NODE = 3
